@@ -234,13 +234,16 @@ class Inquiry:
         self._timer.start(max(0.0, pause - waited))
 
     def _on_duplicate(self, peer: "_Peer") -> None:
-        """A second answer shows that the first attempt was not lost, but that the time-out was too
-        short. The refresh waits for the answers that are still to come, or it would take one."""
-        sample = self._answered_at - self._first_sent
-        drained = self.last_sent + min(1.25 * sample, 0.9 * self.hold_time) - self._now
+        """Learn from a further answer, which shows that the time-out was too short.
+
+        The round trip is at least the time since the last attempt. It is at most the time from the
+        first attempt to the first answer, but that may include an outage, and so is no measure.
+        The refresh waits for the answers that may still come, or it would take one for its own.
+        """
+        at_most = self._answered_at - self._first_sent
+        drained = self.last_sent + min(1.25 * at_most, 0.9 * self.hold_time) - self._now
         if self._sends > 1 and drained >= 0:
-            self._sends = 1
-            peer.round_trip.add(sample)
+            peer.round_trip.raise_to(min(self._now - self.last_sent, at_most))
             self._timer.start(max(self._timer.remaining, drained))
 
 

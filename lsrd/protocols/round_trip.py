@@ -17,6 +17,12 @@ class RoundTrip:
         margin = max(4 * self._variation, self.mean / 4)
         return min(self.mean + margin, _LONGEST_TIMEOUT)
 
+    def raise_to(self, lower_bound: float) -> None:
+        """Start the estimate anew if the round trip is known to be longer than its mean."""
+        if lower_bound > self.mean:
+            self.is_measured = False
+            self.add(lower_bound)
+
     def add(self, sample: float) -> None:
         """A far shorter sample halves the estimate, so that one stall is soon forgotten."""
         sample = min(sample, _LONGEST_SAMPLE)

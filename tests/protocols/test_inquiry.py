@@ -87,6 +87,19 @@ def test_the_time_out_follows_the_round_trip(delay):
     assert not peer.lapsed
 
 
+def test_an_outage_is_not_taken_for_a_long_round_trip():
+    peer = Peer(delay=1.2)
+    peer.is_up = False
+    peer.ask(1)
+    peer.clock.run(15)
+    peer.is_up = True
+
+    peer.clock.run(4)
+
+    assert peer.inquiries[0].is_established
+    assert 1.2 < peer.table.longest_timeout < 4
+
+
 def test_a_table_that_grows_is_refreshed_at_a_bounded_rate_and_nothing_lapses():
     peer = Peer()
     peer.ask(10)

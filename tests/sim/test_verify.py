@@ -115,5 +115,6 @@ def test_as_plain_ip_the_tree_of_one_rp_survives_the_end_of_the_others(seed):
     assert not list(Check(trial, seed, {}).violations())
 
 
-def test_an_unasked_answer_after_an_outage_is_not_taken_for_a_long_round_trip():
-    assert not list(Check(trial_of(93, ["cbt"]), 93, {}).violations())
+@pytest.mark.parametrize(("mode", "seed"), [("cbt", 93), ("erm", 129)])
+def test_an_outage_on_a_long_path_does_not_slow_the_repair(mode, seed):
+    assert not list(Check(trial_of(seed, [mode]), seed, {}).violations())
