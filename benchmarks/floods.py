@@ -11,19 +11,19 @@ from itertools import cycle, islice
 from scapy.layers.inet import IP, UDP
 
 from benchmarks import gauges
-from lsrd import wire
+from lsrd.core.codec import checksum
 from lsrd.errors import Failure
 from lsrd.forwarding import ipv4
 from lsrd.forwarding.entry import Flow
 from lsrd.lab.lab import Lab
-from lsrd.lab.stage import LiveNetwork
-from lsrd.protocols.blac.messages import Binding, Request
-from lsrd.protocols.codec import checksum
-from lsrd.protocols.joins.messages import Join, JoinPrune, TreeName
-from lsrd.protocols.membership.messages import Record, RecordType, Report
-from lsrd.scenario.stage import way_toward
+from lsrd.lab.live_network import LiveNetwork
+from lsrd.router import wire
+from lsrd.scenario.network import end_toward
+from lsrd.services.blac.messages import Binding, Request
+from lsrd.services.membership.messages import Record, RecordType, Report
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.sketch import from_sketch
+from lsrd.trees.joins.messages import Join, JoinPrune, TreeName
 
 SKETCH = "r1-r2-src r1-r3-h1 r1-r4 r1-noisy r1-quiet"
 """r1 is flooded, and is the BLAC. `noisy` is a host, and r4 is the peer."""
@@ -36,7 +36,7 @@ _BURST = 100
 
 
 def _toward_r1(plan: Plan, node: str) -> tuple[Attachment, Attachment]:
-    near = way_toward(plan, "r1", node)
+    near = end_toward(plan, "r1", node)
     [own] = plan.interfaces[node].values()
     return own, plan.interfaces["r1"][near.interface]
 

@@ -12,9 +12,9 @@ from benchmarks.bursts import Frames
 from benchmarks.hop import BARE, Hop, marker_bytes
 from benchmarks.peers import FROM_CORE, FROM_EDGE, OUTS, PEERS, SWITCH_LABELS
 from benchmarks.turns import CORES, ratio, take_turns, typical
+from lsrd.core.codec import checksum
 from lsrd.forwarding import ipv4
 from lsrd.forwarding.entry import Branch, Entry, Flow, InBranch, Label, Space, Z
-from lsrd.protocols.codec import checksum
 
 PLACES = "ingress", "transit", "egress"
 FAN_OUTS = 1, 4, 16, 64

@@ -7,8 +7,8 @@ from pathlib import Path
 from benchmarks import gauges
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
-from lsrd.lab.stage import LiveNetwork
-from lsrd.topology.model import Kind
+from lsrd.lab.live_network import LiveNetwork
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import read_topology
 
@@ -24,7 +24,7 @@ def _available() -> float:
 
 
 def _deliver(net: LiveNetwork, group: str) -> dict[str, int]:
-    source, *hosts = net.plan.nodes_of(Kind.HOST)
+    source, *hosts = net.plan.nodes_of(NodeKind.HOST)
     members = [net.join(host, group, source=source) for host in hosts]
     net.run(2)
     stream = net.stream(source, group, count=DATAGRAMS, rate=20)

@@ -11,7 +11,7 @@ from typing import NoReturn
 from lsrd.dataplane.choose import open_plane
 from lsrd.errors import Failure
 from lsrd.forwarding.entry import Entry, Port, Role
-from lsrd.forwarding.plane import Limits, Report
+from lsrd.forwarding.plane import PlaneLimits, Report
 
 FROM_EDGE, FROM_CORE = "edge", "core"
 OUTS = [f"out{number}" for number in range(64)]
@@ -94,7 +94,7 @@ def _lsrd(kind: str, table: Table, ready: Ready) -> None:
     """The daemon's own data plane, with no protocols above it."""
 
     async def serve() -> NoReturn:
-        plane, _ = await open_plane(kind, _Deaf(), Limits())
+        plane, _ = await open_plane(kind, _Deaf(), PlaneLimits())
         for name in FROM_EDGE, FROM_CORE, *OUTS:
             role, index = Role.EDGE if name == FROM_EDGE else Role.CORE, socket.if_nametoindex(name)
             await plane.attach(Port(name, index, role, b"\x02" + index.to_bytes(5), MTU))

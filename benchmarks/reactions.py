@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
 
-from lsrd import wire
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
-from lsrd.lab.stage import LiveNetwork
-from lsrd.protocols.membership.messages import Report
+from lsrd.lab.live_network import LiveNetwork
+from lsrd.router import wire
 from lsrd.scenario.delivery import Member
+from lsrd.services.membership.messages import Report
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 

@@ -8,7 +8,7 @@ from random import Random
 from benchmarks import gauges
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
-from lsrd.lab.stage import LiveNetwork
+from lsrd.lab.live_network import LiveNetwork
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 

@@ -15,7 +15,7 @@ from benchmarks.crowd import PORT, Broadcasters, Crowd
 from benchmarks.turns import ratio
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
-from lsrd.scenario.overlays import configured
+from lsrd.scenario.overlays import with_configs
 from lsrd.scenario.script import group_range, mode_named
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
@@ -118,7 +118,7 @@ def _lab(mode: str) -> Iterator[Lab]:
         config = {"broadcast": {"ports": [PORT, PORT + 1]}}
     else:
         config = {"groups": {GROUPS: group_range(mode, lambda: Plan(topology).router_ids[CENTRE])}}
-    with Lab(Plan(configured(topology, config, {}))) as lab:
+    with Lab(Plan(with_configs(topology, config, {}))) as lab:
         lab.wait_ready()
         if mode == "broadcast":
             _route_senders(lab)

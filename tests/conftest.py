@@ -12,6 +12,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.needs import lacks
 
+pytest_plugins = ["tests.stories"]
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
@@ -27,7 +29,7 @@ LONGEST = (
     "test_installed.py",
     "test_verify.py",
 )
-PATIENT = {"codecs", "experiments", "fuzz", "sim", "topology"}
+PATIENT = {"codecs", "experiments", "fuzz", "sim", "topology", "verify"}
 """Folders whose tests only compute. They give way to those that race against real timers."""
 COMPILING = {"test_installed.py"}
 """Files that have live tests, but spend most of their time building packages."""

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from lsrd.cli.output import printable
-from lsrd.collector import tune_for_a_command
+from lsrd.core.gc_tuning import tune_for_a_command
 from lsrd.errors import Failure
 
 COMMANDS = {

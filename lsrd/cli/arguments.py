@@ -12,7 +12,7 @@ Number = TypeVar("Number", int, float)
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, None: 1}
 
 
-def between(low: Number, high: Number) -> Callable[[str], Number]:
+def number_between(low: Number, high: Number) -> Callable[[str], Number]:
     """A number of the same type as its bounds."""
     noun = "a whole number" if isinstance(low, int) else "a number"
 

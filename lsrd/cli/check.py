@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from lsrd.cli.output import print_json, printable
-from lsrd.cli.topologies import print_notes
+from lsrd.cli.scenarios import print_notes
 from lsrd.config.document import Document, read_document
-from lsrd.config.mistakes import Mistakes
+from lsrd.config.error_list import ErrorList
 from lsrd.config.reader import check_overlay, settings_from
 from lsrd.errors import BadInput
 from lsrd.scenario.script import read_scenario
-from lsrd.topology.model import Kind
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import names_a_topology, read_topology
 
@@ -83,9 +83,9 @@ def _is_a_valid_overlay(document: Document) -> bool:
 
 
 def _topology(source: str) -> dict[str, Any]:
-    plan, mistakes = Plan(read_topology(source)), Mistakes()
-    for router in plan.nodes_of(Kind.LSR):
-        with mistakes.gathering():
+    plan, mistakes = Plan(read_topology(source)), ErrorList()
+    for router in plan.nodes_of(NodeKind.LSR):
+        with mistakes.collecting():
             settings_from(plan.config(router))
     mistakes.raise_any()
     topology = plan.topology

@@ -3,8 +3,8 @@
 import asyncio
 from argparse import ArgumentParser, Namespace
 
-from lsrd.daemon.control import claim_namespace
-from lsrd.dataplane.choose import remove_remains
+from lsrd.daemon.control import bind_control_socket
+from lsrd.dataplane.choose import remove_stale_state
 from lsrd.errors import Failure
 
 
@@ -15,9 +15,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    with claim_namespace():  # so that no daemon runs, or starts meanwhile
+    with bind_control_socket():  # so that no daemon runs, or starts meanwhile
         try:
-            was_any = asyncio.run(remove_remains())
+            was_any = asyncio.run(remove_stale_state())
         except PermissionError:
             raise Failure("removing what a daemon has left needs CAP_NET_ADMIN; use sudo") from None
     print("removed what a daemon had left" if was_any else "no daemon has left anything here")

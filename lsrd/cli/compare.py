@@ -3,30 +3,30 @@
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
-from lsrd.cli.arguments import between
+from lsrd.cli.arguments import number_between
 from lsrd.cli.output import print_table
-from lsrd.cli.sweeps import add_sweep, carry_out
-from lsrd.cli.topologies import print_notes
+from lsrd.cli.scenarios import print_notes
+from lsrd.cli.sweeps import add_sweep, run_study
 from lsrd.config.document import suggest
 from lsrd.errors import BadInput
-from lsrd.experiments import arena, compare
+from lsrd.experiments import compare, preparation
 from lsrd.experiments.study import Row, Table
-from lsrd.protocols.mode import installed_modes
 from lsrd.topology.model import Topology
-from lsrd.topology.names import unused
+from lsrd.topology.names import unique_name
 from lsrd.topology.read import read_as_written
+from lsrd.trees.mode import installed_modes
 
 MAX_TOPOLOGIES, MAX_RUNS = 30, 100_000
 
 
 def _sizes(text: str) -> list[int]:
-    return sorted(set(map(between(1, 4096), text.split(","))))
+    return sorted(set(map(number_between(1, 4096), text.split(","))))
 
 
 def _share(text: str) -> float:
     if not text.endswith("%"):
         raise ArgumentTypeError(f'"{text}" is not a share such as 30%')
-    return between(0.0, 100.0)(text.removesuffix("%")) / 100
+    return number_between(0.0, 100.0)(text.removesuffix("%")) / 100
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -39,7 +39,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="N,N",
         help="group sizes (default: a quarter, half and all of the other hosts)",
     )
-    add("--seeds", type=between(1, 10_000), default=5, metavar="N", help="(default: 5)")
+    add("--seeds", type=number_between(1, 10_000), default=5, metavar="N", help="(default: 5)")
     add(
         "--rp",
         metavar="ROUTER",
@@ -66,10 +66,10 @@ def run(args: Namespace) -> int:
     for source in args.topologies:
         written = read_as_written(source)
         print_notes(written.notes)
-        network, theirs = arena.prepared(written, args.metric)
+        network, theirs = preparation.prepare_for_comparison(written, args.metric)
         if any(link.bandwidth for link in written.links):
             theirs.append("its links' bandwidths are set aside")
-        name = unused(network.name, networks)
+        name = unique_name(network.name, networks)
         networks[name], sizes[name] = network, _sizes_for(network, args, theirs)
         notes += [f"{name}: {note}" for note in theirs]
     print_notes(notes)
@@ -86,7 +86,7 @@ def run(args: Namespace) -> int:
         "notes": "; ".join(notes) or None,
     }
     study = compare.study(networks, modes, sizes, args.seeds, args.edges, args.rp, parameters)
-    tables, _ = carry_out(study, args)
+    tables, _ = run_study(study, args)
     keys = "topology", "members", "mode"
     print_table(
         [dict(zip(keys, key, strict=True)) | _means(part) for key, part in tables["runs"].by(*keys)]
@@ -105,17 +105,17 @@ def _modes(text: str | None) -> list[str]:
 
 
 def _sizes_for(network: Topology, args: Namespace, notes: list[str]) -> list[int]:
-    routers = arena.routers_of(network)
+    routers = preparation.routers_of(network)
     rp = args.rp and network.name_of(args.rp)
     if rp is not None and rp not in routers:
         hint = suggest(args.rp, routers)[:200]
         raise BadInput(
             f'--rp: the part of {network.name} that is used has no router "{args.rp}"; {hint}'
         )
-    most = len(arena.hosts_of(arena.populated(network, args.edges, 1, rp))) - 1
+    most = len(preparation.hosts_of(preparation.with_random_hosts(network, args.edges, 1, rp))) - 1
     if most < 1:
         raise BadInput(f"{network.name} has only one host, and a source needs a member")
-    if arena.hosts_of(network):
+    if preparation.hosts_of(network):
         notes.append("it has hosts of its own, so no router gets another")
     if len(routers) > compare.MOST_FOR_ALL_LSPS:
         notes.append("it is large, so LSPs are made on request, and add to messages and times")

@@ -5,9 +5,9 @@ import logging
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 
+from lsrd.captures.reader import BadCapture, CapturedPacket, read_capture
 from lsrd.cli.output import printable
 from lsrd.errors import BadInput
-from lsrd.pcap import BadCapture, Record, read_capture
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from lsrd.dissect import detail, dissect, labels, protocols, summary
+    from lsrd.router.wire.dissect import detail, dissect, labels, protocols, summary
 
     logging.getLogger("scapy").setLevel(logging.CRITICAL)  # what it cannot read shows as Raw
     start = None
@@ -48,7 +48,7 @@ def run(args: Namespace) -> int:
     return 0
 
 
-def _records(name: str) -> Iterator[Record]:
+def _records(name: str) -> Iterator[CapturedPacket]:
     count = 0
     try:
         with open(0 if name == "-" else name, "rb") as file:  # noqa: PTH123

@@ -4,9 +4,9 @@ import signal
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from lsrd.cli.output import print_table, written
+from lsrd.captures.writer import PcapngWriter
+from lsrd.cli.output import output_file, print_table
 from lsrd.errors import Failure
-from lsrd.pcapng import PcapngWriter
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -19,25 +19,25 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from lsrd.lab.obstacle import obstacle
+    from lsrd.lab.preflight import lab_problem
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    why_not = "you asked for it" if args.virtual else obstacle()
+    why_not = "you asked for it" if args.virtual else lab_problem()
     if why_not and args.dataplane != "auto":
         raise Failure(why_not)
 
-    from lsrd.demo import venue
-    from lsrd.demo.story import PICTURE, TOPOLOGY, Story
+    from lsrd.demo import backend
+    from lsrd.demo.walkthrough import PICTURE, TOPOLOGY, Walkthrough
 
     if why_not:
-        place = venue.in_virtual_time(TOPOLOGY, why_not)
+        place = backend.in_virtual_time(TOPOLOGY, why_not)
     else:
-        place = venue.in_namespaces(TOPOLOGY, args.dataplane)
-    with written(args.capture) as file:
+        place = backend.in_namespaces(TOPOLOGY, args.dataplane)
+    with output_file(args.capture) as file:
         print(PICTURE, end="\n\n", flush=True)
         with place as ready:
             print(ready.description, end="\n\n", flush=True)
-            story = Story(ready)
+            story = Walkthrough(ready)
         if file:
             writer = PcapngWriter(file)
             for frame in story.frames:

@@ -43,10 +43,10 @@ def run(args: Namespace) -> int:
 
 
 def _findings() -> Iterator[_Finding]:
-    from lsrd.lab.obstacle import broker_trial, obstacle
+    from lsrd.lab.preflight import broker_lab_problem, lab_problem
 
     yield _Finding("simulator", _modes())
-    yield _Finding("labs", no_labs := obstacle())
+    yield _Finding("labs", no_labs := lab_problem())
     needs_labs = "it needs labs" if no_labs else None
     if sys.platform == "linux":
         yield _Finding("IPv6 in labs", needs_labs or _ipv6())
@@ -54,17 +54,17 @@ def _findings() -> Iterator[_Finding]:
         yield from _planes()
     has_tshark = shutil.which("tshark") or shutil.which("wireshark")
     yield _Finding("reading captures", None if has_tshark else "install wireshark or tshark")
-    yield _Finding("a broker in labs", needs_labs or broker_trial())
+    yield _Finding("a broker in labs", needs_labs or broker_lab_problem())
     for what, module, extra in _EXTRAS:
         yield _Finding(what, _extra(module, extra))
 
 
 def _modes() -> str | None:
-    from lsrd.protocols.mode import installed_modes
+    from lsrd.trees.mode import installed_modes
 
     try:
         installed_modes()
-        import_module("lsrd.wire")  # their codecs
+        import_module("lsrd.router.wire")  # their codecs
     except Failure as failure:
         return str(failure)
     return None
@@ -75,15 +75,15 @@ def _ipv6() -> str | None:
 
 
 def _frr(needs_labs: str | None) -> Iterator[_Finding]:
-    from lsrd.lab.frr.kernel import mpls_obstacle, multicast_obstacle
-    from lsrd.lab.frr.programs import frr_obstacle
-    from lsrd.lab.obstacle import frr_trial
+    from lsrd.lab.frr.kernel import mpls_routing_problem, multicast_routing_problem
+    from lsrd.lab.frr.programs import frr_install_problem
+    from lsrd.lab.preflight import frr_lab_problem
 
-    problem = frr_obstacle() or needs_labs or frr_trial()
+    problem = frr_install_problem() or needs_labs or frr_lab_problem()
     yield _Finding("OSPF and FRR routers in labs", problem)
     needs_frr = "it needs FRR in labs" if problem else None
-    yield _Finding("multicast through an frr node", multicast_obstacle() or needs_frr)
-    yield _Finding("MPLS through an frr node", mpls_obstacle() or needs_frr)
+    yield _Finding("multicast through an frr node", multicast_routing_problem() or needs_frr)
+    yield _Finding("MPLS through an frr node", mpls_routing_problem() or needs_frr)
 
 
 def _extra(module: str, extra: str) -> str | None:
@@ -97,12 +97,12 @@ def _extra(module: str, extra: str) -> str | None:
 
 
 def _planes() -> Iterator[_Finding]:
-    from lsrd.dataplane.choose import ebpf_obstacle, hook_obstacle, raw_obstacle
+    from lsrd.dataplane.choose import ebpf_plane_problem, hook_problem, raw_plane_problem
 
-    yield _Finding("daemon on the eBPF plane", no_ebpf := ebpf_obstacle())
+    yield _Finding("daemon on the eBPF plane", no_ebpf := ebpf_plane_problem())
     needs_ebpf = "it needs the eBPF plane" if no_ebpf else None
-    yield _Finding("frames reaching the eBPF plane", hook_obstacle() or needs_ebpf)
-    yield _Finding("daemon on the raw plane", raw_obstacle())
+    yield _Finding("frames reaching the eBPF plane", hook_problem() or needs_ebpf)
+    yield _Finding("daemon on the raw plane", raw_plane_problem())
     yield _Finding("bursts at a wide fan-out", _at_least("net.core.netdev_max_backlog", _BACKLOG))
     if os.geteuid():  # root may exceed it
         yield _Finding("bursts on the raw plane", _at_least("net.core.rmem_max", _BUFFER))

@@ -9,7 +9,7 @@ from ipaddress import IPv4Address, IPv6Address
 from math import inf
 
 from lsrd import traffic
-from lsrd.cli.arguments import address, between, duration
+from lsrd.cli.arguments import address, duration, number_between
 from lsrd.cli.output import print_json, print_table
 from lsrd.errors import Failure
 
@@ -22,7 +22,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-c",
         "--count",
-        type=between(1, traffic.MAX_COUNT),
+        type=number_between(1, traffic.MAX_COUNT),
         metavar="N",
         help="stop after so many different datagrams, and fail if fewer come",
     )
@@ -30,7 +30,11 @@ def configure(parser: ArgumentParser) -> None:
         "-t", "--time", type=duration, default=inf, help="stop after this long (default: at Ctrl-C)"
     )
     parser.add_argument(
-        "-p", "--port", type=between(1, 65535), default=traffic.PORT, help="(default: %(default)s)"
+        "-p",
+        "--port",
+        type=number_between(1, 65535),
+        default=traffic.PORT,
+        help="(default: %(default)s)",
     )
     parser.add_argument("-i", "--interface", help="join on it (default: where the route leads)")
     filters = parser.add_mutually_exclusive_group()
@@ -65,7 +69,7 @@ def run(args: Namespace) -> int:
             print(f"this socket, not the network, dropped {dropped}", file=sys.stderr)
     if tally.received >= count:  # what came after the last of them was not read
         end = max(stream.last_arrival for stream in tally.streams.values())
-    silences = traffic.Silences(tally, start, end, list(map(str, args.source)))
+    silences = traffic.SilenceReport(tally, start, end, list(map(str, args.source)))
     if args.json:
         more = {"overflowed": dropped, "needs_source": needs_source}
         print_json({"group": str(group), "port": args.port, **silences.report(), **more})
@@ -83,7 +87,7 @@ def _advice(group: IPv4Address | IPv6Address, needs_source: bool) -> str:
     """For a listener that got nothing at all."""
     if needs_source:
         return "this group needs a source; name the sender with --source ADDRESS"
-    if traffic.stays_on_its_link(group):
+    if traffic.is_link_scoped(group):
         return "no router forwards this group, so the sender must be on this link"
     return f"while the sender runs, `lsrd trace SOURCE {group}` on this host's router says why"
 
@@ -108,7 +112,7 @@ def _listen(listener: traffic.Listener, count: float, seconds: float) -> None:
         print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
 
 
-def _row(stream: traffic.Stream) -> dict[str, object]:
+def _row(stream: traffic.StreamTally) -> dict[str, object]:
     delays = stream.min_delay, stream.mean_delay, stream.max_delay
     return {
         "source": stream.source,
@@ -122,6 +126,6 @@ def _row(stream: traffic.Stream) -> dict[str, object]:
     }
 
 
-def _totals(tally: traffic.Tally) -> str:
+def _totals(tally: traffic.ListenerTally) -> str:
     text = f"received {tally.received}, lost {tally.lost}, duplicates {tally.duplicates}"
     return text + (f", and {tally.foreign} not from lsrd send" if tally.foreign else "")

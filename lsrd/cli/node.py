@@ -6,8 +6,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from lsrd.cli.lab.choice import add_ipv6
-from lsrd.cli.topologies import print_notes
+from lsrd.cli.lab.options import add_ipv6
+from lsrd.cli.scenarios import print_notes
 from lsrd.errors import BadInput, Failure
 
 _NODE_NAME = "CLAB_LABEL_CLAB_NODE_NAME"
@@ -47,12 +47,12 @@ def run(args: Namespace) -> int:
             " or hold a whole lab with `lsrd lab up FILE --foreground`"
         )
     from lsrd.lab.container.node import Container
-    from lsrd.lab.container.source import Source
+    from lsrd.lab.container.setup import SetupReader
 
     logging.basicConfig(
         format="%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s", datefmt="%F %T"
     )
     logging.getLogger("lsrd").setLevel(logging.INFO)
-    source = Source(Path(args.topology), args.node, args.ipv6)
+    source = SetupReader(Path(args.topology), args.node, args.ipv6)
     Container(source, args.dir, _NODE_NAME in os.environ, print_notes).live()
     return 0

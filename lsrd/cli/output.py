@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from lsrd.control.readable import field_cells, table_cells
 from lsrd.errors import BadInput
-from lsrd.readable import field_cells, table_cells
 
 
 def print_json(value: object) -> None:
@@ -32,7 +32,7 @@ def printable(text: str) -> str:
 
 
 @contextmanager
-def written(path: Path | None) -> Iterator[BinaryIO | None]:
+def output_file(path: Path | None) -> Iterator[BinaryIO | None]:
     """A file for a result. What it held stays until there is something to put in its place."""
     if path is None:
         yield None

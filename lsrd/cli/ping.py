@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from lsrd.cli.arguments import address, between, duration
+from lsrd.cli.arguments import address, duration, number_between
 from lsrd.cli.output import print_json, print_table, printable
 from lsrd.control.client import follow
 from lsrd.errors import Failure
@@ -25,18 +25,30 @@ def configure(parser: ArgumentParser) -> None:
     )
     lsp.add_argument("group", nargs="?", metavar="GROUP", help="the mLDP LSP of (SOURCE, GROUP)")
     lsp.add_argument(
-        "--lsp-id", type=between(0, 2**32 - 1), metavar="N", help="the mLDP LSP with it"
+        "--lsp-id", type=number_between(0, 2**32 - 1), metavar="N", help="the mLDP LSP with it"
     )
     lsp.add_argument("--opaque", metavar="HEX", help="the mLDP LSP with this opaque value")
     lsp.add_argument("--root", metavar="ADDRESS", help="its root, if that is another router")
     lsp.add_argument("--mp2mp", action="store_true", help="it is an MP2MP LSP")
 
     add = parser.add_argument
-    add("-c", "--count", type=between(1, 1000), metavar="N", help="requests to send (default: 3)")
+    add(
+        "-c",
+        "--count",
+        type=number_between(1, 1000),
+        metavar="N",
+        help="requests to send (default: 3)",
+    )
     add("-i", "--interval", type=duration, metavar="TIME", help="between two (default: 200ms)")
     add("-W", "--timeout", type=duration, metavar="TIME", help="for each reply (default: 1s)")
-    add("-s", "--size", type=between(0, 65000), metavar="BYTES", help="pad the IP packet to this")
-    add("--ttl", type=between(1, 255), metavar="N", help="of the label (default: 255)")
+    add(
+        "-s",
+        "--size",
+        type=number_between(0, 65000),
+        metavar="BYTES",
+        help="pad the IP packet to this",
+    )
+    add("--ttl", type=number_between(1, 255), metavar="N", help="of the label (default: 255)")
     add("--router-alert", action="store_true", help="ask for replies with that IP option")
     add("--trace", action="store_true", help="ask each hop in turn, to find where the LSP breaks")
     add("--json", action="store_true", help="print JSON")

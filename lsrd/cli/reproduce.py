@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 from lsrd.cli.output import print_table
-from lsrd.cli.sweeps import add_sweep, carry_out
+from lsrd.cli.sweeps import add_sweep, run_study
 from lsrd.experiments.papers import NAMES
 
 
@@ -21,6 +21,6 @@ def run(args: Namespace) -> int:
     study = import_module(f"lsrd.experiments.papers.{args.name.replace('-', '_')}").study(
         args.quick
     )
-    _, verdicts = carry_out(study, args)
+    _, verdicts = run_study(study, args)
     print_table([{key: each[key] for key in ("holds", "measured", "claim")} for each in verdicts])
     return 0

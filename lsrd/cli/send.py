@@ -12,7 +12,7 @@ from contextlib import suppress
 from struct import Struct
 
 from lsrd import traffic
-from lsrd.cli.arguments import between
+from lsrd.cli.arguments import number_between
 
 _MOST_LAG, _MOST_LAG_SHARE = 0.5, 0.1
 """A sender that ends further behind, in seconds and as a share of its time, says so."""
@@ -26,7 +26,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-c",
         "--count",
-        type=between(1, traffic.MAX_COUNT),
+        type=number_between(1, traffic.MAX_COUNT),
         default=traffic.MAX_COUNT,
         metavar="N",
         help="stop after so many datagrams (default: at Ctrl-C)",
@@ -34,7 +34,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-r",
         "--rate",
-        type=between(0.001, 1e9),
+        type=number_between(0.001, 1e9),
         default=10.0,
         metavar="N",
         help="datagrams a second (default: %(default)g)",
@@ -42,16 +42,20 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-s",
         "--size",
-        type=between(traffic.MIN_SIZE, traffic.MAX_SIZE),
+        type=number_between(traffic.MIN_SIZE, traffic.MAX_SIZE),
         default=traffic.SIZE,
         metavar="BYTES",
         help=f"of the UDP payload, from {traffic.MIN_SIZE} (default: %(default)s)",
     )
     parser.add_argument(
-        "--ttl", type=between(1, 255), default=traffic.TTL, help="(default: %(default)s)"
+        "--ttl", type=number_between(1, 255), default=traffic.TTL, help="(default: %(default)s)"
     )
     parser.add_argument(
-        "-p", "--port", type=between(1, 65535), default=traffic.PORT, help="(default: %(default)s)"
+        "-p",
+        "--port",
+        type=number_between(1, 65535),
+        default=traffic.PORT,
+        help="(default: %(default)s)",
     )
     parser.add_argument("-i", "--interface", help="send on it (default: where the route leads)")
 
@@ -78,7 +82,7 @@ def run(args: Namespace) -> int:
 
 
 def _obstacles(sender: traffic.Sender, ttl: int, interface: str | None) -> Iterator[str]:
-    if traffic.stays_on_its_link(sender.group):
+    if traffic.is_link_scoped(sender.group):
         yield f"{sender.group} stays on its link"
         return
     if ttl == 1:

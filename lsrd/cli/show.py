@@ -5,7 +5,7 @@ from typing import Any
 
 from lsrd.cli.output import print_fields, print_json, print_table, printable
 from lsrd.control.client import ask
-from lsrd.readable import footnotes, readable_rows
+from lsrd.control.readable import footnotes, readable_rows
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -24,11 +24,11 @@ def run(args: Namespace) -> int:
     if args.json:
         print_json(result)
     else:
-        print_shown(args.what, result)
+        print_router_table(args.what, result)
     return 0
 
 
-def print_shown(what: str, result: Any) -> None:
+def print_router_table(what: str, result: Any) -> None:
     if what == "status":
         print_fields(result)
     elif not result:

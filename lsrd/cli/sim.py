@@ -4,9 +4,9 @@ import json
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from lsrd.cli.output import printable, written
-from lsrd.cli.topologies import add_scenario, add_topology, choices, print_result
-from lsrd.collector import tune_for_a_simulation
+from lsrd.cli.output import output_file, printable
+from lsrd.cli.scenarios import add_scenario, add_topology, print_result, setup_options
+from lsrd.core.gc_tuning import tune_for_a_simulation
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -24,16 +24,16 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     from lsrd.sim import simulate
-    from lsrd.sim.trace import Line, as_text
+    from lsrd.sim.trace import TraceLine, format_line
 
-    def trace(line: Line) -> None:
-        print(json.dumps(line) if args.json else printable(as_text(line)))
+    def trace(line: TraceLine) -> None:
+        print(json.dumps(line) if args.json else printable(format_line(line)))
 
     tune_for_a_simulation()
     tracer = trace if args.trace else None
-    with written(args.capture) as capture:
+    with output_file(args.capture) as capture:
         result = simulate(
-            args.topology, args.scenario, capture=capture, trace=tracer, **choices(args)
+            args.topology, args.scenario, capture=capture, trace=tracer, **setup_options(args)
         )
     if args.trace and args.json:
         trace({"event": "result"} | result)

@@ -8,11 +8,11 @@ from argparse import ArgumentParser, Namespace
 from functools import partial
 from importlib.util import find_spec
 
-from lsrd.cli.arguments import between
+from lsrd.cli.arguments import number_between
 from lsrd.cli.output import printable
 from lsrd.errors import BadInput
 from lsrd.experiments.study import Row, Study, Tables
-from lsrd.experiments.sweep import Workforce, locally, sweep
+from lsrd.experiments.sweep import Executor, run_locally, sweep
 
 _QUIET_TIME = 10.0
 """Seconds between two lines of progress, where they cannot overwrite each other."""
@@ -21,15 +21,15 @@ _QUIET_TIME = 10.0
 def add_sweep(parser: ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
-        "-j", "--jobs", type=between(1, 1024), metavar="N", help="(default: all CPUs)"
+        "-j", "--jobs", type=number_between(1, 1024), metavar="N", help="(default: all CPUs)"
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
 
 
-def carry_out(study: Study, args: Namespace) -> tuple[Tables, list[Row]]:
+def run_study(study: Study, args: Namespace) -> tuple[Tables, list[Row]]:
     """Run what `args.out` does not yet hold, and write the report there."""
     _need("matplotlib", "plots")
-    workforce = _workforce(args)
+    executor = _workforce(args)
     if study.claims:
         say("The claims, before the run:")
     for claim in study.claims:
@@ -39,7 +39,7 @@ def carry_out(study: Study, args: Namespace) -> tuple[Tables, list[Row]]:
         (args.out / "runs.jsonl").touch()
     except OSError as error:
         raise BadInput(f"{args.out}: cannot write there: {error.strerror}") from None
-    tables = sweep(study.runs, args.out / "runs.jsonl", workforce, _Progress())
+    tables = sweep(study.runs, args.out / "runs.jsonl", executor, _Progress())
     from lsrd.experiments.report import write_report  # not before the workers have been forked
 
     with warnings.catch_warnings(record=True) as caught:
@@ -55,14 +55,14 @@ def say(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def _workforce(args: Namespace) -> Workforce:
+def _workforce(args: Namespace) -> Executor:
     if args.scheduler is None:
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-        return partial(locally, args.jobs or len(cores) or os.cpu_count() or 1)
+        return partial(run_locally, args.jobs or len(cores) or os.cpu_count() or 1)
     _need("distributed", "dask")
-    from lsrd.experiments.cluster import on_cluster
+    from lsrd.experiments.cluster import run_on_cluster
 
-    return partial(on_cluster, args.scheduler, say)
+    return partial(run_on_cluster, args.scheduler, say)
 
 
 def _need(module: str, extra: str) -> None:

@@ -12,17 +12,17 @@ from multiprocessing import Pool
 from pathlib import Path
 from typing import Any
 
-from lsrd.cli.arguments import between
-from lsrd.cli.output import written
+from lsrd.cli.arguments import number_between
+from lsrd.cli.output import output_file
 from lsrd.config.document import Document, parse_document
-from lsrd.config.reader import merged, settings_from
+from lsrd.config.reader import merge_configs, settings_from
 from lsrd.errors import BadInput, Failure
-from lsrd.protocols.mode import installed_modes
 from lsrd.scenario.script import mode_named
-from lsrd.verify.check import Check
+from lsrd.trees.mode import installed_modes
+from lsrd.verify.check import TrialRun
 from lsrd.verify.trial import trial_of
 
-_SEED = between(0, 2**64)
+_SEED = number_between(0, 2**64)
 
 
 _READ_BY_THE_CHECK = "blac", "broadcast"
@@ -32,7 +32,7 @@ _READ_BY_THE_CHECK = "blac", "broadcast"
 def configure(parser: ArgumentParser) -> None:
     seeds = parser.add_mutually_exclusive_group()
     seeds.add_argument(
-        "--seeds", type=between(1, 10**9), default=200, metavar="N", help="(default: 200)"
+        "--seeds", type=number_between(1, 10**9), default=200, metavar="N", help="(default: 200)"
     )
     seeds.add_argument("--seed", type=_SEED, metavar="N", help="replay one, and tell its story")
     parser.add_argument("--first", type=_SEED, default=1, metavar="N", help="seed (default: 1)")
@@ -47,7 +47,11 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--ipv6", action="store_true", help="one of the two groups is IPv6")
     parser.add_argument("--keep-going", action="store_true", help="after the first failure too")
     parser.add_argument(
-        "-j", "--jobs", type=between(1, 1024), default=os.cpu_count(), help="(default: all CPUs)"
+        "-j",
+        "--jobs",
+        type=number_between(1, 1024),
+        default=os.cpu_count(),
+        help="(default: all CPUs)",
     )
     parser.add_argument(
         "-w", "--capture", type=Path, metavar="FILE", help="with --seed: the frames, as pcapng"
@@ -93,7 +97,7 @@ def _verdicts(
 
 def _verdict(modes: list[str], ipv6: bool, overrides: dict[str, Any], seed: int) -> str | None:
     try:
-        return next(Check(trial_of(seed, modes, ipv6), seed, overrides).violations(), None)
+        return next(TrialRun(trial_of(seed, modes, ipv6), seed, overrides).violations(), None)
     except Failure:
         raise
     except Exception as error:  # a router's own fault, whose traceback the replay shows
@@ -106,8 +110,8 @@ def _replay(args: Namespace, modes: list[str], overrides: dict[str, Any]) -> int
     for key, value in trial.scenario.items():
         for item in value if isinstance(value, list) else [value]:
             print(f"{key}: {json.dumps(item)}")
-    with written(args.capture) as capture:
-        check = Check(trial, args.seed, overrides, capture)
+    with output_file(args.capture) as capture:
+        check = TrialRun(trial, args.seed, overrides, capture)
         start, violation = check.network.now, next(check.violations(), None)
     for time, router, event in check.network.log:
         print(f"{time - start:8.3f} {router}: {event.text}")
@@ -128,7 +132,7 @@ def _overrides(assignments: list[str]) -> dict[str, Any]:
             value = {step: value}
         if key in _READ_BY_THE_CHECK and value[key] is None:
             raise BadInput(f"--set {assignment}: {key} needs a value, or a key under it with one")
-        overrides = merged(overrides, value)
+        overrides = merge_configs(overrides, value)
     settings_from(Document("--set", {"router-id": "10.255.0.1", "interfaces": {}} | overrides, {}))
     return overrides
 

@@ -4,10 +4,10 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from lsrd.cli.arguments import between
-from lsrd.cli.output import printable, written
-from lsrd.cli.topologies import add_events, add_topology, choices, print_notes
-from lsrd.collector import tune_for_a_simulation
+from lsrd.cli.arguments import number_between
+from lsrd.cli.output import output_file, printable
+from lsrd.cli.scenarios import add_events, add_topology, print_notes, setup_options
+from lsrd.core.gc_tuning import tune_for_a_simulation
 from lsrd.errors import BadInput
 
 _FOR_A_REPLAY = "scenario", "mode", "members", "hosts", "out"
@@ -22,7 +22,11 @@ def configure(parser: ArgumentParser) -> None:
         "-o", "--out", type=Path, metavar="FILE", help="write the replay as one HTML file, and end"
     )
     where.add_argument(
-        "--port", type=between(0, 65535), default=0, metavar="N", help="(default: any free one)"
+        "--port",
+        type=number_between(0, 65535),
+        default=0,
+        metavar="N",
+        help="(default: any free one)",
     )
     parser.epilog = (
         "With a topology it replays a simulation, and without one it follows the lab that is up."
@@ -31,7 +35,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from lsrd.view.server import Server
+    from lsrd.view.server import PageServer
 
     if args.topology and args.lab:
         raise BadInput("name a topology to simulate, or a --lab to follow, but not both")
@@ -43,11 +47,11 @@ def run(args: Namespace) -> int:
     if str(args.out) == "-":
         sys.stdout.buffer.write(_replay(args))
     elif args.out:
-        with written(args.out) as file:
+        with output_file(args.out) as file:
             assert file
             file.write(_replay(args))
     elif args.topology:
-        with Server(args.port) as server:
+        with PageServer(args.port) as server:
             server.page = _replay(args)
             print(server.url, flush=True)
             server.serve_forever()
@@ -57,26 +61,31 @@ def run(args: Namespace) -> int:
 
 
 def _replay(args: Namespace) -> bytes:
-    from lsrd.scenario.casting import cast
-    from lsrd.view.document import document
-    from lsrd.view.replay import record
+    from lsrd.scenario.setup import set_up_run
+    from lsrd.view.render import render_page
+    from lsrd.view.replay import record_replay
 
     tune_for_a_simulation()
-    replay = record(*cast(args.topology, args.scenario, **choices(args)), args.seed)
+    replay = record_replay(
+        *set_up_run(args.topology, args.scenario, **setup_options(args)), args.seed
+    )
     print_notes(replay.pop("notes"))
-    return document(replay)
+    return render_page(replay)
 
 
 def _follow(args: Namespace) -> None:
-    from lsrd.cli.lab.choice import chosen_lab
-    from lsrd.view.document import document
-    from lsrd.view.live import Watch
-    from lsrd.view.server import Server
+    from lsrd.cli.lab.options import chosen_lab
+    from lsrd.view.live import LabMonitor
+    from lsrd.view.render import render_page
+    from lsrd.view.server import PageServer
 
     lab = chosen_lab(args)
-    with Server(args.port) as server:  # first, since a visit may leave the machine's network
-        watch = Watch(lab)
-        server.page, server.state = document({"chart": watch.chart, "run": watch.run}), watch.state
+    with PageServer(args.port) as server:  # first, since a visit may leave the machine's network
+        watch = LabMonitor(lab)
+        server.page, server.state = (
+            render_page({"chart": watch.chart, "run": watch.run}),
+            watch.state,
+        )
         print(server.url, flush=True)
         watch.follow(then=server.shutdown)
         server.serve_forever()

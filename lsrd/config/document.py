@@ -20,7 +20,7 @@ MAX_DEPTH = 32
 MAX_VALUES = 200_000
 """Counted with every alias written out."""
 
-Where = tuple[str | int, ...]
+KeyPath = tuple[str | int, ...]
 """Keys and list positions, from the top of the file."""
 
 
@@ -29,11 +29,11 @@ class Document:
     name: str
     data: Any
     """Dicts with text keys, lists, text, numbers, booleans and None."""
-    lines: dict[Where, int]
-    root: Where = ()
+    lines: dict[KeyPath, int]
+    root: KeyPath = ()
     """Where in the file `data` stands."""
 
-    def part(self, where: Where, data: Any) -> "Document":
+    def part(self, where: KeyPath, data: Any) -> "Document":
         return Document(self.name, data, self.lines, self.root + where)
 
     def place(self, where: Sequence[str | int]) -> str:
@@ -54,7 +54,7 @@ class Document:
         return BadInput(f"{self.place(where)}: {cause}")
 
 
-def nearest(word: str, known: Iterable[str]) -> str | None:
+def closest_match(word: str, known: Iterable[str]) -> str | None:
     """The known word that is most like this one, if any is alike."""
     return next(iter(get_close_matches(word.lower(), list(known), n=1)), None)
 
@@ -62,7 +62,7 @@ def nearest(word: str, known: Iterable[str]) -> str | None:
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of an error about an unknown word: the nearest known one, or else all of them."""
     words = list(known)
-    if near := nearest(word, words):
+    if near := closest_match(word, words):
         return f'did you mean "{near}"?'
     return "use " + " or ".join(f'"{each}"' for each in words)
 
@@ -142,7 +142,7 @@ class _Reader:
     document: Document
     construct: Callable[[Node], object]
 
-    def value(self, node: Node, where: Where) -> object:
+    def value(self, node: Node, where: KeyPath) -> object:
         self.document.lines.setdefault(where, node.start_mark.line + 1)
         if len(where) > MAX_DEPTH:
             raise self.document.error(where, f"nested deeper than the limit of {MAX_DEPTH} levels")
@@ -161,7 +161,7 @@ class _Reader:
         except (ValueError, LookupError):
             raise self.document.error(where, f'cannot read "{node.value[:40]}"') from None
 
-    def _pairs(self, node: Node, where: Where) -> dict[str, tuple[int, Node]]:
+    def _pairs(self, node: Node, where: KeyPath) -> dict[str, tuple[int, Node]]:
         """Keys stay as they were written, so that a node may be called `1` or `no`."""
         merged: dict[str, tuple[int, Node]] = {}
         own: dict[str, tuple[int, Node]] = {}

@@ -12,16 +12,16 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from lsrd.config.document import Document, Where, nearest, read_document, suggest
-from lsrd.config.mistakes import Mistakes
+from lsrd.config.document import Document, KeyPath, closest_match, read_document, suggest
+from lsrd.config.error_list import ErrorList
+from lsrd.core.section import Section, UnknownKey
 from lsrd.errors import BadInput
-from lsrd.forwarding.resources import MOST_CAPACITY, rate_text
-from lsrd.protocols.section import Section, UnknownKey
-from lsrd.settings import Settings, settings_type
+from lsrd.forwarding.resources import MAX_CAPACITY, rate_text
+from lsrd.router.settings import Settings, settings_type
 
 S = TypeVar("S", bound=Section)
 
-_Problem = tuple[Where, str]
+_Problem = tuple[KeyPath, str]
 
 _EXPECTED = {
     "int_type": "a whole number",
@@ -76,9 +76,9 @@ def check_overlay(overlay: Document) -> Settings:
     for each in reservations if isinstance(reservations, list) else ():
         if isinstance(each, dict) and isinstance(each.get("interface"), str):
             names.append(each["interface"])
-    port = {"role": "edge", "capacity": rate_text(MOST_CAPACITY)}
+    port = {"role": "edge", "capacity": rate_text(MAX_CAPACITY)}
     derived = {"router-id": "10.255.0.1", "interfaces": dict.fromkeys(names, port)}
-    return settings_from(laid_over(derived, overlay))
+    return settings_from(apply_overlay(derived, overlay))
 
 
 def validate(document: Document, section: type[S]) -> S:
@@ -89,19 +89,19 @@ def validate(document: Document, section: type[S]) -> S:
     raise _report(document, problems)
 
 
-def laid_over(derived: Mapping[str, Any], overlay: Document) -> Document:
+def apply_overlay(derived: Mapping[str, Any], overlay: Document) -> Document:
     """The overlay's keys win, all the way down. Errors point into the overlay's file."""
     if not isinstance(overlay.data, dict | None):
         raise overlay.error((), "expected a mapping of keys to values")
-    return Document(overlay.name, merged(derived, overlay.data or {}), overlay.lines)
+    return Document(overlay.name, merge_configs(derived, overlay.data or {}), overlay.lines)
 
 
-def merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+def merge_configs(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     """A null takes a key's value away, but over a section it is a heading with nothing under it."""
     result = dict(under)
     for key, value in over.items():
         if _goes_into(under.get(key), value):
-            value = merged(under[key], value or {})
+            value = merge_configs(under[key], value or {})
         result[key] = value
         if value is None and under.get(key) is not None:
             del result[key]
@@ -131,7 +131,7 @@ def _without_faults(data: Any, errors: list[ErrorDetails]) -> Any:
 
 def _report(document: Document, problems: list[_Problem]) -> BadInput:
     """One error that has a line for each problem, in the order of the file."""
-    mistakes = Mistakes()
+    mistakes = ErrorList()
     for problem in sorted(problems, key=lambda problem: document.line(problem[0]) or 0):
         mistakes.add(document.error(*problem))
     return mistakes.error()
@@ -140,7 +140,7 @@ def _report(document: Document, problems: list[_Problem]) -> BadInput:
 def _explain_all(errors: list[ErrorDetails]) -> list[_Problem]:
     """A required key that is misspelt is one mistake, so it is not also reported as missing."""
     meant = {
-        (*error["loc"][:-1], nearest(str(error["loc"][-1]), error["input"].known))
+        (*error["loc"][:-1], closest_match(str(error["loc"][-1]), error["input"].known))
         for error in errors
         if isinstance(error["input"], UnknownKey)
     }

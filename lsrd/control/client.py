@@ -15,29 +15,29 @@ from lsrd.errors import BadInput, Failure
 ADDRESS = "\0lsrd"
 """An abstract name: each network namespace has its own, and it goes when its process does."""
 
-PATIENCE = 10.0
+TIMEOUT = 10.0
 
 
 class NoDaemon(Failure):
     """Nothing listens on the control socket."""
 
 
-class Peer(NamedTuple):
+class PeerCredentials(NamedTuple):
     pid: int
     uid: int
     gid: int
 
 
-def peer_of(connection: socket.socket) -> Peer:
+def peer_credentials(connection: socket.socket) -> PeerCredentials:
     """Who is at the other end, on the kernel's word."""
     credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-    return Peer(*struct.unpack("iII", credentials))
+    return PeerCredentials(*struct.unpack("iII", credentials))
 
 
 def connect() -> socket.socket:
     """A connection, which stays with this namespace's daemon if the caller then leaves."""
     connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
-    connection.settimeout(PATIENCE)
+    connection.settimeout(TIMEOUT)
     try:
         connection.connect(ADDRESS)
     except OSError as error:
@@ -75,7 +75,7 @@ def follow(command: str, **arguments: object) -> Iterator[Any]:
                 connection.settimeout(None)  # it is alive, and the next answer may be long coming
                 yield _result(line)
         except TimeoutError:
-            raise Failure(f"the daemon did not answer within {PATIENCE:g} s") from None
+            raise Failure(f"the daemon did not answer within {TIMEOUT:g} s") from None
         except ConnectionError as error:
             raise Failure(f"lost the connection to the daemon: {error.strerror}") from None
 

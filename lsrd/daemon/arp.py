@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from lsrd.daemon import netlink
-from lsrd.daemon.netlink import Notifications
+from lsrd.daemon.netlink import Subscription
 from lsrd.forwarding.entry import Address, Mac
 
 MAX_ASKED = 1024
@@ -28,7 +28,7 @@ class NeighborCache:
         self._on_changed = on_changed
         self._loop = asyncio.get_running_loop()
         self._asked: dict[tuple[int, bytes], _Asked] = {}
-        self._events: Notifications | None = None
+        self._events: Subscription | None = None
 
     def mac_of(self, link: int, address: Address) -> Mac | None:
         """If the kernel does not know it yet, it is made to find out."""
@@ -37,7 +37,7 @@ class NeighborCache:
             self._asked[key] = asked
             return asked.mac
         if not self._events:
-            self._events = Notifications(netlink.NEIGHBOR_GROUPS)
+            self._events = Subscription(netlink.NEIGHBOR_GROUPS)
             self._loop.add_reader(self._events.fileno(), self._read, self._events)
         if len(self._asked) >= MAX_ASKED:
             self._forget(next(iter(self._asked)))
@@ -72,7 +72,7 @@ class NeighborCache:
     def _retry(self, key: tuple[int, bytes], pause: float) -> None:
         self._learn(key, self._resolve(key, min(2 * pause, _LONGEST_PAUSE)))
 
-    def _read(self, events: Notifications) -> None:
+    def _read(self, events: Subscription) -> None:
         """If the kernel drops a notification, the next retry makes up for it."""
         for _ in range(_TURN):
             if (messages := events.read()) is None:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-from lsrd.control.client import ADDRESS, PATIENCE, connect, peer_of
+from lsrd.control.client import ADDRESS, TIMEOUT, connect, peer_credentials
 from lsrd.errors import BadInput, Failure
 
 MAX_REQUEST = 4096
@@ -22,7 +22,7 @@ MAX_BACKLOG = 1 << 20
 _ROWS_A_TURN = 512
 
 
-class Client:
+class ControlConnection:
     """One connection, which carries one request."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -33,21 +33,21 @@ class Client:
     def answer(self, result: object) -> None:
         self._write({"result": result})
 
-    async def answer_in_turns(self, rows: Iterable[object]) -> None:
+    async def answer_in_chunks(self, rows: Iterable[object]) -> None:
         """A long list, between whose parts the router goes on."""
         rest, before = iter(rows), b""
         self._writer.write(b'{"result": [')
         while part := list(islice(rest, _ROWS_A_TURN)):
             self._writer.write(before + json.dumps(part).encode()[1:-1])
             before = b", "
-            await asyncio.wait_for(self._writer.drain(), PATIENCE)
+            await asyncio.wait_for(self._writer.drain(), TIMEOUT)
             await asyncio.sleep(0)  # there may have been nothing to wait for
         self._writer.write(b"]}\n")
 
     def refuse(self, failure: Failure) -> None:
         self._write({"error": str(failure), "status": failure.exit_status})
 
-    def feed(self, line: Mapping[str, object]) -> None:
+    def send_update(self, line: Mapping[str, object]) -> None:
         """One of many answers. A slow follower misses some, and is told how many."""
         if self._writer.transport.get_write_buffer_size() > MAX_BACKLOG:
             self._missed += 1
@@ -55,7 +55,7 @@ class Client:
             missed, self._missed = self._missed, 0
             self.answer({**line, "missed": missed} if missed else line)
 
-    async def until_gone(self) -> None:
+    async def wait_for_disconnect(self) -> None:
         while await self._reader.read(MAX_REQUEST):
             pass
 
@@ -64,12 +64,12 @@ class Client:
             self._writer.write(json.dumps(line).encode() + b"\n")
 
 
-class Command(NamedTuple):
-    run: Callable[[Client, dict[str, Any]], Awaitable[None]]
-    changes_things: bool = False
+class ControlCommand(NamedTuple):
+    run: Callable[[ControlConnection, dict[str, Any]], Awaitable[None]]
+    is_privileged: bool = False
 
 
-def claim_namespace() -> socket.socket:
+def bind_control_socket() -> socket.socket:
     """The listening socket. Having it is what makes a daemon the only one of its namespace."""
     listener = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
     try:
@@ -80,7 +80,7 @@ def claim_namespace() -> socket.socket:
             raise
         who = ""
         with suppress(Failure), connect() as connection:
-            pid, uid, _ = peer_of(connection)
+            pid, uid, _ = peer_credentials(connection)
             who = f" (process {pid}, user {uid})"
         raise Failure(
             f"an lsrd already runs in this network namespace{who}; end it with `lsrd stop`"
@@ -90,7 +90,7 @@ def claim_namespace() -> socket.socket:
 
 
 class ControlServer:
-    def __init__(self, commands: Mapping[str, Command]) -> None:
+    def __init__(self, commands: Mapping[str, ControlCommand]) -> None:
         self._commands = commands
         self._clients = {True: 0, False: 0}  # by whether they are trusted
 
@@ -98,8 +98,8 @@ class ControlServer:
         return await asyncio.start_unix_server(self._serve, sock=listener, limit=MAX_REQUEST)
 
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        client = Client(reader, writer)
-        trusted = peer_of(writer.get_extra_info("socket")).uid in (0, os.geteuid())
+        client = ControlConnection(reader, writer)
+        trusted = peer_credentials(writer.get_extra_info("socket")).uid in (0, os.geteuid())
         self._clients[trusted] += 1
         try:
             try:
@@ -109,7 +109,7 @@ class ControlServer:
             except Failure as failure:
                 client.refuse(failure)
             writer.close()
-            await asyncio.wait_for(writer.wait_closed(), PATIENCE)
+            await asyncio.wait_for(writer.wait_closed(), TIMEOUT)
         except (OSError, asyncio.CancelledError):  # it left, it does not read, or we are leaving
             pass
         finally:
@@ -117,19 +117,21 @@ class ControlServer:
             if not writer.is_closing() or writer.transport.get_write_buffer_size():
                 writer.transport.abort()
 
-    async def _obey(self, client: Client, request: dict[str, Any], trusted: bool) -> None:
+    async def _obey(
+        self, client: ControlConnection, request: dict[str, Any], trusted: bool
+    ) -> None:
         name = str(request.get("command"))
         command = self._commands.get(name)
         if command is None:
             raise BadInput(f'unknown command "{name}"; use {", ".join(self._commands)}')
-        if command.changes_things and not trusted:
+        if command.is_privileged and not trusted:
             raise Failure(f"only root or the daemon's own user may use `lsrd {name}`")
         await command.run(client, request)
 
 
 async def _read_request(reader: asyncio.StreamReader) -> dict[str, Any]:
     try:
-        line = await asyncio.wait_for(reader.readline(), PATIENCE)
+        line = await asyncio.wait_for(reader.readline(), TIMEOUT)
     except ValueError:  # it is too long
         line = b""
     return parse_request(line)

@@ -9,22 +9,23 @@ from pathlib import Path
 from random import Random
 from typing import Any, cast
 
-from lsrd import wire
 from lsrd.config.document import Document, suggest
 from lsrd.config.reader import read_settings, validate
+from lsrd.core.host import Host, Interface
+from lsrd.core.message import Malformed, Message
 from lsrd.daemon import systemd
 from lsrd.daemon.arp import NeighborCache
-from lsrd.daemon.control import Client, Command
-from lsrd.daemon.datagrams import UdpDatagrams
-from lsrd.daemon.events import Events
-from lsrd.daemon.inbox import Inbox
-from lsrd.daemon.kernel import Kernel
+from lsrd.daemon.control import ControlCommand, ControlConnection
+from lsrd.daemon.events import EventDispatcher
+from lsrd.daemon.input_queue import InputQueue
+from lsrd.daemon.kernel import KernelMonitor
 from lsrd.daemon.log import LogWriter
-from lsrd.daemon.login import Login, read_login
-from lsrd.daemon.mismatches import mismatches
-from lsrd.daemon.streams import TcpStreams
+from lsrd.daemon.mismatches import find_mismatches
+from lsrd.daemon.mqtt_login import MqttLogin, read_login
+from lsrd.daemon.tcp import TcpStreams
+from lsrd.daemon.udp import UdpDatagrams
 from lsrd.dataplane.choose import open_plane
-from lsrd.dataplane.kernel import KernelMpls
+from lsrd.dataplane.kernel_mpls import KernelMpls
 from lsrd.dataplane.live import LivePlane
 from lsrd.dataplane.shaper import Shaper
 from lsrd.errors import BadInput, Failure
@@ -34,14 +35,13 @@ from lsrd.forwarding.entry import Address, Mac, Prefix
 from lsrd.forwarding.plane import Report
 from lsrd.forwarding.resources import rate_text
 from lsrd.forwarding.table import ForwardingTable
-from lsrd.protocols.host import Host, Interface
-from lsrd.protocols.message import Malformed, Message
-from lsrd.protocols.ping.settings import PingRequest
-from lsrd.protocols.reservations.settings import Request
-from lsrd.protocols.trace.service import INTERVAL
-from lsrd.router import Router
-from lsrd.settings import Settings
-from lsrd.wire.announcements import announcement
+from lsrd.oam.ping.settings import PingOptions
+from lsrd.oam.trace.service import DEFAULT_TRACE_INTERVAL
+from lsrd.router import wire
+from lsrd.router.router import Router
+from lsrd.router.settings import Settings
+from lsrd.router.wire.announcements import mac_announcement
+from lsrd.services.reservations.settings import ReserveRequest
 
 log = logging.getLogger("lsrd.daemon")
 
@@ -52,11 +52,11 @@ _EVERY_PROTOCOL = "all"
 
 
 class Daemon:
-    _events: Events
+    _events: EventDispatcher
     _plane: LivePlane
     _router: Router
 
-    def __init__(self, path: Path, kernel: Kernel, log_writer: LogWriter) -> None:
+    def __init__(self, path: Path, kernel: KernelMonitor, log_writer: LogWriter) -> None:
         self._path = path
         self._kernel = kernel
         self._attached: dict[str, Interface] = {}
@@ -70,10 +70,10 @@ class Daemon:
         self._complaints: dict[str, str] = {}
         self._mismatches: list[str] = []
         self._shaper = Shaper()
-        self._inbox = Inbox(self._take)
-        self._aligning = asyncio.Lock()
+        self._input_queue = InputQueue(self._take)
+        self._reconciling = asyncio.Lock()
         self._reloading = asyncio.Lock()
-        self._followers: dict[Client, str] = {}
+        self._followers: dict[ControlConnection, str] = {}
         self._started = time.monotonic()
         self._keeps_forwarding = False
         self.stopping = asyncio.Event()
@@ -83,7 +83,7 @@ class Daemon:
         login = read_login(settings.mqtt, self._path)
         self._kernel.use_names(list(settings.interfaces))
         self._kernel.load()
-        self._events = Events(settings, lambda: self._router, lambda: self._plane.name)
+        self._events = EventDispatcher(settings, lambda: self._router, lambda: self._plane.name)
         limits = settings.limits.for_plane()
         self._plane, why = await open_plane(settings.dataplane, self, limits)
         log.info("router %s, on the %s data plane: %s", settings.router_id, self._plane.name, why)
@@ -109,7 +109,7 @@ class Daemon:
         )
         self._router = Router(settings, host)
         self._events.mqtt.use(login)
-        self._router.start(self._plane.left_behind)
+        self._router.start(self._plane.stale_entries)
         await self._shaper.adopt()
         if faults := await self._shape():
             await self.stop()
@@ -122,22 +122,24 @@ class Daemon:
     async def follow_links(self) -> None:
         while await self._links_changed.wait():
             self._links_changed.clear()
-            await self.align()
+            await self.reconcile()
 
     async def stop(self) -> None:
-        async with self._aligning:
+        async with self._reconciling:
             self._neighbor_cache.close()
             if self._keeps_forwarding:
                 self._attached.clear()
                 await asyncio.gather(
-                    self._plane.leave(), self._events.mqtt.close(), self._shaper.leave()
+                    self._plane.close_for_restart(),
+                    self._events.mqtt.close(),
+                    self._shaper.close_for_restart(),
                 )
                 log.info("the kernel goes on forwarding, for the next daemon to adopt")
                 return
             try:
                 self._router.stop()
                 for name in self._attached:
-                    self._inbox.discard(name)
+                    self._input_queue.discard(name)
                 self._attached.clear()  # timers still fire while the plane closes; they stay mute
             finally:
                 await asyncio.gather(
@@ -155,33 +157,33 @@ class Daemon:
                     raise Failure(f"{self._path}: {why}") from None
                 await self._apply(settings, login)
 
-    def _read_config(self) -> tuple[Settings, Login | None]:
+    def _read_config(self) -> tuple[Settings, MqttLogin | None]:
         settings = read_settings(self._path)
         _check_runs_live(settings)
         return settings, read_login(settings.mqtt, self._path)
 
-    async def _apply(self, settings: Settings, login: Login | None) -> None:
+    async def _apply(self, settings: Settings, login: MqttLogin | None) -> None:
         await self._shaper.check(name for name, each in settings.capacities.items() if each)
         if self.stopping.is_set():
             raise Failure("the daemon is stopping")
         self._router.reload(settings)
         self._events.mqtt.use(login)
         self._kernel.use_names(list(settings.interfaces))
-        await self.align()
+        await self.reconcile()
         if faults := await self._shape():
             raise Failure("\n".join([*faults.values(), "the rest of the config is in force"]))
         log.info("reloaded %s", self._path)
 
-    def commands(self) -> Mapping[str, Command]:
+    def commands(self) -> Mapping[str, ControlCommand]:
         return {
-            "show": Command(self._show),
-            "debug": Command(self._debug),
-            "events": Command(self._events.follow),
-            "trace": Command(self._trace_stream),
-            "ping": Command(self._ping),
-            "reload": Command(self._reload, changes_things=True),
-            "reserve": Command(self._reserve, changes_things=True),
-            "stop": Command(self._stop, changes_things=True),
+            "show": ControlCommand(self._show),
+            "debug": ControlCommand(self._debug),
+            "events": ControlCommand(self._events.follow),
+            "trace": ControlCommand(self._trace_stream),
+            "ping": ControlCommand(self._ping),
+            "reload": ControlCommand(self._reload, is_privileged=True),
+            "reserve": ControlCommand(self._reserve, is_privileged=True),
+            "stop": ControlCommand(self._stop, is_privileged=True),
         }
 
     def on_report(self, report: Report) -> None:
@@ -190,7 +192,9 @@ class Daemon:
     def on_frame(self, interface: str, frame: bytes) -> None:
         """A core neighbour has its own queue, and a link one for all else. Heartbeats go apart."""
         sender = self._router.services.neighbors.pim_sender(interface, frame[6:12])
-        if not self._inbox.put(interface, (sender and sender.mac, wire.is_heartbeat(frame)), frame):
+        if not self._input_queue.put(
+            interface, (sender and sender.mac, wire.is_heartbeat(frame)), frame
+        ):
             why = f"messages on {interface} come faster than the router can take them"
             self._router.host.refuse(Drop.OVERRUN, why)
 
@@ -239,13 +243,13 @@ class Daemon:
             if index in went_down or name not in usable or usable[name].index != index:
                 del self._attached[name]
                 self._lost.append(name)
-                self._inbox.discard(name)
+                self._input_queue.discard(name)
                 self._neighbor_cache.forget_link(index)
                 self._router.remove_interface(name)
 
-    async def align(self) -> None:
+    async def reconcile(self) -> None:
         """Bring the router and the plane in line with the kernel's links and the settings."""
-        async with self._aligning:
+        async with self._reconciling:
             if self.stopping.is_set():
                 return
             self._warn_of_mismatches()
@@ -260,12 +264,12 @@ class Daemon:
 
     async def _shape(self) -> Mapping[str, str]:
         """Give the interfaces their queues. Return why, for each that has none."""
-        async with self._aligning:
+        async with self._reconciling:
             if self.stopping.is_set():
                 return {}
             shapes = self._router.reservations.shapes
             self._plane.set_shaped(shapes.keys())
-            return await self._shaper.align(shapes)
+            return await self._shaper.reconcile(shapes)
 
     async def _attach(self, interface: Interface) -> None:
         try:
@@ -289,7 +293,7 @@ class Daemon:
         settings = self._router.settings
         for address in {*addresses, settings.router_id, settings.ldp.transport_address}:
             if address:
-                self._plane.send(interface.name, announcement(address, interface.mac))
+                self._plane.send(interface.name, mac_announcement(address, interface.mac))
 
     def _usable_interfaces(self) -> dict[str, Interface]:
         usable: dict[int, Interface] = {}
@@ -303,7 +307,7 @@ class Daemon:
 
     def _warn_of_mismatches(self) -> None:
         before = self._mismatches
-        self._mismatches = list(mismatches(self._router.settings, self._kernel))
+        self._mismatches = list(find_mismatches(self._router.settings, self._kernel))
         for text in self._mismatches:
             if text not in before:
                 log.warning("%s", text)
@@ -317,7 +321,7 @@ class Daemon:
         for client, protocol in self._followers.items():
             if protocol in (message.protocol, _EVERY_PROTOCOL):
                 line = {"time": time.time(), "direction": direction, "interface": interface}
-                client.feed(line | {"protocol": message.protocol, "message": str(message)})
+                client.send_update(line | {"protocol": message.protocol, "message": str(message)})
 
     def _status(self) -> dict[str, object]:
         return self._router.status() | {
@@ -328,51 +332,53 @@ class Daemon:
             **self._events.mqtt.status(),
         }
 
-    async def _show(self, client: Client, request: dict[str, Any]) -> None:
+    async def _show(self, client: ControlConnection, request: dict[str, Any]) -> None:
         what, tables = str(request.get("what")), self._router.tables()
         if what != "status" and what not in tables:
             raise BadInput(f'there is no table "{what}"; {suggest(what, ["status", *tables])}')
         if what == "trees":  # the one table that is slow to make, and may change meanwhile
-            await client.answer_in_turns(tables[what]())
+            await client.answer_in_chunks(tables[what]())
         else:
             client.answer(self._status() if what == "status" else list(tables[what]()))
 
-    async def _debug(self, client: Client, request: dict[str, Any]) -> None:
+    async def _debug(self, client: ControlConnection, request: dict[str, Any]) -> None:
         protocol, known = str(request.get("protocol")), [*self._router.protocols, _EVERY_PROTOCOL]
         if protocol not in known:
             raise BadInput(f'there is no protocol "{protocol}"; {suggest(protocol, known)}')
         client.answer(None)
         self._followers[client] = protocol
         try:
-            await client.until_gone()
+            await client.wait_for_disconnect()
         finally:
             del self._followers[client]
 
-    async def _trace_stream(self, client: Client, request: dict[str, Any]) -> None:
+    async def _trace_stream(self, client: ControlConnection, request: dict[str, Any]) -> None:
         traced: asyncio.Queue[object] = asyncio.Queue()
         stream = request.get("source"), request.get("group")
-        self._router.tracer.trace(*stream, request.get("interval", INTERVAL), traced.put_nowait)
+        self._router.tracer.trace(
+            *stream, request.get("interval", DEFAULT_TRACE_INTERVAL), traced.put_nowait
+        )
         client.answer(None)
         client.answer(await traced.get())
 
-    async def _ping(self, client: Client, request: dict[str, Any]) -> None:
+    async def _ping(self, client: ControlConnection, request: dict[str, Any]) -> None:
         """It ends with its report, or when the client leaves."""
         given = {key: value for key, value in request.items() if key != "command"}
-        asked = validate(Document("lsrd ping", given, {}), PingRequest)
-        end = self._router.pinger.ping(asked, client.answer, client.feed)
+        asked = validate(Document("lsrd ping", given, {}), PingOptions)
+        end = self._router.pinger.ping(asked, client.answer, client.send_update)
         client.answer(None)
         try:
-            await client.until_gone()
+            await client.wait_for_disconnect()
         finally:
             end()
 
-    async def _reload(self, client: Client, request: dict[str, Any]) -> None:
+    async def _reload(self, client: ControlConnection, request: dict[str, Any]) -> None:
         await self.reload()
         client.answer(str(self._path))
 
-    async def _reserve(self, client: Client, request: dict[str, Any]) -> None:
+    async def _reserve(self, client: ControlConnection, request: dict[str, Any]) -> None:
         given = {key: value for key, value in request.items() if key != "command"}
-        asked = validate(Document("lsrd reserve", given, {}), Request)
+        asked = validate(Document("lsrd reserve", given, {}), ReserveRequest)
         branch, rate = asked.branch, asked.rate
         if rate and (why := (await self._shape()).get(branch.interface)):
             raise Failure(why)
@@ -381,7 +387,7 @@ class Daemon:
             raise Failure(f"admitted, but {why}")
         client.answer(f"reserved {rate_text(rate)} for {branch}" if rate else f"released {branch}")
 
-    async def _stop(self, client: Client, request: dict[str, Any]) -> None:
+    async def _stop(self, client: ControlConnection, request: dict[str, Any]) -> None:
         """The connection then closes when all is cleaned up, which is what the client awaits."""
         keeps_forwarding = request.get("keep_forwarding") is True
         if keeps_forwarding and not self._plane.outlives_its_daemon:
@@ -391,7 +397,7 @@ class Daemon:
         client.answer(None)
         self._keeps_forwarding = keeps_forwarding
         self.stopping.set()
-        await client.until_gone()
+        await client.wait_for_disconnect()
 
 
 def _check_runs_live(settings: Settings) -> None:

@@ -8,13 +8,13 @@ from collections.abc import Callable
 from itertools import count, islice
 from typing import Any
 
-from lsrd.daemon.control import Client
-from lsrd.daemon.mqtt import Publisher
+from lsrd.core.host import Event
+from lsrd.core.protocol import Row
+from lsrd.daemon.control import ControlConnection
+from lsrd.daemon.mqtt import MqttPublisher
 from lsrd.forwarding.entry import Label
-from lsrd.protocols.host import Event
-from lsrd.protocols.protocol import Row
-from lsrd.router import Router
-from lsrd.settings import Settings
+from lsrd.router.router import Router
+from lsrd.router.settings import Settings
 
 log = logging.getLogger("lsrd.daemon")
 
@@ -26,7 +26,7 @@ MAX_LOGGED = 200
 _LOG_PERIOD = 5.0
 
 
-class Events:
+class EventDispatcher:
     def __init__(
         self, settings: Settings, router: Callable[[], Router], plane: Callable[[], str]
     ) -> None:
@@ -35,8 +35,8 @@ class Events:
         self._plane = plane
         self._numbers = count(1)
         self._logged: Counter[str] = Counter()
-        self._followers: set[Client] = set()
-        self.mqtt = Publisher(self._router_id, settings.mqtt, self._state, self._counters)
+        self._followers: set[ControlConnection] = set()
+        self.mqtt = MqttPublisher(self._router_id, settings.mqtt, self._state, self._counters)
 
     def publish(self, event: Event) -> None:
         self._log(event)
@@ -45,15 +45,15 @@ class Events:
             return
         line = self._line(event, number)
         for client in self._followers:
-            client.feed(line)
+            client.send_update(line)
         self.mqtt.put(line)
 
-    async def follow(self, client: Client, request: dict[str, Any]) -> None:
+    async def follow(self, client: ControlConnection, request: dict[str, Any]) -> None:
         """The first line comes at once, and tells the client that it misses nothing after it."""
         client.answer(self._line(Event("follow", f"following router {self._router_id}"), 0))
         self._followers.add(client)
         try:
-            await client.until_gone()
+            await client.wait_for_disconnect()
         finally:
             self._followers.remove(client)
 

@@ -7,17 +7,17 @@ from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Address, IPv6Network, ip_address
 from typing import NamedTuple
 
+from lsrd.core.host import NextHop
 from lsrd.daemon.netlink import (
     NLM_F_APPEND,
     NLM_F_REPLACE,
     RTN_UNICAST,
-    Hop,
-    Key,
-    Nexthop,
-    Route,
+    KernelHop,
+    KernelRoute,
+    NexthopObject,
+    PrefixKey,
 )
 from lsrd.forwarding.entry import Prefix
-from lsrd.protocols.host import NextHop
 
 _IPV4_KEY = 5
 _MAX_RESOLVED = 4096
@@ -27,50 +27,50 @@ Dependency = tuple[str, Hashable]
 object by its id, or a preferred `source` address."""
 
 
-class Best(NamedTuple):
+class BestRoute(NamedTuple):
     """The route that is used for a prefix. A black hole has no hops."""
 
     metric: int
     hops: tuple[NextHop, ...]
 
 
-def prefix_of(key: Key) -> Prefix:
+def prefix_of(key: PrefixKey) -> Prefix:
     network = IPv4Network if len(key) == _IPV4_KEY else IPv6Network
     return network((int.from_bytes(key[:-1]), key[-1]))
 
 
-def key_of(prefix: Prefix) -> Key:
+def key_of(prefix: Prefix) -> PrefixKey:
     return prefix.network_address.packed + bytes([prefix.prefixlen])
 
 
-def host_key(address: bytes) -> Key:
+def host_key(address: bytes) -> PrefixKey:
     return address + bytes([8 * len(address)])
 
 
-def widened(key: Key, length: int) -> Key:
+def widened(key: PrefixKey, length: int) -> PrefixKey:
     """The prefix of this length that holds the given one."""
     size = len(key) - 1
     shift = 8 * size - length
     return (int.from_bytes(key[:-1]) >> shift << shift << 8 | length).to_bytes(size + 1)
 
 
-class KeyIndex:
+class PrefixIndex:
     """Finds which keys of a collection lie inside a prefix. It sorts them only when it is asked."""
 
-    def __init__(self, keys: Collection[Key]) -> None:
+    def __init__(self, keys: Collection[PrefixKey]) -> None:
         """The collection's owner calls `add` for each key that it gains."""
         self._keys = keys
-        self._sorted: dict[int, list[Key]] = {}
+        self._sorted: dict[int, list[PrefixKey]] = {}
         self._is_sorted = True
 
-    def add(self, key: Key) -> None:
+    def add(self, key: PrefixKey) -> None:
         keys = self._sorted.setdefault(len(key), [])
         if len(keys) > 2 * len(self._keys):  # most of them have gone from the collection
             keys[:] = [each for each in self._keys if len(each) == len(key)]
         keys.append(key)
         self._is_sorted = False
 
-    def inside(self, prefix: Key) -> list[Key]:
+    def inside(self, prefix: PrefixKey) -> list[PrefixKey]:
         if not self._is_sorted:
             for keys in self._sorted.values():
                 keys.sort()
@@ -85,25 +85,25 @@ class MainTable:
     """Holds every route, and for each prefix the best one that has a working link.
 
     A route whose links are all down is passed over, as if its author had already noticed. A change
-    only notes which prefixes it may affect. `settle` then chooses their best routes, one at a time.
+    only notes which prefixes it may affect. `refresh` then chooses their best routes in turn.
     """
 
     def __init__(self) -> None:
-        self.best: dict[Key, Best] = {}
-        self.routes: dict[Key, tuple[Route, ...]] = {}
+        self.best: dict[PrefixKey, BestRoute] = {}
+        self.routes: dict[PrefixKey, tuple[KernelRoute, ...]] = {}
         """Each prefix's routes, in the order in which the kernel tries them."""
-        self.index = KeyIndex(self.routes)
+        self.index = PrefixIndex(self.routes)
         self.names: Mapping[int, str] = {}
         """Of the links that are up, by index."""
-        self.nexthops: Mapping[int, Nexthop] = {}
-        self._dependents: dict[Dependency, set[Key]] = {}
-        self._resolved: dict[Route, Best | None] = {}
-        self.unsettled: set[Key] = set()
+        self.nexthops: Mapping[int, NexthopObject] = {}
+        self._dependents: dict[Dependency, set[PrefixKey]] = {}
+        self._resolved: dict[KernelRoute, BestRoute | None] = {}
+        self.dirty: set[PrefixKey] = set()
         """Prefixes whose own routes have changed."""
-        self._affected: dict[Dependency, list[Key]] = {}
+        self._affected: dict[Dependency, list[PrefixKey]] = {}
         """Prefixes that depend on a link or a next-hop object which has changed."""
 
-    def dependents(self, dependency: Dependency) -> Collection[Key]:
+    def dependents(self, dependency: Dependency) -> Collection[PrefixKey]:
         return self._dependents.get(dependency, ())
 
     def through(self, links: Collection[int]) -> list[Dependency]:
@@ -116,20 +116,20 @@ class MainTable:
             self.names = names
             self._affect(self.through(changed))
 
-    def set_nexthops(self, nexthops: Mapping[int, Nexthop]) -> None:
+    def set_nexthops(self, nexthops: Mapping[int, NexthopObject]) -> None:
         if changed := {number for number, _ in nexthops.items() ^ self.nexthops.items()}:
             self.nexthops = nexthops
             self._affect(self._with_their_groups(changed))
 
-    def add(self, key: Key, route: Route, flags: int) -> None:
+    def add(self, key: PrefixKey, route: KernelRoute, flags: int) -> None:
         """Take a notification of a new route, with the flags of its netlink header."""
         self.put(key, with_route(key, self.routes.get(key, ()), route, flags))
 
-    def remove(self, key: Key, route: Route) -> None:
+    def remove(self, key: PrefixKey, route: KernelRoute) -> None:
         gone, routes = _parts(key, route), self.routes.get(key, ())
         self.put(key, tuple(each for each in routes if not any(map(each.is_same, gone))))
 
-    def put(self, key: Key, routes: tuple[Route, ...]) -> None:
+    def put(self, key: PrefixKey, routes: tuple[KernelRoute, ...]) -> None:
         """Replace all the routes of a prefix."""
         before = self.routes.get(key, ())
         if routes == before:
@@ -146,9 +146,9 @@ class MainTable:
             del self.routes[key]
         if not before:
             self.index.add(key)
-        self.unsettled.add(key)
+        self.dirty.add(key)
 
-    def settle(self, key: Key) -> bool:
+    def refresh(self, key: PrefixKey) -> bool:
         """Choose a prefix's best route again. True if that has changed."""
         best = self._choose(key)
         if best == self.best.get(key):
@@ -163,13 +163,13 @@ class MainTable:
     def has_affected(self) -> bool:
         return bool(self._affected)
 
-    def take_affected(self) -> Key:
+    def take_affected(self) -> PrefixKey:
         dependency, keys = next(reversed(self._affected.items()))
         if len(keys) == 1:
             del self._affected[dependency]
         return keys.pop()
 
-    def match(self, address: bytes) -> tuple[Key, Best] | None:
+    def match(self, address: bytes) -> tuple[PrefixKey, BestRoute] | None:
         """The longest prefix with a usable route, whether or not it has been settled."""
         host = host_key(address)
         for length in range(host[-1], -1, -1):
@@ -177,7 +177,7 @@ class MainTable:
                 return key, best
         return None
 
-    def resolve(self, route: Route) -> Best | None:
+    def resolve(self, route: KernelRoute) -> BestRoute | None:
         """None if all of the route's hops are down."""
         if route not in self._resolved:
             if len(self._resolved) >= _MAX_RESOLVED:
@@ -185,24 +185,24 @@ class MainTable:
             self._resolved[route] = self._resolve(route)
         return self._resolved[route]
 
-    def _resolve(self, route: Route) -> Best | None:
+    def _resolve(self, route: KernelRoute) -> BestRoute | None:
         hops = [hop for hop in route.hops if hop not in route.dead]
         objects = []
         if named := self.nexthops.get(route.nexthop):
             objects = [self.nexthops[n] for n in named.members if n in self.nexthops] or [named]
             hops = [each.hop for each in objects if each.hop]
         if route.type != RTN_UNICAST or any(each.is_blackhole for each in objects):
-            return Best(route.metric, ())
+            return BestRoute(route.metric, ())
         usable = dict.fromkeys(self._next_hop(hop) for hop in hops if hop.link in self.names)
-        return Best(route.metric, tuple(usable)) if usable else None
+        return BestRoute(route.metric, tuple(usable)) if usable else None
 
-    def _next_hop(self, hop: Hop) -> NextHop:
+    def _next_hop(self, hop: KernelHop) -> NextHop:
         gateway = ip_address(hop.gateway) if hop.gateway else None
         if isinstance(gateway, IPv6Address):
             gateway = gateway.ipv4_mapped or gateway
         return NextHop(self.names[hop.link], gateway)
 
-    def _choose(self, key: Key) -> Best | None:
+    def _choose(self, key: PrefixKey) -> BestRoute | None:
         routes = self.routes.get(key, ())
         for route in routes:
             if len(key) != _IPV4_KEY and len(routes) > 1 and _is_a_path(route):
@@ -224,7 +224,9 @@ class MainTable:
                 self._affected[dependency] = list(keys)
 
 
-def with_route(key: Key, routes: tuple[Route, ...], route: Route, flags: int) -> tuple[Route, ...]:
+def with_route(
+    key: PrefixKey, routes: tuple[KernelRoute, ...], route: KernelRoute, flags: int
+) -> tuple[KernelRoute, ...]:
     """A prefix's routes once one is prepended, appended or replaced among those of its metric.
 
     The route may be there already, since a notification can repeat what a dump has brought.
@@ -253,7 +255,7 @@ def with_route(key: Key, routes: tuple[Route, ...], route: Route, flags: int) ->
     return (*better, *rivals, *(each for each in routes if each.metric > route.metric))
 
 
-def _parts(key: Key, route: Route) -> tuple[Route, ...]:
+def _parts(key: PrefixKey, route: KernelRoute) -> tuple[KernelRoute, ...]:
     """IPv6 keeps each path of a multipath route as a route, which can come and go by itself."""
     if len(key) == _IPV4_KEY or len(route.hops) < 2:
         return (route,)
@@ -262,13 +264,13 @@ def _parts(key: Key, route: Route) -> tuple[Route, ...]:
     )
 
 
-def _is_a_path(route: Route) -> bool:
+def _is_a_path(route: KernelRoute) -> bool:
     """Whether IPv6 joins this route to the others of its metric that have a gateway."""
     return bool(route.hops and route.hops[0].gateway)
 
 
 @lru_cache(maxsize=_MAX_RESOLVED)
-def _dependencies(routes: tuple[Route, ...]) -> frozenset[Dependency]:
+def _dependencies(routes: tuple[KernelRoute, ...]) -> frozenset[Dependency]:
     found: set[Dependency] = set()
     for route in routes:
         for hop in route.hops:
@@ -300,16 +302,16 @@ class Ipv4View(Mapping[Prefix, tuple[NextHop, ...]]):
         return sum(len(key) == _IPV4_KEY for key in self._best)
 
 
-class Sources:
+class EdgePrefixes:
     """The prefixes that are routed through edge interfaces, and as None their exceptions."""
 
     def __init__(self, table: MainTable) -> None:
         self._table = table
         self._edges: frozenset[str] = frozenset()
-        self._homes: dict[Key, str] = {}
+        self._homes: dict[PrefixKey, str] = {}
         self._lengths: Counter[tuple[int, int]] = Counter()
         """How many of the homes have each size of key and length of prefix."""
-        self._exceptions: set[Key] = set()
+        self._exceptions: set[PrefixKey] = set()
         self._sources: dict[Prefix, str | None] = {}
         self._copy: Mapping[Prefix, str | None] | None = None
 
@@ -325,7 +327,7 @@ class Sources:
             self._copy = self._sources.copy()
         return self._copy
 
-    def update(self, key: Key) -> None:
+    def update(self, key: PrefixKey) -> None:
         """The best route of this prefix has changed."""
         best, before = self._table.best.get(key), self._homes.get(key)
         edges = [hop.interface for hop in best.hops if hop.interface in self._edges] if best else []
@@ -345,7 +347,7 @@ class Sources:
             for inner in self._table.index.inside(key):
                 self._update_exception(inner)
 
-    def _update_exception(self, key: Key) -> None:
+    def _update_exception(self, key: PrefixKey) -> None:
         is_one = key in self._table.best and key not in self._homes and self._is_in_a_home(key)
         if is_one == (key in self._exceptions):
             return
@@ -357,7 +359,7 @@ class Sources:
             self._exceptions.remove(key)
             del self._sources[prefix_of(key)]
 
-    def _is_in_a_home(self, key: Key) -> bool:
+    def _is_in_a_home(self, key: PrefixKey) -> bool:
         for size, length in self._lengths:
             if size == len(key) and length < key[-1] and widened(key, length) in self._homes:
                 return True

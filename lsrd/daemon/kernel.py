@@ -7,8 +7,16 @@ from ipaddress import IPv4Interface, IPv6Interface
 
 from lsrd.daemon import netlink
 from lsrd.daemon.fib import Dependency, MainTable, with_route
-from lsrd.daemon.netlink import Key, Link, Message, Nexthop, Notifications, Route, Rule
-from lsrd.daemon.routes import KernelRoutes
+from lsrd.daemon.netlink import (
+    KernelLink,
+    KernelRoute,
+    NetlinkMessage,
+    NexthopObject,
+    PolicyRule,
+    PrefixKey,
+    Subscription,
+)
+from lsrd.daemon.routes import LiveRoutes
 from lsrd.forwarding.entry import Prefix
 
 SLICE = 0.002
@@ -21,28 +29,28 @@ _HEAD_START, _LONGEST_HEAD_START = 10e-6, 0.5  # seconds for each route in the t
 _IPV6_LINK_LOCAL = b"\xfe\x80" + bytes(14)
 
 
-class Kernel:
+class KernelMonitor:
     """Links have a socket of their own, so that their events never wait behind a storm of routes.
 
     The kernel removes routes without a notification when their link, source address or next-hop
     object goes, and it drops notifications that are not read in time. The main table is then
-    dumped again in the background. No repair waits for that: see `KernelRoutes`.
+    dumped again in the background. No repair waits for that: see `LiveRoutes`.
     """
 
     def __init__(self) -> None:
-        self.links: dict[int, Link] = {}
+        self.links: dict[int, KernelLink] = {}
         self.addresses: dict[int, list[IPv4Interface | IPv6Interface]] = {}
-        self.rules: list[Rule] = []
+        self.rules: list[PolicyRule] = []
         self.main = MainTable()
         self._lookup = netlink.RouteLookup()
-        self.routes = KernelRoutes(self._lookup, self.main)
+        self.routes = LiveRoutes(self._lookup, self.main)
         self.went_down: set[int] = set()
         """Links that have been down, however briefly, since the reader last emptied this."""
         self._configured: Collection[str] = ()
-        self._nexthops: dict[int, Nexthop] = {}
+        self._nexthops: dict[int, NexthopObject] = {}
         self._readdressed: set[int] = set()
-        self._link_events = Notifications(netlink.LINK_GROUPS)
-        self._route_events = Notifications(netlink.ROUTE_GROUPS)
+        self._link_events = Subscription(netlink.LINK_GROUPS)
+        self._route_events = Subscription(netlink.ROUTE_GROUPS)
         self._wake = asyncio.Event()
         self._is_behind = False
         """Whether more notifications of routes were waiting at the end of the last turn."""
@@ -63,12 +71,12 @@ class Kernel:
         for each in self._link_events, self._route_events, self._lookup:
             each.close()
 
-    def link_named(self, name: str) -> Link | None:
+    def link_named(self, name: str) -> KernelLink | None:
         """By its name, or by one of its alternative names."""
         return next((e for e in self.links.values() if name == e.name or name in e.altnames), None)
 
     def addresses_of(
-        self, link: Link
+        self, link: KernelLink
     ) -> tuple[tuple[IPv4Interface, ...], tuple[IPv6Interface, ...]]:
         found = self.addresses.get(link.index, ())
         return (
@@ -88,7 +96,7 @@ class Kernel:
         self._tell_routes()
         for _ in self._dump_routes():
             pass
-        self.routes.settle_silently()
+        self.routes.refresh_silently()
 
     async def follow(
         self,
@@ -106,10 +114,10 @@ class Kernel:
                 on_links()
             self._follow_silent_changes()
             self._read_routes()
-            self.routes.settle(SLICE)
+            self.routes.refresh(SLICE)
             now = time.monotonic()
             if now >= self._repairing_until:
-                self.routes.settle_affected(BATCH - self.routes.backlog)
+                self.routes.refresh_affected(BATCH - self.routes.backlog)
             is_due = now >= report_at or not self._has_backlog
             changed = self.routes.take_changes(others=BATCH if is_due else 0)
             if changed is None or changed:
@@ -126,7 +134,7 @@ class Kernel:
 
     @property
     def _has_backlog(self) -> bool:
-        return bool(self._dump or self._is_behind or not self.routes.is_settled)
+        return bool(self._dump or self._is_behind or not self.routes.is_up_to_date)
 
     def _deadlines(self) -> list[float]:
         """When each piece of work that has been put off is due."""
@@ -164,7 +172,7 @@ class Kernel:
             self._tell_routes()
         return has_changed
 
-    def _take(self, message: Message) -> bool:
+    def _take(self, message: NetlinkMessage) -> bool:
         match message.kind:
             case netlink.RTM_NEWLINK | netlink.RTM_DELLINK:
                 link = netlink.read_link(message.body)
@@ -180,7 +188,7 @@ class Kernel:
                 self.rules = netlink.dump_rules()
         return True
 
-    def _take_link(self, link: Link, exists: bool) -> bool:
+    def _take_link(self, link: KernelLink, exists: bool) -> bool:
         before = self.links.get(link.index)
         if exists and link == before:
             return False
@@ -221,7 +229,7 @@ class Kernel:
             if number in gone or (each.members and not members):
                 self._remove_nexthop(number)
             elif members != each.members:
-                self._nexthops[number] = Nexthop(members=members)
+                self._nexthops[number] = NexthopObject(members=members)
 
     def _dump_all_but_routes(self) -> None:
         self._link_events.restart()
@@ -243,14 +251,14 @@ class Kernel:
         self.main.set_nexthops(self._nexthops.copy())
         own = (address.ip for addresses in self.addresses.values() for address in addresses)
         self.routes.set_interfaces(self._configured, own)
-        self.routes.doubt_all()
+        self.routes.invalidate_all()
 
     def _follow_silent_changes(self) -> None:
         """Once the kernel has finished what it announced, look again at what that may have done."""
         if self._finishing and self._finishing.done():
             self._finishing.result()
             self._finishing = None
-            self.routes.doubt_all()
+            self.routes.invalidate_all()
         if self._kernel_is_busy and not self._finishing:
             self._kernel_is_busy = False
             loop = asyncio.get_running_loop()
@@ -278,11 +286,11 @@ class Kernel:
             else:
                 self._dump = None
         else:
-            self._read_notifications(now + SLICE, doubt=not was_behind)
+            self._read_notifications(now + SLICE, invalidate=not was_behind)
         if was_behind or self._is_behind:  # the change that matters may be far back in the queue
-            self.routes.check_all()
+            self.routes.recheck_all()
 
-    def _read_notifications(self, until: float, doubt: bool) -> None:
+    def _read_notifications(self, until: float, invalidate: bool) -> None:
         while time.monotonic() < until:
             if (messages := self._route_events.read()) is None:
                 self._is_behind = self._follows_a_dump = False
@@ -290,17 +298,17 @@ class Kernel:
             for message in messages:
                 if found := netlink.read_route(message.body):
                     self._take_route(message, *found)
-                    if doubt:
-                        self.routes.doubt(found[0])
+                    if invalidate:
+                        self.routes.invalidate(found[0])
         if self._route_events.has_overflowed:
             self._plan_a_dump()
-            self.routes.check_all()
+            self.routes.recheck_all()
         if self._suspects and not (self._is_behind or self._finishing):
             if any(map(self.main.dependents, self._suspects)):
                 self._plan_a_dump()
             self._suspects.clear()
 
-    def _take_route(self, message: Message, key: Key, route: Route) -> None:
+    def _take_route(self, message: NetlinkMessage, key: PrefixKey, route: KernelRoute) -> None:
         if route.table != netlink.RT_TABLE_MAIN or key.startswith(_IPV6_LINK_LOCAL):
             return
         if message.kind == netlink.RTM_NEWROUTE:
@@ -314,7 +322,7 @@ class Kernel:
         """Replace the copy of the main table, pausing after each route."""
         began = time.monotonic()
         self._route_events.restart()
-        fresh: dict[Key, tuple[Route, ...]] = {}
+        fresh: dict[PrefixKey, tuple[KernelRoute, ...]] = {}
         for key, route in netlink.dump_main_table():
             if not key.startswith(_IPV6_LINK_LOCAL):  # every link has that route
                 fresh[key] = with_route(key, fresh.get(key, ()), route, netlink.NLM_F_APPEND)

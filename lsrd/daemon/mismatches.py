@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 
-from lsrd.daemon.kernel import Kernel
-from lsrd.daemon.netlink import RT_TABLE_DEFAULT, RT_TABLE_LOCAL, RT_TABLE_MAIN, Link
-from lsrd.dataplane.policy import TABLE
+from lsrd.daemon.kernel import KernelMonitor
+from lsrd.daemon.netlink import RT_TABLE_DEFAULT, RT_TABLE_LOCAL, RT_TABLE_MAIN, KernelLink
+from lsrd.dataplane.kernel_routes import TABLE
 from lsrd.forwarding.entry import Address
-from lsrd.settings import Settings
+from lsrd.router.settings import Settings
 
 _EXPECTED_TABLES = RT_TABLE_LOCAL, RT_TABLE_MAIN, RT_TABLE_DEFAULT, TABLE
 
 
-def mismatches(settings: Settings, kernel: Kernel) -> Iterator[str]:
+def find_mismatches(settings: Settings, kernel: KernelMonitor) -> Iterator[str]:
     """A sentence for each, which says what to do."""
     yield from _of_address("the router id", settings.router_id, kernel)
     if (transport := settings.ldp.transport_address) and transport != settings.router_id:
@@ -34,7 +34,7 @@ def mismatches(settings: Settings, kernel: Kernel) -> Iterator[str]:
             )
 
 
-def _of_address(what: str, address: Address, kernel: Kernel) -> Iterator[str]:
+def _of_address(what: str, address: Address, kernel: KernelMonitor) -> Iterator[str]:
     holders = [
         link
         for link in kernel.links.values()
@@ -55,7 +55,7 @@ def _of_address(what: str, address: Address, kernel: Kernel) -> Iterator[str]:
         yield f"{what} {address} is on {name}, which is down; run `ip link set {name} up`"
 
 
-def _of_link(name: str, link: Link, kernel: Kernel) -> Iterator[str]:
+def _of_link(name: str, link: KernelLink, kernel: KernelMonitor) -> Iterator[str]:
     master = kernel.links.get(link.master)
     if link.mac is None:
         yield f"{name} is not an Ethernet interface, so it cannot be used"

@@ -14,9 +14,9 @@ from typing import Any
 import aiomqtt
 from aiomqtt import MqttError, Will
 
-from lsrd.daemon.login import Login
-from lsrd.protocols.protocol import Row
-from lsrd.settings.mqtt import MqttSettings
+from lsrd.config.mqtt import MqttSettings
+from lsrd.core.protocol import Row
+from lsrd.daemon.mqtt_login import MqttLogin
 
 log = logging.getLogger("lsrd.daemon")
 
@@ -31,7 +31,7 @@ _library_log = logging.getLogger("lsrd.daemon.aiomqtt")
 _library_log.disabled = True  # it would repeat each fault at each attempt
 
 
-class Client(aiomqtt.Client):
+class MqttClient(aiomqtt.Client):
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         """aiomqtt 2.5 watches the descriptor a turn later, when it may be closed or another's."""
 
@@ -42,7 +42,7 @@ class Client(aiomqtt.Client):
         self._loop.call_soon_threadsafe(watch)
 
 
-class Publisher:
+class MqttPublisher:
     def __init__(
         self,
         router_id: str,
@@ -54,7 +54,7 @@ class Publisher:
         self._settings = settings
         self._state = state
         self._counters = counters
-        self._login: Login | None = None
+        self._login: MqttLogin | None = None
         self._task: asyncio.Task[None] | None = None
         self._stirred = asyncio.Event()
         self._closing = False
@@ -64,7 +64,7 @@ class Publisher:
         self._connected = self._overflowing = False
         self._error: str | None = None
 
-    def use(self, login: Login | None) -> None:
+    def use(self, login: MqttLogin | None) -> None:
         """Connect, move to another broker, or with None stop publishing."""
         self._login = login
         self._stirred.set()
@@ -119,8 +119,8 @@ class Publisher:
         self._queue.clear()
         self._unacknowledged = []
 
-    async def _session(self, login: Login) -> None:
-        client = Client(
+    async def _session(self, login: MqttLogin) -> None:
+        client = MqttClient(
             login.url.host,
             login.url.port,
             username=login.user,
@@ -144,7 +144,7 @@ class Publisher:
                 watch.cancel()
                 await self._say_goodbye(client, login)
 
-    async def _publish_while_in_use(self, client: Client, login: Login) -> None:
+    async def _publish_while_in_use(self, client: MqttClient, login: MqttLogin) -> None:
         told, due = None, 0.0
         while self._login == login and (not self._closing or self._tally()["queued"]):
             if (state := self._state()) != told:
@@ -161,7 +161,7 @@ class Publisher:
                 self._overflowing = False
                 await self._rest(min(due, time.monotonic() + 1))
 
-    async def _send_events(self, client: Client) -> None:
+    async def _send_events(self, client: MqttClient) -> None:
         """If the connection fails, the next one sends the same batch again."""
         batch = self._unacknowledged
         while self._queue and len(batch) < WINDOW:
@@ -170,14 +170,16 @@ class Publisher:
         self._published += len(batch)
         batch.clear()
 
-    async def _say_goodbye(self, client: Client, login: Login) -> None:
+    async def _say_goodbye(self, client: MqttClient, login: MqttLogin) -> None:
         """Also after a time-out, since the broker forgets the will of a client that disconnects."""
         cause = "stopped" if self._closing or self._login != login else "lost"
         with suppress(MqttError, TimeoutError):
             async with asyncio.timeout(FAREWELL):
                 await self._send(client, "state", self._offline(cause), retain=True)
 
-    async def _send(self, client: Client, topic: str, payload: Row, retain: bool = False) -> None:
+    async def _send(
+        self, client: MqttClient, topic: str, payload: Row, retain: bool = False
+    ) -> None:
         await client.publish(self._topic(topic), json.dumps(payload), qos=1, retain=retain)
 
     async def _rest(self, until: float) -> None:
@@ -196,14 +198,14 @@ class Publisher:
         queued = len(self._queue) + len(self._unacknowledged)
         return {"published": self._published, "queued": queued, "lost": self._lost}
 
-    def _complain(self, login: Login, fault: BaseException) -> None:
+    def _complain(self, login: MqttLogin, fault: BaseException) -> None:
         error = "the connection was lost" if self._connected else str(fault)
         if error != self._error:
             self._error = error
             log.warning("cannot publish to %s, and will keep trying: %s", login.url, error)
 
 
-async def _fail_when_disconnected(client: Client) -> None:
+async def _fail_when_disconnected(client: MqttClient) -> None:
     """We subscribe to nothing, but only this iterator tells at once that the broker has gone."""
     async for _ in client.messages:
         pass

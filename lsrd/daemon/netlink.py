@@ -68,18 +68,18 @@ _NO_SUCH_THING = errno.ENOENT, errno.ENODEV, errno.EOPNOTSUPP, errno.EAFNOSUPPOR
 _LARGEST = 1 << 16
 _BUFFER = 16 << 20  # holds about 40,000 notifications, and takes no memory while it is empty
 
-Key = bytes
+PrefixKey = bytes
 """A prefix: its packed address, and then a byte with its length."""
 
 
-class Message(NamedTuple):
+class NetlinkMessage(NamedTuple):
     kind: int
     flags: int
     body: bytes
 
 
 @dataclass(frozen=True, slots=True)
-class Link:
+class KernelLink:
     index: int
     name: str
     mac: Mac | None
@@ -95,7 +95,7 @@ class Link:
     master_kind: str
 
 
-class Neighbor(NamedTuple):
+class NeighborEntry(NamedTuple):
     link: int
     address: bytes
     mac: Mac | None
@@ -103,7 +103,7 @@ class Neighbor(NamedTuple):
     """Whether a person or a program maintains the entry, and not ARP or Neighbor Discovery."""
 
 
-class Hop(NamedTuple):
+class KernelHop(NamedTuple):
     link: int
     gateway: bytes
     """Empty when the destination is on the link."""
@@ -111,42 +111,42 @@ class Hop(NamedTuple):
     """What else tells two hops apart, such as their encapsulation."""
 
 
-class Route(NamedTuple):
+class KernelRoute(NamedTuple):
     """All of a route but its prefix, so that one object can serve thousands of prefixes."""
 
     table: int
     type: int
     metric: int
-    hops: tuple[Hop, ...]
+    hops: tuple[KernelHop, ...]
     nexthop: int = 0
     """The id of its next-hop object. A route that has one lists no hops."""
     source: bytes = b""
     """The preferred source address of an IPv4 route."""
     details: object = None
     """What else tells two routes apart, such as who wrote them."""
-    dead: tuple[Hop, ...] = ()
+    dead: tuple[KernelHop, ...] = ()
     """The hops that the kernel has stopped using. This changes without a notification."""
 
-    def is_same(self, other: "Route") -> bool:
+    def is_same(self, other: "KernelRoute") -> bool:
         return self[:-1] == other[:-1]
 
 
-class Nexthop(NamedTuple):
+class NexthopObject(NamedTuple):
     """A next-hop object: one hop, a group of other objects, or a black hole."""
 
-    hop: Hop | None = None
+    hop: KernelHop | None = None
     members: tuple[int, ...] = ()
     is_blackhole: bool = False
 
 
-class Rule(NamedTuple):
+class PolicyRule(NamedTuple):
     version: int
     priority: int
     table: int
     """0 for a rule that looks in no table, such as `blackhole` or `goto`."""
 
 
-class Notifications:
+class Subscription:
     """A subscription to some groups of notifications."""
 
     def __init__(self, groups: tuple[int, ...]) -> None:
@@ -166,7 +166,7 @@ class Notifications:
         self._socket.close()
         self._socket, self.has_overflowed = self._subscribe(), False
 
-    def read(self) -> list[Message] | None:
+    def read(self) -> list[NetlinkMessage] | None:
         """The messages of the next datagram, or None if none is waiting."""
         try:
             return _messages(self._socket.recv(_LARGEST, socket.MSG_DONTWAIT))
@@ -197,7 +197,7 @@ class RouteLookup:
     def close(self) -> None:
         self._socket.close()
 
-    def match(self, address: bytes) -> tuple[Key, Route] | None:
+    def match(self, address: bytes) -> tuple[PrefixKey, KernelRoute] | None:
         """None if the address is unreachable. The kernel answers at once, and takes no lock."""
         family, flags = socket.AF_INET6, _RTM_F_FIB_MATCH
         if len(address) == 4:  # without this flag, IPv4 says that every route is in the main table
@@ -219,7 +219,7 @@ def wait_for_changes_to_finish() -> None:
         kernel.recv(_LARGEST)
 
 
-def get_neighbor(link: int, address: bytes) -> Neighbor | None:
+def get_neighbor(link: int, address: bytes) -> NeighborEntry | None:
     with _open() as kernel:
         _send(kernel, _RTM_GETNEIGH, 0, _neighbor_request(link, address, 0))
         (reply,) = _messages(kernel.recv(_LARGEST))
@@ -235,7 +235,7 @@ def use_neighbor(link: int, address: bytes) -> None:
         _send(kernel, RTM_NEWNEIGH, _NLM_F_CREATE, _neighbor_request(link, address, _NTF_USE))
 
 
-def dump_links() -> list[Link]:
+def dump_links() -> list[KernelLink]:
     bodies = _whole_dump(_RTM_GETLINK, bytes(_LINK.size))
     return [link for body in bodies if (link := read_link(body))]
 
@@ -258,11 +258,11 @@ def dump_addresses(index: int = 0) -> dict[int, list[IPv4Interface | IPv6Interfa
     return found
 
 
-def dump_nexthops() -> dict[int, Nexthop]:
+def dump_nexthops() -> dict[int, NexthopObject]:
     return dict(map(read_nexthop, _whole_dump(_RTM_GETNEXTHOP, _NEXTHOP.pack())))
 
 
-def dump_rules() -> list[Rule]:
+def dump_rules() -> list[PolicyRule]:
     """All rules but the one that the kernel adds for VRFs."""
     rules = []
     for family, version in (socket.AF_INET, 4), (socket.AF_INET6, 6):
@@ -270,11 +270,11 @@ def dump_rules() -> list[Rule]:
             values = dict(_attributes(body, _ROUTE.size))
             if body[0] == family and _FRA_L3MDEV not in values:
                 priority, table = _number(values, _FRA_PRIORITY), _number(values, _FRA_TABLE)
-                rules.append(Rule(version, priority, table))
+                rules.append(PolicyRule(version, priority, table))
     return rules
 
 
-def dump_main_table() -> Iterator[tuple[Key, Route]]:
+def dump_main_table() -> Iterator[tuple[PrefixKey, KernelRoute]]:
     """The kernel makes each part when it is read, so a change meanwhile may or may not show."""
     for family in _ADDRESS_SIZES:
         request = _ROUTE.pack(family, 0, 0, 0, RT_TABLE_MAIN, 0, 0, 0, 0)
@@ -283,14 +283,14 @@ def dump_main_table() -> Iterator[tuple[Key, Route]]:
                 yield found
 
 
-def read_link(body: bytes) -> Link | None:
+def read_link(body: bytes) -> KernelLink | None:
     """None for what a bridge says about its ports, which uses the same type of message."""
     family, hardware, index, flags = _LINK.unpack_from(body)
     if family != socket.AF_UNSPEC:
         return None
     values = dict(_attributes(body, _LINK.size))
     info = dict(_attributes(values.get(_IFLA_LINKINFO, b"")))
-    return Link(
+    return KernelLink(
         index=index,
         name=_text(values[_IFLA_IFNAME]),
         mac=values.get(_IFLA_ADDRESS) if hardware == _ARPHRD_ETHER else None,
@@ -310,22 +310,22 @@ def read_address(body: bytes) -> tuple[int, bytes]:
     return _ADDRESS.unpack_from(body)[3], values.get(_IFA_LOCAL) or values.get(_IFA_ADDRESS, b"")
 
 
-def read_neighbor(body: bytes) -> Neighbor:
+def read_neighbor(body: bytes) -> NeighborEntry:
     _, link, state, flags = _NEIGHBOR.unpack_from(body)
     values = dict(_attributes(body, _NEIGHBOR.size))
     is_static = bool(state & _NUD_STATIC or flags & _NTF_EXT_LEARNED)
-    return Neighbor(link, values.get(_NDA_DST, b""), values.get(_NDA_LLADDR), is_static)
+    return NeighborEntry(link, values.get(_NDA_DST, b""), values.get(_NDA_LLADDR), is_static)
 
 
-def read_nexthop(body: bytes) -> tuple[int, Nexthop]:
+def read_nexthop(body: bytes) -> tuple[int, NexthopObject]:
     values = dict(_attributes(body, _NEXTHOP.size))
     link = _number(values, _NHA_OIF)
-    hop = Hop(link, values.get(_NHA_GATEWAY, b"")) if link else None
+    hop = KernelHop(link, values.get(_NHA_GATEWAY, b"")) if link else None
     members = tuple(member for (member,) in _MEMBER.iter_unpack(values.get(_NHA_GROUP, b"")))
-    return _number(values, _NHA_ID), Nexthop(hop, members, _NHA_BLACKHOLE in values)
+    return _number(values, _NHA_ID), NexthopObject(hop, members, _NHA_BLACKHOLE in values)
 
 
-def read_route(body: bytes) -> tuple[Key, Route] | None:
+def read_route(body: bytes) -> tuple[PrefixKey, KernelRoute] | None:
     """None for a route that is not IP, or that only applies to some sources or some TOS."""
     size = _ADDRESS_SIZES.get(body[0])
     if size is None:
@@ -344,7 +344,7 @@ def read_route(body: bytes) -> tuple[Key, Route] | None:
 
 
 @lru_cache(maxsize=4096)
-def _route(body: bytes) -> Route | None:
+def _route(body: bytes) -> KernelRoute | None:
     family, _, source_length, tos, table, protocol, scope, kind, flags = _ROUTE.unpack_from(body)
     if source_length or tos or flags & _RTM_F_CLONED:
         return None
@@ -363,14 +363,14 @@ def _route(body: bytes) -> Route | None:
         details: object = its.get(_RTA_ENCAP)
         if family == socket.AF_INET:
             details = details, its.get(_RTA_FLOW), its_flags & _RTNH_F_ONLINK, weight
-        hops.append(Hop(link, gateway, details))
+        hops.append(KernelHop(link, gateway, details))
         if its_flags & _RTNH_F_DEAD:
             dead.append(hops[-1])
     source, details = b"", None
     if family == socket.AF_INET:  # IPv6 tells routes apart by their metrics and hops alone
         source, details = values.get(_RTA_PREFSRC, b""), (protocol, scope, values.get(_RTA_METRICS))
     table, metric = _number(values, _RTA_TABLE) or table, _number(values, _RTA_PRIORITY)
-    return Route(table, kind, metric, tuple(hops), nexthop, source, details, tuple(dead))
+    return KernelRoute(table, kind, metric, tuple(hops), nexthop, source, details, tuple(dead))
 
 
 def _paths(data: bytes) -> Iterator[tuple[int, int, int, dict[int, bytes]]]:
@@ -395,7 +395,7 @@ def _whole_dump(kind: int, request: bytes) -> list[bytes]:
             return [each.body for each in messages]
 
 
-def _dump(kind: int, request: bytes) -> Iterator[Message]:
+def _dump(kind: int, request: bytes) -> Iterator[NetlinkMessage]:
     with _open() as kernel:
         with suppress(OSError):  # from Linux 4.20, it makes the kernel apply the request's filter
             kernel.setsockopt(_SOL_NETLINK, _NETLINK_GET_STRICT_CHK, 1)
@@ -418,11 +418,11 @@ def _send(kernel: socket.socket, kind: int, flags: int, body: bytes) -> None:
     kernel.send(_HEADER.pack(_HEADER.size + len(body), kind, flags | _NLM_F_REQUEST) + body)
 
 
-def _messages(data: bytes) -> list[Message]:
+def _messages(data: bytes) -> list[NetlinkMessage]:
     messages, start = [], 0
     while start < len(data):
         length, kind, flags = _HEADER.unpack_from(data, start)
-        messages.append(Message(kind, flags, data[start + _HEADER.size : start + length]))
+        messages.append(NetlinkMessage(kind, flags, data[start + _HEADER.size : start + length]))
         start += _aligned(length)
     return messages
 

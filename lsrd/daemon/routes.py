@@ -5,32 +5,32 @@ from collections.abc import Collection, Iterable, Mapping
 from ipaddress import ip_address
 from typing import NamedTuple
 
+from lsrd.core.host import NextHop
 from lsrd.daemon.fib import (
-    Best,
+    BestRoute,
+    EdgePrefixes,
     Ipv4View,
-    KeyIndex,
     MainTable,
-    Sources,
+    PrefixIndex,
     host_key,
     prefix_of,
 )
-from lsrd.daemon.netlink import RT_TABLE_MAIN, RTN_LOCAL, Key, RouteLookup
+from lsrd.daemon.netlink import RT_TABLE_MAIN, RTN_LOCAL, PrefixKey, RouteLookup
 from lsrd.forwarding.entry import Address, Prefix
-from lsrd.protocols.host import NextHop
 
 MAX_WATCHED = 16384
 """Addresses whose answers are kept. Beyond that, every route event may have changed any answer."""
 
 
 class _Answer(NamedTuple):
-    best: Best | None = None
-    key: Key | None = None
+    best: BestRoute | None = None
+    key: PrefixKey | None = None
     """The prefix that matched."""
     is_recursive: bool = False
     """Whether it also depends on the route to a gateway."""
 
 
-class KernelRoutes:
+class LiveRoutes:
     """The `Routes` of a live router.
 
     The route to an address comes from the kernel's own look-up. So it follows policy rules, and is
@@ -38,24 +38,24 @@ class KernelRoutes:
     `sources`, and has the next best route when the kernel would use a link that has no carrier.
 
     Each address that has been asked about is watched. An event puts some of them in doubt, and
-    `settle` asks the kernel about those again.
+    `refresh` asks the kernel about those again.
     """
 
     def __init__(self, kernel: RouteLookup, main: MainTable) -> None:
         self._kernel = kernel
         self._main = main
-        self._sources = Sources(main)
+        self._sources = EdgePrefixes(main)
         self._own: frozenset[Address] = frozenset()
         self._configured: Collection[str] = ()
-        self._answers: dict[Key, _Answer] = {}
-        self._watched = KeyIndex(self._answers)
-        self._recursive: set[Key] = set()
-        self._doubted: set[Key] = set()
+        self._answers: dict[PrefixKey, _Answer] = {}
+        self._watched = PrefixIndex(self._answers)
+        self._recursive: set[PrefixKey] = set()
+        self._stale: set[PrefixKey] = set()
         self._has_too_many = self._all_changed = self._needs_another_round = False
-        self._changed: set[Key] = set()
-        self._urgent: set[Key] = set()
+        self._changed: set[PrefixKey] = set()
+        self._urgent: set[PrefixKey] = set()
         """The changes that concern a watched address."""
-        self._matched: set[Key] = set()
+        self._matched: set[PrefixKey] = set()
         """The old and new prefixes of changed answers. An LSP may be waiting for these."""
 
     def lookup(self, address: Address) -> tuple[NextHop, ...]:
@@ -80,52 +80,52 @@ class KernelRoutes:
         before, self._own, self._configured = self._own, frozenset(own), configured
         self._urgent.update(host_key(each.packed) for each in before ^ self._own)
 
-    def doubt(self, prefix: Key) -> None:
+    def invalidate(self, prefix: PrefixKey) -> None:
         """A route for this prefix has changed, in any table."""
-        self._doubted.update(self._watched.inside(prefix), self._recursive)
+        self._stale.update(self._watched.inside(prefix), self._recursive)
         self._all_changed |= self._has_too_many
 
-    def doubt_all(self) -> None:
+    def invalidate_all(self) -> None:
         """Any route may have changed, so no kept answer is given again until it is checked."""
-        self._doubted.update(self._answers)
+        self._stale.update(self._answers)
         self._all_changed |= self._has_too_many
 
-    def check_all(self) -> None:
+    def recheck_all(self) -> None:
         """Doubt all answers once this round of checks has ended, so that none is starved."""
         self._needs_another_round = True
 
     @property
-    def is_settled(self) -> bool:
-        has_doubts = self._doubted or self._needs_another_round
-        return not (has_doubts or self._matched or self._main.unsettled)
+    def is_up_to_date(self) -> bool:
+        has_doubts = self._stale or self._needs_another_round
+        return not (has_doubts or self._matched or self._main.dirty)
 
-    def settle(self, seconds: float) -> None:
+    def refresh(self, seconds: float) -> None:
         """Spend up to this long on the answers in doubt, and as long again on the main table."""
-        if self._needs_another_round and not self._doubted:
+        if self._needs_another_round and not self._stale:
             self._needs_another_round = False
-            self.doubt_all()
+            self.invalidate_all()
         until = time.monotonic() + seconds
-        while self._doubted and time.monotonic() < until:
-            self._check(self._doubted.pop())
+        while self._stale and time.monotonic() < until:
+            self._check(self._stale.pop())
         while self._matched:
-            self._settle(key := self._matched.pop())
+            self._refresh(key := self._matched.pop())
             if key in self._changed:
                 self._changed.remove(key)
                 self._urgent.add(key)
         until = time.monotonic() + seconds
-        while self._main.unsettled and time.monotonic() < until:
-            self._settle(self._main.unsettled.pop())
+        while self._main.dirty and time.monotonic() < until:
+            self._refresh(self._main.dirty.pop())
 
-    def settle_affected(self, most: int) -> None:
+    def refresh_affected(self, most: int) -> None:
         """Go on through the prefixes of links and next-hop objects that have changed."""
         for _ in range(most):
             if self._main.has_affected:
-                self._settle(self._main.take_affected())
+                self._refresh(self._main.take_affected())
 
-    def settle_silently(self) -> None:
+    def refresh_silently(self) -> None:
         """Settle the whole table at the start, when there is nobody to tell of changes."""
-        while self._main.unsettled:
-            self._settle(self._main.unsettled.pop())
+        while self._main.dirty:
+            self._refresh(self._main.dirty.pop())
         self._changed.clear()
         self._urgent.clear()
 
@@ -150,13 +150,13 @@ class KernelRoutes:
         self._has_too_many = self._all_changed = False
         self._answers.clear()
         self._recursive.clear()
-        self._doubted.clear()
+        self._stale.clear()
         return None
 
     def _answer(self, address: Address) -> _Answer:
         host = host_key(address.packed)
-        if host in self._doubted:
-            self._doubted.remove(host)
+        if host in self._stale:
+            self._stale.remove(host)
             self._check(host)
         if (answer := self._answers.get(host)) is None:
             answer = self._ask(address)
@@ -167,19 +167,19 @@ class KernelRoutes:
                 self._has_too_many = True
         return answer
 
-    def _keep(self, host: Key, answer: _Answer) -> None:
+    def _keep(self, host: PrefixKey, answer: _Answer) -> None:
         self._answers[host] = answer
         (self._recursive.add if answer.is_recursive else self._recursive.discard)(host)
 
-    def _check(self, host: Key) -> None:
+    def _check(self, host: PrefixKey) -> None:
         before, answer = self._answers[host], self._ask(ip_address(host[:-1]))
         self._keep(host, answer)
         if answer.best != before.best:
             self._urgent.add(host)
             self._matched.update(filter(None, (before.key, answer.key)))
 
-    def _settle(self, key: Key) -> None:
-        if self._main.settle(key):
+    def _refresh(self, key: PrefixKey) -> None:
+        if self._main.refresh(key):
             self._sources.update(key)
             self._changed.add(key)
 
@@ -191,9 +191,9 @@ class KernelRoutes:
         if address.version == 4 or not any(map(_has_an_ipv4_gateway, best.hops)):
             return _Answer(best, key)
         hops = tuple(way for hop in best.hops for way in self._toward_gateway(hop))
-        return _Answer(Best(best.metric, hops), key, is_recursive=True)
+        return _Answer(BestRoute(best.metric, hops), key, is_recursive=True)
 
-    def _match(self, address: Address) -> tuple[Key, Best] | None:
+    def _match(self, address: Address) -> tuple[PrefixKey, BestRoute] | None:
         if address.is_multicast or address.is_unspecified:  # the kernel treats these specially
             return self._main.match(address.packed)
         if address.version == 6 and address.is_link_local:  # every link has a route for it

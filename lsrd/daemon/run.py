@@ -9,14 +9,14 @@ from pathlib import Path
 
 from lsrd.config.reader import read_settings
 from lsrd.daemon import systemd
-from lsrd.daemon.control import ControlServer, claim_namespace
+from lsrd.daemon.control import ControlServer, bind_control_socket
 from lsrd.daemon.daemon import Daemon
 from lsrd.daemon.garbage import collect_garbage
-from lsrd.daemon.kernel import Kernel
+from lsrd.daemon.kernel import KernelMonitor
 from lsrd.daemon.log import LogWriter, logging_to_stderr
 from lsrd.daemon.loop import DaemonLoop
 from lsrd.errors import Failure
-from lsrd.settings import Settings
+from lsrd.router.settings import Settings
 
 log = logging.getLogger("lsrd.daemon")
 
@@ -27,7 +27,7 @@ def run_daemon(path: Path, already_read: Settings | None = None) -> int:
     settings = already_read or read_settings(path)
     with (
         logging_to_stderr() as writer,
-        claim_namespace() as listener,
+        bind_control_socket() as listener,
         asyncio.Runner(loop_factory=DaemonLoop) as runner,
     ):
         runner.run(_serve(path.absolute(), settings, listener, writer))
@@ -39,7 +39,7 @@ async def _serve(
 ) -> None:
     loop = asyncio.get_running_loop()
     hung_up = asyncio.Event()
-    with closing(Kernel()) as kernel:
+    with closing(KernelMonitor()) as kernel:
         daemon = Daemon(path, kernel, writer)
         loop.add_signal_handler(signal.SIGTERM, daemon.stopping.set)
         loop.add_signal_handler(signal.SIGINT, daemon.stopping.set)
@@ -72,7 +72,7 @@ async def _serve(
 
 async def _announce_and_reload(signalled: asyncio.Event, daemon: Daemon) -> None:
     """The daemon is ready once it has taken up the interfaces that exist."""
-    await daemon.align()
+    await daemon.reconcile()
     systemd.notify("READY=1")
     while await signalled.wait():
         signalled.clear()

@@ -4,18 +4,20 @@ import asyncio
 import logging
 import socket
 
-from lsrd.dataplane import policy, shaper, sockets
+from lsrd.dataplane import kernel_routes, shaper, sockets
 from lsrd.dataplane.ebpf import hooks, maps
 from lsrd.dataplane.ebpf.plane import EbpfPlane
 from lsrd.dataplane.live import LivePlane
 from lsrd.dataplane.raw import RawPlane
 from lsrd.errors import Failure
-from lsrd.forwarding.plane import Limits, Listener
+from lsrd.forwarding.plane import PlaneLimits, PlaneListener
 
 log = logging.getLogger("lsrd.dataplane")
 
 
-async def open_plane(kind: str, listener: Listener, limits: Limits) -> tuple[LivePlane, str]:
+async def open_plane(
+    kind: str, listener: PlaneListener, limits: PlaneLimits
+) -> tuple[LivePlane, str]:
     """The plane, and why that one. The caller must be the namespace's only daemon."""
     why = "the config asks for it"
     if kind != "raw":
@@ -32,14 +34,16 @@ async def open_plane(kind: str, listener: Listener, limits: Limits) -> tuple[Liv
     return RawPlane(listener, limits), why
 
 
-async def remove_remains() -> bool:
+async def remove_stale_state() -> bool:
     """Of a daemon that has gone. True if there were any."""
-    return any([await hooks.remove_all(), await policy.remove_all(), await shaper.remove_all()])
+    return any(
+        [await hooks.remove_all(), await kernel_routes.remove_all(), await shaper.remove_all()]
+    )
 
 
 async def _make_way(with_the_program: bool) -> None:
     try:
-        if any([with_the_program and await hooks.remove_all(), await policy.remove_all()]):
+        if any([with_the_program and await hooks.remove_all(), await kernel_routes.remove_all()]):
             log.info("removed what an earlier daemon left")
     except PermissionError:
         raise Failure(
@@ -48,7 +52,7 @@ async def _make_way(with_the_program: bool) -> None:
         ) from None
 
 
-def raw_obstacle() -> str | None:
+def raw_plane_problem() -> str | None:
     try:
         sockets.check_permission()
     except Failure as failure:
@@ -56,7 +60,7 @@ def raw_obstacle() -> str | None:
     return None
 
 
-def hook_obstacle() -> str | None:
+def hook_problem() -> str | None:
     """Name whatever may keep frames from the eBPF plane of this namespace's daemon."""
 
     async def find() -> list[str]:
@@ -69,10 +73,10 @@ def hook_obstacle() -> str | None:
     return "; ".join(asyncio.run(find())) or None
 
 
-def ebpf_obstacle() -> str | None:
+def ebpf_plane_problem() -> str | None:
     """Why the kernel will not take the program, and the fix. Nothing is attached."""
     try:
-        maps.load(Limits(entries=1, branches=1)).close()
+        maps.load(PlaneLimits(entries=1, branches=1)).close()
     except Failure as failure:
         return str(failure)
     return None

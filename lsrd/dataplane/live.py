@@ -14,7 +14,7 @@ class LivePlane(DataPlane, Protocol):
     outlives_its_daemon: bool
 
     @property
-    def left_behind(self) -> Sequence[Entry]:
+    def stale_entries(self) -> Sequence[Entry]:
         """What an earlier daemon's plane still forwards. It ends unless it is installed here."""
 
     async def finish_takeover(self) -> None:
@@ -35,5 +35,5 @@ class LivePlane(DataPlane, Protocol):
     async def close(self) -> None:
         """Detach from everything, and remove all that was added to the namespace."""
 
-    async def leave(self) -> None:
+    async def close_for_restart(self) -> None:
         """The same, but for whatever can go on forwarding without us."""

@@ -9,9 +9,9 @@ from struct import Struct
 
 from lsrd.forwarding import ipv4, ipv6, mpls
 
-NOTE = Struct("=BBHHHH")
+VNET_HEADER = Struct("=BBHHHH")
 """flags, gso_type, hdr_len, gso_size, csum_start, csum_offset"""
-NOTHING_LEFT = bytes(NOTE.size)
+NOTHING_LEFT = bytes(VNET_HEADER.size)
 
 _NEEDS_CHECKSUM = 1
 _GSO_ECN = 0x80
@@ -20,10 +20,10 @@ _IPV6_OPTIONS = 0, 60  # for each hop, and for the destination
 _FIN, _PSH, _CWR = 0x01, 0x08, 0x80
 
 
-def finished(received: bytes) -> list[bytes]:
+def wire_frames(received: bytes) -> list[bytes]:
     """The frames that a card would have put on the wire; none if that cannot be worked out."""
-    flags, gso_type, _, gso_size, start, offset = NOTE.unpack_from(received)
-    frame = received[NOTE.size :]
+    flags, gso_type, _, gso_size, start, offset = VNET_HEADER.unpack_from(received)
+    frame = received[VNET_HEADER.size :]
     if gso_type:
         transport = start if flags & _NEEDS_CHECKSUM else None
         return list(_segments(frame, _GSO_PROTOCOLS.get(gso_type & ~_GSO_ECN), gso_size, transport))

@@ -8,15 +8,15 @@ from functools import partial
 from pathlib import Path
 
 from lsrd.dataplane import filters, sockets
+from lsrd.dataplane.kernel_routes import KernelRoutes
+from lsrd.dataplane.kernel_stack import KernelStack
 from lsrd.dataplane.links import Link, Links
 from lsrd.dataplane.netlink import primary_name
-from lsrd.dataplane.policy import KernelRoutes
 from lsrd.dataplane.sockets import PacketSocket
-from lsrd.dataplane.stack import KernelStack
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Entry, Port, Prefix, TreeId
 from lsrd.forwarding.forwarder import Forwarder
-from lsrd.forwarding.plane import Limits, Listener
+from lsrd.forwarding.plane import PlaneLimits, PlaneListener
 
 log = logging.getLogger("lsrd.dataplane")
 
@@ -30,9 +30,9 @@ class RawPlane(Forwarder):
     name = "raw"
     diverts = True
     outlives_its_daemon = False
-    left_behind = ()
+    stale_entries = ()
 
-    def __init__(self, listener: Listener, limits: Limits) -> None:
+    def __init__(self, listener: PlaneListener, limits: PlaneLimits) -> None:
         sockets.check_permission()
         self._stack = KernelStack()
         loop = asyncio.get_running_loop()
@@ -64,7 +64,7 @@ class RawPlane(Forwarder):
         await asyncio.gather(self._links.close_all(), self._routes.close())
         self._stack.close()
 
-    async def leave(self) -> None:
+    async def close_for_restart(self) -> None:
         await self.close()
 
     async def finish_takeover(self) -> None:

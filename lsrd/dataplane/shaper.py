@@ -20,8 +20,8 @@ from lsrd.forwarding.resources import (
     QDISC,
     ROUTING,
     UNRESERVED,
+    ClassRate,
     Shape,
-    Share,
 )
 
 log = logging.getLogger("lsrd.dataplane")
@@ -74,7 +74,7 @@ class Shaper:
             with closing(AsyncIPRoute(groups=0)) as netlink:
                 await _check_is_free(netlink, index, name)
 
-    async def align(self, shapes: Mapping[str, Shape]) -> dict[str, str]:
+    async def reconcile(self, shapes: Mapping[str, Shape]) -> dict[str, str]:
         """Change what differs. Return why, for each interface that is left without its shape."""
         async with self._changing:
             self._wanted, self._faults = shapes, {}
@@ -89,10 +89,10 @@ class Shaper:
                 log.warning("%s", why)
 
     async def close(self) -> None:
-        await self.leave()
-        await self.align({})
+        await self.close_for_restart()
+        await self.reconcile({})
 
-    async def leave(self) -> None:
+    async def close_for_restart(self) -> None:
         """The queues stay as they are."""
         async with self._changing:
             if watch := self._watch:
@@ -190,7 +190,7 @@ async def _apply(index: int, name: str, shape: Shape, before: Shape | None) -> N
                 await netlink.tc("del-class", index=index, handle=context)
             is_resized = not before or before.capacity != shape.capacity
             if is_resized:
-                await _put_class(netlink, index, LINK, Share(shape.capacity), shape)
+                await _put_class(netlink, index, LINK, ClassRate(shape.capacity), shape)
             for context, share in shares.items():
                 if is_resized or share != had.get(context):
                     await _put_class(netlink, index, context, share, shape)
@@ -208,14 +208,16 @@ async def _apply(index: int, name: str, shape: Shape, before: Shape | None) -> N
         raise Failure(f"cannot shape {name}: {os.strerror(error.code)}{fix}") from None
 
 
-async def _put_class(netlink: Any, index: int, context: int, share: Share, shape: Shape) -> None:
+async def _put_class(
+    netlink: Any, index: int, context: int, share: ClassRate, shape: Shape
+) -> None:
     await netlink.tc(
         *("replace-class", "htb", index, context),
         parent=QDISC if context == LINK else LINK,
         rate=share.rate // 8,
         burst=share.burst,
         ceil=shape.capacity // 8,
-        cburst=Share(shape.capacity).burst,
+        cburst=ClassRate(shape.capacity).burst,
         prio=int(share.rank),
         quantum=_QUANTUM,
     )

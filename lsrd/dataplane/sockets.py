@@ -20,7 +20,7 @@ TURN = 64
 """Frames read from one socket before every other socket and timer gets its turn."""
 SO_RCVMARK = 75
 
-_LARGEST = offload.NOTE.size + 0x10000 + 64
+_LARGEST = offload.VNET_HEADER.size + 0x10000 + 64
 _ETH_P_ALL = 3
 _SOL_PACKET = 263
 _ADD_MEMBERSHIP, _STATISTICS, _VNET_HDR, _IGNORE_OUTGOING = 1, 6, 15, 23
@@ -99,7 +99,7 @@ class PacketSocket:
             self._socket.setsockopt(socket.SOL_SOCKET, capped, size)
 
     def _finish(self, received: bytes) -> list[bytes]:
-        frames = offload.finished(received)
+        frames = offload.wire_frames(received)
         if not frames:
             self._drops[Drop.MALFORMED] += 1
         return frames

@@ -15,7 +15,7 @@ from lsrd.experiments.sweep import execute
 _CONNECT_TIME = 10
 
 
-def on_cluster(
+def run_on_cluster(
     address: str, say: Callable[[str], None], runs: Mapping[str, Run]
 ) -> Iterator[tuple[str, Result]]:
     try:  # by itself first, since a Client that fails to start also fails to close

@@ -7,23 +7,23 @@ from random import Random
 from statistics import fmean
 
 from lsrd.errors import Failure
-from lsrd.experiments.arena import hosts_of, populated
 from lsrd.experiments.footprint import Footprint, footprint_of
+from lsrd.experiments.preparation import hosts_of, with_random_hosts
 from lsrd.experiments.reference import Reference
 from lsrd.experiments.study import Plot, Row, Run, Study
 from lsrd.experiments.timers import LSPS_ON_REQUEST, with_static_blac
 from lsrd.forwarding.entry import Label
-from lsrd.protocols.mode import installed_modes
 from lsrd.scenario.delivery import Member, Stream
-from lsrd.scenario.places import way_out
+from lsrd.scenario.lookup import host_interface
+from lsrd.scenario.network import GROUP
 from lsrd.scenario.script import default_centre, group_range
-from lsrd.scenario.stage import GROUP
 from lsrd.sim.network import Network
 from lsrd.topology.model import Link, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing
+from lsrd.trees.mode import installed_modes
 
-SETTLE_TIME, PATIENCE = 3.0, 10.0
+SETTLE_TIME, TIMEOUT = 3.0, 10.0
 RATE = 200
 MOST_FOR_ALL_LSPS = 100
 """Routers. Among more, an LSP to every route takes too long, so they are made on request."""
@@ -61,7 +61,7 @@ Last, a link of the tree is cut, if the network can do without one, and unicast 
 """
 
 
-def contest(
+def measure_mode(
     topology: str,
     mode: str,
     members: int,
@@ -71,7 +71,7 @@ def contest(
     rp: str | None,
 ) -> dict[str, list[Row]]:
     rp = rp and network.name_of(rp)
-    network = populated(network, share, seed, rp)
+    network = with_random_hosts(network, share, seed, rp)
     plan, random = Plan(network), Random(f"{seed} members")
     centre = plan.router_ids[rp] if rp else default_centre(network)
     source, *hosts = random.sample(hosts_of(network), len(hosts_of(network)))[: members + 1]
@@ -91,7 +91,9 @@ def contest(
     join_time = _join_time(net, source, hosts[-1])
     sent = Counter(net.messages()) - before
     footprint = footprint_of(net, source, GROUP)
-    root, *routers = (way_out(net.plan, h).segment.attachments[0].node for h in (source, *hosts))
+    root, *routers = (
+        host_interface(net.plan, h).segment.attachments[0].node for h in (source, *hosts)
+    )
     row = {
         **footprint.row(Reference(net.plan), root, routers),
         "served": len(footprint.delays) / members,
@@ -109,7 +111,7 @@ def contest(
 
 def _comes_true(net: Network, condition: Callable[[], object]) -> bool:
     with suppress(Failure):
-        net.run_until(condition, PATIENCE)
+        net.run_until(condition, TIMEOUT)
         return True
     return False
 
@@ -175,7 +177,7 @@ def study(
 ) -> Study:
     runs = [
         Run(
-            contest,
+            measure_mode,
             {"topology": name, "mode": mode, "members": size, "seed": seed},
             {"network": network, "share": share, "rp": rp},
         )

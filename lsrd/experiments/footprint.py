@@ -9,10 +9,10 @@ from lsrd.experiments.reference import Reference
 from lsrd.experiments.study import Row
 from lsrd.forwarding.entry import Role
 from lsrd.forwarding.mpls import ETHERNET
-from lsrd.scenario.stage import TTL
+from lsrd.scenario.network import TTL
+from lsrd.sim.links import Payload, VirtualPort
 from lsrd.sim.meter import datagram_in
 from lsrd.sim.network import Network
-from lsrd.sim.wires import Cargo, Jack
 from lsrd.topology.plan import Attachment
 
 
@@ -28,7 +28,7 @@ class Footprint:
 
     @property
     def cost(self) -> int:
-        return sum(port.link.cost * copies for port, copies in self.copies.items())
+        return sum(attachment.link.cost * copies for attachment, copies in self.copies.items())
 
     def row(self, reference: Reference, root: str, members: list[str]) -> Row:
         """The ERM paper's measures (section 5), for members at these routers. A link is stressed
@@ -53,14 +53,14 @@ def footprint_of(
     """Send one, and follow it for at least `wait` seconds, and until no copy is on a link."""
     footprint, number = Footprint(), len(net.streams)
 
-    def see(jack: Jack, cargo: Cargo) -> None:
-        port = jack.attachment
-        if isinstance(cargo, bytes) and datagram_in(cargo) == (number, 0):
-            if port.role is Role.CORE and port.node in net.plan.router_ids:
-                footprint.copies[port] += 1
-                footprint.bytes += len(cargo)
-            elif port.node in net.plan.router_ids:
-                footprint.hops[port.node] = TTL - cargo[ETHERNET + 8] - 1
+    def see(port: VirtualPort, payload: Payload) -> None:
+        attachment = port.attachment
+        if isinstance(payload, bytes) and datagram_in(payload) == (number, 0):
+            if attachment.role is Role.CORE and attachment.node in net.plan.router_ids:
+                footprint.copies[attachment] += 1
+                footprint.bytes += len(payload)
+            elif attachment.node in net.plan.router_ids:
+                footprint.hops[attachment.node] = TTL - payload[ETHERNET + 8] - 1
 
     net.taps.append(see)
     stream = net.stream(host, group, count=1, size=size)

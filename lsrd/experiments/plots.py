@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
-from lsrd.experiments.interval import mean_and_margin
+from lsrd.experiments.confidence import mean_and_margin
 from lsrd.experiments.study import Plot, Row, Table
 
 _STYLE: Any = {

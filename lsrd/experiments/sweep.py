@@ -10,12 +10,12 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
-from lsrd.collector import collecting_afterward
+from lsrd.core.gc_tuning import collecting_afterward
 from lsrd.errors import Failure
 from lsrd.experiments.journal import Journal, Result, code_digest, key_of
 from lsrd.experiments.study import Run, Table, Tables
 
-Workforce = Callable[[Mapping[str, Run]], Iterator[tuple[str, Result]]]
+Executor = Callable[[Mapping[str, Run]], Iterator[tuple[str, Result]]]
 """Yields each run's key and result, in any order."""
 
 _ONE_AT_A_TIME = threading.Lock()
@@ -23,14 +23,14 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 def sweep(
-    runs: list[Run], journal: Path, workforce: Workforce, progress: Callable[[int, int], None]
+    runs: list[Run], journal: Path, executor: Executor, progress: Callable[[int, int], None]
 ) -> Tables:
     """The rows are in the order of the runs, however those were done."""
     by_key = {key_of(run): run for run in runs}
     done = Journal(journal, set(by_key))
     progress(len(done.results), len(by_key))
     if missing := {key: run for key, run in by_key.items() if key not in done.results}:
-        for key, result in workforce(missing):
+        for key, result in executor(missing):
             done.add(key, result)
             progress(len(done.results), len(by_key))
     tables: dict[str, Table] = {}
@@ -47,7 +47,7 @@ def execute(run: Run, digest: str) -> Result:
         return run.function(**run.columns, **run.more)
 
 
-def locally(jobs: int, runs: Mapping[str, Run]) -> Iterator[tuple[str, Result]]:
+def run_locally(jobs: int, runs: Mapping[str, Run]) -> Iterator[tuple[str, Result]]:
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(min(jobs, len(runs)), initializer=_serve_the_parent)
     try:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lsrd.config.reader import merged
+from lsrd.config.reader import merge_configs
 
 _SELDOM, _NEVER = "4h", "16h"
 
@@ -29,4 +29,4 @@ def without_refreshes(config: dict[str, Any]) -> dict[str, Any]:
     joins = {"join-interval": _SELDOM, "idle-time": _NEVER}
     quiet = dict.fromkeys(["ssm", "shared", "cbt", "erm", "erm-dense", "erm2"], joins)
     quiet |= {"dense": {"prune-lifetime": _NEVER}, "blac": {"idle-time": _NEVER}}
-    return merged(quiet, config)
+    return merge_configs(quiet, config)

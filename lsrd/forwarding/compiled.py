@@ -10,7 +10,7 @@ from lsrd.forwarding.plane import Counters
 Ports = Mapping[str, Port]
 
 
-class Copy(NamedTuple):
+class CompiledBranch(NamedTuple):
     """A branch whose interface exists."""
 
     port: Port
@@ -26,7 +26,7 @@ class Copy(NamedTuple):
     resource: int
 
 
-class Tree:
+class CompiledEntry:
     """An entry as the Python forwarder keeps it, with its counters."""
 
     __slots__ = ("accepts", "bytes", "copies", "entry", "is_egress", "packets", "spares_the_source")
@@ -48,7 +48,7 @@ class Tree:
         )
 
 
-def copies(entry: Entry, ports: Ports) -> tuple[Copy, ...]:
+def copies(entry: Entry, ports: Ports) -> tuple[CompiledBranch, ...]:
     """By rising depth, since a packet in the kernel cannot shrink again once it has grown."""
     branches = sorted(entry.branches, key=lambda branch: len(branch.labels))
     return tuple(_copy(b, port) for b in branches if (port := ports.get(b.interface)))
@@ -70,11 +70,13 @@ def mentions(entry: Entry, interface: str) -> bool:
     )
 
 
-def _copy(branch: Branch, port: Port) -> Copy:
+def _copy(branch: Branch, port: Port) -> CompiledBranch:
     stack = each_label = 0
     for label in branch.labels:
         stack = stack << 32 | label << 12
         each_label = each_label << 32 | 1
     depth, ethertype = len(branch.labels), branch.ethertype.to_bytes(2)
     room = port.mtu - 4 * depth
-    return Copy(port, branch.mac, ethertype, depth, stack, each_label, room, branch.resource)
+    return CompiledBranch(
+        port, branch.mac, ethertype, depth, stack, each_label, room, branch.resource
+    )

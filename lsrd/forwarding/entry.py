@@ -18,7 +18,7 @@ ENTROPY_INDICATOR = 7
 FIRST_LABEL, LAST_LABEL = 16, 2**20 - 1
 
 ETH_MPLS, ETH_MPLS_MULTICAST = 0x8847, 0x8848
-EVERYONE = IPv4Address("255.255.255.255")
+LIMITED_BROADCAST = IPv4Address("255.255.255.255")
 LINK_LOCAL = IPv4Network("224.0.0.0/24")
 """Groups that are never forwarded."""
 
@@ -172,7 +172,7 @@ class Entry:
     """A packet that arrives with a higher TTL is treated as if it had this one."""
     is_leased: bool = False
     """Only its edge's elected router has it, so it ends with that edge's `DataPlane.lease`."""
-    is_an_end: bool = False
+    is_leaf: bool = False
     """Its router is a leaf, and so hears LSP pings, even if no branch is plain IP."""
     owner: str = ""
     """The protocol that wrote it. This and the next two are for people, not for forwarding."""

@@ -14,16 +14,15 @@ from ipaddress import IPv4Address
 from lsrd.clock import Clock
 from lsrd.forwarding import compiled, ipv4, ipv6
 from lsrd.forwarding.broadcasts import Broadcasts
-from lsrd.forwarding.compiled import Tree
-from lsrd.forwarding.copier import Copier
+from lsrd.forwarding.compiled import CompiledEntry
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
     ENTROPY_INDICATOR,
     ETH_MPLS,
     ETH_MPLS_MULTICAST,
-    EVERYONE,
     IPV4_NULL,
     IPV6_NULL,
+    LIMITED_BROADCAST,
     POPS,
     ROUTER_ALERT,
     Action,
@@ -43,11 +42,12 @@ from lsrd.forwarding.entry import (
 from lsrd.forwarding.hold import HoldQueue
 from lsrd.forwarding.mpls import ETHERNET, label_at, start_of_payload, with_ttl
 from lsrd.forwarding.packet import Packet
-from lsrd.forwarding.plane import Counters, Limits, Listener, Report
+from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report
 from lsrd.forwarding.prefixes import PrefixMap
+from lsrd.forwarding.replicator import Replicator
 from lsrd.forwarding.throttle import Throttle
 
-_EVERYONE = EVERYONE.packed
+_EVERYONE = LIMITED_BROADCAST.packed
 _ALL_ROUTERS = IPv4Address("224.0.0.2").packed
 _LEFT_TO_THE_KERNEL = Action.ROUTE, Action.WATCH
 _NEVER_AT_THE_BOTTOM = frozenset((ROUTER_ALERT, Y, Z, ENTROPY_INDICATOR))
@@ -62,22 +62,22 @@ class Forwarder:
     def __init__(
         self,
         clock: Clock,
-        listener: Listener,
+        listener: PlaneListener,
         transmit: Callable[[str, bytes, int], object],
-        limits: Limits,
+        limits: PlaneLimits,
         route: Callable[[bytes], object] = lambda packet: None,
     ) -> None:
         """`route` gives the kernel an IP packet that it has not seen."""
         self._listener = listener
         self._route = route
         self._ports: dict[str, Port] = {}
-        self._trees: dict[_Key, Tree] = {}
+        self._trees: dict[_Key, CompiledEntry] = {}
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
         self._broadcasts = Broadcasts()
         self._drops: Counter[Drop] = Counter()
         self._held: HoldQueue[_Key, Packet] = HoldQueue(clock, limits, self._drops)
         self._throttle = Throttle(clock)
-        self._copier = Copier(listener, transmit, route, self._drops, self._throttle)
+        self._replicator = Replicator(listener, transmit, route, self._drops, self._throttle)
 
     def set_port(self, port: Port) -> None:
         if self._ports.get(port.name) != port:
@@ -90,7 +90,7 @@ class Forwarder:
 
     def install(self, entry: Entry) -> None:
         key = _key(entry.id)
-        self._trees[key] = Tree(entry, self._ports, self.counters(entry.id))
+        self._trees[key] = CompiledEntry(entry, self._ports, self.counters(entry.id))
         if isinstance(entry.id, Prefix):
             self._prefixes[entry.id] = entry.id
         for waiting in self._waiting_for(entry.id):
@@ -113,11 +113,11 @@ class Forwarder:
     def lease(self, interface: str, seconds: float | None) -> None:
         """Nothing to do: this plane stops when its router does."""
 
-    def outlive(self, seconds: float) -> None:
+    def set_table_lease(self, seconds: float) -> None:
         """The same."""
 
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
-        self._copier.sources = PrefixMap(sources.items())
+        self._replicator.sources = PrefixMap(sources.items())
 
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         self._broadcasts.ports = frozenset(ports)
@@ -233,7 +233,7 @@ class Forwarder:
                 packet.rest += 4
             elif label == ROUTER_ALERT:
                 if packet.is_echo():
-                    self._copier.deliver(packet)
+                    self._replicator.deliver(packet)
                 packet.is_alerted = True
                 continue
             elif label == ENTROPY_INDICATOR:  # the entropy label goes with it (RFC 6790, 4.1)
@@ -259,7 +259,7 @@ class Forwarder:
         packet.ttl = min(packet.ttl, packet.ip_ttl)
         find_key = _ipv6_key if packet.is_ipv6 else self._ipv4_key
         if packet.is_to_loopback():
-            self._copier.deliver(packet)
+            self._replicator.deliver(packet)
         elif (key := find_key(packet.frame, packet.payload)) is not None:
             self._look_up(key, packet)
         elif not packet.is_ipv6 and ipv4.is_unicast(packet.destination):
@@ -275,7 +275,7 @@ class Forwarder:
         elif isinstance(key, bytes) and tree is None:
             if (shared := self._trees.get(_group(key))) and shared.admits(packet):
                 tree = shared
-            is_foreign = self._copier.sources.match_packed(packet.source) != packet.port.name
+            is_foreign = self._replicator.sources.match_packed(packet.source) != packet.port.name
             if is_foreign and (tree or packet.ttl > 1):
                 self._drops[Drop.FOREIGN_SOURCE] += 1
                 return
@@ -291,7 +291,7 @@ class Forwarder:
                 assert missing, "a key that is no label was taken from an IP header"
                 self._report(Drop.NO_ENTRY, missing, packet)
 
-    def _execute(self, tree: Tree, packet: Packet) -> None:
+    def _execute(self, tree: CompiledEntry, packet: Packet) -> None:
         entry, action = tree.entry, tree.entry.action
         if action in _LEFT_TO_THE_KERNEL:
             if not (packet.is_alerted and isinstance(entry.id, Label)):
@@ -315,16 +315,16 @@ class Forwarder:
         tree.packets += 1
         tree.bytes += len(packet.frame) - packet.payload
         if action is Action.FORWARD:
-            if not self._copier.replicate(tree, packet):
+            if not self._replicator.replicate(tree, packet):
                 self._refuse(Drop.NO_OUT_BRANCH, entry.id, packet)
         elif action in POPS and isinstance(entry.id, Label):
             self._recognise(packet, Space.UNICAST)
         else:  # an entry for plain IP has no label to pop, so it ends here too
-            self._copier.deliver(packet)
+            self._replicator.deliver(packet)
 
     def _expire(self, packet: Packet) -> None:
         if packet.is_echo():  # which is how an LSP is traced
-            self._copier.deliver(packet)
+            self._replicator.deliver(packet)
         else:
             self._drops[Drop.TTL_EXPIRED] += 1
 

@@ -6,7 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 from lsrd.clock import Clock, SoftState
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.plane import Limits
+from lsrd.forwarding.plane import PlaneLimits
 
 K = TypeVar("K", bound=Hashable)
 P = TypeVar("P")
@@ -24,7 +24,7 @@ class _Slot(NamedTuple):
 class HoldQueue(Generic[K, P]):
     """One queue a tree. Without room the newest packet goes, so a stream keeps its head."""
 
-    def __init__(self, clock: Clock, limits: Limits, drops: Counter[Drop]) -> None:
+    def __init__(self, clock: Clock, limits: PlaneLimits, drops: Counter[Drop]) -> None:
         self._clock = clock
         self._limits = limits
         self._drops = drops

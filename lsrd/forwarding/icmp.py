@@ -23,7 +23,7 @@ def _packet_too_big(packet: bytes, room: int) -> bytes | None:
     if (kind and kind[0] < _FIRST_INFORMATIONAL) or not ipv6.is_routed_source(packet[8:24]):
         return None
     message = bytes((_PACKET_TOO_BIG, 0, 0, 0)) + max(0, room).to_bytes(4) + packet
-    message = message[: ipv6.LEAST_MTU - ipv6.HEADER]
+    message = message[: ipv6.MIN_MTU - ipv6.HEADER]
     header = b"\x60\0\0\0" + len(message).to_bytes(2) + bytes((ipv6.ICMP, 64)) + bytes(16)
     return header + packet[8:24] + message
 

@@ -3,7 +3,7 @@
 ETH_IPV6 = 0x86DD
 HOP_BY_HOP, ICMP = 0, 58
 HEADER = 40
-LEAST_MTU = 1280
+MIN_MTU = 1280
 MLD_TYPES = 130, 131, 132, 143, 152
 """Query, Report and Done of RFC 2710, the Report of RFC 3810, and RFC 4286's Solicitation."""
 

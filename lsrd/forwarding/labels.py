@@ -41,7 +41,7 @@ class LabelPool(Generic[Owner]):
         self._owners[label], self._labels[owner] = owner, label
         return True
 
-    def hand_over(self, owner: Owner, heir: Owner) -> int | None:
+    def transfer(self, owner: Owner, heir: Owner) -> int | None:
         """Give a label in use to an owner that has none."""
         if (label := self.label_of(owner)) is not None:
             del self._labels[owner]

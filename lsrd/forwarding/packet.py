@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 
 from lsrd.forwarding import ipv4, ipv6
-from lsrd.forwarding.entry import EVERYONE, Flow, Port, Role
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Port, Role
 from lsrd.forwarding.mpls import ETHERNET
 
 _IPV4, _IPV6 = ipv4.ETH_IPV4.to_bytes(2), ipv6.ETH_IPV6.to_bytes(2)
@@ -73,7 +73,7 @@ class Packet:
     def group_mac(self) -> bytes:
         """The MAC of the packet's group. A payload that is not IP goes to every station."""
         if not self.is_ip():
-            return ipv4.group_mac(EVERYONE.packed)
+            return ipv4.group_mac(LIMITED_BROADCAST.packed)
         return (ipv6.group_mac if self.is_ipv6 else ipv4.group_mac)(self.destination)
 
     # The rest is only for a payload that is known to be IP.

@@ -39,7 +39,7 @@ class Report:
 
 
 @dataclass(frozen=True, slots=True)
-class Limits:
+class PlaneLimits:
     """How much a data plane must be able to hold."""
 
     entries: int = 65536
@@ -51,7 +51,7 @@ class Limits:
     hold_time: float = 3.0
 
 
-class Listener(Protocol):
+class PlaneListener(Protocol):
     """Whoever hosts a data plane. It may change the table from inside these calls."""
 
     def on_report(self, report: Report) -> None: ...
@@ -76,7 +76,7 @@ class DataPlane(Protocol):
     def lease(self, interface: str, seconds: float | None) -> None:
         """A plane that can outlive its router serves this edge only for so much longer."""
 
-    def outlive(self, seconds: float) -> None:
+    def set_table_lease(self, seconds: float) -> None:
         """Such a plane forwards anything at all only for so long after its router has gone."""
 
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:

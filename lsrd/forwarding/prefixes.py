@@ -48,7 +48,7 @@ class PrefixMap(Generic[V]):
     def match(self, address: Address) -> V | None:
         return self._match(address.max_prefixlen, int(address))
 
-    def around(self, prefix: Prefix) -> V | None:
+    def match_prefix(self, prefix: Prefix) -> V | None:
         """The value of the longest prefix that holds all of this one."""
         width, least, _ = _split(prefix)
         for shift, table in self._tables[width].items():

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from lsrd.forwarding.entry import Address
 
 MAX_RESERVATIONS = 1024
-LEAST_RATE, LEAST_CAPACITY, MOST_CAPACITY = 8_000, 100_000, 10**12
+MIN_RATE, MIN_CAPACITY, MAX_CAPACITY = 8_000, 100_000, 10**12
 
 # A resource context is the number of an HTB class, which a packet's priority picks with no filter.
 QDISC = 0x6456 << 16
@@ -37,7 +37,7 @@ class TreeBranch(NamedTuple):
         return f"({self.source or '*'}, {self.group}) on {self.interface}"
 
 
-class Rank(IntEnum):
+class ClassPriority(IntEnum):
     """The lowest is served first, and has the first call on what the others leave unused."""
 
     CONTROL = 0
@@ -45,11 +45,11 @@ class Rank(IntEnum):
     UNRESERVED = 2
 
 
-class Share(NamedTuple):
+class ClassRate(NamedTuple):
     """What one class is guaranteed."""
 
     rate: int
-    rank: Rank = Rank.CONTROL
+    rank: ClassPriority = ClassPriority.CONTROL
 
     @property
     def burst(self) -> int:
@@ -66,14 +66,17 @@ class Shape:
     """By resource context."""
 
     @property
-    def shares(self) -> dict[int, Share]:
-        control = Share(int(self.capacity * _CONTROL_SHARE))
+    def shares(self) -> dict[int, ClassRate]:
+        control = ClassRate(int(self.capacity * _CONTROL_SHARE))
         rest = self.capacity - 2 * control.rate - sum(self.reserved.values())
         return {
             MESSAGES: control,
             ROUTING: control,
-            UNRESERVED: Share(rest, Rank.UNRESERVED),
-            **{context: Share(rate, Rank.RESERVED) for context, rate in self.reserved.items()},
+            UNRESERVED: ClassRate(rest, ClassPriority.UNRESERVED),
+            **{
+                context: ClassRate(rate, ClassPriority.RESERVED)
+                for context, rate in self.reserved.items()
+            },
         }
 
     @property

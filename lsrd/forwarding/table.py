@@ -18,10 +18,10 @@ from lsrd.forwarding.entry import (
     TreeId,
     Tunnel,
 )
-from lsrd.forwarding.inheritance import Inheritance
-from lsrd.forwarding.plane import Counters, DataPlane, Limits
+from lsrd.forwarding.plane import Counters, DataPlane, PlaneLimits
 from lsrd.forwarding.resources import TreeBranch
-from lsrd.forwarding.totals import Totals
+from lsrd.forwarding.stale import StaleEntries
+from lsrd.forwarding.totals import StreamTotals
 
 
 class ForwardingTable:
@@ -30,7 +30,7 @@ class ForwardingTable:
     So a protocol reads back what it wrote, and no change to a tree can lose a reservation.
     """
 
-    def __init__(self, plane: DataPlane, limits: Limits, own: Address | None = None) -> None:
+    def __init__(self, plane: DataPlane, limits: PlaneLimits, own: Address | None = None) -> None:
         """`own` is the address by which a tunnel names this router."""
         self.plane = plane
         self._own = own
@@ -43,8 +43,8 @@ class ForwardingTable:
         self._resources: dict[Address, dict[TreeBranch, int]] = {}
         """By group."""
         self._drops: Counter[Drop] = Counter()
-        self._totals = Totals(limits.entries)
-        self.inheritance = Inheritance()
+        self._totals = StreamTotals(limits.entries)
+        self.stale = StaleEntries()
         self._unclaimed: set[TreeId] = set()
         """The inherited entries that no protocol has written yet."""
 
@@ -86,39 +86,39 @@ class ForwardingTable:
     def remove(self, tree: TreeId) -> None:
         self._forget_tunnels(tree)
         self._unclaimed.discard(tree)
-        if self.inheritance.forget(tree) | (self._entries.pop(tree, None) is not None):
+        if self.stale.forget(tree) | (self._entries.pop(tree, None) is not None):
             self._totals.remove(tree, self.plane.counters(tree))
             self.plane.remove(tree)
             self._follow(tree)
 
-    def inherit(self, entry: Entry) -> bool:
+    def add_stale(self, entry: Entry) -> bool:
         """Go on forwarding by an earlier daemon's entry. `get` and iteration do not show it."""
         if has_room := self._has_room_for(entry.id):
-            self.inheritance.keep(entry)
+            self.stale.keep(entry)
             self._unclaimed.add(entry.id)
             self._install(entry.id)
         return has_room
 
-    def disinherit(self, what_stays: Callable[[Entry], Entry]) -> None:
+    def trim_stale(self, what_stays: Callable[[Entry], Entry]) -> None:
         """End a part of each inherited entry. One that stays whole is returned as it is."""
-        for entry in self.inheritance:
+        for entry in self.stale:
             if (rest := what_stays(entry)) is not entry:
-                self.inheritance.keep(rest)
+                self.stale.keep(rest)
                 self._install(entry.id)
 
     def sweep(self) -> int:
         """End all that is inherited. Return how many entries no protocol had claimed."""
         swept = len(self._unclaimed)
-        for entry in self.inheritance:
+        for entry in self.stale:
             if entry.id in self._unclaimed:
                 self.remove(entry.id)
-            elif self.inheritance.forget(entry.id):
+            elif self.stale.forget(entry.id):
                 self._install(entry.id)
         return swept
 
-    def in_force(self) -> Iterator[Entry]:
+    def installed_entries(self) -> Iterator[Entry]:
         """The entries as the plane has them: with what is inherited, and with their resources."""
-        inherited = (each.id for each in self.inheritance if each.id in self._unclaimed)
+        inherited = (each.id for each in self.stale if each.id in self._unclaimed)
         return map(self._in_force, [*self._entries, *inherited])
 
     def set_lsp(self, end: Address, first_hop: Branch | None) -> None:
@@ -137,7 +137,9 @@ class ForwardingTable:
         after = self._resources
         changed = {group for group in before | after if before.get(group) != after.get(group)}
         for tree in (
-            [each.id for each in self.in_force() if each.group in changed] if changed else ()
+            [each.id for each in self.installed_entries() if each.group in changed]
+            if changed
+            else ()
         ):
             if tree in self._entries or tree in self._unclaimed:
                 self._install(tree)
@@ -195,8 +197,8 @@ class ForwardingTable:
 
     def _in_force(self, tree: TreeId) -> Entry:
         if entry := self._entries.get(tree):
-            return self.reserved(self.inheritance.completed(entry) if self.inheritance else entry)
-        inherited = self.inheritance.get(tree)
+            return self.reserved(self.stale.completed(entry) if self.stale else entry)
+        inherited = self.stale.get(tree)
         assert inherited
         return self.reserved(inherited)
 

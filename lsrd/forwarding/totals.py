@@ -9,7 +9,7 @@ _Stream = tuple[Address | None, Address]
 """An (S, G), or a (*, G)."""
 
 
-class Totals:
+class StreamTotals:
     """A data plane counts by entry, but a stream gets a new entry whenever its label changes.
 
     What a removed entry has counted is added to another entry of the same stream. If the stream

@@ -14,8 +14,8 @@ from lsrd.lab.files import LabFiles
 from lsrd.lab.launcher import Launcher
 from lsrd.lab.mosquitto import find_mosquitto
 from lsrd.lab.wiring import Wiring
-from lsrd.settings import Settings
-from lsrd.topology.model import Kind
+from lsrd.router.settings import Settings
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 
 _PORT = 1883
@@ -42,7 +42,7 @@ class Broker:
         self.name = next(name for name in names if name not in plan.nodes)
         addresses = _free_network(plan).hosts()
         self._address = next(addresses)
-        self._clients = dict(zip(plan.nodes_of(Kind.LSR), addresses, strict=False))
+        self._clients = dict(zip(plan.nodes_of(NodeKind.LSR), addresses, strict=False))
         self.url = f"mqtt://{self._address}:{_PORT}"
         self._pid: int | None = None
         """While it is meant to be running."""
@@ -70,10 +70,10 @@ class Broker:
 
     def check(self) -> None:
         if self._pid and self._launcher.exit_status(self._pid) is not None:
-            words = self._files.last_words(self.name)
+            words = self._files.log_tail(self.name)
             raise Failure(f"Mosquitto has ended:{words}{apparmor.hint('mosquitto')}")
 
-    def shortfalls(
+    def not_ready_reasons(
         self, running: Mapping[str, Settings], status_of: Callable[[str], Mapping[str, Any]]
     ) -> Iterator[str]:
         if self._pid and not self._is_listening():

@@ -11,9 +11,9 @@ from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
+from lsrd.captures.writer import PcapngWriter
 from lsrd.errors import Failure
-from lsrd.pcapng import PcapngWriter
-from lsrd.traffic import make_recorder, read_stamped
+from lsrd.traffic import enable_timestamps, recv_timestamped
 
 _ETH_P_ALL = 3
 _SOL_PACKET, _PACKET_STATISTICS = 263, 6
@@ -30,7 +30,7 @@ class Tap(NamedTuple):
     peer: str
 
 
-class Frame(NamedTuple):
+class CapturedFrame(NamedTuple):
     time: float
     link: str
     sender: str
@@ -39,7 +39,7 @@ class Frame(NamedTuple):
     data: bytes
 
 
-class Taps:
+class TapSockets:
     """A packet socket on each of some links. They go on working after a link has been down."""
 
     def __init__(
@@ -54,7 +54,7 @@ class Taps:
                 try:
                     with inside(tap.node):
                         recorder = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
-                    make_recorder(undo.enter_context(recorder))
+                    enable_timestamps(undo.enter_context(recorder))
                     recorder.setblocking(False)
                     recorder.bind((tap.interface, _ETH_P_ALL))
                 except OSError as error:
@@ -68,7 +68,7 @@ class Taps:
         """Until there is something to read."""
         self._selector.select(seconds)
 
-    def read(self) -> list[Frame]:
+    def read(self) -> list[CapturedFrame]:
         """What has come since the last call, in order of time."""
         frames = [frame for key, _ in self._selector.select(0) for frame in _drain(*key.data)]
         return sorted(frames, key=attrgetter("time"))
@@ -81,10 +81,10 @@ class Taps:
         return self._dropped
 
 
-def _drain(recorder: socket.socket, tap: Tap) -> Iterator[Frame]:
+def _drain(recorder: socket.socket, tap: Tap) -> Iterator[CapturedFrame]:
     for _ in range(_MAX_BATCH):
         try:
-            data, (_, _, direction, *_), time = read_stamped(recorder, _MAX_FRAME)
+            data, (_, _, direction, *_), time = recv_timestamped(recorder, _MAX_FRAME)
         except BlockingIOError:
             return
         except OSError as error:
@@ -93,22 +93,22 @@ def _drain(recorder: socket.socket, tap: Tap) -> Iterator[Frame]:
         else:
             sent = direction == socket.PACKET_OUTGOING
             ends = (tap.node, tap.peer) if sent else (tap.peer, tap.node)
-            yield Frame(time, tap.link, *ends, data)
+            yield CapturedFrame(time, tap.link, *ends, data)
 
 
 class Capture:
     """Frames in memory, which can be read during the capture and after it."""
 
-    def __init__(self, taps: Taps) -> None:
+    def __init__(self, taps: TapSockets) -> None:
         self.dropped = 0
         """Known when the capture has ended."""
         self._taps = taps
-        self._frames: list[Frame] = []
+        self._frames: list[CapturedFrame] = []
         self._turn = threading.Lock()
         self._ended = False
 
     @property
-    def frames(self) -> list[Frame]:
+    def frames(self) -> list[CapturedFrame]:
         """All that the links have carried up to this moment, in order of time."""
         self._collect()
         return sorted(self._frames, key=attrgetter("time"))

@@ -24,4 +24,4 @@ def run_commands(lab: Lab) -> None:
                         check=True,
                     )
             except (OSError, ValueError, subprocess.SubprocessError) as error:
-                raise Failure(f"{name}: {line}: {error}{lab.files.last_words(name)}") from None
+                raise Failure(f"{name}: {line}: {error}{lab.files.log_tail(name)}") from None

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from ruamel.yaml import YAML
 
 from lsrd.config.document import Document
-from lsrd.config.reader import merged, settings_from
-from lsrd.forwarding.plane import Limits
-from lsrd.settings import Settings
-from lsrd.topology.model import Kind
+from lsrd.config.reader import merge_configs, settings_from
+from lsrd.forwarding.plane import PlaneLimits
+from lsrd.router.settings import Settings
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 
 ROOM = 16
@@ -19,13 +19,13 @@ memory at once: 8 MiB a router."""
 LEAST_ENTRIES = 4096
 
 
-class Config(NamedTuple):
+class RouterConfig(NamedTuple):
     document: Document
     settings: Settings
 
     @staticmethod
-    def of(document: Document) -> "Config":
-        return Config(document, settings_from(document))
+    def of(document: Document) -> "RouterConfig":
+        return RouterConfig(document, settings_from(document))
 
     def as_yaml(self) -> str:
         text = StringIO()
@@ -35,13 +35,15 @@ class Config(NamedTuple):
 
 def derive_configs(
     plan: Plan, defaults: Mapping[str, object], only: str | None = None
-) -> dict[str, Config]:
+) -> dict[str, RouterConfig]:
     """The config of every LSR, or of `only` that node if it is one."""
-    if plan.nodes_of(Kind.FRR):  # so that its ldpd has peers
+    if plan.nodes_of(NodeKind.FRR):  # so that its ldpd has peers
         defaults = {"ldp": {}, **defaults}
-    routers = plan.nodes_of(Kind.LSR)
+    routers = plan.nodes_of(NodeKind.LSR)
     if len(routers) > ROOM:
-        entries = max(Limits().entries * ROOM // len(routers), LEAST_ENTRIES)
-        defaults = merged({"limits": {"entries": entries, "branches": 2 * entries}}, defaults)
+        entries = max(PlaneLimits().entries * ROOM // len(routers), LEAST_ENTRIES)
+        defaults = merge_configs(
+            {"limits": {"entries": entries, "branches": 2 * entries}}, defaults
+        )
     chosen = (node for node in routers if only in (None, node))
-    return {node: Config.of(plan.config(node, **defaults)) for node in chosen}
+    return {node: RouterConfig.of(plan.config(node, **defaults)) for node in chosen}

@@ -35,7 +35,7 @@ class LabFiles:
         return self.directory / "frr"
 
     @property
-    def own_log(self) -> Path:
+    def supervisor_log(self) -> Path:
         """Of the processes that hold the lab. It is empty unless one of them fails."""
         return self.directory / "lab.log"
 
@@ -57,11 +57,11 @@ class LabFiles:
         for folder in self.configs, self.logs:
             folder.mkdir(parents=True, exist_ok=True)
 
-    def last_words(self, node: str) -> str:
-        return last_words(self.log(node))
+    def log_tail(self, node: str) -> str:
+        return log_tail(self.log(node))
 
 
-def last_words(path: Path) -> str:
+def log_tail(path: Path) -> str:
     """The end of a log, indented."""
     with path.open("rb") as log:
         log.seek(max(0, log.seek(0, 2) - _TAIL_BYTES))

@@ -11,24 +11,24 @@ from pathlib import Path
 from typing import Any, Self
 
 from lsrd.config.document import suggest
-from lsrd.config.reader import merged
+from lsrd.config.reader import merge_configs
 from lsrd.control import client
 from lsrd.errors import BadInput, Failure
 from lsrd.lab.broker import Broker
-from lsrd.lab.capture import Capture, Tap, Taps
-from lsrd.lab.configs import Config, derive_configs
+from lsrd.lab.capture import Capture, Tap, TapSockets
+from lsrd.lab.configs import RouterConfig, derive_configs
 from lsrd.lab.files import LabFiles
 from lsrd.lab.frr.kernel import frr_limits
-from lsrd.lab.frr.readiness import frr_shortfalls
+from lsrd.lab.frr.readiness import frr_not_ready_reasons
 from lsrd.lab.frr.router import FrrRouter
 from lsrd.lab.frr.routers import frr_nodes, start_frr
 from lsrd.lab.launcher import Launcher
-from lsrd.lab.namespace import Namespace, evict
+from lsrd.lab.namespace import Namespace, kill_processes_in
 from lsrd.lab.privilege import has_privilege
 from lsrd.lab.readiness import Readiness
 from lsrd.lab.underlay import Underlay
 from lsrd.lab.wiring import Wiring
-from lsrd.topology.model import End, Kind, Link
+from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing
 
@@ -65,7 +65,7 @@ class Lab:
         self.plan = plan
         self.broker = Broker(plan) if mqtt else None
         if self.broker:
-            defaults = merged({"mqtt": {"url": self.broker.url}}, defaults or {})
+            defaults = merge_configs({"mqtt": {"url": self.broker.url}}, defaults or {})
         self.configs = derive_configs(plan, defaults or {})
         self.frr: dict[str, FrrRouter] = {}
         """By node, for those that run it, while the lab is up."""
@@ -127,7 +127,7 @@ class Lab:
     def config_path(self, node: str) -> Path:
         return self.files.config(self._lsr(node))
 
-    def configure(self, node: str, config: Config) -> None:
+    def configure(self, node: str, config: RouterConfig) -> None:
         """Write a node's config file. A running daemon reads it at its next reload."""
         self.config_path(node).write_text(config.as_yaml(), encoding="utf-8")
         self.configs[node] = config
@@ -177,7 +177,7 @@ class Lab:
     def is_up(self, link: Link) -> bool:
         return self._underlay.is_up(link)
 
-    def broken_links(self) -> dict[Link, End]:
+    def broken_links(self) -> dict[Link, LinkEnd]:
         """The links that the lab has not cut, each with an end that is down or missing."""
         up = {node: self._wiring.interfaces_up(node) for node in self.plan.nodes}
         return {
@@ -205,7 +205,7 @@ class Lab:
 
     def capture(self, *links: tuple[str, str] | str) -> AbstractContextManager[Capture]:
         """Record the links between these pairs of nodes, or of these nodes, or else all links."""
-        return Capture(Taps(self.taps(*links), self.inside)).running()
+        return Capture(TapSockets(self.taps(*links), self.inside)).running()
 
     def taps(self, *links: Iterable[str] | str) -> list[Tap]:
         names = [[each] if isinstance(each, str) else each for each in links] or [[]]
@@ -253,7 +253,7 @@ class Lab:
         deadline = time.monotonic() + PATIENCE
         while (status := self._launcher.exit_status(self._pids[node])) is None:
             if time.monotonic() > deadline:
-                raise Failure(f"the daemon of {node} does not stop{self.files.last_words(node)}")
+                raise Failure(f"the daemon of {node} does not stop{self.files.log_tail(node)}")
             time.sleep(_POLL / 4)
         del self._pids[node]
         return status
@@ -262,10 +262,10 @@ class Lab:
         """Until the daemons that were started have routes, hear each other and agree on a BLAC."""
         readiness = self._readiness()
         deadline = time.monotonic() + within
-        while shortfall := next(self._shortfalls(readiness), None):
+        while not_ready_reason := next(self._shortfalls(readiness), None):
             self._check_daemons()
             if time.monotonic() > deadline:
-                raise Failure(f"the lab is not ready after {within:g} s: {shortfall}")
+                raise Failure(f"the lab is not ready after {within:g} s: {not_ready_reason}")
             time.sleep(_POLL + len(self._pids) / 1000)  # asking takes the daemons' time too
 
     def wait_answering(self, node: str) -> None:
@@ -280,14 +280,14 @@ class Lab:
                     raise
                 time.sleep(_POLL / 4)
 
-    def shortfall(self) -> str | None:
+    def not_ready_reason(self) -> str | None:
         """One thing that keeps the lab from being ready now."""
         return next(self._shortfalls(self._readiness()), None)
 
     def warnings(self) -> list[str]:
         """What the topology asks for, and this lab cannot do even when it is ready."""
         refused = (note for notes in self._wiring.notes.values() for note in notes)
-        return [*frr_limits(self.plan.nodes_of(Kind.FRR)), *refused]
+        return [*frr_limits(self.plan.nodes_of(NodeKind.FRR)), *refused]
 
     def _launch(self, undo: ExitStack) -> None:
         words = ["preload"] if self.configs else []
@@ -298,7 +298,9 @@ class Lab:
         self.files = LabFiles(directory.absolute())
         self.files.create()
         namespaces = list(self._wiring.namespaces.values())
-        undo.callback(lambda: evict(namespaces, spare=getpid()))  # in case the launcher is killed
+        undo.callback(
+            lambda: kill_processes_in(namespaces, spare=getpid())
+        )  # in case the launcher is killed
         self._launcher = Launcher(namespaces, self.files, *words)
         undo.callback(self._launcher.close)
 
@@ -311,10 +313,12 @@ class Lab:
         try:
             if self.frr:
                 cut, off = self._underlay.cut, self._underlay.off
-                yield from frr_shortfalls(self.plan, self.frr, cut, off, self._pids)
-            yield from readiness.shortfalls(lambda node, what: self.ask(node, "show", what=what))
+                yield from frr_not_ready_reasons(self.plan, self.frr, cut, off, self._pids)
+            yield from readiness.not_ready_reasons(
+                lambda node, what: self.ask(node, "show", what=what)
+            )
             if self.broker:
-                yield from self.broker.shortfalls(
+                yield from self.broker.not_ready_reasons(
                     {node: self.configs[node].settings for node in self._pids},
                     lambda node: self.ask(node, "show", what="status"),
                 )
@@ -329,7 +333,7 @@ class Lab:
         for node, pid in self._pids.items():
             if (status := self._launcher.exit_status(pid)) is not None:
                 how = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
-                raise Failure(f"the daemon of {node} {how}:{self.files.last_words(node)}")
+                raise Failure(f"the daemon of {node} {how}:{self.files.log_tail(node)}")
 
     def _known(self, node: str) -> str:
         if node not in self.plan.nodes:

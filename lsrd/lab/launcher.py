@@ -22,14 +22,14 @@ from typing import TYPE_CHECKING, NoReturn
 
 from lsrd.errors import Failure
 from lsrd.lab import syscalls
-from lsrd.lab.channel import Channel, Hangup
 from lsrd.lab.files import LabFiles
-from lsrd.lab.frr.programs import become
-from lsrd.lab.mosquitto import become_mosquitto
-from lsrd.lab.namespace import Namespace, evict
+from lsrd.lab.frr.programs import exec_frr_daemon
+from lsrd.lab.mosquitto import exec_mosquitto
+from lsrd.lab.namespace import Namespace, kill_processes_in
+from lsrd.lab.rpc import Disconnected, RpcChannel
 
 if TYPE_CHECKING:
-    from lsrd.settings import Settings
+    from lsrd.router.settings import Settings
 
 _PATIENCE = 60.0
 
@@ -41,9 +41,11 @@ class Launcher:
         """The words: `preload` to import the daemon at once, `remove` to delete the files too."""
         ours, theirs = socket.socketpair()
         ours.settimeout(_PATIENCE)
-        self._channel = Channel(ours, f"the lab's launcher, which logs to {files.own_log},")
+        self._channel = RpcChannel(
+            ours, f"the lab's launcher, which logs to {files.supervisor_log},"
+        )
         fds = [namespace.fd for namespace in namespaces]
-        with theirs, files.own_log.open("ab") as log:
+        with theirs, files.supervisor_log.open("ab") as log:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, *words],
                 stdin=theirs.fileno(),
@@ -96,7 +98,7 @@ class _Server:
     def __init__(self, namespaces: list[Namespace], owner: int) -> None:
         self._namespaces = namespaces
         self._owner = owner
-        self._channel = Channel(socket.socket(fileno=os.dup(0)), "the owner")
+        self._channel = RpcChannel(socket.socket(fileno=os.dup(0)), "the owner")
         self._statuses: dict[int, int | None] = {}
         self._settings: dict[str, Settings] = {}
         self._directory = os.open(".", os.O_RDONLY)
@@ -113,13 +115,13 @@ class _Server:
         }
         # The hangup alone is not enough: a process forked from the owner keeps the channel open.
         while os.getppid() == self._owner:
-            called = self._channel.stirs(within=0.1)
+            called = self._channel.is_readable(within=0.1)
             self._reap()
             if called:
                 self._channel.answer(handlers)
 
     def clear_up(self) -> None:
-        evict(self._namespaces, spare=self._owner)
+        kill_processes_in(self._namespaces, spare=self._owner)
         for pid in self._statuses:  # one that was only just forked is not in its namespace yet
             self._signal(pid, signal.SIGKILL)
         with suppress(ChildProcessError):
@@ -139,10 +141,10 @@ class _Server:
         return self._fork(lambda: run_daemon(Path(config), settings), fd, log)
 
     def _start_frr(self, fd: int, daemon: str, folder: str, log: str) -> int:
-        return self._fork(lambda: become(daemon, Path(folder)), fd, log)
+        return self._fork(lambda: exec_frr_daemon(daemon, Path(folder)), fd, log)
 
     def _start_broker(self, fd: int, program: str, config: str, log: str) -> int:
-        return self._fork(lambda: become_mosquitto(program, Path(config), Path(log)), fd, log)
+        return self._fork(lambda: exec_mosquitto(program, Path(config), Path(log)), fd, log)
 
     def _fork(self, daemon: Callable[[], int], fd: int, log: str) -> int:
         with Path(log).open("ab") as output:
@@ -188,7 +190,7 @@ class _Server:
 def _import_daemon() -> Callable[[Path, "Settings | None"], int]:
     gc.disable()  # importing makes little garbage, and looking for it takes a third of the time
     from lsrd.daemon.run import run_daemon
-    from lsrd.settings import settings_type
+    from lsrd.router.settings import settings_type
 
     settings_type()  # loads the modes
     gc.freeze()  # or each daemon's first collection would touch, and so copy, every page
@@ -205,7 +207,7 @@ def _main(words: list[str]) -> None:
         if "preload" in words:
             _import_daemon()
         server.serve()
-    except (Hangup, KeyboardInterrupt):
+    except (Disconnected, KeyboardInterrupt):
         pass
     finally:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)

@@ -19,11 +19,11 @@ def find_mosquitto() -> str:
     return str(Path(program).absolute())
 
 
-def become_mosquitto(program: str, config: Path, log: Path) -> NoReturn:
+def exec_mosquitto(program: str, config: Path, log: Path) -> NoReturn:
     """Replace this process with Mosquitto, which sees its files where AppArmor allows them."""
     # A Mosquitto that is no system package has neither that folder nor a profile.
     with suppress(FileNotFoundError, PermissionError):
-        syscalls.own_mounts()
+        syscalls.unshare_mounts()
         syscalls.mount("tmpfs", str(_USUAL_CONFIG.parent), "tmpfs")
         config = shutil.copyfile(config, _USUAL_CONFIG)
         apparmor.log_as(log, "mosquitto/mosquitto.log")

@@ -57,7 +57,7 @@ def _returning() -> Iterator[None]:
         home.close()
 
 
-def evict(namespaces: Iterable[Namespace], spare: int) -> None:
+def kill_processes_in(namespaces: Iterable[Namespace], spare: int) -> None:
     """End every process in these namespaces but one, since each would keep its own alive."""
     inodes = {os.fstat(namespace.fd).st_ino for namespace in namespaces}
     warned: set[int] = set()

@@ -59,7 +59,7 @@ def gain_privilege() -> None:
         raise Failure(f"a lab needs root or a user namespace, and this one has no rights: {fix}")
 
 
-def share_privilege(pid: int) -> None:
+def join_user_namespace(pid: int) -> None:
     """Join another process in the user namespace where it gained its privilege, if it did."""
     theirs = Path(f"/proc/{pid}/ns")
     if not (theirs / "user").samefile("/proc/self/ns/user"):

@@ -5,7 +5,7 @@ from itertools import permutations
 from typing import Any
 
 from lsrd.forwarding.entry import Role
-from lsrd.settings import Settings
+from lsrd.router.settings import Settings
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.routing import Routing
 
@@ -22,7 +22,7 @@ class Readiness:
         self._adjacent: dict[str, list[tuple[Attachment, Attachment]]] = {n: [] for n in running}
         pairs = [
             (near, far)
-            for wire in routing.wires()
+            for wire in routing.live_segments()
             for near, far in permutations(filter(self._role, wire), 2)
             if near.node != far.node and self._role(near) is self._role(far)
         ]
@@ -35,7 +35,7 @@ class Readiness:
             if self._role(near) is Role.EDGE and routed:
                 self._adjacent[near.node].append((near, far))
 
-    def shortfalls(self, show: Show) -> Iterator[str]:
+    def not_ready_reasons(self, show: Show) -> Iterator[str]:
         """What is still missing. It asks no more than it must to find the next thing."""
         for part in self._parts:
             yield from self._disagreements(part, show)

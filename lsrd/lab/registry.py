@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lsrd.config.document import suggest
-from lsrd.control.client import peer_of
+from lsrd.control.client import peer_credentials
 from lsrd.errors import BadInput, Failure
 from lsrd.lab import syscalls
-from lsrd.lab.channel import Channel
 from lsrd.lab.files import LabFiles, file_name
+from lsrd.lab.rpc import RpcChannel
 
 _PATIENCE = 20.0
 
@@ -30,12 +30,12 @@ def home() -> Path:
 
 
 @dataclass(frozen=True, slots=True)
-class Record:
+class LabRecord:
     directory: Path
 
     @staticmethod
-    def named(name: str) -> "Record":
-        return Record(home() / file_name(name))
+    def named(name: str) -> "LabRecord":
+        return LabRecord(home() / file_name(name))
 
     @property
     def name(self) -> str:
@@ -58,7 +58,7 @@ class Record:
         listener.listen()
         return listener
 
-    def connect(self) -> Channel:
+    def connect(self) -> RpcChannel:
         connection = socket.socket(socket.AF_UNIX)
         try:
             handle = os.open(self.directory, os.O_RDONLY)
@@ -73,21 +73,21 @@ class Record:
                 f'the lab "{self.name}" has crashed; its logs are in {where},'
                 " and `lsrd lab down` clears it away"
             ) from None
-        return Channel(connection, f'the lab "{self.name}"')
+        return RpcChannel(connection, f'the lab "{self.name}"')
 
     def take_down(self) -> None:
         """Whether or not its processes still run."""
-        from lsrd.lab.guests import evict_guests  # which only Linux can import
+        from lsrd.lab.exec_pids import kill_exec_processes  # which only Linux can import
 
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # we may be in one of its nodes
         for number in signal.SIGTERM, signal.SIGKILL:
             with suppress(Failure, ProcessLookupError), closing(self.connect()) as channel:
-                _end(peer_of(channel.connection).pid, number)
+                _end(peer_credentials(channel.connection).pid, number)
             deadline = time.monotonic() + _PATIENCE / 2  # its launcher may still be clearing up
             while self._is_held() and time.monotonic() < deadline:
                 time.sleep(0.02)
             if not self._is_held():
-                evict_guests(self.directory)
+                kill_exec_processes(self.directory)
                 self.forget()
                 return
         raise Failure(f'the processes of the lab "{self.name}" do not end')
@@ -118,11 +118,11 @@ class Record:
         return False
 
 
-def records() -> list[Record]:
-    return [Record(each.parent) for each in sorted(home().glob("*/socket")) if each.is_socket()]
+def records() -> list[LabRecord]:
+    return [LabRecord(each.parent) for each in sorted(home().glob("*/socket")) if each.is_socket()]
 
 
-def find(name: str | None) -> Record:
+def find(name: str | None) -> LabRecord:
     """The lab of that name, or the only one."""
     known = {record.name: record for record in records()}
     name = name or os.environ.get("LSRD_LAB")

@@ -13,10 +13,10 @@ from collections.abc import Collection
 from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE
 
+from lsrd.core.host import NextHop
 from lsrd.errors import Failure
 from lsrd.forwarding.entry import Prefix
 from lsrd.lab.namespace import Namespace
-from lsrd.protocols.host import NextHop
 from lsrd.topology.routing import Hops, Table
 
 METRIC = 20
@@ -38,7 +38,7 @@ class StaticRoutes:
         self._written: dict[Prefix, Hops | None] = {}
         """None where the kernel may have changed or removed the route."""
 
-    def doubt(self, interface: str) -> None:
+    def invalidate(self, interface: str) -> None:
         """An interface that goes down takes routes with it, and does not bring them back."""
         for prefix, hops in self._written.items():
             if hops and any(hop.interface == interface for hop in hops):

@@ -10,7 +10,7 @@ from lsrd.lab.lab import Lab
 _FROM_THE_DAEMON = "pid", "dataplane", "blac", "neighbors", "trees"
 
 
-def status_of(lab: Lab) -> dict[str, Any]:
+def status_report(lab: Lab) -> dict[str, Any]:
     broken = lab.broken_links()
     faults = (f"{end} is down or missing, though the lab has not cut it" for end in broken.values())
     return {
@@ -18,7 +18,7 @@ def status_of(lab: Lab) -> dict[str, Any]:
         "logs": str(lab.files.logs),
         "frr": str(lab.files.frr) if lab.frr else None,
         "mqtt": lab.broker and {"node": lab.broker.name, "url": lab.broker.url},
-        "not_ready": next(faults, None) or lab.shortfall(),
+        "not_ready": next(faults, None) or lab.not_ready_reason(),
         "warnings": [*lab.warnings(), *_router_warnings(lab)],
         "nodes": [_node(lab, name) for name in lab.plan.nodes],
         "links": [

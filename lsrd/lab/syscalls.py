@@ -32,7 +32,7 @@ def bind(source: Path | str, target: Path) -> None:
     mount(str(source), str(target), "", MS_BIND)
 
 
-def own_mounts() -> None:
+def unshare_mounts() -> None:
     """From now on, no other process sees what this one mounts."""
     unshare(CLONE_NEWNS)
     mount("", "/", "", MS_REC | MS_SLAVE)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from lsrd.lab.routes import StaticRoutes
 from lsrd.lab.wiring import Wiring
 from lsrd.topology.model import Link
-from lsrd.topology.ospf import Ospf
+from lsrd.topology.ospf import OspfRoutes
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing, Table
 
@@ -44,7 +44,7 @@ class Underlay:
         self._apply([], reroute=False)
 
     def _plan_routes(self, cut: Collection[Link], off: Collection[str]) -> None:
-        routing, ospf = Routing(self._plan, cut, off), Ospf(self._plan, cut, off)
+        routing, ospf = Routing(self._plan, cut, off), OspfRoutes(self._plan, cut, off)
         self._tables = {node: ospf.static(node, routing.table(node)) for node in self._plan.nodes}
 
     def _apply(self, links: list[Link], reroute: bool) -> None:
@@ -53,7 +53,7 @@ class Underlay:
             self._plan_routes(self.cut, self.off)
         for link in links:
             for end in link.ends:
-                self._routes[end.node].doubt(end.interface)
+                self._routes[end.node].invalidate(end.interface)
         for link in links:
             self._wiring.set_link(link, self.is_up(link))
         for node, routes in self._routes.items():

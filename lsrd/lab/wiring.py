@@ -18,7 +18,7 @@ from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP
 from lsrd.errors import Failure
 from lsrd.lab.namespace import Namespace
 from lsrd.lab.sysctls import set_sysctls
-from lsrd.topology.model import End, InterfaceAddress, Kind, Link
+from lsrd.topology.model import InterfaceAddress, Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Plan
 
 _FORWARD_LINK_LOCAL = 0xFFF8
@@ -147,14 +147,14 @@ class Wiring:
             route.prefix.version == 6 for route in self._plan.nodes[node].routes
         )
 
-    def _describe(self, end: End) -> dict[str, object]:
+    def _describe(self, end: LinkEnd) -> dict[str, object]:
         interface = self._plan.interfaces[end.node][end.interface]
         return {"ifname": interface.name, "address": interface.mac.hex(":"), "mtu": interface.mtu}
 
     def _configure(self, node: str, names: Collection[str]) -> None:
         with self._netlink(node, f"configure {node}") as netlink:
             _bring_up(netlink, "lo", self._plan.loopbacks(node))
-            is_lan = self._plan.nodes[node].kind is Kind.LAN
+            is_lan = self._plan.nodes[node].kind is NodeKind.LAN
             port = {"master": self._add_bridge(netlink, node)} if is_lan else {}
             for name in names:
                 interface = self._plan.interfaces[node][name]

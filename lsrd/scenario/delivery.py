@@ -53,7 +53,7 @@ class Member:
     streams: list[Stream] = field(repr=False)
     """All of the network's, as they come."""
     left: float = inf
-    tally: traffic.Tally = field(default_factory=traffic.Tally, repr=False)
+    tally: traffic.ListenerTally = field(default_factory=traffic.ListenerTally, repr=False)
 
     @property
     def expected(self) -> int:
@@ -74,7 +74,7 @@ class Member:
         is_ours = stream.group == self.group and stream.port == self.port
         return is_ours and self.source in (None, stream.source)
 
-    def heard(self, stream: Stream) -> traffic.Stream | None:
+    def heard(self, stream: Stream) -> traffic.StreamTally | None:
         return self.tally.streams.get((str(stream.source), stream.number))
 
     def missing(self, stream: Stream) -> list[int]:

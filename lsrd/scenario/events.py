@@ -7,13 +7,13 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from lsrd import traffic
+from lsrd.core.section import Duration, Flag, Section, unknown_word
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address
-from lsrd.protocols.reservations.settings import Rate
-from lsrd.protocols.section import Duration, Flag, Section, unknown
-from lsrd.scenario.places import checked, links_between, way_out, way_toward
-from lsrd.scenario.stage import GROUP, MAX_RATE, RATE, TTL, Stage
-from lsrd.topology.model import Kind, Topology
+from lsrd.scenario.lookup import end_toward, host_interface, links_between, require_node
+from lsrd.scenario.network import GROUP, MAX_RATE, RATE, TTL, RunningNetwork
+from lsrd.services.reservations.settings import Rate
+from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.quantities import parse_loss
 
@@ -48,14 +48,14 @@ UdpPort = Annotated[int, Field(strict=True, ge=1, le=65535)]
 Loss = Annotated[float, PlainValidator(lambda text: parse_loss(str(text)))]
 
 
-class Event(Section):
+class ScenarioEvent(Section):
     verb: ClassVar[str]
     at: Duration = 0.0
 
     def check(self, plan: Plan) -> None:
         """Raise `BadInput` if it names what the network lacks."""
 
-    def happen(self, stage: Stage) -> None:
+    def apply(self, network: RunningNetwork) -> None:
         raise NotImplementedError
 
     def without_aliases(self, topology: Topology) -> Self:
@@ -71,7 +71,7 @@ class Event(Section):
         return self.model_copy(update=names)
 
 
-class Join(Event):
+class JoinEvent(ScenarioEvent):
     verb = "join"
     join: Names
     group: Group = GROUP
@@ -80,32 +80,32 @@ class Join(Event):
 
     def check(self, plan: Plan) -> None:
         for host in filter(None, [*self.join, self.source]):
-            way_out(plan, host)
+            host_interface(plan, host)
         if self.source and self.group == traffic.BROADCAST:
             raise BadInput(f"{self.group} has no source filters; they are part of IGMP")
 
-    def happen(self, stage: Stage) -> None:
+    def apply(self, network: RunningNetwork) -> None:
         for host in self.join:
-            stage.join(host, self.group, source=self.source, port=self.port)
+            network.join(host, self.group, source=self.source, port=self.port)
 
 
-class Leave(Event):
+class LeaveEvent(ScenarioEvent):
     verb = "leave"
     leave: Names
     group: Group = GROUP
 
     def check(self, plan: Plan) -> None:
         for host in self.leave:
-            way_out(plan, host)
+            host_interface(plan, host)
 
-    def happen(self, stage: Stage) -> None:
+    def apply(self, network: RunningNetwork) -> None:
         for host in self.leave:
-            for member in stage.members_at(host):
+            for member in network.members_at(host):
                 if member.group == self.group:
-                    stage.leave(member)
+                    network.leave(member)
 
 
-class Send(Event):
+class StreamEvent(ScenarioEvent):
     verb = "stream"
     stream: Name
     to: Name | None = None
@@ -117,22 +117,22 @@ class Send(Event):
     port: UdpPort = traffic.PORT
 
     def check(self, plan: Plan) -> None:
-        way_out(plan, self.stream)
+        host_interface(plan, self.stream)
         if self.to is not None:
-            way_out(plan, self.to)
+            host_interface(plan, self.to)
             if "group" in self.model_fields_set and self.group != traffic.BROADCAST:
                 raise BadInput('a stream goes to a group or "to" a host, not both')
 
-    def happen(self, stage: Stage) -> None:
+    def apply(self, network: RunningNetwork) -> None:
         options = self.model_dump(include={"to", "rate", "size", "ttl", "port"})
-        stage.stream(self.stream, self.group, count=self.count or inf, **options)
+        network.stream(self.stream, self.group, count=self.count or inf, **options)
 
 
-class _Fault(Event):
+class _Fault(ScenarioEvent):
     convergence: Duration | None = None
 
 
-class Cut(_Fault):
+class CutEvent(_Fault):
     verb = "cut"
     cut: Pair
     silent: Flag = False
@@ -143,115 +143,115 @@ class Cut(_Fault):
         if self.one_way and not self.silent and "silent" in self.model_fields_set:
             raise BadInput('a one-way failure is always silent; leave out "silent"')
 
-    def happen(self, stage: Stage) -> None:
-        stage.cut(*self.cut, self.convergence, silent=self.silent, one_way=self.one_way)
+    def apply(self, network: RunningNetwork) -> None:
+        network.cut(*self.cut, self.convergence, silent=self.silent, one_way=self.one_way)
 
 
-class Repair(_Fault):
+class RepairEvent(_Fault):
     verb = "repair"
     repair: Pair
 
     def check(self, plan: Plan) -> None:
         links_between(plan, *self.repair)
 
-    def happen(self, stage: Stage) -> None:
-        stage.repair(*self.repair, self.convergence)
+    def apply(self, network: RunningNetwork) -> None:
+        network.repair(*self.repair, self.convergence)
 
 
-class _AtRouter(Event):
+class _AtRouter(ScenarioEvent):
     @property
     def router(self) -> str:
         return str(getattr(self, self.verb.replace("-", "_")))
 
     def check(self, plan: Plan) -> None:
-        checked(plan, self.router, Kind.LSR)
+        require_node(plan, self.router, NodeKind.LSR)
 
 
-class PowerOff(_AtRouter, _Fault):
+class PowerOffEvent(_AtRouter, _Fault):
     verb = "power-off"
     power_off: Name
 
-    def happen(self, stage: Stage) -> None:
-        stage.power_off(self.router, self.convergence)
+    def apply(self, network: RunningNetwork) -> None:
+        network.power_off(self.router, self.convergence)
 
 
-class PowerOn(_AtRouter, _Fault):
+class PowerOnEvent(_AtRouter, _Fault):
     verb = "power-on"
     power_on: Name
 
-    def happen(self, stage: Stage) -> None:
-        stage.power_on(self.router, self.convergence)
+    def apply(self, network: RunningNetwork) -> None:
+        network.power_on(self.router, self.convergence)
 
 
-class Kill(_AtRouter):
+class KillEvent(_AtRouter):
     verb = "kill"
     kill: Name
 
-    def happen(self, stage: Stage) -> None:
-        stage.kill(self.router)
+    def apply(self, network: RunningNetwork) -> None:
+        network.kill(self.router)
 
 
-class Stop(_AtRouter):
+class StopEvent(_AtRouter):
     verb = "stop"
     stop: Name
 
-    def happen(self, stage: Stage) -> None:
-        stage.stop(self.router)
+    def apply(self, network: RunningNetwork) -> None:
+        network.stop(self.router)
 
 
-class Start(_AtRouter):
+class StartEvent(_AtRouter):
     verb = "start"
     start: Name
 
-    def happen(self, stage: Stage) -> None:
-        stage.start(self.router)
+    def apply(self, network: RunningNetwork) -> None:
+        network.start(self.router)
 
 
-class Reload(_AtRouter):
+class ReloadEvent(_AtRouter):
     verb = "reload"
     reload: Name
     config: dict[str, Any]
 
-    def happen(self, stage: Stage) -> None:
-        stage.reload(self.router, self.config)
+    def apply(self, network: RunningNetwork) -> None:
+        network.reload(self.router, self.config)
 
 
-class _OnBranch(Event):
+class _OnBranch(ScenarioEvent):
     group: Group = GROUP
     source: Name | None = None
 
     def check(self, plan: Plan) -> None:
-        way_toward(plan, *getattr(self, self.verb))
+        end_toward(plan, *getattr(self, self.verb))
         if self.source is not None:
-            way_out(plan, self.source)
+            host_interface(plan, self.source)
 
 
-class Reserve(_OnBranch):
+class ReserveEvent(_OnBranch):
     verb = "reserve"
     reserve: Pair
     rate: Rate
 
-    def happen(self, stage: Stage) -> None:
-        stage.reserve(*self.reserve, self.rate, self.group, source=self.source)
+    def apply(self, network: RunningNetwork) -> None:
+        network.reserve(*self.reserve, self.rate, self.group, source=self.source)
 
 
-class Release(_OnBranch):
+class ReleaseEvent(_OnBranch):
     verb = "release"
     release: Pair
 
-    def happen(self, stage: Stage) -> None:
-        stage.release(*self.release, self.group, source=self.source)
+    def apply(self, network: RunningNetwork) -> None:
+        network.release(*self.release, self.group, source=self.source)
 
 
-class SetLoss(Event):
+class LossEvent(ScenarioEvent):
     verb = "loss"
     loss: Loss
 
-    def happen(self, stage: Stage) -> None:
-        stage.set_loss(self.loss)
+    def apply(self, network: RunningNetwork) -> None:
+        network.set_loss(self.loss)
 
 
-class Show(Event):
+class ShowEvent(ScenarioEvent):
     """The player keeps what it dumps."""
 
     verb = "show"
@@ -260,16 +260,16 @@ class Show(Event):
 
     def check(self, plan: Plan) -> None:
         for router in self.router:
-            checked(plan, router, Kind.LSR)
+            require_node(plan, router, NodeKind.LSR)
 
-    def dump(self, stage: Stage) -> Iterator[dict[str, object]]:
-        running = dict.fromkeys(stage.running())
+    def dump(self, network: RunningNetwork) -> Iterator[dict[str, object]]:
+        running = dict.fromkeys(network.running())
         for router in self.router or running:
-            rows = stage.show(router, self.show) if router in running else None
+            rows = network.show(router, self.show) if router in running else None
             yield {"at": self.at, "router": router, "table": self.show, "rows": rows}
 
 
-class Trace(_AtRouter):
+class TraceEvent(_AtRouter):
     """The player keeps its outcome. Later events do not wait for it."""
 
     verb = "trace"
@@ -279,18 +279,28 @@ class Trace(_AtRouter):
 
     def check(self, plan: Plan) -> None:
         super().check(plan)
-        way_out(plan, self.source)
+        host_interface(plan, self.source)
 
 
-_KINDS: tuple[type[Event], ...] = (
-    *(Join, Leave, Send, Cut, Repair, PowerOff, PowerOn),
-    *(Kill, Stop, Start, Reload, Reserve, Release, SetLoss, Show, Trace),
+_KINDS: tuple[type[ScenarioEvent], ...] = (
+    *(JoinEvent, LeaveEvent, StreamEvent, CutEvent, RepairEvent, PowerOffEvent, PowerOnEvent),
+    *(
+        KillEvent,
+        StopEvent,
+        StartEvent,
+        ReloadEvent,
+        ReserveEvent,
+        ReleaseEvent,
+        LossEvent,
+        ShowEvent,
+        TraceEvent,
+    ),
 )
 VERBS = {kind.verb: kind for kind in _KINDS}
 
 
-def parse_event(value: object) -> Event:
-    if isinstance(value, Event):
+def parse_event(value: object) -> ScenarioEvent:
+    if isinstance(value, ScenarioEvent):
         return value
     if not isinstance(value, dict):
         raise ValueError("an event is a mapping, such as {at: 1s, join: h1}")
@@ -301,5 +311,5 @@ def parse_event(value: object) -> Event:
         return VERBS[verbs[0]].model_validate(value)
     options = {field.alias for kind in _KINDS for field in kind.model_fields.values()}
     if strange := [key for key in value if key not in options]:
-        raise unknown("event", strange[0], VERBS)
+        raise unknown_word("event", strange[0], VERBS)
     raise ValueError(f"it needs one of the keys {', '.join(VERBS)}")

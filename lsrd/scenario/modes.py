@@ -5,7 +5,7 @@ from typing import Any
 
 from lsrd.config.document import Document, suggest
 from lsrd.errors import BadInput
-from lsrd.protocols.mode import Mode, installed_modes
+from lsrd.trees.mode import Mode, installed_modes
 
 EVERY_GROUP = "224.0.0.0/4", "232.0.0.0/8"
 EVERY_IPV6_GROUP = "ff00::/8", "ff3x::/32"

@@ -5,17 +5,19 @@ from dataclasses import replace
 from typing import Any
 
 from lsrd.config.document import Document
-from lsrd.config.plain import plain
-from lsrd.config.reader import laid_over, merged
+from lsrd.config.plain_data import to_plain_data
+from lsrd.config.reader import apply_overlay, merge_configs
 from lsrd.errors import BadInput
-from lsrd.topology.model import Kind, Topology
+from lsrd.topology.model import NodeKind, Topology
 
-Config = Mapping[str, Any]
+ConfigData = Mapping[str, Any]
 
 
-def configured(topology: Topology, config: Config, routers: Mapping[str, Config]) -> Topology:
+def with_configs(
+    topology: Topology, config: ConfigData, routers: Mapping[str, ConfigData]
+) -> Topology:
     """With `config` under each router's own config file, and its entry in `routers` on top."""
-    config, given = plain(config), plain(routers)
+    config, given = to_plain_data(config), to_plain_data(routers)
     if not isinstance(config, dict) or not isinstance(given, dict):
         raise BadInput("config and routers are each a mapping of keys to values")
     routers = {}
@@ -23,13 +25,13 @@ def configured(topology: Topology, config: Config, routers: Mapping[str, Config]
         name = topology.name_of(alias)
         if not isinstance(keys, dict):
             raise BadInput(f'the config of "{alias}" must be a mapping of keys to values')
-        routers[name] = merged(routers.get(name, {}), keys)
-        if name not in topology.nodes or topology.nodes[name].kind is not Kind.LSR:
+        routers[name] = merge_configs(routers.get(name, {}), keys)
+        if name not in topology.nodes or topology.nodes[name].kind is not NodeKind.LSR:
             raise BadInput(f'{topology.name} has no lsrd router "{name}" to configure')
     nodes = dict(topology.nodes)
     for name, node in nodes.items():
-        if node.kind is Kind.LSR and (config or name in routers):
-            own = laid_over(config, node.overlay or Document(f"the config of {name}", {}, {}))
-            data = merged(own.data, routers.get(name, {}))
+        if node.kind is NodeKind.LSR and (config or name in routers):
+            own = apply_overlay(config, node.overlay or Document(f"the config of {name}", {}, {}))
+            data = merge_configs(own.data, routers.get(name, {}))
             nodes[name] = replace(node, overlay=replace(own, data=data))
     return replace(topology, nodes=nodes)

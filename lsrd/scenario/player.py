@@ -4,9 +4,16 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from lsrd.scenario.delivery import Member, Stream
-from lsrd.scenario.events import Cut, Kill, PowerOff, Show, Stop, Trace
+from lsrd.scenario.events import (
+    CutEvent,
+    KillEvent,
+    PowerOffEvent,
+    ShowEvent,
+    StopEvent,
+    TraceEvent,
+)
+from lsrd.scenario.network import NO_SILENT_FAILURES, RunningNetwork
 from lsrd.scenario.script import Scenario
-from lsrd.scenario.stage import NO_SILENT_FAILURES, Stage
 
 RESULT_VERSION = 1
 DRAIN = 1.0
@@ -15,58 +22,61 @@ DRAIN = 1.0
 Result = dict[str, Any]
 
 
-def act_out(scenario: Scenario, stage: Stage) -> list[dict[str, object]]:
+def run_events(scenario: Scenario, network: RunningNetwork) -> list[dict[str, object]]:
     """Run to the scenario's end, with its streams left running. Return the tables it dumped."""
     for number, event in enumerate(scenario.events):  # before any event has changed a lab
-        is_silent = isinstance(event, Cut) and (event.silent or event.one_way)
-        if is_silent and not stage.can_fail_silently:
+        is_silent = isinstance(event, CutEvent) and (event.silent or event.one_way)
+        if is_silent and not network.can_fail_silently:
             raise scenario.document.error(["events", number], NO_SILENT_FAILURES)
-    start = stage.now
+    start = network.now
     dumps: list[dict[str, object]] = []
     traces = []
-    events = [event.without_aliases(stage.plan.topology) for event in scenario.events]
+    events = [event.without_aliases(network.plan.topology) for event in scenario.events]
     for number, event in sorted(enumerate(events), key=lambda each: each[1].at):
-        stage.run(max(0.0, start + event.at - stage.now))
-        with scenario.placed("events", number):
-            if isinstance(event, Show):
-                dumps += event.dump(stage)
+        network.run(max(0.0, start + event.at - network.now))
+        with scenario.locating_errors("events", number):
+            if isinstance(event, ShowEvent):
+                dumps += event.dump(network)
                 continue
-            if isinstance(event, Trace):
+            if isinstance(event, TraceEvent):
                 dump = {"at": event.at, "router": event.router, "table": "trace", "rows": None}
                 dumps.append(dump)
-                if event.router in stage.running():
-                    traces += [(dump, stage.begin_trace(event.router, event.source, event.group))]
+                if event.router in network.running():
+                    traces += [(dump, network.begin_trace(event.router, event.source, event.group))]
                 continue
-            if isinstance(event, Kill | Stop | PowerOff) and event.router in stage.running():
-                stage.past_drops += _drops_at(stage, event.router)
-            event.happen(stage)
-    stage.run(max(0.0, start + scenario.duration - stage.now))
+            if (
+                isinstance(event, KillEvent | StopEvent | PowerOffEvent)
+                and event.router in network.running()
+            ):
+                network.past_drops += _drops_at(network, event.router)
+            event.apply(network)
+    network.run(max(0.0, start + scenario.duration - network.now))
     for dump, trace in traces:
-        dump["rows"] = stage.outcome(trace)
+        dump["rows"] = network.outcome(trace)
     return dumps
 
 
-def play(scenario: Scenario, stage: Stage) -> Result:
-    dumps = act_out(scenario, stage)
-    for stream in stage.streams:  # first, since in a lab they run on while the tables are read
+def play(scenario: Scenario, network: RunningNetwork) -> Result:
+    dumps = run_events(scenario, network)
+    for stream in network.streams:  # first, since in a lab they run on while the tables are read
         stream.stop()
-    trees, sizes = _trees(stage), _table_sizes(stage)
-    stage.drain(DRAIN)
-    members = [_member(member) for member in stage.members]
+    trees, sizes = _trees(network), _table_sizes(network)
+    network.drain(DRAIN)
+    members = [_member(member) for member in network.members]
     return {
         "version": RESULT_VERSION,
-        "topology": stage.plan.topology.name,
-        "routers": len(stage.routers),
+        "topology": network.plan.topology.name,
+        "routers": len(network.routers),
         **{
             key: sum(row[key] for row in members) for key in ("expected", "delivered", "duplicates")
         },
-        "delay_ms": _delays(stage.members),
-        "streams": [_stream(stream) | stage.measure(stream) for stream in stage.streams],
+        "delay_ms": _delays(network.members),
+        "streams": [_stream(stream) | network.measure(stream) for stream in network.streams],
         "members": members,
         "trees": trees,
         "tables": sizes,
-        "messages": stage.messages(),
-        "drops": _drops(stage),
+        "messages": network.messages(),
+        "drops": _drops(network),
         "dumps": dumps,
     }
 
@@ -106,11 +116,11 @@ def _delays(members: list[Member]) -> dict[str, float] | None:
     }
 
 
-def _trees(stage: Stage) -> list[Result]:
+def _trees(network: RunningNetwork) -> list[Result]:
     """Each tree as the interfaces that its copies leave by."""
     trees: dict[tuple[str, str], set[str]] = defaultdict(set)
-    for router in stage.running():
-        for row in stage.show(router, "trees"):
+    for router in network.running():
+        for row in network.show(router, "trees"):
             if row["group"]:
                 branches = (f"{router}:{way['interface']}" for way in row["out"])
                 trees[row["source"] or "*", row["group"]].update(branches)
@@ -120,18 +130,18 @@ def _trees(stage: Stage) -> list[Result]:
     ]
 
 
-def _table_sizes(stage: Stage) -> Result:
+def _table_sizes(network: RunningNetwork) -> Result:
     sizes = {}
     for table in "trees", "bft", "mft", "pit", "lsg", "groups":
-        rows = [len(stage.show(router, table)) for router in stage.running()]
+        rows = [len(network.show(router, table)) for router in network.running()]
         sizes[table] = {"total": sum(rows), "largest": max(rows, default=0)}
     return sizes
 
 
-def _drops(stage: Stage) -> dict[str, int]:
-    drops = Counter(stage.link_drops()) + stage.past_drops
-    return dict(sum((_drops_at(stage, router) for router in stage.running()), drops))
+def _drops(network: RunningNetwork) -> dict[str, int]:
+    drops = Counter(network.link_drops()) + network.past_drops
+    return dict(sum((_drops_at(network, router) for router in network.running()), drops))
 
 
-def _drops_at(stage: Stage, router: str) -> Counter[str]:
-    return Counter({row["reason"]: row["count"] for row in stage.show(router, "drops")})
+def _drops_at(network: RunningNetwork, router: str) -> Counter[str]:
+    return Counter({row["reason"]: row["count"] for row in network.show(router, "drops")})

@@ -13,22 +13,31 @@ from pydantic import BeforeValidator, Field, PlainValidator
 
 from lsrd import traffic
 from lsrd.config.document import Document, read_document, suggest
-from lsrd.config.mistakes import Mistakes
-from lsrd.config.plain import plain
-from lsrd.config.reader import merged, settings_from, validate
+from lsrd.config.error_list import ErrorList
+from lsrd.config.plain_data import to_plain_data
+from lsrd.config.reader import merge_configs, settings_from, validate
+from lsrd.core.section import Duration, Section
 from lsrd.errors import BadInput
-from lsrd.protocols.section import Duration, Section
-from lsrd.router import FIXED_AT_START
-from lsrd.scenario.events import Event, Join, Leave, Loss, Reload, Send, Show, parse_event
+from lsrd.router.router import FIXED_AT_START
+from lsrd.scenario.events import (
+    JoinEvent,
+    LeaveEvent,
+    Loss,
+    ReloadEvent,
+    ScenarioEvent,
+    ShowEvent,
+    StreamEvent,
+    parse_event,
+)
+from lsrd.scenario.lookup import host_interface, require_node
 from lsrd.scenario.modes import EVERY_GROUP, EVERY_IPV6_GROUP, in_one_mode, other_modes
 from lsrd.scenario.modes import group_range as group_range
 from lsrd.scenario.modes import mode_named as mode_named
-from lsrd.scenario.overlays import Config, configured
-from lsrd.scenario.places import checked, way_out
-from lsrd.scenario.stage import CONVERGENCE, DELAY, GROUP, IPV6_GROUP
+from lsrd.scenario.network import CONVERGENCE, DELAY, GROUP, IPV6_GROUP
+from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.scenario.tables import table_names
 from lsrd.scenario.units import with_units
-from lsrd.topology.model import Kind, Topology
+from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.quantities import parse_bandwidth
 from lsrd.topology.routing import Routing
@@ -71,7 +80,7 @@ class _File(Section):
     network: Conditions = Field(default_factory=Conditions)
     config: Annotated[dict[str, Any], _OR_NOTHING] = Field(default_factory=dict)
     routers: Annotated[dict[str, dict[str, Any]], _OR_NOTHING] = Field(default_factory=dict)
-    events: list[Annotated[Event, PlainValidator(parse_event)]]
+    events: list[Annotated[ScenarioEvent, PlainValidator(parse_event)]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,11 +88,11 @@ class Scenario:
     document: Document
     duration: float
     network: Conditions
-    config: Config
+    config: ConfigData
     """For every router, under its own file."""
-    routers: Mapping[str, Config]
+    routers: Mapping[str, ConfigData]
     """For single routers, over their own files."""
-    events: list[Event]
+    events: list[ScenarioEvent]
     """As they were written, which need not be in order of time."""
     notes: tuple[str, ...] = ()
     """What it says that will not happen. `applied_to` adds these to the topology's notes."""
@@ -132,34 +141,37 @@ class Scenario:
     def _as_broadcast(self) -> "Scenario":
         events = list(self.events)
         for number, event in enumerate(events):
-            names_one = isinstance(event, Join | Leave | Send) and "group" in event.model_fields_set
+            names_one = (
+                isinstance(event, JoinEvent | LeaveEvent | StreamEvent)
+                and "group" in event.model_fields_set
+            )
             if names_one and dict(event)["group"] != traffic.BROADCAST:
                 cause = "a broadcast has no group; leave it out, or choose another --mode"
                 raise self.document.error(["events", number, "group"], cause)
             if "group" in type(event).model_fields.keys() - event.model_fields_set:
                 events[number] = event.model_copy(update={"group": traffic.BROADCAST})
         listed = (self.config.get("broadcast") or {}).get("ports", ())
-        ports = sorted({*listed, *(each.port for each in events if isinstance(each, Send))})
-        config = merged(self.config, {"broadcast": {"ports": ports}})
+        ports = sorted({*listed, *(each.port for each in events if isinstance(each, StreamEvent))})
+        config = merge_configs(self.config, {"broadcast": {"ports": ports}})
         return replace(self, config=config, events=events)
 
     def applied_to(self, topology: Topology) -> Topology:
         """The network with this scenario's configs, once all that it names is known to exist."""
         if self.has_ipv6:
             topology = replace(topology, dual_stack=True)
-        plan, mistakes = Plan(topology), Mistakes()
+        plan, mistakes = Plan(topology), ErrorList()
         for name in self.routers:
-            with mistakes.gathering(), self.placed("routers", name):
-                checked(plan, name, Kind.LSR)
+            with mistakes.collecting(), self.locating_errors("routers", name):
+                require_node(plan, name, NodeKind.LSR)
         for number, event in enumerate(self.events):
-            with mistakes.gathering(), self.placed("events", number, event.verb):
+            with mistakes.collecting(), self.locating_errors("events", number, event.verb):
                 event.check(plan)
         mistakes.raise_any()
         topology = replace(topology, notes=(*topology.notes, *self.notes))
-        return configured(topology, self.config, self.routers)
+        return with_configs(topology, self.config, self.routers)
 
     @contextmanager
-    def placed(self, *where: str | int) -> Iterator[None]:
+    def locating_errors(self, *where: str | int) -> Iterator[None]:
         """Say where in the file the cause of an error is."""
         try:
             yield
@@ -170,18 +182,20 @@ class Scenario:
 def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario:
     """From a file, or from what one would hold. An error has a line for every mistake."""
     if isinstance(source, Mapping):
-        source = Document("the scenario", with_units(plain(source)), {})
+        source = Document("the scenario", with_units(to_plain_data(source)), {})
     document = source if isinstance(source, Document) else read_document(Path(source))
-    document = replace(document, data=plain(document.data))  # JSON may have 1000.0 for a count
-    mistakes, file = Mistakes(), None
-    with mistakes.gathering():
+    document = replace(
+        document, data=to_plain_data(document.data)
+    )  # JSON may have 1000.0 for a count
+    mistakes, file = ErrorList(), None
+    with mistakes.collecting():
         file = validate(document, _File)
     _check_configs(document, mistakes)
     if file is None:
         raise mistakes.error()
     duration = _natural_end(file.events) if file.duration is None else file.duration
     for number, event in enumerate(file.events):
-        with mistakes.gathering():
+        with mistakes.collecting():
             _check_event(document, file, number)
         if event.at > duration:
             cause = f"the scenario ends at {duration:g}s"
@@ -196,9 +210,9 @@ def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario
 def default_centre(topology: Topology) -> IPv4Address:
     """Among the routers of the hosts that can reach each other, the first with the most links."""
     plan = Plan(topology)
-    lans = (way_out(plan, host).segment for host in _hosts_in_reach(plan))
+    lans = (host_interface(plan, host).segment for host in _hosts_in_reach(plan))
     edges = {each.node for lan in lans for each in lan.attachments}
-    routers = [name for name in plan.nodes_of(Kind.LSR) if name in edges or not edges]
+    routers = [name for name in plan.nodes_of(NodeKind.LSR) if name in edges or not edges]
     if not routers:
         raise BadInput(f"{topology.name} has no lsrd router")
     return plan.router_ids[max(routers, key=lambda name: len(plan.interfaces[name]))]
@@ -224,51 +238,55 @@ def seeded_scenario(
 
 def _hosts_in_reach(plan: Plan) -> list[str]:
     """The most hosts that lsrd's routers connect with one another."""
-    hosts = [host for host in plan.nodes_of(Kind.HOST) if plan.interfaces[host]]
+    hosts = [host for host in plan.nodes_of(NodeKind.HOST) if plan.interfaces[host]]
     parts = Routing(plan).domains()
     reach = [
         [
             h
             for h in hosts
-            if any(each.node in part for each in way_out(plan, h).segment.attachments)
+            if any(each.node in part for each in host_interface(plan, h).segment.attachments)
         ]
         for part in parts
     ]
     return max(reach, key=len, default=[])
 
 
-def _natural_end(events: list[Event]) -> float:
-    sent = (each.at + (each.count or 0) / each.rate for each in events if isinstance(each, Send))
+def _natural_end(events: list[ScenarioEvent]) -> float:
+    sent = (
+        each.at + (each.count or 0) / each.rate for each in events if isinstance(each, StreamEvent)
+    )
     return max([0.0, *(event.at + AFTER_THE_LAST_EVENT for event in events), *sent])
 
 
 def _check_event(document: Document, file: _File, number: int) -> None:
     event = file.events[number]
-    if isinstance(event, Reload):
-        under = merged(file.config, file.routers.get(event.router, {}))
+    if isinstance(event, ReloadEvent):
+        under = merge_configs(file.config, file.routers.get(event.router, {}))
         _check_config(document, ("events", number, "config"), event.config, under)
         for key in event.config.keys() & FIXED_AT_START:
             raise document.error(["events", number, "config", key], "a reload cannot change it")
-    if isinstance(event, Show) and event.show not in (tables := ["status", *table_names()]):
+    if isinstance(event, ShowEvent) and event.show not in (tables := ["status", *table_names()]):
         cause = f'there is no table "{event.show}"; {suggest(event.show, tables)}'
         raise document.error(["events", number], cause)
 
 
-def _check_leaves(events: list[Event]) -> Iterator[tuple[int, str]]:
+def _check_leaves(events: list[ScenarioEvent]) -> Iterator[tuple[int, str]]:
     """Yields the number of each event that leaves a group that was never joined, and the cause."""
-    joined = {(host, each.group) for each in events if isinstance(each, Join) for host in each.join}
+    joined = {
+        (host, each.group) for each in events if isinstance(each, JoinEvent) for host in each.join
+    }
     for number, event in enumerate(events):
-        if isinstance(event, Leave):
+        if isinstance(event, LeaveEvent):
             for host in event.leave:
                 if (host, event.group) not in joined:
                     yield number, f"{host} never joins {event.group}"
 
 
-def _check_traffic(events: list[Event], duration: float) -> Iterator[tuple[int, str]]:
+def _check_traffic(events: list[ScenarioEvent], duration: float) -> Iterator[tuple[int, str]]:
     """Yields the number of the first stream that passes a limit, and the cause."""
     datagrams = 0.0
     for number, event in enumerate(events):
-        if not isinstance(event, Send):
+        if not isinstance(event, StreamEvent):
             continue
         count = min(event.count or inf, event.rate * (duration - event.at))
         datagrams += count
@@ -284,14 +302,19 @@ def _check_traffic(events: list[Event], duration: float) -> Iterator[tuple[int, 
         return
 
 
-def _streams_cut_short(document: Document, events: list[Event], duration: float) -> Iterator[str]:
+def _streams_cut_short(
+    document: Document, events: list[ScenarioEvent], duration: float
+) -> Iterator[str]:
     for number, event in enumerate(events):
-        if isinstance(event, Send) and event.at + ((event.count or 1) - 1) / event.rate > duration:
+        if (
+            isinstance(event, StreamEvent)
+            and event.at + ((event.count or 1) - 1) / event.rate > duration
+        ):
             place = document.place(["events", number, "count"])
             yield f"{place}: the scenario ends at {duration:g}s, before all of these are sent"
 
 
-def _check_configs(document: Document, mistakes: Mistakes) -> None:
+def _check_configs(document: Document, mistakes: ErrorList) -> None:
     """Checks `config` and `routers`, if they are mappings. `_File` reports them otherwise."""
     top = _as_mapping(document.data)
     common, routers = _as_mapping(top.get("config")), _as_mapping(top.get("routers"))
@@ -301,7 +324,7 @@ def _check_configs(document: Document, mistakes: Mistakes) -> None:
         mistakes.add(error)
         common = {}  # or every router's config would repeat these mistakes
     for name, config in routers.items():
-        with mistakes.gathering():
+        with mistakes.collecting():
             _check_config(document, ("routers", name), _as_mapping(config), under=common)
 
 
@@ -310,9 +333,14 @@ def _as_mapping(value: object) -> dict[str, Any]:
 
 
 def _check_config(
-    document: Document, where: tuple[str | int, ...], config: Config, under: Config | None = None
+    document: Document,
+    where: tuple[str | int, ...],
+    config: ConfigData,
+    under: ConfigData | None = None,
 ) -> None:
     """Here, where a mistake can be given its line."""
     if config:
-        whole = merged({"router-id": "10.255.0.1", "interfaces": {}, **(under or {})}, config)
+        whole = merge_configs(
+            {"router-id": "10.255.0.1", "interfaces": {}, **(under or {})}, config
+        )
         settings_from(document.part(where, whole))

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from ipaddress import IPv4Address
 
+from lsrd.core.host import NextHop
 from lsrd.forwarding import ipv4
 from lsrd.forwarding.entry import Address, Mac
-from lsrd.protocols.host import NextHop
-from lsrd.sim.wires import Jack
+from lsrd.sim.links import VirtualPort
 
 _PLAIN = ipv4.ETH_IPV4.to_bytes(2)
 
@@ -14,11 +14,11 @@ _PLAIN = ipv4.ETH_IPV4.to_bytes(2)
 class VirtualKernel:
     def __init__(
         self,
-        jacks: Mapping[str, Jack],
+        ports: Mapping[str, VirtualPort],
         lookup: Callable[[Address], tuple[NextHop, ...]],
         macs: Mapping[Address, Mac],
     ) -> None:
-        self._jacks = jacks
+        self._ports = ports
         self._lookup = lookup
         self._macs = macs
 
@@ -29,9 +29,13 @@ class VirtualKernel:
     def send(self, packet: bytes) -> None:
         destination = IPv4Address(packet[16:20])
         for interface, gateway in self._lookup(destination)[:1]:
-            jack, mac = self._jacks[interface], self._macs.get(gateway or destination)
-            port = jack.attachment
-            pieces = [packet] if len(packet) <= port.mtu else ipv4.fragments(packet, port.mtu)
+            port, mac = self._ports[interface], self._macs.get(gateway or destination)
+            attachment = port.attachment
+            pieces = (
+                [packet]
+                if len(packet) <= attachment.mtu
+                else ipv4.fragments(packet, attachment.mtu)
+            )
             if mac:
                 for piece in pieces:
-                    jack.send(mac + port.mac + _PLAIN + piece)
+                    port.send(mac + attachment.mac + _PLAIN + piece)

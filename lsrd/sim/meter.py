@@ -7,11 +7,11 @@ from functools import lru_cache
 from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import Role
 from lsrd.scenario.delivery import Stream
-from lsrd.sim.tunnel import is_wrapped
-from lsrd.sim.udp import FRAGMENT, UDP
-from lsrd.sim.wires import Cargo, Jack, Letter
+from lsrd.sim.links import ControlFrame, Payload, VirtualPort
+from lsrd.sim.tunnel import is_ip_in_ip
+from lsrd.sim.udp_packets import FRAGMENT, UDP
 from lsrd.topology.model import Link
-from lsrd.traffic import Probe
+from lsrd.traffic import ProbePayload
 
 Datagram = tuple[int, int]
 """A stream's number, and a sequence number."""
@@ -70,15 +70,17 @@ class Meter:
         self._oldest[number] = oldest
         return oldest
 
-    def count(self, jack: Jack, cargo: Cargo) -> None:
-        port = jack.attachment
-        if isinstance(cargo, Letter):
-            if cargo.source == port.mac and not cargo.is_a_sequel:  # not a LAN passing it on
-                self.messages.update(cargo.message.kinds())
+    def count(self, port: VirtualPort, payload: Payload) -> None:
+        attachment = port.attachment
+        if isinstance(payload, ControlFrame):
+            if (
+                payload.source == attachment.mac and not payload.is_continuation
+            ):  # not a LAN passing it on
+                self.messages.update(payload.message.kinds())
             return
-        self.frames[port.link] += 1
-        if port.role is Role.CORE and (datagram := datagram_in(cargo)) in self._journeys:
-            self._journeys[datagram].copies[port.link] += 1
+        self.frames[attachment.link] += 1
+        if attachment.role is Role.CORE and (datagram := datagram_in(payload)) in self._journeys:
+            self._journeys[datagram].copies[attachment.link] += 1
 
 
 @lru_cache(maxsize=1)  # `count` and `note_delay` ask about the same frame in turn
@@ -89,11 +91,11 @@ def datagram_in(frame: bytes) -> Datagram:
         ip += _LABEL
         while not frame[ip - 2] & 1:
             ip += _LABEL
-    if is_wrapped(frame[ip : ip + ipv4.HEADER]):
+    if is_ip_in_ip(frame[ip : ip + ipv4.HEADER]):
         ip += ipv4.HEADER
     if frame[ip] >> 4 == 4:
         udp = ip + ipv4.HEADER
     else:
         udp = ip + ipv6.HEADER + _FRAGMENT_HEADER * (frame[ip + 6] == FRAGMENT)
-    probe = Probe.decode(frame[udp + UDP.size :])
+    probe = ProbePayload.decode(frame[udp + UDP.size :])
     return (probe.stream, probe.sequence) if probe else (-1, -1)

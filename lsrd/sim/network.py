@@ -10,32 +10,32 @@ from pathlib import Path
 from random import Random
 from typing import Any, BinaryIO, NamedTuple
 
+from lsrd.captures.writer import PcapngWriter
 from lsrd.config.document import Document, suggest
-from lsrd.config.plain import plain
-from lsrd.config.reader import merged, settings_from, validate
+from lsrd.config.plain_data import to_plain_data
+from lsrd.config.reader import merge_configs, settings_from, validate
+from lsrd.core.host import Event, Routes
+from lsrd.core.section import MAX_DURATION
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Entry, Mac
-from lsrd.pcapng import PcapngWriter
-from lsrd.protocols.host import Event, Routes
-from lsrd.protocols.ping.settings import PingRequest
-from lsrd.protocols.reservations.settings import Request
-from lsrd.protocols.section import LONGEST
-from lsrd.router import Router
-from lsrd.scenario.belief import News
+from lsrd.oam.ping.settings import PingOptions
+from lsrd.router.router import Router
 from lsrd.scenario.delivery import Member, Stream
-from lsrd.scenario.overlays import Config, configured
-from lsrd.scenario.places import checked, way_out
-from lsrd.scenario.stage import CONVERGENCE, DELAY, Stage, in_range
+from lsrd.scenario.failures import FailureEvent
+from lsrd.scenario.lookup import host_interface, require_node
+from lsrd.scenario.network import CONVERGENCE, DELAY, RunningNetwork, in_range
+from lsrd.scenario.overlays import ConfigData, with_configs
+from lsrd.services.reservations.settings import ReserveRequest
 from lsrd.sim.clock import VirtualClock
+from lsrd.sim.daemon import VirtualDaemon
+from lsrd.sim.end_host import EndHost
 from lsrd.sim.kernel import VirtualKernel
-from lsrd.sim.lsr import VirtualDaemon
+from lsrd.sim.links import Medium, Payload, Tap, VirtualPort, build_ports, bytes_of
 from lsrd.sim.meter import Meter
 from lsrd.sim.omissions import omissions
-from lsrd.sim.station import Station
-from lsrd.sim.streams import Exchange, VirtualStreams
-from lsrd.sim.underlay import Underlay
-from lsrd.sim.wires import Cargo, Jack, Medium, Tap, bytes_of, plug
-from lsrd.topology.model import End, Kind, Link, Topology
+from lsrd.sim.tcp import TcpRegistry, VirtualStreams
+from lsrd.sim.underlay import VirtualUnderlay
+from lsrd.topology.model import Link, LinkEnd, NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import read_topology
 from lsrd.topology.routing import Routing
@@ -55,7 +55,7 @@ class Logged(NamedTuple):
     event: Event
 
 
-class Network(Stage):
+class Network(RunningNetwork):
     """It is ready when it is made: its routers have booted, met, and elected a BLAC.
 
     `delay`, `bandwidth` (bit/s) and `loss` (0 to 1) hold for links that have no figure of their
@@ -71,8 +71,8 @@ class Network(Stage):
         topology: Topology | str | Path,
         *,
         seed: int = 1,
-        config: Config | None = None,
-        routers: Mapping[str, Config] | None = None,
+        config: ConfigData | None = None,
+        routers: Mapping[str, ConfigData] | None = None,
         delay: float = DELAY,
         bandwidth: float | None = None,
         loss: float = 0.0,
@@ -82,7 +82,7 @@ class Network(Stage):
         taps: Iterable[Tap] = (),
         rewrite_routes: Callable[[str, Routes], Routes] | None = None,
     ) -> None:
-        delay = in_range("delay", delay, 0, LONGEST)
+        delay = in_range("delay", delay, 0, MAX_DURATION)
         bandwidth = None if bandwidth is None else in_range("bandwidth", bandwidth, 1)
         if capture is not None and not hasattr(capture, "write"):
             raise BadInput('capture is a file that is open for writing, as from open(path, "wb")')
@@ -90,7 +90,7 @@ class Network(Stage):
             topology = read_topology(topology)
         if ipv6:
             topology = replace(topology, dual_stack=True)
-        super().__init__(Plan(configured(topology, config or {}, routers or {})), convergence)
+        super().__init__(Plan(with_configs(topology, config or {}, routers or {})), convergence)
         plan = self.plan
         self.log: deque[Logged] = deque(maxlen=MAX_LOG)
         """The latest of what the daemons would have logged."""
@@ -105,9 +105,9 @@ class Network(Stage):
         self._medium.on_delayed = self.meter.note_delay
         if capture:
             self._record_to(capture)
-        self.jacks = plug(plan, self._medium)
-        self._underlay = Underlay(plan, self.jacks)
-        lsrs = plan.nodes_of(Kind.LSR)
+        self.ports = build_ports(plan, self._medium)
+        self._underlay = VirtualUnderlay(plan, self.ports)
+        lsrs = plan.nodes_of(NodeKind.LSR)
         self._configs = {
             name: plan.config(name, interfaces=plan.ports(name, bandwidth)) for name in lsrs
         }
@@ -115,10 +115,10 @@ class Network(Stage):
         owners = {each: name for name in lsrs for each in routes[name].own_addresses()}
         ports = (each for ours in plan.interfaces.values() for each in ours.values())
         self._macs: dict[Address, Mac] = {a.ip: port.mac for port in ports for a in port.addresses}
-        self._exchange = Exchange(self._clock, owners.get)
+        self._exchange = TcpRegistry(self._clock, owners.get)
         self._daemons: dict[str, VirtualDaemon] = {}
         self._unfinished: dict[str, list[Future[Any]]] = defaultdict(list)
-        self._stations: dict[str, Station] = {}
+        self._stations: dict[str, EndHost] = {}
         for name in lsrs:
             self.start(name)
         plan.notes += omissions(plan, {name: self.router(name).settings for name in lsrs})
@@ -185,7 +185,7 @@ class Network(Stage):
         }
 
     def router(self, name: str) -> Router:
-        if daemon := self._daemons.get(checked(self.plan, name, Kind.LSR)):
+        if daemon := self._daemons.get(require_node(self.plan, name, NodeKind.LSR)):
             return daemon.router
         raise BadInput(f'the daemon of "{name}" is not running')
 
@@ -200,51 +200,53 @@ class Network(Stage):
             raise BadInput(f'there is no table "{what}"; {suggest(what, ["status", *tables])}')
         return list(tables[what]())
 
-    def start(self, router: str, left_behind: Sequence[Entry] = ()) -> None:
+    def start(self, router: str, stale_entries: Sequence[Entry] = ()) -> None:
         """A virtual plane ends with its daemon. To be like eBPF's, it is given the old entries."""
-        router = checked(self.plan, router, Kind.LSR)
+        router = require_node(self.plan, router, NodeKind.LSR)
         if router not in self._daemons and self._underlay.is_on(router):
             routes = self._underlay.routes[router]
             self._daemons[router] = VirtualDaemon(
                 settings_from(self._configs[router]),
                 self._clock,
                 self._random_for(f"{router} at {self.now}"),
-                self.jacks[router],
+                self.ports[router],
                 self._rewrite_routes(router, routes) if self._rewrite_routes else routes,
                 lambda event: self.log.append(Logged(self.now, router, event)),
-                VirtualStreams(self._exchange, router, self.jacks[router]),
-                VirtualKernel(self.jacks[router], routes.lookup, self._macs),
-                left_behind,
+                VirtualStreams(self._exchange, router, self.ports[router]),
+                VirtualKernel(self.ports[router], routes.lookup, self._macs),
+                stale_entries,
             )
 
     def stop(self, router: str) -> None:
-        router = checked(self.plan, router, Kind.LSR)
+        router = require_node(self.plan, router, NodeKind.LSR)
         if router in self._daemons:
             self.router(router).stop()
-            for jack in self.jacks[router].values():
-                jack.shape(None)
+            for port in self.ports[router].values():
+                port.shape(None)
         self.kill(router)
 
     def kill(self, router: str) -> None:
-        router = checked(self.plan, router, Kind.LSR)
+        router = require_node(self.plan, router, NodeKind.LSR)
         if daemon := self._daemons.pop(router, None):
             daemon.end()
         for trace in self._unfinished.pop(router, ()):
             if not trace.done():
                 trace.set_result(None)
 
-    def reload(self, router: str, changes: Config) -> None:
-        router, changes = checked(self.plan, router, Kind.LSR), plain(changes)
+    def reload(self, router: str, changes: ConfigData) -> None:
+        router, changes = require_node(self.plan, router, NodeKind.LSR), to_plain_data(changes)
         running, before = self.router(router), self._configs[router]
-        config = self.plan.rooted(router, replace(before, data=merged(before.data, changes)))
+        config = self.plan.with_derived_keys(
+            router, replace(before, data=merge_configs(before.data, changes))
+        )
         running.reload(settings_from(config))
         self._configs[router] = config
-        self._daemons[router].align()
+        self._daemons[router].reconcile()
 
-    def _reserve(self, router: str, request: Config) -> None:
-        asked = validate(Document("the reservation", request, {}), Request)
+    def _reserve(self, router: str, request: ConfigData) -> None:
+        asked = validate(Document("the reservation", request, {}), ReserveRequest)
         self.router(router).reservations.reserve(asked.branch, asked.rate)
-        self._daemons[router].align()
+        self._daemons[router].reconcile()
 
     def _trace(self, router: str, source: str, group: str, interval: float) -> Future[Any]:
         trace: Future[Any] = Future()
@@ -253,9 +255,9 @@ class Network(Stage):
 
     def ping(self, router: str, target: str | None = None, **options: object) -> Any:
         """What `lsrd ping --json` prints there. Time runs meanwhile."""
-        router, target = checked(self.plan, router, Kind.LSR), plain(target)
-        words = {key.replace("_", "-"): plain(value) for key, value in options.items()}
-        asked = validate(Document("the ping", words | {"target": target}, {}), PingRequest)
+        router, target = require_node(self.plan, router, NodeKind.LSR), to_plain_data(target)
+        words = {key.replace("_", "-"): to_plain_data(value) for key, value in options.items()}
+        asked = validate(Document("the ping", words | {"target": target}, {}), PingOptions)
         report: Future[Any] = Future()
         self.router(router).pinger.ping(asked, report.set_result)
         return self.outcome(self._awaited(router, report))
@@ -287,33 +289,33 @@ class Network(Stage):
         return Random(f"{self._seed} {purpose}")
 
     def _record_to(self, file: BinaryIO) -> None:
-        from lsrd import wire  # Scapy takes longer to load than most simulations take to run
-        from lsrd.sim import segments
+        from lsrd.router import wire  # Scapy takes longer to load than most simulations take to run
+        from lsrd.sim import headers
 
         writer = PcapngWriter(file)
 
-        def record(jack: Jack, cargo: Cargo) -> None:
-            writer.write(str(jack.attachment.link), self.now, bytes_of(cargo))
+        def record(port: VirtualPort, payload: Payload) -> None:
+            writer.write(str(port.attachment.link), self.now, bytes_of(payload))
 
-        self._medium.encode, self._medium.encode_segment = wire.encode, segments.frames_of
+        self._medium.encode, self._medium.encode_segment = wire.encode, headers.frames_of
         self.taps.append(record)
 
-    def _station(self, host: str) -> Station:
+    def _station(self, host: str) -> EndHost:
         if host not in self._stations:
-            jack = self.jacks[host][way_out(self.plan, host).name]
+            port = self.ports[host][host_interface(self.plan, host).name]
             kernel = VirtualKernel(
-                self.jacks[host],
+                self.ports[host],
                 lambda to: self._underlay.by_carrier.next_hops(host, to),
                 self._macs,
             )
-            self._stations[host] = Station(self._clock, self._random_for(host), jack, kernel)
+            self._stations[host] = EndHost(self._clock, self._random_for(host), port, kernel)
         return self._stations[host]
 
     def _send(self, stream: Stream) -> None:
         stream.number = len(self.streams)
         self._send_next(stream, self._station(stream.host), self.now)
 
-    def _send_next(self, stream: Stream, station: Station, start: float) -> None:
+    def _send_next(self, stream: Stream, station: EndHost, start: float) -> None:
         if stream.running:
             self.meter.watch(stream, self.now)
             station.send(stream)
@@ -323,13 +325,13 @@ class Network(Stage):
     def _listen(self, member: Member) -> None:
         self._station(member.host).join(member)
 
-    def _hang_up(self, member: Member) -> None:
+    def _stop_listening(self, member: Member) -> None:
         self._station(member.host).leave(member)
 
     def _set_links(self, links: list[Link], up: bool) -> None:
         self._align(self._underlay.set_links(links, up))
 
-    def _silence(self, senders: list[End]) -> None:
+    def _silence(self, senders: list[LinkEnd]) -> None:
         self._underlay.silence(senders)
 
     def _set_power(self, router: str, on: bool) -> None:
@@ -342,16 +344,16 @@ class Network(Stage):
     def _align(self, nodes: Iterable[str]) -> None:
         for node in nodes:
             if daemon := self._daemons.get(node):
-                daemon.align()
+                daemon.reconcile()
 
-    def _reroute(self, news: News, within: float) -> None:
+    def _reroute(self, failure: FailureEvent, within: float) -> None:
         """Each router in its own time, so that for a while they disagree."""
         for name in self._underlay.routes:
             when = self.now + within * self._random.uniform(0.5, 1.0)
-            self._clock.call_at(when, partial(self._converge_at, name, news))
+            self._clock.call_at(when, partial(self._converge_at, name, failure))
 
-    def _converge_at(self, name: str, news: News) -> None:
-        if self._underlay.learn(name, news):
+    def _converge_at(self, name: str, failure: FailureEvent) -> None:
+        if self._underlay.learn(name, failure):
             self.log.append(Logged(self.now, name, Event("route", "unicast routes are renewed")))
             if daemon := self._daemons.get(name):
                 daemon.router.on_routes_changed()

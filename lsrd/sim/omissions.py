@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 
-from lsrd.settings import Settings
-from lsrd.topology.model import Kind
-from lsrd.topology.names import listed
+from lsrd.router.settings import Settings
+from lsrd.topology.model import NodeKind
+from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
 
 
@@ -13,7 +13,7 @@ def omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
     concerned = {
         "sets no sysctls": [name for name, node in nodes if node.sysctls],
         "runs no exec commands": [name for name, node in nodes if node.commands],
-        "runs no FRR, and forwards only unicast": plan.nodes_of(Kind.FRR),
+        "runs no FRR, and forwards only unicast": plan.nodes_of(NodeKind.FRR),
         "publishes nothing by MQTT": [name for name, each in routers if each.mqtt.url],
         "has a data plane of its own": [
             name
@@ -23,4 +23,4 @@ def omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
     }
     for what, names in concerned.items():
         if names:
-            yield f"{listed(names)}: the simulator {what}"
+            yield f"{join_names(names)}: the simulator {what}"

@@ -6,7 +6,7 @@ from math import inf
 from random import Random
 
 from lsrd.clock import Handle
-from lsrd.forwarding.resources import UNRESERVED, Shape, Share
+from lsrd.forwarding.resources import UNRESERVED, ClassRate, Shape
 from lsrd.sim.clock import VirtualClock
 
 _TAIL = 32
@@ -19,7 +19,7 @@ class _Bucket:
 
     __slots__ = ("ready_at", "share")
 
-    def __init__(self, share: Share) -> None:
+    def __init__(self, share: ClassRate) -> None:
         self.share = share
         self.ready_at = -inf
 
@@ -35,7 +35,7 @@ class VirtualShaper:
         self._clock = clock
         self._random = random
         self._emit = emit
-        self._link = _Bucket(Share(shape.capacity))
+        self._link = _Bucket(ClassRate(shape.capacity))
         self._buckets: dict[int, _Bucket] = {}
         self._queues: dict[int, deque[bytes]] = {}
         """Those that are not empty, with the one that has waited longest for a turn first."""
@@ -53,7 +53,7 @@ class VirtualShaper:
         """Return the number of frames that were lost with their class."""
         shares = shape.shares
         self._length = shape.queue_length
-        self._link.share = Share(shape.capacity)
+        self._link.share = ClassRate(shape.capacity)
         self._buckets = {each: self._buckets.get(each) or _Bucket(shares[each]) for each in shares}
         for context, bucket in self._buckets.items():
             bucket.share = shares[context]

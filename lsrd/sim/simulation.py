@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from lsrd.config.plain import plain
-from lsrd.scenario.casting import cast
+from lsrd.config.plain_data import to_plain_data
 from lsrd.scenario.player import Result, play
+from lsrd.scenario.setup import set_up_run
 from lsrd.sim.network import Network
-from lsrd.sim.trace import Line, Tracer
+from lsrd.sim.trace import LinkTracer, TraceLine
 from lsrd.topology.model import Topology
 
 
@@ -22,14 +22,14 @@ def simulate(
     hosts: int | None = None,
     ipv6: bool = False,
     capture: BinaryIO | None = None,
-    trace: Callable[[Line], object] | None = None,
+    trace: Callable[[TraceLine], object] | None = None,
 ) -> Result:
     """What `lsrd sim --json` prints. A scenario is a file, or what one would hold."""
-    seed = plain(seed)
-    topology, script = cast(
+    seed = to_plain_data(seed)
+    topology, script = set_up_run(
         topology, scenario, seed=seed, mode=mode, members=members, hosts=hosts, ipv6=ipv6
     )
-    tracer = Tracer(trace) if trace else None
+    tracer = LinkTracer(trace) if trace else None
     taps = [tracer.see] if tracer else []
     network = Network(
         topology, seed=seed, capture=capture, taps=taps, **script.network.model_dump()

@@ -6,23 +6,23 @@ from ipaddress import ip_address
 from typing import Any
 
 from lsrd.forwarding import mpls
+from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.meter import datagram_in
-from lsrd.sim.wires import Cargo, Jack, Letter
 
-Line = dict[str, Any]
+TraceLine = dict[str, Any]
 
 _Identity = tuple[bytes, bytes, bytes]
 
 _MAX_UNDER_WAY = 1 << 16
 
 
-class Tracer:
+class LinkTracer:
     """It watches the links, and so tells what the routers did, and not what they meant to."""
 
-    def __init__(self, write: Callable[[Line], object]) -> None:
+    def __init__(self, write: Callable[[TraceLine], object]) -> None:
         self._write = write
         self._zero: float | None = None
-        self._before_zero: list[Line] = []
+        self._before_zero: list[TraceLine] = []
         self._arrivals: OrderedDict[tuple[str, _Identity], list[int]] = OrderedDict()
 
     def begin(self, now: float) -> None:
@@ -32,26 +32,26 @@ class Tracer:
             self._emit(line)
         self._before_zero.clear()
 
-    def see(self, jack: Jack, cargo: Cargo) -> None:
-        port = jack.attachment
-        where = {"time": jack.now, "node": port.node, "interface": port.name}
-        if isinstance(cargo, Letter):
-            if cargo.source == port.mac and not cargo.is_a_sequel:
-                for kind, text in cargo.message.parts():
-                    what = {"protocol": cargo.message.protocol, "kind": kind, "message": text}
+    def see(self, port: VirtualPort, payload: Payload) -> None:
+        attachment = port.attachment
+        where = {"time": port.now, "node": attachment.node, "interface": attachment.name}
+        if isinstance(payload, ControlFrame):
+            if payload.source == attachment.mac and not payload.is_continuation:
+                for kind, text in payload.message.parts():
+                    what = {"protocol": payload.message.protocol, "kind": kind, "message": text}
                     self._emit(where | {"event": "message"} | what)
             return
-        ip = (mpls.is_labelled(cargo) and mpls.end_of_stack(cargo)) or mpls.ETHERNET
-        labels = [mpls.label_at(cargo, at) for at in range(mpls.ETHERNET, ip, 4)]
-        packet = source, destination, _ = _identity(cargo[ip:])
-        before = self._arrivals.get((port.node, packet), [])
-        self._arrivals[jack.peer.attachment.node, packet] = labels
+        ip = (mpls.is_labelled(payload) and mpls.end_of_stack(payload)) or mpls.ETHERNET
+        labels = [mpls.label_at(payload, at) for at in range(mpls.ETHERNET, ip, 4)]
+        packet = source, destination, _ = _identity(payload[ip:])
+        before = self._arrivals.get((attachment.node, packet), [])
+        self._arrivals[port.peer.attachment.node, packet] = labels
         if len(self._arrivals) > _MAX_UNDER_WAY:
             self._arrivals.popitem(last=False)
-        if cargo[6:12] == port.mac and (before or labels):
+        if payload[6:12] == attachment.mac and (before or labels):
             change = len(labels) - len(before)
-            sequence = datagram_in(cargo)[1]
-            about: Line = {
+            sequence = datagram_in(payload)[1]
+            about: TraceLine = {
                 "event": "push" if change > 0 else "pop" if change < 0 else "swap",
                 "source": str(ip_address(source)),
                 "destination": str(ip_address(destination)),
@@ -59,7 +59,7 @@ class Tracer:
             }
             self._emit(where | about | {"in_labels": before, "out_labels": labels})
 
-    def _emit(self, line: Line) -> None:
+    def _emit(self, line: TraceLine) -> None:
         if self._zero is None:
             self._before_zero.append(line)
         else:
@@ -73,7 +73,7 @@ def _identity(packet: bytes) -> _Identity:
     return packet[12:16], packet[16:20], packet[4:6]
 
 
-def as_text(line: Line) -> str:
+def format_line(line: TraceLine) -> str:
     start = f"{line['time']:10.6f} {line['node']}:{line['interface']}"
     if line["event"] == "message":
         return f"{start} {line['protocol']}: {line['message']}"

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from ipaddress import IPv4Address
 
+from lsrd.core.codec import checksum
+from lsrd.core.host import IP_TUNNEL
 from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import Port, Role
 from lsrd.forwarding.mpls import ETHERNET
-from lsrd.protocols.codec import checksum
-from lsrd.protocols.host import IP_TUNNEL
 from lsrd.sim.kernel import VirtualKernel
 
 _IP_IN_IP, _IPV6_IN_IP = 4, 41
@@ -17,7 +17,7 @@ def ttl_of(packet: bytes) -> int:
     return packet[7 if packet[0] >> 4 == 6 else 8]
 
 
-def is_wrapped(packet: bytes) -> bool:
+def is_ip_in_ip(packet: bytes) -> bool:
     return packet[0] >> 4 == 4 and packet[9] in (_IP_IN_IP, _IPV6_IN_IP)
 
 
@@ -48,7 +48,7 @@ class IpTunnel:
             self._kernel.route(packet)
 
     def _unwrap(self, packet: bytes) -> bool:
-        if is_ours := is_wrapped(packet) and packet[16:20] == self._address:
+        if is_ours := is_ip_in_ip(packet) and packet[16:20] == self._address:
             ip, kind = (ipv4, ipv4.ETH_IPV4) if packet[9] == _IP_IN_IP else (ipv6, ipv6.ETH_IPV6)
             inner = ip.with_ttl(packet[ipv4.HEADER :], packet[8])
             self._receive(IP_TUNNEL, bytes(12) + kind.to_bytes(2) + inner)

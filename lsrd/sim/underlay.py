@@ -4,11 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from weakref import WeakValueDictionary
 
+from lsrd.core.host import NextHop
 from lsrd.forwarding.entry import Address, Prefix
-from lsrd.protocols.host import NextHop
-from lsrd.scenario.belief import Belief, News
-from lsrd.sim.wires import Jack
-from lsrd.topology.model import End, Kind, Link
+from lsrd.scenario.failures import FailureEvent, KnownFailures
+from lsrd.sim.links import VirtualPort
+from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing
 
@@ -16,10 +16,12 @@ from lsrd.topology.routing import Routing
 class VirtualRoutes:
     """One router's view of unicast routing, which after a fault lags behind the truth."""
 
-    def __init__(self, plan: Plan, node: str, jacks: Mapping[str, Jack], routing: Routing) -> None:
+    def __init__(
+        self, plan: Plan, node: str, ports: Mapping[str, VirtualPort], routing: Routing
+    ) -> None:
         self._loopbacks = plan.loopbacks(node)
         self._node = node
-        self._jacks = jacks
+        self._ports = ports
         self.believed = self.true = routing
 
     def lookup(self, address: Address) -> tuple[NextHop, ...]:
@@ -28,7 +30,7 @@ class VirtualRoutes:
             if hops and hops[0].gateway is None:
                 return hops
         hops = self.believed.next_hops(self._node, address)
-        return tuple(hop for hop in hops if self._jacks[hop.interface].is_up)
+        return tuple(hop for hop in hops if self._ports[hop.interface].is_up)
 
     def metric(self, address: Address) -> int | None:
         return self.believed.metric(self._node, address)
@@ -38,39 +40,39 @@ class VirtualRoutes:
             prefix: usable
             for prefix, hops in self.believed.table(self._node).items()
             if prefix.version == 4
-            and (usable := tuple(hop for hop in hops if self._jacks[hop.interface].is_up))
+            and (usable := tuple(hop for hop in hops if self._ports[hop.interface].is_up))
         }
-        for name, jack in self._jacks.items():
-            if jack.is_up:
-                table |= {each.network: (NextHop(name),) for each in jack.attachment.addresses}
+        for name, port in self._ports.items():
+            if port.is_up:
+                table |= {each.network: (NextHop(name),) for each in port.attachment.addresses}
         return table
 
     def own_addresses(self, version: int = 4) -> Iterable[Address]:
-        on_links = (each for jack in self._jacks.values() for each in jack.attachment.every_address)
+        on_links = (each for port in self._ports.values() for each in port.attachment.every_address)
         return [each.ip for each in (*self._loopbacks, *on_links) if each.version == version]
 
     def sources(self, edges: frozenset[str]) -> Mapping[Prefix, str | None]:
         return self.true.sources(self._node, edges)
 
 
-class Underlay:
+class VirtualUnderlay:
     """A fault takes the links down at once. Each router's routes follow when it learns of it."""
 
-    def __init__(self, plan: Plan, jacks: Mapping[str, Mapping[str, Jack]]) -> None:
+    def __init__(self, plan: Plan, ports: Mapping[str, Mapping[str, VirtualPort]]) -> None:
         self._plan = plan
-        self._jacks = jacks
+        self._ports = ports
         self._cut: set[Link] = set()
         self._silent: set[Link] = set()
         self._off: set[str] = set()
         self._routings: WeakValueDictionary[object, Routing] = WeakValueDictionary()
-        self._beliefs: dict[str, Belief] = defaultdict(Belief)
+        self._beliefs: dict[str, KnownFailures] = defaultdict(KnownFailures)
         self.routing = self._routing_without((), ())
         """The routes over the links that work, which every router has once it has converged."""
         self.by_carrier = self.routing
         """The routes over the links that have a carrier. A kernel knows no more by itself."""
         self.routes = {
-            name: VirtualRoutes(plan, name, jacks[name], self.routing)
-            for name in plan.nodes_of(Kind.LSR)
+            name: VirtualRoutes(plan, name, ports[name], self.routing)
+            for name in plan.nodes_of(NodeKind.LSR)
         }
 
     def is_on(self, router: str) -> bool:
@@ -82,26 +84,26 @@ class Underlay:
         if up:
             self._silent.difference_update(links)
             for end in (end for link in links for end in link.ends):
-                self._jacks[end.node][end.interface].set_silent(False)
+                self._ports[end.node][end.interface].set_silent(False)
         return self._follow(links)
 
-    def silence(self, senders: Iterable[End]) -> None:
+    def silence(self, senders: Iterable[LinkEnd]) -> None:
         """Drop every frame that these ends send, and leave the carrier up."""
         for end in senders:
-            jack = self._jacks[end.node][end.interface]
-            jack.set_silent(True)
-            self._silent.add(jack.attachment.link)
+            port = self._ports[end.node][end.interface]
+            port.set_silent(True)
+            self._silent.add(port.attachment.link)
         self._follow([])
 
     def set_power(self, router: str, on: bool) -> list[str]:
         """Return the nodes at which a link has changed."""
         self._off = self._off - {router} if on else self._off | {router}
-        return self._follow([jack.attachment.link for jack in self._jacks[router].values()])
+        return self._follow([port.attachment.link for port in self._ports[router].values()])
 
-    def learn(self, router: str, news: News) -> bool:
+    def learn(self, router: str, failure: FailureEvent) -> bool:
         """True if that gives the router new routes."""
         routes, belief = self.routes[router], self._beliefs[router]
-        belief.learn(news)
+        belief.learn(failure)
         before, routes.believed = routes.believed, self._routing_without(*belief.down)
         return routes.believed is not before
 
@@ -114,8 +116,8 @@ class Underlay:
         for link in links:
             up = link not in self._cut and not any(end.node in self._off for end in link.ends)
             for end in link.ends:
-                if (jack := self._jacks[end.node][end.interface]).is_up != up:
-                    jack.set_up(up)
+                if (port := self._ports[end.node][end.interface]).is_up != up:
+                    port.set_up(up)
                     touched[end.node] = None
         return list(touched)
 

@@ -6,7 +6,7 @@ from itertools import chain, count
 
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Mac, Role
-from lsrd.topology.model import End, InterfaceAddress, Topology
+from lsrd.topology.model import InterfaceAddress, LinkEnd, Topology
 
 # Each has a second range, for the file that claims all of 10.0.0.0/8.
 _ROUTER_IDS = ("10.255.0.1", "10.255.255.254"), ("198.18.0.1", "198.18.255.254")
@@ -16,7 +16,7 @@ _SUBNETS = {
 }
 
 
-def ipv4(addresses: Sequence[InterfaceAddress]) -> list[IPv4Interface]:
+def only_ipv4(addresses: Sequence[InterfaceAddress]) -> list[IPv4Interface]:
     return [address for address in addresses if isinstance(address, IPv4Interface)]
 
 
@@ -47,12 +47,12 @@ class _Pool:
         return None
 
 
-class Numbering:
+class AddressAllocator:
     def __init__(self, topology: Topology, reserved: Sequence[IPv4Address]) -> None:
         ends = [end for link in topology.links for end in link.ends]
         given = [
-            *(address for end in ends for address in ipv4(end.addresses)),
-            *(address for node in topology.nodes.values() for address in ipv4(node.loopbacks)),
+            *(address for end in ends for address in only_ipv4(end.addresses)),
+            *(address for node in topology.nodes.values() for address in only_ipv4(node.loopbacks)),
             *map(IPv4Interface, reserved),
         ]
         taken = {address.network for address in given}
@@ -70,9 +70,9 @@ class Numbering:
         choices = (bytes([2, 0x6C + n]) + node.to_bytes(2) + port.to_bytes(2) for n in count())
         return next(mac for mac in choices if mac not in self._macs)
 
-    def number(self, ends: Sequence[End], role: Role) -> list[IPv4Interface]:
+    def number(self, ends: Sequence[LinkEnd], role: Role) -> list[IPv4Interface]:
         """An address for each end, all in one subnet: the author's, if it has the room."""
-        for subnet in dict.fromkeys(a.network for end in ends for a in ipv4(end.addresses)):
+        for subnet in dict.fromkeys(a.network for end in ends for a in only_ipv4(end.addresses)):
             if addresses := self._fill(subnet, ends):
                 return addresses
         length = 32 - (len(ends) + 1).bit_length()
@@ -80,8 +80,10 @@ class Numbering:
         first = int(subnet.network_address) + 1
         return [IPv4Interface((first + i, subnet.prefixlen)) for i in range(len(ends))]
 
-    def _fill(self, subnet: IPv4Network, ends: Sequence[End]) -> list[IPv4Interface] | None:
-        own = [next((a for a in ipv4(end.addresses) if a.network == subnet), None) for end in ends]
+    def _fill(self, subnet: IPv4Network, ends: Sequence[LinkEnd]) -> list[IPv4Interface] | None:
+        own = [
+            next((a for a in only_ipv4(end.addresses) if a.network == subnet), None) for end in ends
+        ]
         free = self._free(subnet, ends)
         addresses = []
         for address in own:
@@ -91,7 +93,7 @@ class Numbering:
         self._used.update(map(int, addresses))
         return addresses
 
-    def _free(self, subnet: IPv4Network, ends: Sequence[End]) -> Iterator[IPv4Interface]:
+    def _free(self, subnet: IPv4Network, ends: Sequence[LinkEnd]) -> Iterator[IPv4Interface]:
         """First come the gateways that the ends' routes name: the author expects a router there."""
         gateways = [
             route.gateway

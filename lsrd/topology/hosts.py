@@ -8,8 +8,8 @@ from typing import Any
 import networkx as nx
 
 from lsrd.errors import BadInput
-from lsrd.topology.model import End, Kind, Link, Node, Topology
-from lsrd.topology.names import unused
+from lsrd.topology.model import Link, LinkEnd, Node, NodeKind, Topology
+from lsrd.topology.names import unique_name
 
 
 def with_hosts(topology: Topology, hosts: int | None = None) -> Topology:
@@ -27,10 +27,12 @@ def with_hosts_at(topology: Topology, routers: list[str]) -> Topology:
     nodes, links = dict(topology.nodes), list(topology.links)
     hosts = {}
     for router in routers:
-        hosts[router] = host = unused(f"{router}-host", ChainMap[str, Any](nodes, topology.aliases))
+        hosts[router] = host = unique_name(
+            f"{router}-host", ChainMap[str, Any](nodes, topology.aliases)
+        )
         port = next(name for n in count(1) if (name := f"eth{n}") not in interfaces[router])
-        nodes[host] = Node(host, Kind.HOST)
-        links.append(Link(End(router, port), End(host, "eth1"), place=topology.name))
+        nodes[host] = Node(host, NodeKind.HOST)
+        links.append(Link(LinkEnd(router, port), LinkEnd(host, "eth1"), place=topology.name))
     aliases = {
         f"{alias}-host": hosts[router]
         for alias, router in topology.aliases.items()
@@ -41,7 +43,7 @@ def with_hosts_at(topology: Topology, routers: list[str]) -> Topology:
 
 def _chosen_routers(topology: Topology, wanted: int | None) -> list[str]:
     """Evenly through the file, and the largest component first, so that hosts reach one another."""
-    routers = [name for name, node in topology.nodes.items() if node.kind is Kind.LSR]
+    routers = [name for name, node in topology.nodes.items() if node.kind is NodeKind.LSR]
     if wanted is None or wanted >= len(routers):
         return routers
     graph: nx.Graph[str] = nx.Graph()

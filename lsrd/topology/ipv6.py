@@ -6,8 +6,8 @@ from ipaddress import IPv6Interface, IPv6Network
 from itertools import count
 from pathlib import Path
 
-from lsrd.forwarding.ipv6 import LEAST_MTU
-from lsrd.topology.model import End, InterfaceAddress, Topology
+from lsrd.forwarding.ipv6 import MIN_MTU
+from lsrd.topology.model import InterfaceAddress, LinkEnd, Topology
 
 MAX_NODES_BY_DEFAULT = 64
 """A larger lab has IPv6 only if it is asked for, since that doubles its routes."""
@@ -15,12 +15,14 @@ MAX_NODES_BY_DEFAULT = 64
 _UNIQUE_LOCAL = 0xFD00 << 112
 
 
-def ipv6(addresses: Sequence[InterfaceAddress]) -> list[IPv6Interface]:
+def only_ipv6(addresses: Sequence[InterfaceAddress]) -> list[IPv6Interface]:
     return [address for address in addresses if isinstance(address, IPv6Interface)]
 
 
 def routable(addresses: Sequence[InterfaceAddress]) -> list[IPv6Interface]:
-    return [each for each in ipv6(addresses) if not (each.is_link_local or each.ip.is_loopback)]
+    return [
+        each for each in only_ipv6(addresses) if not (each.is_link_local or each.ip.is_loopback)
+    ]
 
 
 def is_dual_stack(topology: Topology) -> bool:
@@ -31,7 +33,7 @@ def is_dual_stack(topology: Topology) -> bool:
     return bool(routable(given)) and _fits(topology)
 
 
-def as_a_lab(topology: Topology, dual_stack: bool | None = None) -> Topology:
+def with_lab_ipv6(topology: Topology, dual_stack: bool | None = None) -> Topology:
     """Left to itself, a small lab has IPv6 if the kernel has."""
     is_small = len(topology.nodes) <= MAX_NODES_BY_DEFAULT
     if dual_stack is None and not Path("/proc/sys/net/ipv6").exists():
@@ -41,7 +43,7 @@ def as_a_lab(topology: Topology, dual_stack: bool | None = None) -> Topology:
     return replace(topology, dual_stack=dual_stack)
 
 
-class Ipv6Numbering:
+class Ipv6Allocator:
     """Edges are fd00:1::/64, fd00:2::/64 and so on, around the subnets that the author chose."""
 
     def __init__(self, topology: Topology) -> None:
@@ -51,7 +53,7 @@ class Ipv6Numbering:
         ours = (IPv6Network((_UNIQUE_LOCAL | number << 96, 64)) for number in count(1))
         self._subnets = (subnet for subnet in ours if not any(map(subnet.overlaps, taken)))
 
-    def number(self, ends: Sequence[End]) -> list[IPv6Interface]:
+    def number(self, ends: Sequence[LinkEnd]) -> list[IPv6Interface]:
         """An address for each end, all in one subnet: the author's, if it has the room."""
         given = [routable(end.addresses) for end in ends]
         subnets = (address.network for addresses in given for address in addresses)
@@ -64,4 +66,4 @@ class Ipv6Numbering:
 
 
 def _fits(topology: Topology) -> bool:
-    return all(link.mtu is None or link.mtu >= LEAST_MTU for link in topology.links)
+    return all(link.mtu is None or link.mtu >= MIN_MTU for link in topology.links)

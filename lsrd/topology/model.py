@@ -17,7 +17,7 @@ Position = tuple[float, float]
 """East and north: longitude and latitude in degrees, or any units if the network is on no map."""
 
 
-class Kind(StrEnum):
+class NodeKind(StrEnum):
     LSR = "lsr"
     HOST = "host"
     LAN = "lan"
@@ -26,14 +26,14 @@ class Kind(StrEnum):
 
     @property
     def is_router(self) -> bool:
-        return self not in (Kind.HOST, Kind.LAN)
+        return self not in (NodeKind.HOST, NodeKind.LAN)
 
     @property
     def can_run_frr(self) -> bool:
-        return self in (Kind.LSR, Kind.FRR)
+        return self in (NodeKind.LSR, NodeKind.FRR)
 
 
-class GivenRoute(NamedTuple):
+class StaticRoute(NamedTuple):
     """A route that the author wrote. It has a gateway, an interface, or both."""
 
     prefix: Prefix
@@ -55,9 +55,9 @@ class Sysctl(NamedTuple):
 class Node:
     name: str
     """Any printable text, so quote it before it goes near a path or a shell."""
-    kind: Kind = Kind.LSR
+    kind: NodeKind = NodeKind.LSR
     loopbacks: tuple[InterfaceAddress, ...] = ()
-    routes: tuple[GivenRoute, ...] = ()
+    routes: tuple[StaticRoute, ...] = ()
     """Of several to one prefix, the last that can be used wins."""
     routed: bool = True
     """Whether routes are derived for it, beyond those given."""
@@ -72,7 +72,7 @@ class Node:
 
 
 @dataclass(frozen=True, slots=True)
-class End:
+class LinkEnd:
     node: str
     interface: str
     mac: Mac | None = None
@@ -91,8 +91,8 @@ class End:
 class Link:
     """A cable. It is equal only to itself, so parallel links stay apart in a set."""
 
-    a: End
-    b: End
+    a: LinkEnd
+    b: LinkEnd
     mtu: int | None = None
     cost: int = 1
     delay: float | None = None
@@ -108,15 +108,15 @@ class Link:
         return f"{self.a} - {self.b}"
 
     @property
-    def ends(self) -> tuple[End, End]:
+    def ends(self) -> tuple[LinkEnd, LinkEnd]:
         return self.a, self.b
 
 
-class Counts(NamedTuple):
+class TopologySize(NamedTuple):
     nodes: int
     links: int
 
-    def within_limits(self, place: str) -> "Counts":
+    def within_limits(self, place: str) -> "TopologySize":
         for what, count, limit in zip(self._fields, self, (MAX_NODES, MAX_LINKS), strict=True):
             if count > limit:
                 raise BadInput(f"{place}: {count:,} {what} are over the limit of {limit:,}")
@@ -128,7 +128,7 @@ class Topology:
     name: str
     nodes: dict[str, Node]
     links: tuple[Link, ...]
-    declared: Counts
+    declared: TopologySize
     """As many as the file has, with those that had to be left out."""
     notes: tuple[str, ...] = ()
     """What was left out or changed, each with its place and the reason."""

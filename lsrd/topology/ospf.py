@@ -9,7 +9,7 @@ from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing, Table
 
 
-def routed_by(topology: Topology, routing: str | None) -> Topology:
+def with_routing(topology: Topology, routing: str | None) -> Topology:
     """With `ospf` or `static` for every router whose routes are the lab's to make."""
     if routing is None:
         return topology
@@ -20,7 +20,7 @@ def routed_by(topology: Topology, routing: str | None) -> Topology:
     return replace(topology, nodes=nodes)
 
 
-class Ospf:
+class OspfRoutes:
     """What OSPF settles on in one state of the network.
 
     Its routers keep static routes to whatever lies beyond a router without it. That makes no loop:

@@ -7,15 +7,23 @@ from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6
 from typing import Any
 
 from lsrd.config.document import Document
+from lsrd.core.scopes import link_local_of
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import MAX_DEPTH, MAX_FAN_OUT, Address, Mac, Role
-from lsrd.forwarding.ipv6 import LEAST_MTU
-from lsrd.forwarding.resources import LEAST_CAPACITY, MOST_CAPACITY, rate_text
-from lsrd.protocols.scopes import link_local_of
-from lsrd.topology.addresses import Numbering, ipv4
-from lsrd.topology.ipv6 import Ipv6Numbering, ipv6, is_dual_stack
-from lsrd.topology.model import End, GivenRoute, InterfaceAddress, Kind, Link, Node, Topology
-from lsrd.topology.names import listed
+from lsrd.forwarding.ipv6 import MIN_MTU
+from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY, rate_text
+from lsrd.topology.addresses import AddressAllocator, only_ipv4
+from lsrd.topology.ipv6 import Ipv6Allocator, is_dual_stack, only_ipv6
+from lsrd.topology.model import (
+    InterfaceAddress,
+    Link,
+    LinkEnd,
+    Node,
+    NodeKind,
+    StaticRoute,
+    Topology,
+)
+from lsrd.topology.names import join_names
 from lsrd.topology.roots import lacks_roots, roots_of, with_roots
 from lsrd.topology.segments import broadcast_domains
 
@@ -69,7 +77,7 @@ class Attachment:
         """The one that a host sends to this group from."""
         return self.address if group.version == 4 else self.ipv6[0].ip
 
-    def carries(self, route: GivenRoute) -> bool:
+    def carries(self, route: StaticRoute) -> bool:
         if route.interface not in (None, self.name):
             return False
         gateway, own = route.gateway, self.every_address
@@ -84,9 +92,9 @@ class Plan:
         self.nodes = topology.nodes
         self.notes = list(topology.notes)
         chosen = _chosen_router_ids(topology)
-        self._numbering = Numbering(topology, list(chosen.values()))
+        self._numbering = AddressAllocator(topology, list(chosen.values()))
         self.is_dual_stack = is_dual_stack(topology)
-        self._ipv6_numbering = Ipv6Numbering(topology) if self.is_dual_stack else None
+        self._ipv6_numbering = Ipv6Allocator(topology) if self.is_dual_stack else None
         self.router_ids = {
             name: chosen.get(name) or self._numbering.router_id()
             for name, node in self.nodes.items()
@@ -104,7 +112,7 @@ class Plan:
         self._note_unused_parts_of_links()
         self._note_missing_interfaces()
 
-    def nodes_of(self, kind: Kind) -> list[str]:
+    def nodes_of(self, kind: NodeKind) -> list[str]:
         return [name for name, node in self.nodes.items() if node.kind is kind]
 
     def loopbacks(self, node: str) -> list[InterfaceAddress]:
@@ -122,16 +130,16 @@ class Plan:
             **defaults,
         }
         if overlay := self.nodes[node].overlay:
-            from lsrd.config.reader import laid_over  # brings in every protocol
+            from lsrd.config.reader import apply_overlay  # brings in every protocol
 
             ports = derived["interfaces"] = dict(derived["interfaces"])
             for name, keys in _configured_interfaces(overlay).items():
                 if isinstance(keys, dict) and isinstance(ports.get(name), str):
                     ports[name] = {"role": ports[name]}  # so that the overlay adds to the role
-            return self.rooted(node, laid_over(derived, overlay))
-        return self.rooted(node, Document(f"the derived config of {node}", derived, {}))
+            return self.with_derived_keys(node, apply_overlay(derived, overlay))
+        return self.with_derived_keys(node, Document(f"the derived config of {node}", derived, {}))
 
-    def rooted(self, node: str, config: Document) -> Document:
+    def with_derived_keys(self, node: str, config: Document) -> Document:
         """With mLDP's roots, if the router has hosts and its config names none."""
         has_hosts = any(each.role is Role.EDGE for each in self.interfaces[node].values())
         return with_roots(config, self._roots) if has_hosts and lacks_roots(config.data) else config
@@ -145,13 +153,13 @@ class Plan:
         ports: dict[str, Any] = {}
         for name, each in self.interfaces[node].items():
             ports[name], capacity = each.role.value, each.link.bandwidth or bandwidth or 0
-            if LEAST_CAPACITY <= capacity <= MOST_CAPACITY:
+            if MIN_CAPACITY <= capacity <= MAX_CAPACITY:
                 ports[name] = {"role": each.role.value, "capacity": rate_text(capacity)}
         return ports
 
     def _role(self, links: list[Link]) -> Role:
         kinds = {self.nodes[end.node].kind for link in links for end in link.ends}
-        return Role.EDGE if Kind.HOST in kinds else Role.CORE
+        return Role.EDGE if NodeKind.HOST in kinds else Role.CORE
 
     def _attach(self) -> None:
         ports: dict[tuple[str, str], Mac] = {}
@@ -174,9 +182,9 @@ class Plan:
             dual = self._number_ipv6(segment, members, ports) if self.is_dual_stack else {}
             for link, end, shared in numbered:
                 key = end.node, end.interface
-                others = [address for address in ipv4(end.addresses) if address != shared]
+                others = [address for address in only_ipv4(end.addresses) if address != shared]
                 addresses = (shared, *others) if shared else ()
-                longer = dual.get(key) or tuple(ipv6(end.addresses))
+                longer = dual.get(key) or tuple(only_ipv6(end.addresses))
                 made[key] = Attachment(
                     *key, ports[key], link.mtu or mtu, addresses, longer, link, segment
                 )
@@ -185,7 +193,7 @@ class Plan:
         for node, name in ports:
             self.interfaces[node][name] = made[node, name]
 
-    def _number(self, segment: Segment) -> list[tuple[Link, End, IPv4Interface | None]]:
+    def _number(self, segment: Segment) -> list[tuple[Link, LinkEnd, IPv4Interface | None]]:
         """Routers first, so that they get the lowest addresses."""
         ends = [
             (link, end, self.nodes[end.node].kind) for link in segment.links for end in link.ends
@@ -194,28 +202,28 @@ class Plan:
         if len(routers) > MAX_FAN_OUT:
             link, _ = routers[MAX_FAN_OUT]
             raise BadInput(f"{link.place}: over the limit of {MAX_FAN_OUT} routers on one LAN")
-        members = routers + [(link, end) for link, end, kind in ends if kind is Kind.HOST]
+        members = routers + [(link, end) for link, end, kind in ends if kind is NodeKind.HOST]
         _refuse_duplicates(members)
         addresses = self._numbering.number([end for _, end in members], segment.role)
         return [
             *((link, end, ip) for (link, end), ip in zip(members, addresses, strict=True)),
-            *((link, end, None) for link, end, kind in ends if kind is Kind.LAN),
+            *((link, end, None) for link, end, kind in ends if kind is NodeKind.LAN),
         ]
 
     def _number_ipv6(
-        self, segment: Segment, ends: list[End], macs: dict[tuple[str, str], Mac]
+        self, segment: Segment, ends: list[LinkEnd], macs: dict[tuple[str, str], Mac]
     ) -> dict[tuple[str, str], tuple[IPv6Interface, ...]]:
         """A core link gets no subnet, since routes need only its link-local addresses."""
         assert self._ipv6_numbering
         for link in segment.links:
-            if link.mtu and link.mtu < LEAST_MTU:
-                raise BadInput(f"{link.place}: {link} has MTU {link.mtu}; IPv6 needs {LEAST_MTU}")
+            if link.mtu and link.mtu < MIN_MTU:
+                raise BadInput(f"{link.place}: {link} has MTU {link.mtu}; IPv6 needs {MIN_MTU}")
         shared = self._ipv6_numbering.number(ends) if segment.role is Role.EDGE else []
         addresses = {}
         for number, end in enumerate(ends):
             key = end.node, end.interface
             link_local = IPv6Interface((link_local_of(macs[key]), 64))
-            others = dict.fromkeys([*shared[number : number + 1], *ipv6(end.addresses)])
+            others = dict.fromkeys([*shared[number : number + 1], *only_ipv6(end.addresses)])
             addresses[key] = *(each for each in others if each != link_local), link_local
         return addresses
 
@@ -226,7 +234,7 @@ class Plan:
                 address.network: link
                 for link in segment.links
                 for end in link.ends
-                for address in ipv4(end.addresses)
+                for address in only_ipv4(end.addresses)
             }
             for subnet, link in given.items():
                 if (first := first_use.setdefault(subnet, link)) is not link:
@@ -250,7 +258,7 @@ class Plan:
                 self.notes += [
                     f"{link.place}: {end.addresses[0]} left out: {end} is a port of a LAN"
                     for end in link.ends
-                    if end.addresses and self.nodes[end.node].kind is Kind.LAN
+                    if end.addresses and self.nodes[end.node].kind is NodeKind.LAN
                 ]
 
     def _note_missing_interfaces(self) -> None:
@@ -260,7 +268,7 @@ class Plan:
                 if node.overlay and interface not in self.interfaces[name]:
                     lacking[node.overlay.place(["interfaces", interface]), interface].append(name)
         self.notes += [
-            f"{place}: the topology has no link at {interface} of {listed(names)}"
+            f"{place}: the topology has no link at {interface} of {join_names(names)}"
             for (place, interface), names in lacking.items()
         ]
 
@@ -277,8 +285,8 @@ def _given_mtu(segment: Segment) -> int | None:
     return min((link.mtu for link in segment.links if link.mtu), default=None)
 
 
-def _refuse_duplicates(members: list[tuple[Link, End]]) -> None:
-    owners: dict[str, End] = {}
+def _refuse_duplicates(members: list[tuple[Link, LinkEnd]]) -> None:
+    owners: dict[str, LinkEnd] = {}
     for link, end in members:
         claims = [str(address.ip) for address in end.addresses]
         for claim in [*claims, end.mac.hex(":")] if end.mac else claims:
@@ -305,7 +313,7 @@ def _chosen_router_ids(topology: Topology) -> dict[str, IPv4Address]:
 
 
 def _on_lo(node: Node) -> list[IPv4Address]:
-    return [address.ip for address in ipv4(node.loopbacks) if not address.is_loopback]
+    return [address.ip for address in only_ipv4(node.loopbacks) if not address.is_loopback]
 
 
 def _configured_router_id(overlay: Document) -> IPv4Address | None:

@@ -2,8 +2,8 @@
 
 import re
 
-from lsrd.protocols.section import NUMBER
-from lsrd.protocols.section import parse_bandwidth as parse_bandwidth
+from lsrd.core.section import NUMBER_PATTERN
+from lsrd.core.section import parse_bandwidth as parse_bandwidth
 
 MAX_COST = 2**24 - 1  # IS-IS's wide metric
 
@@ -23,7 +23,7 @@ def parse_loss(text: str) -> float:
     """A chance, from a percentage. A bare 0.5 is refused: netem takes it for 0.5%, others 50%."""
     if text in ("0", "0.0"):
         return 0.0
-    match = re.fullmatch(rf"({NUMBER})\s*%", text)
+    match = re.fullmatch(rf"({NUMBER_PATTERN})\s*%", text)
     if not match or float(match[1]) > 100:
         raise ValueError(f'"{text}" is not a loss; write it as a percentage, from 0% to 100%')
     return float(match[1]) / 100

@@ -6,12 +6,12 @@ from pathlib import Path
 from lsrd.config.document import read_text
 from lsrd.errors import BadInput
 from lsrd.topology.clab.lab import from_clab, read_clab
-from lsrd.topology.graphs import hub, seeded, zoo
+from lsrd.topology.graphs import attributes, random_graph, topohub
 from lsrd.topology.graphs.gml import parse_gml
 from lsrd.topology.graphs.graph import Graph
 from lsrd.topology.graphs.graphml import parse_graphml
 from lsrd.topology.hosts import with_hosts
-from lsrd.topology.model import Kind, Topology
+from lsrd.topology.model import NodeKind, Topology
 
 __all__ = ["from_clab", "names_a_topology", "read_as_written", "read_topology"]
 
@@ -33,7 +33,7 @@ def read_topology(source: str | Path, hosts: int | None = None) -> Topology:
     lab = read_clab(Path(source))
     if hosts is None:
         return lab
-    if any(node.kind is Kind.HOST for node in lab.nodes.values()):
+    if any(node.kind is NodeKind.HOST for node in lab.nodes.values()):
         raise BadInput(f"{source}: this lab has hosts of its own, so leave out --hosts")
     return with_hosts(lab, hosts)
 
@@ -45,13 +45,19 @@ def read_as_written(source: str) -> Topology:
 
 
 def _is_a_name(source: str) -> bool:
-    return source.startswith((seeded.PREFIX, hub.PREFIX, *hub.COLLECTIONS)) and not lexists(source)
+    return source.startswith(
+        (random_graph.PREFIX, topohub.PREFIX, *topohub.COLLECTIONS)
+    ) and not lexists(source)
 
 
 def _read_graph(source: str) -> Graph | None:
     path = Path(source)
     if parse := _PARSERS.get(path.suffix.lower()):
-        return zoo.to_graph(parse(read_text(path, MAX_GRAPH_BYTES), source), source)
+        return attributes.to_graph(parse(read_text(path, MAX_GRAPH_BYTES), source), source)
     if not _is_a_name(source):
         return None
-    return seeded.random_graph(source) if source.startswith(seeded.PREFIX) else hub.load(source)
+    return (
+        random_graph.random_graph(source)
+        if source.startswith(random_graph.PREFIX)
+        else topohub.load(source)
+    )

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import networkx as nx
 
+from lsrd.core.host import NextHop
 from lsrd.forwarding.entry import Address, Prefix, Role
 from lsrd.forwarding.prefixes import PrefixMap
-from lsrd.protocols.host import NextHop
-from lsrd.topology.addresses import ipv4
+from lsrd.topology.addresses import only_ipv4
 from lsrd.topology.ipv6 import routable
-from lsrd.topology.model import InterfaceAddress, Kind, Link
+from lsrd.topology.model import InterfaceAddress, Link, NodeKind
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.search import Search
 from lsrd.topology.segments import broadcast_domains
@@ -68,8 +68,8 @@ class Routing:
         self._local: dict[str, PrefixMap[tuple[Prefix, Hops]]] = {}
         self._near: dict[str, Table] = {}
         self._exceptions: dict[tuple[str, Prefix], list[Prefix]] = {}
-        wires = [attachments for attachments in self.wires() if attachments]
-        for attachments in sorted(wires, key=lambda wire: wire[0].role is Role.EDGE):
+        live_segments = [attachments for attachments in self.live_segments() if attachments]
+        for attachments in sorted(live_segments, key=lambda wire: wire[0].role is Role.EDGE):
             self._connect(attachments)  # the core first, since the choice of gateways needs it
         self._destinations = PrefixMap((each.prefix, each) for each in self._find_destinations())
         core_subnets = sum(segment.role is Role.CORE for segment in plan.segments)
@@ -123,7 +123,7 @@ class Routing:
             exceptions |= dict.fromkeys(self._exceptions[node, outer])
         return exceptions | behind
 
-    def wires(self) -> Iterator[list[Attachment]]:
+    def live_segments(self) -> Iterator[list[Attachment]]:
         """Each set of interfaces that hear one another, routers first."""
         for segment in self._plan.segments:
             live = [link for link in segment.links if self._is_up(link)]
@@ -135,7 +135,7 @@ class Routing:
 
     def domains(self) -> list[set[str]]:
         """The sets of LSRs that core links connect, with no other router in between."""
-        lsrs = [name for name in self._plan.nodes_of(Kind.LSR) if name not in self._down_nodes]
+        lsrs = [name for name in self._plan.nodes_of(NodeKind.LSR) if name not in self._down_nodes]
         graph: nx.Graph[str] = nx.Graph()
         graph.add_nodes_from(lsrs)
         pairs = [(name, peer) for name in lsrs for peer, _, _ in self._onward.get(name, ())]
@@ -180,7 +180,7 @@ class Routing:
             yield _Destination(prefix, frozenset(names), prefix in core_subnets)
 
     def _routed(self, addresses: Sequence[InterfaceAddress]) -> list[InterfaceAddress]:
-        return [*ipv4(addresses), *(routable(addresses) if self._plan.is_dual_stack else ())]
+        return [*only_ipv4(addresses), *(routable(addresses) if self._plan.is_dual_stack else ())]
 
     def _around(self, prefix: Prefix) -> _Destination | None:
         """The narrowest destination that holds the prefix."""
@@ -236,7 +236,7 @@ class Routing:
         """A host's default route, and those of the author's routes that can be used now."""
         node, interfaces = self._plan.nodes[name], self._live_interfaces(name)
         table: Table = {}
-        if node.kind is Kind.HOST and node.routed and interfaces:
+        if node.kind is NodeKind.HOST and node.routed and interfaces:
             # Even with no router in reach: a socket cannot join or send to a group without one.
             way_out = next((each for each in interfaces if each in self._gateways), interfaces[0])
             router = self._gateways.get(way_out)

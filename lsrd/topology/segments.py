@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from lsrd.errors import BadInput
-from lsrd.topology.model import Kind, Link, Node
+from lsrd.topology.model import Link, Node, NodeKind
 
 
 def broadcast_domains(nodes: Mapping[str, Node], links: Iterable[Link]) -> list[list[Link]]:
@@ -16,7 +16,8 @@ def broadcast_domains(nodes: Mapping[str, Node], links: Iterable[Link]) -> list[
         return lan
 
     lans_of = {
-        link: [end.node for end in link.ends if nodes[end.node].kind is Kind.LAN] for link in links
+        link: [end.node for end in link.ends if nodes[end.node].kind is NodeKind.LAN]
+        for link in links
     }
     for link, lans in lans_of.items():
         if len(lans) == 2:

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import pairwise
 
 from lsrd.errors import BadInput
-from lsrd.topology.model import Counts, End, Kind, Link, Node, Topology
+from lsrd.topology.model import Link, LinkEnd, Node, NodeKind, Topology, TopologySize
 
 _WORD = re.compile(r"(\w+(?:-\w+)*)(?:=([1-9]\d*))?")
 
@@ -20,9 +20,9 @@ def from_sketch(sketch: str, name: str = "sketch") -> Topology:
     links = []
     degree: Counter[str] = Counter()
 
-    def next_end(node: str) -> End:
+    def next_end(node: str) -> LinkEnd:
         degree[node] += 1
-        return End(node, f"eth{degree[node]}")
+        return LinkEnd(node, f"eth{degree[node]}")
 
     for word in sketch.split():
         if not (match := _WORD.fullmatch(word)):
@@ -30,12 +30,12 @@ def from_sketch(sketch: str, name: str = "sketch") -> Topology:
         chain, cost = match[1].split("-"), int(match[2] or 1)
         nodes |= {node: Node(node, _kind(node)) for node in chain}
         links += [Link(next_end(a), next_end(b), cost=cost, place=name) for a, b in pairwise(chain)]
-    return Topology(name, nodes, tuple(links), Counts(len(nodes), len(links)))
+    return Topology(name, nodes, tuple(links), TopologySize(len(nodes), len(links)))
 
 
-def _kind(name: str) -> Kind:
+def _kind(name: str) -> NodeKind:
     if re.fullmatch(r"r\d+", name):
-        return Kind.LSR
+        return NodeKind.LSR
     if re.fullmatch(r"frr\d+", name):
-        return Kind.FRR
-    return Kind.LAN if name.startswith("lan") else Kind.HOST
+        return NodeKind.FRR
+    return NodeKind.LAN if name.startswith("lan") else NodeKind.HOST

@@ -1,6 +1,7 @@
 """Test traffic: numbered, timestamped UDP datagrams, and an account of what became of them.
 
-`Probe` and `Tally` need no sockets and read no clock, so they serve virtual time as well.
+`ProbePayload` and `ListenerTally` need no sockets and read no clock, so they serve
+virtual time as well.
 """
 
 from lsrd.traffic.probe import (
@@ -11,14 +12,14 @@ from lsrd.traffic.probe import (
     PORT,
     SIZE,
     TTL,
-    Probe,
+    ProbePayload,
+    is_link_scoped,
     is_source_specific,
     parse_group,
-    stays_on_its_link,
 )
-from lsrd.traffic.silence import Silences
-from lsrd.traffic.sockets import Listener, Sender, make_recorder, read_stamped
-from lsrd.traffic.tally import Stream, Tally
+from lsrd.traffic.silence import SilenceReport
+from lsrd.traffic.sockets import Listener, Sender, enable_timestamps, recv_timestamped
+from lsrd.traffic.tally import ListenerTally, StreamTally
 
 __all__ = [
     "BROADCAST",
@@ -29,14 +30,14 @@ __all__ = [
     "SIZE",
     "TTL",
     "Listener",
-    "Probe",
+    "ListenerTally",
+    "ProbePayload",
     "Sender",
-    "Silences",
-    "Stream",
-    "Tally",
+    "SilenceReport",
+    "StreamTally",
+    "enable_timestamps",
+    "is_link_scoped",
     "is_source_specific",
-    "make_recorder",
     "parse_group",
-    "read_stamped",
-    "stays_on_its_link",
+    "recv_timestamped",
 ]

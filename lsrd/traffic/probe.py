@@ -21,7 +21,7 @@ MAX_SIZE = 65507
 MAX_COUNT = 1 << 32
 
 
-class Probe(NamedTuple):
+class ProbePayload(NamedTuple):
     """The payload of one datagram."""
 
     stream: int
@@ -46,10 +46,10 @@ def is_source_specific(group: Address) -> bool:
     """Whether it is in 232.0.0.0/8 or ff3x::/32, whose joins must name a source (RFC 4607)."""
     if group.version == 4:
         return group.packed[0] == 232
-    return int(group) >> 96 & ~0xF0000 == 0xFF300000 and not stays_on_its_link(group)
+    return int(group) >> 96 & ~0xF0000 == 0xFF300000 and not is_link_scoped(group)
 
 
-def stays_on_its_link(group: Address) -> bool:
+def is_link_scoped(group: Address) -> bool:
     """Whether it is in 224.0.0.0/24, or has an IPv6 scope of up to 2."""
     packed = group.packed
     return packed[:3] == bytes((224, 0, 0)) if group.version == 4 else packed[1] & 15 <= 2

@@ -3,25 +3,27 @@
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from lsrd.traffic.tally import Stream, Tally, milliseconds
+from lsrd.traffic.tally import ListenerTally, StreamTally, milliseconds
 
 _LEAST_SILENCE = 0.5
 _MISSED_DATAGRAMS = 3
 """A stream is silent once this many of its datagrams are overdue, and the least time has passed."""
 
 
-class Silences:
+class SilenceReport:
     """Judges a tally by the times at which its listener began and ended."""
 
-    def __init__(self, tally: Tally, start: float, end: float, sources: Collection[str]) -> None:
+    def __init__(
+        self, tally: ListenerTally, start: float, end: float, sources: Collection[str]
+    ) -> None:
         """`sources` are those that the listener asked for by name."""
         self._tally = tally
         self._start, self._end = start, end
         heard = {stream.source for stream in tally.streams.values()}
         self._unheard = [source for source in dict.fromkeys(sources) if source not in heard]
-        self._restart_gaps: dict[Stream, float] = {}
+        self._restart_gaps: dict[StreamTally, float] = {}
         """For a stream that a later run of its source followed, the pause between them."""
-        latest: dict[str, Stream] = {}
+        latest: dict[str, StreamTally] = {}
         for stream in tally.streams.values():
             earlier, latest[stream.source] = latest.get(stream.source), stream
             if earlier and earlier.last_arrival <= stream.first_arrival:
@@ -61,17 +63,17 @@ class Silences:
             elif self._is_silent(stream):
                 yield f"{name} has been silent for {_seconds(self._silence(stream))}"
 
-    def _wait(self, stream: Stream) -> float:
+    def _wait(self, stream: StreamTally) -> float:
         return max(0.0, stream.first_arrival - self._start)
 
-    def _silence(self, stream: Stream) -> float:
+    def _silence(self, stream: StreamTally) -> float:
         return max(0.0, self._end - stream.last_arrival)
 
-    def _is_silent(self, stream: Stream) -> bool:
+    def _is_silent(self, stream: StreamTally) -> bool:
         return stream not in self._restart_gaps and self._silence(stream) > _threshold(stream)
 
 
-def _threshold(stream: Stream) -> float:
+def _threshold(stream: StreamTally) -> float:
     interval = (stream.last_arrival - stream.first_arrival) / max(1, stream.last - stream.first)
     return max(_LEAST_SILENCE, _MISSED_DATAGRAMS * interval)
 

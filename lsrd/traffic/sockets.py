@@ -20,10 +20,10 @@ from lsrd.traffic.probe import (
     SIZE,
     TTL,
     Address,
-    Probe,
+    ProbePayload,
     parse_group,
 )
-from lsrd.traffic.tally import Tally
+from lsrd.traffic.tally import ListenerTally
 
 _BUFFER = 16 << 20
 
@@ -123,7 +123,7 @@ class Sender(_Endpoint):
             for i in range(count):
                 if (early := start + i / rate - time.monotonic()) > 0:
                     time.sleep(early)
-                payload = Probe(self.stream, self.sent, time.time()).encode(self.size)
+                payload = ProbePayload(self.stream, self.sent, time.time()).encode(self.size)
                 self.socket.sendto(payload, self._address)
                 self.sent += 1
 
@@ -152,11 +152,11 @@ class Listener(_Endpoint):
             if (source.version == 6) != (":" in str(group)):
                 raise BadInput(f"{source} cannot send to {group}; they differ in their IP version")
         super().__init__(group, port, interface)
-        self.tally = Tally()
+        self.tally = ListenerTally()
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         all_groups = _IPV6_MULTICAST_ALL if self._is_ipv6 else _IP_MULTICAST_ALL
         self.socket.setsockopt(self._level, all_groups, 0)
-        make_recorder(self.socket)
+        enable_timestamps(self.socket)
         try:
             with self._explained("listen to"):
                 self.socket.bind(self._address)
@@ -174,13 +174,13 @@ class Listener(_Endpoint):
         )[8]
         return drops
 
-    def receive(self, count: float = inf, seconds: float = 0.0) -> Tally:
+    def receive(self, count: float = inf, seconds: float = 0.0) -> ListenerTally:
         """Take in what has come, and wait `seconds` for more, or until the tally has `count`."""
         deadline = time.time() + seconds
         while self.tally.received < count:
             self.socket.settimeout(min(max(deadline - time.time(), 0), 3600))
             try:
-                payload, (source, *_), arrival = read_stamped(self.socket, MIN_SIZE)
+                payload, (source, *_), arrival = recv_timestamped(self.socket, MIN_SIZE)
             except (BlockingIOError, TimeoutError):
                 if time.time() < deadline:
                     continue
@@ -207,7 +207,7 @@ class Listener(_Endpoint):
         self.socket.setsockopt(self._level, option, request)
 
 
-def make_recorder(receiver: socket.socket) -> None:
+def enable_timestamps(receiver: socket.socket) -> None:
     """Have the kernel stamp what arrives, and keep as much of it as this user may ask for."""
     receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
     try:
@@ -216,7 +216,7 @@ def make_recorder(receiver: socket.socket) -> None:
         receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
 
 
-def read_stamped(recorder: socket.socket, size: int) -> tuple[bytes, Any, float]:
+def recv_timestamped(recorder: socket.socket, size: int) -> tuple[bytes, Any, float]:
     """As `recvfrom`, with the time of arrival."""
     data, [(_, _, stamp)], _, address = recorder.recvmsg(size, socket.CMSG_SPACE(_TIMESPEC.size))
     seconds, nanoseconds = _TIMESPEC.unpack(stamp)

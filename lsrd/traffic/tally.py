@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Any
 
-from lsrd.traffic.probe import Probe
+from lsrd.traffic.probe import ProbePayload
 
 MAX_STREAMS = 65536
 
@@ -12,7 +12,7 @@ _BLOCK = 1024  # sequence numbers to a bitmap
 
 
 @dataclass(slots=True, eq=False)
-class Stream:
+class StreamTally:
     """What one listener got of one run of one sender. Times are in seconds."""
 
     source: str
@@ -46,7 +46,7 @@ class Stream:
     def mean_delay(self) -> float:
         return self._total_delay / self.received
 
-    def add(self, probe: Probe, now: float) -> bool:
+    def add(self, probe: ProbePayload, now: float) -> bool:
         """Count a datagram, and say whether it is new."""
         if probe.sequence in self:
             self.duplicates += 1
@@ -81,11 +81,11 @@ class Stream:
         }
 
 
-class Tally:
+class ListenerTally:
     """All that one listener got."""
 
     def __init__(self) -> None:
-        self.streams: dict[tuple[str, int], Stream] = {}
+        self.streams: dict[tuple[str, int], StreamTally] = {}
         """By source and stream number, in the order in which they were first heard."""
         self.received = 0
         self.foreign = 0
@@ -104,7 +104,7 @@ class Tally:
         return sum(stream.reordered for stream in self.streams.values())
 
     def add(self, source: str, payload: bytes, now: float) -> None:
-        probe = Probe.decode(payload)
+        probe = ProbePayload.decode(payload)
         if probe and (stream := self._stream(source, probe, now)):
             self.received += stream.add(probe, now)
         else:
@@ -120,10 +120,10 @@ class Tally:
             "senders": [stream.report() for stream in self.streams.values()],
         }
 
-    def _stream(self, source: str, probe: Probe, now: float) -> Stream | None:
+    def _stream(self, source: str, probe: ProbePayload, now: float) -> StreamTally | None:
         key = source, probe.stream
         if key not in self.streams and len(self.streams) < MAX_STREAMS:
-            self.streams[key] = Stream(source, probe.sequence, probe.sequence, now, now)
+            self.streams[key] = StreamTally(source, probe.sequence, probe.sequence, now, now)
         return self.streams.get(key)
 
 

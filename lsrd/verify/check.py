@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from functools import partial
 from typing import BinaryIO
 
-from lsrd.config.reader import merged
-from lsrd.protocols.host import Routes
-from lsrd.scenario.overlays import Config
-from lsrd.scenario.player import act_out
+from lsrd.config.reader import merge_configs
+from lsrd.core.host import Routes
+from lsrd.scenario.overlays import ConfigData
+from lsrd.scenario.player import run_events
 from lsrd.scenario.script import mode_named, read_scenario
 from lsrd.sim.network import Network
 from lsrd.topology.plan import Plan
 from lsrd.verify import invariants
+from lsrd.verify.packet_tap import PacketTap
 from lsrd.verify.route_forms import RewrittenRoutes
 from lsrd.verify.trial import EDGE_ROUTER_MODES, Trial
-from lsrd.verify.witness import Witness
 
 SETTLE_TIME = 16.0
 """Enough for routes, then a BLAC, then a lease's renewal. A Prune outlasts it."""
@@ -26,11 +26,11 @@ _CROSSINGS_TO_SETTLE = 6
 _FLOODING_MODES = "broadcast", "dense"
 
 
-class Check:
+class TrialRun:
     def __init__(
-        self, trial: Trial, seed: int, overrides: Config, capture: BinaryIO | None = None
+        self, trial: Trial, seed: int, overrides: ConfigData, capture: BinaryIO | None = None
     ) -> None:
-        config = merged(trial.scenario["config"], overrides)
+        config = merge_configs(trial.scenario["config"], overrides)
         names_the_blac = overrides.get("blac", {}).keys() & {"address", "role", "priority"}
         routers = {} if names_the_blac else trial.scenario["routers"]
         self._scenario = read_scenario(trial.scenario | {"config": config, "routers": routers})
@@ -38,7 +38,7 @@ class Check:
         self._trial = trial
         self._tunnels = not mode_named(trial.mode).follows_reverse_paths
         self._plan = Plan(topology)
-        self._witness = Witness(self._plan, self._tunnels)
+        self._witness = PacketTap(self._plan, self._tunnels)
         conditions = self._scenario.network.model_dump()
         taps = [self._witness.see]
         self.network = Network(
@@ -54,7 +54,7 @@ class Check:
 
     def violations(self) -> Iterator[str]:
         """It runs only as far as is needed for the next."""
-        act_out(self._scenario, self.network)
+        run_events(self._scenario, self.network)
         self.network.run(SETTLE_TIME + _CROSSINGS_TO_SETTLE * self._crossing)
         yield from self._when_settled()
         yield from (f"loop: {text}" for text in self._witness.loops)
@@ -65,7 +65,7 @@ class Check:
         return RewrittenRoutes(self._plan, router, routes, form) if form else routes
 
     def _when_settled(self) -> Iterator[str]:
-        network, reach = self.network, invariants.Reach(self.network, self._trial.centres)
+        network, reach = self.network, invariants.Reachability(self.network, self._trial.centres)
         before = invariants.duplicates(network)
         firsts = [stream.sent for stream in network.streams]
         network.run(WATCH_TIME)

@@ -5,28 +5,28 @@ from collections.abc import Iterator
 from math import inf
 
 from lsrd.forwarding.entry import Flow, Label, Role, Space
-from lsrd.protocols.mode import Mode
 from lsrd.scenario.delivery import Member, Stream
-from lsrd.scenario.places import way_out
+from lsrd.scenario.lookup import host_interface
 from lsrd.sim.network import Network
 from lsrd.topology.plan import Attachment
-from lsrd.verify.witness import Hop
+from lsrd.trees.mode import Mode
+from lsrd.verify.packet_tap import Hop
 
 _STATE = "trees", "bft", "mft", "lsg", "lib", "groups", "nexthops"
 """Tables that empty with the last member and source, as does every table of a mode."""
 
 
-class Reach:
+class Reachability:
     """Who can hear whom, from the links that are up and the unicast routes alone."""
 
     def __init__(self, network: Network, centres: list[str]) -> None:
         self.centres = set(centres)
         self._plan = network.plan
-        self._wires = {each: wire for wire in network.routing.wires() for each in wire}
+        self._wires = {each: wire for wire in network.routing.live_segments() for each in wire}
         self.domains = network.routing.domains()
 
     def wire_of(self, host: str) -> list[Attachment]:
-        return self._wires.get(way_out(self._plan, host), [])
+        return self._wires.get(host_interface(self._plan, host), [])
 
     def carries(self, hop: Hop) -> bool:
         """Tell whether a copy was sent on a link that works in both directions."""
@@ -47,7 +47,9 @@ class Reach:
         return sum(bool(near & domain and far & domain) for domain in domains)
 
 
-def served_once(network: Network, reach: Reach, stream: Stream, numbers: range) -> Iterator[str]:
+def served_once(
+    network: Network, reach: Reachability, stream: Stream, numbers: range
+) -> Iterator[str]:
     """Every member that the source can reach has had these datagrams."""
     for member in network.members:
         if member.left == inf and member.wants(stream) and reach.serves(stream.host, member.host):
@@ -62,7 +64,7 @@ def duplicates(network: Network) -> dict[tuple[Member, Stream], int]:
 
 
 def no_duplicates(
-    network: Network, reach: Reach, before: dict[tuple[Member, Stream], int]
+    network: Network, reach: Reachability, before: dict[tuple[Member, Stream], int]
 ) -> Iterator[str]:
     for (member, stream), count in duplicates(network).items():
         if count > before.get((member, stream), 0) and reach.ways(stream.host, member.host) < 2:
@@ -70,7 +72,7 @@ def no_duplicates(
 
 
 def no_waste(
-    network: Network, reach: Reach, stream: Stream, hops: list[Hop], floods: bool = False
+    network: Network, reach: Reachability, stream: Stream, hops: list[Hop], floods: bool = False
 ) -> Iterator[str]:
     """One datagram's hops form a tree of reverse shortest paths, with a member at every leaf.
 
@@ -101,7 +103,9 @@ def no_waste(
             yield f"{where} for {receiver.node}, which sends it nowhere"
 
 
-def no_dead_ends(network: Network, reach: Reach, stream: Stream, hops: list[Hop]) -> Iterator[str]:
+def no_dead_ends(
+    network: Network, reach: Reachability, stream: Stream, hops: list[Hop]
+) -> Iterator[str]:
     """Where trees are shared or tunnelled: each copy leads on, or ends beside a member of the
     group. While the group has members, a two-way tree also reaches its core."""
     name = f"the stream from {stream.host} to {stream.group}"
@@ -139,7 +143,7 @@ def _is_upstream(
     return (receiver.name, gateway) in hops
 
 
-def labels_are_unique(network: Network, reach: Reach) -> Iterator[str]:
+def labels_are_unique(network: Network, reach: Reachability) -> Iterator[str]:
     """A domain-wide label that an ingress pushes means that one tree, at every router."""
     for domain in reach.domains:
         tables = {router: network.router(router).host.table for router in sorted(domain)}
@@ -157,7 +161,7 @@ def labels_are_unique(network: Network, reach: Reach) -> Iterator[str]:
 
 def leftovers(network: Network) -> Iterator[str]:
     for router in network.running():
-        if count := network.router(router).services.blac.commitments:
+        if count := network.router(router).services.blac.allocations:
             yield f"{router} still has {count} labels or streams on its books"
         owners = network.router(router).services.labels
         if count := sum(not (isinstance(o, tuple) and o[0] == "ldp") for o in owners):

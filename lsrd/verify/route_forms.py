@@ -6,15 +6,15 @@ from enum import StrEnum
 from ipaddress import IPv4Address, IPv4Interface
 from itertools import count
 
+from lsrd.core.host import NextHop, Routes
 from lsrd.forwarding.entry import Address, Prefix, Role
-from lsrd.protocols.host import NextHop, Routes
-from lsrd.topology.model import End, Kind, Topology
+from lsrd.topology.model import LinkEnd, NodeKind, Topology
 from lsrd.topology.plan import Plan
 
 _SECONDARY_ADDRESSES = IPv4Address("172.16.0.1")
 
 
-class Form(StrEnum):
+class RouteForm(StrEnum):
     PRIMARY = "primary"
     """The gateway is the neighbour's first address on the link."""
     SECONDARY = "secondary"
@@ -33,9 +33,9 @@ def with_secondary_addresses(topology: Topology) -> Topology:
     """Give each router a second IPv4 address on each of its core interfaces."""
     plan, numbers = Plan(topology), count()
 
-    def extended(end: End) -> End:
+    def extended(end: LinkEnd) -> LinkEnd:
         port = plan.interfaces[end.node][end.interface]
-        if topology.nodes[end.node].kind is not Kind.LSR or port.role is not Role.CORE:
+        if topology.nodes[end.node].kind is not NodeKind.LSR or port.role is not Role.CORE:
             return end
         secondary = IPv4Interface(_SECONDARY_ADDRESSES + next(numbers))
         return replace(end, addresses=(*port.addresses, secondary))
@@ -47,18 +47,18 @@ def with_secondary_addresses(topology: Topology) -> Topology:
 class RewrittenRoutes:
     """One router's routes, in one form."""
 
-    def __init__(self, plan: Plan, router: str, routes: Routes, form: Form) -> None:
+    def __init__(self, plan: Plan, router: str, routes: Routes, form: RouteForm) -> None:
         self._routes = routes
-        self._hidden = set(plan.router_ids.values()) if form is Form.SUMMARY else set()
+        self._hidden = set(plan.router_ids.values()) if form is RouteForm.SUMMARY else set()
         self._hops: dict[NextHop, NextHop] = {}
         for port in plan.interfaces[router].values():
             others = [each for each in port.segment.attachments if each.node != router]
             for other in others if port.role is Role.CORE else ():
-                gateways: dict[Form, Address | None] = {
-                    Form.SECONDARY: other.addresses[-1].ip,
-                    Form.ROUTER_ID: plan.router_ids[other.node],
-                    Form.LINK_LOCAL: other.link_local if other.ipv6 else other.address,
-                    Form.DEVICE: None if len(others) == 1 else other.address,
+                gateways: dict[RouteForm, Address | None] = {
+                    RouteForm.SECONDARY: other.addresses[-1].ip,
+                    RouteForm.ROUTER_ID: plan.router_ids[other.node],
+                    RouteForm.LINK_LOCAL: other.link_local if other.ipv6 else other.address,
+                    RouteForm.DEVICE: None if len(others) == 1 else other.address,
                 }
                 rewritten = NextHop(port.name, gateways.get(form, other.address))
                 self._hops[NextHop(port.name, other.address)] = rewritten

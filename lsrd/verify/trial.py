@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from lsrd import traffic
 from lsrd.forwarding.entry import Role
 from lsrd.scenario.script import group_range, mode_named
-from lsrd.topology.model import Kind, Topology
+from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
-from lsrd.verify.route_forms import Form, with_secondary_addresses
+from lsrd.verify.route_forms import RouteForm, with_secondary_addresses
 
 FAULT_TIME = 15.0
 EDGE_ROUTER_MODES = "erm", "erm-dense", "erm2"
@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     mode: str
     centres: list[str]
     """The routers that are RPs, or the like. A part of the network needs one to be served."""
-    route_forms: dict[str, Form]
+    route_forms: dict[str, RouteForm]
     """By router. One that is not named has its routes as a lab would write them."""
 
 
@@ -73,8 +73,8 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
         # Its links have plain Joins and plain IP.
         scenario["routers"][random.choice(routers)]["neighbors"] = {"labelled-joins": False}
     _add_hard_links(random, plan, scenario)
-    forms = {name: random.choice(list(Form)) for name in routers if random.random() < 0.4}
-    if Form.SECONDARY in forms.values():
+    forms = {name: random.choice(list(RouteForm)) for name in routers if random.random() < 0.4}
+    if RouteForm.SECONDARY in forms.values():
         topology = with_secondary_addresses(topology)
     return Trial(sketch, topology, scenario, mode, centres, forms)
 
@@ -183,7 +183,7 @@ def _mending(events: list[tuple[float, Event]]) -> list[tuple[float, Event]]:
 def _traffic(
     random: Random, topology: Topology, mode: str, addresses: Sequence[str]
 ) -> Iterator[tuple[float, Event]]:
-    hosts = [name for name, node in topology.nodes.items() if node.kind is Kind.HOST]
+    hosts = [name for name, node in topology.nodes.items() if node.kind is NodeKind.HOST]
     groups = [str(traffic.BROADCAST)] if mode == "broadcast" else addresses
     sources = random.sample(hosts, random.randint(1, 3))
     for source in sources:

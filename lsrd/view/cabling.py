@@ -7,7 +7,7 @@ from typing import NamedTuple
 from lsrd.topology.outline import Outline
 
 
-class Plug(NamedTuple):
+class LinkEnd(NamedTuple):
     """One end of a link. As a hop, it stands for the link in the direction away from that end."""
 
     link: int
@@ -21,26 +21,28 @@ class Plug(NamedTuple):
 class Cabling:
     def __init__(self, outline: Outline) -> None:
         self.kinds: dict[str, str] = {node["name"]: node["kind"] for node in outline["nodes"]}
-        self.plugs: dict[str, dict[str, Plug]] = defaultdict(dict)
+        self.plugs: dict[str, dict[str, LinkEnd]] = defaultdict(dict)
         """By node and interface."""
-        self.owners: dict[str, Plug] = {}
+        self.owners: dict[str, LinkEnd] = {}
         """By address."""
         self.routers: dict[str, str] = {n["id"]: n["name"] for n in outline["nodes"] if n["id"]}
         """Their names, by router id."""
-        self._plugs: dict[tuple[int, int], Plug] = {}
+        self._plugs: dict[tuple[int, int], LinkEnd] = {}
         for link, ends in enumerate(outline["links"]):
             for side, end in enumerate(ends):
                 node, name = end["node"], end["interface"]
-                plug = Plug(link, side, node, name, end["mac"], end["role"] == "edge")
+                plug = LinkEnd(link, side, node, name, end["mac"], end["role"] == "edge")
                 self.plugs[node][name] = self._plugs[link, side] = plug
                 self.owners |= dict.fromkeys(end["addresses"], plug)
 
-    def peer(self, plug: Plug) -> Plug:
+    def peer(self, plug: LinkEnd) -> LinkEnd:
         return self._plugs[plug.link, 1 - plug.side]
 
-    def reach(self, plug: Plug, down: Collection[int]) -> Iterator[tuple[Plug, tuple[Plug, ...]]]:
+    def reach(
+        self, plug: LinkEnd, down: Collection[int]
+    ) -> Iterator[tuple[LinkEnd, tuple[LinkEnd, ...]]]:
         """Every interface that hears this one, with the hops to it: several, across LANs."""
-        pending: list[tuple[Plug, ...]] = [] if plug.link in down else [(plug,)]
+        pending: list[tuple[LinkEnd, ...]] = [] if plug.link in down else [(plug,)]
         while pending:
             path = pending.pop()
             far = self.peer(path[-1])

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 
 from lsrd.forwarding import ipv4, mpls
-from lsrd.sim.tunnel import is_wrapped
-from lsrd.sim.wires import Cargo, Jack
+from lsrd.sim.links import Payload, VirtualPort
+from lsrd.sim.tunnel import is_ip_in_ip
 from lsrd.view.cabling import Cabling
-from lsrd.view.reading import Row
+from lsrd.view.router_state import Row
 
 MAX_RUNS = 200_000
 """Beyond so many, packets that are not evenly spaced are recorded as if they were."""
@@ -41,25 +41,27 @@ class Crossings:
         """Times count from `began`. Past the limit, a run takes in a whole `period` of packets."""
         self.runs = 0
         self._cabling, self._began, self._period = cabling, began, period
-        self._runs: dict[tuple[bytes, bytes, Jack, tuple[int, ...]], list[_Run]] = defaultdict(list)
+        self._runs: dict[tuple[bytes, bytes, VirtualPort, tuple[int, ...]], list[_Run]] = (
+            defaultdict(list)
+        )
 
-    def see(self, jack: Jack, cargo: Cargo) -> None:
-        if not isinstance(cargo, bytes):
+    def see(self, port: VirtualPort, payload: Payload) -> None:
+        if not isinstance(payload, bytes):
             return
-        start = (mpls.is_labelled(cargo) and mpls.end_of_stack(cargo)) or mpls.ETHERNET
-        labels = tuple(mpls.label_at(cargo, at) for at in range(mpls.ETHERNET, start, 4))
-        if is_wrapped(cargo[start : start + ipv4.HEADER]):
+        start = (mpls.is_labelled(payload) and mpls.end_of_stack(payload)) or mpls.ETHERNET
+        labels = tuple(mpls.label_at(payload, at) for at in range(mpls.ETHERNET, start, 4))
+        if is_ip_in_ip(payload[start : start + ipv4.HEADER]):
             start += ipv4.HEADER
-        ip = cargo[start : start + 40]
+        ip = payload[start : start + 40]
         source, group = (ip[8:24], ip[24:40]) if ip[0] >> 4 == 6 else (ip[12:16], ip[16:20])
-        self._add(self._runs[source, group, jack, labels], jack.now, len(cargo) - start)
+        self._add(self._runs[source, group, port, labels], port.now, len(payload) - start)
 
     def of_groups(self, groups: Collection[str]) -> dict[str, list[Row]]:
         """The packets of these groups, under keys of the form "GROUP LINK SIDE"."""
         found: dict[str, list[Row]] = defaultdict(list)
-        for (source, group, jack, labels), runs in self._runs.items():
+        for (source, group, port, labels), runs in self._runs.items():
             if (name := str(ip_address(group))) in groups:
-                plug = self._cabling.plugs[jack.attachment.node][jack.attachment.name]
+                plug = self._cabling.plugs[port.attachment.node][port.attachment.name]
                 found[f"{name} {plug.link} {plug.side}"].append(
                     {
                         "source": str(ip_address(source)),

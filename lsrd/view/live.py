@@ -14,16 +14,16 @@ from lsrd.config.document import read_document
 from lsrd.config.reader import settings_from
 from lsrd.control import client
 from lsrd.errors import Failure
-from lsrd.lab.channel import Hangup
 from lsrd.lab.files import LabFiles
-from lsrd.lab.registry import Record
-from lsrd.lab.visit import Visit
+from lsrd.lab.nsenter import LabClient
+from lsrd.lab.registry import LabRecord
+from lsrd.lab.rpc import Disconnected
 from lsrd.view.cabling import Cabling
 from lsrd.view.rates import Rates
-from lsrd.view.reading import Reading, Row, centres_in, tables_of
+from lsrd.view.router_state import RouterState, Row, centres_in, tables_of
 from lsrd.view.scene import chart_of, scene_of
 from lsrd.view.server import MAX_CLIENTS
-from lsrd.view.trees import Ground
+from lsrd.view.trees import NetworkState
 
 MAX_EVENTS = 200
 PERIOD = 0.5
@@ -31,14 +31,14 @@ PATIENCE = 3.0
 """Seconds without a word, after which a daemon counts as unresponsive and a page as closed."""
 
 
-class Watch:
-    """Like a `Visit`, it must be made while the process has a single thread."""
+class LabMonitor:
+    """Like a `LabClient`, it must be made while the process has a single thread."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: LabRecord) -> None:
         self.run = secrets.token_hex(8)
         """Lets a page notice that another `lsrd view` now has its port."""
-        self._visit = Visit(record)
-        outline = self._visit.keeper.call("outline") | {"name": record.name}
+        self._visit = LabClient(record)
+        outline = self._visit.supervisor.call("outline") | {"name": record.name}
         self.chart = chart_of(outline)
         self._cabling = Cabling(outline)
         self._events: deque[tuple[int, Row]] = deque(maxlen=MAX_EVENTS)
@@ -59,7 +59,7 @@ class Watch:
         """In threads: a lab that ends kills each process whose main thread is in a node."""
 
         def until_it_ends() -> None:
-            with suppress(Hangup):
+            with suppress(Disconnected):
                 while True:
                     time.sleep(PERIOD)
                     self._look()
@@ -101,14 +101,14 @@ class Watch:
         self._events.append((next(self._numbers), event))
 
     def _look(self) -> None:
-        down = set(self._visit.keeper.call("down"))
+        down = set(self._visit.supervisor.call("down"))
         now, routers = time.monotonic(), self._routers
         waits = {name: now - router.answered for name, router in routers.items()}
         unresponsive = {name: round(wait) for name, wait in waits.items() if wait > PATIENCE}
         found = {name: latest for name, router in routers.items() if (latest := router.latest)}
         readings = {name: reading for name, (reading, _) in found.items()}
         rates = {name: rates for name, (_, rates) in found.items() if name not in unresponsive}
-        ground = Ground(self._cabling, readings, down, rates=rates)
+        ground = NetworkState(self._cabling, readings, down, rates=rates)
         scene = scene_of(ground, set().union(*(router.centres for router in routers.values())))
         scene["dead"] = [name for name, router in routers.items() if router.is_dead]
         self._latest = now, scene | {"unresponsive": list(unresponsive.items())}
@@ -118,9 +118,9 @@ class _Router:
     """Each daemon is read by a thread of its own, so that a frozen one holds up no other."""
 
     def __init__(
-        self, name: str, visit: Visit, files: LabFiles, hear: Callable[[Row], None]
+        self, name: str, visit: LabClient, files: LabFiles, hear: Callable[[Row], None]
     ) -> None:
-        self.latest: tuple[Reading, Rates] | None = None
+        self.latest: tuple[RouterState, Rates] | None = None
         self.is_dead = False
         self.answered = time.monotonic()
         """When the daemon last answered, or was found not to be running."""
@@ -154,7 +154,7 @@ class _Router:
             self._wake.clear()
 
     def _read(self) -> None:
-        reading = Reading.take(_show)
+        reading = RouterState.take(_show)
         now = time.monotonic()
         self.latest = reading, Rates(now, reading, self.latest[1] if self.latest else None)
         self.is_dead, self.answered = False, now

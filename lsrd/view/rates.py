@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from lsrd.view.reading import Key, Reading, Row
+from lsrd.view.router_state import Key, RouterState, Row
 
 WINDOW = 1.0
 """Seconds over which a rate is taken."""
@@ -30,7 +30,7 @@ class Rates:
     An instance never changes, and so threads can share it.
     """
 
-    def __init__(self, now: float, reading: Reading, earlier: "Rates | None" = None) -> None:
+    def __init__(self, now: float, reading: RouterState, earlier: "Rates | None" = None) -> None:
         self._now, self._entries = now, reading.entries
         self._intervals: deque[_Interval] = deque()
         if earlier:
@@ -52,7 +52,7 @@ class Rates:
         size = sum(each.bytes[name] for each in self._intervals)
         return Rate(round(packets / seconds, 1), round(8 * size / seconds))
 
-    def _until(self, later: Reading) -> _Interval:
+    def _until(self, later: RouterState) -> _Interval:
         interval = _Interval(self._now, Counter(), Counter())
         for key, entry in later.entries.items():
             packets, size, ways = entry["packets"], entry["bytes"], entry["out"]

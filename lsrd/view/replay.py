@@ -7,17 +7,17 @@ from ipaddress import IPv4Address
 
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Entry
-from lsrd.scenario.events import Event, Show
-from lsrd.scenario.player import act_out
+from lsrd.scenario.events import ScenarioEvent, ShowEvent
+from lsrd.scenario.player import run_events
 from lsrd.scenario.script import Scenario
 from lsrd.sim import Network
 from lsrd.topology.model import Topology
 from lsrd.topology.outline import outline_of
-from lsrd.view.cabling import Cabling, Plug
+from lsrd.view.cabling import Cabling, LinkEnd
 from lsrd.view.crossings import MAX_RUNS, Crossings
-from lsrd.view.reading import Reading, Row, centres_in, tables_of
+from lsrd.view.router_state import RouterState, Row, centres_in, tables_of
 from lsrd.view.scene import chart_of, scene_of
-from lsrd.view.trees import Ground
+from lsrd.view.trees import NetworkState
 
 MAX_CHANGES = 1000
 MAX_EVENTS = 10_000
@@ -31,11 +31,11 @@ _PERIODS_A_READING = 5
 """Of all the tables of a router whose forwarding has not changed."""
 
 
-def record(topology: Topology, scenario: Scenario, seed: int) -> Row:
+def record_replay(topology: Topology, scenario: Scenario, seed: int) -> Row:
     network = _Filmed(topology, scenario, seed)
-    act_out(scenario, network)
+    run_events(scenario, network)
     network.shoot(network.running())
-    events = [_told(each) for each in scenario.events if not isinstance(each, Show)]
+    events = [_told(each) for each in scenario.events if not isinstance(each, ShowEvent)]
     events += [
         {"time": _rounded(time - network.began), "node": node, "topic": e.topic, "text": e.text}
         for time, node, e in network.log
@@ -98,7 +98,7 @@ class _Filmed(Network):
         self._tick = max(_TICK, scenario.duration * len(self.routers) / _LOOKS)
         self._period = max(_PERIOD, scenario.duration / _PERIODS)
         self._cabling = Cabling(self.outline)
-        self._readings: dict[str, Reading] = {}
+        self._readings: dict[str, RouterState] = {}
         self._entries: dict[str, list[Entry]] = {}
         self._centres: dict[str, Iterable[tuple[str, str]]] = {}
         self._tables: dict[str, int] = {}
@@ -141,17 +141,17 @@ class _Filmed(Network):
                 tables = [self.pool.add_each(table, "rows") for table in tables_of(show)]
                 self._tables[name] = self.pool.add({"time": now, "tables": tables})
             if name in whole or not is_hasty or any(entry.group for entry in self._entries[name]):
-                before[name] = Reading.take(show)
+                before[name] = RouterState.take(show)
             self._readings[name] = before[name]
-        jacks = {
-            plug: self.jacks[node][name]
+        ports = {
+            plug: self.ports[node][name]
             for node, plugs in self._cabling.plugs.items()
             for name, plug in plugs.items()
         }
-        down = {plug.link for plug, jack in jacks.items() if not jack.is_up}
-        ground = Ground(self._cabling, self._readings, down, self._hops)
+        down = {plug.link for plug, port in ports.items() if not port.is_up}
+        ground = NetworkState(self._cabling, self._readings, down, self._hops)
         scene = scene_of(ground, set().union(*self._centres.values()))
-        scene["silent"] = [(plug.link, plug.side) for plug, jack in jacks.items() if jack.is_silent]
+        scene["silent"] = [(plug.link, plug.side) for plug, port in ports.items() if port.is_silent]
         self.groups.update(tree["group"] for tree in scene["trees"])
         scene["trees"] = [self.pool.add_each(tree, "copies") for tree in scene["trees"]]
         frame = {
@@ -167,7 +167,7 @@ class _Filmed(Network):
     def _table(self, router: str) -> list[Entry]:
         return list(self._daemons[router].router.host.table)
 
-    def _hops(self, node: str, end: IPv4Address) -> Iterator[Plug]:
+    def _hops(self, node: str, end: IPv4Address) -> Iterator[LinkEnd]:
         while hops := self.routing.next_hops(node, end):
             far = self._cabling.owners[str(hops[0].gateway or end)]
             yield from dict(self._cabling.reach(self._cabling.plugs[node][hops[0].interface], ()))[
@@ -176,7 +176,7 @@ class _Filmed(Network):
             node = far.node
 
 
-def _told(event: Event) -> Row:
+def _told(event: ScenarioEvent) -> Row:
     """A scenario's event, much as it was written."""
     words = [
         f"{key.replace('_', '-')} {_text(value)}"

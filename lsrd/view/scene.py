@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from lsrd.topology.outline import Outline
 from lsrd.view.layout import lay_out
-from lsrd.view.reading import Row
-from lsrd.view.trees import Ground, trees_on
+from lsrd.view.router_state import Row
+from lsrd.view.trees import NetworkState, trees_on
 
 
 def chart_of(outline: Outline) -> Row:
@@ -23,7 +23,7 @@ def chart_of(outline: Outline) -> Row:
     }
 
 
-def scene_of(ground: Ground, centres: Iterable[tuple[str, str]]) -> Row:
+def scene_of(ground: NetworkState, centres: Iterable[tuple[str, str]]) -> Row:
     cabling, readings = ground.cabling, ground.readings
     blacs = {(each.blac, "BLAC") for each in readings.values() if each.blac}
     marks = sorted(

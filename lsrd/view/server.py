@@ -21,7 +21,7 @@ MAX_CLIENTS = 32
 _OUR_HOST = re.compile(r"(localhost|127\.0\.0\.1|\[::1\])(:\d+)?", re.IGNORECASE)
 
 
-class Server(ThreadingTCPServer):
+class PageServer(ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
     request_queue_size = MAX_CLIENTS
 
@@ -40,7 +40,7 @@ class Server(ThreadingTCPServer):
 
 
 class _Request(BaseHTTPRequestHandler):
-    server: Server
+    server: PageServer
     timeout = 10
 
     def handle(self) -> None:

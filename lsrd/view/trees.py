@@ -10,11 +10,11 @@ from ipaddress import IPv4Address, ip_address
 from math import inf
 from typing import NamedTuple
 
+from lsrd.core.host import IP_TUNNEL
 from lsrd.forwarding.entry import IPV4_NULL, Y, Z
-from lsrd.protocols.host import IP_TUNNEL
-from lsrd.view.cabling import Cabling, Plug
+from lsrd.view.cabling import Cabling, LinkEnd
 from lsrd.view.rates import Rate, Rates
-from lsrd.view.reading import Key, Reading, Row
+from lsrd.view.router_state import Key, RouterState, Row
 
 MAX_TREES = 64
 
@@ -26,14 +26,14 @@ Place = tuple[str, Key]
 
 
 @dataclass(frozen=True, slots=True)
-class Ground:
+class NetworkState:
     """A network at one moment."""
 
     cabling: Cabling
-    readings: Mapping[str, Reading]
+    readings: Mapping[str, RouterState]
     """Of the daemons that run."""
     down: Collection[int]
-    route: Callable[[str, IPv4Address], Iterable[Plug]] = lambda node, end: ()
+    route: Callable[[str, IPv4Address], Iterable[LinkEnd]] = lambda node, end: ()
     """The hops of a packet that is wrapped in IP, which only simulated routers send."""
     rates: Mapping[str, Rates] = field(default_factory=dict)
     """Of the daemons of a lab that answer. A replay counts packets on the links instead."""
@@ -48,7 +48,7 @@ class _Packet(NamedTuple):
     """The MAC address."""
 
 
-def trees_on(ground: Ground) -> tuple[list[Row], int]:
+def trees_on(ground: NetworkState) -> tuple[list[Row], int]:
     """The first few trees, and how many there are."""
     groups: dict[str, dict[str | None, list[Place]]] = defaultdict(lambda: defaultdict(list))
     for node, reading in ground.readings.items():
@@ -75,7 +75,7 @@ class _Tree:
 
     def __init__(
         self,
-        ground: Ground,
+        ground: NetworkState,
         source: str | None,
         group: str,
         places: Mapping[str | None, list[Place]],
@@ -88,7 +88,7 @@ class _Tree:
         self._source, self._group = source, group
         self._host = ground.cabling.owners.get(source or "")
         self._from_host = dict(ground.cabling.reach(self._host, ground.down)) if self._host else {}
-        self._copies: dict[tuple[Plug, Labels], Row] = {}
+        self._copies: dict[tuple[LinkEnd, Labels], Row] = {}
         self._seen: set[tuple[Place, Labels]] = set()
         self._pending: deque[tuple[Place, _Packet]] = deque()
         self._taken: set[int] = set()
@@ -124,7 +124,7 @@ class _Tree:
     def _row(self, place: Place) -> Row:
         return self._ground.readings[place[0]].entries[place[1]]
 
-    def _edge_of(self, place: Place) -> Plug | None:
+    def _edge_of(self, place: Place) -> LinkEnd | None:
         plugs = self._cabling.plugs[place[0]]
         ways = (plugs.get(way["interface"]) for way in self._row(place)["in"] or ())
         return next((plug for plug in ways if plug and plug.is_edge), None)
@@ -160,7 +160,7 @@ class _Tree:
                     self._send(plug, way["mac"], labels, rate, tunnelled)
 
     def _send(
-        self, plug: Plug, mac: str | None, labels: Labels, rate: float, tunnelled: bool
+        self, plug: LinkEnd, mac: str | None, labels: Labels, rate: float, tunnelled: bool
     ) -> None:
         if plug in self._from_host:
             return
@@ -191,7 +191,7 @@ class _Tree:
                 return
 
     def _cross(
-        self, path: Iterable[Plug], labels: Labels, rate: float, tunnelled: bool = False
+        self, path: Iterable[LinkEnd], labels: Labels, rate: float, tunnelled: bool = False
     ) -> None:
         for hop in path:
             if hop.link not in self._taken:

@@ -15,10 +15,10 @@ from scapy.layers.l2 import CookedLinuxV2, Dot1Q, Ether
 from scapy.layers.vxlan import VXLAN
 
 import lsrd_codecs as c
-from lsrd import dissect
+from lsrd.captures.reader import BadCapture, CapturedPacket, read_capture
+from lsrd.captures.writer import PcapngWriter
 from lsrd.cli import main
-from lsrd.pcap import BadCapture, Record, read_capture
-from lsrd.pcapng import PcapngWriter
+from lsrd.router.wire import dissect
 from tests.command import LSRD, lsrd
 from tests.needs import tool
 from tests.tshark import columns
@@ -127,7 +127,7 @@ def test_an_unknown_link_type_is_named(decode):
 @pytest.mark.parametrize("packed", [bytes, gzip.compress])
 def test_each_kind_of_pcap(order, magic, time, packed):
     file = BytesIO(packed(pcap(FRAME, order=order, magic=magic)))
-    assert list(read_capture(file)) == [Record(time, None, 1, len(FRAME), FRAME)]
+    assert list(read_capture(file)) == [CapturedPacket(time, None, 1, len(FRAME), FRAME)]
 
 
 def test_a_second_section_has_its_own_byte_order_interfaces_and_clock():
@@ -141,10 +141,10 @@ def test_a_second_section_has_its_own_byte_order_interfaces_and_clock():
     ]
 
     assert list(read_capture(BytesIO(pcapng(FRAME) + b"".join(second)))) == [
-        Record(100, "r1 - r2", 1, len(FRAME), FRAME),
-        Record(1001.5, None, 101, 60, b"abc"),
-        Record(1000.5, None, 101, 60, b"def"),
-        Record(None, None, 101, 60, b"ghi"),
+        CapturedPacket(100, "r1 - r2", 1, len(FRAME), FRAME),
+        CapturedPacket(1001.5, None, 101, 60, b"abc"),
+        CapturedPacket(1000.5, None, 101, 60, b"def"),
+        CapturedPacket(None, None, 101, 60, b"ghi"),
     ]
 
 

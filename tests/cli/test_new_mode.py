@@ -15,9 +15,9 @@ from scapy.packet import Packet
 
 from lsrd import modes
 from lsrd.errors import Failure
-from lsrd.protocols.mode import installed_modes
-from lsrd.settings import settings_type
+from lsrd.router.settings import settings_type
 from lsrd.sim import Network, from_sketch
+from lsrd.trees.mode import installed_modes
 from lsrd_codecs import LSR, lsr_type
 from tests.command import PROJECT, lsrd, lsrd_json
 
@@ -113,9 +113,9 @@ def test_a_mode_that_cannot_work_is_refused_with_the_cause(monkeypatch):
         ("A b", type("A", (modes.Mode,), {"name": "A b"}), "small letters"),
         *((name, type("A", (modes.Mode,), {"name": name}), "name is taken") for name in taken),
     ]
-    monkeypatch.setattr("lsrd.settings.installed_modes", installed_modes.__wrapped__)
+    monkeypatch.setattr("lsrd.router.settings.installed_modes", installed_modes.__wrapped__)
     for name, mode, cause in cases:
         point = SimpleNamespace(name=name, value="a:A", load=lambda mode=mode: mode)
-        monkeypatch.setattr("lsrd.protocols.mode.entry_points", lambda group, p=point: [p])
+        monkeypatch.setattr("lsrd.trees.mode.entry_points", lambda group, p=point: [p])
         with pytest.raises(Failure, match=f"cannot load the mode {name}.*{cause}"):
             settings_type.__wrapped__()

@@ -12,7 +12,7 @@ import pytest
 from lsrd.lab.lab import Lab
 from lsrd.sim import from_sketch
 from lsrd.topology.plan import Plan
-from lsrd.traffic import Probe, Sender, Silences, Tally, is_source_specific
+from lsrd.traffic import ListenerTally, ProbePayload, Sender, SilenceReport, is_source_specific
 from tests.command import LSRD, lsrd, lsrd_json
 from tests.needs import tool
 
@@ -22,14 +22,14 @@ A, B = "10.1.1.2", "10.1.2.2"
 def heard(*runs, end=16, sources=()):
     """Each run is a source, when it began and ended, its rate, and optionally its first number."""
     arrivals = [
-        (start + n / rate, source, Probe(stream, sum(first) + n, start + n / rate).encode())
+        (start + n / rate, source, ProbePayload(stream, sum(first) + n, start + n / rate).encode())
         for stream, (source, start, stop, rate, *first) in enumerate(runs)
         for n in range(round((stop - start) * rate) + 1)
     ]
-    tally = Tally()
+    tally = ListenerTally()
     for when, source, payload in sorted(arrivals):
         tally.add(source, payload, when)
-    silences = Silences(tally, 0, end, sources)
+    silences = SilenceReport(tally, 0, end, sources)
     return silences.report(), list(silences.notes())
 
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scapy.layers.inet import IP, UDP
 
 import lsrd_codecs as c
-from lsrd import wire
-from lsrd.dissect import dissect
-from lsrd.pcap import read_capture
-from lsrd.protocols.message import Malformed
-from lsrd.protocols.ping.messages import Code
+from lsrd.captures.reader import read_capture
+from lsrd.core.message import Malformed
+from lsrd.oam.ping.messages import ReturnCode
+from lsrd.router import wire
+from lsrd.router.wire.dissect import dissect
 from lsrd_codecs.echo import RETURN_CODES
 from tests.frames import frame
 from tests.tshark import columns
@@ -55,7 +55,7 @@ def test_lengths_leave_out_the_padding_which_fills_itself_in():
 
 
 def test_the_layers_and_the_router_know_the_same_codes():
-    assert set(RETURN_CODES) == set(Code)
+    assert set(RETURN_CODES) == set(ReturnCode)
 
 
 def tlvs_of(values):

@@ -17,13 +17,13 @@ from scapy.sessions import TCPSession
 from scapy.utils import rdpcap, wrpcap
 
 import lsrd_codecs as c
-from lsrd import wire
+from lsrd.core.message import Malformed
 from lsrd.forwarding.entry import Flow
-from lsrd.protocols.ldp import messages as m
-from lsrd.protocols.ldp import multipoint as mp
-from lsrd.protocols.ldp.layout import Tlv
-from lsrd.protocols.ldp.status import CAPABILITIES, Status, capability_name
-from lsrd.protocols.message import Malformed
+from lsrd.router import wire
+from lsrd.services.ldp import messages as m
+from lsrd.services.ldp import multipoint as mp
+from lsrd.services.ldp.layout import Tlv
+from lsrd.services.ldp.status import CAPABILITIES, Status, capability_name
 from lsrd_codecs import ldp_session, ldp_tlv
 from tests.frames import SENDER, checksum
 from tests.needs import tool
@@ -178,12 +178,12 @@ prefixes = (st.tuples(v4, st.integers(0, 32)) | st.tuples(v6, st.integers(0, 128
 statuses = st.sampled_from(Status) | st.integers(0x100, 0x3FFFFFF).map(Status)
 lsps = st.builds(m.LspId, v4, shorts)
 address_lists = some(v4, 1) | some(v6, 1)
-one_fec = st.tuples(prefixes | st.just(m.Element.EXPLICIT))
-any_fec = one_fec | st.just((m.Element.WILDCARD,))
+one_fec = st.tuples(prefixes | st.just(m.FecElement.EXPLICIT))
+any_fec = one_fec | st.just((m.FecElement.WILDCARD,))
 opaque = st.binary(max_size=6).map(lambda v: bytes(c.LDPTLV(u=1, f=1, type=0x2345, value=v)))
 flows = st.builds(Flow, v4, v4) | st.builds(Flow, v6, v6)
 opaque_values = words.map(mp.generic_id) | flows.map(mp.in_band)
-multipoint = st.builds(mp.MultipointFec, st.sampled_from(mp.Kind), v4, opaque_values)
+multipoint = st.builds(mp.MultipointFec, st.sampled_from(mp.MultipointType), v4, opaque_values)
 looping = {"hop_count": maybe(octets), "path": some(v4), "passed_on": some(opaque), "id": words}
 messages = st.one_of(
     st.builds(
@@ -201,11 +201,11 @@ messages = st.one_of(
     st.builds(
         m.Notification,
         *(st.just(Status.LDP_MP_STATUS), st.just(False)),
-        mbb=st.just(mp.Mbb.ACK),
+        mbb=st.just(mp.MbbStatus.ACK),
         fec=multipoint,
         label=labels,
     ),
-    st.builds(m.Mapping, st.tuples(multipoint), labels, mbb=maybe(st.just(mp.Mbb.REQUEST))),
+    st.builds(m.Mapping, st.tuples(multipoint), labels, mbb=maybe(st.just(mp.MbbStatus.REQUEST))),
     st.builds(m.Withdraw, st.tuples(multipoint), maybe(labels)),
     st.builds(m.Addresses, address_lists, id=words),
     st.builds(m.AddressWithdraw, address_lists, id=words),
@@ -216,7 +216,7 @@ messages = st.one_of(
         m.Request,
         one_fec,
         lsp=lsps,
-        route=some(st.builds(m.Hop, prefixes, st.booleans())),
+        route=some(st.builds(m.ErHop, prefixes, st.booleans())),
         **looping,
     ),
     st.builds(m.Withdraw, any_fec, maybe(labels), lsp=maybe(lsps), id=words),
@@ -226,8 +226,8 @@ messages = st.one_of(
 
 
 def element_layer(fec):
-    if isinstance(fec, m.Element):
-        return c.WildcardFEC() if fec is m.Element.WILDCARD else c.CRLSPFEC()
+    if isinstance(fec, m.FecElement):
+        return c.WildcardFEC() if fec is m.FecElement.WILDCARD else c.CRLSPFEC()
     if isinstance(fec, mp.MultipointFec):
         opaque = [c.OpaqueValue.read(fec.opaque)]
         return c.FECElement.by_type[fec.kind](root=str(fec.root), opaque=opaque)

@@ -11,39 +11,39 @@ from hypothesis import strategies as st
 from scapy.utils import RawPcapReader
 
 import lsrd_codecs as layers
-from lsrd import wire
-from lsrd.forwarding.entry import EVERYONE, Flow
-from lsrd.protocols.accord.messages import GroupRanges
-from lsrd.protocols.blac.messages import Assignment, Binding, BlacAddress, Release, Request
-from lsrd.protocols.broadcast.messages import Path, ReversePath
-from lsrd.protocols.bundles.messages import Bundle, Purpose, bundled_size
-from lsrd.protocols.cbt import messages as cbt
-from lsrd.protocols.dense.messages import Graft, GraftAck, Prune
-from lsrd.protocols.erm import messages as erm
-from lsrd.protocols.joins.messages import Join, JoinPrune, TreeName
-from lsrd.protocols.ldp.messages import LdpHello, LdpId
-from lsrd.protocols.ldp.multipoint import Kind, MultipointFec
-from lsrd.protocols.membership.messages import (
-    DiscoveryKind,
+from lsrd.core.message import LsrMessage, Malformed
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow
+from lsrd.modes.broadcast.messages import ReversePath, SourcePath
+from lsrd.modes.cbt import messages as cbt
+from lsrd.modes.dense.messages import Graft, GraftAck, Prune
+from lsrd.modes.erm import messages as erm
+from lsrd.modes.shared.messages import JoinError, Mirror, RpProbe, RpStatus
+from lsrd.oam.ping import messages as ping
+from lsrd.oam.trace.messages import TraceReason, TraceReply, TraceRequest, UpstreamKind
+from lsrd.router import wire
+from lsrd.router.wire.lsr_messages import WITHOUT_SCAPY
+from lsrd.router.wire.registry import BY_MESSAGE
+from lsrd.scenario.script import group_range
+from lsrd.services.blac.messages import Assignment, Binding, BlacAddress, Release, Request
+from lsrd.services.bundles.messages import Bundle, BundleType, bundled_size
+from lsrd.services.ldp.messages import LdpHello, LdpId
+from lsrd.services.ldp.multipoint import MultipointFec, MultipointType
+from lsrd.services.membership.messages import (
     Ipv6RouterDiscovery,
     MldQuery,
     MldReport,
+    MrdType,
     Query,
     Record,
     RecordType,
     Report,
     RouterDiscovery,
 )
-from lsrd.protocols.message import LsrMessage, Malformed
-from lsrd.protocols.neighbors.messages import Ability, Hello
-from lsrd.protocols.ping import messages as ping
-from lsrd.protocols.rendezvous.messages import Register, RegisterAck, RegisterError
-from lsrd.protocols.shared.messages import JoinError, Mirror, RpProbe, RpStatus
-from lsrd.protocols.trace.messages import Above, TraceReason, TraceReply, TraceRequest
-from lsrd.scenario.script import group_range
+from lsrd.services.neighbors.messages import Capability, Hello
+from lsrd.services.range_check.messages import GroupRanges
 from lsrd.sim import Network, from_sketch
-from lsrd.wire.catalogue import BY_MESSAGE
-from lsrd.wire.under_x import WITHOUT_SCAPY
+from lsrd.trees.joins.messages import Join, JoinPrune, TreeName
+from lsrd.trees.rendezvous.messages import Register, RegisterAck, RegisterError
 from tests.frames import SENDER, checksum
 from tests.needs import tool
 
@@ -63,7 +63,7 @@ words = st.integers(0, 2**32 - 1)
 times = st.integers(1, 10**7).map(lambda milliseconds: milliseconds / 1000)
 flows = st.builds(Flow, addresses, groups)
 bindings = some(st.builds(Binding, flows, st.integers(16, 2**20 - 1)))
-envelope = addresses, addresses | st.just(EVERYONE)
+envelope = addresses, addresses | st.just(LIMITED_BROADCAST)
 records = st.builds(Record, st.sampled_from(RecordType), groups, some(addresses, 0))
 trees = st.builds(TreeName, addresses, groups, st.booleans())
 joins = st.builds(Join, trees, st.none() | st.integers(16, 2**20 - 1))
@@ -91,14 +91,17 @@ def about_a_trace(kind, *more):
 
 def router_discovery(message, senders):
     numbers = st.integers(0, 255), st.integers(0, 0xFFFF), st.integers(0, 0xFFFF)
-    others = st.sampled_from([DiscoveryKind.SOLICITATION, DiscoveryKind.TERMINATION])
-    advertisements = st.builds(message, senders, st.just(DiscoveryKind.ADVERTISEMENT), *numbers)
+    others = st.sampled_from([MrdType.SOLICITATION, MrdType.TERMINATION])
+    advertisements = st.builds(message, senders, st.just(MrdType.ADVERTISEMENT), *numbers)
     return advertisements | st.builds(message, senders, others)
 
 
 router, label = st.none() | st.just(R2) | addresses, st.none() | st.integers(0, 2**20 - 1)
 multipoint_fecs = st.builds(
-    MultipointFec, st.sampled_from([Kind.P2MP, Kind.MP2MP]), addresses | ipv6_sources, st.binary()
+    MultipointFec,
+    st.sampled_from([MultipointType.P2MP, MultipointType.MP2MP]),
+    addresses | ipv6_sources,
+    st.binary(),
 )
 
 KINDS = {
@@ -106,7 +109,7 @@ KINDS = {
     TraceReason: about_a_trace(TraceReason, texts),
     TraceReply: about_a_trace(
         TraceReply,
-        *(st.sampled_from(Above), router, router, *[flag] * 8),
+        *(st.sampled_from(UpstreamKind), router, router, *[flag] * 8),
         *(st.text("eth0-é東", max_size=15), words, label, texts, words, label, label, *[words] * 4),
     ),
     GroupRanges: st.builds(GroupRanges, *envelope, some(st.tuples(prefixes, texts))),
@@ -125,7 +128,7 @@ KINDS = {
     cbt.Flush: about_a_group(cbt.Flush, "cbt", labels),
     erm.PeerJoin: about_a_group(erm.PeerJoin, "erm", st.just(R1), labels, times, flag, flag, flag),
     erm.PeerAck: about_a_group(
-        erm.PeerAck, "erm2", addresses, labels, st.sampled_from(erm.Verdict), some(addresses, 0)
+        erm.PeerAck, "erm2", addresses, labels, st.sampled_from(erm.JoinResult), some(addresses, 0)
     ),
     erm.PeerPrune: about_a_group(erm.PeerPrune, "erm-dense", addresses, labels, flag),
     erm.Flood: about_a_group(erm.Flood, "erm-dense", addresses, times),
@@ -144,12 +147,12 @@ KINDS = {
     Graft: st.builds(Graft, *envelope, words, some(flows)),
     GraftAck: st.builds(GraftAck, *envelope, words, some(flows)),
     ReversePath: st.builds(
-        ReversePath, *envelope, times, some(st.builds(Path, flows, st.integers(0, 255)))
+        ReversePath, *envelope, times, some(st.builds(SourcePath, flows, st.integers(0, 255)))
     ),
     Hello: st.builds(
         Hello,
         *(addresses, st.integers(0, 0xFFFF), words, words, addresses),
-        st.integers(0, 3).map(Ability),
+        st.integers(0, 3).map(Capability),
         st.booleans(),
         some(link_locals | ipv6_sources, 0),
     ),
@@ -178,7 +181,13 @@ KINDS = {
         jitter=times,
         downstream=st.none()
         | st.builds(
-            ping.Downstream, addresses, words, st.just(1500), some(labels), *[st.just(0)] * 2, flag
+            ping.DownstreamMapping,
+            addresses,
+            words,
+            st.just(1500),
+            some(labels),
+            *[st.just(0)] * 2,
+            flag,
         ),
         pad=st.none() | st.builds(ping.Pad, st.sampled_from([b"abc", bytes(99)]), flag),
     ),
@@ -191,7 +200,10 @@ KINDS = {
 }
 BUNDLED = [kind for kind in KINDS if getattr(kind, "may_be_bundled", False)]
 KINDS[Bundle] = about_a_group(
-    Bundle, "erm", st.sampled_from(Purpose), some(st.one_of([KINDS[each] for each in BUNDLED]), 0)
+    Bundle,
+    "erm",
+    st.sampled_from(BundleType),
+    some(st.one_of([KINDS[each] for each in BUNDLED]), 0),
 )
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 
@@ -255,7 +267,9 @@ def test_a_message_about_a_group_is_written_as_its_scapy_layer_writes_it(kind, d
         lsr = layers.LSR(bytes(stack[layers.LSR]))
         item = layers.BundledMessage(**ends, type=lsr.type, body=bytes(lsr.payload))
         stack = layers.under_x(layers.Bundle(messages=[item, item]), str(R1), str(R2))
-        bundle = Bundle(R1, R2, "erm", IPv4Address("239.1.1.1"), Purpose.MESSAGES, (message,) * 2)
+        bundle = Bundle(
+            R1, R2, "erm", IPv4Address("239.1.1.1"), BundleType.MESSAGES, (message,) * 2
+        )
         assert wire.encode(bundle, SENDER, None)[14:] == bytes(stack)
         assert len(item) <= bundled_size(message)
         assert type(item.message()) is codec.layer

@@ -13,7 +13,7 @@ from scapy.packet import Packet, Raw
 from scapy.utils import wrpcap
 
 import lsrd_codecs as c
-from lsrd import wire
+from lsrd.router import wire
 from lsrd_codecs.wireshark import DISSECTOR
 from lsrd_codecs.wireshark.tables import regenerated
 from tests.codecs.test_wire import KINDS

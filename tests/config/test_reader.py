@@ -6,9 +6,9 @@ import pytest
 
 from lsrd.cli import main
 from lsrd.config.document import parse_document, read_document
-from lsrd.config.reader import merged, read_settings, settings_from
+from lsrd.config.reader import merge_configs, read_settings, settings_from
+from lsrd.core.section import Section
 from lsrd.errors import BadInput
-from lsrd.protocols.section import Section
 from tests.command import PROJECT, lsrd
 
 START = "router-id: 10.255.0.1\ninterfaces:\n  eth1: core\n"
@@ -141,7 +141,7 @@ def test_the_example_of_defaults_and_the_manual_have_every_key():
     ],
 )
 def test_a_group_range_is_added_to_only_within_its_mode(over, result):
-    assert merged({"g": {"mode": "shared", "rp": "a"}}, {"g": over}) == result
+    assert merge_configs({"g": {"mode": "shared", "rp": "a"}}, {"g": over}) == result
 
 
 TEN_MISTAKES = """rooter-id: 10.255.0.1

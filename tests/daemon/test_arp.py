@@ -10,7 +10,7 @@ import pytest
 
 from lsrd.daemon.arp import NeighborCache
 from lsrd.lab.namespace import Namespace
-from lsrd.wire.announcements import announcement
+from lsrd.router.wire.announcements import mac_announcement
 from tests.daemon.test_routes import ip
 
 pytestmark = pytest.mark.live
@@ -35,7 +35,9 @@ def test_an_address_is_resolved_kept_and_followed_to_the_mac_that_is_announced(o
 
             with far.entered(), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
                 ip(f"link set far address {NEW}")
-                wire.sendto(announcement(address, bytes.fromhex(NEW.replace(":", ""))), ("far", 0))
+                wire.sendto(
+                    mac_announcement(address, bytes.fromhex(NEW.replace(":", ""))), ("far", 0)
+                )
             assert await changes.get() == link
             assert cache.mac_of(link, address).hex(":") == NEW
 

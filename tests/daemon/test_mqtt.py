@@ -11,13 +11,13 @@ from itertools import count
 
 import pytest
 
-from lsrd.daemon.mqtt import Client
+from lsrd.daemon.mqtt import MqttClient
 from lsrd.lab.lab import Lab
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 from tests.command import LSRD, lsrd, lsrd_json
 from tests.needs import eventually, tool
-from tests.stories.conftest import Live
+from tests.stories import Live
 
 pytestmark = pytest.mark.live
 
@@ -167,7 +167,7 @@ def test_restarting_the_broker_costs_no_datagram_and_no_event(net, subscribe):
 
 def test_a_connection_that_ends_just_after_a_publish_leaves_no_traceback(caplog):
     async def race():
-        paho = Client("127.0.0.1")._client
+        paho = MqttClient("127.0.0.1")._client
         with socket.socket() as connection:
             paho.on_socket_register_write(paho, None, connection)
         await asyncio.sleep(0)

@@ -11,11 +11,11 @@ from random import Random
 
 import pytest
 
+from lsrd.core.host import NextHop
 from lsrd.daemon import netlink, routes
-from lsrd.daemon.kernel import Kernel
+from lsrd.daemon.kernel import KernelMonitor
 from lsrd.daemon.loop import DaemonLoop
 from lsrd.lab.namespace import Namespace
-from lsrd.protocols.host import NextHop
 from tests.needs import tool
 
 pytestmark = pytest.mark.live
@@ -49,7 +49,7 @@ def hops(*texts):
 
 
 class Follower:
-    """A `Kernel` on a loop that runs only when the test lets it."""
+    """A `KernelMonitor` on a loop that runs only when the test lets it."""
 
     def __init__(self, runner, kernel):
         self.kernel, self.routes, self.reports = kernel, kernel.routes, []
@@ -88,7 +88,7 @@ class Follower:
 
 @contextmanager
 def following(names=LINKS):
-    with asyncio.Runner(loop_factory=DaemonLoop) as runner, closing(Kernel()) as kernel:
+    with asyncio.Runner(loop_factory=DaemonLoop) as runner, closing(KernelMonitor()) as kernel:
         kernel.use_names(names)
         kernel.load()
         yield Follower(runner, kernel)

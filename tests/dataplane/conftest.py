@@ -14,7 +14,7 @@ from lsrd.dataplane.choose import open_plane
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Port, Role
 from lsrd.forwarding.forwarder import Forwarder
-from lsrd.forwarding.plane import Limits
+from lsrd.forwarding.plane import PlaneLimits
 from lsrd.lab.namespace import Namespace
 from lsrd.sim.clock import VirtualClock
 
@@ -118,10 +118,10 @@ class Rig:
 @pytest.fixture
 def make_rig():
     with ExitStack() as undo:
-        yield lambda kind, **limits: Rig(undo, kind, Limits(**limits))
+        yield lambda kind, **limits: Rig(undo, kind, PlaneLimits(**limits))
 
 
 @pytest.fixture(scope="module", params=["ebpf", "raw"])
 def rig(request):
     with ExitStack() as undo:
-        yield Rig(undo, request.param, Limits())
+        yield Rig(undo, request.param, PlaneLimits())

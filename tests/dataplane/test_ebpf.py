@@ -11,7 +11,7 @@ from ipaddress import IPv4Address, IPv6Address
 
 import pytest
 
-from lsrd.dataplane.choose import hook_obstacle, open_plane, remove_remains
+from lsrd.dataplane.choose import hook_problem, open_plane, remove_stale_state
 from lsrd.dataplane.ebpf import libbpf
 from lsrd.dataplane.ebpf.slots import GRACE, Slots
 from lsrd.forwarding.entry import (
@@ -26,7 +26,7 @@ from lsrd.forwarding.entry import (
     Role,
     Space,
 )
-from lsrd.forwarding.plane import Limits
+from lsrd.forwarding.plane import PlaneLimits
 from lsrd.sim.clock import VirtualClock
 from tests.frames import SENDER, datagram, frame, parts
 from tests.needs import eventually, tool
@@ -129,8 +129,8 @@ def test_the_kernel_forwards_without_its_daemon_until_the_table_expires(make_rig
     rig = make_rig("ebpf")
     rig.set_table([Entry(TREE, None, (Branch("edge0"),))])
     left = time.monotonic()
-    rig.plane.outlive(3)
-    rig.run(rig.plane.leave())
+    rig.plane.set_table_lease(3)
+    rig.run(rig.plane.close_for_restart())
 
     def forwards():
         before = len(rig.collect())
@@ -171,15 +171,15 @@ def test_the_next_daemon_reads_the_table_as_it_was_written(make_rig):
         Entry(TREE, accepts, by_depth, owner="dense", source=FLOW.source, group=FLOW.group),
         Entry(flow, (), is_leased=True, owner="ssm", source=source, group=group),
         Entry(AnySource(group), None, by_depth[:1], split_horizon=False, ttl_limit=4),
-        Entry(Label(Space.UNICAST, 20), accepts, action=Action.POP, is_an_end=True, owner="mldp"),
+        Entry(Label(Space.UNICAST, 20), accepts, action=Action.POP, is_leaf=True, owner="mldp"),
         Entry(Label(Space.UNICAST, 21), None, action=Action.EXIT, owner="ldp"),
     }
     rig.set_table(table)
-    rig.run(rig.plane.leave())
+    rig.run(rig.plane.close_for_restart())
 
-    heir, _ = rig.run(open_plane("ebpf", rig.heard, Limits()))
+    heir, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
 
-    assert set(heir.left_behind) == table
+    assert set(heir.stale_entries) == table
     rig.run(heir.close())
     assert not inside(rig, "tc", "filter", "show", "dev", "core0", "ingress")
 
@@ -188,9 +188,9 @@ def test_the_next_daemon_reads_the_table_as_it_was_written(make_rig):
 def test_in_a_takeover_python_can_send_by_an_interface_that_is_not_attached_yet(make_rig):
     rig = make_rig("ebpf")
     rig.set_table([Entry(TREE, None, (Branch("core2", SENDER, (17,)),))])
-    rig.run(rig.plane.leave())
-    heir, _ = rig.run(open_plane("ebpf", rig.heard, Limits()))
-    heir.install(*heir.left_behind)
+    rig.run(rig.plane.close_for_restart())
+    heir, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
+    heir.install(*heir.stale_entries)
     rig.run(heir.attach(rig.ports["core0"]))
 
     rig.wires["core0"].send(frame(datagram(*FLOW, size=1400), (6, 16)))  # to be cut in two
@@ -232,11 +232,11 @@ def test_a_core_cards_checksum_offload_is_off_until_the_end(make_rig, ending):
     assert "tx-checksumming: off" in inside(rig, "ethtool", "-k", "card")
     assert "tx-checksumming: on" in inside(rig, "ethtool", "-k", "core0")
 
-    rig.run(rig.plane.close() if ending == "stop" else rig.plane.leave())
+    rig.run(rig.plane.close() if ending == "stop" else rig.plane.close_for_restart())
     if ending == "crash, then cleanup":
-        rig.run(remove_remains())
+        rig.run(remove_stale_state())
     elif ending == "crash, then the next daemon":
-        heir, _ = rig.run(open_plane("ebpf", rig.heard, Limits()))
+        heir, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
         rig.run(heir.attach(card))
         assert "tx-checksumming: off" in inside(rig, "ethtool", "-k", "card")
         rig.run(heir.close())
@@ -302,7 +302,7 @@ def test_another_tcx_program_hides_no_frame(make_rig, caplog, monkeypatch, verdi
 def test_a_filter_that_runs_first_is_named(make_rig, caplog):
     rig = make_rig("ebpf")
     with rig.namespace.entered():
-        assert hook_obstacle() is None
+        assert hook_problem() is None
 
     command = "filter add dev edge0 ingress prio 7 u32 match u32 0 0 classid 1:1"
     inside(rig, "tc", *command.split())
@@ -310,7 +310,7 @@ def test_a_filter_that_runs_first_is_named(make_rig, caplog):
     named = "the u32 filter at priority 7 runs before lsrd's"
     eventually(lambda: not rig.collect() and f"edge0: {named}" in caplog.text)
     with rig.namespace.entered():
-        assert f"on edge0, {named}" in hook_obstacle()
+        assert f"on edge0, {named}" in hook_problem()
 
 
 def test_freed_slots_rest_before_they_are_used_again():

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from lsrd.errors import BadInput
-from lsrd.experiments import arena
+from lsrd.experiments import preparation
 from lsrd.topology.read import read_as_written
 from lsrd.topology.sketch import from_sketch
 from tests.command import LSRD, PROJECT, lsrd
@@ -172,7 +172,7 @@ def test_a_scheduler_that_is_not_there_is_a_plain_failure(tmp_path):
 def test_a_split_network_is_cut_to_its_largest_part_with_its_hosts():
     topology = from_sketch("h1-r1-lan1-r2-lan2-h2 lan2-r3-h3 r2-frr1-r4")
 
-    kept, notes = arena.prepared(topology, "hops")
+    kept, notes = preparation.prepare_for_comparison(topology, "hops")
 
     assert set(kept.nodes) == {"h1", "r1", "lan1", "r2", "lan2", "h2"}
     assert notes[:2] == [
@@ -180,13 +180,13 @@ def test_a_split_network_is_cut_to_its_largest_part_with_its_hosts():
         "it is split, so only its largest part is used: 2 of 4 routers",
     ]
     with pytest.raises(BadInput, match="no two lsrd routers"):
-        arena.prepared(from_sketch("r1-frr1-r2"), "hops")
+        preparation.prepare_for_comparison(from_sketch("r1-frr1-r2"), "hops")
 
 
 def test_links_without_coordinates_get_the_median_length(public_data):
     geant = read_as_written(str(public_data / "topologies/Geant2012.graphml"))
 
-    kept, notes = arena.prepared(geant, "distance")
+    kept, notes = preparation.prepare_for_comparison(geant, "distance")
 
     assert notes == ["3 of 61 links have no length, and get the median, 531 km"]
     assert sum(link.cost == 531 for link in kept.links) >= 3
@@ -196,7 +196,10 @@ def test_links_without_coordinates_get_the_median_length(public_data):
 def test_the_seed_gives_a_share_of_the_routers_a_host_and_the_rp_is_among_them():
     topology = read_as_written("random:20")
 
-    choices = [arena.hosts_of(arena.populated(topology, 0.3, seed, "r7")) for seed in (1, 2)]
+    choices = [
+        preparation.hosts_of(preparation.with_random_hosts(topology, 0.3, seed, "r7"))
+        for seed in (1, 2)
+    ]
 
     assert all(len(hosts) == 6 and "r7-host" in hosts for hosts in choices)
     assert choices[0] != choices[1]

@@ -6,8 +6,8 @@ import networkx as nx
 import pytest
 
 from lsrd.experiments import networks
+from lsrd.experiments.confidence import mean_and_margin
 from lsrd.experiments.footprint import footprint_of
-from lsrd.experiments.interval import mean_and_margin
 from lsrd.experiments.reference import Reference
 from lsrd.experiments.study import Claim, Table
 from lsrd.scenario.script import group_range

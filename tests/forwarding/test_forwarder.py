@@ -23,7 +23,7 @@ from lsrd.forwarding.entry import (
 )
 from lsrd.forwarding.forwarder import Forwarder
 from lsrd.forwarding.labels import LabelPool
-from lsrd.forwarding.plane import Limits
+from lsrd.forwarding.plane import PlaneLimits
 from lsrd.forwarding.table import ForwardingTable
 from lsrd.sim.clock import VirtualClock
 from tests.frames import SENDER, checksum, datagram, frame, parts
@@ -41,9 +41,9 @@ class Router:
         self.taken, self.routed = [], []
         self.on_report, self.on_frame = self.reports.append, lambda _, data: self.taken.append(data)
         self.plane = Forwarder(
-            self.clock, self, self.transmit, Limits(**limits), self.routed.append
+            self.clock, self, self.transmit, PlaneLimits(**limits), self.routed.append
         )
-        self.table = ForwardingTable(self.plane, Limits(**limits))
+        self.table = ForwardingTable(self.plane, PlaneLimits(**limits))
         for index, name in enumerate(["core0", "core1", "edge0", "edge1"]):
             self.plane.set_port(Port(name, index, Role(name[:4]), bytes([2] * 5 + [index]), 1500))
         self.plane.set_sources({IPv4Network("10.0.0.0/24"): "edge0"})
@@ -300,7 +300,7 @@ def test_a_shared_entry_and_a_local_senders_entry_do_not_hide_each_other():
 
 def test_a_tunnel_to_the_router_itself_follows_the_entry_of_its_label():
     router, own, label = Router(), IPv4Address("10.255.0.1"), Label(Space.UNICAST, 20)
-    table = ForwardingTable(router.plane, Limits(), own)
+    table = ForwardingTable(router.plane, PlaneLimits(), own)
     table.put(Entry(FLOW, None), [Tunnel(own, (20,))])
 
     table.put(Entry(label, None, (ONWARD,)))

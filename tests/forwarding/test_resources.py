@@ -10,7 +10,7 @@ from lsrd.config.document import parse_document
 from lsrd.config.reader import read_settings, settings_from
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Branch, Entry, Flow, Label, Space, Tunnel
-from lsrd.forwarding.plane import Limits
+from lsrd.forwarding.plane import PlaneLimits
 from lsrd.forwarding.resources import TreeBranch
 from lsrd.forwarding.table import ForwardingTable
 from tests.command import PROJECT
@@ -22,7 +22,7 @@ FLOW, SHARED = Flow(SOURCE, GROUP), Label(Space.UNICAST, 100)
 def test_tunnels_get_the_context_of_their_own_entry_and_lose_it_again():
     plane = {}
     install = SimpleNamespace(install=lambda entry: plane.update({entry.id: entry}))
-    table = ForwardingTable(install, Limits(), OWN)
+    table = ForwardingTable(install, PlaneLimits(), OWN)
     shared = Entry(SHARED, None, (Branch("eth1"),), group=GROUP)
     table.put(shared)
     table.put(Entry(FLOW, None, source=SOURCE, group=GROUP), [Tunnel(OWN, (100,)), Tunnel(FAR)])

@@ -5,15 +5,15 @@ from contextlib import suppress
 from functools import cache
 from ipaddress import IPv4Address
 
-from lsrd import wire
 from lsrd.config.document import Document
 from lsrd.config.reader import validate
+from lsrd.core.message import Malformed
 from lsrd.daemon.control import parse_request
 from lsrd.errors import Failure
-from lsrd.protocols.message import Malformed
-from lsrd.protocols.ping.messages import PORT
-from lsrd.protocols.ping.settings import PingRequest
-from lsrd.protocols.reservations.settings import Request
+from lsrd.oam.ping.messages import PORT
+from lsrd.oam.ping.settings import PingOptions
+from lsrd.router import wire
+from lsrd.services.reservations.settings import ReserveRequest
 from tests.fuzz import routers
 
 HANDLE = slice(8, 12)
@@ -33,13 +33,13 @@ def ask(data):
     router, document = net.router("r1"), Document("the request", words, {})
     with suppress(Failure):
         if command == "ping":
-            end = router.pinger.ping(validate(document, PingRequest), json.dumps, json.dumps)
+            end = router.pinger.ping(validate(document, PingOptions), json.dumps, json.dumps)
             try:
                 net.run(0.05)
             finally:
                 end()
         elif command == "reserve":
-            asked = validate(document, Request)
+            asked = validate(document, ReserveRequest)
             router.reservations.reserve(asked.branch, asked.rate)
         else:
             router.tracer.trace(*map(words.get, ["source", "group", "interval"]), json.dumps)
@@ -70,7 +70,7 @@ def answer(data):
         str(_read(data[1:]))
     except Malformed:
         return False
-    end = pinger.ping(PingRequest.model_validate(_QUICK | words), reports.append, json.dumps)
+    end = pinger.ping(PingOptions.model_validate(_QUICK | words), reports.append, json.dumps)
     try:
         net.run(0)
         reply = bytearray(data[1:])

@@ -10,13 +10,13 @@ from tempfile import TemporaryDirectory
 
 import networkx
 
+from lsrd.captures.reader import BadCapture, read_capture
+from lsrd.captures.writer import PcapngWriter
 from lsrd.cli import check as check_command
 from lsrd.cli import decode as decode_command
 from lsrd.errors import BadInput
-from lsrd.pcap import BadCapture, read_capture
-from lsrd.pcapng import PcapngWriter
 from lsrd.scenario.script import read_scenario
-from lsrd.topology.clab.iproute import Unsupported, parse_ip, separate
+from lsrd.topology.clab.iproute import UnsupportedCommand, parse_ip, split_commands
 from lsrd.topology.read import read_topology
 from tests.command import PROJECT
 from tests.fuzz import routers
@@ -48,8 +48,8 @@ def read_records(data):
 
 
 def read_ip(data):
-    with suppress(ValueError, Unsupported):
-        return any([parse_ip(each) for each in separate(data.decode())])  # noqa: C419
+    with suppress(ValueError, UnsupportedCommand):
+        return any([parse_ip(each) for each in split_commands(data.decode())])  # noqa: C419
 
 
 def matching(*patterns):

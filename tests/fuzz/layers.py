@@ -7,7 +7,7 @@ from functools import cache
 from scapy.packet import Packet
 
 import lsrd_codecs
-from lsrd.dissect import detail, dissect, labels, protocols, summary
+from lsrd.router.wire.dissect import detail, dissect, labels, protocols, summary
 from tests.fuzz import routers
 from tests.fuzz.sealing import sealed
 

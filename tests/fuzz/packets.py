@@ -4,13 +4,13 @@ from functools import cache
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from itertools import product
 
-from lsrd import wire
-from lsrd.dataplane.offload import NOTE, finished
+from lsrd.core.message import Malformed
+from lsrd.dataplane.offload import VNET_HEADER, wire_frames
 from lsrd.forwarding.entry import Action, AnySource, Branch, Entry, Flow, Label, Port, Role, Space
 from lsrd.forwarding.forwarder import Forwarder
-from lsrd.forwarding.plane import Limits
-from lsrd.protocols.ldp.messages import PORT
-from lsrd.protocols.message import Malformed
+from lsrd.forwarding.plane import PlaneLimits
+from lsrd.router import wire
+from lsrd.services.ldp.messages import PORT
 from lsrd.sim.clock import VirtualClock
 from tests.dataplane.conftest import Recorder
 from tests.frames import SENDER, datagram, frame
@@ -47,7 +47,9 @@ def read_stream(data):
 def forward(data):
     """The first byte picks the port. No copy is too long for its own."""
     copies, heard = [], Recorder()
-    plane = heard.plane = Forwarder(VirtualClock(), heard, lambda *c: copies.append(c), Limits())
+    plane = heard.plane = Forwarder(
+        VirtualClock(), heard, lambda *c: copies.append(c), PlaneLimits()
+    )
     for port in PORTS:
         plane.set_port(port)
     plane.set_sources({IPv4Network("10.0.0.0/24"): "edge0", IPv6Network("2001:db8::/64"): "edge0"})
@@ -69,8 +71,8 @@ def traffic():
 
 def finish(data):
     """The kernel always puts a whole note in front."""
-    note, rest = data[: NOTE.size].ljust(NOTE.size, b"\0"), data[NOTE.size :]
-    frames = finished(note + sealed(rest))
+    note, rest = data[: VNET_HEADER.size].ljust(VNET_HEADER.size, b"\0"), data[VNET_HEADER.size :]
+    frames = wire_frames(note + sealed(rest))
     assert all(len(each) <= len(rest) for each in frames)
     return frames
 
@@ -79,8 +81,10 @@ def unfinished():
     for labels, (kind, protocol) in product([(), (16,)], [(0, 17), (1, 6), (5, 17)]):
         packet = bytearray(datagram(SOURCE, GROUP, size=200, protocol=protocol))
         packet[32] = 0x50  # the length of TCP's header
-        yield NOTE.pack(1, kind, 0, 50, 34 + 4 * len(labels), 6) + frame(bytes(packet), labels)
-    yield NOTE.pack(1, 5, 0, 50, 54, 6) + frame(datagram(*FLOW6, size=200))
+        yield VNET_HEADER.pack(1, kind, 0, 50, 34 + 4 * len(labels), 6) + frame(
+            bytes(packet), labels
+        )
+    yield VNET_HEADER.pack(1, 5, 0, 50, 54, 6) + frame(datagram(*FLOW6, size=200))
 
 
 @cache

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from hypothesis import HealthCheck, Phase, given, settings
 
-from lsrd import wire
+from lsrd.captures.reader import read_capture
 from lsrd.forwarding.drops import Drop
-from lsrd.pcap import read_capture
-from lsrd.protocols.ldp.messages import PORT, Unreadable
-from lsrd.protocols.membership.messages import (
+from lsrd.router import wire
+from lsrd.services.ldp.messages import PORT, Unreadable
+from lsrd.services.membership.messages import (
     MldQuery,
     MldReport,
     Query,
@@ -21,7 +21,7 @@ from lsrd.protocols.membership.messages import (
     Report,
 )
 from lsrd.sim import Network, from_sketch
-from lsrd.sim.wires import Letter, bytes_of
+from lsrd.sim.links import ControlFrame, bytes_of
 from tests.codecs.test_wire import GROUPS, KINDS, R1
 from tests.fuzz.sealing import sealed, sealed_pdu
 
@@ -88,7 +88,7 @@ class Victim:
     def _take(self, step):
         way, net = WAYS[step[0] % len(WAYS)], self._net
         self._history.append(step)
-        if not (self._on_link if way in net.jacks["r2"] else self._in_session)(way, step[1:]):
+        if not (self._on_link if way in net.ports["r2"] else self._in_session)(way, step[1:]):
             self._history.pop()
             return False
         net.run(0.05)
@@ -98,10 +98,10 @@ class Victim:
         return True
 
     def _on_link(self, interface, data):
-        jack = self._net.jacks["r2"][interface]
+        port = self._net.ports["r2"][interface]
         drops = self._net.router("r2").host.table.drops
         before = drops()
-        jack.receive(jack, sealed(data))
+        port.receive(port, sealed(data))
         return all(drops().get(each) == before.get(each) for each in _UNREAD)
 
     def _in_session(self, peer, data):
@@ -115,10 +115,10 @@ class Victim:
         return True
 
 
-def _check_readable(jack, cargo):
+def _check_readable(port, payload):
     """Whatever it has been told, a router says only what its peers can read."""
-    if isinstance(cargo, Letter) and not cargo.labels:
-        wire.decode(cargo.frame)
+    if isinstance(payload, ControlFrame) and not payload.labels:
+        wire.decode(payload.frame)
 
 
 @cache
@@ -126,13 +126,13 @@ def steps():
     """What r2 hears as trees come, are probed and go; every kind of message; other people's."""
     heard = {}
 
-    def tap(jack, cargo):
-        if jack.peer.attachment.node == "r2":
-            frame = bytes_of(cargo)
+    def tap(port, payload):
+        if port.peer.attachment.node == "r2":
+            frame = bytes_of(payload)
             if pdu := _tcp_payload(frame):
-                heard[bytes([WAYS.index(jack.attachment.node)]) + pdu] = None
+                heard[bytes([WAYS.index(port.attachment.node)]) + pdu] = None
             else:
-                heard[bytes([WAYS.index(jack.peer.attachment.name)]) + frame] = None
+                heard[bytes([WAYS.index(port.peer.attachment.name)]) + frame] = None
 
     net = busy_network([tap])
     for words in PINGS:

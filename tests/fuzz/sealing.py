@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from lsrd.protocols.ldp.messages import PORT as LDP_PORT
+from lsrd.services.ldp.messages import PORT as LDP_PORT
 from tests.frames import checksum
 
 IGMP, UDP, ICMPV6, PIM = 2, 17, 58, 103

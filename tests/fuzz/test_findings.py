@@ -10,11 +10,11 @@ from tests.frames import datagram, frame
 
 def test_a_simulated_router_counts_damaged_frames_as_a_daemon_does():
     net = Network(from_sketch("r1-r2"))
-    jack = net.jacks["r2"]["eth1"]
-    unicast = frame(datagram("10.0.0.1", "10.255.0.1"), to=jack.attachment.mac)
+    port = net.ports["r2"]["eth1"]
+    unicast = frame(datagram("10.0.0.1", "10.255.0.1"), to=port.attachment.mac)
 
     for data in unicast[:20], frame(b"no IP", (4,)):
-        jack.receive(jack, data)
+        port.receive(port, data)
 
     drops = {row["reason"]: row["count"] for row in net.show("r2", "drops") if row["count"]}
     assert drops == {"malformed": 1, "bad-message": 1}
@@ -25,9 +25,9 @@ def test_a_simulated_router_counts_damaged_frames_as_a_daemon_does():
 )
 def test_no_tree_is_made_for_a_source_that_no_message_could_name(flow):
     net = Network(from_sketch("r1-r2-r3"), ipv6=True)
-    jack = net.jacks["r2"]["eth1"]
+    port = net.ports["r2"]["eth1"]
 
-    jack.receive(jack, frame(datagram(*flow), (6, 16), sender=jack.peer.attachment.mac))
+    port.receive(port, frame(datagram(*flow), (6, 16), sender=port.peer.attachment.mac))
 
     assert not net.show("r2", "mft")
     assert [row["reason"] for row in net.show("r2", "drops") if row["count"]] == ["no-entry"]

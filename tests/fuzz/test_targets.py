@@ -2,7 +2,7 @@
 
 import pytest
 
-from lsrd import wire
+from lsrd.router import wire
 from tests.frames import SENDER
 from tests.fuzz import routers
 from tests.fuzz.sealing import sealed

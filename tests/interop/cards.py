@@ -10,7 +10,7 @@ from ipaddress import IPv4Address
 
 from lsrd.dataplane.choose import open_plane
 from lsrd.forwarding.entry import Branch, Entry, Flow, Label, Port, Role, Space
-from lsrd.forwarding.plane import Limits
+from lsrd.forwarding.plane import PlaneLimits
 from lsrd.lab.namespace import Namespace
 from tests.dataplane.conftest import Recorder
 from tests.interop.guest import card_mac
@@ -55,7 +55,7 @@ class CardRouter:
         )
         ip(self._host, "link set eth up")
         heard = Recorder()
-        self._plane = heard.plane = self._run(open_plane("ebpf", heard, Limits(64, 64)))[0]
+        self._plane = heard.plane = self._run(open_plane("ebpf", heard, PlaneLimits(64, 64)))[0]
         undo.callback(lambda: self._run(self._plane.close()))
         self._attach(Role.EDGE, "in", "out")
         self._attach(Role.CORE, "core0", "core1")
@@ -106,7 +106,7 @@ class CardRouter:
 
     def _delivered(self, core, edge, hosts_interface):
         """How many of 40 datagrams arrive. Half of them are sent as one batch."""
-        self._plane.outlive(3600)
+        self._plane.set_table_lease(3600)
         self._plane.install(Entry(FLOW, None, (Branch(core, None, (6, LABEL.value)),)))
         self._plane.install(Entry(LABEL, None, (Branch(edge),)))
         index = self._link_up(self._host, hosts_interface)["ifindex"]

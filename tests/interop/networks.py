@@ -2,18 +2,18 @@
 
 from contextlib import contextmanager
 
-from lsrd.lab.frr.programs import frr_obstacle
+from lsrd.lab.frr.programs import frr_install_problem
 from lsrd.lab.lab import Lab
-from lsrd.scenario.overlays import configured
-from lsrd.topology.ospf import routed_by
+from lsrd.scenario.overlays import with_configs
+from lsrd.topology.ospf import with_routing
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 from tests.needs import lacks
-from tests.stories.conftest import Live
+from tests.stories import Live
 
 
 def needs_frr():
-    if obstacle := frr_obstacle():
+    if obstacle := frr_install_problem():
         lacks(f"FRR: {obstacle}")
 
 
@@ -21,7 +21,7 @@ def needs_frr():
 def built(sketch, routing="static", config=None, routers=None, within=30):
     needs_frr()
     topology = from_sketch(sketch) if isinstance(sketch, str) else sketch
-    plan = Plan(routed_by(configured(topology, config or {}, routers or {}), routing))
+    plan = Plan(with_routing(with_configs(topology, config or {}, routers or {}), routing))
     with Lab(plan) as lab, Live(lab) as network:
         lab.wait_ready(within)
         yield network

@@ -11,8 +11,8 @@ import pytest
 from scapy.layers.l2 import Ether
 
 from lsrd.errors import Failure
-from lsrd.lab.frr.vty import Refused
-from lsrd.protocols.ldp.multipoint import generic_id
+from lsrd.lab.frr.vty import CommandRefused
+from lsrd.services.ldp.multipoint import generic_id
 from lsrd_codecs import FECTLV
 from tests.interop.networks import built
 from tests.needs import eventually, tool
@@ -39,7 +39,7 @@ class Pair:
         return self.frr.show("ldpd", "mpls ldp neighbor detail").get(self.lsrd_id, {})
 
     def states(self):
-        with suppress(Refused):  # ldpd refuses to say while its own processes are starting
+        with suppress(CommandRefused):  # ldpd refuses to say while its own processes are starting
             return self.in_lsrd().get("state"), self.in_frr().get("state")
 
     def binding_in_lsrd(self, fec):

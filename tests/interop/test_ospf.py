@@ -9,7 +9,7 @@ import pytest
 from lsrd.errors import BadInput, Failure
 from lsrd.lab.frr import programs
 from lsrd.lab.lab import Lab
-from lsrd.topology.ospf import routed_by
+from lsrd.topology.ospf import with_routing
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 from tests.interop.networks import built
@@ -80,7 +80,7 @@ def test_a_router_loses_power_and_comes_back(square):
 
 @pytest.mark.live
 def test_ospf_crosses_a_lan_and_static_routes_lead_beyond_it():
-    topology = routed_by(from_sketch("src-r1 r1-lan r2-lan r3-lan r3-h1"), "ospf")
+    topology = with_routing(from_sketch("src-r1 r1-lan r2-lan r3-lan r3-h1"), "ospf")
     nodes = topology.nodes | {"r3": replace(topology.nodes["r3"], ospf=False)}
 
     with built(replace(topology, nodes=nodes), routing=None) as net:
@@ -93,7 +93,7 @@ def test_ospf_crosses_a_lan_and_static_routes_lead_beyond_it():
 
 def test_a_cost_that_ospf_cannot_carry_is_refused():
     with pytest.raises(BadInput, match="costs 65,536; OSPF's limit is 65,535"):
-        Lab(Plan(routed_by(from_sketch("r1-r2=65536"), "ospf")))
+        Lab(Plan(with_routing(from_sketch("r1-r2=65536"), "ospf")))
 
 
 def test_a_missing_frr_is_named_before_anything_is_built(monkeypatch, tmp_path):

@@ -14,7 +14,7 @@ from lsrd.lab import apparmor
 from lsrd.lab.frr import configs, kernel
 from lsrd.lab.lab import Lab
 from lsrd.lab.namespace import Namespace
-from lsrd.topology.ospf import routed_by
+from lsrd.topology.ospf import with_routing
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 from tests.command import PROJECT, footprint, lsrd, lsrd_json
@@ -48,7 +48,7 @@ def home(tmp_path, monkeypatch):
 def with_frr_and_a_broker():
     needs_frr()
     tool("mosquitto")
-    with Lab(Plan(routed_by(from_sketch("frr1-h1"), "ospf")), mqtt=True) as lab:
+    with Lab(Plan(with_routing(from_sketch("frr1-h1"), "ospf")), mqtt=True) as lab:
         lab.wait_ready()
         yield lab
 

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from tests.stories.conftest import built
+from tests.stories import built
 
 pytestmark = pytest.mark.live
 

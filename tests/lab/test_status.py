@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 
 from lsrd.lab.lab import Lab
-from lsrd.lab.status import status_of
-from lsrd.topology.ipv6 import as_a_lab
+from lsrd.lab.status import status_report
+from lsrd.topology.ipv6 import with_lab_ipv6
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import read_topology
-from tests.container.deployment import ip
+from tests.lab.container.deployment import ip
 from tests.needs import eventually
 
 pytestmark = pytest.mark.live
@@ -38,7 +38,7 @@ def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("status")
     (folder / "t.clab.yml").write_text(LAB)
     (folder / "r1.yml").write_text("groups: {239.9.0.0/16: {mode: cbt, core: 10.255.0.1}}")
-    with Lab(Plan(as_a_lab(read_topology(folder / "t.clab.yml")))) as lab:
+    with Lab(Plan(with_lab_ipv6(read_topology(folder / "t.clab.yml")))) as lab:
         lab.wait_ready()
         yield lab
 
@@ -58,7 +58,7 @@ def test_sysctls_are_set_in_their_own_node_only(lab):
 
 
 def test_a_sysctl_that_is_refused_is_a_warning_with_its_place_and_cause(lab):
-    warnings = [each for each in status_of(lab)["warnings"] if ": h1: " in each]
+    warnings = [each for each in status_report(lab)["warnings"] if ": h1: " in each]
 
     assert [each.partition(": h1: ")[2] for each in warnings] == [
         "net.ipv4.no_such_thing is not set to 1:"
@@ -73,12 +73,14 @@ def test_a_sysctl_that_is_refused_is_a_warning_with_its_place_and_cause(lab):
 
 
 def test_routers_whose_group_ranges_differ_are_a_warning(lab):
-    eventually(lambda: "r2 has met a router with other group" in str(status_of(lab)["warnings"]))
+    eventually(
+        lambda: "r2 has met a router with other group" in str(status_report(lab)["warnings"])
+    )
 
 
 def test_an_interface_that_was_set_down_by_hand_is_not_called_up(lab):
     ip(lab.namespace("h1"), "link set eth1 down")
-    status = status_of(lab)
+    status = status_report(lab)
     ip(lab.namespace("h1"), "link set eth1 up")
 
     assert status["not_ready"].startswith("h1:eth1 is down")
@@ -88,4 +90,4 @@ def test_an_interface_that_was_set_down_by_hand_is_not_called_up(lab):
 def test_a_daemon_that_a_scenario_has_stopped_is_a_warning(lab):
     lab.stop_daemon("r1")
 
-    assert "no lsrd answers in r1, so it may forward nothing" in status_of(lab)["warnings"]
+    assert "no lsrd answers in r1, so it may forward nothing" in status_report(lab)["warnings"]

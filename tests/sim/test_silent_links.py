@@ -32,7 +32,7 @@ def test_a_silent_link_drops_frames_until_it_is_repaired(ends, kind, arrived):
     net.cut(*ends, **{kind: True})
 
     assert both_ways(net, port=7) == arrived
-    assert all(jack.is_up for jacks in net.jacks.values() for jack in jacks.values())
+    assert all(port.is_up for ports in net.ports.values() for port in ports.values())
     net.run(2)
     net.repair(*ends, convergence=0)
     net.run(0)

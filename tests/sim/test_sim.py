@@ -10,9 +10,9 @@ import pytest
 
 from lsrd.config.document import parse_document
 from lsrd.errors import BadInput
-from lsrd.protocols.mode import installed_modes
 from lsrd.scenario.script import read_scenario
 from lsrd.sim import Network, from_sketch, simulate
+from lsrd.trees.mode import installed_modes
 from lsrd.verify.trial import trial_of
 from tests.command import PROJECT, lsrd, lsrd_json
 from tests.needs import tool

@@ -70,7 +70,7 @@ def test_a_network_takes_a_nodes_other_name_everywhere():
     net.kill("rber")
 
     assert (net.members_at("rber-host"), net.running()) == ([member], ["ams"])
-    assert (net.jacks["ber"]["eth1"].is_silent, net.jacks["ams"]["eth1"].is_silent) == (True, False)
+    assert (net.ports["ber"]["eth1"].is_silent, net.ports["ams"]["eth1"].is_silent) == (True, False)
     assert [row["interface"] for row in net.show("rams", "reservations")][-1] == "eth2"
     net.start("rcph")
     assert net.running() == ["ams", "cph"]

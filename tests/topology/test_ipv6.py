@@ -5,12 +5,12 @@ from ipaddress import IPv6Address, IPv6Network
 
 import pytest
 
+from lsrd.core.host import NextHop
 from lsrd.errors import BadInput
 from lsrd.lab.container.routes import container_table
-from lsrd.protocols.host import NextHop
 from lsrd.sim import from_sketch
-from lsrd.topology.ipv6 import as_a_lab
-from lsrd.topology.ospf import Ospf, routed_by
+from lsrd.topology.ipv6 import with_lab_ipv6
+from lsrd.topology.ospf import OspfRoutes, with_routing
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import read_topology
 from lsrd.topology.routing import Routing
@@ -52,9 +52,9 @@ def test_the_authors_subnet_is_filled_in_and_the_rest_go_around_it(given):
 
 
 def test_a_link_that_is_too_small_means_no_ipv6_unless_it_is_demanded(given):
-    assert not Plan(as_a_lab(given(1279))).is_dual_stack
+    assert not Plan(with_lab_ipv6(given(1279))).is_dual_stack
     with pytest.raises(BadInput, match="r1:eth1 - r2:eth1 has MTU 1279; IPv6 needs 1280"):
-        Plan(as_a_lab(given(1279), True))
+        Plan(with_lab_ipv6(given(1279), True))
 
 
 @pytest.mark.parametrize(
@@ -62,15 +62,15 @@ def test_a_link_that_is_too_small_means_no_ipv6_unless_it_is_demanded(given):
     [(32, None, True), (33, None, False), (33, True, True), (2, False, False)],
 )
 def test_only_a_small_lab_is_dual_stack_unasked(routers, asked, has_it):
-    plan = Plan(as_a_lab(read_topology(f"random:{routers}"), asked))
+    plan = Plan(with_lab_ipv6(read_topology(f"random:{routers}"), asked))
 
     assert any(prefix.version == 6 for prefix in Routing(plan).table("r1")) == has_it
 
 
 def test_beside_ospf_and_a_management_network_the_ipv6_routes_are_static_and_narrow():
-    plan = Plan(replace(routed_by(from_sketch("h1-r1-r2-h2"), "ospf"), dual_stack=True))
+    plan = Plan(replace(with_routing(from_sketch("h1-r1-r2-h2"), "ospf"), dual_stack=True))
     far = IPv6Network("fd00:2::/64")
 
-    assert list(Ospf(plan).static("r1", Routing(plan).table("r1"))) == [far]
+    assert list(OspfRoutes(plan).static("r1", Routing(plan).table("r1"))) == [far]
     of_a_host = {prefix for prefix in container_table(plan, "h1") if prefix.version == 6}
     assert of_a_host == {far, IPv6Network("ff00::/8")}

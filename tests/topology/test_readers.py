@@ -11,7 +11,7 @@ from lsrd.cli import main
 from lsrd.config.document import read_document
 from lsrd.errors import BadInput
 from lsrd.sim import simulate
-from lsrd.topology.model import Kind
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import read_topology
 from tests.command import PROJECT
@@ -75,7 +75,7 @@ def test_topohubs_networks_go_by_name():
 
 @pytest.mark.parametrize(("hosts", "count"), [(None, 20), (3, 3), (0, 0), (99, 20)])
 def test_hosts_limits_how_many_routers_get_one(hosts, count):
-    assert len(Plan(read_topology("random:20", hosts)).nodes_of(Kind.HOST)) == count
+    assert len(Plan(read_topology("random:20", hosts)).nodes_of(NodeKind.HOST)) == count
 
 
 def test_address_and_route_lines_are_data_and_the_rest_are_kept(tmp_path):

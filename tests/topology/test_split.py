@@ -3,7 +3,7 @@
 import pytest
 
 from lsrd.errors import BadInput
-from lsrd.lab.planned import plan_of
+from lsrd.lab.plan_report import plan_report
 from lsrd.sim import simulate
 from lsrd.topology.clab.files import MAX_FILES
 from lsrd.topology.plan import Plan
@@ -30,7 +30,7 @@ def chain(folder, length):
 def test_each_file_gives_the_whole_lab_and_counts_its_own_part():
     a, b = read_topology(A), read_topology(B)
 
-    assert plan_of(Plan(a), {})["nodes"] == plan_of(Plan(b), {})["nodes"]
+    assert plan_report(Plan(a), {})["nodes"] == plan_report(Plan(b), {})["nodes"]
     assert (a.declared, b.declared) == ((3, 3), (2, 2))
     result = simulate(B)
     assert result["delivered"] == result["expected"] > 0

@@ -20,16 +20,16 @@ from selenium.common import JavascriptException
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
-from lsrd.cli.show import print_shown
+from lsrd.cli.show import print_router_table
 from lsrd.config.document import parse_document
-from lsrd.scenario.casting import cast
-from lsrd.scenario.player import act_out
+from lsrd.scenario.player import run_events
 from lsrd.scenario.script import read_scenario
+from lsrd.scenario.setup import set_up_run
 from lsrd.sim import Network, from_sketch, simulate
-from lsrd.topology.model import Counts, End, Kind, Link, Node, Topology
+from lsrd.topology.model import Link, LinkEnd, Node, NodeKind, Topology, TopologySize
 from lsrd.topology.read import read_topology
-from lsrd.view.document import document
-from lsrd.view.replay import record
+from lsrd.view.render import render_page
+from lsrd.view.replay import record_replay
 from lsrd.view.server import MAX_CLIENTS
 from tests.command import LSRD, PROJECT, lsrd, lsrd_json
 from tests.needs import eventually
@@ -89,8 +89,8 @@ def crowd(tmp_path_factory):
 
 def filmed(folder, topology, scenario, mode=None):
     """The address of a replay."""
-    network = cast(topology, scenario, seed=1, mode=mode, members=None, hosts=None)
-    (folder / "page.html").write_bytes(document(record(*network, 1)))
+    network = set_up_run(topology, scenario, seed=1, mode=mode, members=None, hosts=None)
+    (folder / "page.html").write_bytes(render_page(record_replay(*network, 1)))
     return (folder / "page.html").as_uri()
 
 
@@ -354,9 +354,9 @@ def test_a_time_in_the_address_of_an_open_page_is_followed(page, handout):
 
 
 def test_every_table_reads_as_lsrd_show_prints_it(page, modes, capsys):
-    topology, scenario = cast(*MODES, seed=1, mode=None, members=None, hosts=None)
+    topology, scenario = set_up_run(*MODES, seed=1, mode=None, members=None, hosts=None)
     network = Network(topology, **scenario.network.model_dump())
-    act_out(scenario, network)
+    run_events(scenario, network)
     page.open(f"{modes}#t={scenario.duration}")
     compared = set()
 
@@ -364,7 +364,9 @@ def test_every_table_reads_as_lsrd_show_prints_it(page, modes, capsys):
         page.click_node(router)
         for name in sorted(set(page.texts("#tabs button")) - compared):
             rows = network.show(router, name)
-            print_shown(name, [row for row in rows if row["count"]] if name == "drops" else rows)
+            print_router_table(
+                name, [row for row in rows if row["count"]] if name == "drops" else rows
+            )
             printed = [re.split(r"  +", line) for line in capsys.readouterr().out.splitlines()]
             page.each(f"#tabs [value='{name}']", "e.click()")
             shown = page.each("#table tr", "[...e.children].map((cell) => cell.textContent)")
@@ -437,11 +439,18 @@ def test_scrolling_zooms_around_the_pointer(page, handout):
 def test_names_stay_text_and_nothing_is_fetched(page, tmp_path):
     """No reader of files lets such a name by, so this network is made by hand."""
     source = f"{MARKUP}s"
-    nodes = [Node(source, Kind.HOST), Node(MARKUP), Node("__proto__"), Node("h1", Kind.HOST)]
-    links = [Link(End(a.name, "eth2"), End(b.name, "eth1")) for a, b in pairwise(nodes)]
-    topology = Topology(TITLE, {node.name: node for node in nodes}, tuple(links), Counts(4, 3))
+    nodes = [
+        Node(source, NodeKind.HOST),
+        Node(MARKUP),
+        Node("__proto__"),
+        Node("h1", NodeKind.HOST),
+    ]
+    links = [Link(LinkEnd(a.name, "eth2"), LinkEnd(b.name, "eth1")) for a, b in pairwise(nodes)]
+    topology = Topology(
+        TITLE, {node.name: node for node in nodes}, tuple(links), TopologySize(4, 3)
+    )
     scenario = read_scenario({"duration": "1s", "events": [{"join": "h1"}, {"stream": source}]})
-    (tmp_path / "page.html").write_bytes(document(record(topology, scenario, 1)))
+    (tmp_path / "page.html").write_bytes(render_page(record_replay(topology, scenario, 1)))
 
     page.open(f"{(tmp_path / 'page.html').as_uri()}#t=1")
     page.click_node(MARKUP)

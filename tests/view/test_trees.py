@@ -8,13 +8,13 @@ from ipaddress import IPv4Address
 import pytest
 
 from lsrd.errors import BadInput
-from lsrd.scenario.casting import cast
-from lsrd.scenario.player import act_out
+from lsrd.scenario.player import run_events
+from lsrd.scenario.setup import set_up_run
 from lsrd.sim import Network, from_sketch
-from lsrd.topology.model import Kind
+from lsrd.topology.model import NodeKind
 from lsrd.view import crossings, replay, trees
 from lsrd.view.rates import Rates
-from lsrd.view.reading import Reading
+from lsrd.view.router_state import RouterState
 from tests.command import PROJECT
 from tests.frames import parts
 
@@ -23,7 +23,7 @@ RP = {"mode": "shared", "rp": "10.255.0.3"}
 
 
 def casting(topology, scenario, mode=None):
-    return cast(topology, scenario, seed=1, mode=mode, members=None, hosts=None)
+    return set_up_run(topology, scenario, seed=1, mode=mode, members=None, hosts=None)
 
 
 def last_scene(topology, script):
@@ -33,16 +33,16 @@ def last_scene(topology, script):
     def read():
         readings.clear()
         for name in network.running():
-            readings[name] = Reading.take(partial(network.show, name))
+            readings[name] = RouterState.take(partial(network.show, name))
             rates[name] = Rates(network.now, readings[name], rates.get(name))
 
     for turn in range(math.ceil(2 * script.duration)):
         network._clock.call_at(network.now + turn / 2, read)
-    act_out(script, network)
+    run_events(script, network)
     read()
     network.shoot(network.running())
     filmed = network.pool.values[network.frames[-1]["scene"]]
-    ground = trees.Ground(network._cabling, readings, filmed["down"], network._hops, rates)
+    ground = trees.NetworkState(network._cabling, readings, filmed["down"], network._hops, rates)
     return filmed | {"trees": trees.trees_on(ground)[0]}
 
 
@@ -60,21 +60,23 @@ def carried(topology, script):
     network = Network(topology, **script.network.model_dump())
     since, copies = network.now + script.duration - 0.5, defaultdict(set)
 
-    def tap(jack, cargo):
-        port, far = jack.attachment, jack.peer.attachment
-        if not isinstance(cargo, bytes) or network.now < since:
+    def tap(port, payload):
+        attachment, far = port.attachment, port.peer.attachment
+        if not isinstance(payload, bytes) or network.now < since:
             return
-        labels, packet = parts(cargo)
+        labels, packet = parts(payload)
         packet = packet[20:] if packet[9] == 4 else packet
         tree = str(IPv4Address(packet[12:16])), str(IPv4Address(packet[16:20]))
-        kinds = [topology.nodes[each.node].kind for each in (port, far)]
-        if port.role == "edge" and kinds == [Kind.LAN, Kind.LSR]:
+        kinds = [topology.nodes[each.node].kind for each in (attachment, far)]
+        if attachment.role == "edge" and kinds == [NodeKind.LAN, NodeKind.LSR]:
             return
-        side = int(port.link.a.node != port.node)
-        copies[tree].add((topology.links.index(port.link), side, tuple(each[0] for each in labels)))
+        side = int(attachment.link.a.node != attachment.node)
+        copies[tree].add(
+            (topology.links.index(attachment.link), side, tuple(each[0] for each in labels))
+        )
 
     network.taps.append(tap)
-    act_out(script, network)
+    run_events(script, network)
     return copies
 
 
@@ -162,7 +164,7 @@ def test_uneven_packets_are_rounded_past_their_limit_and_a_note_says_so(monkeypa
     network = casting(from_sketch("src-r1-h1"), scenario)
 
     def runs_toward_h1():
-        film = replay.record(*network, 1)
+        film = replay.record_replay(*network, 1)
         [stream] = film["pool"][film["crossings"]]["239.1.1.1 1 0"]
         return len(stream["runs"]), sum(run[2] for run in stream["runs"]), film["limits"]
 
@@ -184,9 +186,9 @@ def test_the_limits(monkeypatch):
 
     monkeypatch.setattr(replay, "MAX_CHANGES", 0)
     monkeypatch.setattr(replay, "MAX_EVENTS", 5)
-    film = replay.record(*network, 1)
+    film = replay.record_replay(*network, 1)
     assert (len(film["events"]), len(film["frames"]), len(film["notes"])) == (5, 3, 2)
 
     monkeypatch.setattr(replay, "MAX_BYTES", 1000)
     with pytest.raises(BadInput, match="the replay is over the limit"):
-        replay.record(*network, 1)
+        replay.record_replay(*network, 1)

@@ -13,14 +13,14 @@ from pathlib import Path
 from subprocess import PIPE, Popen
 from typing import BinaryIO, cast
 
-from lsrd.cli.arguments import between, duration
-from lsrd.cli.lab.choice import add_lab, chosen_lab
-from lsrd.cli.output import printable, written
+from lsrd.captures.writer import PcapngWriter
+from lsrd.cli.arguments import duration, number_between
+from lsrd.cli.lab.options import add_lab, chosen_lab
+from lsrd.cli.output import output_file, printable
 from lsrd.cli.wireshark import dissector
 from lsrd.errors import BadInput, Failure
-from lsrd.lab.capture import Frame, Tap, Taps
-from lsrd.lab.registry import Record
-from lsrd.pcapng import PcapngWriter
+from lsrd.lab.capture import CapturedFrame, Tap, TapSockets
+from lsrd.lab.registry import LabRecord
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -33,7 +33,9 @@ def configure(parser: ArgumentParser) -> None:
         "-w", "--write", metavar="FILE", help="as pcapng; - for stdout (default: a line a frame)"
     )
     where.add_argument("--wireshark", action="store_true", help="watch it live in Wireshark")
-    parser.add_argument("-c", "--count", type=between(1, 2**32), metavar="N", help="of frames")
+    parser.add_argument(
+        "-c", "--count", type=number_between(1, 2**32), metavar="N", help="of frames"
+    )
     parser.add_argument(
         "-t", "--time", type=duration, default=inf, help="stop after this long (default: at Ctrl-C)"
     )
@@ -44,19 +46,19 @@ def run(args: Namespace) -> int:
         raise BadInput("name a link by its two nodes")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     lab = chosen_lab(args)
-    with closing(lab.connect()) as keeper:
-        chosen = [Tap(*each) for each in keeper.call("taps", ends=[args.ends])]
+    with closing(lab.connect()) as supervisor:
+        chosen = [Tap(*each) for each in supervisor.call("taps", ends=[args.ends])]
     if args.wireshark:
         _show_in_wireshark(args, lab, chosen)
     elif args.write == "-":
         _capture(args, lab, chosen, sys.stdout.buffer)
     else:
-        with written(args.write and Path(args.write)) as file:
+        with output_file(args.write and Path(args.write)) as file:
             _capture(args, lab, chosen, file)
     return 0
 
 
-def _show_in_wireshark(args: Namespace, lab: Record, chosen: list[Tap]) -> None:
+def _show_in_wireshark(args: Namespace, lab: LabRecord, chosen: list[Tap]) -> None:
     """It starts before this process enters the lab, where no display is, and outlives Ctrl-C."""
     words = ["wireshark", "-X", f"lua_script:{dissector()}", "-k", "-i", "-"]
     try:
@@ -77,17 +79,17 @@ def _show_in_wireshark(args: Namespace, lab: Record, chosen: list[Tap]) -> None:
 
 def _capture(
     args: Namespace,
-    lab: Record,
+    lab: LabRecord,
     chosen: list[Tap],
     file: BinaryIO | None,
     unwatched: Callable[[], bool] = lambda: False,
 ) -> None:
-    from lsrd.lab.visit import Visit
+    from lsrd.lab.nsenter import LabClient
 
-    visit, count = Visit(lab), 0
-    with closing(Taps(chosen, visit.inside)) as taps:
+    visit, count = LabClient(lab), 0
+    with closing(TapSockets(chosen, visit.inside)) as taps:
         keep = _writer(file, taps.links) if file else _printer()
-        frames = _frames(taps, args.time, lambda: visit.keeper.stirs() or unwatched())
+        frames = _frames(taps, args.time, lambda: visit.supervisor.is_readable() or unwatched())
         with suppress(KeyboardInterrupt):
             print(printable(f"capturing {', '.join(taps.links)}"), file=sys.stderr, flush=True)
             for frame in islice(frames, args.count):
@@ -96,28 +98,30 @@ def _capture(
         print(f"{count} frames; {taps.dropped()} came too fast to keep", file=sys.stderr)
 
 
-def _frames(taps: Taps, seconds: float, is_over: Callable[[], bool]) -> Iterator[Frame]:
+def _frames(
+    taps: TapSockets, seconds: float, is_over: Callable[[], bool]
+) -> Iterator[CapturedFrame]:
     deadline = time.monotonic() + seconds
     while (left := deadline - time.monotonic()) > 0 and not is_over():
         taps.wait(min(left, 0.1))
         yield from taps.read()
 
 
-def _writer(file: BinaryIO, links: list[str]) -> Callable[[Frame], None]:
+def _writer(file: BinaryIO, links: list[str]) -> Callable[[CapturedFrame], None]:
     writer = PcapngWriter(file, links)
     file.flush()
 
-    def write(frame: Frame) -> None:
+    def write(frame: CapturedFrame) -> None:
         writer.write(frame.link, frame.time, frame.data)
         file.flush()
 
     return write
 
 
-def _printer() -> Callable[[Frame], None]:
-    from lsrd.dissect import dissect, summary
+def _printer() -> Callable[[CapturedFrame], None]:
+    from lsrd.router.wire.dissect import dissect, summary
 
-    def show(frame: Frame) -> None:
+    def show(frame: CapturedFrame) -> None:
         when = datetime.fromtimestamp(frame.time).time().isoformat("milliseconds")
         line = f"{when} {frame.sender} > {frame.receiver}: {summary(dissect(frame.data))}"
         print(printable(line), flush=True)

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from lsrd.cli.lab.choice import add_lab, chosen_lab
+from lsrd.cli.lab.options import add_lab, chosen_lab
 from lsrd.lab import registry
 
 

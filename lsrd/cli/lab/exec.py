@@ -3,7 +3,7 @@
 import os
 from argparse import REMAINDER, ArgumentParser, Namespace
 
-from lsrd.cli.lab.choice import add_lab, chosen_lab
+from lsrd.cli.lab.options import add_lab, chosen_lab
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -13,7 +13,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from lsrd.lab.visit import Visit
+    from lsrd.lab.nsenter import LabClient
 
     words = args.words[1:] if args.words[:1] == ["--"] else args.words
-    Visit(chosen_lab(args)).become(args.node, words or [os.environ.get("SHELL", "/bin/sh")])
+    LabClient(chosen_lab(args)).become(args.node, words or [os.environ.get("SHELL", "/bin/sh")])

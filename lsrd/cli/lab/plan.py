@@ -3,9 +3,9 @@
 import json
 from argparse import ArgumentParser, Namespace
 
-from lsrd.cli.lab.choice import add_dataplane, add_ipv6, add_routing, defaults
+from lsrd.cli.lab.options import add_dataplane, add_ipv6, add_routing, config_defaults
 from lsrd.cli.output import print_json, print_table, printable
-from lsrd.cli.topologies import add_topology, print_notes
+from lsrd.cli.scenarios import add_topology, print_notes
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -17,14 +17,14 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from lsrd.lab.planned import plan_of
-    from lsrd.topology.ipv6 import as_a_lab
-    from lsrd.topology.ospf import routed_by
+    from lsrd.lab.plan_report import plan_report
+    from lsrd.topology.ipv6 import with_lab_ipv6
+    from lsrd.topology.ospf import with_routing
     from lsrd.topology.plan import Plan
     from lsrd.topology.read import read_topology
 
-    topology = routed_by(read_topology(args.topology, args.hosts), args.routing)
-    plan = plan_of(Plan(as_a_lab(topology, args.ipv6)), defaults(args))
+    topology = with_routing(read_topology(args.topology, args.hosts), args.routing)
+    plan = plan_report(Plan(with_lab_ipv6(topology, args.ipv6)), config_defaults(args))
     print_notes(plan["notes"])
     if args.json:
         print_json(plan)

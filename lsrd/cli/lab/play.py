@@ -4,8 +4,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from lsrd.cli.lab.choice import add_dataplane, add_lab, add_routing, chosen_lab, defaults
-from lsrd.cli.topologies import add_scenario, add_topology, choices, print_notes, print_result
+from lsrd.cli.lab.options import add_dataplane, add_lab, add_routing, chosen_lab, config_defaults
+from lsrd.cli.scenarios import add_scenario, add_topology, print_notes, print_result, setup_options
 from lsrd.config.document import parse_document, read_text
 from lsrd.errors import BadInput
 
@@ -55,14 +55,14 @@ def _is_a_scenario(source: str) -> bool:
 
 def _in_a_new_lab(source: str, scenario: Path | None, args: Namespace) -> dict[str, Any]:
     from lsrd.lab.lab import Lab
+    from lsrd.lab.live_network import play_live
     from lsrd.lab.privilege import gain_privilege
-    from lsrd.lab.stage import play_live
-    from lsrd.scenario.casting import cast
-    from lsrd.topology.ospf import routed_by
+    from lsrd.scenario.setup import set_up_run
+    from lsrd.topology.ospf import with_routing
     from lsrd.topology.plan import Plan
 
-    topology, script = cast(source, scenario, **choices(args))
-    lab = Lab(Plan(routed_by(topology, args.routing)), defaults(args))
+    topology, script = set_up_run(source, scenario, **setup_options(args))
+    lab = Lab(Plan(with_routing(topology, args.routing)), config_defaults(args))
     gain_privilege()
     with lab:
         lab.wait_ready()

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from lsrd.cli.lab.choice import add_lab, chosen_lab
+from lsrd.cli.lab.options import add_lab, chosen_lab
 from lsrd.cli.output import print_fields, print_json, print_table, printable
 
 

@@ -5,9 +5,9 @@ import signal
 import sys
 from argparse import ArgumentParser, Namespace
 
-from lsrd.cli.lab.choice import add_dataplane, add_ipv6, add_routing, defaults
+from lsrd.cli.lab.options import add_dataplane, add_ipv6, add_routing, config_defaults
 from lsrd.cli.lab.status import print_status
-from lsrd.cli.topologies import add_topology, print_notes
+from lsrd.cli.scenarios import add_topology, print_notes
 from lsrd.errors import Failure
 
 
@@ -34,23 +34,23 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from lsrd.lab.keeper import bring_up
-    from lsrd.lab.registry import Record
-    from lsrd.topology.ipv6 import as_a_lab
-    from lsrd.topology.ospf import routed_by
+    from lsrd.lab.registry import LabRecord
+    from lsrd.lab.supervisor import bring_up
+    from lsrd.topology.ipv6 import with_lab_ipv6
+    from lsrd.topology.ospf import with_routing
     from lsrd.topology.plan import Plan
     from lsrd.topology.read import read_topology
 
-    topology = routed_by(read_topology(args.topology, args.hosts), args.routing)
-    plan = Plan(as_a_lab(topology, args.ipv6))
+    topology = with_routing(read_topology(args.topology, args.hosts), args.routing)
+    plan = Plan(with_lab_ipv6(topology, args.ipv6))
     print_notes(plan.notes)
     fate = "will be run" if args.run_exec else "not run without --run-exec"
     print_notes(f"{n.name}: {fate}: {line}" for n in plan.nodes.values() for line in n.commands)
-    record = Record.named(args.name or plan.topology.name)
+    record = LabRecord.named(args.name or plan.topology.name)
     if args.foreground:
         for number in signal.SIGTERM, signal.SIGHUP:
             signal.signal(number, signal.default_int_handler)
-    status = bring_up(plan, record, defaults(args), args.run_exec, args.mqtt)
+    status = bring_up(plan, record, config_defaults(args), args.run_exec, args.mqtt)
     try:
         print_status(status, args.json)
         if args.foreground:

@@ -14,7 +14,7 @@ from lsrd.dataplane.ebpf.slots import Slots
 from lsrd.forwarding import compiled
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import POPS, Action, Entry, InBranch, Label, Port, Prefix, Role, TreeId
-from lsrd.forwarding.plane import Counters, Limits
+from lsrd.forwarding.plane import Counters, PlaneLimits
 
 log = logging.getLogger("lsrd.dataplane")
 
@@ -37,7 +37,7 @@ _RESTING_COUNTERS = 4096
 _LEAST_COMPLAINTS = 512
 
 
-def load(limits: Limits) -> Program:
+def load(limits: PlaneLimits) -> Program:
     heads = dict.fromkeys(["labels", "flows", "prefixes"], limits.entries)
     arrays = {"branches": limits.branches, "counters": _counters(limits)}
     return Program(heads | arrays | {"complaints": max(limits.entries // 16, _LEAST_COMPLAINTS)})
@@ -47,7 +47,7 @@ def shared_in(array: Map) -> layout.Shared:
     return layout.Shared.from_buffer(array.memory(ctypes.sizeof(layout.Shared)))
 
 
-def _counters(limits: Limits) -> int:
+def _counters(limits: PlaneLimits) -> int:
     return limits.entries + _RESTING_COUNTERS  # removed entries keep theirs for a moment
 
 
@@ -62,7 +62,7 @@ class _Installed:
 class Maps:
     """An entry for which the kernel has no room sends its packets up, to be forwarded slowly."""
 
-    def __init__(self, program: Program, clock: Clock, limits: Limits) -> None:
+    def __init__(self, program: Program, clock: Clock, limits: PlaneLimits) -> None:
         names = "ports", "sources", "labels", "flows", "prefixes"
         self._maps = {name: program[name] for name in names}
         self.shared = shared_in(program["shared"])
@@ -82,9 +82,9 @@ class Maps:
         self._shaped: Collection[str] = ()
         self._warned = False
         self._renewal = Timer(clock, self._renew)
-        self.outlive(LEAST_TABLE_LEASE)
+        self.set_table_lease(LEAST_TABLE_LEASE)
 
-    def outlive(self, seconds: float) -> None:
+    def set_table_lease(self, seconds: float) -> None:
         self._table_lease = max(seconds, LEAST_TABLE_LEASE)
         self._renew()
 
@@ -227,7 +227,7 @@ class Maps:
         branch = layout.Branch(index, destination=way.mac or b"", has_mac=bool(way.mac))
         return layout.BRANCH.pack(*branch)
 
-    def _out_branch(self, copy: compiled.Copy) -> bytes:
+    def _out_branch(self, copy: compiled.CompiledBranch) -> bytes:
         port = copy.port
         branch = layout.Branch(
             ifindex=port.index,
@@ -244,7 +244,7 @@ class Maps:
         return layout.BRANCH.pack(*branch)
 
 
-def _room(copy: compiled.Copy) -> int:
+def _room(copy: compiled.CompiledBranch) -> int:
     return min(max(0, copy.room), layout.MOST_ROOM)
 
 
@@ -254,7 +254,7 @@ def _flags(entry: Entry) -> int:
         | entry.split_horizon * layout.SPLIT_HORIZON
         | compiled.spares_the_source(entry) * layout.SPARES_THE_SOURCE
         | entry.is_leased * layout.LEASED
-        | entry.is_an_end * layout.IS_AN_END
+        | entry.is_leaf * layout.IS_AN_END
         | any(not each.mac for each in entry.branches) * layout.USES_GROUP_MAC
         | any(not each.labels for each in entry.branches) * layout.SOME_PLAIN
         | compiled.is_egress(entry) * layout.ALL_PLAIN

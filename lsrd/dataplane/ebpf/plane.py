@@ -9,17 +9,17 @@ from typing import NamedTuple, Self
 
 from lsrd.dataplane import filters, sockets
 from lsrd.dataplane.ebpf import hooks, layout, maps
-from lsrd.dataplane.ebpf.remains import Remains, read_remains
+from lsrd.dataplane.ebpf.stale import StaleTable, read_stale_table
 from lsrd.dataplane.ebpf.tcx import TcxLinks
+from lsrd.dataplane.kernel_stack import KernelStack
 from lsrd.dataplane.links import Links
 from lsrd.dataplane.sockets import PacketSocket
-from lsrd.dataplane.stack import KernelStack
 from lsrd.dataplane.watch import Watch
 from lsrd.errors import Failure
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Entry, Port, Prefix, Role, TreeId
 from lsrd.forwarding.forwarder import Forwarder
-from lsrd.forwarding.plane import Counters, Limits, Listener
+from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener
 
 log = logging.getLogger("lsrd.dataplane")
 
@@ -36,7 +36,7 @@ class EbpfPlane:
     outlives_its_daemon = True
 
     @classmethod
-    async def open(cls, listener: Listener, limits: Limits) -> Self:
+    async def open(cls, listener: PlaneListener, limits: PlaneLimits) -> Self:
         plane = cls(listener, limits)
         try:
             await plane._take_over()
@@ -48,7 +48,7 @@ class EbpfPlane:
         plane._watch = Watch(plane._mend, hooks.PRIORITY)
         return plane
 
-    def __init__(self, listener: Listener, limits: Limits) -> None:
+    def __init__(self, listener: PlaneListener, limits: PlaneLimits) -> None:
         loop = asyncio.get_running_loop()
         self._program = maps.load(limits)
         self._kernel = maps.Maps(self._program, loop, limits)
@@ -64,16 +64,16 @@ class EbpfPlane:
         self._watch: Watch | None = None
         self._queues: list[PacketSocket] = []
         self._last_read = 0
-        self._remains = Remains()
+        self._remains = StaleTable()
         self._still_old: dict[int, str | None] = {}
         """The interfaces where an earlier daemon's program runs, and their names in its table."""
 
     @property
-    def left_behind(self) -> Sequence[Entry]:
+    def stale_entries(self) -> Sequence[Entry]:
         return self._remains.entries
 
     async def finish_takeover(self) -> None:
-        self._remains = Remains()
+        self._remains = StaleTable()
         async with self._changing:
             while self._still_old:
                 index, name = self._still_old.popitem()
@@ -113,14 +113,14 @@ class EbpfPlane:
         self._kernel.set_shaped(interfaces)
 
     async def close(self) -> None:
-        await self.leave()
+        await self.close_for_restart()
         await self.finish_takeover()
         while self._hooked:
             await hooks.unhook(self._hooked.popitem()[1].port.index)
         with suppress(OSError):  # it is not ours to delete
             await hooks.close_hatch()
 
-    async def leave(self) -> None:
+    async def close_for_restart(self) -> None:
         """What is attached goes on as it is now: later changes to the table do not reach it."""
         async with self._changing:
             self._tcx.close()
@@ -149,8 +149,8 @@ class EbpfPlane:
     def lease(self, interface: str, seconds: float | None) -> None:
         self._kernel.lease(interface, seconds)
 
-    def outlive(self, seconds: float) -> None:
-        self._kernel.outlive(seconds)
+    def set_table_lease(self, seconds: float) -> None:
+        self._kernel.set_table_lease(seconds)
 
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
         self._python.set_sources(sources)
@@ -183,7 +183,7 @@ class EbpfPlane:
             return
         programs = await hooks.hooked_programs()
         await hooks.close_hatch()  # whose marks would mean other ports to us
-        self._remains = read_remains(max(programs.values(), default=0))
+        self._remains = read_stale_table(max(programs.values(), default=0))
         self._still_old = dict.fromkeys(programs)
         for port in self._remains.ports:
             self._still_old[port.index] = port.name

@@ -8,15 +8,15 @@ from statistics import fmean
 from typing import Any
 
 from lsrd import traffic
-from lsrd.config.reader import merged
+from lsrd.config.reader import merge_configs
 from lsrd.experiments import networks
 from lsrd.experiments.footprint import footprint_of
 from lsrd.experiments.study import Row
 from lsrd.experiments.timers import QUIET_SERVICES, with_static_blac, without_refreshes
 from lsrd.forwarding.entry import Flow
-from lsrd.protocols.blac.messages import Assignment, Request
+from lsrd.services.blac.messages import Assignment, Request
+from lsrd.sim.links import Payload, VirtualPort
 from lsrd.sim.network import Network
-from lsrd.sim.wires import Cargo, Jack
 
 DELAY = 0.005
 DEGREE = 4
@@ -40,7 +40,9 @@ def _network(
 
 
 def _with(**blac: object) -> dict[str, Any]:
-    return merged(_STATIC, {"blac": {key.replace("_", "-"): each for key, each in blac.items()}})
+    return merge_configs(
+        _STATIC, {"blac": {key.replace("_", "-"): each for key, each in blac.items()}}
+    )
 
 
 def _rows(net: Network, table: str) -> list[Row]:
@@ -72,14 +74,14 @@ def state(mode: str, seed: int, nodes: int, densities: list[int]) -> Tables:
 
 
 def batching(delayed_ms: int, seed: int, nodes: int) -> Tables:
-    from lsrd import wire  # the other runs need no Scapy
+    from lsrd.router import wire  # the other runs need no Scapy
 
     net, hosts = _network(nodes, seed, _with(delayed_response=f"{delayed_ms}ms"))
     sizes = []
 
-    def see(jack: Jack, cargo: Cargo) -> None:
-        if not isinstance(cargo, bytes) and isinstance(cargo.message, Assignment):
-            sizes.append(len(wire.encode(cargo.message, cargo.source, cargo.destination)))
+    def see(port: VirtualPort, payload: Payload) -> None:
+        if not isinstance(payload, bytes) and isinstance(payload.message, Assignment):
+            sizes.append(len(wire.encode(payload.message, payload.source, payload.destination)))
 
     net.taps.append(see)
     members = [net.join(hosts[0], _FIRST_GROUP + number) for number in range(BURST)]
@@ -145,9 +147,9 @@ def requests(alpha: float, loss: int, seed: int, nodes: int, streams: int) -> Ta
     ingress = max(net.routers, key=lambda name: net.routing.metric(name, blac) or 0)
     host, sent, waits = f"h{ingress[1:]}", Counter[str](), []
 
-    def see(jack: Jack, cargo: Cargo) -> None:
-        if not isinstance(cargo, bytes) and isinstance(cargo.message, Request):
-            sent[jack.attachment.node] += len(cargo.message.bindings)
+    def see(port: VirtualPort, payload: Payload) -> None:
+        if not isinstance(payload, bytes) and isinstance(payload.message, Request):
+            sent[port.attachment.node] += len(payload.message.bindings)
 
     net.taps.append(see)
     net.set_loss(loss / 100)

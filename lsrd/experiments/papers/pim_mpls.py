@@ -6,10 +6,10 @@ from random import Random
 
 from lsrd.experiments.study import Claim, Plot, Row, Study, Tables, grid
 from lsrd.forwarding import ipv4, mpls
-from lsrd.protocols.joins.messages import JoinPrune
+from lsrd.sim.links import Payload, VirtualPort
 from lsrd.sim.network import Network
-from lsrd.sim.wires import Cargo, Jack
 from lsrd.topology.sketch import from_sketch
+from lsrd.trees.joins.messages import JoinPrune
 
 SKETCH = "src-r5-r4-r3 r3-r0-h0 r3-r1-h1 r3-r2-h2"
 GROUP = IPv4Address("232.0.0.8")
@@ -34,13 +34,13 @@ def example(seed: int) -> dict[str, list[Row]]:
     start, timeline = net.now, list[Row]()
     carried, signalled = Counter[tuple[str, int]](), list[float]()
 
-    def see(jack: Jack, cargo: Cargo) -> None:
-        if not isinstance(cargo, bytes):
-            signalled.extend([net.now - start] * isinstance(cargo.message, JoinPrune))
-        elif (jack.attachment.node, jack.peer.attachment.node) == ("r4", "r3"):
-            ip = mpls.end_of_stack(cargo) or mpls.ETHERNET
-            kind = "unicast" if ipv4.is_unicast(cargo[ip + 16 : ip + 20]) else "multicast"
-            carried[kind, int((net.now - start) / BIN)] += len(cargo)
+    def see(port: VirtualPort, payload: Payload) -> None:
+        if not isinstance(payload, bytes):
+            signalled.extend([net.now - start] * isinstance(payload.message, JoinPrune))
+        elif (port.attachment.node, port.peer.attachment.node) == ("r4", "r3"):
+            ip = mpls.end_of_stack(payload) or mpls.ETHERNET
+            kind = "unicast" if ipv4.is_unicast(payload[ip + 16 : ip + 20]) else "multicast"
+            carried[kind, int((net.now - start) / BIN)] += len(payload)
 
     def at(time: float, event: str) -> None:
         net.run(max(0.0, start + time - net.now))
@@ -88,7 +88,7 @@ _TRAFFIC = {"total": ("unicast", "multicast"), "unicast": ("unicast",), "multica
 
 
 def _dump(net: Network, router: str) -> list[Row]:
-    far_ends = {name: jack.peer.attachment.node[1:] for name, jack in net.jacks[router].items()}
+    far_ends = {name: port.peer.attachment.node[1:] for name, port in net.ports[router].items()}
     ids = {f"{address}/32" for address in net.plan.router_ids.values()}
     lib = [row for row in net.show(router, "lib") if row["owner"] == "ssm" or row["fec"] in ids]
     return [

@@ -13,10 +13,10 @@ from pathlib import Path
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 
 from lsrd.errors import BadInput, Failure
-from lsrd.lab.container.children import Children
-from lsrd.lab.container.links import Links
-from lsrd.lab.container.routes import fence
-from lsrd.lab.container.source import BadConfig, Setup, Source
+from lsrd.lab.container.daemons import ContainerDaemons
+from lsrd.lab.container.interfaces import InterfaceMonitor
+from lsrd.lab.container.routes import add_unreachable_routes
+from lsrd.lab.container.setup import BadConfig, NodeSetup, SetupReader
 from lsrd.lab.frr.kernel import frr_limits
 from lsrd.lab.frr.router import FrrRouter
 from lsrd.lab.frr.routers import require_frr
@@ -24,9 +24,9 @@ from lsrd.lab.namespace import Namespace
 from lsrd.lab.privilege import has_privilege
 from lsrd.lab.routes import StaticRoutes
 from lsrd.lab.wiring import Wiring
-from lsrd.topology.model import Kind
-from lsrd.topology.names import listed
-from lsrd.topology.ospf import Ospf
+from lsrd.topology.model import NodeKind
+from lsrd.topology.names import join_names
+from lsrd.topology.ospf import OspfRoutes
 
 log = logging.getLogger("lsrd.container")
 
@@ -41,7 +41,7 @@ class Container:
 
     def __init__(
         self,
-        source: Source,
+        source: SetupReader,
         directory: Path,
         under_containerlab: bool,
         print_notes: Callable[[Iterable[str]], None],
@@ -59,7 +59,7 @@ class Container:
             signal.signal(number, self._stop)  # raising would cut pyroute2 short in a request
         try:
             while setup := self._read_until_right():
-                with closing(Links(setup.plan.interfaces[self._name])) as links:
+                with closing(InterfaceMonitor(setup.plan.interfaces[self._name])) as links:
                     if self._wait_for_links(setup, links):
                         self._run(setup, links)
         except self._survives as failure:
@@ -71,7 +71,7 @@ class Container:
     def _stop(self, *_: object) -> None:
         self._is_stopping = True
 
-    def _read_until_right(self) -> Setup | None:
+    def _read_until_right(self) -> NodeSetup | None:
         """None if the container is stopped first."""
         told = None
         while not self._is_stopping:
@@ -88,7 +88,7 @@ class Container:
                 time.sleep(_MOMENT)
         return None
 
-    def _wait_for_links(self, setup: Setup, links: Links) -> bool:
+    def _wait_for_links(self, setup: NodeSetup, links: InterfaceMonitor) -> bool:
         """False if the files change first, or the container is stopped.
 
         containerlab brings an interface up last, after giving it its name and its MAC.
@@ -100,19 +100,19 @@ class Container:
         told = None
         while not self._is_stopping:
             links.rename()
-            missing = sorted(setup.plan.interfaces[self._name].keys() - links.having(IFF_UP))
+            missing = sorted(setup.plan.interfaces[self._name].keys() - links.with_flag(IFF_UP))
             if not missing:
                 return True
             if missing != told:
-                log.info("%s waits for %s", self._name, listed(told := missing))
+                log.info("%s waits for %s", self._name, join_names(told := missing))
             while not links.change(_MOMENT) and not self._is_stopping:
                 if self._source.has_changed():
                     return False
         return False
 
-    def _run(self, setup: Setup, links: Links) -> None:
+    def _run(self, setup: NodeSetup, links: InterfaceMonitor) -> None:
         node = _Node(setup, links)
-        with closing(Children()) as children:
+        with closing(ContainerDaemons()) as children:
             node.start(self._directory, children)
             log.info("%s is set up", self._name)
             self._report_unplanned(links)
@@ -124,14 +124,14 @@ class Container:
                     self._report_changes(setup)
                 children.report_ends()
 
-    def _report_unplanned(self, links: Links) -> None:
+    def _report_unplanned(self, links: InterfaceMonitor) -> None:
         unplanned = links.unplanned()
         for name in sorted(unplanned - self._unplanned):
             why = f"{self._source.path} did not have that link when the node started"
             log.warning("%s does not use %s, since %s; %s", self._name, name, why, _REDEPLOY)
         self._unplanned = unplanned
 
-    def _report_changes(self, running: Setup) -> None:
+    def _report_changes(self, running: NodeSetup) -> None:
         """The node does not follow the files: one added link may renumber the whole lab, and
         nothing tells a container whether an edit has been deployed."""
         try:
@@ -147,22 +147,22 @@ class Container:
 class _Node:
     """Keeps the container's network namespace as the setup says."""
 
-    def __init__(self, setup: Setup, links: Links) -> None:
+    def __init__(self, setup: NodeSetup, links: InterfaceMonitor) -> None:
         self._setup, self._links = setup, links
         self._interfaces = setup.plan.interfaces[setup.node]
-        self._static = Ospf(setup.plan).static(setup.node, setup.table)
+        self._static = OspfRoutes(setup.plan).static(setup.node, setup.table)
         self._wiring = Wiring(setup.plan)
         self._namespace = self._wiring.namespaces[setup.node] = Namespace.current()
         self._routes = StaticRoutes(setup.node, self._namespace)
         self._adopted: dict[str, int] = {}
         """The index that each interface had when it was set up."""
 
-    def start(self, directory: Path, children: Children) -> None:
+    def start(self, directory: Path, children: ContainerDaemons) -> None:
         plan, node = self._setup.plan, self._setup.node
-        self._adopt(self._links.having(IFF_UP))
+        self._adopt(self._links.with_flag(IFF_UP))
         _warn_of(self._wiring.notes[node])
-        _warn_of(frr_limits([node] if plan.nodes[node].kind is Kind.FRR else []))
-        fence(self._setup.table)
+        _warn_of(frr_limits([node] if plan.nodes[node].kind is NodeKind.FRR else []))
+        add_unreachable_routes(self._setup.table)
         self._route()
         try:
             directory.mkdir(parents=True, exist_ok=True)
@@ -178,7 +178,7 @@ class _Node:
     def follow_links(self) -> None:
         try:
             self._links.rename()
-            if new := dict(self._links.having(IFF_UP).items() - self._adopted.items()):
+            if new := dict(self._links.with_flag(IFF_UP).items() - self._adopted.items()):
                 self._adopt(new)
             self._route()
         except Failure as failure:  # a link has changed meanwhile, so this will run again
@@ -190,8 +190,8 @@ class _Node:
 
     def _route(self) -> None:
         for name in self._interfaces:
-            self._routes.doubt(name)
-        down = self._interfaces.keys() - self._links.having(IFF_LOWER_UP)
+            self._routes.invalidate(name)
+        down = self._interfaces.keys() - self._links.with_flag(IFF_LOWER_UP)
         self._routes.write(self._static, down)
 
 

@@ -5,9 +5,9 @@ from ipaddress import IPv4Network
 
 from pyroute2 import IPRoute
 
+from lsrd.core.host import NextHop
 from lsrd.forwarding.entry import Prefix
-from lsrd.protocols.host import NextHop
-from lsrd.topology.addresses import ipv4
+from lsrd.topology.addresses import only_ipv4
 from lsrd.topology.ipv6 import routable
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import DEFAULT, IPV6_DEFAULT, Routing, Table
@@ -31,7 +31,7 @@ def container_table(plan: Plan, node: str) -> Table:
     return {p: h for p, h in narrower.items() if routing.next_hops(node, p[0]) == default} | table
 
 
-def fence(prefixes: Iterable[Prefix]) -> None:
+def add_unreachable_routes(prefixes: Iterable[Prefix]) -> None:
     """While the lab has no way to these, their packets must not leave by the management network."""
     with IPRoute(groups=0) as netlink:
         for prefix in prefixes:
@@ -41,7 +41,7 @@ def fence(prefixes: Iterable[Prefix]) -> None:
 
 def _prefixes(plan: Plan) -> Iterable[Prefix]:
     for node, interfaces in plan.interfaces.items():
-        yield from (IPv4Network(a.ip) for a in ipv4(plan.loopbacks(node)) if not a.is_loopback)
+        yield from (IPv4Network(a.ip) for a in only_ipv4(plan.loopbacks(node)) if not a.is_loopback)
         yield from (address.network for each in interfaces.values() for address in each.addresses)
 
 

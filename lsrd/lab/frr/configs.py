@@ -6,8 +6,8 @@ from pathlib import Path
 
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Role
-from lsrd.topology.addresses import ipv4
-from lsrd.topology.model import Kind
+from lsrd.topology.addresses import only_ipv4
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Attachment, Plan
 
 MPLS_SYSCTLS = Path("/proc/sys/net/mpls")
@@ -22,7 +22,7 @@ def frr_configs(plan: Plan, node: str) -> dict[str, str]:
     sections: dict[str, Iterable[str]] = {}
     if plan.nodes[node].ospf:
         sections["ospfd"] = _ospf(plan, node)
-    if plan.nodes[node].kind is Kind.FRR:
+    if plan.nodes[node].kind is NodeKind.FRR:
         sections |= {"ldpd": _ldp(plan, node), "pimd": _pim(plan, node)}
     if not sections:
         return {}
@@ -42,7 +42,7 @@ def filters_labels(plan: Plan, node: str) -> bool:
     That takes an access list, which ldpd is better without (see `FrrRouter.command`). A router at
     the end of a branch needs none, since only packets for its own prefixes are sent to it.
     """
-    if MPLS_SYSCTLS.exists() or plan.nodes[node].kind is not Kind.FRR:
+    if MPLS_SYSCTLS.exists() or plan.nodes[node].kind is not NodeKind.FRR:
         return False
     core = [each for each in plan.interfaces[node].values() if each.role is Role.CORE]
     beyond = (
@@ -91,7 +91,10 @@ def _ldp(plan: Plan, node: str) -> Iterator[str]:
     family = [f"discovery transport-address {router_id}"]
     if filters_labels(plan, node):
         # Whatever came with a label would be lost. For its own prefixes it asks for none.
-        own = [*ipv4(plan.loopbacks(node)), *(a for each in interfaces for a in each.addresses)]
+        own = [
+            *only_ipv4(plan.loopbacks(node)),
+            *(a for each in interfaces for a in each.addresses),
+        ]
         for prefix in dict.fromkeys(address.network for address in own):
             yield f"access-list own permit {prefix} exact-match"
         family.append("label local advertise for own")

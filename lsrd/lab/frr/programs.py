@@ -19,16 +19,16 @@ _ACCOUNTS = {
 }
 
 
-def frr_obstacle() -> str | None:
+def frr_install_problem() -> str | None:
     """Why FRR cannot run here, with the fix."""
     if missing := [daemon for daemon in DAEMONS if not _find(daemon)]:
         return f"there is no {missing[0]} in {_HOMES[0]}; install the package frr"
     return None
 
 
-def see_files_of(folder: Path) -> None:
+def mount_frr_files(folder: Path) -> None:
     """Put a node's configs and sockets where FRR's programs look, for this process alone."""
-    syscalls.own_mounts()
+    syscalls.unshare_mounts()
     handle = os.open(folder, os.O_RDONLY)  # its path may be about to be covered
     try:
         # The folder is missing until the machine's FRR has run. A link will not do either, since
@@ -42,11 +42,11 @@ def see_files_of(folder: Path) -> None:
         os.close(handle)
 
 
-def become(daemon: str, folder: Path) -> NoReturn:
+def exec_frr_daemon(daemon: str, folder: Path) -> NoReturn:
     """Replace this process with a daemon that stays in the foreground and logs in `folder`."""
     program = str(_find(daemon))
     try:
-        see_files_of(folder)
+        mount_frr_files(folder)
         apparmor.log_as(_CONFIGS / f"{daemon}.log", f"frr/{daemon}.log")
         syscalls.mount("tmpfs", "/var/tmp", "tmpfs")  # where it keeps buffers for its log
         for name, text in _ACCOUNTS.items():

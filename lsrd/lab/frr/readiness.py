@@ -7,12 +7,12 @@ from itertools import permutations
 from lsrd.forwarding.entry import Role
 from lsrd.lab.frr.router import FrrRouter
 from lsrd.topology.model import Link
-from lsrd.topology.ospf import Ospf
+from lsrd.topology.ospf import OspfRoutes
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.routing import Routing, Table
 
 
-def frr_shortfalls(
+def frr_not_ready_reasons(
     plan: Plan,
     routers: Mapping[str, FrrRouter],
     cut: Collection[Link],
@@ -20,12 +20,12 @@ def frr_shortfalls(
     lsrs: Collection[str],
 ) -> Iterator[str]:
     """What is still missing. `lsrs` are the routers where lsrd runs."""
-    ospf = Ospf(plan, cut, off)
+    ospf = OspfRoutes(plan, cut, off)
     for node, router in routers.items():
         if "ospfd" in router.started:
             yield from _wrong_routes(plan, router, ospf.learnt(node))
     with_pimd = {node: router for node, router in routers.items() if "pimd" in router.started}
-    for wire in Routing(plan, cut, off).wires():
+    for wire in Routing(plan, cut, off).live_segments():
         speakers = [each for each in wire if each.node in with_pimd or each.node in lsrs]
         for near, far in permutations(speakers, 2):
             if near.node in with_pimd and not _hears(with_pimd[near.node], near, far):

@@ -13,9 +13,9 @@ from typing import Any, Protocol
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.entry import Role
 from lsrd.lab import apparmor, syscalls
-from lsrd.lab.files import last_words
+from lsrd.lab.files import log_tail
 from lsrd.lab.frr.configs import MPLS_SYSCTLS, filters_labels, frr_configs, vtysh_config
-from lsrd.lab.frr.vty import converse
+from lsrd.lab.frr.vty import run_vty_commands
 from lsrd.lab.namespace import Namespace
 from lsrd.topology.plan import Plan
 
@@ -75,10 +75,10 @@ class FrrRouter:
             # blocks until the main process has checked a new route against the access list.
             raise BadInput(f"ldpd in {self.node} has an access list: listing bindings can hang it")
         try:
-            return converse(self._socket(daemon), lines)
+            return run_vty_commands(self._socket(daemon), lines)
         except OSError as error:
             why = self._ending(daemon) or f"runs, but: {error.strerror or error}"
-            words = last_words(self._log(daemon)) + apparmor.hint(daemon)
+            words = log_tail(self._log(daemon)) + apparmor.hint(daemon)
             raise Failure(f"{daemon} does not answer in {self.node}; it {why}{words}") from None
 
     def start(self, daemon: str) -> None:
@@ -138,7 +138,7 @@ class FrrRouter:
             time.sleep(_POLL)
 
     def _failure(self, daemon: str, what: str) -> Failure:
-        words = last_words(self._log(daemon))
+        words = log_tail(self._log(daemon))
         return Failure(f"{daemon} in {self.node} {what}{words}{apparmor.hint(daemon)}")
 
     def _log(self, daemon: str) -> Path:

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from lsrd.errors import Failure
 from lsrd.lab.files import LabFiles
 from lsrd.lab.frr.configs import frr_configs
-from lsrd.lab.frr.programs import frr_obstacle
+from lsrd.lab.frr.programs import frr_install_problem
 from lsrd.lab.frr.router import FrrRouter
 from lsrd.lab.launcher import Launcher
 from lsrd.lab.namespace import Namespace
-from lsrd.topology.names import listed
+from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
 
 
@@ -22,8 +22,8 @@ def frr_nodes(plan: Plan) -> list[str]:
 
 def require_frr(nodes: list[str]) -> None:
     """Raise `Failure` if there are nodes that need FRR, and it is not installed."""
-    if nodes and (obstacle := frr_obstacle()):
-        raise Failure(f"FRR is needed for {listed(nodes)}, but {obstacle}")
+    if nodes and (obstacle := frr_install_problem()):
+        raise Failure(f"FRR is needed for {join_names(nodes)}, but {obstacle}")
 
 
 def start_frr(

@@ -12,11 +12,11 @@ _END = bytes(3)
 """After a command's output, and before its status byte."""
 
 
-class Refused(Failure):
+class CommandRefused(Failure):
     """The daemon answers, with an error."""
 
 
-def converse(path: Path, commands: Iterable[str]) -> str:
+def run_vty_commands(path: Path, commands: Iterable[str]) -> str:
     """Return what the last command prints. Raises OSError if the daemon does not answer."""
     with socket.socket(socket.AF_UNIX) as vty:
         vty.settimeout(_PATIENCE)
@@ -37,5 +37,5 @@ def _run(vty: socket.socket, command: str) -> str:
         answer += more
     text = answer[:-4].decode(errors="replace")
     if answer[-1]:
-        raise Refused(f'FRR refuses "{command}": {text.strip()}')
+        raise CommandRefused(f'FRR refuses "{command}": {text.strip()}')
     return text

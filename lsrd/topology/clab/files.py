@@ -8,28 +8,28 @@ from pathlib import Path
 from lsrd.config.document import parse_document, read_text
 from lsrd.errors import BadInput
 from lsrd.topology.clab.labels import link_labels
-from lsrd.topology.clab.part import Part
-from lsrd.topology.clab.variables import Variables
+from lsrd.topology.clab.variables import VariableExpander
+from lsrd.topology.clab.yaml_value import YamlValue
 
 MAX_FILES = 16
 
 _GO_TEMPLATE = re.compile(r"^[ \t]*\{\{", re.MULTILINE)
 
 
-def read_file(path: Path, environment: Mapping[str, str]) -> Part:
+def read_file(path: Path, environment: Mapping[str, str]) -> YamlValue:
     """As in containerlab, variables are replaced before the text is read as YAML."""
     text = read_text(path)
     try:
-        document = parse_document(Variables(environment, str(path)).in_text(text), str(path))
+        document = parse_document(VariableExpander(environment, str(path)).in_text(text), str(path))
     except BadInput:
         if not (template := _GO_TEMPLATE.search(text)):
             raise
         line = text.count("\n", 0, template.start()) + 1
         raise BadInput(f"{path}:{line}: this is a Go template; give lsrd what it renders") from None
-    return Part(document, (), document.data)
+    return YamlValue(document, (), document.data)
 
 
-def with_peers(first: Part, environment: Mapping[str, str]) -> list[Part]:
+def with_peers(first: YamlValue, environment: Mapping[str, str]) -> list[YamlValue]:
     """The `topology` of every file, in an order that does not depend on which was read first."""
     blocks = [_topology(first)]
     known = {file_of(first)}
@@ -43,11 +43,11 @@ def with_peers(first: Part, environment: Mapping[str, str]) -> list[Part]:
     return sorted(blocks, key=file_of)
 
 
-def file_of(part: Part) -> Path:
+def file_of(part: YamlValue) -> Path:
     return Path(part.document.name).resolve()
 
 
-def peer_of(link: Part) -> Path | None:
+def peer_of(link: YamlValue) -> Path | None:
     """The file that is said to hold a link's other end."""
     if (label := link_labels(link).get("lsrd.peer")) is None:
         return None
@@ -57,10 +57,10 @@ def peer_of(link: Part) -> Path | None:
     return path
 
 
-def _topology(root: Part) -> Part:
-    root.refuse_slips("name", "topology")
+def _topology(root: YamlValue) -> YamlValue:
+    root.refuse_typos("name", "topology")
     block = root.get("topology")
-    block.refuse_slips("defaults", "kinds", "groups", "nodes", "links")
+    block.refuse_typos("defaults", "kinds", "groups", "nodes", "links")
     if not block.get("nodes").entries():
         raise block.error('a lab needs "topology", with "nodes" under it')
     return block

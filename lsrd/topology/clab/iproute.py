@@ -30,11 +30,11 @@ class DeleteRoute(NamedTuple):
     prefix: Prefix
 
 
-class Unsupported(Exception):
+class UnsupportedCommand(Exception):
     """A line about addresses or routes that asks for more than a topology can hold."""
 
 
-def separate(line: str) -> list[str]:
+def split_commands(line: str) -> list[str]:
     """The commands of a line, if it is only `ip` commands in a row, with or without `sh -c`."""
     script = line
     match _words(line):
@@ -60,13 +60,13 @@ def parse_ip(line: str) -> AddAddress | AddRoute | DeleteRoute | None:
     if _abbreviates(verb, ("show", "list", "get")):
         return None
     if syntax := _SHELL_SYNTAX.search(" ".join(rest)):
-        raise Unsupported(f"only a shell can read its {syntax[0]}")
+        raise UnsupportedCommand(f"only a shell can read its {syntax[0]}")
     if _abbreviates(verb, _ADDING):
         return _route(rest, version) if is_route else _address(rest)
     if is_route and _abbreviates(verb, ("delete",)):
         target, options = _arguments(rest, "to", ("via", "dev"))
         return DeleteRoute(_prefix(target, 6 if ":" in options.get("via", "") else version))
-    raise Unsupported(f'lsrd does not read "{noun} {verb}"')
+    raise UnsupportedCommand(f'lsrd does not read "{noun} {verb}"')
 
 
 def parse_address(text: str) -> InterfaceAddress:
@@ -114,7 +114,7 @@ def _arguments(
         elif keyword not in options and (word == "default" or not word.isalpha()):
             options[keyword] = word
         else:
-            raise Unsupported(f'lsrd does not read "{word}"')
+            raise UnsupportedCommand(f'lsrd does not read "{word}"')
     return options.pop(keyword, ""), options
 
 

@@ -11,26 +11,26 @@ from lsrd.errors import BadInput
 from lsrd.topology.clab import iproute
 from lsrd.topology.clab.files import read_file, with_peers
 from lsrd.topology.clab.interfaces import linux_names
-from lsrd.topology.clab.iproute import AddAddress, AddRoute, DeleteRoute, Unsupported
-from lsrd.topology.clab.links import Unbuildable, read_link
-from lsrd.topology.clab.nodes import Declaration, declarations
-from lsrd.topology.clab.part import Part
+from lsrd.topology.clab.iproute import AddAddress, AddRoute, DeleteRoute, UnsupportedCommand
+from lsrd.topology.clab.links import UnsupportedLink, read_link
+from lsrd.topology.clab.nodes import NodeDeclaration, declarations
 from lsrd.topology.clab.sysctls import read_sysctl
-from lsrd.topology.clab.tunnels import paired
+from lsrd.topology.clab.tunnels import pair_tunnels
 from lsrd.topology.clab.unused import unused_keys
-from lsrd.topology.clab.variables import Variables
+from lsrd.topology.clab.variables import VariableExpander
+from lsrd.topology.clab.yaml_value import YamlValue
 from lsrd.topology.model import (
-    Counts,
-    End,
-    GivenRoute,
     InterfaceAddress,
-    Kind,
     Link,
+    LinkEnd,
     Node,
+    NodeKind,
+    StaticRoute,
     Sysctl,
     Topology,
+    TopologySize,
 )
-from lsrd.topology.names import listed
+from lsrd.topology.names import join_names
 
 MAX_EXEC_LINES = MAX_VALUES // 4
 """In the whole lab, with inherited ones counted for each node."""
@@ -53,14 +53,14 @@ def read_clab(
 
 def from_clab(document: Document, environment: Mapping[str, str] = os.environ) -> Topology:
     """From a file that is already parsed. Other files are found beside `document.name`."""
-    document = Variables(environment, document.name).in_document(document)
-    return _Lab(Part(document, (), document.data), environment).topology()
+    document = VariableExpander(environment, document.name).in_document(document)
+    return _Lab(YamlValue(document, (), document.data), environment).topology()
 
 
 class _Lab:
     def __init__(
         self,
-        root: Part,
+        root: YamlValue,
         environment: Mapping[str, str],
         bad_overlays: dict[str, BadInput] | None = None,
     ) -> None:
@@ -73,13 +73,15 @@ class _Lab:
         self._addresses: dict[tuple[str, str], list[InterfaceAddress]] = defaultdict(list)
         """From `exec` lines, by node and Linux's name for the interface."""
         self._exec_lines = self._sysctl_lines = 0
-        self._built: list[list[Part]] = []
+        self._built: list[list[YamlValue]] = []
         """The entries of the links that are not left out."""
 
     def topology(self) -> Topology:
         own = self._root.get("topology")
         _counts(*self._blocks).within_limits(own.place)
-        written = paired(link for block in self._blocks for link in block.get("links").items())
+        written = pair_tunnels(
+            link for block in self._blocks for link in block.get("links").items()
+        )
         declared = self._declarations()
         nodes = self._nodes(declared)
         links = self._links(written, declared, nodes)
@@ -94,32 +96,32 @@ class _Lab:
         file = Path(self._root.document.name).stem.removesuffix(".clab")
         return self._root.get("name").text() or file
 
-    def _declarations(self) -> dict[str, Declaration]:
-        declared: dict[str, Declaration] = {}
+    def _declarations(self) -> dict[str, NodeDeclaration]:
+        declared: dict[str, NodeDeclaration] = {}
         for block in self._blocks:
             for name, each in declarations(block).items():
                 if (first := declared.setdefault(name, each)) is not each:
                     raise each.own.error(f"{first.own.document.name} has a node of this name too")
         return declared
 
-    def _nodes(self, declared: Mapping[str, Declaration]) -> dict[str, Node]:
+    def _nodes(self, declared: Mapping[str, NodeDeclaration]) -> dict[str, Node]:
         nodes = {}
         configs: dict[Path, Document] = {}
         for name, each in declared.items():
-            if obstacle := each.obstacle():
-                self._notes.append(f"{each.own.place}: node left out: {obstacle}")
+            if why_unsupported := each.why_unsupported():
+                self._notes.append(f"{each.own.place}: node left out: {why_unsupported}")
             else:
                 node = each.node(configs, self._bad_overlays)
                 nodes[name] = replace(node, sysctls=self._sysctls(each))
-        lsrs = [name for name, node in nodes.items() if node.kind is Kind.LSR]
+        lsrs = [name for name, node in nodes.items() if node.kind is NodeKind.LSR]
         if vendors := [name for name in lsrs if declared[name].kind != "linux"]:
             self._notes.append(
                 f"{declared[vendors[0]].own.place}: lsrd runs no images,"
-                f" so an LSR stands in for {listed(vendors)}"
+                f" so an LSR stands in for {join_names(vendors)}"
             )
         return nodes
 
-    def _sysctls(self, declared: Declaration) -> tuple[Sysctl, ...]:
+    def _sysctls(self, declared: NodeDeclaration) -> tuple[Sysctl, ...]:
         sysctls = []
         for name, value in declared.sysctls().items():
             self._sysctl_lines += 1
@@ -133,8 +135,8 @@ class _Lab:
 
     def _links(
         self,
-        written: list[list[Part]],
-        declared: Mapping[str, Declaration],
+        written: list[list[YamlValue]],
+        declared: Mapping[str, NodeDeclaration],
         nodes: Mapping[str, Node],
     ) -> list[Link]:
         links = []
@@ -143,10 +145,10 @@ class _Lab:
                 link = read_link(entries, declared)
                 for end, other in (link.ends, reversed(link.ends)):
                     if other.node not in nodes:
-                        raise Unbuildable(f"{end} leads to {other.node}, which is left out")
+                        raise UnsupportedLink(f"{end} leads to {other.node}, which is left out")
                 links.append(link)
                 self._built.append(entries)
-            except Unbuildable as reason:
+            except UnsupportedLink as reason:
                 self._notes.append(f"{entries[0].place}: link left out: {reason}")
         return links
 
@@ -165,20 +167,20 @@ class _Lab:
                 if linux != name
             ]
 
-    def _end(self, end: End) -> End:
+    def _end(self, end: LinkEnd) -> LinkEnd:
         interface = self._interfaces[end.node][end.interface]
         addresses = dict.fromkeys([*end.addresses, *self._addresses[end.node, interface]])
         written_as = None if interface == end.interface else end.interface
-        return End(end.node, interface, end.mac, tuple(addresses), written_as)
+        return LinkEnd(end.node, interface, end.mac, tuple(addresses), written_as)
 
-    def _with_exec(self, node: Node, declared: Declaration) -> Node:
+    def _with_exec(self, node: Node, declared: NodeDeclaration) -> Node:
         """Addresses and routes are taken as data. Every other line is kept, and never run here."""
-        if node.kind is Kind.LAN:
+        if node.kind is NodeKind.LAN:
             if declared.own.get("exec"):
                 place = declared.own.get("exec").place
                 self._notes.append(f"{place}: left out: lsrd runs no commands in a LAN")
             return node
-        routes: list[tuple[int, GivenRoute]] = []
+        routes: list[tuple[int, StaticRoute]] = []
         commands = []
         for part, line in self._lines(declared):
             try:
@@ -188,12 +190,12 @@ class _Lab:
                         self._addresses[node.name, name].append(address)
                     case AddRoute(prefix, gateway, device, metric):
                         interface = self._device(node, device) if device else None
-                        routes.append((metric, GivenRoute(prefix, gateway, interface, part.place)))
+                        routes.append((metric, StaticRoute(prefix, gateway, interface, part.place)))
                     case DeleteRoute(prefix):
                         routes = [each for each in routes if each[1].prefix != prefix]
                     case None:
                         commands.append(line)
-            except Unsupported as reason:
+            except UnsupportedCommand as reason:
                 self._notes.append(f"{part.place}: kept as a command of {node.name}: {reason}")
                 commands.append(line)
             except ValueError as error:
@@ -206,9 +208,9 @@ class _Lab:
             commands=tuple(commands),
         )
 
-    def _lines(self, declared: Declaration) -> list[tuple[Part, str]]:
+    def _lines(self, declared: NodeDeclaration) -> list[tuple[YamlValue, str]]:
         parts = declared.exec_lines()
-        lines = [(part, line) for part in parts for line in iproute.separate(part.text())]
+        lines = [(part, line) for part in parts for line in iproute.split_commands(part.text())]
         self._exec_lines += max(len(parts), len(lines))
         if self._exec_lines > MAX_EXEC_LINES:
             raise declared.own.error(f"over the limit of {MAX_EXEC_LINES:,} exec lines in a lab")
@@ -217,12 +219,12 @@ class _Lab:
     def _device(self, node: Node, device: str) -> str:
         names = self._interfaces[node.name]
         if device not in names and device not in names.values():
-            raise Unsupported(f"{device} is on no link")
+            raise UnsupportedCommand(f"{device} is on no link")
         return names.get(device, device)
 
 
-def _counts(*blocks: Part) -> Counts:
-    return Counts(
+def _counts(*blocks: YamlValue) -> TopologySize:
+    return TopologySize(
         sum(len(block.get("nodes").entries()) for block in blocks),
         sum(len(block.get("links").items()) for block in blocks),
     )

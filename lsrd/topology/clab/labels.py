@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 from lsrd.config.document import suggest
-from lsrd.topology.clab.part import Part, is_a_slip_for
+from lsrd.topology.clab.yaml_value import YamlValue, misspelling_of
 
 T = TypeVar("T")
 
@@ -12,7 +12,7 @@ NODE_LABELS = "lsrd.role", "lsrd.config", "lsrd.routing"
 LINK_LABELS = "lsrd.cost", "lsrd.delay", "lsrd.bandwidth", "lsrd.loss", "lsrd.peer"
 
 
-def own_labels(blocks: Iterable[Part], known: tuple[str, ...]) -> dict[str, Part]:
+def own_labels(blocks: Iterable[YamlValue], known: tuple[str, ...]) -> dict[str, YamlValue]:
     """A later block wins."""
     labels = {}
     for block in blocks:
@@ -23,17 +23,17 @@ def own_labels(blocks: Iterable[Part], known: tuple[str, ...]) -> dict[str, Part
                 raise value.error(
                     f"this label is for {'nodes' if name in NODE_LABELS else 'links'}"
                 )
-            elif name.lower().startswith("lsrd") or is_a_slip_for(name, known):
+            elif name.lower().startswith("lsrd") or misspelling_of(name, known):
                 raise value.error(f"unknown label; {suggest(name, known)}")
     return labels
 
 
-def link_labels(*entries: Part) -> dict[str, Part]:
+def link_labels(*entries: YamlValue) -> dict[str, YamlValue]:
     """The schema allows `labels` only in a link's extended form, and `vars` in both."""
     return own_labels((e.get(key) for e in entries for key in ("vars", "labels")), LINK_LABELS)
 
 
-def choose(label: Part, choices: Mapping[str, T]) -> T:
+def choose(label: YamlValue, choices: Mapping[str, T]) -> T:
     if (word := label.text().lower()) not in choices:
         raise label.error(f'unknown value "{label.text()}"; {suggest(word, choices)}')
     return choices[word]

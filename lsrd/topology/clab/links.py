@@ -8,12 +8,12 @@ from functools import partial
 from typing import TypeVar
 
 from lsrd.config.document import suggest
+from lsrd.core.section import parse_duration
 from lsrd.forwarding.entry import Mac
-from lsrd.protocols.section import parse_duration
 from lsrd.topology.clab.iproute import parse_address
 from lsrd.topology.clab.labels import LINK_LABELS, link_labels
-from lsrd.topology.clab.part import Part
-from lsrd.topology.model import End, InterfaceAddress, Link
+from lsrd.topology.clab.yaml_value import YamlValue
+from lsrd.topology.model import InterfaceAddress, Link, LinkEnd
 from lsrd.topology.plan import MAX_MTU
 from lsrd.topology.quantities import parse_bandwidth, parse_cost, parse_loss, parse_whole
 
@@ -32,14 +32,14 @@ _WAYS_OUT = {
 }
 
 
-class Unbuildable(Exception):
+class UnsupportedLink(Exception):
     """A link that does not join two nodes of the lab. The text says what it joins."""
 
 
-def read_link(entries: Sequence[Part], nodes: Collection[str]) -> Link:
+def read_link(entries: Sequence[YamlValue], nodes: Collection[str]) -> Link:
     """From one entry, or a tunnel's two. Its interfaces are named as they are in the file."""
     for link in entries:
-        link.refuse_slips("type", "endpoint", "endpoints", "mtu", "ipv4", "ipv6", "labels", "vars")
+        link.refuse_typos("type", "endpoint", "endpoints", "mtu", "ipv4", "ipv6", "labels", "vars")
         for name in link.entries():
             if name in LINK_LABELS:
                 raise link.get(name).error('this is a label, so it goes under "labels" or "vars"')
@@ -68,10 +68,10 @@ def read_link(entries: Sequence[Part], nodes: Collection[str]) -> Link:
     )
 
 
-def _ends(link: Part, nodes: Collection[str]) -> tuple[End, End]:
+def _ends(link: YamlValue, nodes: Collection[str]) -> tuple[LinkEnd, LinkEnd]:
     kind = link.get("type").text().lower() or "veth"
     if kind in _WAYS_OUT:
-        raise Unbuildable(f"{_end(link.get('endpoint'), nodes)} leads to {_WAYS_OUT[kind]}")
+        raise UnsupportedLink(f"{_end(link.get('endpoint'), nodes)} leads to {_WAYS_OUT[kind]}")
     if kind not in _CABLES:
         known = [*_CABLES, *_WAYS_OUT]
         raise link.get("type").error(f'unknown type "{kind}"; {suggest(kind, known)}')
@@ -81,7 +81,7 @@ def _ends(link: Part, nodes: Collection[str]) -> tuple[End, End]:
     ends = [_end(endpoint, nodes) for endpoint in endpoints]
     for end, other in (ends, reversed(ends)):
         if other.node not in nodes:
-            raise Unbuildable(f"{end} leads to {_WAYS_OUT[other.node]}")
+            raise UnsupportedLink(f"{end} leads to {_WAYS_OUT[other.node]}")
     for version in (4, 6):
         addresses = link.get(f"ipv{version}").items()
         if len(addresses) > 2:
@@ -91,17 +91,17 @@ def _ends(link: Part, nodes: Collection[str]) -> tuple[End, End]:
     return ends[0], ends[1]
 
 
-def _tunnel_end(half: Part, nodes: Collection[str]) -> End:
+def _tunnel_end(half: YamlValue, nodes: Collection[str]) -> LinkEnd:
     if (end := _end(half.get("endpoint"), nodes)).node not in nodes:
-        raise Unbuildable(f"{end} is in {_WAYS_OUT[end.node]}")
+        raise UnsupportedLink(f"{end} is in {_WAYS_OUT[end.node]}")
     return end
 
 
-def _end(endpoint: Part, nodes: Collection[str]) -> End:
+def _end(endpoint: YamlValue, nodes: Collection[str]) -> LinkEnd:
     if isinstance(endpoint.data, dict):
-        endpoint.refuse_slips("node", "interface", "mac", "ipv4", "ipv6")
+        endpoint.refuse_typos("node", "interface", "mac", "ipv4", "ipv6")
         mac = endpoint.get("mac")
-        end = End(
+        end = LinkEnd(
             endpoint.get("node").text(),
             endpoint.get("interface").text(),
             mac.parsed(_parse_mac) if mac else None,
@@ -109,7 +109,7 @@ def _end(endpoint: Part, nodes: Collection[str]) -> End:
         )
     else:
         node, _, interface = endpoint.text().partition(":")
-        end = End(node.strip(), interface.strip())
+        end = LinkEnd(node.strip(), interface.strip())
     if not end.node or not end.interface:
         raise endpoint.error('an endpoint needs a node and an interface, as in "r1:eth1"')
     if "$" in str(end):
@@ -121,7 +121,7 @@ def _end(endpoint: Part, nodes: Collection[str]) -> End:
     return end
 
 
-def _address(part: Part, version: int) -> tuple[InterfaceAddress, ...]:
+def _address(part: YamlValue, version: int) -> tuple[InterfaceAddress, ...]:
     if not part:
         return ()
     address = part.parsed(parse_address)

@@ -8,39 +8,39 @@ from pathlib import Path
 from lsrd.config.document import Document, read_document
 from lsrd.errors import BadInput
 from lsrd.topology.clab.labels import NODE_LABELS, choose, own_labels
-from lsrd.topology.clab.part import Part
-from lsrd.topology.model import Kind, Node
+from lsrd.topology.clab.yaml_value import YamlValue
+from lsrd.topology.model import Node, NodeKind
 
 _NAME = re.compile(r"\w[\w.|-]{,63}")
 _BRIDGES = "bridge", "ovs-bridge"
-_ROLES: dict[str, Kind] = {kind.value: kind for kind in Kind}
+_ROLES: dict[str, NodeKind] = {kind.value: kind for kind in NodeKind}
 _ROUTINGS = {name: name for name in ("static", "ospf", "none")}
 
 
 @dataclass(frozen=True, slots=True)
-class Declaration:
+class NodeDeclaration:
     """One node's entry, and the blocks that it inherits from."""
 
     name: str
-    layers: tuple[Part, ...]
+    layers: tuple[YamlValue, ...]
     """The most general first, and the node's own last."""
     kind: str
     """containerlab's, such as `linux`."""
 
     @property
-    def own(self) -> Part:
+    def own(self) -> YamlValue:
         return self.layers[-1]
 
-    def exec_lines(self) -> list[Part]:
+    def exec_lines(self) -> list[YamlValue]:
         return [line for layer in self.layers for line in layer.get("exec").items()]
 
-    def sysctls(self) -> dict[str, Part]:
+    def sysctls(self) -> dict[str, YamlValue]:
         """A more particular layer wins. A layer that is not a mapping has none."""
         blocks = [layer.get("sysctls") for layer in self.layers]
         mappings = [block for block in blocks if isinstance(block.data, dict)]
         return {name: value for block in mappings for name, value in block.entries().items()}
 
-    def obstacle(self) -> str | None:
+    def why_unsupported(self) -> str | None:
         """Why it cannot be a network namespace of its own."""
         if self.kind in _BRIDGES:
             return None
@@ -54,12 +54,12 @@ class Declaration:
     def node(self, configs: dict[Path, Document], bad_overlays: dict[str, BadInput] | None) -> Node:
         """What its labels say. `configs` keeps the files that have been read, for other nodes."""
         labels = own_labels((layer.get("labels") for layer in self.layers), NODE_LABELS)
-        role = choose(labels["lsrd.role"], _ROLES) if "lsrd.role" in labels else Kind.LSR
+        role = choose(labels["lsrd.role"], _ROLES) if "lsrd.role" in labels else NodeKind.LSR
         if self.kind in _BRIDGES:
             self._refuse("lsrd.role", "a bridge is a LAN, and has no role")
-            role = Kind.LAN
+            role = NodeKind.LAN
         overlay = None
-        if role is not Kind.LSR:
+        if role is not NodeKind.LSR:
             self._refuse("lsrd.config", f'only an LSR has a config, and {self.name} is "{role}"')
         elif "lsrd.config" in labels:
             try:
@@ -82,11 +82,11 @@ class Declaration:
             raise label.error(cause)
 
 
-def declarations(topology: Part) -> dict[str, Declaration]:
+def declarations(topology: YamlValue) -> dict[str, NodeDeclaration]:
     defaults, kinds, groups = (topology.get(key) for key in ("defaults", "kinds", "groups"))
     nodes = topology.get("nodes").entries()
     for block in (defaults, *kinds.entries().values(), *groups.entries().values(), *nodes.values()):
-        block.refuse_slips("kind", "group", "labels", "exec")
+        block.refuse_typos("kind", "group", "labels", "exec")
         own_labels([block.get("labels")], NODE_LABELS)
         for name in block.entries():
             if name in NODE_LABELS:
@@ -99,15 +99,15 @@ def declarations(topology: Part) -> dict[str, Declaration]:
             )
         kind = _first("kind", own, groups.get(_first("group", own, defaults)), defaults) or "linux"
         group = groups.get(_first("group", own, kinds.get(kind), defaults))
-        declared[name] = Declaration(name, (defaults, kinds.get(kind), group, own), kind)
+        declared[name] = NodeDeclaration(name, (defaults, kinds.get(kind), group, own), kind)
     return declared
 
 
-def _first(key: str, *blocks: Part) -> str:
+def _first(key: str, *blocks: YamlValue) -> str:
     return next((value.text() for block in blocks if (value := block.get(key))), "")
 
 
-def _config(label: Part, configs: dict[Path, Document]) -> Document:
+def _config(label: YamlValue, configs: dict[Path, Document]) -> Document:
     path = Path(label.document.name).parent / label.text()
     if path not in configs:
         if not isfile(path):  # noqa: PTH113 - Path.is_file raises on a name that is too long

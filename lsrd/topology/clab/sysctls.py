@@ -2,7 +2,7 @@
 
 import re
 
-from lsrd.topology.clab.part import Part
+from lsrd.topology.clab.yaml_value import YamlValue
 from lsrd.topology.model import Sysctl
 
 _NAME = re.compile(r"net([./][\w@+-]{1,64}){2,8}", re.ASCII)
@@ -10,7 +10,7 @@ _SWAP_SEPARATORS = str.maketrans("./", "/.")
 _LONGEST_VALUE = 1024
 
 
-def read_sysctl(name: str, value: Part) -> Sysctl:
+def read_sysctl(name: str, value: YamlValue) -> Sysctl:
     """Raises ValueError with the reason if a lab cannot set it.
 
     As in sysctl.d(5), a name that starts `net/` is a path. In one that starts `net.`, a slash

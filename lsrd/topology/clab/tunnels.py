@@ -5,17 +5,17 @@ from functools import partial
 from pathlib import Path
 
 from lsrd.topology.clab.files import file_of, peer_of
-from lsrd.topology.clab.part import Part
+from lsrd.topology.clab.yaml_value import YamlValue
 from lsrd.topology.quantities import parse_whole
 
 _TUNNELS = "vxlan", "vxlan-stitch"
 _parse_vni = partial(parse_whole, least=1, most=2**24 - 1)
 
 
-def paired(written: Iterable[Part]) -> list[list[Part]]:
+def pair_tunnels(written: Iterable[YamlValue]) -> list[list[YamlValue]]:
     """Each link as its one entry, or as its two halves."""
     links = []
-    tunnels: dict[tuple[frozenset[Path], int], list[Part]] = {}
+    tunnels: dict[tuple[frozenset[Path], int], list[YamlValue]] = {}
     for link in written:
         halves = [link]
         if peer := peer_of(link):
@@ -33,7 +33,7 @@ def paired(written: Iterable[Part]) -> list[list[Part]]:
     return links
 
 
-def _check(halves: list[Part], vni: int) -> None:
+def _check(halves: list[YamlValue], vni: int) -> None:
     first, last = halves[0], halves[-1]
     if len(halves) == 1:
         own = Path(first.document.name).name

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Iterable, Iterator
 
 from lsrd.topology.clab.labels import LINK_LABELS, NODE_LABELS
-from lsrd.topology.clab.nodes import Declaration
-from lsrd.topology.clab.part import Part
-from lsrd.topology.names import MANY, listed
+from lsrd.topology.clab.nodes import NodeDeclaration
+from lsrd.topology.clab.yaml_value import YamlValue
+from lsrd.topology.names import MANY, join_names
 
 _TOPOLOGY_KEYS = "defaults", "kinds", "groups", "nodes", "links"
 _NODE_KEYS = "kind", "group", "labels", "exec", "sysctls", "network-mode"
@@ -15,7 +15,7 @@ _ENDPOINT_KEYS = "node", "interface", "mac", "ipv4", "ipv6"
 
 
 def unused_keys(
-    root: Part, nodes: Iterable[Declaration], links: Iterable[list[Part]]
+    root: YamlValue, nodes: Iterable[NodeDeclaration], links: Iterable[list[YamlValue]]
 ) -> Iterator[str]:
     """At most one note each for the file's own keys, its nodes' and its links'."""
     own = [*_others(root, ("name", "topology")), *_others(root.get("topology"), _TOPOLOGY_KEYS)]
@@ -27,18 +27,18 @@ def unused_keys(
     }
     for owner, parts in found.items():
         if parts:
-            keys = listed(list(dict.fromkeys(map(_key, parts))), MANY)
+            keys = join_names(list(dict.fromkeys(map(_key, parts))), MANY)
             yield f"{parts[0].place}: lsrd itself does not use these keys of {owner}: {keys}"
 
 
-def _of_node(layer: Part) -> Iterator[Part]:
+def _of_node(layer: YamlValue) -> Iterator[YamlValue]:
     yield from (part for part in _others(layer, _NODE_KEYS) if not _starts_lsrd(part))
     if (sysctls := layer.get("sysctls")) and not isinstance(sysctls.data, dict):
         yield sysctls
     yield from _others(layer.get("labels"), NODE_LABELS)
 
 
-def _starts_lsrd(part: Part) -> bool:
+def _starts_lsrd(part: YamlValue) -> bool:
     """Whether the key only says how to run lsrd's own image, which a namespace stands in for."""
     match part.where[-1], part.data:
         case "image", str(image):
@@ -49,7 +49,7 @@ def _starts_lsrd(part: Part) -> bool:
             return key == "image-pull-policy"
 
 
-def _of_link(entries: list[Part]) -> Iterator[Part]:
+def _of_link(entries: list[YamlValue]) -> Iterator[YamlValue]:
     is_tunnel = len(entries) > 1
     for link in entries:
         yield from _others(link, _TUNNEL_KEYS if is_tunnel else _LINK_KEYS)
@@ -60,11 +60,11 @@ def _of_link(entries: list[Part]) -> Iterator[Part]:
                 yield from _others(endpoint, _ENDPOINT_KEYS)
 
 
-def _others(block: Part, used: Collection[str]) -> list[Part]:
+def _others(block: YamlValue, used: Collection[str]) -> list[YamlValue]:
     return [part for key, part in block.entries().items() if key not in used and part]
 
 
-def _key(part: Part) -> str:
+def _key(part: YamlValue) -> str:
     """As in `cmd` or `labels.graph-icon`."""
     is_nested = part.where[-2:-1] in (("labels",), ("vars",))
     return ".".join(map(str, part.where[-2 if is_nested else -1 :]))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from lsrd.config.document import MAX_BYTES, Document, Where
+from lsrd.config.document import MAX_BYTES, Document, KeyPath
 from lsrd.errors import BadInput
 
 _VARIABLE = re.compile(
@@ -15,7 +15,7 @@ _VARIABLE = re.compile(
 )
 
 
-class Variables:
+class VariableExpander:
     """One that is not set and has no default stays as it was written; $$ is a dollar sign."""
 
     def __init__(self, environment: Mapping[str, str], file: str) -> None:
@@ -27,9 +27,9 @@ class Variables:
         return _VARIABLE.sub(self._replacement, text)
 
     def in_document(self, document: Document) -> Document:
-        lines: dict[Where, int] = {}
+        lines: dict[KeyPath, int] = {}
 
-        def expand(data: object, old: Where, new: Where) -> object:
+        def expand(data: object, old: KeyPath, new: KeyPath) -> object:
             lines[new] = document.lines.get(old, 1)
             if isinstance(data, list):
                 return [expand(item, (*old, i), (*new, i)) for i, item in enumerate(data)]

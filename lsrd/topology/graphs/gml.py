@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 
 from lsrd.errors import BadInput
-from lsrd.topology.graphs.records import Record, Records
+from lsrd.topology.graphs.records import GraphFile, GraphRecord
 
 _TOKEN = re.compile(r'(?:\s++|#[^\n]*+)*+("[^"]*+"?|[][]|[^][\s"]++|\Z)')
 _KEY = re.compile(r"[A-Za-z_][\w.-]*")
@@ -17,10 +17,10 @@ _ABOUT_THE_FORMAT = "multigraph", "hierarchic"
 _DRAWINGS = "graphics", "labelgraphics", "edgeanchor"
 
 
-def parse_gml(text: str, file: str) -> Records:
-    records, graphs = Records(Record(file)), 0
+def parse_gml(text: str, file: str) -> GraphFile:
+    records, graphs = GraphFile(GraphRecord(file)), 0
     path: list[str] = []
-    opened: list[Record] = []
+    opened: list[GraphRecord] = []
     tokens = _tokens(text, file)
     for key, place in tokens:
         if key == "]" and path:
@@ -48,7 +48,9 @@ def parse_gml(text: str, file: str) -> Records:
     return records
 
 
-def _open(records: Records, path: list[str], parents: list[Record], place: str) -> Record:
+def _open(
+    records: GraphFile, path: list[str], parents: list[GraphRecord], place: str
+) -> GraphRecord:
     """The record for the bracketed list at the end of the path."""
     match path:
         case ["graph"]:
@@ -58,10 +60,10 @@ def _open(records: Records, path: list[str], parents: list[Record], place: str) 
             return records.add(kind, place)
         case ["graph", name] | ["graph", "node" | "edge", name] if name not in _DRAWINGS:
             parents[-1].unread.append(name)
-    return Record(place)
+    return GraphRecord(place)
 
 
-def _set(records: Records, path: list[str], opened: list[Record], value: str) -> None:
+def _set(records: GraphFile, path: list[str], opened: list[GraphRecord], value: str) -> None:
     """Store the value of the key at the end of the path."""
     match path:
         case ["graph", "directed"]:

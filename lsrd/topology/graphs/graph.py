@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from lsrd.errors import BadInput
 from lsrd.topology.graphs.naming import Vertex, name_vertices
-from lsrd.topology.model import Counts, End, Link, Node, Topology
-from lsrd.topology.names import listed
+from lsrd.topology.model import Link, LinkEnd, Node, Topology, TopologySize
+from lsrd.topology.names import join_names
 from lsrd.topology.quantities import MAX_COST
 
 FIBRE_KM_PER_SECOND = 200_000
@@ -45,7 +45,7 @@ class Graph:
         names, aliases, naming_notes = name_vertices(self.vertices)
         notes = [*self.notes, *naming_notes]
         routers = self._routers(names, notes)
-        declared = Counts(len(routers), len(self.edges)).within_limits(self.place)
+        declared = TopologySize(len(routers), len(self.edges)).within_limits(self.place)
         if not routers:
             raise BadInput(f"{self.place}: the graph has no nodes")
         links = self._links(names, notes)
@@ -62,15 +62,17 @@ class Graph:
             (True, "groups that have links of their own become routers"),
         ):
             if groups := [v for v in self.vertices if v.is_group and (v.id in ends) == is_linked]:
-                notes.append(f"{groups[0].place}: {fate}: {listed([names[v.id] for v in groups])}")
+                notes.append(
+                    f"{groups[0].place}: {fate}: {join_names([names[v.id] for v in groups])}"
+                )
         return [vertex for vertex in self.vertices if not vertex.is_group or vertex.id in ends]
 
     def _links(self, names: dict[str, str], notes: list[str]) -> list[Link]:
         degree: Counter[str] = Counter()
 
-        def next_end(vertex: str) -> End:
+        def next_end(vertex: str) -> LinkEnd:
             degree[vertex] += 1
-            return End(names[vertex], f"eth{degree[vertex]}")
+            return LinkEnd(names[vertex], f"eth{degree[vertex]}")
 
         edges = []
         for edge in self._cables(notes):
@@ -115,7 +117,7 @@ class Graph:
     def _gaps(self, nodes: dict[str, Node], links: list[Link]) -> Iterator[str]:
         linked = {end.node for link in links for end in link.ends}
         if lonely := [name for name in nodes if name not in linked]:
-            yield f"{self.place}: no link leads to {listed(lonely)}"
+            yield f"{self.place}: no link leads to {join_names(lonely)}"
         if 0 < (unmeasured := sum(link.delay is None for link in links)) < len(links):
             yield (
                 f"{self.place}: no delay is known for {unmeasured:,} of {len(links):,} links,"

@@ -3,20 +3,20 @@
 from xml.parsers import expat
 
 from lsrd.errors import BadInput
-from lsrd.topology.graphs.records import Record, Records
+from lsrd.topology.graphs.records import GraphFile, GraphRecord
 
 _OWN_ATTRIBUTES = {"node": ("id",), "edge": ("source", "target")}
 _ABOUT_THE_FORMAT = "id", "yfiles.foldertype"
 
 
-def parse_graphml(text: str, file: str) -> Records:
+def parse_graphml(text: str, file: str) -> GraphFile:
     return _Reader(file).read(text)
 
 
 class _Reader:
     def __init__(self, file: str) -> None:
         self._file = file
-        self._records = Records(Record(file))
+        self._records = GraphFile(GraphRecord(file))
         self._lines_before = 0
         self._graphs = 0
         self._path: list[str] = []
@@ -36,7 +36,7 @@ class _Reader:
         self._parser.CharacterDataHandler = self._on_text
         self._parser.StartDoctypeDeclHandler = self._doctype
 
-    def read(self, text: str) -> Records:
+    def read(self, text: str) -> GraphFile:
         content = text.lstrip()  # XML allows nothing before its declaration; editors do
         self._lines_before = text.count("\n", 0, len(text) - len(content))
         try:
@@ -92,7 +92,7 @@ class _Reader:
         """Whether the open element is part of the graph's structure, and not of some <data>."""
         return self._path[1:2] == ["graph"] and "data" not in self._path[:-1]
 
-    def _new_record(self, kind: str, attributes: dict[str, str]) -> Record:
+    def _new_record(self, kind: str, attributes: dict[str, str]) -> GraphRecord:
         record = self._records.add(kind, self._place)
         record.defaults = self._defaults[kind]
         record.is_group = "yfiles.foldertype" in attributes
@@ -138,6 +138,6 @@ class _Reader:
                 record.unread.append("the drawn label")
         self._path.pop()
 
-    def _note_repeated(self, record: Record) -> None:
+    def _note_repeated(self, record: GraphRecord) -> None:
         if self._data_name not in ("id", "source", "target"):  # networkx repeats these as data
             record.unread.append(f"a second {self._records.spellings[self._data_name]}")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from lsrd.errors import BadInput
 from lsrd.topology.model import Position
-from lsrd.topology.names import unused
+from lsrd.topology.names import unique_name
 
 # Letters that Unicode does not split into a plain one and an accent.
 _LETTERS = str.maketrans(
@@ -84,7 +84,7 @@ def _basic_names(vertices: Sequence[Vertex]) -> dict[str, str]:
             label = f"r{_slug(vertex.id)}"
         elif uses[label] > 1:
             label = f"{label}-{_slug(vertex.id)}"
-        names[vertex.id] = unused(label, taken)
+        names[vertex.id] = unique_name(label, taken)
         taken.add(names[vertex.id])
     return names
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 
 from lsrd.config.document import MAX_DEPTH
 from lsrd.errors import BadInput
-from lsrd.topology.model import Counts
+from lsrd.topology.model import TopologySize
 
 MAX_ELEMENTS = 500_000
 
 
 @dataclass(slots=True)
-class Record:
+class GraphRecord:
     """A node, an edge or the graph itself, with its attributes as text under lower-case names."""
 
     place: str
@@ -46,21 +46,21 @@ class Record:
 
 
 @dataclass(slots=True)
-class Records:
+class GraphFile:
     """A file's nodes and edges, refused as soon as they pass a limit."""
 
-    graph: Record
-    nodes: list[Record] = field(default_factory=list)
-    edges: list[Record] = field(default_factory=list)
+    graph: GraphRecord
+    nodes: list[GraphRecord] = field(default_factory=list)
+    edges: list[GraphRecord] = field(default_factory=list)
     directed: bool = False
     spellings: dict[str, str] = field(default_factory=dict)
     """Each attribute's name as the file writes it, by its lower-case name."""
     _elements: int = 0
 
-    def add(self, kind: str, place: str) -> Record:
-        record = Record(place)
+    def add(self, kind: str, place: str) -> GraphRecord:
+        record = GraphRecord(place)
         (self.nodes if kind == "node" else self.edges).append(record)
-        Counts(len(self.nodes), len(self.edges)).within_limits(place)
+        TopologySize(len(self.nodes), len(self.edges)).within_limits(place)
         return record
 
     def lowered(self, name: str) -> str:

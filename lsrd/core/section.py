@@ -1,0 +1,164 @@
+"""The stuff that each protocol's settings are made of."""
+
+import re
+from collections.abc import Callable, Hashable, Iterable
+from ipaddress import IPv4Address, IPv6Address
+from typing import Annotated, NamedTuple, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
+from pydantic_core import PydanticCustomError
+
+from lsrd.forwarding import ipv6
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, is_forwarded
+
+NUMBER_PATTERN = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?"
+"""The pattern of a number without a sign, such as 5, 0.25 or 5e-05."""
+
+_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
+_UNITS |= {"\N{MICRO SIGN}s": 1e-6, "\N{GREEK SMALL LETTER MU}s": 1e-6}
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+MAX_DURATION = 18 * 3600.0  # what 16 bits of seconds can carry, rounded down
+
+
+def parse_duration(text: object) -> float:
+    """Seconds, from text such as `500ms`."""
+    match = re.fullmatch(rf"\s*({NUMBER_PATTERN})\s*([^\W\d]+)\s*", str(text))
+    if not match or match[2] not in _UNITS:
+        raise ValueError(f'"{text}" is not a duration; give a number and a unit, as in 500ms or 3s')
+    seconds = float(match[1]) * _UNITS[match[2]]
+    if seconds > MAX_DURATION:
+        raise ValueError(f"{text} is too long; the limit is 18h")
+    return seconds
+
+
+def parse_bandwidth(text: str) -> float:
+    """Bit/s, from text such as `100Mbit/s`, `10 Gbps` or tc's `1gbit`. A capital B means bytes."""
+    match = re.fullmatch(rf"({NUMBER_PATTERN})\s*([kmgtKMGT]?)(?:bits?(?:/s)?|bps|b/s)", text)
+    if not match or not 0 < float(match[1]) < 1e15:
+        raise ValueError(f'"{text}" is not a bandwidth; write it as in 100Mbit/s or 10Gbit/s')
+    return float(match[1]) * _PREFIXES[match[2].lower()]
+
+
+def at_least(least: str) -> BeforeValidator:
+    """The validator of a duration that has a minimum, as in `Annotated[float, at_least("1s")]`."""
+
+    def parse(text: object) -> float:
+        if (seconds := parse_duration(text)) < parse_duration(least):
+            raise ValueError(f"{text} is too short; the least is {least}")
+        return seconds
+
+    return BeforeValidator(parse)
+
+
+def _parse_address(text: object, example: str) -> IPv4Address:
+    try:
+        return IPv4Address(str(text).strip())
+    except ValueError:
+        raise ValueError(f'"{text}" is not an IPv4 address such as {example}') from None
+
+
+def _parse_either(text: object, example: str) -> Address:
+    if ":" not in str(text):
+        return _parse_address(text, example)
+    try:
+        return IPv6Address(IPv6Address(str(text).strip()).packed)  # without any %zone
+    except ValueError:
+        raise ValueError(f'"{text}" is not an IPv6 address') from None
+
+
+def is_routable(address: Address) -> bool:
+    if address.version == 6:
+        return ipv6.is_routed_source(address.packed)
+    return not (
+        address.is_multicast or address.is_unspecified or address.is_loopback or address.is_reserved
+    )
+
+
+def _parse_router_id(text: object) -> IPv4Address:
+    if not is_routable(address := _parse_address(text, "10.255.0.1")):
+        raise ValueError(f"{address} cannot be routed to, so it cannot name a router")
+    return address
+
+
+def parse_source(text: object, hint: str = "") -> Address:
+    if not is_routable(source := _parse_either(text, f"10.1.1.2{hint}")):
+        raise ValueError(f"{source} cannot be a source{hint}")
+    return source
+
+
+def parse_group(text: object, example: str, or_broadcast: bool = False) -> Address:
+    group = _parse_either(text, example)
+    if not (is_forwarded(group) or (or_broadcast and group == LIMITED_BROADCAST)):
+        raise ValueError(f"{group} is not a group that routers forward, such as {example}")
+    return group
+
+
+def check_family(source: Address | None, group: Address) -> None:
+    if source and source.version != group.version:
+        raise ValueError(f"{source} cannot send to {group}, which is an IPv{group.version} group")
+
+
+def check_keys_differ(keys: Iterable[object], parse: Callable[[object], Hashable]) -> None:
+    """IPv6 has many spellings, so keys that differ as text may mean the same."""
+    firsts: dict[Hashable, object] = {}
+    for key in keys:
+        try:
+            first = firsts.setdefault(parse(key), key)
+        except ValueError:  # which is reported at the key's own line
+            continue
+        if first != key:
+            raise ValueError(f"{first} and {key} are the same; keep one")
+
+
+RouterId = Annotated[IPv4Address, PlainValidator(_parse_router_id)]
+Duration = Annotated[float, BeforeValidator(parse_duration)]
+"""Seconds; may be zero."""
+Interval = Annotated[float, at_least("10ms")]
+"""Seconds between things that repeat, so never zero."""
+Count = Annotated[int, Field(strict=True, ge=1, le=1 << 20)]
+Flag = Annotated[bool, Field(strict=True)]
+
+
+def unknown_word(what: str, word: object, known: Iterable[object]) -> PydanticCustomError:
+    """The error for a word that is none of the known ones. The reader adds the nearest."""
+    context = {"what": what, "word": str(word), "known": [str(each) for each in known]}
+    return PydanticCustomError("unknown", 'unknown {what} "{word}"', context)
+
+
+class UnknownKey(NamedTuple):
+    """Stands in for the value of an unknown key, so that the error can suggest a known one."""
+
+    known: list[str]
+
+
+class Section(BaseModel):
+    """A block of the config file. Keys are kebab-case, and an unknown one is an error.
+
+    Read a setting when it is needed, and keep no copy: a reload changes sections in place.
+    """
+
+    model_config = ConfigDict(alias_generator=lambda name: name.replace("_", "-"), extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _mark_unknown_keys(cls, data: object) -> object:
+        """Raising an error here would hide every other mistake in the section."""
+        if data is None:  # a heading with nothing under it
+            return {}
+        if not isinstance(data, dict):
+            return data
+        known = [str(field.alias) for field in cls.model_fields.values()]
+        return {str(k): value if k in known else UnknownKey(known) for k, value in data.items()}
+
+    @property
+    def needs_ldp(self) -> bool:
+        """If so, LDP starts by itself."""
+        return False
+
+    def update_from(self, new: Self) -> None:
+        """Take over another section's values, in place and all the way down."""
+        for name in type(self).model_fields:
+            if isinstance(value := getattr(self, name), Section):
+                value.update_from(getattr(new, name))
+            else:
+                setattr(self, name, getattr(new, name))

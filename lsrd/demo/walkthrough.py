@@ -1,0 +1,129 @@
+"""The demo's events, and what the frames say came of them."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, TypeVar
+
+from lsrd.core.message import Message
+from lsrd.demo.backend import Backend
+from lsrd.errors import Failure
+from lsrd.forwarding import ipv4, mpls
+from lsrd.lab.capture import CapturedFrame
+from lsrd.modes.dense.messages import Graft, Prune
+from lsrd.router import wire
+from lsrd.router.wire.dissect import dissect
+from lsrd.scenario.delivery import Member
+from lsrd.scenario.network import GROUP
+from lsrd.services.blac.messages import Assignment, BlacAddress, Request
+from lsrd.services.membership.messages import Report
+from lsrd.topology.sketch import from_sketch
+from lsrd.traffic import ProbePayload
+
+TOPOLOGY = from_sketch(
+    "r1-r2-r3 r4-r5-r6 r1-r4 r2-r5 r3-r6 r2-r4 src-r4 r2-ann r1-bob r6-late r3-idle", "demo"
+)
+PICTURE = """\
+        bob     ann     idle
+         |       |       |
+        r1 ---- r2 ---- r3
+         |     / |       |
+         |   /   |       |
+ src -- r4 ---- r5 ---- r6 -- late"""
+
+RATE = 100
+DATAGRAMS = 200
+_PATIENCE = 3.0
+
+M = TypeVar("M", bound=Message)
+
+
+class Chapter(NamedTuple):
+    title: str
+    text: str
+
+
+class Walkthrough:
+    def __init__(self, venue: Backend) -> None:
+        stage = venue.stage
+        self.members = [stage.join("ann"), stage.join("bob")]
+        stage.run_until(lambda: stage.show("r1", "groups") and stage.show("r2", "groups"))
+        self._stream = stage.stream("src", count=DATAGRAMS, rate=RATE)
+        stage.run_until(lambda: self._stream.sent >= DATAGRAMS // 2)
+        self._joined = stage.now
+        late = stage.join("late")
+        self.members.append(late)
+        stage.run_until(lambda: not self._stream.running)
+        deadline = stage.now + _PATIENCE
+        stage.run_until(lambda: stage.now > deadline or not any(map(self.missing, self.members)))
+        stage.drain(0.1)  # for duplicates
+        self.frames = venue.frames()
+        self._names = {address: name for name, address in stage.plan.router_ids.items()}
+
+    def due(self, member: Member) -> range:
+        """A late member cannot have what was sent before its branch was grafted."""
+        heard = member.heard(self._stream)
+        return range(heard.first if heard and member.joined >= self._joined else 0, DATAGRAMS)
+
+    def missing(self, member: Member) -> int:
+        heard = member.heard(self._stream) or ()
+        return sum(number not in heard for number in self.due(member))
+
+    def reaching(self, host: str) -> int:
+        """Datagrams on a host's link, whether or not it listens."""
+        return sum(frame.receiver == host for frame, _ in self._data())
+
+    def chapters(self) -> Iterator[Chapter]:
+        adverts, prunes = self._messages(BlacAddress), self._messages(Prune)
+        blac = self._names[adverts[-1][1].origin]
+        candidates = len({advert.origin for _, advert in adverts})
+        yield Chapter(
+            "election", f"{candidates} routers stood, and {blac} is the label centre (BLAC)"
+        )
+
+        ingress = self._names[self._messages(Request)[0][1].origin]
+        flow, label = self._messages(Assignment)[0][1].bindings[0]
+        yield Chapter(
+            "label", f"{ingress} held the first datagram; {blac} gave {flow} label {label}"
+        )
+
+        yield Chapter("flood", f"that datagram took {len(self._copies(0))} hops, to every router")
+        before = self._copies(DATAGRAMS // 2 - 10)
+        yield Chapter("prune", f"{len(prunes)} Prunes cut the tree down to {_hops(before)}")
+
+        reports = [frame for frame, _ in self._messages(Report) if frame.sender == "late"]
+        arrivals = [frame for frame, _ in self._data() if frame.receiver == "late"]
+        if not arrivals:
+            raise Failure("the late member got nothing")
+        wait = 1000 * (arrivals[0].time - reports[0].time)
+        grafts = _hops(frame for frame, _ in self._messages(Graft) if frame.time >= self._joined)
+        yield Chapter(
+            "late join", f"Grafts went {grafts}; data came {wait:.0f} ms after the report"
+        )
+
+        frame = self._copies(DATAGRAMS - 1)[-1]
+        yield Chapter("a frame", f"on {_hops([frame])}, as Scapy shows it:")
+        yield Chapter("", dissect(frame.data).summary())
+
+    def _messages(self, kind: type[M]) -> list[tuple[CapturedFrame, M]]:
+        control = (frame for frame in self.frames if _probe_in(frame.data) is None)
+        found = [(f, m) for f in control if isinstance(m := wire.decode(f.data), kind)]
+        if not found:
+            raise Failure(f"no {kind.__name__} was seen on any link")
+        return found
+
+    def _data(self) -> Iterator[tuple[CapturedFrame, ProbePayload]]:
+        return ((frame, probe) for frame in self.frames if (probe := _probe_in(frame.data)))
+
+    def _copies(self, number: int) -> list[CapturedFrame]:
+        labelled = (each for each in self._data() if mpls.is_labelled(each[0].data))
+        return [frame for frame, probe in labelled if probe.sequence == number]
+
+
+def _probe_in(frame: bytes) -> ProbePayload | None:
+    ip = mpls.end_of_stack(frame) if mpls.is_labelled(frame) else mpls.ETHERNET
+    if ip is None or frame[ip + 16 : ip + 20] != GROUP.packed:
+        return None
+    return ProbePayload.decode(frame[ip + ipv4.HEADER + 8 :])
+
+
+def _hops(frames: Iterable[CapturedFrame]) -> str:
+    return ", ".join(dict.fromkeys(f"{frame.sender}>{frame.receiver}" for frame in frames))

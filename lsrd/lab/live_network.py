@@ -1,0 +1,284 @@
+"""A lab as the stage of a scenario: real sockets in its hosts, and the wall clock."""
+
+import selectors
+import signal
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from math import inf
+from typing import Any, Self
+
+from lsrd import traffic
+from lsrd.config.document import parse_document
+from lsrd.config.reader import merge_configs
+from lsrd.control.client import await_result
+from lsrd.errors import BadInput, Failure
+from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY, rate_text
+from lsrd.lab.configs import RouterConfig
+from lsrd.lab.lab import Lab
+from lsrd.scenario.delivery import Member, Stream
+from lsrd.scenario.events import LossEvent
+from lsrd.scenario.failures import FailureEvent, KnownFailures
+from lsrd.scenario.lookup import host_interface, require_node
+from lsrd.scenario.network import RunningNetwork
+from lsrd.scenario.overlays import ConfigData
+from lsrd.scenario.player import DRAIN, Result, play
+from lsrd.scenario.script import Scenario, read_scenario
+from lsrd.topology.model import Link, NodeKind
+
+_LONGEST_NAP = 0.05
+_SHORTEST_NAP = 0.001
+
+
+class LiveNetwork(RunningNetwork):
+    """Leaving it closes its sockets, and leaves the lab as the events have made it."""
+
+    def __init__(
+        self, lab: Lab, convergence: float = 0.0, cancelled: Callable[[], bool] = lambda: False
+    ) -> None:
+        super().__init__(lab.plan, convergence)
+        self.lab = lab
+        self._cancelled = cancelled
+        self._selector = selectors.DefaultSelector()
+        self._listeners: dict[Member, traffic.Listener] = {}
+        self._senders: dict[Stream, threading.Thread] = {}
+        self._leaving: list[threading.Thread] = []
+        self._stamping = threading.Lock()
+        """Held by a sender from reading the clock until its stream has that time on record."""
+        self._pending_failures: dict[FailureEvent, float] = {}
+        """Faults that the routes are still to follow, and when."""
+        self._known_failures = KnownFailures()
+        self._known_failures.learn(FailureEvent(0, lab.down, is_up=False))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for stream in self.streams:
+            stream.stop()
+        self._join_threads()
+        for member in self.members:
+            if listener := self._listeners.pop(member, None):
+                with listener:  # nothing is measured any more, so nothing is waited for
+                    listener.receive()
+            self.leave(member)
+        self._selector.close()
+        self._learn(inf)
+
+    @property
+    def now(self) -> float:
+        return time.time()
+
+    def run(self, seconds: float) -> None:
+        end = self.now + seconds
+        while True:
+            if self._cancelled():
+                raise Failure("the scenario was cancelled")
+            nap = min(_LONGEST_NAP, min([end, *self._pending_failures.values()]) - self.now)
+            for key, _ in self._selector.select(nap):
+                key.data.receive()
+            self._learn(self.now)
+            if self.now >= end:
+                return
+
+    def drain(self, seconds: float) -> None:
+        """The time counts from when the streams that were stopped have sent their last datagram."""
+        self._join_threads()
+        self.run(seconds)
+
+    def running(self) -> list[str]:
+        return [name for name in self.lab.configs if self.lab.pid(name)]
+
+    def show(self, router: str, what: str) -> Any:
+        return self.lab.ask(router, "show", what=what)
+
+    def kill(self, router: str) -> None:
+        if self.lab.pid(router):
+            self.lab.stop_daemon(router, signal.SIGKILL)
+
+    def stop(self, router: str) -> None:
+        if self.lab.pid(router):
+            self.lab.stop_daemon(router)
+
+    def start(self, router: str) -> None:
+        if not self.lab.pid(router) and self.lab.is_on(router):
+            self.lab.start_daemon(router)
+            self.lab.wait_answering(router)
+
+    def reload(self, router: str, changes: ConfigData) -> None:
+        before = self.lab.configs[require_node(self.plan, router, NodeKind.LSR)]
+        document = replace(before.document, data=merge_configs(before.document.data, changes))
+        self.lab.configure(router, RouterConfig.of(self.plan.with_derived_keys(router, document)))
+        try:
+            self.lab.ask(router, "reload")
+        except Failure:
+            self.lab.configure(router, before)
+            raise
+
+    def set_loss(self, loss: float) -> None:
+        """A lab's links lose nothing."""
+
+    def set_bandwidth(self, bandwidth: float) -> None:
+        """Make it the capacity of every router's interface that has none."""
+        for router in self.running():
+            ports = {
+                name: {"role": each.role.value, "capacity": rate_text(bandwidth)}
+                for name, each in self.lab.configs[router].settings.interfaces.items()
+                if not each.capacity
+            }
+            self.reload(router, {"interfaces": ports})
+
+    def _reserve(self, router: str, request: ConfigData) -> None:
+        self.lab.ask(router, "reserve", **request)
+
+    def _trace(self, router: str, source: str, group: str, interval: float) -> Future[Any]:
+        def ask() -> Any:
+            try:
+                with self.lab.inside(router):
+                    return await_result("trace", source=source, group=group, interval=interval)
+            except BadInput:
+                raise
+            except Failure:  # its daemon has ended
+                return None
+
+        thread = ThreadPoolExecutor(1)
+        trace = thread.submit(ask)
+        thread.shutdown(wait=False)
+        return trace
+
+    def _send(self, stream: Stream) -> None:
+        way = host_interface(self.plan, stream.host).name
+        with self.lab.inside(stream.host):
+            sender = traffic.Sender(
+                stream.group, stream.port, size=stream.size, ttl=stream.ttl, interface=way
+            )
+        stream.number = sender.stream
+        self._senders[stream] = _started(_pace, stream, sender, self._stamping)
+
+    def _listen(self, member: Member) -> None:
+        way, only = (
+            host_interface(self.plan, member.host).name,
+            [member.source] if member.source else [],
+        )
+        with self.lab.inside(member.host):
+            listener = traffic.Listener(member.group, member.port, interface=way, include=only)
+        member.joined, listener.tally = self.now, member.tally
+        self._listeners[member] = listener
+        self._selector.register(listener.socket, selectors.EVENT_READ, listener)
+
+    def _stop_listening(self, member: Member) -> None:
+        """Close the socket, as soon as what was sent before the leave has had time to arrive."""
+        if not (listener := self._listeners.pop(member, None)):
+            return
+        self._selector.unregister(listener.socket)
+        listener.receive()
+        with self._stamping:
+            is_waiting = _is_waiting(member)
+        if is_waiting:
+            self._leaving.append(_started(_linger, member, listener))
+        else:
+            listener.close()
+
+    def _join_threads(self) -> None:
+        """Wait for the senders of stopped streams, and for the sockets of members that left."""
+        for stream in [each for each in self._senders if not each.running]:
+            self._senders.pop(stream).join()
+        while self._leaving:
+            self._leaving.pop().join()
+
+    def _set_links(self, links: list[Link], up: bool) -> None:
+        for link in links:
+            self.lab.set_link(str(link.a), str(link.b), up, reroute=False)
+
+    def _set_power(self, router: str, on: bool) -> None:
+        if on:
+            self.lab.switch_on(router, reroute=False)
+            self.lab.wait_answering(router)
+        else:
+            self.lab.switch_off(router, reroute=False)
+
+    def _reroute(self, failure: FailureEvent, within: float) -> None:
+        self._pending_failures[failure] = self.now + within
+        self._learn(self.now)
+
+    def _learn(self, until: float) -> None:
+        if due := [failure for failure, when in self._pending_failures.items() if when <= until]:
+            for failure in due:
+                self._known_failures.learn(failure)
+                del self._pending_failures[failure]
+            self.lab.reroute(self._known_failures.down)
+
+
+def play_live(
+    scenario: Scenario, lab: Lab, cancelled: Callable[[], bool] = lambda: False
+) -> Result:
+    """The lab must already have the scenario's configs."""
+    notes = list(dict.fromkeys([*lab.plan.notes, *scenario.notes]))
+    asked = scenario.network.model_fields_set - {"convergence", "bandwidth"}
+    lossy = any(isinstance(event, LossEvent) for event in scenario.events)
+    if asked or lossy or any(link.delay or link.loss for link in lab.links()):
+        notes.append("a lab's links have no delay or loss; those are for `lsrd sim`")
+    bandwidth = scenario.network.bandwidth
+    given = {bandwidth, *(link.bandwidth for link in lab.links())}
+    if not all(MIN_CAPACITY <= each <= MAX_CAPACITY for each in given if each):
+        limits = f"{rate_text(MIN_CAPACITY)} to {rate_text(MAX_CAPACITY)}"
+        notes.append(f"a lab's links keep only to a bandwidth from {limits}")
+    with LiveNetwork(lab, scenario.network.convergence, cancelled) as network:
+        if bandwidth and MIN_CAPACITY <= bandwidth <= MAX_CAPACITY:
+            network.set_bandwidth(bandwidth)
+        return play(scenario, network) | {"notes": notes}
+
+
+def play_in_running_lab(lab: Lab, cancelled: Callable[[], bool], name: str, text: str) -> Result:
+    """Play a scenario's text in a lab that was not built for it. Its configs stay in force."""
+    scenario = read_scenario(parse_document(text, name))
+    if scenario.has_ipv6 and not lab.plan.is_dual_stack:
+        raise BadInput(f"{name} has IPv6 groups; bring the lab up with --ipv6")
+    nodes = scenario.applied_to(lab.plan.topology).nodes
+    named = set(map(lab.plan.topology.name_of, scenario.routers))
+    with LiveNetwork(lab) as network:
+        for router in network.running():
+            if (overlay := nodes[router].overlay) and (scenario.config or router in named):
+                network.reload(router, overlay.data)
+    lab.wait_ready()
+    return play_live(scenario, lab, cancelled)
+
+
+def _started(job: Callable[..., None], *arguments: object) -> threading.Thread:
+    thread = threading.Thread(target=job, args=arguments, daemon=True)
+    thread.start()
+    return thread
+
+
+def _is_waiting(member: Member) -> bool:
+    since = member.awaited_since()
+    return since is not None and time.time() < since + DRAIN
+
+
+def _linger(member: Member, listener: traffic.Listener) -> None:
+    """Keep the socket of a member that has left open for the datagrams that are on their way.
+
+    A sender or a daemon may be waiting for a CPU with one in hand. Closing the socket under that
+    datagram would count it as lost by the network.
+    """
+    with listener:
+        while _is_waiting(member):
+            listener.receive(seconds=_SHORTEST_NAP)
+        listener.receive()
+
+
+def _pace(stream: Stream, sender: traffic.Sender, stamping: threading.Lock) -> None:
+    start = time.monotonic()
+    with sender:
+        while stream.running:
+            if (early := start + stream.sent / stream.rate - time.monotonic()) > 0:
+                time.sleep(min(early, _LONGEST_NAP))
+                continue
+            with stamping:
+                stream.times.append(time.time())
+            with suppress(Failure):  # the host's own link is down, which loses it just the same
+                sender.send()
+            sender.sent = stream.sent

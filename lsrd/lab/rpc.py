@@ -1,0 +1,75 @@
+"""Calls between a lab's own processes: a line of JSON each way, as on the control socket."""
+
+import json
+import select
+import socket
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from lsrd.errors import BadInput, Failure
+
+Handlers = Mapping[str, Callable[..., object]]
+
+
+class Disconnected(Failure):
+    """The other process has gone, or does not answer."""
+
+
+class RpcChannel:
+    def __init__(self, connection: socket.socket, peer: str) -> None:
+        self.connection = connection
+        self._peer = peer
+        self._lines = connection.makefile("rb")
+        self._turn = threading.Lock()
+
+    def call(self, command: str, **arguments: object) -> Any:
+        with self._turn:
+            self._send({"command": command, **arguments})
+            answer = self._receive()
+        if "error" in answer:
+            raise (BadInput if answer["status"] == BadInput.exit_status else Failure)(
+                answer["error"]
+            )
+        return answer["result"]
+
+    def answer(self, handlers: Handlers) -> None:
+        """Serve one call."""
+        arguments = self._receive()
+        try:
+            answer = {"result": handlers[arguments.pop("command")](**arguments)}
+        except (Failure, OSError) as error:
+            answer = {"error": str(error), "status": getattr(error, "exit_status", 1)}
+        self._send(answer)
+
+    def is_readable(self, within: float = 0.0) -> bool:
+        """Whether a call comes, or the other side hangs up."""
+        poll = select.poll()
+        poll.register(self.connection, select.POLLIN)
+        return bool(poll.poll(within * 1000))
+
+    def hang_up(self) -> None:
+        """Say that no more calls will come, and wait for the other side to close."""
+        with suppress(OSError):
+            self.connection.shutdown(socket.SHUT_WR)
+            self._lines.read()
+        self.close()
+
+    def close(self) -> None:
+        self._lines.close()
+        self.connection.close()
+
+    def _send(self, message: object) -> None:
+        try:
+            self.connection.sendall(json.dumps(message).encode() + b"\n")
+        except OSError:
+            raise Disconnected(f"{self._peer} has gone") from None
+
+    def _receive(self) -> Any:
+        try:
+            return json.loads(self._lines.readline())
+        except TimeoutError:
+            raise Disconnected(f"{self._peer} does not answer") from None
+        except (OSError, ValueError):
+            raise Disconnected(f"{self._peer} has gone") from None

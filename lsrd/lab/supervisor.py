@@ -1,0 +1,147 @@
+"""The process that keeps a lab up between commands, and does what they ask of it."""
+
+import os
+import signal
+import socket
+import threading
+import traceback
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lsrd.errors import Failure
+from lsrd.lab import syscalls
+from lsrd.lab.commands import run_commands
+from lsrd.lab.files import LabFiles
+from lsrd.lab.lab import Lab
+from lsrd.lab.live_network import play_in_running_lab
+from lsrd.lab.privilege import gain_privilege
+from lsrd.lab.registry import LabRecord
+from lsrd.lab.rpc import Disconnected, RpcChannel
+from lsrd.lab.status import status_report
+from lsrd.topology.outline import outline_of
+from lsrd.topology.plan import Plan
+
+_ENDINGS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
+
+
+def bring_up(
+    plan: Plan,
+    record: LabRecord,
+    defaults: Mapping[str, Any],
+    with_commands: bool,
+    mqtt: bool = False,
+) -> Any:
+    """Return the lab's status once it is ready. If that fails, or is interrupted, it is gone."""
+    lab = Lab(plan, defaults, directory=record.directory, mqtt=mqtt)
+    ours, theirs = socket.socketpair()
+    if (supervisor := os.fork()) == 0:
+        ours.close()
+        _Keeper(lab, record, with_commands).live(RpcChannel(theirs, "`lsrd lab up`"))
+    theirs.close()
+    with closing(RpcChannel(ours, "the lab's keeper")) as channel:
+        try:
+            status = channel.call("build")
+            channel.call("stay")
+        except BaseException:
+            os.kill(supervisor, signal.SIGTERM)
+            os.waitpid(supervisor, 0)
+            raise
+    return status
+
+
+class _Keeper:
+    _listener: socket.socket
+
+    def __init__(self, lab: Lab, record: LabRecord, with_commands: bool) -> None:
+        self._lab = lab
+        self._record = record
+        self._with_commands = with_commands
+        self._undo = ExitStack()
+        self._turn = threading.Lock()
+
+    def live(self, parent: RpcChannel) -> NoReturn:
+        try:
+            for number in _ENDINGS:
+                signal.signal(number, _end)
+            os.setsid()
+            syscalls.name_process("lsrd-lab")
+            with self._undo:
+                try:
+                    parent.answer({"build": self._build})
+                    parent.answer({"stay": self._leave_the_terminal})
+                    parent.close()
+                    self._serve()
+                finally:
+                    _ignore_endings()
+        except (KeyboardInterrupt, Disconnected):
+            pass
+        except Exception:
+            traceback.print_exc()
+        finally:
+            os._exit(0)
+
+    def _build(self) -> object:
+        self._listener = self._record.claim()
+        self._undo.callback(self._record.forget)
+        os.environ["LSRD_LAB_DIR"] = str(self._record.directory.parent)  # our uid may now change
+        gain_privilege()
+        self._undo.enter_context(self._lab)
+        if self._with_commands:
+            run_commands(self._lab)
+        self._lab.wait_ready()
+        return self._status()
+
+    def _leave_the_terminal(self) -> None:
+        os.chdir("/")
+        log = LabFiles(self._record.directory).supervisor_log
+        with Path(os.devnull).open() as nothing, log.open("a") as output:
+            for number, file in enumerate([nothing, output, output]):
+                os.dup2(file.fileno(), number)
+
+    def _serve(self) -> None:
+        while True:
+            channel = RpcChannel(self._listener.accept()[0], "the command")
+            threading.Thread(target=self._attend, args=[channel], daemon=True).start()
+
+    def _attend(self, channel: RpcChannel) -> None:
+        lab = self._lab
+        handlers: dict[str, Callable[..., object]] = {
+            "status": self._status,
+            "namespace": lambda node: lab.namespace(node).fd,
+            "outline": lambda: outline_of(lab.plan),
+            "down": lambda: [n for n, link in enumerate(lab.links()) if not lab.is_up(link)],
+            "taps": lambda ends: lab.taps(*ends),
+            "link": self._in_turn(lab.set_link),
+            "play": self._in_turn(
+                lambda **how: play_in_running_lab(lab, channel.is_readable, **how)
+            ),
+        }
+        with closing(channel), suppress(Disconnected):
+            while True:
+                channel.answer(handlers)
+
+    def _in_turn(self, change: Callable[..., object]) -> Callable[..., object]:
+        def run(**arguments: object) -> object:
+            if not self._turn.acquire(timeout=2):
+                raise Failure("the lab is busy with a scenario")
+            try:
+                return change(**arguments)
+            finally:
+                self._turn.release()
+
+        return run
+
+    def _status(self) -> object:
+        return {"name": self._record.name} | status_report(self._lab)
+
+
+def _end(*_: object) -> None:
+    _ignore_endings()  # a second signal must not cut the clearing up short
+    raise KeyboardInterrupt
+
+
+def _ignore_endings() -> None:
+    for number in _ENDINGS:
+        signal.signal(number, signal.SIG_IGN)

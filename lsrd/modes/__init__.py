@@ -1,0 +1,73 @@
+"""All that a mode in another package may import of lsrd. docs/new-mode.md is the guide."""
+
+from lsrd.clock import Periodic, Retry, SoftState, Timer
+from lsrd.core.codec import (
+    ABOUT_A_GROUP,
+    INTERVAL,
+    LABEL,
+    ROUTER,
+    SOURCE,
+    Conversion,
+    LsrCodec,
+)
+from lsrd.core.message import GroupMessage, Malformed, Way
+from lsrd.core.protocol import Row
+from lsrd.core.section import Count, Duration, Flag, Interval, RouterId, Section
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import (
+    Address,
+    AnySource,
+    Branch,
+    Entry,
+    Flow,
+    InBranch,
+    Label,
+    Space,
+    TreeId,
+    Tunnel,
+)
+from lsrd.forwarding.plane import Report
+from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.trees.mode import Feed, GroupRange, Mode, Services
+
+__all__ = [
+    "ABOUT_A_GROUP",
+    "INTERVAL",
+    "LABEL",
+    "ROUTER",
+    "SOURCE",
+    "Address",
+    "AnySource",
+    "Branch",
+    "Change",
+    "Conversion",
+    "Count",
+    "Drop",
+    "Duration",
+    "Entry",
+    "Feed",
+    "Flag",
+    "Flow",
+    "GroupMessage",
+    "GroupRange",
+    "InBranch",
+    "Interval",
+    "Label",
+    "LsrCodec",
+    "Malformed",
+    "Mode",
+    "Neighbor",
+    "Periodic",
+    "Report",
+    "Retry",
+    "RouterId",
+    "Row",
+    "Section",
+    "Services",
+    "SoftState",
+    "Space",
+    "Timer",
+    "TreeId",
+    "Tunnel",
+    "Way",
+]

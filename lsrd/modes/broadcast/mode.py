@@ -1,0 +1,59 @@
+"""Broadcast as a whole: the ports that cross the domain, and a tree for each source."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from lsrd.clock import Periodic
+from lsrd.core.host import Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import Row
+from lsrd.forwarding.entry import Flow, Mac, Space
+from lsrd.modes.broadcast.messages import ReversePath
+from lsrd.modes.broadcast.outbox import PathOutbox
+from lsrd.modes.broadcast.settings import BroadcastSettings
+from lsrd.modes.broadcast.tree import BroadcastTree
+from lsrd.trees.flooding.mode import FloodMode
+from lsrd.trees.mode import Services
+
+
+class BroadcastMode(FloodMode[BroadcastTree]):
+    name = "broadcast"
+    space = Space.BROADCAST
+    settings_type = BroadcastSettings
+    range_type = None
+    default_groups = ("255.255.255.255/32",)
+
+    def __init__(self, services: Services, settings: BroadcastSettings) -> None:
+        super().__init__(services, settings)
+        host = services.host
+        self._settings = settings
+        self._outbox = PathOutbox(host, settings)
+        self._adverts = Periodic(
+            host.clock, host.random, lambda: settings.path_interval, self._advertise
+        )
+
+    def start(self) -> None:
+        super().start()
+        self.services.host.table.plane.set_broadcast_ports(self._settings.ports)
+        self._adverts.run_if(self._settings.forwarding != "rpf")
+
+    def on_reload(self) -> None:
+        super().on_reload()
+        self.start()
+
+    def open_tree(self, flow: Flow) -> BroadcastTree:
+        return BroadcastTree(self, self._settings, self._outbox, flow)
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        sender = self.services.neighbors.sender(interface.name, mac)
+        assert sender, "the router lets LSR messages through only from LSRs"
+        assert isinstance(message, ReversePath)
+        for path in message.paths:
+            if tree := self.trees.get(path.flow):
+                tree.on_path(sender, path, message.lifetime)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {"bft": self.rows}
+
+    def _advertise(self) -> None:
+        for tree in self.trees.values():
+            tree.advertise(self.services.neighbors.lsrs)

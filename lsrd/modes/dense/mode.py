@@ -1,0 +1,100 @@
+"""Dense mode as a whole: its trees, and the messages and members that reach them."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+from lsrd.clock import Periodic, SoftState
+from lsrd.core.by_group import ByGroup
+from lsrd.core.host import Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import Row
+from lsrd.forwarding.entry import Address, Flow, Mac, Space
+from lsrd.modes.dense.messages import Graft, GraftAck, Prune
+from lsrd.modes.dense.outbox import DenseOutbox
+from lsrd.modes.dense.settings import DenseSettings
+from lsrd.modes.dense.tree import DenseTree
+from lsrd.services.neighbors.neighbor import Neighbor
+from lsrd.trees.flooding.mode import FloodMode
+from lsrd.trees.mode import Services
+
+
+class DenseMode(FloodMode[DenseTree]):
+    name = "dense"
+    space = Space.MULTICAST
+    settings_type = DenseSettings
+    default_groups = "224.0.0.0/4", "ff00::/8"
+
+    def __init__(self, services: Services, settings: DenseSettings) -> None:
+        super().__init__(services, settings)
+        host = services.host
+        self._settings = settings
+        self._outbox = DenseOutbox(host, settings)
+        self._by_group: ByGroup[Flow, DenseTree] = ByGroup()
+        # A tree can close and open again while neighbours still hold its Prunes.
+        self._left_pruned: dict[Flow, list[Neighbor]] = {}
+        self._closed: SoftState[Flow] = SoftState(host.clock, self._left_pruned.pop)
+        self._refreshes = Periodic(
+            host.clock, host.random, lambda: settings.prune_lifetime / 3, self._refresh_prunes
+        )
+        services.membership.subscribe(self._on_members)
+
+    def start(self) -> None:
+        super().start()
+        self._refreshes.start()
+
+    def on_reload(self) -> None:
+        super().on_reload()
+        self._refreshes.start()
+        self._refresh_prunes()
+
+    def open_tree(self, flow: Flow) -> DenseTree:
+        tree = DenseTree(self, self._settings, self._outbox, flow)
+        if self._closed.drop(flow):
+            tree.resume_prunes(self._left_pruned.pop(flow))
+        self._by_group[flow] = tree
+        return tree
+
+    def close_tree(self, tree: DenseTree) -> None:
+        flow = tree.flow
+        del self._by_group[flow]
+        if tree.has_pruned:
+            self._left_pruned[flow] = list(tree.silenced)
+            self._closed.hold(flow, self._settings.prune_lifetime)
+        tree.close()
+
+    def lans_for(self, flow: Flow) -> Iterable[str]:
+        ours = self.services.neighbors.lans
+        return (lan for lan in self.services.membership.interfaces_wanting(flow) if lan in ours)
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        sender = self.services.neighbors.sender(interface.name, mac)
+        assert sender, "the router lets LSR messages through only from LSRs"
+        match message:
+            case Prune():
+                for tree in self._trees_of(message.flows):
+                    tree.on_prune(sender, message.lifetime)
+            case Graft():  # a tree that we do not know yet will start unpruned, so that is true too
+                for tree in self._trees_of(message.flows):
+                    tree.on_graft(sender)
+                host = self.services.host
+                ack = GraftAck(host.router_id, sender.id, message.sequence, message.flows)
+                host.send(interface.name, ack, sender.mac)
+            case GraftAck():
+                for tree in self._trees_of(message.flows):
+                    tree.on_graft_ack(sender, message.sequence)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {"mft": self.rows, "pit": self._pit_rows}
+
+    def _trees_of(self, flows: Iterable[Flow]) -> Iterator[DenseTree]:
+        return (tree for flow in flows if (tree := self.trees.get(flow)))
+
+    def _on_members(self, group: Address) -> None:
+        for tree in list(self._by_group.of(group).values()):
+            tree.update()
+
+    def _refresh_prunes(self) -> None:
+        for tree in self.trees.values():
+            tree.refresh_prunes()
+
+    def _pit_rows(self) -> Iterator[Row]:
+        return (row for tree in self.trees.values() for row in tree.pit_rows())

@@ -1,0 +1,100 @@
+"""The downstream edge peers of one tree (the ERM paper's Fig. 3)."""
+
+from collections import Counter
+from collections.abc import Callable
+from ipaddress import IPv4Address
+
+from lsrd.clock import SoftState
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import MAX_FAN_OUT, Tunnel
+from lsrd.modes.erm.messages import MAX_LISTED, JoinResult, PeerAck, PeerJoin, PeerPrune
+from lsrd.trees.mode import Services
+
+Path = tuple[IPv4Address, ...]
+
+
+class DownstreamPeers:
+    """A child waits until the router has a path, and is then accepted or refused."""
+
+    def __init__(self, services: Services, expired: Callable[[], None]) -> None:
+        self.accepted: dict[IPv4Address, PeerJoin] = {}
+        self._waiting: dict[IPv4Address, PeerJoin] = {}
+        self._services = services
+        self._expired = expired
+        self._alive: SoftState[IPv4Address] = SoftState(services.host.clock, self._expire)
+
+    def __bool__(self) -> bool:
+        return bool(self._alive)
+
+    def tunnels(self) -> list[Tunnel]:
+        return [Tunnel(child, (join.label,)) for child, join in self.accepted.items()]
+
+    def way_to(self, child: IPv4Address) -> str | None:
+        """The interface by which its copies leave."""
+        host = self._services.host
+        first_hop = host.table.lsp(child) or next(iter(host.routes.lookup(child)), None)
+        return first_hop.interface if first_hop else None
+
+    def renew(self, join: PeerJoin, path: Path) -> bool:
+        """False unless it is from a child that has been accepted with this label."""
+        known = self.accepted.get(join.origin)
+        if known is None or known.label != join.label:
+            return False
+        self._alive.hold(join.origin, join.hold_time)
+        send_join_ack(self._services, join, JoinResult.ACCEPTED, path)
+        return True
+
+    def add(self, join: PeerJoin) -> None:
+        self._remove(join.origin)
+        if len(self._alive) < 2 * MAX_LISTED:
+            self._waiting[join.origin] = join
+            self._alive.hold(join.origin, join.hold_time)
+        else:
+            send_join_ack(self._services, join, JoinResult.OFF_TREE)
+
+    def on_prune(self, prune: PeerPrune) -> None:
+        join = self.accepted.get(prune.origin) or self._waiting.get(prune.origin)
+        if join and prune.label in (0, join.label):
+            self._remove(prune.origin)
+
+    def decide(self, path: Path, lans: int, stress_limit: int | None) -> list[IPv4Address]:
+        """Answer all that wait, and return those that are accepted."""
+        waiting, self._waiting, newcomers = self._waiting, {}, []
+        stress = Counter(map(self.way_to, self.accepted) if waiting and stress_limit else ())
+        for child, join in waiting.items():
+            if child in path or len(path) >= MAX_LISTED:
+                self._refuse(join, JoinResult.OFF_TREE)
+            elif len(self.accepted) + lans >= MAX_FAN_OUT:
+                why = f"{join.group} has {MAX_FAN_OUT} branches here, and no room for {child}"
+                self._services.host.refuse(Drop.TABLE_FULL, why)
+                self._refuse(join, JoinResult.OFF_TREE)
+            elif stress_limit and not join.insists and stress[self.way_to(child)] >= stress_limit:
+                self._refuse(join, JoinResult.STRESSED)
+            else:
+                stress[self.way_to(child)] += 1
+                self.accepted[child] = join
+                newcomers.append(child)
+                send_join_ack(self._services, join, JoinResult.ACCEPTED, path)
+        return newcomers
+
+    def dismiss(self, waiting_too: bool) -> None:
+        for join in [*self.accepted.values(), *(self._waiting.values() if waiting_too else ())]:
+            self._refuse(join, JoinResult.OFF_TREE)
+
+    def _refuse(self, join: PeerJoin, verdict: JoinResult) -> None:
+        self._remove(join.origin)
+        send_join_ack(self._services, join, verdict)
+
+    def _remove(self, child: IPv4Address) -> None:
+        self._alive.drop(child)
+        self.accepted.pop(child, None)
+        self._waiting.pop(child, None)
+
+    def _expire(self, child: IPv4Address) -> None:
+        self._remove(child)
+        self._expired()
+
+
+def send_join_ack(services: Services, join: PeerJoin, verdict: JoinResult, path: Path = ()) -> None:
+    about = join.mode, join.group, join.source, join.label
+    services.courier.send(PeerAck(services.host.router_id, join.origin, *about, verdict, path))

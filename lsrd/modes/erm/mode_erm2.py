@@ -1,0 +1,211 @@
+"""Mode `erm2`: a manager says who is on a tree, and a router joins the nearest (section 4)."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from ipaddress import IPv4Address
+
+from lsrd.core.message import GroupMessage
+from lsrd.core.protocol import Row
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Address, Flow
+from lsrd.modes.erm.distances import Distances
+from lsrd.modes.erm.erm2_tree import Erm2Tree
+from lsrd.modes.erm.manager import Manager
+from lsrd.modes.erm.messages import (
+    MAX_LISTED,
+    Distance,
+    ManagerAdd,
+    ManagerAnswer,
+    ManagerQuery,
+    ManagerSubtract,
+)
+from lsrd.modes.erm.settings import Erm2Range, Erm2Settings
+from lsrd.modes.erm.source_trees import SourceTreeMode
+from lsrd.modes.erm.tree import PeerTreeContext
+from lsrd.services.neighbors.neighbor import Neighbor
+from lsrd.trees.joins.messages import TreeName
+from lsrd.trees.mode import Services
+from lsrd.trees.refresh import TableWalk
+from lsrd.trees.retransmit import Retransmitter
+
+
+class Erm2Mode(SourceTreeMode[Erm2Tree]):
+    """Every message travels inside an LSP, so the core takes no part."""
+
+    name = "erm2"
+    settings_type = Erm2Settings
+    range_type = Erm2Range
+
+    def __init__(self, services: Services, settings: Erm2Settings) -> None:
+        super().__init__(services, settings, partial(self._grow, settings))
+        self._manager = Manager(services, self.name)
+        self._distances = Distances(services, self.name)
+        self._queries: dict[Address, Retransmitter] = {}
+        """One stands for each group that has a member here."""
+        self._roots: dict[Address, dict[Address, IPv4Address]] = {}
+        """By group and source, as the manager last gave them."""
+        self._adds: dict[Flow, Retransmitter] = {}
+        """One stands for each stream that enters here."""
+        self._waiting: dict[Flow, tuple[IPv4Address, ...]] = {}
+        """The routers that waited for each of those streams when the manager first heard of it."""
+        self._children = TableWalk(self.host.clock, lambda: self.forest, Erm2Tree.refresh)
+
+    def manager_of(self, group: Address) -> IPv4Address | None:
+        found = self.services.groups.match(group)
+        return found.manager if isinstance(found, Erm2Range) else None
+
+    def query(self, group: Address) -> None:
+        if (manager := self.manager_of(group)) is None:
+            return
+        if group not in self._queries:
+            send, silent = partial(self._send_query, group), partial(self._on_no_answer, group)
+            self._queries[group] = Retransmitter(self.retransmitters, send, silent)
+        self._queries[group].start(manager)
+
+    def query_soon(self, group: Address) -> None:
+        if group in self._queries:
+            self._queries[group].refresh_soon()
+
+    def tree_count(self) -> int:
+        return self._children.effective_size(len(self.forest))
+
+    def is_silent(self, group: Address) -> bool:
+        return group in self._queries and self._queries[group].has_timed_out
+
+    def was_waiting(self, flow: Flow, router: Address) -> bool:
+        waiting = self._waiting.get(flow, ())
+        return router in waiting or len(waiting) >= MAX_LISTED
+
+    def announce(self, flow: Flow, is_alive: bool) -> None:
+        if not is_alive:
+            self._waiting.pop(flow, None)
+        if add := self._adds.pop(flow, None):
+            add.stop()
+        if (manager := self.manager_of(flow.group)) is None:
+            return
+        if is_alive:
+            send, silent = partial(self._send_add, flow), partial(self._complain, flow.group)
+            self._adds[flow] = Retransmitter(self.retransmitters, send, silent)
+            self._adds[flow].start(manager)
+        else:
+            about = self.host.router_id, manager, self.name, flow.group, flow.source
+            self.services.courier.send(ManagerSubtract(*about))
+
+    def on_members(self, group: Address) -> None:
+        """They may now want a source that we have passed over."""
+        self.update_group(group)
+        names = (TreeName(source, group) for source in self._roots.get(group, ()))
+        if any(self.members(name) for name in names if not self.forest.get(name)):
+            self.query(group)
+
+    def update_group(self, group: Address) -> None:
+        super().update_group(group)
+        if not (self.manager_of(group) and self.services.lans_in(group)):
+            if group in self._queries:
+                self._queries.pop(group).stop()
+                self._roots.pop(group, None)
+        elif group not in self._queries:
+            self.query(group)
+
+    def groups(self) -> Iterable[Address]:
+        return dict.fromkeys([*super().groups(), *self._queries])
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._children.start()
+
+    def on_reload(self) -> None:
+        """A group may have another manager now."""
+        super().on_reload()
+        for flow in self.announced:
+            self.announce(flow, is_alive=True)
+        for group in list(self._queries):
+            self.query(group)
+
+    def on_group_message(
+        self, message: GroupMessage, interface: str | None, sender: Neighbor | None
+    ) -> None:
+        manager = self.manager_of(message.group)
+        match message:
+            case ManagerQuery() | ManagerAdd() | ManagerSubtract() if (
+                manager != self.host.router_id
+            ):
+                why = f"{message.origin} takes us for the manager of {message.group}, not {manager}"
+                self.host.refuse(Drop.WRONG_MODE, why)
+            case ManagerQuery():
+                self._manager.on_query(message)
+            case ManagerAdd():
+                self._manager.on_add(message)
+            case ManagerSubtract():
+                self._manager.on_subtract(message)
+            case ManagerAnswer() if message.origin == manager:
+                self._on_answer(message)
+            case Distance():
+                self._distances.on_message(message)
+            case _:
+                super().on_group_message(message, interface, sender)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {**super().tables(), "manager": self._manager.rows}
+
+    def _grow(self, settings: Erm2Settings, ground: PeerTreeContext, name: TreeName) -> Erm2Tree:
+        return Erm2Tree(ground, name, settings, self._distances, self)
+
+    def _send_query(self, group: Address) -> None:
+        if manager := self.manager_of(group):
+            trees = self.forest.of_group(group)
+            known = [t.name.root for t in trees if not (t.needs_candidates or t.is_stuck)]
+            most = 4 * MAX_LISTED // len(group.packed)
+            terms = self._queries[group].hold_time, tuple(known[:most])
+            query = ManagerQuery(self.host.router_id, manager, self.name, group, *terms)
+            self.services.courier.send(query)
+
+    def _send_add(self, flow: Flow) -> None:
+        if manager := self.manager_of(flow.group):
+            us = self.host.router_id
+            about = us, manager, self.name, flow.group, flow.source
+            self.services.courier.send(ManagerAdd(*about, us, self._adds[flow].hold_time, ()))
+
+    def _complain(self, group: Address) -> None:
+        if manager := self.manager_of(group):
+            self.services.courier.report_unreachable("manager", manager, group)
+
+    def _on_answer(self, answer: ManagerAnswer) -> None:
+        flow, name = Flow(answer.source, answer.group), TreeName(answer.source, answer.group)
+        root, us = next(iter(answer.candidates), None), self.host.router_id
+        if (add := self._adds.get(flow)) and root in (None, us):
+            if root:
+                self._waiting.setdefault(flow, answer.candidates)
+            elif not add.is_established:  # no router waits for the group
+                self.expect_no_join(flow, even_if_overdue=True)
+            add.on_ack()
+        query = self._queries.get(answer.group)
+        is_news = self._roots.get(answer.group, {}).get(answer.source) != root
+        if query and (root or answer.source.is_unspecified):  # or else it is for an ADD
+            query.on_ack(is_new=is_news)
+        if root is None:
+            return
+        if is_news and root != us and not (self.members(name) or self.forest.get(name)):
+            self.decline(name, root, by_hops=False)
+        if query is None:
+            return
+        roots = self._roots.setdefault(answer.group, {})
+        roots[answer.source] = root
+        if len(roots) > MAX_LISTED:
+            del roots[next(iter(roots))]
+        tree = self.forest.open(name) if self.members(name) else None
+        if tree and tree.takes(answer.candidates):
+            tree.offer(answer.candidates)
+
+    def _on_no_answer(self, group: Address) -> None:
+        """For a source that it has told us of, or that a member names, we can do without it."""
+        self._complain(group)
+        named = {source: source for source in self.services.membership.sources(group)}
+        for source, root in {**named, **self._roots.get(group, {})}.items():
+            name = TreeName(source, group)
+            if (
+                not self.forest.get(name)
+                and self.members(name)
+                and (tree := self.forest.open(name))
+            ):
+                tree.join_the_root(root)

@@ -1,0 +1,262 @@
+"""One tree at an edge router: its parent, its children and its entry."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Address
+from typing import ClassVar, Protocol
+
+from lsrd.core.lib_table import lib_row
+from lsrd.core.protocol import Row
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, Branch, Entry, Tunnel
+from lsrd.modes.erm.children import DownstreamPeers, Path, send_join_ack
+from lsrd.modes.erm.messages import JoinResult, PeerAck, PeerJoin, PeerPrune, TreeMessage
+from lsrd.trees.joins.messages import TreeName
+from lsrd.trees.joins.settings import JoinSettings
+from lsrd.trees.local_label import LocalLabel
+from lsrd.trees.mode import Services
+from lsrd.trees.retransmit import Retransmitter, RetransmitterTable
+
+
+class PeerTreeOwner(Protocol):
+    """What a mode must say of its trees."""
+
+    name: ClassVar[str]
+    services: Services
+    retransmitters: RetransmitterTable
+
+    @property
+    def settings(self) -> JoinSettings: ...
+
+    def members(self, tree: TreeName) -> list[str]: ...
+
+    def root_of(self, tree: TreeName) -> IPv4Address | None:
+        """As far as this router knows."""
+
+    def install_root(self, tree: TreeName, lans: Sequence[Branch], peers: Sequence[Tunnel]) -> None:
+        """Give these branches to the entry at the root, which is this router."""
+
+    def on_tree_changed(self, tree: TreeName) -> None: ...
+
+    def on_silence(self, tree: TreeName) -> None:
+        """No router answers its JOIN."""
+
+
+@dataclass(frozen=True, slots=True)
+class PeerTreeContext:
+    owner: PeerTreeOwner
+    closed: Callable[[TreeName], object]
+
+
+class PeerTree:
+    """Its parent is the next edge router toward the root.
+
+    A path never changes during a spell: a router that leaves its parent dismisses its children,
+    and takes a new label. So a label's packets have crossed just the routers of its path, and a
+    router that is refused wherever it is in the path can never get a packet twice.
+    """
+
+    by_hops: ClassVar[bool] = True
+
+    def __init__(self, ground: PeerTreeContext, name: TreeName) -> None:
+        self.name = name
+        self.path: Path = ()
+        """From the root to this router, while it is on the tree."""
+        self.children = DownstreamPeers(ground.owner.services, self.update)
+        self._ground = ground
+        self._owner = owner = ground.owner
+        self._services = owner.services
+        self._host = owner.services.host
+        self._local_label: LocalLabel | None = None
+        self._target: Address | None = None
+        self._insists = False
+        self._tracked: tuple[Address, ...] = ()
+        self._retransmitter = Retransmitter(owner.retransmitters, self._send_join, self._on_silence)
+
+    @property
+    def parent(self) -> IPv4Address | None:
+        return self.path[-2] if len(self.path) > 1 else None
+
+    @property
+    def is_the_root(self) -> bool:
+        return len(self.path) == 1
+
+    def update(self) -> None:
+        """Derive the entry, and what the parent and the children are told. Nothing else does."""
+        owner, us = self._owner, self._host.router_id
+        lans, is_the_root = owner.members(self.name), owner.root_of(self.name) == us
+        if not (is_the_root or self._host.has_edges):
+            self.close()
+            return
+        if is_the_root != self.is_the_root:
+            self._leave()
+            self.path = (us,) if is_the_root else ()
+        if self.path and (newcomers := self.children.decide(self.path, len(lans), self._limit())):
+            self._on_children(newcomers)
+        if not (lans or self.children or (is_the_root and not self.name.shared)):
+            self.close()
+            return
+        peers = self.children.tunnels()
+        branches = self._host.limit_fan_out(self.name, list(map(Branch, lans)), peers)
+        if is_the_root:
+            owner.install_root(self.name, branches, peers)
+        elif self.path and self._local_label:
+            source, group = self.name.source, self.name.group
+            entry = Entry(self._local_label.id, None, owner=owner.name, source=source, group=group)
+            self._local_label.install(replace(entry, branches=branches, split_horizon=False), peers)
+        if not is_the_root:
+            self._seek()
+        owner.on_tree_changed(self.name)
+
+    def close(self) -> None:
+        self._leave()
+        self.children.dismiss(waiting_too=True)
+        self._ground.closed(self.name)
+        self._owner.on_tree_changed(self.name)
+
+    def on_join(self, join: PeerJoin) -> None:
+        if self.children.renew(join, self.path):
+            return
+        if join.renews or not (self.path or self._may_keep_waiting(join)):
+            send_join_ack(self._services, join, JoinResult.OFF_TREE)
+        else:
+            self.children.add(join)
+        self.update()
+
+    def on_prune(self, prune: PeerPrune) -> None:
+        self.children.on_prune(prune)
+        self.update()
+
+    def on_ack(self, ack: PeerAck) -> bool:
+        """False unless it is about the label that is in use."""
+        if not (self._local_label and self._local_label.label == ack.label):
+            return False
+        us = self._host.router_id
+        is_sound = ack.verdict is JoinResult.ACCEPTED and ack.path[-1:] == (ack.origin,)
+        if is_sound and us not in ack.path and self.path in ((), (*ack.path, us)):
+            self._retransmitter.on_ack()
+            if not self.path:
+                self.path = (*ack.path, us)
+                self._track(*([self._tracked[0]] if self.by_hops else []), ack.origin)
+                self._report("join", "joined", ack.origin, action="sent", label=ack.label)
+                self.update()
+            return True
+        self._retransmitter.on_state_lost()
+        self._retransmitter.on_nak()
+        if self.path or ack.verdict is JoinResult.ACCEPTED:
+            self._start_over()
+            return False
+        self._on_refusal(ack.verdict)
+        return True
+
+    def rows(self) -> Iterator[Row]:
+        for interface, peer, label in self._ways_out():
+            yield {
+                "source": self.name.source and str(self.name.source),
+                "group": str(self.name.group),
+                "out_interface": interface,
+                "peer": peer and str(peer),
+                "label": label,
+                "upstream": self.parent and str(self.parent),
+                "owner": self._owner.name,
+            }
+
+    def lib_rows(self, root_label: int | None) -> Iterator[Row]:
+        arrival = None, self._local_label.label if self._local_label else root_label
+        for interface, peer, label in self._ways_out():
+            yield lib_row(self._owner.name, self.name, arrival, (interface, label), peer)
+
+    def _ways_out(self) -> Iterator[tuple[str | None, IPv4Address | None, int | None]]:
+        for lan in self._owner.members(self.name) if self.path else ():
+            yield lan, None, None
+        for child, join in self.children.accepted.items():
+            yield self.children.way_to(child), child, join.label
+
+    def _seek(self) -> None:
+        """See that a JOIN is on its way to the right router, unless one has been accepted."""
+        root = self._owner.root_of(self.name)
+        if root != self._target:
+            self._leave()
+            if root:
+                self._join(root)
+
+    def _may_keep_waiting(self, join: PeerJoin) -> bool:
+        return True
+
+    def _limit(self) -> int | None:
+        return None
+
+    def _on_children(self, newcomers: list[IPv4Address]) -> None: ...
+
+    def _on_refusal(self, verdict: JoinResult) -> None:
+        """There is nobody else to ask, so the JOIN goes on being repeated."""
+
+    def _on_silence(self) -> None:
+        """A silent parent's kernel may still be forwarding, and the JOIN can find no other."""
+        if not self.path:
+            self._owner.on_silence(self.name)
+        elif self._retransmitter.has_expired:
+            self._start_over()
+
+    def _on_route(self) -> None:
+        if self.parent and not self._services.next_hops.resolve(self.parent).hops:
+            self._start_over()
+        elif self._target and (self.by_hops or not self.path):
+            self._retransmitter.start(
+                self._target
+            )  # by hops, another edge router may now be on the way
+
+    def _track(self, *addresses: Address) -> None:
+        """Follow the routes to these addresses, and to no others."""
+        next_hops = self._services.next_hops
+        for address in self._tracked:
+            if address not in addresses:
+                next_hops.untrack(address, self._on_route)
+        for address in addresses:
+            next_hops.track(address, self._on_route)
+        self._tracked = addresses
+
+    def _join(self, target: Address, insists: bool = False) -> None:
+        self._local_label = LocalLabel.allocate(
+            self._services, self._owner.settings, str(self.name)
+        )
+        if self._local_label:
+            self._target, self._insists = target, insists
+            self._track(target)
+            self._retransmitter.start(target)
+
+    def _send_join(self) -> None:
+        assert self._local_label, "an inquiry runs only during a spell"
+        assert self._target
+        to = self._target if self.by_hops else self.parent or self._target
+        hold_time = self._retransmitter.hold_time
+        self._local_label.note_hold_time(hold_time)
+        terms = hold_time, self.by_hops, bool(self.path), self._insists
+        self._tell(to, PeerJoin, self._local_label.label, *terms)
+
+    def _leave(self) -> None:
+        local_label, parent, target = self._local_label, self.parent, self._target
+        was_sent = self._retransmitter.was_sent
+        self._local_label, self._target, self.path = None, None, ()
+        self._retransmitter.stop()
+        self._track()
+        self.children.dismiss(waiting_too=False)
+        if local_label:
+            local_label.release()
+        if local_label and target and was_sent:
+            self._tell(parent or target, PeerPrune, local_label.label, self.by_hops and not parent)
+        if parent:
+            self._report("prune", "leaving", parent)
+
+    def _start_over(self) -> None:
+        self._leave()
+        self.update()
+
+    def _report(self, topic: str, verb: str, parent: Address, **more: object) -> None:
+        tree = {"source": self.name.source, "group": self.name.group}
+        text = f"{verb} {self.name} at {parent}"
+        self._host.report(topic, text, **tree, neighbor=parent, interface=None, **more)
+
+    def _tell(self, to: Address, kind: Callable[..., TreeMessage], *fields: object) -> None:
+        about = self._owner.name, self.name.group, self.name.root
+        destination = to if to.version == 4 else LIMITED_BROADCAST
+        self._services.courier.send(kind(self._host.router_id, destination, *about, *fields))

@@ -1,0 +1,94 @@
+"""The trees of one ERM mode, and the messages that edge peers exchange about them."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Generic, TypeVar
+
+from lsrd.core.by_group import ByGroup
+from lsrd.core.protocol import Row
+from lsrd.core.quota import Client, Quota, lan_client, peer_client
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Address
+from lsrd.modes.erm.children import send_join_ack
+from lsrd.modes.erm.messages import JoinResult, PeerAck, PeerJoin, PeerPrune
+from lsrd.modes.erm.tree import PeerTree, PeerTreeContext, PeerTreeOwner
+from lsrd.trees.joins.messages import TreeName
+
+T = TypeVar("T", bound=PeerTree)
+
+
+class PeerTreeTable(Generic[T]):
+    def __init__(
+        self, owner: PeerTreeOwner, grow: Callable[[PeerTreeContext, TreeName], T]
+    ) -> None:
+        self._owner = owner
+        self._grow = grow
+        self._ground = PeerTreeContext(owner, self._forget)
+        self._trees: ByGroup[TreeName, T] = ByGroup()
+        self._size = 0
+        self._room: Quota[TreeName] = Quota(
+            lambda: owner.settings.max_trees, f"{owner.name}.max-trees"
+        )
+
+    def __iter__(self) -> Iterator[T]:
+        """Over a copy, since a tree that is updated may close."""
+        return iter(list(self._trees.values()))
+
+    def __len__(self) -> int:
+        return self._size
+
+    def get(self, name: TreeName) -> T | None:
+        return self._trees.get(name)
+
+    def of_group(self, group: Address) -> list[T]:
+        return list(self._trees.of(group).values())
+
+    def open(self, name: TreeName, holder: Client | None = None) -> T | None:
+        """The caller updates it, so that it closes again unless somebody wants it.
+
+        Without a `holder`, it counts against the first LAN that has a member.
+        """
+        if tree := self.get(name):
+            return tree
+        holder = holder or next(map(lan_client, self._owner.members(name)), None)
+        if not self._room.take(name, holder):
+            self._owner.services.host.refuse(Drop.TABLE_FULL, self._room.refusal(name, holder))
+            return None
+        tree = self._trees[name] = self._grow(self._ground, name)
+        self._size += 1
+        return tree
+
+    def update(self, name: TreeName) -> None:
+        owner = self._owner
+        is_ours = not name.shared and owner.root_of(name) == owner.services.host.router_id
+        if (self.get(name) or is_ours or owner.members(name)) and (tree := self.open(name)):
+            tree.update()
+
+    def on_message(self, name: TreeName, message: PeerJoin | PeerAck | PeerPrune) -> None:
+        services, tree = self._owner.services, self.get(name)
+        match message:
+            case PeerJoin() if tree := (
+                tree if message.renews else self.open(name, peer_client(message.origin))
+            ):
+                tree.on_join(message)
+            case PeerJoin():
+                send_join_ack(services, message, JoinResult.OFF_TREE)
+            case PeerPrune() if tree:
+                tree.on_prune(message)
+            case PeerAck() if not (tree and tree.on_ack(message)):
+                if message.verdict is JoinResult.ACCEPTED:  # it sends under a label that is void
+                    about = message.mode, message.group, message.source, message.label
+                    us = services.host.router_id
+                    services.courier.send(PeerPrune(us, message.origin, *about, by_hops=False))
+
+    def tables(
+        self, root_label: Callable[[Address], int | None] = lambda group: None
+    ) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {
+            "erm": lambda: (row for tree in self for row in tree.rows()),
+            "lib": lambda: (row for t in self for row in t.lib_rows(root_label(t.name.group))),
+        }
+
+    def _forget(self, name: TreeName) -> None:
+        self._room.release(name)
+        del self._trees[name]
+        self._size -= 1

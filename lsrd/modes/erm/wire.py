@@ -1,0 +1,59 @@
+"""ERM's messages to and from their Scapy layers."""
+
+from ipaddress import ip_address
+
+import lsrd_codecs as layers
+from lsrd.core.codec import (
+    ABOUT_A_GROUP,
+    FLAG,
+    INTERVAL,
+    LABEL,
+    ROUTER,
+    SOURCE,
+    Conversion,
+    LsrCodec,
+    read_root,
+    tuple_of,
+)
+from lsrd.core.message import Malformed
+from lsrd.modes.erm import messages
+
+
+def _read_verdict(number: int) -> messages.JoinResult:
+    try:
+        return messages.JoinResult(number)
+    except ValueError:
+        raise Malformed(f"verdict {number}") from None
+
+
+_TREE = ABOUT_A_GROUP | {"source": Conversion(str, read_root)}
+_ROUTERS = tuple_of(ROUTER)
+_HELD = {"hold_time": INTERVAL}
+
+CODECS = (
+    LsrCodec(
+        messages.PeerJoin,
+        layers.ERMJoin,
+        _TREE | _HELD | {"label": LABEL, "by_hops": FLAG, "renews": FLAG, "insists": FLAG},
+    ),
+    LsrCodec(
+        messages.PeerAck,
+        layers.ERMJoinAck,
+        _TREE | {"label": LABEL, "verdict": Conversion(int, _read_verdict), "path": _ROUTERS},
+    ),
+    LsrCodec(messages.PeerPrune, layers.ERMPrune, _TREE | {"by_hops": FLAG}),
+    LsrCodec(messages.Flood, layers.ERMFlood, _TREE),
+    LsrCodec(
+        messages.ManagerQuery, layers.ERMQuery, ABOUT_A_GROUP | _HELD | {"known": tuple_of(SOURCE)}
+    ),
+    LsrCodec(
+        messages.ManagerAnswer,
+        layers.ERMAnswer,
+        ABOUT_A_GROUP | {"source": Conversion(str, ip_address), "candidates": _ROUTERS},
+    ),
+    LsrCodec(
+        messages.ManagerAdd, layers.ERMAdd, _TREE | _HELD | {"root": ROUTER, "routers": _ROUTERS}
+    ),
+    LsrCodec(messages.ManagerSubtract, layers.ERMSubtract, _TREE),
+    LsrCodec(messages.Distance, layers.ERMDistance, ABOUT_A_GROUP | {"is_a_reply": FLAG}),
+)

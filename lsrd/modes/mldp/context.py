@@ -1,0 +1,156 @@
+"""What every multipoint LSP needs of its router: labels, and the ways to a root and to a peer."""
+
+from collections.abc import Collection, Hashable
+from enum import StrEnum
+from typing import NamedTuple
+from zlib import crc32
+
+from lsrd.forwarding.entry import Address, Branch, InBranch
+from lsrd.modes.mldp.settings import MldpSettings
+from lsrd.modes.mldp.stale import StaleEntries, accepts_from
+from lsrd.services.ldp.multipoint import MultipointFec, MultipointType
+from lsrd.services.ldp.peer import Adjacency, Peer
+from lsrd.services.ldp.status import capability_name
+from lsrd.trees.mode import Services
+
+MODE = "mldp"
+
+_AROUND_AN_OPAQUE_VALUE = 74
+"""Bytes, in the longest PDU that has one: an MBB Notification with an IPv6 root."""
+
+
+class UnresolvedReason(StrEnum):
+    NO_ROOT = "no-root"
+    NO_ROUTE = "no-route"
+    NO_SESSION = "no-session"
+    NO_ADDRESS = "no-address"
+    NO_CAPABILITY = "no-capability"
+    TOO_LONG = "too-long"
+    LOOP = "loop"
+    REFUSED = "refused"
+    NO_ROOM = "no-room"
+    NO_SOURCE = "no-source"
+    WRONG_MODE = "wrong-mode"
+
+
+class Problem(NamedTuple):
+    """Why an LSP is unresolved."""
+
+    reason: UnresolvedReason
+    detail: str
+
+
+class MldpContext:
+    def __init__(self, services: Services, settings: MldpSettings) -> None:
+        self.services = services
+        self.host = services.host
+        self.next_hops = services.next_hops
+        self.settings = settings
+        self.stale = StaleEntries()
+
+    def take_label(self, fec: object, owner: Hashable) -> int | None:
+        return self.host.take_label(fec, self.services.labels, owner)
+
+    def resume_label(
+        self, fec: MultipointFec, owner: Hashable, sender: Peer, onward: Collection[Branch]
+    ) -> bool:
+        """Give `owner` the label that an earlier daemon had given to `sender`, if there is one.
+
+        Return False if it is too early to tell, since the peers that would show which entry belongs
+        to this LSP have not given their labels again. A new label would cut those peers off.
+        """
+        if not self.stale or self.services.labels.label_of(owner) is not None:
+            return True
+        ways, entries = self.ways_from(sender), self.stale.of_lsp(fec.flow, onward)
+        if old := next((each for each in entries if accepts_from(each, ways)), None):
+            self.stale.remove(old)
+            self.services.labels.transfer(old.id, owner)
+            return True
+        if entries and fec.kind is not MultipointType.MP2MP_UP:
+            # The route to the root has moved, and both paths would deliver.
+            for each in entries:
+                self.stale.remove(each)
+                self.host.table.remove(each.id)
+            return True
+        may_cut_off = fec.flow is None and self.stale.may_serve_others(ways, onward)
+        return not (may_cut_off and self.services.ldp.is_recovering)
+
+    def free_label(self, owner: Hashable) -> None:
+        self.services.labels.free(owner, rest=self.services.ldp.label_hold_down)
+
+    def is_root(self, root: Address) -> bool:
+        """The address is ours, or a host's behind an edge: freeRtr names a source as the root."""
+        route = self.next_hops.resolve(root)
+        return route.is_local or bool(route.edges)
+
+    def upstream_of(self, fec: MultipointFec, present: Peer | None) -> Peer | Problem:
+        """Choose by section 2.4.1.1, with its hash among equal-cost peers.
+
+        While one of them restarts and its kernel forwards, no LSP leaves its `present` upstream.
+        """
+        route = self.next_hops.resolve(fec.root)
+        hops = [hop for hop in route.hops if hop.interface in self.host.interfaces]
+        if not hops:
+            return Problem(
+                UnresolvedReason.NO_ROUTE, f"no route to {fec.root} by any of lsrd's interfaces"
+            )
+        heard = [each for each in route.adjacent if isinstance(each, Adjacency)]
+        ways = [each for each in heard if each.peer.is_up]
+        is_restarting = any(each.peer.keeps_forwarding and not each.peer.is_up for each in heard)
+        if is_restarting and present and any(each.peer is present for each in heard):
+            if present.is_up:
+                return present
+            if present.keeps_forwarding:
+                return Problem(UnresolvedReason.NO_SESSION, f"{present} is restarting")
+        if self.stale and self.services.ldp.is_recovering and len(ways) < len(hops):
+            # The first session to come back must not draw the LSPs of the others.
+            return Problem(
+                UnresolvedReason.NO_SESSION, "not every next hop has its LDP session back yet"
+            )
+        peers = sorted({each.peer for each in ways}, key=lambda peer: peer.id)
+        if not peers:
+            interface, gateway = hops[0]
+            why = f"the next hop {gateway or fec.root} is in no peer's Address list"
+            if not any(each.peer.is_up for each in self.services.ldp.on_link(interface)):
+                return Problem(
+                    UnresolvedReason.NO_SESSION, f"{why}, since {interface} has no LDP session"
+                )
+            if route.adjacent:
+                return Problem(
+                    UnresolvedReason.NO_SESSION, f"{why}, since that router has no LDP session"
+                )
+            return Problem(UnresolvedReason.NO_ADDRESS, why)
+        able = [peer for peer in peers if not why_unsendable(peer, fec)]
+        if not able and (problem := why_unsendable(peers[0], fec)):
+            return problem
+        return able[crc32(fec.opaque) % len(able)]
+
+    def branch_to(self, peer: Peer, label: int) -> Branch:
+        """Section 2.4.1.2: of several links, one that the route to the peer takes."""
+        links = list(peer.adjacencies.values())
+        if len(links) > 1:
+            routed = {hop.interface for hop in self.next_hops.resolve(peer.transport).hops}
+            links.sort(key=lambda link: (link.interface not in routed, link.interface))
+        return links[0].branch(label)
+
+    def ways_from(self, peer: Peer) -> tuple[InBranch, ...]:
+        """It may send on any of its links. Where it is alone, so may any MAC."""
+        on_link = self.services.ldp.on_link
+        return tuple(
+            InBranch(name, link.mac if len(on_link(name)) > 1 else None)
+            for name, link in peer.adjacencies.items()
+        )
+
+
+def why_unsendable(peer: Peer, fec: MultipointFec) -> Problem | None:
+    """Why a peer must not be sent this FEC (sections 2.1 and 3.1)."""
+    if not (peer.session and peer.has(fec.kind.capability)):
+        name = capability_name(fec.kind.capability)
+        return Problem(
+            UnresolvedReason.NO_CAPABILITY, f"{peer} has not announced the {name} capability"
+        )
+    if len(fec.opaque) + _AROUND_AN_OPAQUE_VALUE > peer.session.max_pdu:
+        return Problem(
+            UnresolvedReason.TOO_LONG, f"the opaque value does not fit the PDUs of {peer}"
+        )
+    return None

@@ -1,0 +1,187 @@
+"""mLDP as a whole: which LSPs this router wants, and what enters them here."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from ipaddress import IPv4Address
+
+from lsrd.clock import Timer
+from lsrd.core.host import Interface
+from lsrd.core.protocol import Row
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Address, Entry, Flow, Label, Role
+from lsrd.forwarding.plane import Report
+from lsrd.modes.mldp.auto_start import AutoStart
+from lsrd.modes.mldp.context import MODE, MldpContext, Problem, UnresolvedReason
+from lsrd.modes.mldp.inband import InBandLsps
+from lsrd.modes.mldp.lsp import LocalUse, Lsp
+from lsrd.modes.mldp.lsp_table import LspTable
+from lsrd.modes.mldp.rows import lib_rows, lsp_row, over_limit_row, rootless_row
+from lsrd.modes.mldp.settings import MldpRange, MldpSettings
+from lsrd.modes.mldp.static import StaticLsps
+from lsrd.services.ldp.multipoint import MultipointFec, MultipointType
+from lsrd.trees.mode import Feed, Mode, Services
+from lsrd.trees.sinks import Sinks
+
+
+class MldpMode(Mode):
+    """The `Owner` of all multipoint LSPs. Those that only pass through need no config."""
+
+    name = MODE
+    settings_type = MldpSettings
+    range_type = MldpRange
+    is_source_specific = True
+
+    def __init__(self, services: Services, settings: MldpSettings) -> None:
+        super().__init__(services, settings)
+        self._host = host = services.host
+        self._settings = settings
+        self._ground = ground = MldpContext(services, settings)
+        self.lsps = LspTable(ground, self)
+        self._in_band = InBandLsps(ground, self.lsps)
+        self._static = StaticLsps(ground, self.lsps, self._on_stream)
+        self._sinks = Sinks(host, settings, services.labels, MODE)
+        self._reviewing = Timer(host.clock, self._review)
+        services.membership.subscribe(self._on_members)
+        services.neighbors.subscribe_to_lans(self._update_all)
+        self._auto_start = AutoStart(
+            services, lambda: self.is_in_use or settings.needs_ldp, lambda: any(self.lsps)
+        )
+
+    def fec_of(self, flow: Flow) -> MultipointFec | None:
+        """The LSP that carries a stream, by this router's config."""
+        return self._static.carrier_of(flow.group) or self._in_band.fec_of(flow)
+
+    def requires_sources(self, group: Address) -> bool:
+        return bool(self._in_band.range_of(group))
+
+    def feed_of(self, flow: Flow) -> Feed:
+        """A router that is only passed through cannot know which static LSP has the stream."""
+        carrier = self._static.carrier_of(flow.group)
+        lsps = [lsp for lsp in self.lsps if lsp.fec == carrier or lsp.fec.flow == flow]
+        is_unbuilt = flow in self._in_band.rootless() or self.fec_of(flow) in self._roomless()
+        is_unresolved = is_unbuilt or any(map(self._is_stuck, lsps))
+        if not (lsps or self.services.mode_of(flow.group) == MODE):
+            lsps = list(self.lsps)
+        entries = tuple(each for lsp in lsps for each in lsp.entries if each.group is None)
+        feed = Feed(entries=entries, is_unresolved=is_unresolved)
+        if (
+            carrier
+            and carrier.kind is MultipointType.MP2MP
+            and isinstance(carrier.root, IPv4Address)
+        ):
+            is_here = any(lsp.is_root for lsp in lsps)
+            return feed._replace(
+                root=self._host.router_id if is_here else carrier.root, is_two_way=True
+            )
+        return feed
+
+    def use_of(self, fec: MultipointFec) -> LocalUse | None:
+        joined = self._in_band.use_of(fec)
+        return self._static.use_of(fec) if joined is None else joined
+
+    def problem_at_root(self, fec: MultipointFec) -> Problem | None:
+        is_in_band = self._static.use_of(fec) is None
+        return self._in_band.problem_at_root(fec.flow) if fec.flow and is_in_band else None
+
+    def on_lsp_changed(self, lsp: Lsp) -> None:
+        self._static.on_lsp_changed(lsp)
+        if flow := lsp.fec.flow:
+            self._in_band.on_lsp_changed(lsp, flow)
+        if not lsp.is_wanted:
+            self.lsps.forget(lsp)
+        self._plan_a_review(lsp.problem is not None)
+
+    def still_owns(self, entry: Entry) -> bool:
+        """An LSP that only passes through needs no config, so its group may have any mode here."""
+        is_transit = isinstance(entry.id, Label) and all(each.labels for each in entry.branches)
+        return is_transit or entry.group is None or super().still_owns(entry)
+
+    def adopts(self, entry: Entry) -> bool:
+        if isinstance(entry.id, Flow) and self._static.carrier_of(entry.id.group):
+            return self._static.local_sources.adopts(entry)
+        if entry.group and not (entry.branches or entry.is_leaf):  # a sink
+            return False
+        if isinstance(entry.id, Label):
+            self._ground.stale.add(entry)
+        return True
+
+    def on_relearnt(self) -> None:
+        self._ground.stale.clear()
+        self._static.local_sources.on_relearnt()
+        self._update_all()
+
+    def start(self) -> None:
+        self._auto_start.update()
+        self._update_all()
+
+    def on_reload(self) -> None:
+        self._sinks.clear()  # their groups may now have another mode
+        self._static.local_sources.on_reload()
+        self.start()
+
+    def on_interface_up(self, interface: Interface) -> None:
+        self._update_all()
+
+    on_interface_down = on_interface_up
+
+    def on_report(self, report: Report) -> None:
+        """Data never builds an LSP, but a new stream waits a moment for Mappings on their way."""
+        if report.reason is not Drop.NO_ENTRY:
+            return
+        if isinstance(report.id, Flow) and self._in_band.range_of(report.id.group):
+            from_host = self._host.interfaces[report.interface].role is Role.EDGE
+            wait = self._settings.join_wait if from_host else 0.0
+            self._sinks.add(report.id, report.id, wait, report.interface)
+        else:
+            self._static.local_sources.on_miss(report)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {MODE: self._rows, "lib": lambda: (r for lsp in self.lsps for r in lib_rows(lsp))}
+
+    def _rows(self) -> Iterator[Row]:
+        yield from map(lsp_row, self.lsps)
+        yield from map(over_limit_row, self._roomless())
+        yield from map(rootless_row, self._in_band.rootless())
+
+    def _roomless(self) -> list[MultipointFec]:
+        """What this router wants for itself, and `max-trees` has kept out."""
+        wanted = dict.fromkeys([*self._static.wanted(), *self._in_band.wanted()])
+        return [fec for fec in wanted if not self.lsps.get(fec)]
+
+    def _is_stuck(self, lsp: Lsp) -> bool:
+        """Where a peer is heard and has no session, a trace goes on and finds its daemon dead."""
+        if not lsp.problem or lsp.upstream.active:
+            return False
+        links = (hop.interface for hop in self.services.next_hops.resolve(lsp.fec.root).hops)
+        is_heard = any(map(self.services.ldp.on_link, links))
+        return not (lsp.problem.reason is UnresolvedReason.NO_SESSION and is_heard)
+
+    def _on_members(self, group: Address) -> None:
+        self._in_band.update_group(group)
+        self._static.update_group(group)
+        self._plan_a_review()
+
+    def _on_stream(self, flow: Flow) -> None:
+        self._static.update_ingress(flow)
+        self._in_band.update_ingress(flow)  # a reload may have taken its range off a static LSP
+
+    def _update_all(self) -> None:
+        self._in_band.update_all()
+        self._static.update_all()
+        self.lsps.mark(self.lsps)
+        self._plan_a_review()
+
+    def _plan_a_review(self, is_troubled: bool = False) -> None:
+        is_due = is_troubled or self._in_band.is_short_of_room or self._static.is_short_of_room
+        if is_due and not self._reviewing.running:
+            self._reviewing.start(self._settings.join_interval)
+
+    def _review(self) -> None:
+        """Room may have come free, here or upstream. What is still wrong is worth a warning."""
+        for lsp in self.lsps:
+            if (acceptor := lsp.upstream.newest) and acceptor.refusal:
+                acceptor.told_at = None
+            if lsp.problem:
+                self._host.refuse(
+                    Drop.UNREACHABLE, f"{lsp.fec} is unresolved: {lsp.problem.detail}"
+                )
+        self._update_all()

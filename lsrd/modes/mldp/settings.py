@@ -1,0 +1,170 @@
+"""The config's `mldp` section, and its group ranges."""
+
+from contextlib import suppress
+from functools import lru_cache
+from ipaddress import ip_address, ip_network
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
+
+from lsrd.core.section import Duration, Flag, Interval, Section, check_keys_differ, is_routable
+from lsrd.forwarding.entry import Address, Prefix
+from lsrd.forwarding.prefixes import PrefixMap
+from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, generic_id
+from lsrd.trees.joins.settings import JoinSettings
+from lsrd.trees.mode import GroupRange
+
+MAX_OPAQUE = 1024
+MAX_ROOTS = 65536
+MAX_STATIC_LSPS = 16384
+
+Root = Address | Literal["source"]
+"""The word stands for each source's own address."""
+
+
+def _parse_address(text: object) -> Address:
+    if text in (None, ""):
+        raise ValueError("it needs an address, such as 10.255.0.1")
+    try:
+        root = ip_address(str(text).strip())
+    except ValueError:
+        raise ValueError(f'"{text}" is not an address such as 10.255.0.1') from None
+    if not is_routable(root):
+        raise ValueError(f"{root} cannot be routed to, so it cannot be a root")
+    return ip_address(root.packed)  # without a zone
+
+
+def _parse_root(text: object) -> Root:
+    return "source" if text == "source" else _parse_address(text)
+
+
+def _parse_prefix(text: object) -> Prefix:
+    try:
+        prefix = ip_network(str(text))
+    except ValueError as error:
+        raise ValueError(f"not a prefix of sources such as 10.1.1.0/24: {error}") from None
+    if prefix.is_multicast:
+        raise ValueError(f"{prefix} is a range of groups; give that its root under `groups`")
+    return prefix
+
+
+def _parse_opaque(text: object) -> bytes:
+    if isinstance(text, str):
+        with suppress(ValueError):
+            opaque = bytes.fromhex(text.removeprefix("0x").replace(":", " "))
+            if 0 < len(opaque) <= MAX_OPAQUE:
+                return opaque
+    raise ValueError(f'expected 1 to {MAX_OPAQUE:,} bytes in hex, in quotes: "01 0004 000004d2"')
+
+
+Opaque = Annotated[bytes, PlainValidator(_parse_opaque)]
+RootAddress = Annotated[Address, PlainValidator(_parse_address)]
+_Root = Annotated[Root, PlainValidator(_parse_root)]
+_ROOTS: TypeAdapter[dict[Prefix, Root]] = TypeAdapter(
+    Annotated[
+        dict[Annotated[Prefix, PlainValidator(_parse_prefix)], _Root], Field(max_length=MAX_ROOTS)
+    ]
+)
+
+
+@lru_cache(maxsize=4)
+def _roots_of(items: tuple[tuple[str, str], ...]) -> PrefixMap[Root]:
+    """A thousand simulated routers have the same thousand roots, and share one map."""
+    roots = _ROOTS.validate_python(dict(items))
+    if len(roots) < len(items):
+        check_keys_differ(dict(items), _parse_prefix)
+    return PrefixMap(roots.items())
+
+
+def _parse_roots(given: object) -> PrefixMap[Root]:
+    if not isinstance(given, dict | None):
+        raise ValueError("expected a mapping, as in {10.1.1.0/24: 10.255.0.1}")
+    return _roots_of(
+        tuple(
+            (str(prefix), "" if root is None else str(root))
+            for prefix, root in (given or {}).items()
+        )
+    )
+
+
+class _Named(Section):
+    """The keys that, with a root, name a static LSP."""
+
+    type: Literal["p2mp", "mp2mp"] = "p2mp"
+    lsp_id: Annotated[int, Field(strict=True, ge=0, le=0xFFFFFFFF)] | None = None
+    opaque: Opaque | None = None
+
+    @model_validator(mode="after")
+    def _has_one_name(self) -> Self:
+        if self.lsp_id is not None and self.opaque:
+            raise ValueError("lsp-id is itself an opaque value, so give only one of the two")
+        return self
+
+    @property
+    def is_named(self) -> bool:
+        return self.lsp_id is not None or self.opaque is not None
+
+    def rooted_at(self, root: Address) -> MultipointFec:
+        opaque = self.opaque or generic_id(self.lsp_id or 0)
+        return MultipointFec(MultipointType[self.type.upper()], root, opaque)
+
+
+class StaticLsp(_Named):
+    root: RootAddress
+
+    @model_validator(mode="after")
+    def _is_named(self) -> Self:
+        if not self.is_named:
+            raise ValueError("a static LSP needs an lsp-id or an opaque value")
+        return self
+
+
+class MldpRange(_Named, GroupRange):
+    """Its streams are signalled in band, unless it names a static LSP that carries them all."""
+
+    root: _Root | None = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if self.is_named and not isinstance(self.root, Address):
+            raise ValueError("a static LSP needs the address of its root")
+        if self.type == "mp2mp" and not self.is_named:
+            raise ValueError("an MP2MP LSP is static, so it needs an lsp-id or an opaque value")
+        return self
+
+    @property
+    def carrier(self) -> MultipointFec | None:
+        root = self.root
+        return self.rooted_at(root) if self.is_named and isinstance(root, Address) else None
+
+    @property
+    def needs_lsps(self) -> bool:
+        return True
+
+    @property
+    def involves_the_core(self) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        """Without an in-band root, since each leaf is free to choose its own."""
+        return f"{self.mode} on {self.carrier}" if self.carrier else self.mode
+
+
+class MldpSettings(JoinSettings):
+    model_config = JoinSettings.model_config | {"arbitrary_types_allowed": True}
+
+    roots: Annotated[PrefixMap[Root], PlainValidator(_parse_roots)] = Field(
+        default_factory=lambda: _roots_of(())
+    )
+    lsps: Annotated[
+        list[StaticLsp],
+        Field(max_length=MAX_STATIC_LSPS),
+        BeforeValidator(lambda value: [] if value is None else value),
+    ] = Field(default_factory=list)
+    make_before_break: Flag = True
+    switch_time: Interval = 5.0
+    max_skew: Duration = 0.002
+
+    @property
+    def needs_ldp(self) -> bool:
+        return bool(self.lsps)

@@ -1,0 +1,59 @@
+"""The paper's join-request-error, and what it takes to have a backup RP."""
+
+from dataclasses import dataclass
+from ipaddress import IPv4Address
+
+from lsrd.core.message import GroupMessage, Way
+from lsrd.forwarding.entry import Address
+
+
+@dataclass(frozen=True, slots=True)
+class JoinError(GroupMessage):
+    """It goes down the tree, and takes it apart."""
+
+    may_be_bundled = True
+
+    rp: IPv4Address
+    retry: float
+    """Seconds until an edge router may join again."""
+
+    @property
+    def way(self) -> Way:
+        return Way.NEIGHBOR
+
+    def __str__(self) -> str:
+        heading = f"join-request-error {self.group} from {self.origin}"
+        return f"{heading}: no sender at {self.rp}, retry in {self.retry:g}s"
+
+
+@dataclass(frozen=True, slots=True)
+class RpProbe(GroupMessage):
+    """Its group stands for all that have the same two RPs."""
+
+    def __str__(self) -> str:
+        return f"RP-Probe {self.group} from {self.origin} to {self.destination}"
+
+
+@dataclass(frozen=True, slots=True)
+class RpStatus(GroupMessage):
+    in_charge: IPv4Address
+
+    def __str__(self) -> str:
+        heading = f"RP-Status {self.group} from {self.origin} to {self.destination}"
+        return f"{heading}: the RP is {self.in_charge}"
+
+
+@dataclass(frozen=True, slots=True)
+class Mirror(GroupMessage):
+    """A Register that the primary has had, for the backup's copy of the LSG."""
+
+    may_be_bundled = True
+
+    label: int
+    edge: IPv4Address
+    hold_time: float
+    sources: tuple[Address, ...]
+
+    def __str__(self) -> str:
+        sources = ", ".join(map(str, self.sources)) or "no sender"
+        return f"LSG-Mirror {self.group} from {self.origin}: at {self.edge}, {sources}"

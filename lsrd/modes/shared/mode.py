@@ -1,0 +1,223 @@
+"""The shared mode as a whole: registration above the RP, and labelled joins below it."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from ipaddress import IPv4Address
+
+from lsrd.clock import Periodic, SoftState
+from lsrd.core.host import IP_TUNNEL, Interface, ip_tunnel_to
+from lsrd.core.message import GroupMessage, Message
+from lsrd.core.protocol import Row
+from lsrd.forwarding.entry import Address, Branch, Entry, Flow, InBranch, Mac, Tunnel
+from lsrd.forwarding.plane import Report
+from lsrd.modes.shared.backup import RpRedundancy
+from lsrd.modes.shared.messages import JoinError, Mirror, RpProbe, RpStatus
+from lsrd.modes.shared.settings import SharedRange, SharedSettings
+from lsrd.services.neighbors.neighbor import Neighbor
+from lsrd.trees.joins.messages import TreeName
+from lsrd.trees.joins.tree import JoinTree
+from lsrd.trees.mode import Feed, Services
+from lsrd.trees.refresh import TableWalk
+from lsrd.trees.rendezvous.messages import Register, RegisterAck
+from lsrd.trees.rendezvous.mode import RendezvousMode
+
+
+class SharedMode(RendezvousMode):
+    """The `Owner` of trees that are rooted at an RP."""
+
+    name = "shared"
+    settings_type = SharedSettings
+    range_type = SharedRange
+
+    def __init__(self, services: Services, settings: SharedSettings) -> None:
+        super().__init__(services, settings)
+        self.settings = settings
+        self._host = host = services.host
+        self._tree_table = services.joins.table_for(self)
+        self._backups = RpRedundancy(self, settings, self._on_new_rp)
+        self._without_receivers: SoftState[Address] = SoftState(host.clock, self._dismiss_senders)
+        self._without_senders: SoftState[Address] = SoftState(host.clock, self._dismiss_receivers)
+        self._dismissed: SoftState[Address] = SoftState(host.clock, self._on_members)
+        self._cut_off = TableWalk(host.clock, lambda: self._tree_table, self._complain_if_cut_off)
+        self._reviews = Periodic(
+            host.clock, host.random, lambda: settings.join_interval, self._review
+        )
+        services.membership.subscribe(self._on_members)
+
+    def serves(self, tree: TreeName) -> bool:
+        return tree.shared and tree.root in self.rps(tree.group)
+
+    def root_entry(self, tree: TreeName) -> Entry | None:
+        if tree.root != self._host.router_id:
+            return None
+        if self.wants_labels(tree):
+            return self.registrar.entry(tree.group)
+        return Entry(tree.plain, (InBranch(IP_TUNNEL),), owner=self.name, group=tree.group)
+
+    def members(self, tree: TreeName) -> list[str]:
+        lans = [] if tree.group in self._dismissed else self.services.lans_in(tree.group)
+        return lans if lans and tree.root == self.active_rp(tree.group) else []
+
+    def local_trees(self) -> Iterator[TreeName]:
+        return (tree for group in self.services.groups_of(self.name) for tree in self._trees(group))
+
+    def wants_labels(self, tree: TreeName) -> bool:
+        found = self.services.groups.match(tree.group)
+        return not (isinstance(found, SharedRange) and found.plain_ip)
+
+    def on_tree_changed(self, tree: TreeName) -> None:
+        if not self._tree_table.get(
+            tree
+        ):  # as plain IP, the other RP's tree has had the same entry
+            self._tree_table.update_group(tree.group, ())
+        if tree.root == self._host.router_id:
+            self.registrar.on_receivers_changed(tree.group)
+            self._time(tree.group)
+
+    def has_receivers(self, group: Address) -> bool:
+        tree = self._tree_table.get(TreeName(self._host.router_id, group, shared=True))
+        return bool(tree and tree.is_wanted)
+
+    def on_senders_changed(self, group: Address) -> None:
+        self._tree_table.update_group(group, ())
+        self._time(group)
+
+    def active_rp(self, group: Address) -> IPv4Address | None:
+        return self._backups.in_charge(group)
+
+    def branch_to_rp(self, ack: RegisterAck) -> Branch | Tunnel:
+        is_labelled = self.wants_labels(TreeName(ack.origin, ack.group, shared=True))
+        return super().branch_to_rp(ack) if is_labelled else ip_tunnel_to(ack.origin)
+
+    def feed_of(self, flow: Flow) -> Feed:
+        """Only edge routers follow which RP is in charge. The others know it by their tree."""
+        feed = super().feed_of(flow)
+        joined = (tree.root for tree in self._trees(flow.group) if self._tree_table.get(tree))
+        return feed._replace(root=IPv4Address(root)) if (root := next(joined, None)) else feed
+
+    def adopts(self, entry: Entry) -> bool:
+        assert entry.group
+        if self.local_sources.adopts(entry):
+            return True
+        us, rps = self._host.router_id, self.rps(entry.group)
+        if entry.accepts is None:
+            root = us if us in rps and self.registrar.adopts(entry) else None
+        else:  # a sink has no branches
+            root = self._root_behind(entry, rps) if entry.branches else None
+        if root and entry.branches:
+            self._tree_table.stale_entries[TreeName(root, entry.group, shared=True)] = entry
+        return root is not None
+
+    def on_relearnt(self) -> None:
+        self._tree_table.on_relearnt()
+        super().on_relearnt()
+
+    def start(self) -> None:
+        self._backups.configure()
+        self._tree_table.start()
+        self._reviews.run_if(self.is_in_use)
+
+    def on_reload(self) -> None:
+        self.start()
+        super().on_reload()
+        for group in self.registrar.groups():
+            self._time(group)
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        self.services.joins.on_message(interface, mac, message)
+
+    def on_group_message(
+        self, message: GroupMessage, interface: str | None, sender: Neighbor | None
+    ) -> None:
+        super().on_group_message(message, interface, sender)
+        match message:
+            case Register():
+                self._backups.mirror(message)
+            case RpProbe() | RpStatus() | Mirror():
+                self._backups.on_message(message)
+            case JoinError():
+                tree = self._tree_table.get(TreeName(message.rp, message.group, shared=True))
+                if tree and tree.upstream and tree.upstream.neighbor is sender:
+                    self._take_apart(tree.name, message.retry)
+
+    def on_report(self, report: Report) -> None:
+        super().on_report(report)
+        for tree in self._trees(report.flow.group) if report.flow else ():
+            if tree.root != self._host.router_id:
+                self._tree_table.on_unwanted_data(tree, report)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {"lsg": lambda: [*self.registrar.rows(), *self._backups.rows()]}
+
+    def _trees(self, group: Address) -> list[TreeName]:
+        return [TreeName(rp, group, shared=True) for rp in self.rps(group)]
+
+    def _root_behind(self, entry: Entry, rps: Iterable[IPv4Address]) -> IPv4Address | None:
+        """An entry does not name its RP. Take the first whose route leads to its in-branch."""
+        ways_in = {way.interface for way in entry.accepts or ()}
+        others = [each for each in rps if each != self._host.router_id]
+        behind = (
+            each
+            for each in others
+            if any(hop.interface in ways_in for hop in self._host.routes.lookup(each))
+        )
+        return next(behind, next(iter(others), None))
+
+    def _on_members(self, group: Address) -> None:
+        self._tree_table.update_group(group, self._trees(group))
+
+    def _on_new_rp(self) -> None:
+        self._tree_table.update_all()
+        for group in self.local_sources.groups():
+            self.update_streams(group)
+
+    def _review(self) -> None:
+        if self._backups.follows_any:
+            self._backups.follow_only(
+                [*self.local_sources.groups(), *self.services.groups_of(self.name)]
+            )
+        self._cut_off.start()
+
+    def _complain_if_cut_off(self, tree: JoinTree) -> None:
+        is_cut_off = tree.upstream is None or tree.upstream.neighbor.stale
+        is_wanted = tree.is_wanted and self._tree_table.get(tree.name) is tree
+        if is_wanted and is_cut_off and tree.name.root != self._host.router_id:
+            self.services.courier.report_unreachable(self.role, tree.name.root, tree.name.group)
+
+    def _time(self, group: Address) -> None:
+        """The RP's two time-outs (section V-C) each run while one side is alone."""
+        senders, receivers = group in self.registrar, self.has_receivers(group)
+        for timers, time_out, is_alone in (
+            (self._without_receivers, self.settings.register_time_out, senders and not receivers),
+            (self._without_senders, self.settings.join_time_out, receivers and not senders),
+        ):
+            if not (is_alone and time_out):
+                timers.drop(group)
+            elif group not in timers:
+                timers.hold(group, time_out)
+
+    def _retry_time(self) -> float:
+        """Shorter than either side stays, so that the two cannot go on missing each other."""
+        time_outs = self.settings.register_time_out, self.settings.join_time_out
+        return min(filter(None, time_outs), default=self.settings.join_interval) / 2
+
+    def _dismiss_senders(self, group: Address) -> None:
+        edges, us = self.registrar.senders(group), self._host.router_id
+        self.registrar.evict(group, self._retry_time())
+        for edge in edges:
+            self._backups.mirror(Register(edge, us, self.name, group, self.settings.hold_time, ()))
+
+    def _dismiss_receivers(self, group: Address) -> None:
+        self._take_apart(TreeName(self._host.router_id, group, shared=True), self._retry_time())
+
+    def _take_apart(self, name: TreeName, retry: float) -> None:
+        tree, us, rp = self._tree_table.get(name), self._host.router_id, IPv4Address(name.root)
+        assert tree, "a time-out stops when its tree closes"
+        for child in tree.downstream:
+            if child.floods:
+                error = JoinError(us, child.id, self.name, name.group, rp, retry)
+                self.services.courier.tell(child, error)
+        if self.members(name):
+            text = f"join-request-error: {name} has no sender at {rp}"
+            self._host.report("join", text, action="refused", source=None, group=name.group)
+            self._dismissed.hold(name.group, retry)
+        tree.close()

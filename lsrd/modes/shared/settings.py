@@ -1,0 +1,52 @@
+"""The config's `shared` section, and a group range of that mode."""
+
+from ipaddress import IPv4Address
+from typing import Self
+
+from pydantic import model_validator
+
+from lsrd.core.section import Duration, Flag, Interval, RouterId
+from lsrd.trees.joins.settings import JoinSettings
+from lsrd.trees.rendezvous.mode import RendezvousRange
+
+
+class SharedRange(RendezvousRange):
+    rp: RouterId
+    backup_rp: RouterId | None = None
+    plain_ip: Flag = False
+    """The paper's baseline: no labels, and senders' packets wrapped in IP."""
+
+    @model_validator(mode="after")
+    def _has_two_routers(self) -> Self:
+        if self.rp == self.backup_rp:
+            raise ValueError(f"{self.rp} cannot be its own backup-rp")
+        return self
+
+    @property
+    def rps(self) -> tuple[IPv4Address, ...]:
+        return (self.rp, self.backup_rp) if self.backup_rp else (self.rp,)
+
+    @property
+    def needs_lsps(self) -> bool:
+        return not self.plain_ip
+
+    @property
+    def is_only_simulated(self) -> bool:
+        return self.plain_ip
+
+
+class SharedSettings(JoinSettings):
+    register_time_out: Interval | None = None
+    join_time_out: Interval | None = None
+    probe_interval: Interval = 0.5
+    dead_time: Interval = 3.0
+    hold_down: Duration = 10.0
+
+    @model_validator(mode="after")
+    def _outlasts_a_probe(self) -> Self:
+        if self.dead_time <= self.probe_interval:
+            raise ValueError(
+                f"dead-time ({self.dead_time:g}s) must be longer than probe-interval"
+                f" ({self.probe_interval:g}s)"
+            )
+        return self

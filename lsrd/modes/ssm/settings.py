@@ -1,0 +1,31 @@
+"""The config's `ssm` section."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+
+from lsrd.core.section import Section, check_family, parse_group, parse_source
+from lsrd.forwarding.entry import Address
+from lsrd.trees.joins.settings import JoinSettings
+
+MAX_STATIC_JOINS = 16384
+
+
+class StaticJoin(Section):
+    source: Annotated[Address, PlainValidator(lambda text: parse_source(text))]
+    group: Annotated[Address, PlainValidator(lambda text: parse_group(text, "232.1.1.1"))]
+    interface: str | None = None
+    """The edge that gets the stream. Without one, the tree just reaches this router."""
+
+    @model_validator(mode="after")
+    def _is_of_one_family(self) -> Self:
+        check_family(self.source, self.group)
+        return self
+
+
+class SsmSettings(JoinSettings):
+    joins: Annotated[
+        list[StaticJoin],
+        Field(max_length=MAX_STATIC_JOINS),
+        BeforeValidator(lambda value: [] if value is None else value),
+    ] = Field(default_factory=list)

@@ -1,0 +1,1 @@
+"""Operations, administration and maintenance: LSP ping, and the trace of a stream."""

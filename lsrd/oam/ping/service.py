@@ -1,0 +1,119 @@
+"""Runs this router's pings, and answers those of others."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from lsrd.core.host import Host, Interface, UdpDestination
+from lsrd.core.message import Message
+from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.errors import BadInput, Failure
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Address, Mac
+from lsrd.oam.ping.lsps import LspLookup
+from lsrd.oam.ping.messages import PORT, EchoReply, EchoRequest, Fec
+from lsrd.oam.ping.responder import EchoResponder
+from lsrd.oam.ping.results import MissingRouter, missing_row
+from lsrd.oam.ping.sender import EchoSender, Ping, PingJob
+from lsrd.oam.ping.settings import PingOptions, PingSettings
+from lsrd.oam.ping.traceroute import PathTrace, TreeTrace
+from lsrd.services.ldp.multipoint import MultipointFec
+
+MAX_PINGS = 16
+MEMORY = 600.0
+"""Seconds for which a leaf that has answered is expected to again. mLDP tells no root of them."""
+MAX_REMEMBERED = 16384
+
+
+class Pinger(RoutingProtocol):
+    """Its UDP port is opened when it first has a use for it."""
+
+    name = "ping"
+
+    def __init__(self, host: Host, settings: PingSettings, lsps: LspLookup) -> None:
+        self._host = host
+        self._lsps = lsps
+        self._responder = EchoResponder(host, settings, lsps, self._send_reply)
+        self._probes: dict[int, EchoSender] = {}
+        """By their handles."""
+        self._leaves: OrderedDict[tuple[Fec, Address], float] = OrderedDict()
+        """When each last answered, the oldest first."""
+
+    def ping(
+        self,
+        asked: PingOptions,
+        done: Callable[[Row], object],
+        on_progress: Callable[[Row], object] = lambda reply: None,
+    ) -> Callable[[], None]:
+        """Begin one. What is returned ends it early, without a report."""
+        host, fec = self._host, self._lsps.fec_for(asked)
+        if not isinstance(fec, MultipointFec) and (asked.responder or asked.forget):
+            raise BadInput("--responder and --forget are for multipoint LSPs")
+        if len(self._probes) >= MAX_PINGS:
+            raise Failure(f"this router runs its limit of {MAX_PINGS} pings; try again")
+        if why := host.datagrams.open(PORT, self._on_reply):
+            raise Failure(f"no reply could be heard: {why}")
+        while (handle := host.random.getrandbits(32)) in self._probes:
+            pass
+        job = PingJob(fec, asked, handle, on_progress, lambda: done(self._report(handle)))
+        trace = TreeTrace if isinstance(fec, MultipointFec) else PathTrace
+        self._probes[handle] = (trace if asked.trace else Ping)(host, self._lsps, job)
+        return partial(self._end, handle)
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        assert isinstance(message, EchoRequest)
+        self._responder.on_request(interface, message)
+
+    def _send_reply(self, reply: EchoReply, envelope: UdpDestination) -> None:
+        datagrams = self._host.datagrams
+        if why := datagrams.open(PORT, self._on_reply) or datagrams.send(PORT, reply, envelope):
+            self._host.refuse(Drop.SEND_FAILED, f"no echo reply to {envelope.address}: {why}")
+
+    def _on_reply(self, reply: Message) -> None:
+        assert isinstance(reply, EchoReply)
+        if probe := self._probes.get(reply.handle):
+            probe.on_reply(reply)
+
+    def _end(self, handle: int) -> None:
+        if probe := self._probes.pop(handle, None):
+            probe.stop()
+
+    def _report(self, handle: int) -> Row:
+        probe = self._probes[handle]
+        self._end(handle)
+        results = probe.results
+        missing = [*results.silent_hops, *self._missing(probe)]
+        self._remember(probe)
+        return {
+            "fec": str(probe.job.fec),
+            "ok": results.is_ok() and not missing,
+            "sent": results.sent,
+            "unlisted": results.unlisted,
+            "problem": probe.problem,
+            "routers": list(results.rows()),
+            "missing": list(map(missing_row, missing)),
+        }
+
+    def _missing(self, probe: EchoSender) -> Iterator[MissingRouter]:
+        fec, asked, *_ = probe.job
+        answered, now = probe.results.routers, self._host.clock.time()
+        if asked.responder:
+            yield from [] if answered else [MissingRouter(asked.responder, "expected")]
+        elif asked.expect:
+            yield from (
+                MissingRouter(each, "expected") for each in asked.expect if each not in answered
+            )
+        elif not asked.forget:
+            for (lsp, leaf), then in self._leaves.items():
+                if lsp == fec and leaf not in answered and now - then < MEMORY:
+                    yield MissingRouter(leaf, "answered-before", seconds_ago=now - then)
+
+    def _remember(self, probe: EchoSender) -> None:
+        fec, leaves = probe.job.fec, self._leaves
+        for key in [key for key in leaves if key[0] == fec] if probe.job.asked.forget else ():
+            del leaves[key]
+        for leaf in probe.results.egresses if isinstance(fec, MultipointFec) else ():
+            leaves[fec, leaf] = self._host.clock.time()
+            leaves.move_to_end((fec, leaf))
+        while len(leaves) > MAX_REMEMBERED:
+            leaves.popitem(last=False)

@@ -1,0 +1,54 @@
+"""The config's `ping` section, and what a user may ask of one ping."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from lsrd.core.section import Flag, RouterId, Section
+from lsrd.modes.mldp.settings import Opaque, RootAddress
+
+MAX_JITTER = 10.0
+"""Seconds that a reply may wait. With `max-rate` this bounds how many do."""
+
+_Word = Annotated[str, Field(max_length=64)]
+
+
+class PingSettings(Section):
+    max_rate: Annotated[int, Field(strict=True, ge=0, le=1000)] = 100
+
+
+class PingOptions(Section):
+    """The words of `lsrd ping`. Times are in seconds."""
+
+    target: _Word | None = None
+    """An address or a prefix; or, before a group, a source."""
+    group: _Word | None = None
+    root: RootAddress | None = None
+    lsp_id: Annotated[int, Field(strict=True, ge=0, lt=1 << 32)] | None = None
+    opaque: Opaque | None = None
+    mp2mp: Flag = False
+
+    count: Annotated[int, Field(strict=True, ge=1, le=1000)] = 3
+    interval: Annotated[float, Field(ge=0.02, le=60)] = 0.2
+    timeout: Annotated[float, Field(ge=0.02, le=60)] = 1.0
+    ttl: Annotated[int, Field(strict=True, ge=1, le=255)] = 255
+    size: Annotated[int, Field(strict=True, ge=0, le=65000)] = 0
+    router_alert: Flag = False
+    trace: Flag = False
+
+    jitter: Annotated[float, Field(ge=0, le=MAX_JITTER)] = 0.0
+    responder: RouterId | None = None
+    expect: Annotated[tuple[RouterId, ...], Field(max_length=128)] = ()
+    forget: Flag = False
+
+    @model_validator(mode="after")
+    def _names_one_lsp(self) -> Self:
+        if [self.target, self.lsp_id, self.opaque].count(None) != 2:
+            raise ValueError("name one LSP: by a prefix, a source and group, --lsp-id or --opaque")
+        if self.target and (self.mp2mp or (self.root and not self.group)):
+            raise ValueError(
+                f"--{'mp2mp' if self.mp2mp else 'root'} goes with --lsp-id or --opaque"
+            )
+        if self.responder and (self.expect or self.trace):
+            raise ValueError("--responder asks one router, so it takes no --expect or --trace")
+        return self

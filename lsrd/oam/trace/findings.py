@@ -1,0 +1,183 @@
+"""From the routers' answers to where a stream stops, and why."""
+
+from collections.abc import Sequence
+from enum import StrEnum
+from ipaddress import IPv4Address
+from itertools import pairwise
+from typing import NamedTuple
+
+from lsrd.forwarding.entry import LIMITED_BROADCAST
+from lsrd.oam.trace.messages import TraceReply, UpstreamKind
+
+_LABEL = 4  # bytes
+
+
+class Cause(StrEnum):
+    NO_ROUTE = "no-route"
+    NO_EDGE = "no-edge"
+    DEAD_DAEMON = "dead-daemon"
+    NOT_LSRD = "not-lsrd"
+    WRONG_MODE = "wrong-mode"
+    LOOP = "loop"
+    IDLE = "idle"
+    TTL = "ttl"
+    NO_BLAC = "no-blac"
+    PRUNED = "pruned"
+    NOT_JOINED = "not-joined"
+    NO_LSP = "no-lsp"
+    UNRESOLVED = "unresolved"
+    MTU = "mtu"
+    LOST = "lost"
+    NO_MEMBER = "no-member"
+    NOT_ELECTED = "not-elected"
+
+
+class Finding(NamedTuple):
+    hop: int
+    router: IPv4Address | None
+    cause: Cause
+    text: str
+    """A sentence, of which the router is the subject."""
+
+
+class HopSamples(NamedTuple):
+    """One router's answers, an interval apart."""
+
+    before: TraceReply
+    now: TraceReply
+
+    @property
+    def packets(self) -> int:
+        return self.now.packets - (self.before.packets if self._has_counted_on else 0)
+
+    @property
+    def size(self) -> int:
+        """The packets' mean, with the labels that they leave with."""
+        octets = self.now.octets - (self.before.octets if self._has_counted_on else 0)
+        return octets // max(self.packets, 1) + _LABEL * len(self.now.out_labels)
+
+    @property
+    def ttl_expired(self) -> int:
+        return max(0, self.now.ttl_expired - self.before.ttl_expired)
+
+    @property
+    def too_big(self) -> int:
+        return max(0, self.now.too_big - self.before.too_big)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether both answers are about one entry, so that their counts can be compared."""
+        return self.now.in_label == self.before.in_label and self._has_counted_on
+
+    @property
+    def _has_counted_on(self) -> bool:
+        """A stream's counts go on through a reroute, but an older router starts them again."""
+        return self.now.packets >= self.before.packets
+
+
+def dead_daemon(hop: int, router: IPv4Address | None) -> Finding:
+    text = "does not answer: its daemon is dead, or cut off"
+    return Finding(hop, router, Cause.DEAD_DAEMON, text)
+
+
+def why_path_ends(last: TraceReply) -> Finding | None:
+    """Why there is no router to ask after this one, unless it is the source's."""
+    hop, aim = len(last.path) - 1, last.toward or last.source
+    match last.above:
+        case UpstreamKind.NO_ROUTE:
+            text = f"has no route to {aim} by any of lsrd's interfaces"
+            return Finding(hop, last.router, Cause.NO_ROUTE, text)
+        case UpstreamKind.NO_EDGE:
+            text = f"has {aim} on {last.in_interface}, whose role is core; sources need an edge"
+            return Finding(hop, last.router, Cause.NO_EDGE, text)
+        case UpstreamKind.UNRESOLVED:
+            text = "cannot build the stream's LSP; `lsrd show mldp` there says why"
+            return Finding(hop, last.router, Cause.UNRESOLVED, text)
+        case UpstreamKind.LOST_NEIGHBOR:
+            return dead_daemon(hop + 1, last.next_hop)
+        case UpstreamKind.PLAIN_PIM:
+            return Finding(hop + 1, last.next_hop, Cause.NOT_LSRD, "is not lsrd, so the trace ends")
+        case UpstreamKind.UNKNOWN_NEIGHBOR:
+            text = (
+                "is no known neighbour: it is not lsrd, its daemon is down, or the route is wrong"
+            )
+            return Finding(hop + 1, last.next_hop, Cause.NOT_LSRD, text)
+    return None
+
+
+def where_stream_stops(hops: Sequence[HopSamples]) -> Finding | None:
+    """The first place, from the source down, that the stream does not get past."""
+    sender: HopSamples | None = None
+    for number in reversed(range(len(hops))):
+        hop = hops[number]
+        below = next((each for each in reversed(hops[:number]) if not each.now.is_transit), None)
+        if hop.now.is_transit:
+            found = _in_transit(hop) if sender and below and not below.packets else None
+        elif hop.packets:
+            found, sender = _on_leaving(hop, below), hop
+        elif not (found := _on_arrival(hop, sender)):
+            return None  # it stops beyond the last router that answers
+        if found:
+            return Finding(number, hop.now.router, *found)
+    return None
+
+
+def stale_prune(stop: Finding, hops: Sequence[HopSamples]) -> Finding | None:
+    """A missing branch takes those above it along. This is the one whose child still wants it."""
+    on_tree = [(n, hop.now) for n, hop in enumerate(hops[: stop.hop]) if not hop.now.is_transit]
+    for (_, child), (number, parent) in pairwise(on_tree):
+        if stop.cause is Cause.PRUNED and child.out_interface and not parent.out_interface:
+            text = f"holds a Prune from {child.router}, although that router wants the stream"
+            return Finding(number, parent.router, Cause.PRUNED, text)
+    return None
+
+
+def _in_transit(hop: HopSamples) -> tuple[Cause, str] | None:
+    if hop.too_big:
+        return Cause.MTU, f"dropped {hop.too_big} packets as too big for the LSP's next link"
+    return _expired(hop) if hop.ttl_expired else None
+
+
+def _on_arrival(hop: HopSamples, sender: HopSamples | None) -> tuple[Cause, str] | None:
+    """It counted no packet."""
+    now = hop.now
+    if hop.before.awaits_label and now.awaits_label:
+        return Cause.NO_BLAC, "has no label for the stream: there is no BLAC, or it gives none"
+    if hop.ttl_expired and (sender or now.above is UpstreamKind.SOURCE):
+        return _expired(hop)
+    if now.above is UpstreamKind.SOURCE:
+        text = f"gets nothing from {now.source} on {now.in_interface}"
+        if now.group == LIMITED_BROADCAST:
+            text += " to a port in broadcast.ports"
+        if now.ttl_expired and not now.has_entry:
+            text += f"; earlier it dropped {now.ttl_expired} packets for their TTL"
+        return Cause.IDLE, text
+    if sender is None:
+        return None
+    if not now.has_entry:
+        return Cause.NOT_JOINED, "has no entry for the stream"
+    if sender.size > now.in_mtu > 0:
+        text = f"has MTU {now.in_mtu} on {now.in_interface}, but is sent {sender.size} bytes"
+        return Cause.MTU, text
+    return Cause.LOST, f"gets none of the {sender.packets} packets that {sender.now.router} sent it"
+
+
+def _on_leaving(hop: HopSamples, below: HopSamples | None) -> tuple[Cause, str] | None:
+    now = hop.now
+    if now.out_interface:
+        if hop.too_big and (hop.size > now.out_mtu or (below and not below.packets)):
+            link = f"{now.out_interface} has MTU {now.out_mtu}"
+            return Cause.MTU, f"drops packets of {hop.size} bytes with DF set, since {link}"
+        return None
+    if below is None:
+        return None
+    if now.lacks_lsp:
+        return Cause.NO_LSP, f"has no LSP to {below.now.router}; LDP must run all along the way"
+    if now.is_flooded:
+        return Cause.PRUNED, f"gets the stream, but {below.now.router} has pruned it"
+    return Cause.NOT_JOINED, f"gets the stream, but has no join from {below.now.router}"
+
+
+def _expired(hop: HopSamples) -> tuple[Cause, str]:
+    text = f"dropped {hop.ttl_expired} packets that came with TTL 1; the sender must raise its TTL"
+    return Cause.TTL, text

@@ -1,0 +1,148 @@
+"""What `lsrd trace --json` prints."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from ipaddress import IPv4Address
+from itertools import pairwise
+
+from lsrd.core.protocol import Row
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Role
+from lsrd.oam.trace.findings import Cause, Finding, HopSamples
+from lsrd.oam.trace.messages import TraceReply, UpstreamKind
+from lsrd.services.membership.ignored_joins import IgnoreReason
+from lsrd.services.membership.messages import native_version
+from lsrd.services.membership.querier import Querier
+from lsrd.trees.mode import Services
+
+_STOPS = Cause.IDLE, Cause.TTL, Cause.NO_BLAC, Cause.NO_LSP
+"""No packet of the source gets past these, though a shared tree may bring other sources'."""
+_DEAD_ENDS = Cause.NO_ROUTE, Cause.NO_EDGE, Cause.UNRESOLVED, Cause.DEAD_DAEMON, Cause.NOT_LSRD
+_LATE_PACKETS, _LATE_SHARE = 2, 0.02
+"""So many packets, and this share of all, may still be in a queue when a router counts."""
+
+
+def report(
+    services: Services,
+    interval: float,
+    hops: Sequence[HopSamples],
+    findings: Sequence[Finding],
+    edges_down: Sequence[str],
+    reasons: Mapping[IPv4Address, str],
+) -> Row:
+    here, last = hops[0].now, hops[-1].now
+    rows = []
+    for finding in findings:
+        rows.append(_finding_row(finding))
+        if finding.cause is Cause.NOT_LSRD:
+            rows[-1] |= _exchanged(last)
+        if finding.cause in _DEAD_ENDS and last.router in reasons:
+            rows[-1]["reason"] = f"at {last.router}, {reasons[last.router]}"
+    ignored = list(_ignored_joins(services, here))
+    ours = _at_home(services, here, edges_down)
+    if ours and not (ignored and ours.cause is Cause.NO_MEMBER):
+        rows.append(_finding_row(ours))
+    return {
+        "source": str(here.source),
+        "group": str(here.group),
+        "interval": interval,
+        "arrives": bool(hops[0].packets) and not any(each.cause in _STOPS for each in findings),
+        "hops": [_hop_row(number, hop) for number, hop in enumerate(hops)],
+        "findings": rows + ignored,
+        "losses": list(_losses(hops)),
+    }
+
+
+def _finding_row(finding: Finding) -> Row:
+    hop, router, cause, text = finding
+    return {"hop": hop, "router": router and str(router), "cause": str(cause), "text": text}
+
+
+def _losses(hops: Sequence[HopSamples]) -> Iterator[Row]:
+    """The routers that get some of what the router above them takes, but clearly not all."""
+    if hops[0].now.is_two_way:  # a parent also counts what its child's own sources send up
+        return
+    on_tree = [(n, hop) for n, hop in enumerate(hops) if not hop.now.is_transit]
+    for (number, hop), (_, above) in pairwise(on_tree):
+        least = above.packets * (1 - _LATE_SHARE) - _LATE_PACKETS
+        if hop.is_steady and above.is_steady and 0 < hop.packets < least:
+            counts = {"sent": above.packets, "received": hop.packets}
+            yield {"hop": number, "router": str(hop.now.router), **counts}
+
+
+def _ignored_joins(services: Services, here: TraceReply) -> Iterator[Row]:
+    """A finding for each edge on which a host has joined the group, and gets nothing for it."""
+    flow = Flow(here.source, here.group)
+    wanting = services.membership.interfaces_wanting(flow)
+    for name in services.host.interfaces:
+        link = services.membership.link(name, flow.group.version)
+        if link and name not in wanting and (reason := link.ignored.reason(flow.group)):
+            text = f"ignores a join of {flow.group} on {name}: {_why_ignored(reason, link, flow)}"
+            finding = Finding(0, here.router, Cause.NO_MEMBER, text)
+            yield _finding_row(finding) | {"interface": name, "ignored": str(reason)}
+
+
+def _why_ignored(reason: IgnoreReason, link: Querier, flow: Flow) -> str:
+    section = link.timer_values.settings.key
+    if reason is IgnoreReason.BOUNDARY:
+        return "that interface is a boundary for the group's scope"
+    if reason is IgnoreReason.LIMIT:
+        return f"the link is at a limit; raise {section}.max-groups, or the limits on sources"
+    protocol = f"{section.upper()}v"
+    text = (
+        "this group needs a source, and the join names none;"
+        f" the host must ask for {flow.source} by {protocol}{native_version(3, flow.group)}"
+    )
+    if link.version < 3:
+        older = f"{protocol}{native_version(link.version, flow.group)}"
+        text += f", which it cannot while {link.elected} sends {older} queries"
+    return text
+
+
+def _at_home(services: Services, here: TraceReply, down: Sequence[str]) -> Finding | None:
+    """Why no host of this router would get the stream, even if it came."""
+    host, flow = services.host, Flow(here.source, here.group)
+    home = services.next_hops.resolve(flow.source).edges
+    edges = [n for n, each in host.interfaces.items() if each.role is Role.EDGE and n not in home]
+    wanting = services.membership.interfaces_wanting(flow)
+    members = [each for each in edges if each in wanting or flow.group == LIMITED_BROADCAST]
+    if here.out_interface in edges or set(members) & set(services.neighbors.lans):
+        return None
+    if down and not members:
+        text = f"has no member, and {', '.join(down)} is down"
+        return Finding(0, here.router, Cause.NO_MEMBER, text)
+    if members:
+        text = f"has a member on {members[0]}, but another router delivers there; trace from it"
+        return Finding(0, here.router, Cause.NOT_ELECTED, text)
+    if others := [each for each in services.membership.interfaces_in(flow.group) if each in edges]:
+        text = f"has members of {flow.group} on {', '.join(others)}, but none wants {flow.source}"
+        return Finding(0, here.router, Cause.NO_MEMBER, text)
+    if edges:
+        text = f"has no member on {', '.join(edges)}: no host has asked for {flow}"
+        return Finding(0, here.router, Cause.NO_MEMBER, text)
+    if here.out_interface or not here.has_entry:
+        return None
+    return Finding(0, here.router, Cause.NO_MEMBER, "has no member behind it")
+
+
+def _hop_row(number: int, hop: HopSamples) -> Row:
+    now = hop.now
+    return {
+        "hop": number,
+        "router": str(now.router),
+        "mode": None if now.is_transit else now.mode,
+        "in_interface": now.in_interface or None,
+        "in_label": now.in_label,
+        "out_interface": now.out_interface or None,
+        "out_labels": now.out_labels,
+        "packets": now.packets if now.has_entry else None,
+        "new_packets": hop.packets if now.has_entry else None,
+    }
+
+
+def _exchanged(below: TraceReply) -> Row:
+    """With a router that is not lsrd. An entry takes from one only while we send it Joins."""
+    speaks_pim = below.above is UpstreamKind.PLAIN_PIM
+    is_joined = speaks_pim and below.has_entry and not (below.is_flooded or below.is_tunnelled)
+    return {
+        "sent": {"join": is_joined, "label": below.in_label if is_joined else None},
+        "received": {"hello": speaks_pim, "packets": below.packets},
+    }

@@ -1,0 +1,162 @@
+"""Runs this router's traces, answers those of others, and hands their messages along."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from ipaddress import IPv4Address, ip_address
+
+from lsrd.clock import Retry, SoftState
+from lsrd.core.codec import is_valid_source
+from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.errors import BadInput, Failure
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, is_forwarded
+from lsrd.oam.trace.findings import Finding, HopSamples
+from lsrd.oam.trace.messages import (
+    MAX_HOPS,
+    TraceMessage,
+    TraceReason,
+    TraceReply,
+    TraceRequest,
+)
+from lsrd.oam.trace.report import report
+from lsrd.oam.trace.responder import TraceResponder
+from lsrd.oam.trace.walk import PathWalk, Steps
+from lsrd.trees.mode import Mode, Services
+
+MAX_TRACES = 32
+DEFAULT_TRACE_INTERVAL = 1.0
+_SHORTEST_INTERVAL, _LONGEST_INTERVAL = 0.1, 60.0
+_PATIENCE = 2.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 0.2
+
+
+@dataclass(slots=True)
+class _Trace:
+    steps: Steps[tuple[list[HopSamples], list[Finding]]]
+    interval: float
+    done: Callable[[Row], object]
+    asking: Retry | None = None
+    reasons: dict[IPv4Address, str] = field(default_factory=dict)
+    """Why a router has no upstream neighbour, in its own words, by its id."""
+
+
+class Tracer(RoutingProtocol):
+    """Only the router that asks keeps any state."""
+
+    name = "trace"
+
+    def __init__(
+        self, services: Services, modes: Mapping[str, Mode], edges_down: Callable[[], list[str]]
+    ) -> None:
+        self._edges_down = edges_down
+        self._services = services
+        self._host = services.host
+        self._responder = TraceResponder(services, modes)
+        self._numbers = itertools.count()
+        self._traces: dict[int, _Trace] = {}
+        """By the number of the step that each is at."""
+        self._waits: SoftState[int] = SoftState(self._host.clock, partial(self._end_step, None))
+
+    def trace(
+        self, source: object, group: object, interval: object, done: Callable[[Row], object]
+    ) -> None:
+        """Begin one, from what a user gave."""
+        us, sender, to = self._host.router_id, _address(source), _address(group)
+        if not is_valid_source(sender):
+            raise BadInput(f"{sender} cannot be a source; give the source first, then the group")
+        groups = self._services.groups.match(to)
+        if groups is None or not (is_forwarded(to) or to == LIMITED_BROADCAST):
+            raise BadInput(
+                f"{to} is not a group that routers forward;"
+                f" use 224.0.1.0 to 239.255.255.255, {LIMITED_BROADCAST},"
+                " or an IPv6 group such as ff0e::1"
+            )
+        if sender.version != to.version:
+            raise BadInput(f"{sender} cannot send to {to}, which is an IPv{to.version} group")
+        if not (
+            isinstance(interval, int | float)
+            and _SHORTEST_INTERVAL <= interval <= _LONGEST_INTERVAL
+        ):
+            raise BadInput(f"the interval is from {_SHORTEST_INTERVAL}s to {_LONGEST_INTERVAL:g}s")
+        if len(self._traces) >= MAX_TRACES:
+            raise Failure(f"this router runs its limit of {MAX_TRACES} traces; try again")
+        first = TraceRequest(us, us, groups.mode, to, sender, 0, (us,), 0)
+        steps = PathWalk(first, interval, groups.involves_the_core).run()
+        self._advance(_Trace(steps, interval, done), None)
+
+    def on_trace(self, message: TraceMessage) -> None:
+        position, us = message.position, self._host.router_id
+        if message.path[position : position + 1] != (us,):
+            why = f"a trace from {message.origin} whose path does not lead through this router"
+            self._host.refuse(Drop.BAD_MESSAGE, why)
+        elif isinstance(message, TraceReply | TraceReason) and position:
+            self._hand(message, position - 1)
+        elif isinstance(message, TraceReason):
+            trace = self._traces.get(message.number)
+            if trace and len(trace.reasons) < MAX_HOPS:
+                trace.reasons[message.path[-1]] = message.text
+        elif isinstance(message, TraceReply):
+            trace = self._traces.get(message.number)
+            if trace and trace.asking:
+                self._end_step(message, message.number)
+        elif position + 1 < len(message.path):
+            self._hand(message, position + 1)
+        elif isinstance(message, TraceRequest):
+            self._answer(message)
+
+    def _answer(self, request: TraceRequest) -> None:
+        reply, back = self._responder.answer(request), max(request.position - 1, 0)
+        if text := self._responder.explain(reply):
+            about = {each.name: getattr(reply, each.name) for each in fields(TraceMessage)}
+            self._hand(TraceReason(**about, text=text), back)
+        self._hand(reply, back)
+
+    def _advance(self, trace: _Trace, reply: TraceReply | None) -> None:
+        try:
+            step = trace.steps.send(reply)
+            while isinstance(step, TraceRequest) and len(step.path) == 1:
+                step = trace.steps.send(self._responder.answer(step))
+        except StopIteration as end:
+            hops, findings = end.value
+            if ours := self._responder.explain(hops[0].now):
+                trace.reasons[self._host.router_id] = ours
+            down = self._edges_down()
+            trace.done(report(self._services, trace.interval, hops, findings, down, trace.reasons))
+            return
+        number = next(self._numbers) % 2**32
+        self._traces[number], trace.asking = trace, None
+        if isinstance(step, TraceRequest):
+            self._waits.hold(number, _PATIENCE)
+            ask = partial(self._hand, replace(step, number=number), 1)
+            trace.asking = Retry(self._host.clock, ask)
+            trace.asking.start(_FIRST_PAUSE, _LONGEST_PAUSE)
+        else:
+            self._waits.hold(number, step)
+
+    def _end_step(self, reply: TraceReply | None, number: int) -> None:
+        trace = self._traces.pop(number)
+        self._waits.drop(number)
+        if trace.asking:
+            trace.asking.stop()
+        self._advance(trace, reply)
+
+    def _hand(self, message: TraceMessage, position: int) -> None:
+        """Straight to a neighbour, which takes neither a route nor an LSP."""
+        host, router = self._host, message.path[position]
+        message = replace(
+            message, origin=host.router_id, destination=router, position=position, ttl=255
+        )
+        links = (each for each in self._services.neighbors.lsrs if each.id == router)
+        if neighbor := min(links, key=lambda each: each.stale, default=None):
+            host.send(neighbor.interface, message, neighbor.mac)
+        else:
+            self._services.courier.send(message)
+
+
+def _address(given: object) -> Address:
+    with suppress(ValueError):
+        return ip_address(ip_address(str(given)).packed)  # without any %zone
+    raise BadInput(f'"{given}" is not an IP address')

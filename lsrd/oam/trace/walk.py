@@ -1,0 +1,133 @@
+"""Whom a trace asks, and in what order. It yields a request to be answered, or a time to wait."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Address
+from typing import TypeVar
+
+from lsrd.oam.trace.findings import (
+    Cause,
+    Finding,
+    HopSamples,
+    dead_daemon,
+    stale_prune,
+    where_stream_stops,
+    why_path_ends,
+)
+from lsrd.oam.trace.messages import MAX_HOPS, TraceReply, TraceRequest, UpstreamKind
+
+T = TypeVar("T")
+Steps = Generator[TraceRequest | float, TraceReply | None, T]
+
+
+@dataclass(slots=True)
+class PathWalk:
+    first: TraceRequest
+    """To the router that asks."""
+    interval: float
+    checks_modes: bool
+    """Whether every router on the way must have the group's mode."""
+    by_hops: bool = False
+    """Whether to go through the routers inside an LSP, too."""
+
+    def run(self) -> Steps[tuple[list[HopSamples], list[Finding]]]:
+        requests, end = yield from self._find()
+        hops, end = yield from self._measure(requests, end)
+        stop = where_stream_stops(hops)
+        is_unexplained = stop and stop.cause in (Cause.LOST, Cause.MTU)
+        if is_unexplained and any(map(_ends_an_empty_lsp, hops)) and self._slower():
+            return (yield from self.run())
+        return hops, [each for each in (end, stop, stop and stale_prune(stop, hops)) if each]
+
+    def _slower(self) -> bool:
+        """Look inside the LSPs from now on. False if that was so already."""
+        was, self.by_hops = self.by_hops, True
+        return not was
+
+    def _find(self) -> Steps[tuple[list[TraceRequest], Finding | None]]:
+        """A request for each router that answers, and why the source's is not the last."""
+        request = self.first
+        asked: list[TraceRequest] = []
+        while reply := (yield request):
+            asked.append(request)
+            is_other = reply.mode != request.mode and not (reply.has_entry or reply.is_transit)
+            if is_other and self.checks_modes:
+                why = f"has {reply.group} in mode {reply.mode}, but it is {request.mode} here"
+                return asked, Finding(len(asked) - 1, reply.router, Cause.WRONG_MODE, why)
+            if reply.is_two_way and request.past_root:
+                return (yield from self._across(asked, reply)), None
+            if not (following := self._after(request, reply)):
+                return asked, why_path_ends(reply)
+            router = following.path[-1]
+            if len(asked) == MAX_HOPS or _place(following) in map(_place, asked):
+                why = f"leads to {router}: the routes loop, or are over {MAX_HOPS} hops long"
+                return asked, Finding(len(asked) - 1, reply.router, Cause.LOOP, why)
+            request = following
+        if request.sought and self._slower():
+            return (yield from self._find())
+        return asked, dead_daemon(len(asked), request.path[-1])
+
+    def _after(self, request: TraceRequest, reply: TraceReply) -> TraceRequest | None:
+        is_a_jump = reply.is_tunnelled and not self.by_hops
+        router = reply.toward if is_a_jump else reply.next_hop
+        if not (router and (is_a_jump or reply.above is UpstreamKind.LSR)):
+            return None
+        path = *reply.path, router
+        if reply.is_transit:
+            return replace(request, path=path, sought=reply.toward)
+        is_far = reply.is_tunnelled or reply.is_root
+        return replace(
+            self.first,
+            path=path,
+            child=reply.router,
+            in_lsp=is_far,
+            label=reply.in_label,
+            sought=reply.toward if is_far else None,
+            past_root=reply.is_root,
+        )
+
+    def _across(self, asked: list[TraceRequest], reply: TraceReply) -> Steps[list[TraceRequest]]:
+        """A source on a two-way tree sends up its branch only until that meets ours."""
+        ours = [each.path[-1] for each in asked if not each.past_root]
+        theirs = [reply.router]
+        while theirs[-1] not in ours:
+            if not reply.next_hop or len(reply.path) == MAX_HOPS:
+                return asked
+            theirs.append(reply.next_hop)
+            if not (answer := (yield replace(self.first, path=(*reply.path, reply.next_hop)))):
+                return asked
+            reply = answer
+        path = (*ours[: ours.index(theirs[-1])], *reversed(theirs))
+        sides = zip((None, *path), (*path[1:], None), strict=False)
+        return [
+            replace(self.first, path=path[:length], child=child, upstream=upstream)
+            for length, (child, upstream) in enumerate(sides, 1)
+        ]
+
+    def _measure(
+        self, requests: list[TraceRequest], end: Finding | None
+    ) -> Steps[tuple[list[HopSamples], Finding | None]]:
+        """Up and then down, so that a packet which one router counts is in time for the next."""
+        before: list[TraceReply] = []
+        for request in requests:
+            if not (reply := (yield request)):
+                end = dead_daemon(len(before), request.path[-1])
+                break
+            before.append(reply)
+        yield self.interval
+        hops: list[HopSamples] = []
+        for number in reversed(range(len(before))):
+            if reply := (yield requests[number]):
+                hops.insert(0, HopSamples(before[number], reply))
+            else:
+                hops, end = [], dead_daemon(number, before[number].router)
+        return hops, end
+
+
+def _ends_an_empty_lsp(hop: HopSamples) -> bool:
+    return hop.now.is_tunnelled and not hop.packets
+
+
+def _place(request: TraceRequest) -> tuple[IPv4Address, IPv4Address | None, bool]:
+    """A stream may cross a router twice, on its way to a root or a peer and on its way back."""
+    return request.path[-1], request.sought, request.past_root

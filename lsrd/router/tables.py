@@ -1,0 +1,68 @@
+"""The tables of `lsrd show` that belong to no protocol."""
+
+from collections.abc import Iterator
+
+from lsrd.core.protocol import Row
+from lsrd.forwarding.entry import Entry, Label, Mac, Prefix, Role
+from lsrd.forwarding.resources import class_name
+from lsrd.forwarding.table import ForwardingTable
+from lsrd.router.settings import Settings
+from lsrd.trees.mode import Services
+
+
+def interface_rows(settings: Settings, services: Services) -> Iterator[Row]:
+    for name, configured in settings.interfaces.items():
+        up = services.host.interfaces.get(name)
+        querier, mld_querier = (services.membership.querier(name, v) for v in (4, 6))
+        on_edge = up and configured.role is Role.EDGE
+        yield {
+            "name": name,
+            "role": str(configured.role),
+            "state": "up" if up else "down",
+            "addresses": [str(address) for address in (*up.addresses, *up.ipv6)] if up else [],
+            "mac": up and up.mac.hex(":"),
+            "mtu": up and up.mtu,
+            "capacity": configured.capacity,
+            "querier": querier and str(querier),
+            "mld_querier": mld_querier and str(mld_querier),
+            "delivers": name in services.neighbors.lans if on_edge else None,
+        }
+
+
+def tree_rows(table: ForwardingTable) -> Iterator[Row]:
+    return (_tree_row(table, entry) for entry in list(table.installed_entries()))
+
+
+def _tree_row(table: ForwardingTable, entry: Entry) -> Row:
+    label = entry.id if isinstance(entry.id, Label) else None
+    packets, size = table.totals(entry.id)
+    accepts = [_way(each.interface, each.mac) for each in entry.accepts or ()]
+    return {
+        "owner": entry.owner,
+        "source": entry.source and str(entry.source),
+        "group": entry.group and str(entry.group),
+        "prefix": str(entry.id) if isinstance(entry.id, Prefix) else None,
+        "action": entry.action.value,
+        "space": label and str(label.space),
+        "label": label and label.value,
+        "in": None if entry.accepts is None else accepts,
+        "out": [
+            _way(each.interface, each.mac)
+            | {
+                "labels": list(each.labels),
+                "resource": class_name(each.resource) if each.resource else None,
+            }
+            for each in entry.branches
+        ],
+        "packets": packets,
+        "bytes": size,
+    }
+
+
+def drop_rows(table: ForwardingTable) -> Iterator[Row]:
+    for reason, count in table.drops().items():
+        yield {"reason": str(reason), "count": count, "meaning": reason.meaning}
+
+
+def _way(interface: str, mac: Mac | None) -> Row:
+    return {"interface": interface, "mac": mac and mac.hex(":")}

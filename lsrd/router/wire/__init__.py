@@ -1,0 +1,128 @@
+"""Messages to and from Ethernet frames, by the codecs that each protocol's `wire.py` lists.
+
+The envelopes are done here, on bytes: Scapy reads whatever it is given, and takes half a
+millisecond to write one.
+"""
+
+# ruff: noqa: E402
+
+from scapy.config import conf
+
+conf.route_autoload = conf.route6_autoload = False  # or importing a layer reads every route
+
+
+from lsrd.core.codec import IpCodec, Ipv6Codec, OamCodec
+from lsrd.core.message import LsrMessage, Malformed, Message
+from lsrd.errors import Failure
+from lsrd.forwarding import ipv4, ipv6
+from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST, LIMITED_BROADCAST, Mac, X
+from lsrd.forwarding.mpls import is_labelled
+from lsrd.router.wire import lsr_messages
+from lsrd.router.wire.cache import Cache
+from lsrd.router.wire.ip import ip_protocol_of, is_fragment, read_ipv4
+from lsrd.router.wire.lsr_messages import SHIM
+from lsrd.router.wire.registry import BY_MESSAGE, CODECS, stream_codec, udp_codec
+
+__all__ = ["decode", "encode", "is_heartbeat", "stream_codec", "udp_codec"]
+
+_MACS, _ETHERTYPE = 12, 2
+_PIM_HELLO = 0x20  # version and type (RFC 7761, section 4.9)
+
+
+def encode(message: Message, source_mac: Mac, destination_mac: Mac | None) -> bytes:
+    """A whole frame, to one station or (None) to the MAC of the message's own group."""
+    group_mac, packet = (_write if type(message) in lsr_messages.WITHOUT_SCAPY else _encoded)(
+        message
+    )
+    return (destination_mac or group_mac) + source_mac + packet
+
+
+def decode(frame: bytes) -> Message | None:
+    """The message in a frame, or None if it holds nothing for us. Raises only `Malformed`."""
+    if len(frame) < _MACS + _ETHERTYPE:
+        raise Malformed("truncated Ethernet header")
+    typed = bytes(frame[_MACS:])
+    is_quick = is_labelled(frame) and lsr_messages.needs_no_scapy(typed[_ETHERTYPE:])
+    return _read(typed) if is_quick else _decoded(typed)
+
+
+def is_heartbeat(frame: bytes) -> bool:
+    """Whether it looks like a Hello or a BLAC_Address, whose delay would pass for a failure."""
+    packet = frame[_MACS + _ETHERTYPE :]
+    if is_labelled(frame):
+        return lsr_messages.is_blac_address(packet)
+    if len(packet) <= ipv4.HEADER or packet[0] != 0x45:
+        return False
+    is_pim_hello = packet[9] == ipv4.PIM and packet[ipv4.HEADER] == _PIM_HELLO
+    return is_pim_hello or packet[9] == ipv4.UDP  # which is LDP's
+
+
+def _write(message: Message) -> tuple[Mac, bytes]:
+    """The group's MAC, and the frame from its ethertype on."""
+    if (codec := BY_MESSAGE.get(type(message))) is None:
+        raise Failure(f"{type(message).__name__} is in the CODECS of no `wire` module")
+    if isinstance(codec, IpCodec):
+        packet = bytes(codec.write(message))
+        return ipv4.group_mac(packet[16:20]), ipv4.ETH_IPV4.to_bytes(2) + packet
+    if isinstance(codec, Ipv6Codec):
+        packet = bytes(codec.write(message))
+        return ipv6.group_mac(packet[24:40]), ipv6.ETH_IPV6.to_bytes(2) + packet
+    if isinstance(codec, OamCodec):
+        return ipv4.group_mac(LIMITED_BROADCAST.packed), codec.write(message)
+    assert isinstance(message, LsrMessage)
+    packet = lsr_messages.write(codec, message)
+    return ipv4.group_mac(LIMITED_BROADCAST.packed), ETH_MPLS.to_bytes(2) + packet
+
+
+def _read(typed: bytes) -> Message | None:
+    """`typed` is a frame from its ethertype on."""
+    ethertype, packet = int.from_bytes(typed[:_ETHERTYPE]), typed[_ETHERTYPE:]
+    if ethertype in (ETH_MPLS, ETH_MPLS_MULTICAST):
+        return _read_labelled(packet)
+    if ethertype == ipv6.ETH_IPV6:
+        return _read_ipv6(packet)
+    if ethertype != ipv4.ETH_IPV4:
+        return None
+    protocol = ip_protocol_of(packet)
+    if protocol == ipv4.UDP and is_fragment(packet):
+        return None  # somebody's data, since no Hello is that long
+    if packet[16] == ipv4.LOOPBACK:
+        return _read_oam(packet, 0)
+    for codec in CODECS:
+        if isinstance(codec, IpCodec) and codec.ip_protocol == protocol:
+            message = codec.read(read_ipv4(packet))
+            if message is not None:
+                return message
+    return None
+
+
+def _read_ipv6(packet: bytes) -> Message | None:
+    if (end := ipv6.end_of_packet(packet, 0)) is None:
+        raise Malformed("truncated IPv6 packet")
+    readers = (codec.read for codec in CODECS if isinstance(codec, Ipv6Codec))
+    return next(filter(None, (read(packet[:end]) for read in readers)), None)
+
+
+def _read_oam(packet: bytes, ip: int) -> Message | None:
+    stack, packet = packet[:ip], packet[ip:]
+    is_sound = ipv4.end_of_packet(packet, 0) and not is_fragment(packet)
+    if is_sound and (packet[9], packet[16]) == (ipv4.UDP, ipv4.LOOPBACK):
+        for codec in CODECS:
+            if isinstance(codec, OamCodec) and (message := codec.read(stack, read_ipv4(packet))):
+                return message
+    return None
+
+
+def _read_labelled(packet: bytes) -> Message | None:
+    if len(packet) < SHIM:
+        raise Malformed("truncated label")
+    if int.from_bytes(packet[:3]) >> 4 != X:
+        ends = (at for at in range(SHIM, len(packet), SHIM) if packet[at - 2] & 1)
+        return _read_oam(packet, next(ends, len(packet)))
+    return lsr_messages.read(packet)
+
+
+# Neither is keyed by a MAC, so a flood is encoded once for all neighbours. A runt frame counts as
+# Ethernet's shortest, which bounds the number of entries too.
+_encoded = Cache(_write, lambda _, result: len(result[1]))
+_decoded = Cache(_read, lambda typed, _: max(len(typed), 64))

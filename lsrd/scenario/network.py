@@ -1,0 +1,337 @@
+"""What can be done to a running network, in namespaces or in virtual time."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import Future
+from ipaddress import IPv4Address, IPv6Address
+from math import inf
+from numbers import Real
+from typing import Any
+
+from lsrd import traffic
+from lsrd.errors import BadInput, Failure
+from lsrd.forwarding.entry import Address
+from lsrd.forwarding.resources import rate_text
+from lsrd.oam.trace.service import DEFAULT_TRACE_INTERVAL
+from lsrd.scenario.delivery import Member, Stream
+from lsrd.scenario.failures import FailureEvent
+from lsrd.scenario.lookup import end_toward, host_interface, links_between, require_node
+from lsrd.scenario.overlays import ConfigData
+from lsrd.topology.model import Link, LinkEnd, NodeKind
+from lsrd.topology.plan import Plan
+
+GROUP, IPV6_GROUP = IPv4Address("239.1.1.1"), IPv6Address("ff0e::1")
+RATE = 10.0
+TTL = 255
+
+MAX_RATE = 100_000
+DELAY = 0.001
+CONVERGENCE = 0.1
+
+NO_SILENT_FAILURES = "a lab cannot fail a link silently or in one direction; use `lsrd sim`"
+
+
+class RunningNetwork(ABC):
+    """Nodes go by name. `convergence` is how long unicast routing takes to follow a fault."""
+
+    can_fail_silently = False
+    """Whether `cut` takes `silent` and `one_way`. A stage that says so overrides `_silence`."""
+
+    def __init__(self, plan: Plan, convergence: float) -> None:
+        self.plan = plan
+        self.convergence = in_range("convergence", convergence)
+        self._faults = itertools.count(1)
+        self.streams: list[Stream] = []
+        self.members: list[Member] = []
+        self.routers = plan.nodes_of(NodeKind.LSR)
+        self.past_drops: Counter[str] = Counter()
+        """Of daemons that a scenario has ended."""
+        self._joined: dict[str, list[Member]] = {}
+
+    @property
+    @abstractmethod
+    def now(self) -> float:
+        """Seconds, on the clock that stamps the datagrams."""
+
+    @abstractmethod
+    def run(self, seconds: float) -> None: ...
+
+    def run_until(self, condition: Callable[[], object], within: float = 10.0) -> float:
+        """Return the seconds that it took, or raise `Failure`."""
+        start = self.now
+        while not condition():
+            if self.now - start > within:
+                raise Failure(f"the condition was still false after {within:g} s")
+            self.run(0.01)
+        return self.now - start
+
+    def drain(self, seconds: float) -> None:
+        """Let the datagrams that are on their way arrive."""
+        self.run(seconds)
+
+    def stream(
+        self,
+        host: str,
+        group: Address | str = GROUP,
+        *,
+        count: float = inf,
+        rate: float = RATE,
+        size: int = traffic.SIZE,
+        ttl: int = TTL,
+        port: int = traffic.PORT,
+        to: str | None = None,
+    ) -> Stream:
+        """Begin to send. The first datagram goes at once.
+
+        With `to` it is unicast, and that host gets a socket, which is the stream's `receiver`.
+        """
+        count = in_range("count", count)
+        rate = in_range("rate", rate, 0.001, MAX_RATE)
+        size = whole_in_range("size", size, traffic.MIN_SIZE, traffic.MAX_SIZE)
+        ttl = whole_in_range("ttl", ttl, 1, 255)
+        port = whole_in_range("port", port, 1, 65535)
+        host = require_node(self.plan, host, NodeKind.HOST)
+        address = traffic.parse_group(str(group)) if to is None else GROUP
+        stream = Stream(host, self.address_of(host, address), address, port, rate, count, size, ttl)
+        if to is not None:
+            stream.group = host_interface(self.plan, to).address
+            stream.receiver = next(
+                filter(lambda each: each.wants(stream), self.members_at(to)), None
+            )
+            stream.receiver = stream.receiver or self._open(to, stream.group, port, None)
+        self._send(stream)
+        self.streams.append(stream)
+        return stream
+
+    def join(
+        self,
+        host: str,
+        group: Address | str = GROUP,
+        *,
+        source: str | None = None,
+        port: int = traffic.PORT,
+    ) -> Member:
+        """Open a socket for a group: for all its senders, or for the one host `source`."""
+        self.address_of(host, group)
+        port = whole_in_range("port", port, 1, 65535)
+        only = None if source is None else self.address_of(source, group)
+        return self._open(host, traffic.parse_group(str(group)), port, only)
+
+    def address_of(self, host: str, group: Address | str = GROUP) -> Address:
+        """The one that a host sends to this group from."""
+        to = traffic.parse_group(str(group))
+        if to.version == 6 and not self.plan.is_dual_stack:
+            raise BadInput(f"{to} needs a dual-stack network; make it with ipv6=True, or --ipv6")
+        return host_interface(self.plan, host).address_for(to)
+
+    def _open(self, host: str, to: Address, port: int, only: Address | None) -> Member:
+        host = require_node(self.plan, host, NodeKind.HOST)
+        member = Member(host, to, port, only, self.now, self.streams)
+        self._listen(member)
+        self.members.append(member)
+        self._joined.setdefault(host, []).append(member)
+        return member
+
+    def members_at(self, host: str) -> list[Member]:
+        """Those that have not left."""
+        return list(self._joined.get(self.plan.topology.name_of(host), ()))
+
+    def leave(self, member: Member) -> None:
+        if member.left == inf:
+            member.left = self.now
+            self._joined[member.host].remove(member)
+            self._stop_listening(member)
+
+    def cut(
+        self,
+        one: str,
+        other: str,
+        convergence: float | None = None,
+        *,
+        silent: bool = False,
+        one_way: bool = False,
+    ) -> None:
+        """Fail every link between two nodes, until `repair`.
+
+        A `silent` link drops every frame and keeps its carrier. `one_way` is a silent failure of
+        only the direction from `one` to `other`. In every case, unicast routes leave the link in
+        both directions after `convergence`.
+        """
+        links = tuple(links_between(self.plan, one, other))
+        if silent or one_way:
+            seconds = self._time_to_converge(convergence)
+            ends = [end for link in links for end in link.ends]
+            sender = self.plan.topology.name_of(one)
+            self._silence([end for end in ends if end.is_called(sender) or not one_way])
+            self._reroute(FailureEvent(next(self._faults), links, is_up=False), seconds)
+        else:
+            self._change(links, False, convergence)
+
+    def repair(self, one: str, other: str, convergence: float | None = None) -> None:
+        """End every kind of failure of the links between two nodes."""
+        self._change(tuple(links_between(self.plan, one, other)), True, convergence)
+
+    def power_off(self, router: str, convergence: float | None = None) -> None:
+        """Its daemon and its links go together."""
+        self._change((require_node(self.plan, router, NodeKind.LSR),), False, convergence)
+
+    def power_on(self, router: str, convergence: float | None = None) -> None:
+        self._change((require_node(self.plan, router, NodeKind.LSR),), True, convergence)
+
+    def reserve(
+        self,
+        router: str,
+        toward: str,
+        rate: float | str,
+        group: Address | str = GROUP,
+        *,
+        source: str | None = None,
+    ) -> None:
+        """On a router's link to a node: for the tree of the host `source`, or for any source's.
+
+        The rate is in bit/s, or text such as `4Mbit/s`. Reserving again changes it.
+        """
+        text = rate if isinstance(rate, str) else rate_text(in_range("rate", rate))
+        self._request(end_toward(self.plan, router, toward), group, source, text)
+
+    def release(
+        self,
+        router: str,
+        toward: str,
+        group: Address | str = GROUP,
+        *,
+        source: str | None = None,
+    ) -> None:
+        self._request(end_toward(self.plan, router, toward), group, source, None)
+
+    def trace(
+        self,
+        router: str,
+        source: str,
+        group: Address | str = GROUP,
+        interval: float = DEFAULT_TRACE_INTERVAL,
+    ) -> Any:
+        """What `lsrd trace --json` prints there, for the host `source`. Time runs meanwhile."""
+        return self.outcome(self.begin_trace(router, source, group, interval))
+
+    def begin_trace(
+        self,
+        router: str,
+        source: str,
+        group: Address | str = GROUP,
+        interval: float = DEFAULT_TRACE_INTERVAL,
+    ) -> Future[Any]:
+        address = self.address_of(source, group)
+        return self._trace(
+            require_node(self.plan, router, NodeKind.LSR), str(address), str(group), interval
+        )
+
+    def outcome(self, trace: Future[Any]) -> Any:
+        """None if its daemon has ended meanwhile."""
+        self.run_until(trace.done, inf)
+        return trace.result()
+
+    @abstractmethod
+    def kill(self, router: str) -> None:
+        """Its daemon crashes. Its links stay up, and unicast routes still lead through it."""
+
+    @abstractmethod
+    def stop(self, router: str) -> None:
+        """Its daemon releases its labels, says goodbye, and ends."""
+
+    @abstractmethod
+    def start(self, router: str) -> None: ...
+
+    @abstractmethod
+    def reload(self, router: str, changes: ConfigData) -> None:
+        """Lay these keys over its config, and apply the result."""
+
+    @abstractmethod
+    def running(self) -> list[str]:
+        """The routers whose daemons run."""
+
+    @abstractmethod
+    def show(self, router: str, what: str) -> Any:
+        """What `lsrd show WHAT --json` prints there."""
+
+    @abstractmethod
+    def set_loss(self, loss: float) -> None:
+        """The chance that a link loses a frame, where the link has no figure of its own."""
+
+    # What only virtual time can count.
+
+    def measure(self, stream: Stream) -> dict[str, int | None]:
+        return dict.fromkeys(["first_copies", "last_copies", "tree_cost", "link_stress"])
+
+    def messages(self) -> dict[str, int] | None:
+        return None
+
+    def link_drops(self) -> dict[str, int]:
+        return {}
+
+    def _time_to_converge(self, given: float | None) -> float:
+        return self.convergence if given is None else in_range("convergence", given)
+
+    def _change(self, about: tuple[Link | str, ...], up: bool, convergence: float | None) -> None:
+        seconds = self._time_to_converge(convergence)
+        if isinstance(about[0], str):
+            self._set_power(about[0], up)
+        else:
+            self._set_links([each for each in about if isinstance(each, Link)], up)
+        self._reroute(FailureEvent(next(self._faults), about, up), seconds)
+
+    def _request(
+        self, end: LinkEnd, group: Address | str, source: str | None, rate: str | None
+    ) -> None:
+        address = None if source is None else str(self.address_of(source, group))
+        branch = {"group": str(group), "source": address, "interface": end.interface}
+        self._reserve(end.node, branch | {"rate": rate})
+
+    @abstractmethod
+    def _reserve(self, router: str, request: ConfigData) -> None:
+        """What `lsrd reserve` asks of a daemon."""
+
+    @abstractmethod
+    def _trace(self, router: str, source: str, group: str, interval: float) -> Future[Any]: ...
+
+    @abstractmethod
+    def _send(self, stream: Stream) -> None: ...
+
+    @abstractmethod
+    def _listen(self, member: Member) -> None: ...
+
+    @abstractmethod
+    def _stop_listening(self, member: Member) -> None: ...
+
+    @abstractmethod
+    def _set_links(self, links: list[Link], up: bool) -> None: ...
+
+    def _silence(self, senders: list[LinkEnd]) -> None:
+        """Drop every frame that these ends of links send, and leave the carrier up."""
+        raise BadInput(NO_SILENT_FAILURES)
+
+    @abstractmethod
+    def _set_power(self, router: str, on: bool) -> None: ...
+
+    @abstractmethod
+    def _reroute(self, failure: FailureEvent, within: float) -> None: ...
+
+
+def in_range(name: str, value: float, least: float = 0, most: float = inf) -> float:
+    """The value as a plain float, whatever kind of number it is."""
+    if not (isinstance(value, Real) and least <= value <= most):
+        raise BadInput(f"{name} is a number {_limits(least, most)}, not {value!r}")
+    return float(value)
+
+
+def whole_in_range(name: str, value: float, least: int = 0, most: float = inf) -> int:
+    """The value as a plain int, whatever kind of number it is."""
+    if not (isinstance(value, Real) and least <= value <= most and value % 1 == 0):
+        raise BadInput(f"{name} is a whole number {_limits(least, most)}, not {value!r}")
+    return int(value)
+
+
+def _limits(least: float, most: float) -> str:
+    return f"at least {least:g}" if most == inf else f"from {least:g} to {most:g}"

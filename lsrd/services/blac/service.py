@@ -1,0 +1,177 @@
+"""Domain-wide labels, for the modes that flood: the parts of the BLAC protocol, put together."""
+
+from collections.abc import Callable
+from ipaddress import IPv4Address
+
+from lsrd.core.backlog import Backlog
+from lsrd.core.host import Host, Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import RoutingProtocol
+from lsrd.core.quota import peer_client
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Mac, Space
+from lsrd.services.blac.assigner import LabelAssigner
+from lsrd.services.blac.bindings import Bindings
+from lsrd.services.blac.election import Election
+from lsrd.services.blac.ingress import Ingress
+from lsrd.services.blac.messages import (
+    Assignment,
+    Binding,
+    BlacAddress,
+    Release,
+    Request,
+    space_of,
+)
+from lsrd.services.blac.relay import Relay
+from lsrd.services.blac.settings import BlacSettings
+from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.services.neighbors.service import Neighbors
+from lsrd.services.nexthops.service import NextHops
+
+
+class Blac(RoutingProtocol):
+    name = "blac"
+
+    def __init__(
+        self, host: Host, settings: BlacSettings, next_hops: NextHops, neighbors: Neighbors
+    ) -> None:
+        self.settings = settings
+        self._host = host
+        self._neighbors = neighbors
+        self._relay = Relay(host, neighbors)
+        self._election = Election(host, settings, self._relay, self._on_election, self._age)
+        self._assigner: LabelAssigner | None = None
+        self._ranges = settings.broadcast_labels, settings.multicast_labels
+        self._subscribers: dict[Space, Callable[[Flow], None]] = {}
+        self.bindings = Bindings(host, settings, self._on_binding)
+        self.ingress = Ingress(
+            host, settings, next_hops, self.bindings, self._to_blac, self._tell_mode
+        )
+        self._lapsed = Backlog(host.clock, self._forget)
+        neighbors.subscribe(self._on_neighbor)
+
+    @property
+    def address(self) -> IPv4Address | None:
+        """The BLAC's router id; None while there is none."""
+        return self._election.blac
+
+    @property
+    def allocations(self) -> int:
+        """Streams that enter here, and as the BLAC the labels that are leased or resting."""
+        return len(self.ingress) + (self._assigner.labels_in_use if self._assigner else 0)
+
+    @property
+    def labels(self) -> int:
+        """Those that this router knows; as the BLAC, also those that rest."""
+        return max(len(self.bindings), self._assigner.labels_in_use if self._assigner else 0)
+
+    def subscribe(self, space: Space, changed: Callable[[Flow], None]) -> None:
+        """Hear whenever a tree of this space gains or loses a label, or its ingress role here."""
+        self._subscribers[space] = changed
+
+    def start(self) -> None:
+        self._election.configure()
+
+    def stop(self) -> None:
+        self.ingress.release_all()
+        if self._assigner:
+            self._assigner.flush()
+
+    def on_reload(self) -> None:
+        ranges = self.settings.broadcast_labels, self.settings.multicast_labels
+        if ranges != self._ranges:
+            self._ranges = ranges
+            self._resign()
+        self._election.configure()
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        sender = self._neighbors.sender(interface.name, mac)
+        assert sender, "the router lets LSR messages through only from LSRs"
+        match message:
+            case BlacAddress():
+                self._election.on_address(sender, message)
+            case Assignment() | Release() if message.destination == LIMITED_BROADCAST:
+                from_blac = message.origin == self._election.stored_address
+                if from_blac and self._relay.passes_rpf(message, sender):
+                    self._on_answer(message, sender)
+            case Assignment():
+                for binding in message.bindings:
+                    self.bindings.learn(binding, message.lease, peer_client(sender.id))
+            case Request() | Release() if message.destination == self._host.router_id:
+                self._as_blac(message)
+            case Request() | Release():
+                self._relay.toward_destination(message, sender)
+
+    def _to_blac(self, kind: type[Request | Release], bindings: tuple[Binding, ...]) -> None:
+        if blac := self._election.blac:  # otherwise they go again when the election is over
+            message = kind(self._host.router_id, blac, bindings)
+            if blac == self._host.router_id:
+                self._as_blac(message)
+            else:
+                self._relay.toward_destination(message)
+
+    def _as_blac(self, message: Request | Release) -> None:
+        if self._election.stored_address != self._host.router_id:
+            self._host.table.count(Drop.NO_LABEL)
+            return
+        if self._assigner is None:
+            rows = sorted(self.bindings, key=lambda row: not row.assigned)
+            known = [row.binding for row in rows]
+            self._assigner = LabelAssigner(self._host, self.settings, known, self._on_answer)
+        for binding in message.bindings:
+            if isinstance(message, Request):
+                self._assigner.request(message.origin, binding)
+            else:
+                self._assigner.release(binding)
+
+    def _on_answer(self, message: Assignment | Release, sender: Neighbor | None = None) -> None:
+        # Passed on first, so that it runs ahead of the packets that it releases here.
+        self._relay.flood(message, sender)
+        for binding in message.bindings:
+            if isinstance(message, Assignment):
+                self.bindings.assign(binding, message.lease)
+                self.ingress.on_assigned(binding.flow, message.lease)
+            elif self._in_use(binding):  # its label only rests, and is ours for the asking
+                self.ingress.request(binding.flow)
+            else:
+                self.bindings.remove(binding)
+                self.ingress.on_released(binding.flow)
+
+    def _in_use(self, binding: Binding) -> bool:
+        return self.ingress.label(binding.flow) == binding.label
+
+    def _age(self, seconds: float) -> None:
+        self._lapsed.add(self.bindings.age(seconds))
+
+    def _forget(self, binding: Binding) -> None:
+        if self.bindings.has_expired(binding) and not self._in_use(binding):
+            self.bindings.remove(binding)
+
+    def _on_binding(self, flow: Flow) -> None:
+        if flow in self.ingress and self.ingress.label(flow) is None:  # it was given away
+            self.ingress.request(flow)
+        self._tell_mode(flow)
+
+    def _tell_mode(self, flow: Flow) -> None:
+        if changed := self._subscribers.get(space_of(flow)):
+            changed(flow)
+
+    def _on_election(self) -> None:
+        if self._election.blac is None:
+            self._resign()
+        else:
+            self.ingress.renew_all()
+
+    def _resign(self) -> None:
+        if self._assigner:
+            self._assigner.resign()
+            self._assigner = None
+
+    def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
+        """A neighbour that is new, or has forgotten, is told what we know."""
+        if change in (Change.UP, Change.RESTARTED) and neighbor.floods:
+            self._election.introduce(neighbor)
+            if known := tuple(row.binding for row in self.bindings if row.assigned):
+                lease = max(self.settings.lease, *map(self.bindings.remaining, self.bindings))
+                told = Assignment(self._host.router_id, neighbor.id, lease, known)
+                self._relay.tell(neighbor, told)

@@ -1,0 +1,246 @@
+"""An LSR that we have heard Hellos from, and the keeping up of a session with it."""
+
+from ipaddress import IPv4Address
+from typing import NamedTuple, Protocol
+
+from lsrd.clock import Timer
+from lsrd.core.host import Connection, Event, Host, NextHop
+from lsrd.core.protocol import Row
+from lsrd.forwarding.entry import Address, Branch, Mac
+from lsrd.services.ldp.messages import (
+    PORT,
+    Addresses,
+    AddressWithdraw,
+    LdpId,
+    Notification,
+    SessionMessage,
+)
+from lsrd.services.ldp.session import Session, SessionState
+from lsrd.services.ldp.settings import LdpSettings
+from lsrd.services.ldp.status import Status, capability_name
+from lsrd.services.nexthops.service import NextHops
+
+IMPLICIT_NULL = 3
+MAX_ADDRESSES = 8192
+
+_AFTER_A_FAILURE = 0.1, 2.0
+_AFTER_A_REJECTION = 15.0, 120.0  # RFC 5036, section 2.5.3
+_SHORT_LIFE = 2.0
+_MAX_SHORT_LIVES = 4
+"""Connections in a row that may end within `_SHORT_LIFE` before that counts as a rejection."""
+_LEAST_PAUSE = 1.0
+"""Seconds from one attempt to the next, where news from the peer cuts a pause short."""
+
+
+class Adjacency(NamedTuple):
+    """A peer on one link. Its MAC is that of its Hellos."""
+
+    peer: "Peer"
+    interface: str
+    address: IPv4Address
+    mac: Mac
+
+    def has_address(self, address: Address) -> bool:
+        """Tell whether a route with this gateway names the peer."""
+        peer = self.peer
+        return (
+            address in (self.address, peer.id.router, peer.transport) or address in peer.addresses
+        )
+
+    def branch(self, label: int) -> Branch:
+        labels = () if label == IMPLICIT_NULL else (label,)
+        return Branch(self.interface, self.mac, labels, gateway=self.address)
+
+
+class PeerListener(Protocol):
+    def on_peer_changed(self, peer: "Peer") -> None:
+        """Its session came or went, or the next hops that it stands for have changed."""
+
+    def on_peer_message(self, peer: "Peer", message: SessionMessage) -> None: ...
+
+
+class Peer:
+    def __init__(
+        self,
+        host: Host,
+        settings: LdpSettings,
+        next_hops: NextHops,
+        listener: PeerListener,
+        who: LdpId,
+        at: IPv4Address,
+    ) -> None:
+        self.id, self.transport = who, at
+        self.adjacencies: dict[str, Adjacency] = {}
+        self.addresses: set[Address] = set()
+        self.session: Session | None = None
+        self.is_up = False
+        self.ended_by_notification = False
+        """Whether its last session was ended by a Notification, and did not just break."""
+        self.is_restarting = False
+        """Whether it is an lsrd router whose daemon has ended, and whose labels are kept for it."""
+        self.keeps_forwarding = False
+        """Whether it is restarting, and its kernel goes on switching labels meanwhile."""
+        self._next_hops = next_hops
+        self._host = host
+        self._settings = settings
+        self._listener = listener
+        self._own_transport = settings.transport_address or host.router_id
+        self._last_notification: str | None = None
+        self._was_rejected = self._is_unheard = False
+        self._route: tuple[NextHop, ...] = ()
+        """The route to the peer when it last said that it does not hear us."""
+        self._shuns = False
+        self._error: str | None = None
+        self._pause = self._up_since = self._tried_at = 0.0
+        self._short_lives = 0
+        self._retry = Timer(host.clock, self.connect)
+
+    def __str__(self) -> str:
+        return str(self.id.router)
+
+    @property
+    def is_passive(self) -> bool:
+        """The higher transport address opens the connection (section 2.5.2)."""
+        return self.transport < self._own_transport
+
+    @property
+    def has_usable_labels(self) -> bool:
+        return self.is_up or self.keeps_forwarding
+
+    @property
+    def on_demand(self) -> bool:
+        return bool(self.session and self.session.on_demand)
+
+    def has(self, capability: int) -> bool:
+        theirs = self.session.theirs if self.session else None
+        return bool(theirs and capability in theirs.capabilities)
+
+    def send(self, message: SessionMessage) -> int:
+        return self.session.send(message) if self.session else 0
+
+    def notify(self, status: Status, about: SessionMessage) -> None:
+        if self.session:
+            self.session.notify(status, about)
+
+    @property
+    def is_held_down(self) -> bool:
+        """It sent too much, and would only do so again at once."""
+        return self._shuns and self._retry.running
+
+    def connect(self) -> None:
+        self._next_hops.untrack(self.transport, self._hurry)
+        if self.is_passive and not self.session:
+            self._tried_at = self._host.clock.time()
+            session = self.session = Session(self._host, self._settings, self, is_active=True)
+            ends = self._own_transport, self.transport
+            session.connection = self._host.streams.connect(*ends, PORT, session)
+
+    def on_reconfigured(self) -> None:
+        """Its Hellos have a new Configuration Sequence Number, so stop backing off (3.5.2)."""
+        if self.is_up or self.is_held_down or not self.is_passive:
+            return
+        if self._host.clock.time() >= self._tried_at + _LEAST_PAUSE:
+            self.end_session(None)  # TCP may be backing off too
+        self._pause, self._short_lives = 0.0, 0
+        if not self.session:
+            self._retry.start(_AFTER_A_FAILURE[0] / 10)
+
+    def accept(self, connection: Connection) -> Session:
+        """A second connection means that the peer has lost the first."""
+        self.end_session(Status.SHUTDOWN)
+        session = self.session = Session(self._host, self._settings, self, is_active=False)
+        session.connection = connection
+        session.on_open()
+        return session
+
+    def end_session(self, status: Status | None) -> None:
+        if self.session:
+            self.session.end(status)
+
+    def close(self, status: Status) -> None:
+        self.end_session(status)
+        self._retry.stop()
+        self._next_hops.untrack(self.transport, self._hurry)
+
+    def on_operational(self) -> None:
+        self.is_up, self._error, self._up_since = True, None, self._host.clock.time()
+        self.ended_by_notification = False
+        self._host.publish(Event("ldp", f"the LDP session with {self} is up"))
+        self._listener.on_peer_changed(self)
+
+    def on_message(self, message: SessionMessage) -> None:
+        match message:
+            case Addresses() if len(self.addresses.union(message.addresses)) > MAX_ADDRESSES:
+                self.end_session(Status.NO_LABEL_RESOURCES)
+            case Addresses():
+                self.addresses.update(message.addresses)
+                self._listener.on_peer_changed(self)
+            case AddressWithdraw():
+                self.addresses.difference_update(message.addresses)
+                self._listener.on_peer_changed(self)
+            case _:
+                self._listener.on_peer_message(self, message)
+
+    def on_notification(self, notification: Notification, received: bool) -> None:
+        self._last_notification = f"{'received' if received else 'sent'} {notification.status}"
+        status = notification.status
+        is_lasting = status.name.startswith("REJECTED") or status is Status.NO_LABEL_RESOURCES
+        is_lasting |= received and not self.is_up  # any such answer to our Initialization
+        self._was_rejected = notification.fatal and is_lasting
+        self._is_unheard = received and status is Status.REJECTED_NO_HELLO
+        self._shuns = self._was_rejected and self.is_up and not received
+        if notification.fatal:
+            self.ended_by_notification = True
+            self._host.publish(Event("ldp", f"LDP with {self}: {self._last_notification}"))
+        elif received and self.is_up:
+            self._listener.on_peer_message(self, notification)
+
+    def on_closed(self, error: str | None, opened_at: float | None) -> None:
+        if error and error != self._error and not self.is_up:
+            self._error = error
+            self._host.publish(Event("ldp", f"no LDP session with {self} yet: {error}"))
+        self._back_off(opened_at)
+        was_up, self.is_up, self.session = self.is_up, False, None
+        self.addresses.clear()
+        if was_up:
+            self._host.publish(Event("ldp", f"the LDP session with {self} is down"))
+            self._listener.on_peer_changed(self)
+
+    def _back_off(self, opened_at: float | None) -> None:
+        """Plan the next attempt, after a connection that was opened at that time, or never."""
+        now = self._host.clock.time()
+        if self.is_up and now - self._up_since > self._pause:
+            self._pause = 0.0
+        if opened_at is not None:
+            self._short_lives = self._short_lives + 1 if now - opened_at < _SHORT_LIFE else 0
+        is_rejected = self._was_rejected or self._short_lives > _MAX_SHORT_LIVES
+        first, longest = _AFTER_A_REJECTION if is_rejected else _AFTER_A_FAILURE
+        self._pause, self._was_rejected = min(max(2 * self._pause, first), longest), False
+        self._retry.start(self._pause)
+        if self._is_unheard and self.is_passive:
+            self._route = self._next_hops.resolve(self.transport).hops
+            self._next_hops.track(self.transport, self._hurry, warn=False)
+        self._is_unheard = False
+
+    def _hurry(self) -> None:
+        """The peer had not heard our Hellos. If the route to it has moved, a link may be mended."""
+        if self._next_hops.resolve(self.transport).hops != self._route:
+            self._retry.start(max(0.0, self._tried_at + _LEAST_PAUSE - self._host.clock.time()))
+
+    def row(self) -> Row:
+        session = self.session
+        theirs = session.theirs if session else None
+        return {
+            "peer": str(self),
+            "state": str(session.state if session else SessionState.NON_EXISTENT),
+            "role": "active" if self.is_passive else "passive",
+            "transport": str(self.transport),
+            "interfaces": list(self.adjacencies),
+            "labels": theirs and ("on-demand" if self.on_demand else "unsolicited"),
+            "keepalive": session.keepalive_time if session and theirs else None,
+            "capabilities": [capability_name(each) for each in theirs.capabilities]
+            if theirs
+            else [],
+            "error": self._error,
+            "last_notification": self._last_notification,
+        }

@@ -1,0 +1,337 @@
+"""LDP as a whole: its peers, and the messages and routes that reach its LSPs."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Mapping as Map
+from ipaddress import ip_network
+from typing import Protocol
+
+from lsrd.clock import SoftState, Timer
+from lsrd.core.host import Host, Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import (
+    FIRST_LABEL,
+    IPV4_NULL,
+    IPV6_NULL,
+    Address,
+    Branch,
+    Entry,
+    Label,
+    Mac,
+    Prefix,
+)
+from lsrd.forwarding.labels import LabelPool
+from lsrd.forwarding.plane import Report
+from lsrd.services.ldp.binding import FecBinding
+from lsrd.services.ldp.context import OWNER, LspContext
+from lsrd.services.ldp.discovery import BasicDiscovery
+from lsrd.services.ldp.explicit import ExplicitLspTable
+from lsrd.services.ldp.messages import (
+    Addresses,
+    AddressWithdraw,
+    FecElement,
+    LabelMessage,
+    LdpHello,
+    Mapping,
+    Notification,
+    SessionMessage,
+)
+from lsrd.services.ldp.multipoint import MultipointFec
+from lsrd.services.ldp.peer import IMPLICIT_NULL, Adjacency, Peer, PeerListener
+from lsrd.services.ldp.prefix_table import PrefixLspTable
+from lsrd.services.ldp.settings import LdpSettings
+from lsrd.services.ldp.status import Status
+from lsrd.services.neighbors.neighbor import Neighbor
+from lsrd.services.neighbors.service import Neighbors
+from lsrd.services.nexthops.service import NextHops
+
+_NEGOTIATED = {"setup", "loop_detection", "max_hops", "transport_address", "keepalive_time"}
+
+
+class MultipointListener(PeerListener, Protocol):
+    def on_peer_restart_ended(self, peer: Peer) -> None:
+        """The labels that the peer has not given again since its restart are to be dropped."""
+
+    def on_recovered(self) -> None:
+        """`is_recovering` has become false."""
+
+
+class Ldp(RoutingProtocol):
+    """Events only mark LSPs as stale. Each is updated once, when the burst has been dealt with."""
+
+    name = OWNER
+
+    def __init__(
+        self,
+        host: Host,
+        settings: LdpSettings,
+        next_hops: NextHops,
+        neighbors: Neighbors,
+        labels: LabelPool[Hashable],
+    ) -> None:
+        self.may_auto_start = self._is_auto_started = False
+        self._next_hops = next_hops
+        self._neighbors = neighbors
+        self._host = host
+        self._settings = settings
+        self._discovery = BasicDiscovery(host, settings, next_hops, self)
+        self._context = LspContext(host, settings, self._discovery, labels)
+        self._explicit = ExplicitLspTable(self._context, self.follow_routes)
+        self._prefixes = PrefixLspTable(self._context, self._wake)
+        self._told: dict[Peer, tuple[Address, ...]] = {}
+        self._addresses: tuple[Address, ...] = ()
+        self._in_force: object = None
+        self._subscribers: list[Callable[[], None]] = []
+        self._multipoint: MultipointListener | None = None
+        self._changed: dict[Prefix, None] | None = {}
+        """The prefixes whose routes have changed since the last update, or None for all."""
+        self._updating = Timer(host.clock, self._update)
+        self._restarting: SoftState[Peer] = SoftState(host.clock, self._end_restart)
+        next_hops.subscribe_to_links(self._on_link_changed)
+
+    @property
+    def is_on(self) -> bool:
+        return self._settings.enabled or (self._is_auto_started and self.may_auto_start)
+
+    def auto_start(self) -> None:
+        """Start, though the config does not ask for it, unless the config has an `ldp` section."""
+        if self.may_auto_start and not self._is_auto_started:
+            was_on, self._is_auto_started = self.is_on, True
+            if not was_on:
+                self._host.report("ldp", "starting LDP, since a neighbour uses mLDP")
+                self.on_reload()
+
+    def auto_stop(self) -> None:
+        was_on, self._is_auto_started = self.is_on, False
+        if was_on and not self.is_on:
+            self._host.report("ldp", "stopping LDP, since no router uses mLDP any more")
+            self.on_reload()
+
+    def subscribe(self, changed: Callable[[], None]) -> None:
+        """Be called when LSPs may have come."""
+        self._subscribers.append(changed)
+
+    def set_multipoint_listener(self, listener: MultipointListener) -> None:
+        """It hears of peers, and gets the messages that may be about multipoint LSPs."""
+        self._multipoint = listener
+
+    def on_link(self, interface: str) -> Collection[Adjacency]:
+        """With or without a session."""
+        return self._discovery.on_link(interface)
+
+    @property
+    def label_hold_down(self) -> float:
+        return self._context.label_hold_down
+
+    def lsp_to(self, address: Address) -> Branch | None:
+        """The first hop of the LSP that an address is routed by. If need be it is asked for."""
+        prefixes = self._prefixes
+        if self.is_on and self._settings.setup != "control-driven":
+            prefixes.request_lsp(prefixes.open(ip_network(address)))
+        lsp = prefixes.routing(address)
+        return lsp.tunnel() if lsp else None
+
+    def binding(self, prefix: Prefix) -> FecBinding | None:
+        return lsp.binding() if (lsp := self._prefixes.get(prefix)) else None
+
+    def request_lsp(self, prefix: Prefix) -> None:
+        """Have its LSP made, if LSPs are made on demand."""
+        is_a_fec = self._prefixes.get(prefix) or (self._context.is_on_request and self.is_on)
+        if is_a_fec and self._settings.setup != "control-driven":
+            self._prefixes.request_lsp(self._prefixes.open(prefix))
+
+    def adopts(self, entry: Entry) -> bool:
+        """Peers go on sending with our old labels until they are given new ones."""
+        return isinstance(entry.id, Label) and (self._settings.enabled or self.may_auto_start)
+
+    def begin_recovery(self) -> None:
+        """Entries have been adopted. Until `end_recovery`, give no label that leads less far."""
+        self._context.is_recovering = True
+
+    def end_recovery(self) -> None:
+        self._context.is_recovering = False
+        self._prefixes.invalidate_all()
+        if self._multipoint:
+            self._multipoint.on_recovered()
+
+    @property
+    def is_recovering(self) -> bool:
+        return self._context.is_recovering
+
+    def start(self) -> None:
+        self.on_reload()
+
+    def stop(self) -> None:
+        self._discovery.stop()
+
+    def on_reload(self) -> None:
+        settings = self._settings
+        terms = settings.model_dump(include=_NEGOTIATED) if self.is_on else None
+        if terms is None and self._in_force is None:
+            return
+        if terms != self._in_force:
+            self._in_force = terms
+            self._discovery.stop()
+            self._prefixes.idle_checks.run_if(bool(terms))
+        if terms:
+            self._discovery.start()
+        self._explicit.configure(settings.explicit_routes if terms else ())
+        self._changed = None
+        self._prefixes.invalidate_all()
+
+    def on_interface_up(self, interface: Interface) -> None:
+        self._discovery.send_hello(interface)
+        self.follow_routes()
+
+    on_interface_changed = on_interface_up
+
+    def on_interface_down(self, interface: Interface) -> None:
+        self._discovery.on_interface_down(interface.name)
+        self.follow_routes()
+
+    def follow_routes(self, changed: Collection[Prefix] | None = None) -> None:
+        """The routes of these prefixes have changed. None means that any may have."""
+        if not self.is_on:
+            return
+        if changed is None:
+            self._changed = None
+        elif self._changed is not None:
+            self._changed |= dict.fromkeys(changed)
+        self._wake()
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        assert isinstance(message, LdpHello)
+        self._discovery.on_hello(interface, mac, message)
+
+    def on_report(self, report: Report) -> None:
+        if report.reason is Drop.NO_ENTRY and isinstance(report.id, Prefix):
+            self._prefixes.request_lsp(self._prefixes.open(report.id))
+
+    def on_peer_changed(self, peer: Peer) -> None:
+        if peer.is_up and peer not in self._told:
+            self._tell_addresses(peer)
+            if peer.is_restarting:  # it now needs time to relearn its trees
+                self._restarting.hold(peer, self._neighbors.grace_time)
+        elif not peer.is_up and self._told.pop(peer, None) is not None:
+            self._on_session_lost(peer)
+        elif not peer.adjacencies:
+            self._end_restart(peer)
+        for interface in peer.adjacencies:  # its Address messages say which gateways it has
+            self._next_hops.refresh_link(interface)
+        self._explicit.on_peer_changed(peer)
+        if self._multipoint:
+            self._multipoint.on_peer_changed(peer)
+        self._prefixes.invalidate_all()
+        self._next_hops.notify()
+
+    def on_peer_message(self, peer: Peer, message: SessionMessage) -> None:
+        if isinstance(message, Notification):
+            self._explicit.on_notification(peer, message)
+            self._pass_on(peer, message)
+            self._prefixes.on_notification(peer, message)
+            return
+        assert isinstance(message, LabelMessage)
+        if any(isinstance(fec, Prefix) and fec.version != 4 for fec in message.fecs):
+            peer.notify(Status.UNSUPPORTED_ADDRESS_FAMILY, message)
+        elif isinstance(message, Mapping) and not _is_usable(message):
+            peer.end_session(Status.MALFORMED_TLV_VALUE)
+        elif isinstance(message.fecs[0], MultipointFec):
+            self._pass_on(peer, message)
+        elif FecElement.EXPLICIT in message.fecs:
+            self._explicit.on_message(peer, message)
+        else:
+            self._prefixes.on_message(peer, message)
+            if FecElement.WILDCARD in message.fecs:
+                self._pass_on(peer, message)
+
+    def tables(self) -> Map[str, Callable[[], Iterable[Row]]]:
+        lsps = self._prefixes
+        return {
+            "ldp": self._peer_rows,
+            "bindings": lambda: (row for lsp in lsps for row in lsp.binding_rows()),
+            "lib": lambda: [
+                *(r for lsp in lsps for r in lsp.lib_rows()),
+                *self._explicit.lib_rows(),
+            ],
+            "pft": lambda: (row for lsp in lsps for row in lsp.pft_rows()),
+            "erb": self._explicit.erb_rows,
+        }
+
+    def _on_link_changed(self) -> None:
+        if self._told or self._restarting:  # or else no next hop can be a peer
+            self._prefixes.invalidate_all()
+
+    def _on_session_lost(self, peer: Peer) -> None:
+        """Keep the labels of a peer that is restarting, as in graceful restart (RFC 3478).
+
+        Only lsrd is known to give no old label a new meaning when it restarts.
+        """
+        lsr = None if peer.ended_by_notification else self._lsr_of(peer)
+        if lsr:
+            peer.is_restarting, peer.keeps_forwarding = True, lsr.hello.keeps_forwarding
+            self._restarting.hold(peer, self._neighbors.grace_time)
+        else:
+            self._end_restart(peer)
+        self._prefixes.forget(peer, keeps_labels=peer.keeps_forwarding)
+
+    def _lsr_of(self, peer: Peer) -> Neighbor | None:
+        heard = (
+            self._neighbors.sender(way.interface, way.mac) for way in peer.adjacencies.values()
+        )
+        return next(filter(None, heard), None)
+
+    def _end_restart(self, peer: Peer) -> None:
+        self._restarting.drop(peer)
+        if peer.is_restarting:
+            peer.is_restarting = peer.keeps_forwarding = False
+            self._prefixes.end_restart(peer)
+            if self._multipoint:
+                self._multipoint.on_peer_restart_ended(peer)
+
+    def _pass_on(self, peer: Peer, message: SessionMessage) -> None:
+        if self._multipoint:
+            self._multipoint.on_peer_message(peer, message)
+
+    def _wake(self) -> None:
+        if not self._updating.running:
+            self._updating.start(0)
+
+    def _update(self) -> None:
+        prefixes, self._changed = self._changed, {}
+        if prefixes is None or prefixes:
+            self._follow_routes(prefixes)
+        self._prefixes.update()
+        for changed in self._subscribers:
+            changed()
+
+    def _follow_routes(self, changed: Collection[Prefix] | None) -> None:
+        self._prefixes.follow(self.is_on, self._explicit.explicit_paths(), changed)
+        own = (self._host.router_id, *self._host.routes.own_addresses())
+        self._addresses = tuple(sorted({each for each in own if not each.is_loopback}, key=int))
+        for peer in self._discovery.up():
+            self._tell_addresses(peer)
+
+    def _tell_addresses(self, peer: Peer) -> None:
+        now = self._addresses
+        before, self._told[peer] = self._told.get(peer, ()), now
+        if before == now:
+            return
+        if new := tuple(each for each in now if each not in before):
+            peer.send(Addresses(new))
+        if gone := tuple(each for each in before if each not in now):
+            peer.send(AddressWithdraw(gone))
+
+    def _peer_rows(self) -> Iterator[Row]:
+        sent = Counter(peer for lsp in self._prefixes for peer in lsp.advertised)
+        for peer in self._discovery.peers.values():
+            yield peer.row() | {"sent": sent[peer], "received": self._prefixes.label_counts[peer]}
+
+
+def _is_usable(mapping: Mapping) -> bool:
+    """Of the reserved labels only the nulls are; IPv6's where the LSP may carry that."""
+    label = mapping.label
+    if label == IPV6_NULL:
+        return isinstance(mapping.fecs[0], MultipointFec)
+    return label is not None and (label >= FIRST_LABEL or label in (IPV4_NULL, IMPLICIT_NULL))

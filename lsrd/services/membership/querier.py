@@ -1,0 +1,270 @@
+"""The router side of IGMP or MLD on one link: the election, the queries, and the groups.
+
+Sections are those of RFC 3376. RFC 3810 has the same rules for MLD.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import ceil
+from typing import NamedTuple
+
+from lsrd.clock import Timer
+from lsrd.core.host import Host, Interface
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Address, AnySource, Flow
+from lsrd.services.membership.group import FilterMode, GroupState
+from lsrd.services.membership.ignored_joins import IgnoredJoins, IgnoreReason
+from lsrd.services.membership.messages import MldQuery, Query, Record, RecordType, native_version
+from lsrd.services.membership.settings import MldSettings, QuerierSettings
+from lsrd.services.membership.timer_values import TimerValues
+
+_QUERY_OVERHEAD = {4: 36, 6: 76}
+"""IP with Router Alert, and a query up to its sources (4.1.8, and RFC 3810, 5.1.10)."""
+_REPLY_DELAY = 0.1
+_EXCLUDING = (RecordType.IS_EX, RecordType.TO_EX)
+
+
+class _Filter(NamedTuple):
+    mode: FilterMode = FilterMode.INCLUDE
+    requested: tuple[Address, ...] = ()
+    excluded: frozenset[Address] = frozenset()
+
+    @property
+    def size(self) -> int:
+        return len(self.requested) + len(self.excluded)
+
+    def trees(self, group: Address) -> list[Flow | AnySource]:
+        if self.mode is FilterMode.EXCLUDE:
+            return [AnySource(group)]
+        return [Flow(source, group) for source in self.requested]
+
+
+class Querier:
+    """Every router on a link keeps its groups; only the one with the lowest address asks."""
+
+    def __init__(
+        self,
+        host: Host,
+        settings: QuerierSettings,
+        interface: Interface,
+        changed: Callable[[Address], None],
+    ) -> None:
+        self._host = host
+        self._settings = settings
+        self._interface = interface
+        self._changed = changed
+        self._is_mld = isinstance(settings, MldSettings)
+        self.timer_values = TimerValues(settings)
+        self._next_query = Timer(host.clock, self._send_general_query)
+        self._other_querier_present = Timer(host.clock, self.start)
+        self._startup_queries_left = 0
+        self._filters: dict[Address, _Filter] = {}
+        """As the protocols were last told."""
+        self._sources = 0
+        self._warned: set[str] = set()
+        self.groups: dict[Address, GroupState] = {}
+        self.ignored = IgnoredJoins(host.clock, self.timer_values)
+
+    @property
+    def elected(self) -> Address:
+        """The address of the link's querier."""
+        other = self.timer_values.adopted
+        return other.address if other else self._address
+
+    @property
+    def version(self) -> int:
+        """The version of IGMP that behaves like that of the link's queries."""
+        other = self.timer_values.adopted
+        return other.version if other else self._settings.igmp_version
+
+    @property
+    def _address(self) -> Address:
+        interface = self._interface
+        return interface.link_local if self._is_mld else self._host.address_on(interface)
+
+    def start(self) -> None:
+        """Be the querier until a lower address is heard."""
+        self.timer_values.adopted = None
+        self._other_querier_present.stop()
+        self._startup_queries_left = self.timer_values.robustness
+        self._send_general_query()
+
+    def stop(self) -> None:
+        self._next_query.stop()
+        self._other_querier_present.stop()
+        self.ignored.clear()
+        for address, group in list(self.groups.items()):
+            group.clear()
+            self._update(address)
+
+    def on_interface_changed(self, interface: Interface) -> None:
+        before = self._address
+        self._interface = interface
+        if self._address != before:
+            self.start()
+
+    def on_reload(self) -> None:
+        """The querier asks at once, so that no membership is left on the old timers."""
+        if self.timer_values.adopted is None:
+            self.start()
+
+    def on_query(self, query: Query) -> None:
+        if query.address == self._address:
+            return
+        if query.group is None and query.version != self._settings.igmp_version:  # section 7.3.1
+            key, version = self._settings.key, native_version(query.version, query.address)
+            self._warn(
+                f"another router or a switch sends {key.upper()}v{version} queries; "
+                f"set {key}.version to the oldest version among the link's routers"
+            )
+        # A snooping switch asks from 0.0.0.0, and is no candidate (RFC 4541, section 2.1.1). Its
+        # queries lower no timer either, since it need not pass the answers on to us.
+        if query.address.is_unspecified:
+            return
+        self._elect(query)
+        if query.group in self.groups and not query.suppress:
+            # Hosts answer within the time that the query gives them, whatever ours would be.
+            interval = query.response_time or self._settings.last_member_interval
+            count = query.robustness or self.timer_values.robustness
+            self.groups[query.group].on_query(query.sources, count * interval)
+
+    def on_record(self, record: Record, version: int) -> None:
+        group = self.groups.get(record.group) or self._admit_group(record)
+        if group is None:
+            return
+        doubt = group.on_record(record.type, self._admit_sources(group, record), version)
+        if self.timer_values.adopted is None:
+            group.query(doubt)
+        self._update(record.group)
+
+    def _elect(self, query: Query) -> None:
+        """Section 6.6.2."""
+        if int(query.address) < int(self._address):
+            # Only General Queries refresh every membership, so only they keep a querier in office.
+            if query.group is None or self.timer_values.adopted is None:
+                self._adopt(query)
+        elif query.group is None and self._next_query.remaining > _REPLY_DELAY:
+            # A newcomer would otherwise think itself the querier for a whole interval.
+            self._next_query.start(_REPLY_DELAY)
+
+    def _adopt(self, query: Query) -> None:
+        """Stop asking, and take over the timer values of the router that sent this query."""
+        timer_values = self.timer_values
+        before = timer_values.group_membership_interval
+        timer_values.adopted = query
+        self._next_query.stop()
+        self._other_querier_present.start(timer_values.other_querier_present_interval)
+        if timer_values.group_membership_interval > before:
+            for group in self.groups.values():
+                group.extend_timers()
+
+    def _send_general_query(self) -> None:
+        timer_values = self.timer_values
+        if self._startup_queries_left:
+            self._startup_queries_left -= 1
+            response_time = timer_values.startup_response_interval
+        else:
+            response_time = self._settings.response_interval
+        starting = self._startup_queries_left > 0
+        self._next_query.start(
+            timer_values.startup_query_interval if starting else timer_values.query_interval
+        )
+        self._send(response_time)
+
+    def _send_specific_query(self, group: Address, sources: list[Address], suppress: bool) -> None:
+        room = max(1, (self._interface.mtu - _QUERY_OVERHEAD[group.version]) // len(group.packed))
+        for first in range(0, len(sources) or 1, room):
+            part = sources[first : first + room]
+            self._send(self._settings.last_member_interval, group, part, suppress)
+
+    def _send(
+        self,
+        response_time: float,
+        group: Address | None = None,
+        sources: Sequence[Address] = (),
+        suppress: bool = False,
+    ) -> None:
+        response_time, kind = round(response_time, 1), MldQuery if self._is_mld else Query
+        match self._settings.igmp_version:
+            case 1:
+                query = Query(self._address, version=1)
+            case 2:
+                query = kind(self._address, group, version=2, response_time=response_time)
+            case _:
+                query = kind(
+                    self._address,
+                    group,
+                    tuple(sources),
+                    response_time=response_time,
+                    suppress=suppress,
+                    robustness=self.timer_values.robustness,
+                    interval=ceil(self.timer_values.query_interval),
+                )
+        self._host.send(self._interface.name, query, None)
+
+    def _admit_group(self, record: Record) -> GroupState | None:
+        """State for a group that the link does not have, if the record joins it and it fits."""
+        if record.type is RecordType.BLOCK or not (record.sources or record.type in _EXCLUDING):
+            return None
+        if len(self.groups) >= self._settings.max_groups:
+            self._overflow(record, f"{self._settings.max_groups} groups", "max-groups")
+            return None
+        group = self.groups[record.group] = GroupState(
+            self._host.clock,
+            self.timer_values,
+            send_query=partial(self._send_specific_query, record.group),
+            expired=partial(self._update, record.group),
+        )
+        return group
+
+    def _admit_sources(self, group: GroupState, record: Record) -> set[Address]:
+        """The record's sources, less the new ones that the group has no room for."""
+        known = {*group.requested, *group.excluded}
+        old = known.intersection(record.sources)
+        if record.type is RecordType.BLOCK and group.mode is FilterMode.INCLUDE:
+            return old
+        new = [source for source in dict.fromkeys(record.sources) if source not in known]
+        staying = old if record.type in _EXCLUDING else known
+        room = max(0, self._settings.max_sources - len(staying))
+        if len(new) > room:
+            self._overflow(
+                record, f"{self._settings.max_sources} sources of a group", "max-sources"
+            )
+        total = self._settings.max_total_sources
+        room_in_all = max(0, total - self._sources + len(known) - len(staying))
+        if min(len(new), room) > room_in_all:
+            self._overflow(record, f"{total} sources in all", "max-total-sources")
+        return old.union(new[: min(room, room_in_all)])
+
+    def _update(self, address: Address) -> None:
+        """Tell people and protocols what the link now wants of a group; forget it if nothing."""
+        group = self.groups[address]
+        old = self._filters.pop(address, _Filter())
+        new = _Filter(group.mode, tuple(group.requested), frozenset(group.excluded))
+        if new.mode is FilterMode.EXCLUDE or new.requested:
+            self._filters[address] = new
+        else:
+            self.groups.pop(address).clear()
+        if new == old:  # as after most reports
+            return
+        self._sources += new.size - old.size
+        before, now = old.trees(address), new.trees(address)
+        for verb, trees, others in (("joined", now, set(before)), ("left", before, set(now))):
+            for tree in trees:
+                if tree not in others:
+                    name = self._interface.name
+                    source = tree.source if isinstance(tree, Flow) else None
+                    about = {"source": source, "group": address, "interface": name}
+                    self._host.report("join", f"{name} {verb} {tree}", action=verb, **about)
+        self._changed(address)
+
+    def _overflow(self, record: Record, what: str, key: str) -> None:
+        self.ignored.add(record.group, IgnoreReason.LIMIT)
+        self._host.table.count(Drop.TABLE_FULL)
+        section = self._settings.key
+        self._warn(f"hosts report more than {what}, so some are ignored; raise {section}.{key}")
+
+    def _warn(self, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            self._host.warn(self._settings.key, f"{self._interface.name}: {text}")

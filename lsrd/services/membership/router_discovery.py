@@ -1,0 +1,163 @@
+"""Multicast Router Discovery (RFC 4286): tells snooping switches where this router is.
+
+Such a switch passes a stream, and the hosts' Reports, only to members and to the ports that it
+knows to have a multicast router. Queries show it the querier's port, but no other router's.
+"""
+
+from math import ceil
+
+from lsrd.clock import Timer
+from lsrd.core.host import Host, Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import RoutingProtocol
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Address, Mac
+from lsrd.services.membership.messages import Ipv6RouterDiscovery, MrdType, RouterDiscovery
+from lsrd.services.membership.service import Membership
+from lsrd.services.membership.settings import IgmpSettings, MldSettings, QuerierSettings
+
+_INITIAL_ADVERTISEMENTS = 3  # section 3.1.4
+_JITTER = 0.025  # section 3.1.2
+_SHORT_DELAY = 0.1, 1.0
+"""The range of the delay of an initial or a solicited Advertisement.
+
+It keeps them within MaxMessageRate, MaxInitialAdvertisementInterval and MAX_RESPONSE_DELAY.
+"""
+
+
+class Advertiser:
+    """Sends the Advertisements of one IP version on one interface (section 3.4)."""
+
+    def __init__(
+        self,
+        host: Host,
+        settings: QuerierSettings,
+        membership: Membership,
+        interface: str,
+        address: Address,
+    ) -> None:
+        self.address = address
+        self.interval = int(settings.advertisement_interval)
+        self._host = host
+        self._membership = membership
+        self._interface = interface
+        self._message = RouterDiscovery if address.version == 4 else Ipv6RouterDiscovery
+        self._timer = Timer(host.clock, self._advertise)
+        self._initial_left = _INITIAL_ADVERTISEMENTS
+        self._is_pending = False
+
+    def start(self) -> None:
+        """The first goes at once, since a switch withholds streams until it has one."""
+        self._advertise()
+
+    def stop(self) -> None:
+        self._timer.stop()
+
+    def terminate(self) -> None:
+        self.stop()
+        message = self._message(self.address, MrdType.TERMINATION)
+        self._host.send(self._interface, message, None)
+
+    def on_solicitation(self) -> None:
+        if not self._is_pending:
+            self._advertise_soon()
+
+    def _advertise_soon(self) -> None:
+        self._is_pending = True
+        self._timer.start(self._host.random.uniform(*_SHORT_DELAY))
+
+    def _advertise(self) -> None:
+        self._initial_left = max(0, self._initial_left - 1)
+        if self._initial_left:
+            self._advertise_soon()
+        else:
+            self._is_pending = False
+            self._timer.start(self.interval * self._host.random.uniform(1 - _JITTER, 1 + _JITTER))
+        query_interval = robustness = 0
+        if link := self._membership.link(self._interface, self.address.version):
+            query_interval = ceil(link.timer_values.query_interval)
+            robustness = link.timer_values.robustness if link.version > 1 else 0  # section 3.2.5
+        message = self._message(
+            self.address, MrdType.ADVERTISEMENT, self.interval, query_interval, robustness
+        )
+        self._host.send(self._interface, message, None)
+
+
+class MulticastRouterDiscovery(RoutingProtocol):
+    """It runs on core interfaces too, since a branch without a label crosses a switch as IP.
+
+    IPv6 is advertised on an interface that has an IPv6 address, or on which MLD runs.
+    """
+
+    name = "mrd"
+
+    def __init__(
+        self, host: Host, igmp: IgmpSettings, mld: MldSettings, membership: Membership
+    ) -> None:
+        self._host = host
+        self._settings: dict[int, QuerierSettings] = {4: igmp, 6: mld}
+        self._membership = membership
+        self._advertisers: dict[tuple[str, int], Advertiser] = {}
+        """By interface and IP version."""
+        membership.subscribe_to_mld(self._update)
+
+    def stop(self) -> None:
+        while self._advertisers:
+            self._advertisers.popitem()[1].terminate()
+
+    def on_interface_up(self, interface: Interface) -> None:
+        self._update(interface)
+
+    def on_interface_changed(self, interface: Interface) -> None:
+        self._update(interface)
+
+    def on_interface_down(self, interface: Interface) -> None:
+        for family in self._settings:
+            if advertiser := self._advertisers.pop((interface.name, family), None):
+                advertiser.terminate()
+
+    def on_reload(self) -> None:
+        for interface in self._host.interfaces.values():
+            self._update(interface)
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        """Other routers' Advertisements and Terminations are meant for switches."""
+        assert isinstance(message, RouterDiscovery)
+        advertiser = self._advertisers.get((interface.name, message.address.version))
+        if advertiser is None or message.kind is not MrdType.SOLICITATION:
+            return
+        if _is_on_link(message.address, interface):
+            advertiser.on_solicitation()
+        else:
+            why = f"a Multicast Router Solicitation from {message.address}"
+            self._host.refuse(Drop.BAD_MESSAGE, f"{why}, which is not on {interface.name}")
+
+    def _update(self, interface: Interface) -> None:
+        """Start, restart or end the interface's Advertisements, to suit it and the settings."""
+        name = interface.name
+        for family, settings in self._settings.items():
+            address = self._address(interface, family) if settings.advertisement_interval else None
+            old = self._advertisers.get((name, family))
+            if old and (old.address, old.interval) == (address, settings.advertisement_interval):
+                continue
+            if address:
+                if old:
+                    old.stop()
+                new = Advertiser(self._host, settings, self._membership, name, address)
+                self._advertisers[name, family] = new
+                new.start()
+            elif old:
+                self._advertisers.pop((name, family)).terminate()
+
+    def _address(self, interface: Interface, family: int) -> Address | None:
+        if family == 4:
+            return self._host.address_on(interface)
+        has_ipv6 = interface.ipv6 or self._membership.link(interface.name, 6)
+        return interface.link_local if has_ipv6 else None
+
+
+def _is_on_link(sender: Address, interface: Interface) -> bool:
+    """Section 7. A switch may have no address, and an unnumbered interface has no subnet."""
+    if sender.version == 6 or sender.is_unspecified or not interface.addresses:
+        return True
+    return any(sender in each.network for each in interface.addresses)

@@ -1,0 +1,191 @@
+"""What the modes ask about listeners, answered from the queriers on each edge interface."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+from lsrd.core.host import Host, Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.scopes import crosses_boundary
+from lsrd.forwarding.entry import Address, Flow, Mac, Role, is_forwarded
+from lsrd.services.membership.group import FilterMode, GroupState, in_order
+from lsrd.services.membership.ignored_joins import IgnoreReason
+from lsrd.services.membership.messages import Query, Record, RecordType, Report, native_version
+from lsrd.services.membership.querier import Querier
+from lsrd.services.membership.settings import IgmpSettings, MldSettings, QuerierSettings
+from lsrd.services.membership.timer_values import TimerValues
+
+
+class Membership(RoutingProtocol):
+    """IGMP runs on every edge. MLD begins when an edge has an IPv6 address, or hears of MLD."""
+
+    name = "igmp"
+
+    def __init__(self, host: Host, igmp: IgmpSettings, mld: MldSettings) -> None:
+        self._host = host
+        self._settings: dict[int, QuerierSettings] = {4: igmp, 6: mld}
+        self._in_force = {family: each.model_copy() for family, each in self._settings.items()}
+        self._links: dict[int, dict[str, Querier]] = {4: {}, 6: {}}
+        """By IP version, and then by interface."""
+        self._had_mld: set[str] = set()
+        """Where hosts may listen that will not say so again unasked."""
+        self._subscribers: list[Callable[[Address], None]] = []
+        self._mld_subscribers: list[Callable[[Interface], None]] = []
+        self._warned_of: set[str] = set()
+        """The interfaces on which a join without a source has been warned of."""
+        self._source_specific: list[Callable[[Address], bool]] = []
+
+    @property
+    def response_interval(self) -> float:
+        """The longest that a host may take over its answer to a query of ours."""
+        return max(TimerValues(each).response_interval for each in self._settings.values())
+
+    def subscribe(self, callback: Callable[[Address], None]) -> None:
+        """Be called with a group whenever what some interface wants of it may have changed."""
+        self._subscribers.append(callback)
+
+    def subscribe_to_mld(self, callback: Callable[[Interface], None]) -> None:
+        """Be called with an interface whenever MLD starts on it."""
+        self._mld_subscribers.append(callback)
+
+    def require_sources(self, applies_to: Callable[[Address], bool]) -> None:
+        """For these groups, ignore every request that does not name its sources (RFC 4604)."""
+        self._source_specific.append(applies_to)
+
+    def resume_mld(self, interfaces: Iterable[str]) -> None:
+        """An earlier daemon had IPv6 listeners there."""
+        self._had_mld.update(interfaces)
+
+    def interfaces_requesting(self, flow: Flow) -> list[str]:
+        """Those that ask for the source by name."""
+        return [name for name, group in self._states(flow.group) if flow.source in group.requested]
+
+    def interfaces_wanting(self, flow: Flow) -> list[str]:
+        return [name for name, group in self._states(flow.group) if group.wants(flow.source)]
+
+    def interfaces_in(self, group: Address) -> list[str]:
+        """Those with a listener, for whatever source."""
+        return [name for name, _ in self._states(group)]
+
+    def groups(self) -> list[Address]:
+        """The groups that have a listener on some interface."""
+        return in_order({group for _, link in self._queriers() for group in link.groups})
+
+    def sources(self, group: Address) -> list[Address]:
+        """The sources of a group that are requested by name on some interface."""
+        return in_order({source for _, state in self._states(group) for source in state.requested})
+
+    def querier(self, interface_name: str, family: int = 4) -> Address | None:
+        """The address of a link's querier; None unless it is an edge interface that is up."""
+        link = self.link(interface_name, family)
+        return link.elected if link else None
+
+    def link(self, interface_name: str, family: int) -> Querier | None:
+        """The state of IGMP or MLD on an interface, if it runs there."""
+        return self._links[family].get(interface_name)
+
+    def on_interface_up(self, interface: Interface) -> None:
+        if interface.role is Role.EDGE:
+            self._querier_on(interface, 4)
+            if interface.ipv6 or interface.name in self._had_mld:
+                self._querier_on(interface, 6)
+
+    def on_interface_changed(self, interface: Interface) -> None:
+        for links in self._links.values():
+            if link := links.get(interface.name):
+                link.on_interface_changed(interface)
+        self.on_interface_up(interface)
+
+    def on_interface_down(self, interface: Interface) -> None:
+        if interface.name in self._links[6]:
+            self._had_mld.add(interface.name)
+        gone = [links.pop(interface.name, None) for links in self._links.values()]
+        for link in filter(None, gone):
+            link.stop()
+
+    def on_reload(self) -> None:
+        for family, settings in self._settings.items():
+            if settings != self._in_force[family]:
+                self._in_force[family] = settings.model_copy()
+                for link in self._links[family].values():
+                    link.on_reload()
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        assert isinstance(message, Query | Report)
+        if interface.name not in self._links[4]:
+            return
+        link = self._querier_on(interface, message.address.version)
+        if isinstance(message, Query):
+            link.on_query(message)
+            return
+        for record in message.records:
+            if is_forwarded(record.group):
+                self._on_record(interface, link, record, message.version)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {"groups": self._rows}
+
+    def _querier_on(self, interface: Interface, family: int) -> Querier:
+        links = self._links[family]
+        if interface.name not in links:
+            settings = self._settings[family]
+            links[interface.name] = Querier(self._host, settings, interface, self._notify)
+            links[interface.name].start()
+            for callback in self._mld_subscribers if family == 6 else ():
+                callback(interface)
+        return links[interface.name]
+
+    def _queriers(self) -> Iterator[tuple[str, Querier]]:
+        return (each for links in self._links.values() for each in links.items())
+
+    def _states(self, group: Address) -> Iterator[tuple[str, GroupState]]:
+        for name, link in self._links[group.version].items():
+            if state := link.groups.get(group):
+                yield name, state
+
+    def _on_record(self, interface: Interface, link: Querier, record: Record, version: int) -> None:
+        group = record.group
+        is_a_leave = record.type is RecordType.TO_IN and not record.sources
+        any_source = version < 3 or record.type in (RecordType.IS_EX, RecordType.TO_EX)
+        if is_a_leave:
+            link.ignored.drop(group)
+        if not crosses_boundary(group, interface.boundary):
+            if not is_a_leave:
+                link.ignored.add(group, IgnoreReason.BOUNDARY)
+        elif not (any_source and any(each(group) for each in self._source_specific)):
+            link.on_record(record, version)
+        elif not is_a_leave:
+            link.ignored.add(group, IgnoreReason.NEEDS_SOURCE)
+            if interface.name not in self._warned_of:
+                self._warned_of.add(interface.name)
+                why = "names no source, which its mode needs; such joins are ignored"
+                self._host.warn("igmp", f"{interface.name}: a join of {group} {why}")
+
+    def _notify(self, group: Address) -> None:
+        for callback in self._subscribers:
+            callback(group)
+
+    def _rows(self) -> Iterator[Row]:
+        for name, link in self._queriers():
+            for address in in_order(link.groups):
+                group = link.groups[address]
+                listed = group.requested if group.mode is FilterMode.INCLUDE else group.excluded
+                yield {
+                    "interface": name,
+                    "group": str(address),
+                    "mode": group.mode.value,
+                    "sources": [str(source) for source in in_order(listed)],
+                    "version": native_version(group.version, address),
+                    "expires": round(group.remaining, 1),
+                }
+
+
+class Mld(RoutingProtocol):
+    """The name under which `lsrd debug` knows the IPv6 half of `Membership`."""
+
+    name = "mld"
+
+    def __init__(self, membership: Membership) -> None:
+        self._membership = membership
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        self._membership.on_message(interface, mac, message)

@@ -1,0 +1,65 @@
+"""One link's timer values (RFC 3376, section 8): ours, or those of the router that queries it."""
+
+from dataclasses import dataclass
+
+from lsrd.services.membership.messages import Query
+from lsrd.services.membership.settings import QuerierSettings
+
+VERSION_1_RESPONSE = 10.0  # fixed, since its queries carry no time
+_STANDARD_QUERY_INTERVAL = 125.0  # section 8.2
+
+
+@dataclass(slots=True)
+class TimerValues:
+    settings: QuerierSettings
+    adopted: Query | None = None
+    """The query whose values are in force, while another router is the querier (4.1.6, 4.1.7)."""
+
+    @property
+    def robustness(self) -> int:
+        """Also the Startup Query Count and the Last Member Query Count."""
+        return (self.adopted.robustness if self.adopted else 0) or self.settings.robustness
+
+    @property
+    def query_interval(self) -> float:
+        """A querier that does not state its interval is taken to use the RFC's default (4.1.7).
+
+        Before version 3 no query states it. Our own interval counts then only if it is longer.
+        """
+        ours = self.settings.query_interval
+        if self.adopted is None:
+            return ours
+        return self.adopted.interval or max(ours, _STANDARD_QUERY_INTERVAL)
+
+    @property
+    def group_membership_interval(self) -> float:
+        """Also the Older Host Present Interval."""
+        return self.robustness * self.query_interval + self.response_interval
+
+    @property
+    def response_interval(self) -> float:
+        """The longest that a host may take over its answer."""
+        ours = (
+            VERSION_1_RESPONSE
+            if self.settings.igmp_version == 1
+            else self.settings.response_interval
+        )
+        return max(ours, self.adopted.response_time if self.adopted else 0)
+
+    @property
+    def other_querier_present_interval(self) -> float:
+        return self.robustness * self.query_interval + self.settings.response_interval / 2
+
+    @property
+    def last_member_query_time(self) -> float:
+        return self.robustness * self.settings.last_member_interval
+
+    @property
+    def startup_query_interval(self) -> float:
+        """Short, since the first query on a link that has just come up is easily lost."""
+        return min(self.query_interval / 4, 1.0)
+
+    @property
+    def startup_response_interval(self) -> float:
+        """Short, so that a new querier has its answers before what the old one learnt runs out."""
+        return max(0.1, min(self.settings.response_interval / 4, 0.5))

@@ -1,0 +1,369 @@
+"""Who is on each link, which of them is upstream, and who delivers on an edge LAN."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from ipaddress import IPv6Address
+from math import ceil
+
+from lsrd.clock import Periodic, SoftState
+from lsrd.core.host import Host, Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Address, InBranch, Mac, Role
+from lsrd.services.neighbors.messages import (
+    FOREVER,
+    MAX_IPV6_ADDRESSES,
+    MAX_SECONDARY_ADDRESSES,
+    Capability,
+    Hello,
+)
+from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.services.neighbors.settings import NeighborSettings
+from lsrd.services.nexthops.service import NextHops
+
+_HIGHEST_PRIORITY = 0xFFFFFFFF
+_MAY_CHANGE = Capability.EDGE | Capability.MLDP
+
+
+class Neighbors(RoutingProtocol):
+    name = "neighbors"
+
+    def __init__(self, host: Host, settings: NeighborSettings, next_hops: NextHops) -> None:
+        self._host = host
+        self._settings = settings
+        self._generations: dict[str, int] = {}
+        self._links: dict[str, dict[Mac, Neighbor]] = {}
+        self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
+        self._hellos = Periodic(
+            host.clock, host.random, lambda: settings.hello_interval, self._greet_all
+        )
+        self._holding_on: SoftState[str] = SoftState(host.clock, self._hand_over)
+        self._next_hops = next_hops
+        next_hops.add_router_source(self.on_link)
+        self._subscribers: list[Callable[[Neighbor, Change], None]] = []
+        self._lan_subscribers: list[Callable[[], None]] = []
+        self._address_subscribers: list[Callable[[str], None]] = []
+        self._mldp_subscribers: list[Callable[[], None]] = []
+        self._mldp_distance: int | None = None
+        self._served_before: Collection[str] | None = None
+        self.lsrs: tuple[Neighbor, ...] = ()
+        """The lsrd neighbours on core links, stale ones included."""
+        self.lans: tuple[str, ...] = ()
+        """The edge interfaces on which this router is the one that delivers."""
+
+    @property
+    def grace_time(self) -> float:
+        return self._settings.grace_time
+
+    @property
+    def hold_time(self) -> float:
+        return self._settings.hold_time
+
+    def subscribe(self, changed: Callable[[Neighbor, Change], None]) -> None:
+        """Hear of every change to the routers on core links."""
+        self._subscribers.append(changed)
+
+    def subscribe_to_lans(self, changed: Callable[[], None]) -> None:
+        self._lan_subscribers.append(changed)
+
+    def subscribe_to_addresses(self, changed: Callable[[str], None]) -> None:
+        """Hear of the interface on which a neighbour's addresses have changed."""
+        self._address_subscribers.append(changed)
+
+    def subscribe_to_mldp(self, changed: Callable[[], None]) -> None:
+        """Hear when a neighbour's distance to a user of mLDP comes, goes or changes."""
+        self._mldp_subscribers.append(changed)
+
+    def announce_mldp(self, distance: int | None) -> None:
+        """Tell the neighbours how far away the nearest user of mLDP is, or that there is none."""
+        if distance != self._mldp_distance:
+            self._mldp_distance = distance
+            self._greet_all()
+
+    def on_link(self, interface: str) -> Collection[Neighbor]:
+        return self._links.get(interface, {}).values()
+
+    def takes_labels(self, interface: str) -> bool:
+        """Whether a Join on this link may carry a label: every router there must parse it."""
+        offers = (neighbor.takes_labels for neighbor in self.on_link(interface))
+        return self._settings.labelled_joins and all(offers)
+
+    def sender(self, interface: str, mac: Mac) -> Neighbor | None:
+        """The LSR that a frame came from."""
+        neighbor = self.pim_sender(interface, mac)
+        return neighbor if neighbor and neighbor.floods else None
+
+    def pim_sender(self, interface: str, mac: Mac) -> Neighbor | None:
+        """The core router that a frame came from. If a link has only one, any MAC means it."""
+        link = self._links.get(interface, {})
+        neighbor = next(iter(link.values())) if len(link) == 1 else link.get(mac)
+        return neighbor if neighbor and self._is_on_core(neighbor) else None
+
+    def in_branch(self, neighbor: Neighbor) -> InBranch:
+        alone = len(self._links[neighbor.interface]) == 1
+        return InBranch(neighbor.interface, None if alone else neighbor.mac)
+
+    def upstream(self, address: Address) -> Neighbor | None:
+        """The one LSR that the route to an address leads through."""
+        return self._next_hops.resolve(address).lsr
+
+    def pim_upstream(self, address: Address) -> Neighbor | None:
+        """The same among all PIM routers, lsrd or not."""
+        return self._next_hops.resolve(address).pim
+
+    def await_old_neighbors(self, served: Collection[str]) -> None:
+        """After a restart, until they have all had the time to answer.
+
+        The first to do so on equal-cost routes must not draw the trees. And a LAN that the earlier
+        daemon has not `served` may be another router's.
+        """
+        self._next_hops.awaits_neighbors = True
+        self._served_before = served
+
+    def stop_awaiting(self) -> None:
+        """It takes effect with the next `on_routes_changed`."""
+        self._next_hops.awaits_neighbors = False
+        self._served_before = None
+
+    def start(self) -> None:
+        self._hellos.start()
+
+    def stop(self) -> None:
+        for interface in self._host.interfaces.values():
+            self._greet(interface, hold_time=0)
+
+    def on_interface_up(self, interface: Interface) -> None:
+        # New each time, since on a LAN the others do not see our link go down.
+        self._generations[interface.name] = self._host.random.getrandbits(32)
+        self._links[interface.name] = {}
+        self._greet(interface)
+        self._elect()
+
+    def on_interface_changed(self, interface: Interface) -> None:
+        self._greet(interface)
+        self._elect()
+
+    def on_interface_down(self, interface: Interface) -> None:
+        del self._generations[interface.name]
+        self._holding_on.drop(interface.name)
+        gone = list(self._links.pop(interface.name).values())
+        for neighbor in gone:
+            self._alive.drop(neighbor)
+        for neighbor in gone:
+            self._announce(neighbor, Change.DOWN)
+        self._elect()
+
+    def on_routes_changed(self) -> None:
+        self._elect()
+
+    def on_reload(self) -> None:
+        self._hellos.start()
+        self._greet_all()
+        self._elect()
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        assert isinstance(message, Hello)
+        if interface.role is Role.CORE and message.router_id == self._host.router_id:
+            if not self._is_ours(message):
+                why = f"{message.address} on {interface.name} has our router id"
+                self._host.refuse(Drop.BAD_MESSAGE, why)
+            return
+        link = self._links[interface.name]
+        neighbor = link.get(mac)
+        if neighbor and (message.hold_time == 0 or not _same_router(neighbor.hello, message)):
+            self._remove(neighbor)
+            neighbor = None
+        if message.hold_time == 0:
+            return
+        if neighbor is None:
+            self._meet(interface, Neighbor(interface.name, mac, message))
+            return
+        before, neighbor.hello = neighbor.hello, message
+        self._hold(neighbor)
+        if before.mldp_distance != message.mldp_distance:
+            self._announce_mldp_change()
+        if neighbor.stale or before.generation != message.generation:
+            neighbor.stale = False
+            self._greet(interface)
+            self._announce(neighbor, Change.RESTARTED)
+            return
+        if before.priority != message.priority:
+            self._elect()
+        if (before.secondary, before.ipv6) != (message.secondary, message.ipv6):
+            for changed in self._address_subscribers:
+                changed(interface.name)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {"neighbors": self._rows}
+
+    def _meet(self, interface: Interface, neighbor: Neighbor) -> None:
+        link = self._links[interface.name]
+        if interface.role is Role.EDGE and not self._in_domain(neighbor):
+            return
+        for other in list(link.values()):
+            if other.hello.address == neighbor.hello.address:  # the same router, with a new MAC
+                self._remove(other)
+        if len(link) >= self._settings.max_per_interface:
+            why = f"{interface.name} has {len(link)} neighbours; raise neighbors.max-per-interface"
+            self._host.refuse(Drop.TABLE_FULL, why)
+            return
+        link[neighbor.mac] = neighbor
+        if self._is_delivering(interface.name):  # until the newcomer has heard the LAN's members
+            self._holding_on.hold(interface.name, self._settings.handover_time)
+        self._hold(neighbor)
+        self._greet(interface)  # first, or it would refuse all that the protocols now tell it
+        self._announce(neighbor, Change.UP)
+
+    def _announce_mldp_change(self) -> None:
+        for changed in self._mldp_subscribers:
+            changed()
+
+    def _hold(self, neighbor: Neighbor) -> None:
+        if neighbor.hello.hold_time == FOREVER:
+            self._alive.drop(neighbor)
+        else:
+            self._alive.hold(neighbor, neighbor.hello.hold_time)
+
+    def _time_out(self, neighbor: Neighbor) -> None:
+        if neighbor.stale or not self._is_lsr(neighbor):
+            self._remove(neighbor)
+        else:
+            neighbor.stale = True
+            self._alive.hold(neighbor, self._settings.grace_time)
+            self._announce(neighbor, Change.STALE)
+
+    def _remove(self, neighbor: Neighbor) -> None:
+        del self._links[neighbor.interface][neighbor.mac]
+        self._alive.drop(neighbor)
+        self._announce(neighbor, Change.DOWN)
+
+    def _announce(self, neighbor: Neighbor, change: Change) -> None:
+        text = f"neighbor {neighbor} is {change}"
+        self._host.report("neighbor", text, state=change, **neighbor.about)
+        interface = self._host.interfaces.get(neighbor.interface)
+        if interface and interface.role is Role.EDGE:
+            self._elect()
+            return
+        self._next_hops.refresh_link(neighbor.interface)
+        self.lsrs = tuple(
+            each for link in self._links.values() for each in link.values() if self._is_lsr(each)
+        )
+        # Any router's coming or going can change whether a MAC identifies the LSRs on its link.
+        for changed in self._subscribers:
+            changed(neighbor, change)
+        self._next_hops.notify()
+        if neighbor.hello.mldp_distance is not None:
+            self._announce_mldp_change()
+
+    def _is_lsr(self, neighbor: Neighbor) -> bool:
+        return neighbor.floods and self._is_on_core(neighbor)
+
+    def _is_on_core(self, neighbor: Neighbor) -> bool:
+        return self._host.interfaces[neighbor.interface].role is Role.CORE
+
+    def _in_domain(self, neighbor: Neighbor) -> bool:
+        """A host can forge a Hello, but cannot make its router id routed through the core."""
+        hello = neighbor.hello
+        if hello.router_id == self._host.router_id:  # we have two interfaces on this LAN
+            return self._is_ours(hello)
+        return hello.router_id is not None and any(
+            (interface := self._host.interfaces.get(hop.interface)) and interface.role is Role.CORE
+            for hop in self._host.routes.lookup(hello.router_id)
+        )
+
+    def _is_ours(self, hello: Hello) -> bool:
+        return any(hello.generation == self._generation(name) for name in self._generations)
+
+    def _generation(self, interface: str) -> int | None:
+        return self._generations[interface] if self._settings.generation_id else None
+
+    def _priority(self, interface: str) -> int:
+        return _HIGHEST_PRIORITY if interface in self._holding_on else self._settings.priority
+
+    def _is_delivering(self, interface: str) -> bool:
+        branches = (branch for entry in self._host.table for branch in entry.branches)
+        return interface in self.lans and any(each.interface == interface for each in branches)
+
+    def _hand_over(self, interface: str) -> None:
+        self._greet(self._host.interfaces[interface])
+        self._elect()
+
+    def _delivers_on(self, interface: Interface) -> bool:
+        """RFC 7761, section 4.3.2: the highest priority, then the highest address."""
+        if self._served_before is not None and interface.name not in self._served_before:
+            return False
+        ours = self._priority(interface.name), self._host.address_on(interface)
+        return not any(
+            (rival.hello.priority or 0, rival.hello.address) > ours and self._in_domain(rival)
+            for rival in self._links[interface.name].values()
+        )
+
+    def _elect(self) -> None:
+        lans = tuple(
+            name
+            for name, interface in self._host.interfaces.items()
+            if interface.role is Role.EDGE and self._delivers_on(interface)
+        )
+        if lans != self.lans:
+            self.lans = lans
+            for changed in self._lan_subscribers:
+                changed()
+
+    def _greet_all(self) -> None:
+        for interface in self._host.interfaces.values():
+            self._greet(interface)
+
+    def _greet(self, interface: Interface, hold_time: int | None = None) -> None:
+        if interface.role is Role.EDGE:  # a rival will take over when this Hello runs out
+            lease = self._settings.hold_time if self._links[interface.name] else None
+            self._host.table.plane.lease(interface.name, lease)
+        labels = self._settings.labelled_joins
+        abilities = Capability.FLOODS | Capability.LABELLED_JOINS if labels else Capability.FLOODS
+        if self._mldp_distance is not None:
+            abilities |= Capability.MLDP
+        is_core = interface.role is Role.CORE
+        secondary = interface.addresses[1 : 1 + MAX_SECONDARY_ADDRESSES]
+        hello = Hello(
+            address=self._host.address_on(interface),
+            hold_time=ceil(self._settings.hold_time) if hold_time is None else hold_time,
+            generation=self._generation(interface.name),
+            priority=self._priority(interface.name),
+            router_id=self._host.router_id,
+            abilities=abilities | Capability.EDGE if self._host.has_edges else abilities,
+            join_attributes=labels,
+            ipv6=_listed(interface) if interface.ipv6 and is_core else (),
+            secondary=tuple(each.ip for each in secondary) if is_core else (),
+            mldp_distance=self._mldp_distance,
+            keeps_forwarding=self._host.keeps_forwarding and is_core,
+        )
+        self._host.send(interface.name, hello, None)
+
+    def _rows(self) -> Iterator[Row]:
+        for name, link in self._links.items():
+            for neighbor in link.values():
+                hello = neighbor.hello
+                timed = neighbor in self._alive
+                yield {
+                    "interface": name,
+                    "role": str(self._host.interfaces[name].role),
+                    "router_id": hello.router_id and str(hello.router_id),
+                    "address": str(hello.address),
+                    "mac": neighbor.mac.hex(":"),
+                    "state": "stale" if neighbor.stale else "up",
+                    "expires": round(self._alive.remaining(neighbor), 1) if timed else None,
+                }
+
+
+def _listed(interface: Interface) -> tuple[IPv6Address, ...]:
+    """Link-local addresses first, since routing protocols use no others as gateways."""
+    addresses = sorted(interface.ipv6, key=lambda each: not each.is_link_local)
+    return tuple(each.ip for each in addresses[:MAX_IPV6_ADDRESSES])
+
+
+def _same_router(before: Hello, now: Hello) -> bool:
+    return before is now or (
+        before.address == now.address
+        and before.router_id == now.router_id
+        and before.abilities | _MAY_CHANGE == now.abilities | _MAY_CHANGE
+        and before.join_attributes == now.join_attributes
+    )

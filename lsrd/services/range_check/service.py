@@ -1,0 +1,78 @@
+"""Tells neighbours of the ranges that make a difference, and complains where theirs differ."""
+
+from collections.abc import Callable, Mapping
+
+from lsrd.clock import Retry
+from lsrd.core.batch import split_to_fit
+from lsrd.core.host import Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import RoutingProtocol
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Mac, Prefix
+from lsrd.services.neighbors.messages import Capability
+from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.services.range_check.messages import GroupRanges
+from lsrd.trees.mode import GroupRange, Services, group_ranges
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
+_LONGEST_TEXT = 255
+_ITEM = 19  # bytes, at most, besides the text
+
+
+class RangeCheck(RoutingProtocol):
+    name = "accord"
+
+    def __init__(
+        self, services: Services, configured: Callable[[], Mapping[Prefix, GroupRange]]
+    ) -> None:
+        self._services = services
+        self._host = host = services.host
+        self._configured = configured
+        self._unusual: list[tuple[Prefix, str, bool]] = []
+        """Each with its text, and whether it involves the core."""
+        self._texts: dict[Prefix, str] = {}
+        self._repeats = Retry(host.clock, self._tell_all)
+        services.neighbors.subscribe(self._on_neighbor)
+
+    def start(self) -> None:
+        configured, defaults = self._configured(), group_ranges({})
+        self._unusual = [
+            (prefix, _text(ours), ours.involves_the_core)
+            for prefix, ours in configured.items()
+            if ours != defaults.match_prefix(prefix)
+            or (self._services.groups.match_prefix(prefix.supernet()) or ours) != ours
+        ]
+        self._texts = {prefix: text for prefix, text, _ in self._unusual}
+        self._repeats.stop()
+        if self._unusual:
+            self._repeats.start(_FIRST_PAUSE, _LONGEST_PAUSE)
+
+    on_reload = start
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        assert isinstance(message, GroupRanges)
+        for prefix, theirs in message.ranges:
+            ours = self._services.groups.match_prefix(prefix)
+            if ours and self._texts.get(prefix) != theirs and _text(ours) != theirs:
+                why = f"{prefix} is {theirs} at {message.origin}, but {ours} here"
+                self._host.refuse(Drop.WRONG_MODE, why)
+
+    def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
+        if change in (Change.UP, Change.RESTARTED) and neighbor.floods:
+            self._tell(neighbor)
+
+    def _tell_all(self) -> None:
+        for neighbor in self._services.neighbors.lsrs:
+            self._tell(neighbor)
+
+    def _tell(self, neighbor: Neighbor) -> None:
+        has_edges = Capability.EDGE in neighbor.hello.abilities
+        told = [(prefix, text) for prefix, text, for_all in self._unusual if for_all or has_edges]
+        mtu = self._host.interfaces[neighbor.interface].mtu
+        for part in split_to_fit(told, lambda item: _ITEM + len(item[1]), mtu):
+            message = GroupRanges(self._host.router_id, neighbor.id, part)
+            self._host.send(neighbor.interface, message, neighbor.mac)
+
+
+def _text(groups: GroupRange) -> str:
+    return str(groups).encode("unicode_escape").decode()[:_LONGEST_TEXT]

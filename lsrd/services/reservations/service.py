@@ -1,0 +1,130 @@
+"""The paper's resource management protocol: it admits rates, and tells the table their contexts."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple, Protocol
+
+from lsrd.core.host import Host
+from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.errors import BadInput
+from lsrd.forwarding.entry import Address
+from lsrd.forwarding.resources import CONTEXTS, Shape, TreeBranch, class_name, rate_text
+from lsrd.services.reservations.admission import Admission, AdmissionError, Capacities
+from lsrd.services.reservations.settings import Reservation
+
+
+class Configured(Protocol):
+    """The part of a router's settings that matters here."""
+
+    @property
+    def capacities(self) -> Capacities: ...
+
+    @property
+    def reservations(self) -> list[Reservation]: ...
+
+
+class _Grant(NamedTuple):
+    rate: int
+    origin: str
+
+
+class Reservations(RoutingProtocol):
+    """It sends no messages. Its host gives each interface the queues that `shapes` describes."""
+
+    name = "reservations"
+
+    def __init__(
+        self, host: Host, settings: Configured, is_shared: Callable[[Address], bool]
+    ) -> None:
+        """`is_shared` tells whether a group has one tree for all its sources."""
+        self._host = host
+        self._is_shared = is_shared
+        self._settings = settings
+        self._grants: dict[TreeBranch, _Grant] = {}
+        self._contexts: dict[TreeBranch, int] = {}
+        self.shapes: dict[str, Shape] = {}
+        """Of each interface that has a capacity."""
+
+    def start(self) -> None:
+        self.on_reload()
+
+    def check_reload(self, settings: Configured) -> None:
+        try:
+            _admit(self._under(settings), settings.capacities)
+        except AdmissionError as refusal:
+            raise BadInput(
+                f"the config leaves no room for what `lsrd reserve` has reserved: {refusal}."
+                " Release that first, with `lsrd reserve --release`"
+            ) from None
+
+    def on_reload(self) -> None:
+        self._update(self._under(self._settings))
+
+    def reserve(self, branch: TreeBranch, rate: int | None) -> None:
+        """Add or change a reservation, or with None release it. A refusal changes nothing."""
+        grants = {each: grant for each, grant in self._grants.items() if each != branch}
+        if rate is not None:
+            grants[branch] = _Grant(rate, "command")
+        elif branch not in self._grants:
+            raise BadInput(f"nothing is reserved for {branch}; see `lsrd show reservations`")
+        try:
+            _admit(grants, self._settings.capacities)
+        except AdmissionError as refusal:
+            raise BadInput(str(refusal)) from None
+        self._update(grants)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {"reservations": self._rows}
+
+    def _under(self, settings: Configured) -> dict[TreeBranch, _Grant]:
+        """The config's reservations as written, and then those by command that it does not name."""
+        grants = {each.branch: _Grant(each.rate, "config") for each in settings.reservations}
+        for branch, grant in self._grants.items():
+            if grant.origin == "command":
+                grants.setdefault(branch, grant)
+        return grants
+
+    def _update(self, grants: dict[TreeBranch, _Grant]) -> None:
+        before, self._grants = self._grants, grants
+        kept = {branch: each for branch, each in self._contexts.items() if branch in grants}
+        used = set(kept.values())
+        free = (context for context in CONTEXTS if context not in used)
+        self._contexts = {branch: kept.get(branch) or next(free) for branch in grants}
+        capacities = {name: each for name, each in self._settings.capacities.items() if each}
+        rates: dict[str, dict[int, int]] = {name: {} for name in capacities}
+        for branch, grant in grants.items():
+            rates[branch.interface][self._contexts[branch]] = grant.rate
+        self.shapes = {name: Shape(each, rates[name]) for name, each in capacities.items()}
+        self._host.table.set_resources(self._contexts)
+        for branch in before | grants:
+            if branch not in grants:
+                self._host.report("reservation", f"released {branch}")
+            elif grants[branch] != before.get(branch):
+                rate = rate_text(grants[branch].rate)
+                self._host.report("reservation", f"reserved {rate} for {branch}")
+                if branch.source and self._is_shared(branch.group):
+                    why = "a shared tree knows a source only at its first router; leave it out"
+                    self._host.warn("reservation", f"{branch}: {why}")
+
+    def _rows(self) -> Iterator[Row]:
+        table = self._host.table
+        uses = {
+            (way.resource, each.source) for each in table for way in table.reserved(each).branches
+        }
+        trees = Counter(context for context, _ in uses)
+        for branch, context in sorted(self._contexts.items(), key=lambda each: each[1]):
+            yield {
+                "interface": branch.interface,
+                "source": branch.source and str(branch.source),
+                "group": str(branch.group),
+                "rate": self._grants[branch].rate,
+                "resource": class_name(context),
+                "origin": self._grants[branch].origin,
+                "trees": trees[context],
+            }
+
+
+def _admit(grants: Mapping[TreeBranch, _Grant], capacities: Capacities) -> None:
+    admission = Admission(capacities)
+    for branch, grant in grants.items():
+        admission.admit(branch, grant.rate)

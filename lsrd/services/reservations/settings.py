@@ -1,0 +1,58 @@
+"""An item of the config's `reservations`, an interface's `capacity`, and a request by command."""
+
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, PlainValidator, model_validator
+
+from lsrd.core.section import Section, check_family, parse_bandwidth, parse_group, parse_source
+from lsrd.forwarding.entry import Address
+from lsrd.forwarding.resources import (
+    MAX_CAPACITY,
+    MIN_CAPACITY,
+    MIN_RATE,
+    TreeBranch,
+    rate_text,
+)
+
+
+def _parse_rate(text: object, least: int = MIN_RATE) -> int:
+    rate = round(parse_bandwidth(str(text).strip()))
+    if not least <= rate <= MAX_CAPACITY:
+        raise ValueError(f"{text} is not from {rate_text(least)} to {rate_text(MAX_CAPACITY)}")
+    return rate
+
+
+def _parse_source(text: object) -> Address:
+    return parse_source(text, hint="; leave it out for any source")
+
+
+def _parse_group(text: object) -> Address:
+    return parse_group(text, "239.1.1.1", or_broadcast=True)
+
+
+Rate = Annotated[int, BeforeValidator(_parse_rate)]
+Capacity = Annotated[int, BeforeValidator(lambda text: _parse_rate(text, MIN_CAPACITY))]
+
+
+class _OnBranch(Section):
+    group: Annotated[Address, PlainValidator(_parse_group)]
+    source: Annotated[Address, PlainValidator(_parse_source)] | None = None
+    interface: str
+
+    @model_validator(mode="after")
+    def _is_of_one_family(self) -> Self:
+        check_family(self.source, self.group)
+        return self
+
+    @property
+    def branch(self) -> TreeBranch:
+        return TreeBranch(self.source, self.group, self.interface)
+
+
+class Reservation(_OnBranch):
+    rate: Rate
+
+
+class ReserveRequest(_OnBranch):
+    rate: Rate | None
+    """None releases it."""

@@ -1,0 +1,184 @@
+"""A router in virtual time: what the daemon and the kernel are to a live one."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from random import Random
+
+from lsrd.clock import Handle
+from lsrd.core.host import IP_TUNNEL, Event, Host, Interface, Routes
+from lsrd.core.message import LsrMessage, Malformed, Message, OamMessage
+from lsrd.forwarding import ipv4, mpls
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import IPV4_NULL, Address, Entry, Label, Mac, Space
+from lsrd.forwarding.forwarder import Forwarder
+from lsrd.forwarding.plane import Report
+from lsrd.forwarding.table import ForwardingTable
+from lsrd.router.router import Router
+from lsrd.router.settings import Settings
+from lsrd.sim.clock import VirtualClock
+from lsrd.sim.kernel import VirtualKernel
+from lsrd.sim.links import ControlFrame, Payload, VirtualPort
+from lsrd.sim.tcp import VirtualStreams
+from lsrd.sim.tunnel import IpTunnel
+from lsrd.sim.udp_sockets import VirtualDatagrams
+
+
+class VirtualDaemon:
+    """One run of a router. When it ends, its timers and its forwarding end with it."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        clock: VirtualClock,
+        random: Random,
+        ports: Mapping[str, VirtualPort],
+        routes: Routes,
+        publish: Callable[[Event], None],
+        streams: VirtualStreams,
+        kernel: VirtualKernel,
+        stale_entries: Iterable[Entry] = (),
+    ) -> None:
+        self._clock = clock
+        self._streams = streams
+        self._ports = ports
+        self._alive = True
+        self.time = clock.time
+        limits = settings.limits.for_plane()
+        self._tunnel = IpTunnel(settings.router_id, kernel, self._unwrapped)
+        self._datagrams = VirtualDatagrams(settings.router_id, kernel)
+        self.forwarder = Forwarder(self, self, self._transmit, limits, self._route)
+        self.forwarder.set_port(self._tunnel.port)
+        table = ForwardingTable(self.forwarder, limits, settings.router_id)
+        host = Host(
+            router_id=settings.router_id,
+            clock=self,
+            random=random,
+            table=table,
+            routes=routes,
+            send=self._send_message,
+            publish=publish,
+            streams=streams,
+            datagrams=self._datagrams,
+            time_of_day=clock.time,
+            mac_of=self._proxy_arp,
+        )
+        self.router = Router(settings, host)
+        self.router.start(stale_entries)
+        for jack in ports.values():
+            jack.receive = self._receive
+        self.reconcile()
+
+    def call_at(self, when: float, callback: Callable[[], object], /) -> Handle:
+        return self._clock.call_at(when, partial(self._fire, callback))
+
+    def end(self) -> None:
+        self._alive = False
+        self._streams.end()
+        self._datagrams.end()
+
+    def reconcile(self) -> None:
+        """Bring the router's interfaces in line with its links and its settings."""
+        router = self.router
+        for index, (name, jack) in enumerate(self._ports.items(), 1):
+            jack.shape(router.reservations.shapes.get(name))
+            if jack.is_up and (settings := router.settings.interfaces.get(name)):
+                each = jack.attachment
+                port = name, index, settings.role, each.mac, each.mtu
+                interface = Interface(*port, each.addresses, each.ipv6, settings.boundary or 0)
+                self.forwarder.set_port(interface)
+                router.set_interface(interface)
+            else:
+                router.remove_interface(name)
+                self.forwarder.remove_port(name)
+
+    def on_report(self, report: Report) -> None:
+        self.router.on_report(report)
+
+    def on_frame(self, interface: str, frame: bytes) -> None:
+        from lsrd.router import wire  # only a network that encodes its messages waits for Scapy
+
+        try:
+            message = wire.decode(frame)
+        except Malformed as fault:
+            self.router.host.refuse(Drop.BAD_MESSAGE, f"on {interface}: {fault}")
+            return
+        if message:
+            self.router.on_message(interface, frame[6:12], message)
+
+    def _proxy_arp(self, interface: str, address: Address) -> Mac | None:
+        """The far end of a point-to-point link answers for the addresses that are not on it."""
+        port = self._ports[interface].attachment
+        others = [each for each in port.segment.attachments if each.node != port.node]
+        is_beyond = address.version == 4 and not any(address in a.network for a in port.addresses)
+        return others[0].mac if is_beyond and len(others) == 1 else None
+
+    def _fire(self, callback: Callable[[], object]) -> None:
+        if self._alive:
+            callback()
+
+    def _receive(self, jack: VirtualPort, payload: Payload) -> None:
+        port = jack.attachment
+        if (
+            isinstance(payload, bytes)
+            and payload.startswith(port.mac)
+            and payload[12:14] == b"\x08\0"
+        ):
+            destination = payload[30:34]
+            if (
+                ipv4.end_of_packet(payload, mpls.ETHERNET)
+                and ipv4.is_unicast(destination)
+                and not (self._alive and self.forwarder.takes(destination))
+            ):
+                self._route(payload[mpls.ETHERNET :])
+        if not self._alive:
+            return
+        if not isinstance(payload, ControlFrame):
+            self.forwarder.receive(port.name, payload)
+        elif payload.labels not in ((), (IPV4_NULL,)):
+            if payload.destination == port.mac:
+                self._switch(payload)
+        elif payload.frame is not None:
+            self.forwarder.receive(port.name, payload.frame)
+        elif payload.destination in (None, port.mac):
+            self.router.on_message(port.name, payload.source, payload.message)
+
+    def _route(self, packet: bytes) -> None:
+        if not self._datagrams.takes(packet):
+            self._tunnel.route(packet)
+
+    def _switch(self, control_frame: ControlFrame) -> None:
+        """A message inside an LSP has no bytes for the forwarder, but follows the same entry."""
+        table, message = self.router.host.table, control_frame.message
+        assert isinstance(message, LsrMessage)
+        entry = table.get(Label(Space.UNICAST, control_frame.labels[0]))
+        if not (entry and entry.branches):
+            table.count(Drop.BROKEN_LSP if entry else Drop.NO_ENTRY)
+        elif message.ttl <= 1:
+            table.count(Drop.TTL_EXPIRED)
+        else:
+            way = entry.branches[0]
+            self._send_message(
+                way.interface, replace(message, ttl=message.ttl - 1), way.mac, way.labels
+            )
+
+    def _transmit(self, interface: str, frame: bytes, resource: int) -> None:
+        if interface == IP_TUNNEL:
+            self._tunnel.send(frame)
+        else:
+            self._ports[interface].send(frame, resource)
+
+    def _unwrapped(self, interface: str, frame: bytes) -> None:
+        if self._alive:
+            self.forwarder.receive(interface, frame)
+
+    def _send_message(
+        self, interface: str, message: Message, mac: Mac | None, labels: tuple[int, ...] = ()
+    ) -> None:
+        jack = self._ports[interface]
+        if isinstance(message, OamMessage):
+            from lsrd.router import wire
+
+            jack.send(wire.encode(message, jack.attachment.mac, mac))
+        else:
+            jack.send_message(message, mac, labels)

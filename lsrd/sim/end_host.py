@@ -1,0 +1,128 @@
+"""A host in virtual time: UDP sockets, and the host side of IGMPv3 and MLDv2."""
+
+from functools import partial
+from random import Random
+
+from lsrd.clock import Timer
+from lsrd.forwarding import ipv4, ipv6
+from lsrd.forwarding.entry import Address
+from lsrd.scenario.delivery import Member, Stream
+from lsrd.services.membership.messages import MldReport, Query, Record, RecordType, Report
+from lsrd.sim.clock import VirtualClock
+from lsrd.sim.kernel import VirtualKernel
+from lsrd.sim.links import ControlFrame, Payload, VirtualPort
+from lsrd.sim.udp_packets import UDP, UdpFragment, packets_of, read_udp
+from lsrd.traffic import ProbePayload
+
+_ETHERNET = 14
+_ETHERTYPES = {4: ipv4.ETH_IPV4.to_bytes(2), 6: ipv6.ETH_IPV6.to_bytes(2)}
+_UNSOLICITED_REPORT_INTERVAL = 1.0
+_MAX_REASSEMBLIES = 64
+
+
+class EndHost:
+    def __init__(
+        self, clock: VirtualClock, random: Random, port: VirtualPort, kernel: VirtualKernel
+    ) -> None:
+        self._clock = clock
+        self._kernel = kernel
+        self._random = random
+        self._port = port
+        self._members: dict[Address, list[Member]] = {}
+        self._answers: dict[Address, Timer] = {}
+        self._fragments: dict[tuple[Address, Address, int], dict[int, bytes]] = {}
+        self._identification = 0
+        port.receive = self._receive
+
+    def join(self, member: Member) -> None:
+        self._members.setdefault(member.group, []).append(member)
+        self._announce(member.group)
+
+    def leave(self, member: Member) -> None:
+        self._members[member.group].remove(member)
+        if not self._members[member.group]:
+            del self._members[member.group]
+        self._announce(member.group)
+
+    def send(self, stream: Stream) -> None:
+        """The stream's next datagram."""
+        now, port = self._clock.time(), self._port.attachment
+        payload = ProbePayload(stream.number, stream.sent, now).encode(stream.size)
+        stream.times.append(now)
+        self._identification = (self._identification + 1) % 65536
+        group, ip = stream.group.packed, ipv6 if stream.group.version == 6 else ipv4
+        for packet in packets_of(stream, payload, self._identification, port.mtu):
+            if ip is ipv4 and ipv4.is_unicast(group):
+                self._kernel.send(packet)
+            else:
+                ethertype = _ETHERTYPES[stream.group.version]
+                self._port.send(ip.group_mac(group) + port.mac + ethertype + packet)
+            self._take(packet)  # a sender's own sockets hear it too
+
+    def _receive(self, port: VirtualPort, payload: Payload) -> None:
+        if not self._members:
+            return
+        if isinstance(payload, ControlFrame):
+            if isinstance(payload.message, Query):
+                self._on_query(payload.message)
+        elif payload[12:_ETHERNET] in _ETHERTYPES.values() and (
+            payload[0] & 1 or payload[:6] == port.attachment.mac
+        ):
+            self._take(payload[_ETHERNET:])
+
+    def _take(self, packet: bytes) -> None:
+        piece = read_udp(packet) if self._members else None
+        members = self._members.get(piece.destination) if piece else None
+        if piece and members and (udp := self._reassemble(piece)):
+            port = UDP.unpack_from(udp)[1]
+            for member in members:
+                if member.port == port and member.source in (None, piece.source):
+                    member.tally.add(str(piece.source), udp[UDP.size :], self._clock.time())
+
+    def _reassemble(self, piece: UdpFragment) -> bytes | None:
+        if piece.is_whole:
+            return piece.data
+        datagram = piece.source, piece.destination, piece.identification
+        pieces = self._fragments.setdefault(datagram, {})
+        pieces[piece.offset] = piece.data
+        if len(self._fragments) > _MAX_REASSEMBLIES:
+            del self._fragments[next(iter(self._fragments))]
+        if 0 in pieces and sum(map(len, pieces.values())) == UDP.unpack_from(pieces[0])[2]:
+            del self._fragments[datagram]
+            return b"".join(pieces[offset] for offset in sorted(pieces))
+        return None
+
+    def _announce(self, group: Address) -> None:
+        """A change goes twice. Its record holds the whole new state, so it needs no history."""
+        if group.is_multicast:
+            report = partial(self._report, group, RecordType.TO_IN, RecordType.TO_EX)
+            report()
+            again = self._random.uniform(0, _UNSOLICITED_REPORT_INTERVAL)
+            self._clock.call_at(self._clock.time() + again, report)
+
+    def _on_query(self, query: Query) -> None:
+        for group in self._members:
+            is_asked = query.group in (None, group) and query.address.version == group.version
+            if is_asked and group.is_multicast:
+                if group not in self._answers:
+                    self._answers[group] = Timer(self._clock, partial(self._answer, group))
+                timer, delay = self._answers[group], self._random.uniform(0, query.response_time)
+                if not timer.running or delay < timer.remaining:
+                    timer.start(delay)
+
+    def _answer(self, group: Address) -> None:
+        del self._answers[group]
+        if group in self._members:
+            self._report(group, RecordType.IS_IN, RecordType.IS_EX)
+
+    def _report(self, group: Address, including: RecordType, excluding: RecordType) -> None:
+        sources = [member.source for member in self._members.get(group, ())]
+        if None in sources:
+            record = Record(excluding, group)
+        else:
+            record = Record(including, group, tuple(dict.fromkeys(filter(None, sources))))
+        port = self._port.attachment
+        if group.version == 4:
+            self._port.send_message(Report(port.address, (record,)))
+        else:
+            self._port.send_message(MldReport(port.link_local, (record,)))

@@ -1,0 +1,34 @@
+"""What a kernel would put around a router's messages: TCP's headers, and UDP's."""
+
+from ipaddress import IPv4Address
+
+from scapy.layers.inet import IP, TCP, UDP, IPOption_Router_Alert
+from scapy.layers.l2 import Ether
+
+from lsrd.core.host import UdpDestination
+from lsrd.core.message import Message
+from lsrd.forwarding.entry import Mac
+from lsrd.router import wire
+from lsrd.sim.links import TcpSegment
+
+_MSS = 1460
+
+
+def frames_of(segment: TcpSegment, source: Mac, destination: Mac) -> tuple[list[bytes], int]:
+    """And how many bytes of the stream they hold."""
+    data = wire.stream_codec(min(segment.local_port, segment.remote_port)).write(segment.message)
+    headers = Ether(src=source.hex(":"), dst=destination.hex(":"))
+    headers /= IP(src=str(segment.local), dst=str(segment.remote), tos=0xC0, flags="DF")
+    headers /= TCP(sport=segment.local_port, dport=segment.remote_port, flags="PA", window=65535)
+    frames = []
+    for at in range(0, len(data), _MSS):
+        headers[TCP].seq, headers[TCP].ack = 1 + segment.sent + at, 1 + segment.heard
+        frames.append(bytes(headers / data[at : at + _MSS]))
+    return frames, len(data)
+
+
+def packet_of(message: Message, source: IPv4Address, port: int, envelope: UdpDestination) -> bytes:
+    ip = IP(src=str(source), dst=str(envelope.address), tos=envelope.tos, ttl=255)
+    ip.options = [IPOption_Router_Alert()] * envelope.router_alert
+    data = wire.udp_codec(port).write(message)
+    return bytes(ip / UDP(sport=port, dport=envelope.port) / data)

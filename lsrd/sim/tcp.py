@@ -1,0 +1,140 @@
+"""TCP in virtual time: reliable and ordered, for as long as the two ends have a link."""
+
+from collections import deque
+from collections.abc import Callable
+from itertools import count
+from typing import NamedTuple
+
+from lsrd.core.host import Connection, ConnectionHandler
+from lsrd.core.message import Message
+from lsrd.forwarding.entry import Address
+from lsrd.sim.clock import VirtualClock
+from lsrd.sim.links import TcpSegment, VirtualPort
+
+_RETRANSMISSION_TIME = 0.2
+_TRIES = 150
+_FIRST_PORT = 49152
+
+Accept = Callable[[Connection], ConnectionHandler]
+
+
+class TcpRegistry:
+    """Who listens where. Connections are between neighbours, whatever the unicast routes say."""
+
+    def __init__(self, clock: VirtualClock, owners: Callable[[Address], str | None]) -> None:
+        self.clock = clock
+        self.owner_of = owners
+        self.hosts: dict[str, VirtualStreams] = {}
+        self.ports = count()
+
+
+class VirtualStreams:
+    def __init__(self, exchange: TcpRegistry, node: str, ports: dict[str, VirtualPort]) -> None:
+        self.exchange = exchange
+        self.listeners: dict[int, Accept] = {}
+        self.connections: dict[_Half, None] = {}
+        self._ports = ports
+        exchange.hosts[node] = self
+
+    def listen(self, port: int, accept: Accept) -> str | None:
+        self.listeners[port] = accept
+        return None
+
+    def stop_listening(self, port: int) -> None:
+        del self.listeners[port]
+
+    def connect(
+        self, local: Address, remote: Address, port: int, endpoint: ConnectionHandler
+    ) -> Connection:
+        own_port = _FIRST_PORT + next(self.exchange.ports) % (65536 - _FIRST_PORT)
+        half = _Half(self, _Ends(local, own_port, remote, port))
+        half.endpoint = endpoint
+        half.queue(half.arrive_as_a_call)
+        return half
+
+    def end(self) -> None:
+        """As a kernel does when a process dies."""
+        self.listeners.clear()
+        for half in list(self.connections):
+            half.close()
+
+    def port_to(self, node: str | None) -> VirtualPort | None:
+        for port in self._ports.values():
+            peers = port.attachment.segment.attachments if port.is_two_way else ()
+            if node in self.exchange.hosts:
+                theirs = self.exchange.hosts[node]._ports
+                if any(each.node == node and theirs[each.name].is_two_way for each in peers):
+                    return port
+        return None
+
+
+class _Ends(NamedTuple):
+    local: Address
+    local_port: int
+    remote: Address
+    remote_port: int
+
+
+class _Half:
+    def __init__(self, streams: VirtualStreams, ends: _Ends) -> None:
+        self.remote = ends.remote
+        self.endpoint: ConnectionHandler | None = None
+        self.other: _Half | None = None
+        self._streams = streams
+        self._ends = ends
+        self._node = streams.exchange.owner_of(ends.remote)
+        self._waiting: deque[tuple[Callable[[], None], Message | None]] = deque()
+        self._is_closed = False
+        self._sent = 0
+        self._last_arrival = 0.0
+        streams.connections[self] = None
+
+    def send(self, message: Message) -> None:
+        if not self._is_closed:
+            self.queue(lambda: self._hear(message), message)
+
+    def close(self) -> None:
+        if not self._is_closed:
+            self._is_closed, self.endpoint = True, None
+            del self._streams.connections[self]
+            self.queue(lambda: self.other._hang_up() if self.other else None)
+
+    def queue(self, arrival: Callable[[], None], message: Message | None = None) -> None:
+        self._waiting.append((arrival, message))
+        if len(self._waiting) == 1:
+            self._transmit(_TRIES)
+
+    def arrive_as_a_call(self) -> None:
+        far = self._streams.exchange.hosts[self._node or ""]
+        local, local_port, remote, remote_port = self._ends
+        if accept := far.listeners.get(remote_port):
+            self.other = _Half(far, _Ends(remote, remote_port, local, local_port))
+            self.other.other = self
+            self.other.queue(lambda: self.endpoint.on_open() if self.endpoint else None)
+            self.other.endpoint = accept(self.other)
+        else:
+            self._hang_up()
+
+    def _hear(self, message: Message) -> None:
+        if self.other and self.other.endpoint:
+            self.other.endpoint.on_data(message)
+
+    def _hang_up(self) -> None:
+        endpoint = self.endpoint
+        self.close()
+        if endpoint:
+            endpoint.on_close(None if self.other else "connection refused")
+
+    def _transmit(self, tries: int) -> None:
+        clock, port = self._streams.exchange.clock, self._streams.port_to(self._node)
+        if port is None:
+            again = (lambda: self._transmit(tries - 1)) if tries else self._hang_up
+            clock.call_at(clock.time() + _RETRANSMISSION_TIME, again)
+            return
+        while self._waiting:
+            arrival, message = self._waiting.popleft()
+            if message:
+                heard = self.other._sent if self.other else 0
+                self._sent += port.show(TcpSegment(message, *self._ends, self._sent, heard))
+            self._last_arrival = max(self._last_arrival, clock.time() + port.delay)
+            clock.call_at(self._last_arrival, arrival)

@@ -1,0 +1,1 @@
+"""The code that several modes share to build their trees."""

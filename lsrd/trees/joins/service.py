@@ -1,0 +1,118 @@
+"""Takes each Join/Prune, and each change of neighbour, to the trees that it concerns."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from ipaddress import IPv4Address
+
+from lsrd.clock import SoftState
+from lsrd.core.host import Host, Interface
+from lsrd.core.message import Message
+from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Mac, Role
+from lsrd.forwarding.labels import LabelPool
+from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.services.neighbors.service import Neighbors
+from lsrd.services.nexthops.service import NextHops
+from lsrd.trees.joins.messages import JoinPrune
+from lsrd.trees.joins.owner import JoinMode
+from lsrd.trees.joins.table import JoinTreeTable
+from lsrd.trees.joins.tree import JoinTree
+
+_HELLO_DELAY = 5.0
+"""How long a router may take to greet a new neighbour (RFC 7761, section 4.11)."""
+_MAX_EARLY = 256
+"""Messages, on one interface."""
+
+
+class Joins(RoutingProtocol):
+    name = "joins"
+
+    def __init__(
+        self, host: Host, next_hops: NextHops, neighbors: Neighbors, labels: LabelPool[Hashable]
+    ) -> None:
+        self._host = host
+        self._next_hops = next_hops
+        self._neighbors = neighbors
+        self._labels = labels
+        self._tables: list[JoinTreeTable] = []
+        self._early: SoftState[tuple[str, Mac, JoinPrune]] = SoftState(
+            host.clock, lambda _: host.table.count(Drop.NOT_A_NEIGHBOR)
+        )
+        """What came before its sender's Hello, and might not be repeated for a minute."""
+        neighbors.subscribe(self._on_neighbor)
+        neighbors.subscribe_to_lans(self._on_lans)
+
+    def table_for(self, owner: JoinMode) -> JoinTreeTable:
+        """The mode starts it, and tells it of members and of unwanted data."""
+        table = JoinTreeTable(self._host, self._next_hops, self._neighbors, self._labels, owner)
+        self._tables.append(table)
+        return table
+
+    def stop(self) -> None:
+        for table in self._tables:
+            table.stop()
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        assert isinstance(message, JoinPrune)
+        if interface.role is Role.EDGE:
+            why = f"a Join/Prune from {message.address} on the edge interface {interface.name}"
+            self._host.refuse(Drop.LABEL_ON_EDGE, why)
+            return
+        sender = self._neighbors.pim_sender(interface.name, mac)
+        if not self._is_ours(interface, message.upstream):
+            self._overhear(interface, message)
+        elif sender and sender.hello.address == message.address:
+            self._obey(sender, message)
+        elif sum(name == interface.name for name, _, _ in self._early) < _MAX_EARLY:
+            self._early.drop((interface.name, mac, message))  # a repeat goes to the back
+            self._early.hold((interface.name, mac, message), _HELLO_DELAY)
+        else:
+            self._host.table.count(Drop.NOT_A_NEIGHBOR)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {
+            "lsg": lambda: (tree.lsg_row() for tree in self._trees() if not tree.name.shared),
+            "lib": lambda: (row for tree in self._trees() for row in tree.lib_rows()),
+        }
+
+    def _trees(self) -> Iterator[JoinTree]:
+        return (tree for table in self._tables for tree in table)
+
+    def _is_ours(self, interface: Interface, address: IPv4Address) -> bool:
+        """On a point-to-point link, all zeros means the other end (RFC 7761, section 4.5)."""
+        if address.is_unspecified:
+            return len(self._neighbors.on_link(interface.name)) <= 1
+        return address == self._host.router_id or any(address == a.ip for a in interface.addresses)
+
+    def _obey(self, sender: Neighbor, message: JoinPrune) -> None:
+        for table in self._tables:
+            for name in message.prunes:
+                table.on_prune(sender, name)
+            for join in message.joins:
+                table.on_join(sender, join, message.hold_time)
+        for tree, _ in message.joins:
+            if not any(table.owner.serves(tree) for table in self._tables):
+                root = f" at the RP {tree.root}" if tree.shared else ""
+                why = f"{sender.id} joins {tree}{root}, but `groups` here has no such tree"
+                self._host.refuse(Drop.WRONG_MODE, why)
+
+    def _overhear(self, interface: Interface, message: JoinPrune) -> None:
+        for target in self._neighbors.on_link(interface.name):
+            if target.has_address(message.upstream):
+                for table in self._tables:
+                    for name in message.prunes:
+                        table.on_overheard_prune(target, name)
+
+    def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
+        for table in self._tables:
+            table.on_neighbor(neighbor, change)
+        if change is Change.UP:
+            place = neighbor.interface, neighbor.mac, neighbor.hello.address
+            for interface, mac, message in list(self._early):
+                if (interface, mac, message.address) == place:
+                    self._early.drop((interface, mac, message))
+                    self._obey(neighbor, message)
+
+    def _on_lans(self) -> None:
+        for table in self._tables:
+            table.update_all()

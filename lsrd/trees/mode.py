@@ -1,0 +1,228 @@
+"""A mode: one way of building trees, which the config picks by group range."""
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from importlib.metadata import entry_points
+from ipaddress import IPv4Address, ip_network
+from typing import ClassVar, NamedTuple
+
+from lsrd.core.host import Host
+from lsrd.core.message import GroupMessage
+from lsrd.core.protocol import RoutingProtocol
+from lsrd.core.section import Section
+from lsrd.errors import Failure
+from lsrd.forwarding.entry import Address, Entry, Flow, Prefix
+from lsrd.forwarding.labels import LabelPool
+from lsrd.forwarding.plane import Report
+from lsrd.forwarding.prefixes import PrefixMap
+from lsrd.services.blac.service import Blac
+from lsrd.services.courier import Courier
+from lsrd.services.ldp.service import Ldp
+from lsrd.services.membership.service import Membership
+from lsrd.services.neighbors.neighbor import Neighbor
+from lsrd.services.neighbors.service import Neighbors
+from lsrd.services.nexthops.service import NextHops
+from lsrd.trees.joins.service import Joins
+
+_SERVICES = (
+    "nexthops",
+    "neighbors",
+    "accord",
+    "igmp",
+    "mld",
+    "mrd",
+    "restart",
+    "blac",
+    "ldp",
+    "joins",
+    "reservations",
+    "trace",
+    "ping",
+)
+
+
+class GroupRange(Section):
+    """An entry under `groups`. A mode that needs more, such as an RP, extends it."""
+
+    mode: str
+
+    @classmethod
+    def centre_keys(cls) -> list[str]:
+        """Those that must be given, each naming a router: the RP, or the like."""
+        fields = cls.model_fields.items()
+        return [str(each.alias) for name, each in fields if each.is_required() and name != "mode"]
+
+    @property
+    def needs_lsps(self) -> bool:
+        """If so, LDP starts by itself."""
+        return False
+
+    @property
+    def involves_the_core(self) -> bool:
+        """Whether routers without an edge hear of such groups at all."""
+        return True
+
+    @property
+    def is_only_simulated(self) -> bool:
+        return False
+
+    def __str__(self) -> str:
+        keys = self.model_dump(by_alias=True, exclude_defaults=True, exclude={"mode"})
+        return " ".join([self.mode, *(f"{key} {value}".lower() for key, value in keys.items())])
+
+
+@dataclass(slots=True)
+class Services:
+    """What modes have in common. They use these, and never one another."""
+
+    host: Host
+    next_hops: NextHops
+    neighbors: Neighbors
+    membership: Membership
+    blac: Blac
+    groups: PrefixMap[GroupRange]
+    labels: LabelPool[Hashable]
+    """This router's own labels: the unicast space, from which all that assign downstream draw."""
+    joins: Joins
+    courier: Courier
+    ldp: Ldp
+    ranges: list[GroupRange] = field(init=False)
+    """What `groups` has, each once, however many prefixes share it."""
+
+    def __post_init__(self) -> None:
+        self.set_groups(self.groups)
+
+    def set_groups(self, groups: PrefixMap[GroupRange]) -> None:
+        self.groups = groups
+        self.ranges = list({id(each): each for _, each in groups.items()}.values())
+
+    def lans_in(self, group: Address) -> list[str]:
+        """The edges on which this router delivers, and a host listens to the group."""
+        return [lan for lan in self.membership.interfaces_in(group) if lan in self.neighbors.lans]
+
+    def groups_of(self, mode: str) -> list[Address]:
+        """The groups of one mode that have a listener here."""
+        if not any(each.mode == mode for each in self.ranges):
+            return []
+        return [group for group in self.membership.groups() if self.mode_of(group) == mode]
+
+    def mode_of(self, group: Address) -> str | None:
+        found = self.groups.match(group)
+        return found.mode if found else None
+
+
+class Feed(NamedTuple):
+    """Where a router gets a stream from, as far as its forwarding entries cannot say."""
+
+    root: IPv4Address | None = None
+    """The router at which the tree begins, unless that is always the source's."""
+    peer: IPv4Address | None = None
+    """The router that sends the stream here inside an LSP."""
+    is_two_way: bool = False
+    """Whether a source here sends along the tree, and not by way of its root."""
+    skips_the_core: bool = False
+    """Whether routers without an edge take no part, but for the root."""
+    entries: tuple[Entry, ...] = ()
+    """Those that may carry it though they name no group, the likeliest first."""
+    is_unresolved: bool = False
+    """Whether the tree cannot be built any further, though a route leads on."""
+
+
+class Mode(RoutingProtocol):
+    """Every installed mode runs on every router, and idles until a group of its own turns up."""
+
+    settings_type: ClassVar[type[Section]] = Section
+    """The config section that bears the mode's name."""
+    range_type: ClassVar[type[GroupRange] | None] = GroupRange
+    """None for a mode that no group range can choose."""
+    default_groups: ClassVar[tuple[str, ...]] = ()
+    """The prefixes that it serves unless the config says otherwise."""
+    is_source_specific: ClassVar[bool] = False
+    """Whether a host must name the source to join (RFC 4604)."""
+    follows_reverse_paths: ClassVar[bool] = True
+    """Whether each router gets a stream from its next hop to the source, for `lsrd verify`."""
+
+    def __init__(self, services: Services, settings: Section) -> None:
+        self.services = services
+        if self.is_source_specific:
+            services.membership.require_sources(self.requires_sources)
+
+    def requires_sources(self, group: Address) -> bool:
+        """Asked only of a source-specific mode, which may make exceptions."""
+        return self.services.mode_of(group) == self.name
+
+    @property
+    def is_in_use(self) -> bool:
+        """Whether any group has this mode. If none has, it should run no timer."""
+        return any(groups.mode == self.name for groups in self.services.ranges)
+
+    def on_report(self, report: Report) -> None:
+        """About an entry that this mode owns, or a packet to one of its groups that has none.
+
+        A packet without an entry waits until the mode puts one, or discards it.
+        """
+        raise NotImplementedError
+
+    def still_owns(self, entry: Entry) -> bool:
+        """Tell whether the config still gives this mode an entry that an earlier daemon left."""
+        return entry.group is not None and self.services.mode_of(entry.group) == self.name
+
+    def adopts(self, entry: Entry) -> bool:
+        """Whether an entry of this mode, which an earlier daemon left, is to go on meanwhile.
+
+        Asked before `start`. A mode that says so must rebuild the tree under the same labels, and
+        must not leave it while `table.stale` has branches that may yet be asked for again.
+        """
+        return False
+
+    def on_relearnt(self) -> None:
+        """Neighbours and hosts have had the time to say what they want, and the rest has gone."""
+
+    def feed_of(self, flow: Flow) -> Feed:
+        """For `lsrd trace`. A tree that follows the routes to its source has nothing to add."""
+        return Feed()
+
+    def on_group_message(
+        self, message: GroupMessage, interface: str | None, sender: Neighbor | None
+    ) -> None:
+        """About a group of this mode. Only one from a neighbour has a `sender`, and one from
+        this very router has no `interface`."""
+
+
+@cache
+def installed_modes() -> dict[str, type[Mode]]:
+    """The modes of the `lsrd.modes` entry point, the built-in ones too."""
+    modes: dict[str, type[Mode]] = {}
+    for point in sorted(entry_points(group="lsrd.modes"), key=lambda point: point.name):
+        try:
+            modes[point.name] = _checked(point.load(), point.name, modes)
+        except Exception as error:
+            raise Failure(f"cannot load the mode {point.name} ({point.value}): {error}") from error
+    if not modes:
+        raise Failure("lsrd is not installed, so it finds no modes; run `pip install` on it")
+    return modes
+
+
+def _checked(mode: object, name: str, others: Mapping[str, type[Mode]]) -> type[Mode]:
+    if not (isinstance(mode, type) and issubclass(mode, Mode)):
+        raise TypeError("it is not a subclass of lsrd.modes.Mode")
+    if getattr(mode, "name", None) != name:
+        raise ValueError(f'its class needs name = "{name}", as its entry point has')
+    if not re.fullmatch(r"[a-z][a-z0-9-]{0,31}", name):
+        raise ValueError("a name has up to 32 small letters, digits and hyphens")
+    if name in _SERVICES or others.get(name, mode) is not mode:
+        raise ValueError("that name is taken")
+    return mode
+
+
+def group_ranges(configured: Mapping[Prefix, GroupRange]) -> PrefixMap[GroupRange]:
+    modes = installed_modes().items()
+    defaults = (each for name, mode in modes for each in _defaults(name, *mode.default_groups))
+    return PrefixMap([*defaults, *configured.items()])
+
+
+@cache
+def _defaults(mode: str, *prefixes: str) -> list[tuple[Prefix, GroupRange]]:
+    return list(dict.fromkeys(map(ip_network, prefixes), GroupRange(mode=mode)).items())

@@ -1,0 +1,120 @@
+"""The invariants hold, and the check can tell when they do not."""
+
+import shlex
+from dataclasses import replace
+
+import pytest
+
+from lsrd.core.host import Host
+from lsrd.forwarding.entry import Entry
+from lsrd.forwarding.labels import LabelPool
+from lsrd.forwarding.table import ForwardingTable
+from lsrd.modes.erm.manager import Manager
+from lsrd.services.blac.assigner import LabelAssigner
+from lsrd.services.blac.bindings import Bindings
+from lsrd.services.neighbors.service import Neighbors
+from lsrd.trees.rendezvous.registrar import Registrar
+from lsrd.verify.check import TrialRun
+from lsrd.verify.trial import trial_of
+from tests.command import lsrd
+
+
+def test_the_first_seeds_pass():
+    assert lsrd("verify", "--seeds", 45).stdout == "all 45 seeds pass\n"
+
+
+@pytest.mark.parametrize(
+    "rule", ["dense.graft-retransmission", "dense.off-tree-prune", "neighbors.generation-id"]
+)
+def test_without_a_rule_it_fails_and_prints_the_command_that_replays_the_failure(rule):
+    verdict, replay = lsrd(
+        "verify", "--mode=dense", f"--set={rule}=false", status=1
+    ).stdout.splitlines()
+
+    again = lsrd(*shlex.split(replay)[2:], status=1)
+
+    assert again.stderr.strip() == verdict
+
+
+def kinds_of_violation(seeds, mode="dense"):
+    checks = (TrialRun(trial_of(seed, [mode]), seed, {}) for seed in seeds)
+    return (text.partition(":")[0] for check in checks for text in check.violations())
+
+
+def test_it_sees_loops_and_duplicates_without_rpf(monkeypatch):
+    put = ForwardingTable.put
+
+    def put_without_rpf(table, entry):
+        return put(table, Entry(entry.id, None, entry.branches, ttl_limit=5, group=entry.group))
+
+    monkeypatch.setattr(ForwardingTable, "put", put_without_rpf)
+    assert "loop" in kinds_of_violation(range(10))
+    assert "duplicate" in kinds_of_violation(range(10))
+
+
+def test_it_sees_two_routers_that_deliver_on_one_lan(monkeypatch):
+    monkeypatch.setattr(Neighbors, "_delivers_on", lambda *_: True)
+    assert "duplicate" in kinds_of_violation(range(30))
+
+
+def test_it_sees_a_label_that_two_trees_share(monkeypatch):
+    def give_label_16(centre, ingress, wish):
+        centre._answers.put(wish._replace(label=16), True)
+
+    assign = Bindings.assign
+
+    def keep_the_first(bindings, binding, lease):
+        if binding.id not in bindings._rows or bindings._rows[binding.id].binding == binding:
+            assign(bindings, binding, lease)
+
+    monkeypatch.setattr(LabelAssigner, "request", give_label_16)
+    monkeypatch.setattr(Bindings, "assign", keep_the_first)
+    assert "label" in kinds_of_violation(range(30))
+
+
+def test_it_sees_labels_that_are_never_freed(monkeypatch):
+    monkeypatch.setattr(LabelPool, "_forget", lambda *_: None)
+    assert "leftover" in kinds_of_violation(range(3))
+
+
+def test_it_sees_state_that_never_drains(monkeypatch):
+    monkeypatch.setattr(Bindings, "remove", lambda *_: None)
+    assert "leftover" in kinds_of_violation(range(3))
+
+
+def test_it_sees_a_two_way_tree_that_echoes(monkeypatch):
+    put = ForwardingTable.put
+
+    def put_echoing(table, entry, tunnels=()):
+        echoing = replace(entry, split_horizon=False, ttl_limit=6)
+        return put(table, echoing if entry.owner == "cbt" else entry, tunnels)
+
+    monkeypatch.setattr(ForwardingTable, "put", put_echoing)
+    assert "loop" in kinds_of_violation(range(10), "cbt")
+
+
+def test_it_sees_senders_that_send_to_nobody(monkeypatch):
+    monkeypatch.setattr(Registrar, "on_receivers_changed", lambda *_: None)
+    assert "waste" in kinds_of_violation(range(40), "shared")
+
+
+def test_it_sees_queries_that_stand_for_ever(monkeypatch):
+    monkeypatch.setattr(Manager, "_lapse", lambda *_: None)
+    assert "leftover" in kinds_of_violation(range(5), "erm2")
+
+
+def test_it_sees_a_core_router_that_holds_a_tree(monkeypatch):
+    monkeypatch.setattr(Host, "has_edges", True)
+    assert "state" in kinds_of_violation(range(10), "erm")
+
+
+@pytest.mark.parametrize("seed", [654, 1486])
+def test_as_plain_ip_the_tree_of_one_rp_survives_the_end_of_the_others(seed):
+    trial = trial_of(seed, ["shared"])
+    assert trial.scenario["config"]["groups"]["239.1.1.1"].keys() >= {"plain-ip", "backup-rp"}
+    assert not list(TrialRun(trial, seed, {}).violations())
+
+
+@pytest.mark.parametrize(("mode", "seed"), [("cbt", 93), ("erm", 129)])
+def test_an_outage_on_a_long_path_does_not_slow_the_repair(mode, seed):
+    assert not list(TrialRun(trial_of(seed, [mode]), seed, {}).violations())
