@@ -20,8 +20,7 @@ from lsrd.lab.configs import RouterConfig, derive_configs
 from lsrd.lab.files import LabFiles
 from lsrd.lab.frr.kernel import frr_limits
 from lsrd.lab.frr.readiness import frr_not_ready_reasons
-from lsrd.lab.frr.router import FrrRouter
-from lsrd.lab.frr.routers import frr_nodes, start_frr
+from lsrd.lab.frr.router import FrrRouter, frr_nodes, start_frr
 from lsrd.lab.launcher import Launcher
 from lsrd.lab.namespace import Namespace, kill_processes_in
 from lsrd.lab.privilege import has_privilege

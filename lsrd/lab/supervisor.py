@@ -1,8 +1,10 @@
 """The process that keeps a lab up between commands, and does what they ask of it."""
 
 import os
+import shlex
 import signal
 import socket
+import subprocess
 import threading
 import traceback
 from collections.abc import Callable, Mapping
@@ -12,7 +14,6 @@ from typing import Any, NoReturn
 
 from lsrd.errors import Failure
 from lsrd.lab import syscalls
-from lsrd.lab.commands import run_commands
 from lsrd.lab.files import LabFiles
 from lsrd.lab.lab import Lab
 from lsrd.lab.live_network import play_in_running_lab
@@ -24,6 +25,8 @@ from lsrd.topology.outline import outline_of
 from lsrd.topology.plan import Plan
 
 _ENDINGS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
+
+_COMMAND_TIMEOUT = 60.0
 
 
 def bring_up(
@@ -89,7 +92,7 @@ class _Keeper:
         gain_privilege()
         self._undo.enter_context(self._lab)
         if self._with_commands:
-            run_commands(self._lab)
+            _run_exec_lines(self._lab)
         self._lab.wait_ready()
         return self._status()
 
@@ -145,3 +148,21 @@ def _end(*_: object) -> None:
 def _ignore_endings() -> None:
     for number in _ENDINGS:
         signal.signal(number, signal.SIG_IGN)
+
+
+def _run_exec_lines(lab: Lab) -> None:
+    """As in containerlab, a line is split into words, and no shell sees it."""
+    for name, node in lab.plan.nodes.items():
+        for line in node.commands:
+            try:
+                with lab.inside(name), lab.log_path(name).open("ab") as log:
+                    subprocess.run(
+                        shlex.split(line),
+                        stdin=subprocess.DEVNULL,
+                        stdout=log,
+                        stderr=log,
+                        timeout=_COMMAND_TIMEOUT,
+                        check=True,
+                    )
+            except (OSError, ValueError, subprocess.SubprocessError) as error:
+                raise Failure(f"{name}: {line}: {error}{lab.files.log_tail(name)}") from None

@@ -17,8 +17,7 @@ from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP
 
 from lsrd.errors import Failure
 from lsrd.lab.namespace import Namespace
-from lsrd.lab.sysctls import set_sysctls
-from lsrd.topology.model import InterfaceAddress, Link, LinkEnd, NodeKind
+from lsrd.topology.model import InterfaceAddress, Link, LinkEnd, NodeKind, Sysctl
 from lsrd.topology.plan import Plan
 
 _FORWARD_LINK_LOCAL = 0xFFF8
@@ -33,6 +32,17 @@ _FIXES = {
     errno.EROFS: "/proc/sys is read-only; start the container with --privileged",
     errno.ENOSPC: "raise the sysctl user.max_net_namespaces",
     errno.EMFILE: "raise the limit on open files, `ulimit -Hn`",
+}
+
+_MACHINE_WIDE_SYSCTLS = {"net/netfilter/nf_hooks_lwtunnel"}
+"""Any namespace may write these, but they change the whole machine. The kernel hides the other
+parameters of the whole machine from a namespace, or makes them read-only there."""
+
+_SYSCTL_ERRORS: dict[int | None, str] = {
+    errno.ENOENT: "this kernel has no such parameter in a network namespace",
+    errno.EACCES: "it is read-only in a network namespace",
+    errno.EPERM: "only the machine's own root may set that",
+    errno.EINVAL: "the kernel refuses that value",
 }
 
 
@@ -140,7 +150,11 @@ class Wiring:
         with_ipv6 = list(self._plan.interfaces[node]) if self._uses_ipv6(node) else []
         if any(address.version == 6 for address in self._plan.loopbacks(node)):
             with_ipv6.append("lo")
-        self.notes[node] = set_sysctls(node, self._plan.nodes[node].sysctls, with_ipv6)
+        self.notes[node] = [
+            f"{each.place}: {node}: {each.path.replace('/', '.')} is not set to {each.value}: {why}"
+            for each in self._plan.nodes[node].sysctls
+            if (why := _set_given_sysctl(each, with_ipv6))
+        ]
 
     def _uses_ipv6(self, node: str) -> bool:
         return any(each.ipv6 for each in self._plan.interfaces[node].values()) or any(
@@ -214,3 +228,17 @@ def _explained(action: str) -> Iterator[None]:
         code = error.errno if isinstance(error, OSError) else error.code
         cause = _FIXES.get(code) or os.strerror(code) if code else error
         raise Failure(f"cannot {action}: {cause}") from None
+
+
+def _set_given_sysctl(sysctl: Sysctl, with_ipv6: Collection[str]) -> str | None:
+    if sysctl.path in _MACHINE_WIDE_SYSCTLS:
+        return "it would change the whole machine"
+    path = Path("/proc/sys", sysctl.path)
+    disables_ipv6 = path.name == "disable_ipv6" and sysctl.value.strip() != "0"
+    if disables_ipv6 and with_ipv6 and path.parent.name in ("all", "default", *with_ipv6):
+        return "the node has IPv6 addresses; --no-ipv6 leaves out those that the lab derives"
+    try:
+        path.write_text(sysctl.value, encoding="utf-8")
+    except OSError as error:
+        return _SYSCTL_ERRORS.get(error.errno) or f"the kernel says: {error.strerror}"
+    return None

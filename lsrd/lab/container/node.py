@@ -18,8 +18,7 @@ from lsrd.lab.container.interfaces import InterfaceMonitor
 from lsrd.lab.container.routes import add_unreachable_routes
 from lsrd.lab.container.setup import BadConfig, NodeSetup, SetupReader
 from lsrd.lab.frr.kernel import frr_limits
-from lsrd.lab.frr.router import FrrRouter
-from lsrd.lab.frr.routers import require_frr
+from lsrd.lab.frr.router import FrrRouter, require_frr
 from lsrd.lab.namespace import Namespace
 from lsrd.lab.privilege import has_privilege
 from lsrd.lab.routes import StaticRoutes

@@ -5,7 +5,7 @@ import os
 import select
 import signal
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,10 +13,12 @@ from typing import Any, Protocol
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.entry import Role
 from lsrd.lab import apparmor, syscalls
-from lsrd.lab.files import log_tail
+from lsrd.lab.files import LabFiles, log_tail
 from lsrd.lab.frr.configs import MPLS_SYSCTLS, filters_labels, frr_configs, vtysh_config
+from lsrd.lab.frr.programs import frr_install_problem
 from lsrd.lab.frr.vty import run_vty_commands
 from lsrd.lab.namespace import Namespace
+from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
 
 _PATIENCE = 30.0
@@ -24,7 +26,7 @@ _POLL = 0.01
 _LABELS = (1 << 20) - 1
 
 
-class Launcher(Protocol):
+class ProcessStarter(Protocol):
     """A lab's, or a container's."""
 
     def start_frr(self, namespace: Namespace, daemon: str, folder: Path, log: Path) -> int: ...
@@ -36,7 +38,7 @@ class FrrRouter:
     """A daemon reads `DAEMON.conf` in `folder` when it starts, and appends to `DAEMON.log`."""
 
     def __init__(
-        self, plan: Plan, node: str, folder: Path, namespace: Namespace, launcher: Launcher
+        self, plan: Plan, node: str, folder: Path, namespace: Namespace, launcher: ProcessStarter
     ) -> None:
         self.node = node
         self.folder = folder
@@ -167,3 +169,37 @@ def _has_ended(pidfd: int) -> bool:
     watch = select.poll()
     watch.register(pidfd)
     return bool(watch.poll(0))
+
+
+def frr_nodes(plan: Plan) -> list[str]:
+    """It raises if they cannot be configured or run, so ask before anything is built."""
+    nodes = [node for node in plan.router_ids if frr_configs(plan, node)]
+    require_frr(nodes)
+    return nodes
+
+
+def require_frr(nodes: list[str]) -> None:
+    """Raise `Failure` if there are nodes that need FRR, and it is not installed."""
+    if nodes and (obstacle := frr_install_problem()):
+        raise Failure(f"FRR is needed for {join_names(nodes)}, but {obstacle}")
+
+
+def start_frr(
+    plan: Plan,
+    nodes: list[str],
+    files: LabFiles,
+    namespaces: Mapping[str, Namespace],
+    launcher: ProcessStarter,
+) -> dict[str, FrrRouter]:
+    routers = {
+        node: FrrRouter(plan, node, files.frr_of(node), namespaces[node], launcher)
+        for node in nodes
+    }
+    for alias, node in plan.topology.aliases.items():
+        if node in routers:  # for `lsrd lab exec ALIAS vtysh`
+            files.frr_of(alias).symlink_to(routers[node].folder)
+    for router in routers.values():  # side by side, since the other daemons wait for it
+        router.start("zebra")
+    for router in routers.values():
+        router.switch_on()
+    return routers
