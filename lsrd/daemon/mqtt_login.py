@@ -1,6 +1,6 @@
 """Reads the files that the `mqtt` section names. Its errors name the key, and never a value."""
 
-import codecs
+import json
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -45,9 +45,8 @@ def _password(path: Path) -> str:
         raw = file.read(MAX_PASSWORD_FILE + 1)
     if len(raw) > MAX_PASSWORD_FILE:
         raise ValueError(f"the file is over the limit of {MAX_PASSWORD_FILE:,} bytes")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
+        text = raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError:  # whose text would give a byte away
         raise ValueError("this is not UTF-8 text; save the file as UTF-8") from None
     lines = [line for line in text.replace("\r", "\n").split("\n") if line.strip()]

@@ -69,9 +69,10 @@ def test_a_password_file_with_something_else_is_refused(login, secret, error):
     assert "hunter2" not in str(refusal.value)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_password_is_its_line_in_any_editor(login, encoding):
-    read = login(WITH_FILE, " hunter2é \r\n  \r\n".encode(encoding))
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("mark", ["", "\N{BYTE ORDER MARK}"], ids=["bare", "marked"])
+def test_a_password_is_its_line_in_any_editor(login, encoding, mark):
+    read = login(WITH_FILE, f"{mark} hunter2é \r\n  \r\n".encode(encoding))
     assert read.password == " hunter2é "
     assert "hunter2" not in repr(read)
 
