@@ -1,6 +1,8 @@
 """The daemon's life: from its config file to the signal that ends it."""
 
 import asyncio
+import ctypes
+import gc
 import logging
 import signal
 import socket
@@ -11,7 +13,6 @@ from lsrd.config.reader import read_settings
 from lsrd.daemon import systemd
 from lsrd.daemon.control import ControlServer, bind_control_socket
 from lsrd.daemon.daemon import Daemon
-from lsrd.daemon.garbage import collect_garbage
 from lsrd.daemon.kernel import KernelMonitor
 from lsrd.daemon.log import LogWriter, logging_to_stderr
 from lsrd.daemon.loop import DaemonLoop
@@ -19,6 +20,10 @@ from lsrd.errors import Failure
 from lsrd.router.settings import Settings
 
 log = logging.getLogger("lsrd.daemon")
+
+GC_INTERVAL = 30.0
+
+_NEVER = 1 << 30
 
 
 def run_daemon(path: Path, already_read: Settings | None = None) -> int:
@@ -51,7 +56,7 @@ async def _serve(
             daemon.follow_kernel(),
             daemon.follow_links(),
             _announce_and_reload(hung_up, daemon),
-            collect_garbage(),
+            _collect_garbage(),
         )
         tasks = [asyncio.create_task(job) for job in jobs]
         server = await ControlServer(daemon.commands()).serve(listener)
@@ -80,3 +85,22 @@ async def _announce_and_reload(signalled: asyncio.Event, daemon: Daemon) -> None
             await daemon.reload()
         except Failure as failure:
             log.error("not reloaded: %s", failure)
+
+
+async def _collect_garbage() -> None:
+    """By the clock, where Python's own rule goes by growth. That rule does it over and over while
+    a table fills, when there is no time to spare, and not at all once the table has emptied.
+    """
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, _NEVER)
+    gc.freeze()
+    while True:
+        _give_back()
+        await asyncio.sleep(GC_INTERVAL)
+        gc.collect()
+
+
+def _give_back() -> None:
+    """glibc keeps freed pages for itself until it is asked."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -1,7 +1,7 @@
 """A whole topology in virtual time, run by the same routers that forward real packets."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
@@ -20,6 +20,7 @@ from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Entry, Mac
 from lsrd.oam.ping.settings import PingOptions
 from lsrd.router.router import Router
+from lsrd.router.settings import Settings
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.failures import FailureEvent
 from lsrd.scenario.lookup import host_interface, require_node
@@ -32,10 +33,10 @@ from lsrd.sim.end_host import EndHost
 from lsrd.sim.kernel import VirtualKernel
 from lsrd.sim.links import Medium, Payload, Tap, VirtualPort, build_ports, bytes_of
 from lsrd.sim.meter import Meter
-from lsrd.sim.omissions import omissions
 from lsrd.sim.tcp import TcpRegistry, VirtualStreams
 from lsrd.sim.underlay import VirtualUnderlay
 from lsrd.topology.model import Link, LinkEnd, NodeKind, Topology
+from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import read_topology
 from lsrd.topology.routing import Routing
@@ -121,7 +122,7 @@ class Network(RunningNetwork):
         self._stations: dict[str, EndHost] = {}
         for name in lsrs:
             self.start(name)
-        plan.notes += omissions(plan, {name: self.router(name).settings for name in lsrs})
+        plan.notes += _omissions(plan, {name: self.router(name).settings for name in lsrs})
         self._boot()
         self.set_loss(loss)
 
@@ -357,3 +358,21 @@ class Network(RunningNetwork):
             self.log.append(Logged(self.now, name, Event("route", "unicast routes are renewed")))
             if daemon := self._daemons.get(name):
                 daemon.router.on_routes_changed()
+
+
+def _omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
+    nodes, routers = plan.nodes.items(), settings.items()
+    concerned = {
+        "sets no sysctls": [name for name, node in nodes if node.sysctls],
+        "runs no exec commands": [name for name, node in nodes if node.commands],
+        "runs no FRR, and forwards only unicast": plan.nodes_of(NodeKind.FRR),
+        "publishes nothing by MQTT": [name for name, each in routers if each.mqtt.url],
+        "has a data plane of its own": [
+            name
+            for name, each in routers
+            if each.dataplane != "auto" or each.ldp.forwarding == "kernel"
+        ],
+    }
+    for what, names in concerned.items():
+        if names:
+            yield f"{join_names(names)}: the simulator {what}"

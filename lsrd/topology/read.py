@@ -5,15 +5,13 @@ from pathlib import Path
 
 from lsrd.config.document import read_text
 from lsrd.errors import BadInput
-from lsrd.topology.clab.lab import from_clab, read_clab
+from lsrd.topology.clab.lab import read_clab
 from lsrd.topology.graphs import attributes, random_graph, topohub
 from lsrd.topology.graphs.gml import parse_gml
 from lsrd.topology.graphs.graph import Graph
 from lsrd.topology.graphs.graphml import parse_graphml
 from lsrd.topology.hosts import with_hosts
 from lsrd.topology.model import NodeKind, Topology
-
-__all__ = ["from_clab", "names_a_topology", "read_as_written", "read_topology"]
 
 MAX_GRAPH_BYTES = 8 << 20
 

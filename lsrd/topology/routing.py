@@ -2,8 +2,9 @@
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from heapq import heappop, heappush
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import NamedTuple
 
@@ -16,7 +17,6 @@ from lsrd.topology.addresses import only_ipv4
 from lsrd.topology.ipv6 import routable
 from lsrd.topology.model import InterfaceAddress, Link, NodeKind
 from lsrd.topology.plan import Attachment, Plan
-from lsrd.topology.search import Search
 from lsrd.topology.segments import broadcast_domains
 
 DEFAULT, IPV6_DEFAULT = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
@@ -64,7 +64,7 @@ class Routing:
         self._backward: dict[str, list[tuple[str, int]]] = defaultdict(list)
         self._gateways: dict[Attachment, Attachment] = {}
         self._ipv6_hops: dict[tuple[str, NextHop], NextHop] = {}
-        self._searches: dict[frozenset[str], Search] = {}
+        self._searches: dict[frozenset[str], _Search] = {}
         self._local: dict[str, PrefixMap[tuple[Prefix, Hops]]] = {}
         self._near: dict[str, Table] = {}
         self._exceptions: dict[tuple[str, Prefix], list[Prefix]] = {}
@@ -213,7 +213,7 @@ class Routing:
         if node not in self._onward or not self._plan.nodes[node].routed:
             return {}
         if destination.routers not in self._searches:
-            self._searches[destination.routers] = Search(self._backward, destination.routers)
+            self._searches[destination.routers] = _Search(self._backward, destination.routers)
         return self._searches[destination.routers].as_far_as(node)
 
     def _live_interfaces(self, node: str) -> list[Attachment]:
@@ -249,3 +249,24 @@ class Routing:
             if carrier := next((each for each in interfaces if each.carries(route)), None):
                 table[route.prefix] = (NextHop(carrier.name, route.gateway),)
         return table
+
+
+class _Search:
+    """In an election every router is a destination, but most only for their own neighbours."""
+
+    def __init__(self, backward: Mapping[str, list[tuple[str, int]]], ends: Iterable[str]) -> None:
+        self._backward = backward
+        self._distances = dict.fromkeys(ends, 0)
+        self._heap = sorted((0, end) for end in ends)
+
+    def as_far_as(self, node: str) -> Mapping[str, int]:
+        """Distances that are final for `node` and for all that are nearer, if it can be reached."""
+        distances, heap = self._distances, self._heap
+        while heap and (node not in distances or heap[0][0] < distances[node]):
+            distance, router = heappop(heap)
+            if distance == distances[router]:
+                for peer, cost in self._backward.get(router, ()):
+                    if peer not in distances or distance + cost < distances[peer]:
+                        distances[peer] = distance + cost
+                        heappush(heap, (distance + cost, peer))
+        return distances

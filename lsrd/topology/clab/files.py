@@ -5,15 +5,22 @@ from collections.abc import Mapping
 from os.path import isfile
 from pathlib import Path
 
-from lsrd.config.document import parse_document, read_text
+from lsrd.config.document import MAX_BYTES, parse_document, read_text
 from lsrd.errors import BadInput
 from lsrd.topology.clab.labels import link_labels
-from lsrd.topology.clab.variables import VariableExpander
 from lsrd.topology.clab.yaml_value import YamlValue
 
 MAX_FILES = 16
 
 _GO_TEMPLATE = re.compile(r"^[ \t]*\{\{", re.MULTILINE)
+
+_VARIABLE = re.compile(
+    r"""\$ (?: \$
+             | (?P<bare> [A-Za-z_]\w* )
+             | \{ (?P<name> [A-Za-z_]\w*+ )
+                  (?: (?P<colon> :? ) (?P<sign> [-=+] ) (?P<word> [^{}\n]*+ ) )? \} )""",
+    re.VERBOSE | re.ASCII,
+)
 
 
 def read_file(path: Path, environment: Mapping[str, str]) -> YamlValue:
@@ -64,3 +71,31 @@ def _topology(root: YamlValue) -> YamlValue:
     if not block.get("nodes").entries():
         raise block.error('a lab needs "topology", with "nodes" under it')
     return block
+
+
+class VariableExpander:
+    """One that is not set and has no default stays as it was written; $$ is a dollar sign."""
+
+    def __init__(self, environment: Mapping[str, str], file: str) -> None:
+        self._environment = environment
+        self._file = file
+        self._added = 0
+
+    def in_text(self, text: str) -> str:
+        return _VARIABLE.sub(self._replacement, text)
+
+    def _replacement(self, match: re.Match[str]) -> str:
+        if not (name := match["bare"] or match["name"]):
+            return "$"
+        value = self._environment.get(name)
+        is_set = bool(value) if match["colon"] else value is not None
+        if match["sign"] == "+":
+            value = self.in_text(match["word"]) if is_set else ""
+        elif match["sign"] and not is_set:
+            value = self.in_text(match["word"])
+        self._added += len(value or "")
+        if self._added > MAX_BYTES:
+            raise BadInput(
+                f"{self._file}: its variables are over the limit of {MAX_BYTES >> 20} MiB"
+            )
+        return match[0] if value is None else value

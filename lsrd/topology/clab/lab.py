@@ -10,14 +10,10 @@ from lsrd.config.document import MAX_VALUES, Document
 from lsrd.errors import BadInput
 from lsrd.topology.clab import iproute
 from lsrd.topology.clab.files import read_file, with_peers
-from lsrd.topology.clab.interfaces import linux_names
 from lsrd.topology.clab.iproute import AddAddress, AddRoute, DeleteRoute, UnsupportedCommand
-from lsrd.topology.clab.links import UnsupportedLink, read_link
-from lsrd.topology.clab.nodes import NodeDeclaration, declarations
-from lsrd.topology.clab.sysctls import read_sysctl
-from lsrd.topology.clab.tunnels import pair_tunnels
+from lsrd.topology.clab.links import UnsupportedLink, linux_names, pair_tunnels, read_link
+from lsrd.topology.clab.nodes import NodeDeclaration, declarations, read_sysctl
 from lsrd.topology.clab.unused import unused_keys
-from lsrd.topology.clab.variables import VariableExpander
 from lsrd.topology.clab.yaml_value import YamlValue
 from lsrd.topology.model import (
     InterfaceAddress,
@@ -49,12 +45,6 @@ def read_clab(
     error is put there under the node's name.
     """
     return _Lab(read_file(path, environment), environment, bad_overlays).topology()
-
-
-def from_clab(document: Document, environment: Mapping[str, str] = os.environ) -> Topology:
-    """From a file that is already parsed. Other files are found beside `document.name`."""
-    document = VariableExpander(environment, document.name).in_document(document)
-    return _Lab(YamlValue(document, (), document.data), environment).topology()
 
 
 class _Lab:

@@ -1,15 +1,18 @@
 """A lab's links, in containerlab's brief form and in its extended one."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
+from itertools import chain, count
+from pathlib import Path
 from typing import TypeVar
 
 from lsrd.config.document import suggest
 from lsrd.core.section import parse_duration
 from lsrd.forwarding.entry import Mac
+from lsrd.topology.clab.files import file_of, peer_of
 from lsrd.topology.clab.iproute import parse_address
 from lsrd.topology.clab.labels import LINK_LABELS, link_labels
 from lsrd.topology.clab.yaml_value import YamlValue
@@ -30,6 +33,13 @@ _WAYS_OUT = {
     "vxlan-stitch": "a VXLAN tunnel",
     "dummy": "a dummy interface",
 }
+
+_TUNNELS = "vxlan", "vxlan-stitch"
+_parse_vni = partial(parse_whole, least=1, most=2**24 - 1)
+
+_LONGEST_NAME = 15  # IFNAMSIZ, less the NUL
+_RESERVED = "lo", "all", "default"  # the last two are names under /proc/sys/net/ipv4/conf
+_VALID_NAME = re.compile(rf"\w[\w.-]{{,{_LONGEST_NAME - 1}}}", re.ASCII)
 
 
 class UnsupportedLink(Exception):
@@ -139,3 +149,55 @@ def _parse_mac(text: str) -> Mac:
     if mac[0] & 1 or not any(mac):
         raise ValueError(f"an interface cannot have {text}, which is multicast or all zeros")
     return mac
+
+
+def pair_tunnels(written: Iterable[YamlValue]) -> list[list[YamlValue]]:
+    """Each link as its one entry, or as its two halves."""
+    links = []
+    tunnels: dict[tuple[frozenset[Path], int], list[YamlValue]] = {}
+    for link in written:
+        halves = [link]
+        if peer := peer_of(link):
+            if link.get("type").text().lower() not in _TUNNELS:
+                raise link.error('lsrd.peer is for a link of "type: vxlan"')
+            if peer.resolve() == file_of(link):
+                raise link.error("lsrd.peer must name the file of another machine")
+            key = frozenset([file_of(link), peer.resolve()]), link.get("vni").parsed(_parse_vni)
+            if (first := tunnels.setdefault(key, halves)) is not halves:
+                first.append(link)
+                continue
+        links.append(halves)
+    for (_, vni), halves in tunnels.items():
+        _check_halves(halves, vni)
+    return links
+
+
+def _check_halves(halves: list[YamlValue], vni: int) -> None:
+    first, last = halves[0], halves[-1]
+    if len(halves) == 1:
+        own = Path(first.document.name).name
+        raise first.error(f"{peer_of(first)} has no link with VNI {vni} and lsrd.peer: {own}")
+    if len(halves) > 2 or first.document is last.document:
+        raise last.error(f"VNI {vni} is already taken between these two machines")
+    for key in "dst-port", "mtu":
+        if last.get(key).text() != first.get(key).text():
+            raise last.get(key).error(f"it must be the same as at {first.get(key).place}")
+
+
+def linux_names(written: Iterable[str]) -> dict[str, str]:
+    """By the name in the file. `ethernet-1/1` becomes `e1-1`, as it does in containerlab."""
+    names = list(written)
+    linux = {name: name for name in names if _VALID_NAME.fullmatch(name) and name not in _RESERVED}
+    taken = {*linux, *_RESERVED}
+    spare = (f"if{number}" for number in count(1))
+    for name in names:
+        if name not in linux:
+            choices = chain([_shortened(name)], spare)
+            linux[name] = next(c for c in choices if _VALID_NAME.fullmatch(c) and c not in taken)
+            taken.add(linux[name])
+    return linux
+
+
+def _shortened(name: str) -> str:
+    """The first letter and the numbers."""
+    return name[0].lower() + "-".join(re.findall("[0-9]+", name))

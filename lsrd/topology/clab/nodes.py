@@ -9,12 +9,16 @@ from lsrd.config.document import Document, read_document
 from lsrd.errors import BadInput
 from lsrd.topology.clab.labels import NODE_LABELS, choose, own_labels
 from lsrd.topology.clab.yaml_value import YamlValue
-from lsrd.topology.model import Node, NodeKind
+from lsrd.topology.model import Node, NodeKind, Sysctl
 
 _NAME = re.compile(r"\w[\w.|-]{,63}")
 _BRIDGES = "bridge", "ovs-bridge"
 _ROLES: dict[str, NodeKind] = {kind.value: kind for kind in NodeKind}
 _ROUTINGS = {name: name for name in ("static", "ospf", "none")}
+
+_SYSCTL_NAME = re.compile(r"net([./][\w@+-]{1,64}){2,8}", re.ASCII)
+_SWAP_SEPARATORS = str.maketrans("./", "/.")
+_LONGEST_VALUE = 1024
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,3 +118,19 @@ def _config(label: YamlValue, configs: dict[Path, Document]) -> Document:
             raise label.error(f"there is no file {path}")
         configs[path] = read_document(path)
     return configs[path]
+
+
+def read_sysctl(name: str, value: YamlValue) -> Sysctl:
+    """Raises ValueError with the reason if a lab cannot set it.
+
+    As in sysctl.d(5), a name that starts `net/` is a path. In one that starts `net.`, a slash
+    stands for a dot, as in `net.ipv4.conf.eth1/100.rp_filter`.
+    """
+    if not name.startswith(("net.", "net/")):
+        raise ValueError("only those under net belong to a network namespace")
+    if not _SYSCTL_NAME.fullmatch(name):
+        raise ValueError("this is not the name of a kernel parameter")
+    if isinstance(value.data, dict | list | bool) or not 0 < len(value.text()) <= _LONGEST_VALUE:
+        raise ValueError(f"its value must be a number, or up to {_LONGEST_VALUE:,} characters")
+    path = name if name.startswith("net/") else name.translate(_SWAP_SEPARATORS)
+    return Sysctl(path, value.text(), value.place)
