@@ -6,8 +6,8 @@ RUN apt-get update \
         ca-certificates frr iperf iproute2 iputils-ping libbpf1 mosquitto python3-venv tcpdump tini \
     && rm -rf /var/lib/apt/lists/*
 
-# So that vtysh finds the daemons that `lsrd node` starts. The two folders must not be links
-# themselves: a machine's AppArmor profiles for FRR allow only these paths, in containers too.
+# These links let vtysh find the daemons that `lsrd node` starts. /etc/frr and /run/frr must be real
+# folders, because a machine's AppArmor profiles for FRR allow only those paths, even in a container.
 RUN rm -rf /etc/frr /run/frr \
     && mkdir -p /etc/frr /run/frr /var/lib/lsrd/frr/run \
     && ln -s /var/lib/lsrd/frr/vtysh.conf /etc/frr/ \

@@ -1,4 +1,5 @@
-# Edge-router multicast by flood and acknowledge. Core routers need the same `groups`.
+# Edge-router multicast in which the source's router floods an announcement, and the other edge
+# routers answer it. Core routers need the same `groups`.
 router-id: 10.255.0.1
 interfaces:
   eth1: core

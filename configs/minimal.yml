@@ -1,4 +1,4 @@
-# All that a router needs: who it is, and which side each interface is on.
+# The smallest config: the router id, and whether each interface faces routers (core) or hosts (edge).
 router-id: 10.255.0.1
 interfaces:
   eth1: core

@@ -5,4 +5,4 @@ interfaces:
   eth2: {role: core, capacity: 10Mbit/s}
 reservations:
   - {source: 10.1.1.2, group: 232.1.1.1, interface: eth2, rate: 4Mbit/s}
-  - {group: 239.1.1.1, interface: eth2, rate: 500kbit/s}    # shared by all of its sources
+  - {group: 239.1.1.1, interface: eth2, rate: 500kbit/s}    # shared by all of the group's sources

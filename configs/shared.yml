@@ -5,6 +5,6 @@ interfaces:
   eth2: edge
 groups:
   239.1.0.0/16: {mode: shared, rp: 10.255.0.2, backup-rp: 10.255.0.3}
-shared:    # at the RPs: the paper's two errors, which are off unless given
+shared:    # at the RPs: time-outs for the paper's two error messages, which are off by default
   register-time-out: 30s
   join-time-out: 30s

@@ -1,4 +1,4 @@
-# The network of erm.clab.yml, with a tree for each source, by flood and acknowledge.
+# The network of erm.clab.yml, in the mode erm-dense, which builds a tree for each source.
 # Send to 239.4.1.1.
 #
 # h1 -- er1 -- cr1 -- cr2 -- er2 -- h2

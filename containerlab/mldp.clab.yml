@@ -1,6 +1,6 @@
-# mLDP: 232.9.0.0/16 is signalled in band, 239.9.0.0/16 rides a static P2MP LSP from r1, and
-# 239.10.0.0/16 an MP2MP LSP. r2 and r3 have no config. Cut r1 from r4 and repair it, to see a
-# repair and then make before break.
+# mLDP. 232.9.0.0/16 is signalled in band, 239.9.0.0/16 uses a static P2MP LSP from r1, and
+# 239.10.0.0/16 uses an MP2MP LSP. r2 and r3 have no config. Cut the link r1-r4 to see the LSPs
+# move to the other path. Restore it to see them move back by make before break.
 #
 # src -- r1 ------------ r4 -- r5 -- h2
 #         '-- r2 -- r3 --'|

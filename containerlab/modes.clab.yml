@@ -1,5 +1,5 @@
-# Every mode at once; overlays/modes.yml says which groups have which. r4 is the RP, the core and
-# the manager. The links that are drawn with dots cost 2.
+# Every mode at once. overlays/modes.yml gives each group range its mode. r4 is the RP, the CBT
+# core and the ERM2 manager. The links that are drawn with dots cost 2.
 #
 # src -- r1 ---- r2 ---- r4 -- h1
 #         :      |      : |

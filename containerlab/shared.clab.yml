@@ -1,5 +1,6 @@
 # After the example of Matrawy, Yi, Lambadaris and Lung, "MPLS-based Multicast Shared Trees".
-# Send to 239.1.1.1. lsr2 is the backup RP, and the chain below keeps the rest together without rp.
+# Send to 239.1.1.1. lsr2 is the backup RP. The links from lsr1 to lsr4 keep the network connected
+# if rp fails.
 #
 #    .--------.-- rp --.--------.
 #  lsr1 --- lsr2 --- lsr3 --- lsr4

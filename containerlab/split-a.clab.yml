@@ -5,7 +5,7 @@
 #        |        :
 #        h1       :
 #
-# VXLAN leaves 1450 bytes of the machines' 1500, and three labels leave the hosts 1438.
+# The machines' MTU is 1500. VXLAN reduces that to 1450, and three labels to 1438 for the hosts.
 name: split-a
 topology:
   defaults:

@@ -1,4 +1,4 @@
-# The second machine's part of the lab that split-a.clab.yml draws.
+# The second machine's half of a lab. split-a.clab.yml has the first half, and a diagram.
 name: split-b
 topology:
   defaults:

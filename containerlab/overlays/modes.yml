@@ -1,4 +1,4 @@
-# Laid over each router's config in modes.clab.yml.
+# Merged into each router's config in modes.clab.yml.
 groups:
   239.1.0.0/16: {mode: shared, rp: 10.255.0.4}
   239.2.0.0/16: {mode: cbt, core: 10.255.0.4}

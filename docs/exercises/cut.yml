@@ -1,4 +1,4 @@
-# A link of the tree is cut, and unicast routing takes up to a second to follow.
+# A link of the tree is cut, and unicast routing takes up to a second to converge.
 version: 1
 duration: 5s
 events:

@@ -1,4 +1,4 @@
-# h3 joins a stream that has long been pruned.
+# h3 joins a stream that has already been pruned from every link.
 version: 1
 duration: 4s
 events:
