@@ -1,1 +1,4 @@
-"""Reads files into settings, and says where and why when one is wrong."""
+"""Reads YAML config files into validated settings, and reports the file, line and cause of errors.
+
+The config sections that belong to no protocol, such as `mqtt` and `limits`, are defined here too.
+"""

@@ -1,4 +1,8 @@
-"""A YAML 1.2 file as plain data, with the line that each part came from."""
+"""Loads a YAML 1.2 file as plain data, and records the line that each value came from.
+
+Configs, scenarios and containerlab topologies are all read through it, so their errors can name a
+line. It limits a file's size, its nesting and the expansion of its aliases.
+"""
 
 import codecs
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,39 +22,46 @@ from lsrd.errors import BadInput
 MAX_BYTES = 2 << 20
 MAX_DEPTH = 32
 MAX_VALUES = 200_000
-"""Counted with every alias written out."""
+"""The most values in a file, counted with every alias expanded."""
 
 KeyPath = tuple[str | int, ...]
-"""Keys and list positions, from the top of the file."""
+"""The keys and list positions that lead from the top of a file to one value."""
 
 
 @dataclass(frozen=True, slots=True)
 class Document:
+    """The data of a file, or of one part of it, together with the line of each value."""
+
     name: str
     data: Any
     """Dicts with text keys, lists, text, numbers, booleans and None."""
     lines: dict[KeyPath, int]
     root: KeyPath = ()
-    """Where in the file `data` stands."""
+    """The path of `data` within the file."""
 
     def part(self, where: KeyPath, data: Any) -> "Document":
+        """Return a document for `data`, which was found at the path `where` in this one."""
         return Document(self.name, data, self.lines, self.root + where)
 
     def place(self, where: Sequence[str | int]) -> str:
-        """As in `r3.yml:4: interfaces.eth2`. What is missing is placed at its nearest parent."""
+        """Return the prefix of an error message, such as `r3.yml:4: interfaces.eth2`.
+
+        A key that is missing gets the line of its nearest parent.
+        """
         steps = (*self.root, *where)
         path = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)
         line = f":{number}" if (number := self.line(where)) else ""
         return self.name + line + (f": {path[1:]}" if path else "")
 
     def line(self, where: Sequence[str | int]) -> int | None:
-        """The line of a part, or of its nearest parent. Data from Python has no lines."""
+        """Return the line of a value or of its nearest parent, or None for data from Python."""
         known = (*self.root, *where)
         while known and known not in self.lines:
             known = known[:-1]
         return self.lines.get(known)
 
     def error(self, where: Sequence[str | int], cause: str) -> BadInput:
+        """Return an error that names the place of a value, and the cause."""
         return BadInput(f"{self.place(where)}: {cause}")
 
 
@@ -68,7 +79,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
-    """A text file, in UTF-8 or in the UTF-16 that Windows tools write."""
+    """Return the text of a file in UTF-8, or in the UTF-16 that Windows tools write."""
     try:
         with path.open("rb") as file:
             raw = file.read(limit + 1)
@@ -89,6 +100,7 @@ def read_document(path: Path) -> Document:
 
 
 def parse_document(text: str, name: str) -> Document:
+    """Parse YAML text, or raise `BadInput`. `name` is the file name that errors will show."""
     try:
         _check_size(YAML(typ="safe", pure=True).parse(text), name)
         yaml = YAML(typ="safe", pure=True)
@@ -114,7 +126,7 @@ def parse_document(text: str, name: str) -> Document:
 
 
 def _check_size(events: Iterator[Event], name: str) -> None:
-    """Refuse deep nesting and alias bombs before anything recursive sees them."""
+    """Refuse deep nesting and alias bombs, before any recursive code sees them."""
     total = 0
     sizes: dict[str, int] = {}
     open_collections: list[tuple[str | None, int]] = []
@@ -137,7 +149,7 @@ def _check_size(events: Iterator[Event], name: str) -> None:
 
 @dataclass(frozen=True, slots=True)
 class _Reader:
-    """Turns YAML nodes into plain data, and notes their lines in the document."""
+    """Converts YAML nodes to plain data, and records their lines in the document."""
 
     document: Document
     construct: Callable[[Node], object]
@@ -162,7 +174,10 @@ class _Reader:
             raise self.document.error(where, f'cannot read "{node.value[:40]}"') from None
 
     def _pairs(self, node: Node, where: KeyPath) -> dict[str, tuple[int, Node]]:
-        """Keys stay as they were written, so that a node may be called `1` or `no`."""
+        """Return the line and node for each key of a mapping, after applying any `<<` merges.
+
+        Keys stay text, as they were written, so that a router may be called `1` or `no`.
+        """
         merged: dict[str, tuple[int, Node]] = {}
         own: dict[str, tuple[int, Node]] = {}
         for key, item in node.value:
@@ -182,7 +197,11 @@ class _Reader:
         return merged | own
 
     def _text(self, node: Node) -> str:
-        """JSON escapes a character beyond U+FFFF as two halves, which YAML leaves apart."""
+        """Return a scalar's text, with surrogate pairs joined.
+
+        JSON escapes a character beyond U+FFFF as two surrogates, and the YAML parser leaves them
+        apart.
+        """
         try:
             return str(node.value).encode("utf-16", "surrogatepass").decode("utf-16")
         except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""Gathers the mistakes in a file, so that its author can correct all of them in one go."""
+"""Collects the errors in an input file, so that the user sees all of them in one run."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,22 +9,25 @@ MAX_LISTED = 100
 
 
 class ErrorList:
+    """An ordered set of error messages, one line each."""
+
     def __init__(self) -> None:
         self._lines: dict[str, None] = {}
 
     def add(self, error: BadInput) -> None:
-        """Each line of the error is one mistake. One that is already known is not repeated."""
+        """Add each line of an error, unless that line is already listed."""
         self._lines |= dict.fromkeys(str(error).split("\n"))
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
-        """Keeps a `BadInput` that ends the block, and goes on after the block."""
+        """Catch a `BadInput` that the block raises, add it to the list, and continue."""
         try:
             yield
         except BadInput as error:
             self.add(error)
 
     def error(self) -> BadInput:
+        """Return one error with all the lines. Past `MAX_LISTED`, the rest are only counted."""
         lines = list(self._lines)
         if len(lines) > MAX_LISTED + 1:
             lines[MAX_LISTED:] = [f"and at least {len(lines) - MAX_LISTED:,} more mistakes"]

@@ -1,4 +1,6 @@
-"""The config's `mqtt` section."""
+"""Defines the config's `mqtt` section: the broker's URL, the login, TLS files and publishing
+limits.
+"""
 
 import re
 from contextlib import suppress
@@ -14,6 +16,8 @@ _NO_PASSWORD_HERE = 'a URL takes no user or password; use the keys "user" and "p
 
 
 class BrokerUrl(NamedTuple):
+    """The parsed URL of an MQTT broker."""
+
     scheme: str
     host: str
     port: int
@@ -49,7 +53,7 @@ _Line = Annotated[str, PlainValidator(_parse_line)]
 
 
 class MqttSettings(Section):
-    """No error here repeats a value, since it may be a password in the wrong place."""
+    """The `mqtt` section. Its errors never quote a value, which might be a misplaced password."""
 
     url: Annotated[BrokerUrl, PlainValidator(_parse_broker_url)] | None = None
     user: _Line | None = None
@@ -62,7 +66,8 @@ class MqttSettings(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _is_fit_to_quote(cls, data: object) -> object:
+    def _check_keys_are_safe_to_quote(cls, data: object) -> object:
+        """Refuse malformed keys before an "unknown key" error could quote a password in one."""
         if not isinstance(data, dict | None):
             raise ValueError('expected a mapping, as in {url: "mqtt://127.0.0.1:1883"}')
         for key in map(str, data or ()):
@@ -73,7 +78,7 @@ class MqttSettings(Section):
         return data
 
     @model_validator(mode="after")
-    def _has_what_goes_together(self) -> Self:
+    def _check_related_keys(self) -> Self:
         if self.password_file and not self.user:
             raise ValueError("password-file needs a user")
         if self.key_file and not self.cert_file:

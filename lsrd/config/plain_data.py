@@ -1,4 +1,7 @@
-"""Turns the values that a Python caller gives into the plain data that a file would hold."""
+"""Converts the values that a Python caller passes into the plain data that a YAML file would give.
+
+The simulator's Python API uses it, so that arguments get the same validation as files.
+"""
 
 from collections.abc import Iterable, Mapping, Set
 from datetime import timedelta
@@ -15,9 +18,10 @@ _WRITTEN_AS_TEXT = IPv4Address, IPv6Address, IPv4Network, IPv6Network, PathLike
 
 
 def to_plain_data(value: Any, depth: int = 0) -> Any:
-    """Converts numpy's values, any kind of sequence or mapping, addresses, paths and time spans.
+    """Convert numpy values, sequences, mappings, addresses, paths and time spans, recursively.
 
-    A whole float such as 1e3 becomes an int. Other values are left for validation to judge.
+    A whole float such as 1e3 becomes an int. Any other value is returned unchanged, for validation
+    to accept or refuse.
     """
     if depth > MAX_DEPTH:
         raise BadInput(f"a value is nested deeper than the limit of {MAX_DEPTH} levels")

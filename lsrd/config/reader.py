@@ -1,4 +1,8 @@
-"""Turns a document into settings, or into errors that say where, what, and what to do."""
+"""Validates a loaded config as settings, and turns pydantic's errors into messages for the user.
+
+Each message names the file, the line, the key and the cause. The module also merges overlays, which
+are partial configs, over the config that a topology derives for a router.
+"""
 
 import re
 from collections.abc import Mapping
@@ -41,14 +45,15 @@ _BOUNDS = {
 
 
 def read_settings(path: Path) -> Settings:
+    """Read a config file, or raise `BadInput` with a line for every error in it."""
     return settings_from(read_document(path))
 
 
 def settings_from(document: Document) -> Settings:
-    """Returns the settings, or raises `BadInput` with a line for every mistake.
+    """Return the settings, or raise `BadInput` with a line for every error.
 
-    A check that compares keys runs only if the keys around it are right. So that its mistakes are
-    listed along with the others, the config is tried again without the keys at fault.
+    Pydantic runs a check that compares keys only if the keys around it are valid. To list those
+    errors along with the others, the config is validated again without the faulty keys.
     """
     data = document.data
     problems: list[_Problem] = []
@@ -69,7 +74,7 @@ def settings_from(document: Document) -> Settings:
 
 
 def check_overlay(overlay: Document) -> Settings:
-    """Validates a config that lacks what a topology derives: a router id, roles and capacities."""
+    """Validate a partial config, with placeholders for the router id, roles and capacities."""
     data = overlay.data if isinstance(overlay.data, dict) else {}
     interfaces, reservations = data.get("interfaces"), data.get("reservations")
     names = list(interfaces) if isinstance(interfaces, dict) else []
@@ -82,6 +87,7 @@ def check_overlay(overlay: Document) -> Settings:
 
 
 def validate(document: Document, section: type[S]) -> S:
+    """Return a document's data as the given section, or raise `BadInput` with every error."""
     try:
         return section.model_validate(document.data)
     except ValidationError as failure:
@@ -90,17 +96,24 @@ def validate(document: Document, section: type[S]) -> S:
 
 
 def apply_overlay(derived: Mapping[str, Any], overlay: Document) -> Document:
-    """The overlay's keys win, all the way down. Errors point into the overlay's file."""
+    """Merge an overlay over a derived config.
+
+    Errors in the result point into the overlay's file.
+    """
     if not isinstance(overlay.data, dict | None):
         raise overlay.error((), "expected a mapping of keys to values")
     return Document(overlay.name, merge_configs(derived, overlay.data or {}), overlay.lines)
 
 
 def merge_configs(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    """A null takes a key's value away, but over a section it is a heading with nothing under it."""
+    """Merge two configs recursively. Where both have a key, `over` wins.
+
+    A null in `over` removes the key. A null over a section counts as an empty section, and changes
+    nothing.
+    """
     result = dict(under)
     for key, value in over.items():
-        if _goes_into(under.get(key), value):
+        if _merges_into(under.get(key), value):
             value = merge_configs(under[key], value or {})
         result[key] = value
         if value is None and under.get(key) is not None:
@@ -108,37 +121,40 @@ def merge_configs(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str
     return result
 
 
-def _goes_into(old: object, new: object) -> bool:
-    """A group range is no section: its keys mean nothing to another mode."""
+def _merges_into(old: object, new: object) -> bool:
+    """Tell whether `new` is merged into `old` key by key, instead of replacing it.
+
+    A group range is merged only within one mode, because its keys mean nothing to another mode.
+    """
     if not (isinstance(old, Mapping) and isinstance(new, Mapping | None)):
         return False
     return "mode" not in old or (new is not None and new.get("mode", old["mode"]) == old["mode"])
 
 
 def _without_faults(data: Any, errors: list[ErrorDetails]) -> Any:
-    """A config without its unknown keys, and without the sections that have other mistakes.
+    """Return a config without its unknown keys, and without the sections that have other errors.
 
-    Returns None if there is nothing to take away.
+    Return None if there is nothing to remove.
     """
     rest, has_shrunk = deepcopy(data), False
     for error in errors:
         path = error["loc"] if error["type"] == "extra_forbidden" else error["loc"][:1]
-        with suppress(LookupError, TypeError):  # it is missing, or has gone with its section
+        with suppress(LookupError, TypeError):  # the key is missing, or already removed
             del reduce(getitem, path[:-1], rest)[path[-1]]
             has_shrunk = True
     return rest if has_shrunk else None
 
 
 def _report(document: Document, problems: list[_Problem]) -> BadInput:
-    """One error that has a line for each problem, in the order of the file."""
-    mistakes = ErrorList()
+    """Return one error that has a line for each problem, in the order of the file."""
+    errors = ErrorList()
     for problem in sorted(problems, key=lambda problem: document.line(problem[0]) or 0):
-        mistakes.add(document.error(*problem))
-    return mistakes.error()
+        errors.add(document.error(*problem))
+    return errors.error()
 
 
 def _explain_all(errors: list[ErrorDetails]) -> list[_Problem]:
-    """A required key that is misspelt is one mistake, so it is not also reported as missing."""
+    """Explain each error. A misspelt required key is not reported a second time as missing."""
     meant = {
         (*error["loc"][:-1], closest_match(str(error["loc"][-1]), error["input"].known))
         for error in errors
@@ -148,6 +164,7 @@ def _explain_all(errors: list[ErrorDetails]) -> list[_Problem]:
 
 
 def _explain(error: ErrorDetails) -> _Problem:
+    """Return the path and the user's message for one of pydantic's errors."""
     where = tuple(step for step in error["loc"] if step != "[key]")
     kind, context = error["type"], error.get("ctx", {})
     match kind:

@@ -1,4 +1,7 @@
-"""Work on a whole table, done in turns, so that Hellos and other messages pass between them."""
+"""Spreads work on a large table over several turns of the event loop.
+
+This lets the router handle Hellos and other messages while it updates thousands of trees.
+"""
 
 from collections.abc import Callable, Hashable, Iterable
 from itertools import islice
@@ -9,13 +12,14 @@ from lsrd.clock import Clock, Timer
 K = TypeVar("K", bound=Hashable)
 
 KEYS_PER_TURN = 256
-"""Items at a time. A tree takes about 0.1 ms."""
+"""Updating one tree takes about 0.1 ms."""
 
 
 class Backlog(Generic[K]):
-    """The first turn is taken at once, so a small table never waits. A key waits only once.
+    """A queue of keys, each of which is passed to `work` once, however often it was added.
 
-    By its turn a key may have lost its meaning, which `work` must allow for.
+    The first turn runs immediately, so a small table never waits. `work` must tolerate a key whose
+    tree was removed while the key was queued.
     """
 
     def __init__(self, clock: Clock, work: Callable[[K], object]) -> None:

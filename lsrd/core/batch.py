@@ -1,4 +1,7 @@
-"""Many items in few messages: gathering a burst, and cutting a list to fit a link."""
+"""Helps a protocol send many items, such as Prunes, in few messages.
+
+`Batch` collects the items of a burst, and `split_to_fit` cuts a list into parts that fit an MTU.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import islice
@@ -12,15 +15,15 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 BATCH_WINDOW = 0.005
-"""Seconds between two messages of a burst, where no setting says otherwise."""
-_MOST = 1024
-"""Items that go at a time, so that a burst holds up no Hello."""
+"""The default number of seconds between two messages of a burst."""
+_MAX_ITEMS = 1024
+"""The most items that are sent at a time, so that a burst does not delay Hellos."""
 
 
 class Batch(Generic[K, V]):
-    """A lone item goes at once, and what follows it within the window goes together.
+    """Sends a first item without delay, and then collects items for one window at a time.
 
-    Only the latest value for a key goes, so a Graft can never be overtaken by an older Prune.
+    Only the latest value of a key is sent, so an older Prune can never overtake a Graft.
     """
 
     def __init__(
@@ -35,35 +38,38 @@ class Batch(Generic[K, V]):
         self._timer = Timer(clock, self._send_some)
 
     def put(self, key: K, value: V) -> None:
+        """Queue an item, replacing any queued value for the same key."""
         self._items[key] = value
         if not self._timer.running:
-            self._timer.start(0)  # when the event in hand has been dealt with
+            self._timer.start(0)  # as soon as the current event has been handled
 
     def flush(self) -> None:
+        """Send all queued items now."""
         while self._items:
             self._send_some()
 
     def cancel(self) -> None:
+        """Discard all queued items."""
         self._items.clear()
         self._timer.stop()
 
     def _send_some(self) -> None:
-        if len(self._items) <= _MOST:
+        if len(self._items) <= _MAX_ITEMS:
             items, self._items = self._items, {}
         else:
-            items = {key: self._items.pop(key) for key in list(islice(self._items, _MOST))}
+            items = {key: self._items.pop(key) for key in list(islice(self._items, _MAX_ITEMS))}
         if items:
             self._timer.start(self._window())
             self._send(items)
 
 
 def flow_item_size(flow: Flow) -> int:
-    """The bytes that an (S, G) takes in any message's list."""
+    """Return the bytes that one (S, G) takes in a message's list."""
     return 4 + flow.source.max_prefixlen // 4
 
 
 def split_to_fit(items: Iterable[V], size: Callable[[V], int], mtu: int) -> Iterator[tuple[V, ...]]:
-    """The items in order, in runs that each fit one `LsrMessage` on a link with this MTU."""
+    """Yield the items in order, in runs that each fit one `LsrMessage` within this MTU."""
     run: list[V] = []
     used = LSR_OVERHEAD
     for item in items:

@@ -1,4 +1,4 @@
-"""A table of trees or streams that can also be read a group at a time."""
+"""Provides a dictionary of trees or streams that can also be looked up by multicast group."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Generic, Protocol, TypeVar
@@ -6,17 +6,19 @@ from typing import Generic, Protocol, TypeVar
 from lsrd.forwarding.entry import Address
 
 
-class InAGroup(Hashable, Protocol):
+class HasGroup(Hashable, Protocol):
+    """A key that has a group, such as an (S, G)."""
+
     @property
     def group(self) -> Address: ...
 
 
-K = TypeVar("K", bound=InAGroup)
+K = TypeVar("K", bound=HasGroup)
 V = TypeVar("V")
 
 
 class ByGroup(Generic[K, V]):
-    """A group is kept only while it has a key."""
+    """A mapping that is indexed by each key's group. A group is dropped with its last key."""
 
     def __init__(self) -> None:
         self._groups: dict[Address, dict[K, V]] = {}
@@ -37,7 +39,7 @@ class ByGroup(Generic[K, V]):
         return self.of(key.group).get(key)
 
     def of(self, group: Address) -> Mapping[K, V]:
-        """Not a copy."""
+        """Return the items of one group. The result is not a copy."""
         return self._groups.get(group, {})
 
     def groups(self) -> list[Address]:

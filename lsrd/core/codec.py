@@ -1,4 +1,8 @@
-"""How a protocol's `wire.py` says what its messages look like: a tuple of these, named CODECS."""
+"""Defines the codec types, with which a protocol declares how its messages are encoded.
+
+Each protocol's `wire.py` lists its codecs in a tuple named `CODECS`, where `lsrd.router.wire` finds
+them. This module also has the field checks, checksums and IP and UDP parsing that codecs share.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -16,21 +20,24 @@ T = TypeVar("T")
 FAMILIES = {4: 1, 6: 2}
 """IANA's address family numbers, by IP version."""
 ADDRESS_SIZES = {1: 4, 2: 16}
-"""By family."""
+"""The length of an address in bytes, by address family number."""
 
 _EVERYONE = str(LIMITED_BROADCAST), LIMITED_BROADCAST.packed
 _UDP = Struct("!HHHH")
 
 
 class Conversion(NamedTuple):
-    """Between a message's field and a layer's. `read` raises `Malformed` at a senseless value."""
+    """Converts one field between its value in a message and its value in a Scapy layer.
+
+    `read` raises `Malformed` for an invalid value.
+    """
 
     write: Callable[[Any], object]
     read: Callable[[Any], object]
 
 
 class Tail(NamedTuple):
-    """A message's last field, if that is a list too long to put through Scapy."""
+    """Encodes a message's last field without Scapy, which is too slow for a long list."""
 
     name: str
     write: Callable[[Any], bytes]
@@ -39,7 +46,7 @@ class Tail(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class LsrCodec:
-    """A message under X. Each of its own fields is the Scapy layer's field of the same name."""
+    """The codec of a message under label X, whose fields are named as in its Scapy layer."""
 
     message: type[LsrMessage]
     layer: type[Any]
@@ -49,7 +56,7 @@ class LsrCodec:
 
 
 class Ipv4Packet(NamedTuple):
-    """An IP packet whose header was sound."""
+    """The addresses and payload of an IPv4 packet whose header has been checked."""
 
     source: IPv4Address
     destination: IPv4Address
@@ -58,19 +65,25 @@ class Ipv4Packet(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class IpCodec:
-    """Messages in a standard format, straight over IP. Codecs may share an IP protocol."""
+    """The codec of standard messages carried directly in IPv4.
+
+    Codecs may share a protocol number.
+    """
 
     ip_protocol: int
     messages: tuple[type[Message], ...]
     write: Callable[[Any], SupportsBytes]
-    """Makes the whole IP packet."""
+    """Builds the whole IP packet."""
     read: Callable[[Ipv4Packet], Message | None]
-    """None for what is not one of `messages`."""
+    """Returns None for a packet that is not one of `messages`."""
 
 
 @dataclass(frozen=True, slots=True)
 class Ipv6Codec:
-    """The same over IPv6. Both functions deal in whole packets, extension headers and all."""
+    """The codec of messages carried in IPv6.
+
+    Both functions handle whole packets, including the extension headers.
+    """
 
     messages: tuple[type[Message], ...]
     write: Callable[[Any], SupportsBytes]
@@ -79,42 +92,42 @@ class Ipv6Codec:
 
 @dataclass(frozen=True, slots=True)
 class StreamCodec:
-    """Messages over TCP."""
+    """The codec of messages carried over TCP."""
 
     port: int
     message: type[Message]
     write: Callable[[Any], bytes]
     reader: Callable[[], Callable[[bytes], Iterable[Message]]]
-    """Makes one connection's reader: given the next bytes, the messages that they complete."""
+    """Creates a reader for one connection, which takes bytes and returns the completed messages."""
 
 
 @dataclass(frozen=True, slots=True)
 class UdpCodec:
-    """A message that is the whole of a UDP datagram, to or from one port of the router."""
+    """The codec of a message that is the payload of a UDP datagram, to or from one local port."""
 
     port: int
     message: type[Message]
     write: Callable[[Any], bytes]
     read: Callable[[IPv4Address, bytes], Message | None]
-    """Given the sender's address."""
+    """Takes the sender's address and the payload."""
 
 
 @dataclass(frozen=True, slots=True)
 class OamCodec:
-    """A message to 127/8, under any labels or none."""
+    """The codec of a message that is addressed to 127/8, with or without labels, as in LSP ping."""
 
     message: type[OamMessage]
     write: Callable[[Any], bytes]
-    """Makes the frame from its ethertype on."""
+    """Builds the frame from its ethertype on."""
     read: Callable[[bytes, Ipv4Packet], Message | None]
-    """Given the label stack."""
+    """Takes the label stack as bytes, and the packet beneath it."""
 
 
 Codec = LsrCodec | IpCodec | Ipv6Codec | StreamCodec | UdpCodec | OamCodec
 
 
 def nonempty_tuple_of(write: Callable[[T], object], read: Callable[[Any], T]) -> Conversion:
-    """A tuple that is never empty, from the conversions of one item."""
+    """Return the conversion of a tuple that must not be empty, given the functions for one item."""
 
     def read_all(items: Iterable[object]) -> tuple[T, ...]:
         if not (values := tuple(map(read, items))):
@@ -146,7 +159,7 @@ def read_group(text: str | bytes) -> Address:
     return group
 
 
-@lru_cache(1024)  # a list names few sources, over and over
+@lru_cache(1024)  # a long list repeats the same few sources
 def read_source(text: str | bytes) -> Address:
     if not is_valid_source(source := ip_address(text)):
         raise Malformed(f"{source} cannot be a source")
@@ -155,7 +168,7 @@ def read_source(text: str | bytes) -> Address:
 
 @lru_cache(1024)
 def read_root(text: str | bytes) -> Address:
-    """A source, or a router. Beside an IPv6 group, a router id is written as ::ffff:a.b.c.d."""
+    """Parse a source address or a router id. With an IPv6 group, a router id is ::ffff:a.b.c.d."""
     root = ip_address(text)
     if isinstance(root, IPv6Address) and root.ipv4_mapped:
         return read_router(root.ipv4_mapped)
@@ -169,25 +182,28 @@ def read_ascii(data: bytes) -> str:
 
 
 def tuple_of(item: Conversion) -> Conversion:
-    """A tuple that may be empty."""
+    """Return the conversion of a tuple that may be empty, given the conversion of one item."""
     return Conversion(
         lambda values: list(map(item.write, values)), lambda items: tuple(map(item.read, items))
     )
 
 
 def read_flow(source: str | bytes, group: str | bytes, *, or_broadcast: bool = False) -> Flow:
+    """Parse an (S, G). With `or_broadcast`, the group may also be 255.255.255.255."""
     is_a_broadcast = or_broadcast and group in _EVERYONE
     return Flow(read_source(source), LIMITED_BROADCAST if is_a_broadcast else read_group(group))
 
 
 @lru_cache(1024)
 def read_router(address: IPv4Address) -> IPv4Address:
+    """Return the address, or raise `Malformed` if it cannot be a router id."""
     if not is_valid_source(address) or address.is_loopback:
         raise Malformed(f"{address} cannot name a router")
     return address
 
 
 def is_valid_source(address: Address) -> bool:
+    """Tell whether an address can be the source of a packet that routers forward."""
     if address.version == 6:
         return ipv6.is_routed_source(address.packed)
     return not (address.is_multicast or address.is_unspecified or address == LIMITED_BROADCAST)
@@ -199,30 +215,57 @@ LABEL = Conversion(int, read_label)
 SOURCE = Conversion(str, read_source)
 ROUTER = Conversion(str, lambda text: read_router(IPv4Address(text)))
 ABOUT_A_GROUP = {"mode": TEXT, "group": Conversion(str, read_group)}
-"""The fields of every `GroupMessage`."""
+"""The conversions of the fields that every `GroupMessage` has."""
 
 
 def checksum(covered: bytes) -> bytes:
-    """The Internet checksum, of bytes in which its own place is zero."""
+    """Return the Internet checksum of bytes whose checksum field is zero."""
     return (-(int.from_bytes(covered) << 8 * (len(covered) % 2)) % 0xFFFF).to_bytes(2)
 
 
 def udp_checksum(addresses: bytes, udp: bytes) -> bytes:
-    """The pseudo-headers of both IP versions add up alike. It is never zero (RFC 768)."""
+    """Return the UDP checksum, which is never zero (RFC 768).
+
+    It serves both IP versions, because their pseudo-headers have the same sum apart from
+    `addresses`.
+    """
     check = checksum(addresses + ipv4.UDP.to_bytes(2) + len(udp).to_bytes(2) + udp)
     return check if any(check) else b"\xff\xff"
 
 
 def verify_checksum(what: str, covered: bytes) -> None:
-    """With a right Internet checksum among them, 16-bit words add up to a multiple of 0xFFFF."""
+    """Raise `Malformed` unless the bytes include a correct Internet checksum.
+
+    If they do, their 16-bit words add up to a multiple of 0xFFFF.
+    """
     total = int.from_bytes(covered)  # an odd byte would only multiply this by 256
     if total % 0xFFFF or not total:
         raise Malformed(f"bad {what} checksum")
 
 
-def read_udp(datagram: Ipv4Packet, port: int) -> tuple[int, bytes] | None:
-    """The source port and the payload, if it is for this port."""
-    source, destination, data = datagram
+def ip_protocol_of(packet: bytes) -> int:
+    """Return the protocol number of an IPv4 packet. Raise `Malformed` if it is truncated."""
+    if ipv4.end_of_packet(packet, 0) is None:
+        raise Malformed("truncated IP packet, or not IPv4")
+    return packet[9]
+
+
+def is_fragment(packet: bytes) -> bool:
+    return bool(ipv4.fragment_field(packet) & (ipv4.MORE_FRAGMENTS | ipv4.FRAGMENT_OFFSET))
+
+
+def read_ipv4(packet: bytes) -> Ipv4Packet:
+    """Parse an IPv4 packet. Raise `Malformed` for a bad header checksum or a fragment."""
+    start, end = ipv4.header_length(packet), ipv4.end_of_packet(packet, 0)
+    verify_checksum("IP", packet[:start])
+    if is_fragment(packet):
+        raise Malformed("an IP fragment")
+    return Ipv4Packet(IPv4Address(packet[12:16]), IPv4Address(packet[16:20]), packet[start:end])
+
+
+def read_udp(packet: Ipv4Packet, port: int) -> tuple[int, bytes] | None:
+    """Return the source port and payload of a UDP datagram, or None if it is not for `port`."""
+    source, destination, data = packet
     if len(data) < _UDP.size:
         return None
     from_port, to_port, length, check = _UDP.unpack_from(data)
@@ -231,8 +274,8 @@ def read_udp(datagram: Ipv4Packet, port: int) -> tuple[int, bytes] | None:
     if length != len(data):
         raise Malformed(f"UDP length {length} in {len(data)} bytes")
     pseudo = source.packed + destination.packed + ipv4.UDP.to_bytes(2) + length.to_bytes(2)
-    # Zero is no checksum. The pseudo-header's sum alone is what Linux leaves for a network card to
-    # finish, and a datagram from a socket crosses a veth like that.
+    # Zero means no checksum. With checksum offload, Linux fills in only the pseudo-header's sum,
+    # and a veth delivers the datagram in that state, so that value is accepted too.
     if check and (check - int.from_bytes(pseudo)) % 0xFFFF:
         verify_checksum("UDP", pseudo + data)
     return from_port, data[_UDP.size :]

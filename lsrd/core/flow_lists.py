@@ -1,7 +1,8 @@
-"""Lists of (S, G) on bytes. Scapy takes 100 µs for an item, and a refresh lists thousands.
+"""Encodes and decodes the lists of (S, G) that BLAC and dense-mode messages carry.
 
-An item is a byte for its family, three for its protocol's use, the source and the group. The tests
-hold this to the Scapy layers `Flow` and `Binding`.
+It works directly on bytes, because Scapy takes 100 µs an item and a refresh lists thousands. An
+item is one byte of address family, three bytes for the protocol's own use, the source and the
+group. Tests check the result against the Scapy layers `Flow` and `Binding`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,23 +11,25 @@ from lsrd.core.codec import ADDRESS_SIZES, FAMILIES, read_flow
 from lsrd.core.message import Malformed
 from lsrd.forwarding.entry import Flow
 
-_HEAD = 4
+_ITEM_HEADER = 4
 
 
 def write_flow_list(items: Iterable[tuple[Flow, int]]) -> bytes:
+    """Encode each (S, G) together with the protocol's own 24-bit value."""
     return b"".join(
-        (FAMILIES[group.version] << 24 | own).to_bytes(_HEAD) + source.packed + group.packed
+        (FAMILIES[group.version] << 24 | own).to_bytes(_ITEM_HEADER) + source.packed + group.packed
         for (source, group), own in items
     )
 
 
 def read_flow_list(data: bytes, *, or_broadcast: bool = False) -> Iterator[tuple[Flow, int]]:
+    """Yield each (S, G) and its 24-bit value. Raise `Malformed` for an empty or damaged list."""
     if not data:
         raise Malformed("an empty list")
     at = 0
     while at < len(data):
         size = ADDRESS_SIZES.get(data[at], 0)
-        source = at + _HEAD
+        source = at + _ITEM_HEADER
         group, end = source + size, source + 2 * size
         if not size or end > len(data):
             raise Malformed("an item that is truncated or of an unknown family")

@@ -1,4 +1,8 @@
-"""How seldom Python looks for garbage, for each kind of work. A daemon then goes by the clock."""
+"""Sets the thresholds of Python's garbage collector, so that it runs less often.
+
+There is one setting each for a short command, a simulation and a run of a sweep. A running daemon
+collects garbage on a timer instead.
+"""
 
 import gc
 from collections.abc import Iterator
@@ -6,18 +10,24 @@ from contextlib import contextmanager
 
 
 def tune_for_a_command() -> None:
-    """With Python's own thresholds, looking for garbage takes a third of a command's start."""
+    """Collect seldom.
+
+    With Python's own thresholds, collection takes a third of the start-up time.
+    """
     gc.set_threshold(20_000, 2, 2)
 
 
 def tune_for_a_simulation() -> None:
-    """A network is many objects that last, and hardly any garbage."""
+    """Collect very seldom. A simulated network has many long-lived objects and little garbage."""
     gc.set_threshold(100_000)
 
 
 @contextmanager
 def collecting_afterward() -> Iterator[None]:
-    """For one run of a sweep: millions of objects that all stay alive, and then all go."""
+    """Put off collection until the block ends.
+
+    One run of a sweep creates millions of objects, which all stay alive until that run is over.
+    """
     usual = gc.get_threshold()
     gc.set_threshold(500_000, 50, 50)
     try:

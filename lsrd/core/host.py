@@ -1,4 +1,9 @@
-"""A protocol's one interface to the world, filled in by the daemon or by virtual time."""
+"""Defines `Host`, a protocol's only interface to the outside world.
+
+A `Host` gives a protocol the clock, random numbers, the forwarding table, unicast routes, ways to
+send messages, and the event log. The daemon backs it with the kernel, and the simulator with
+virtual time and links, so the same protocol code runs in both.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -26,11 +31,11 @@ from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.table import ForwardingTable
 
 IP_TUNNEL = "ip:tunnel"
-"""A port that only simulated routers have. No real interface can have its name."""
+"""The name of the IP-in-IP port that only simulated routers have. It is not a valid Linux name."""
 
 
 def ip_tunnel_to(end: Address) -> Branch:
-    """A copy that is wrapped in IP, and comes out of the same port at the other end."""
+    """Return a branch that encapsulates its copy in IP, and delivers it to `IP_TUNNEL` at `end`."""
     return Branch(IP_TUNNEL, bytes(2) + end.packed)
 
 
@@ -42,42 +47,47 @@ class Interface(Port):
     """The primary address comes first. An unnumbered interface has none."""
     ipv6: tuple[IPv6Interface, ...] = ()
     boundary: int = 0
-    """IPv6 groups of this scope, or a narrower one, neither enter nor leave by it."""
+    """The IPv6 scope boundary. Groups of this or a narrower scope do not cross the interface."""
 
     @property
     def link_local(self) -> IPv6Address:
-        """Its own, or else the one that it would have."""
+        """Return the interface's link-local address, or else the one derived from its MAC."""
         own = (each.ip for each in self.ipv6 if each.is_link_local)
         return next(own, None) or link_local_of(self.mac)
 
 
 class NextHop(NamedTuple):
+    """One next hop of a unicast route."""
+
     interface: str
     gateway: Address | None = None
     """None when the destination is on the link."""
 
 
 class Routes(Protocol):
-    """Unicast routing, which is somebody else's job."""
+    """Read access to the unicast routing table, which other software maintains."""
 
     def lookup(self, address: Address) -> tuple[NextHop, ...]:
-        """The equal-cost next hops toward an address; none if it is unreachable or our own."""
+        """Return the equal-cost next hops to an address, or none if it is unreachable or local."""
 
     def table(self) -> Mapping[Prefix, tuple[NextHop, ...]]:
-        """Every IPv4 route, the connected ones too."""
+        """Return every IPv4 route, including the connected ones."""
 
     def metric(self, address: Address) -> int | None:
-        """Of the route toward an address, if there is one."""
+        """Return the metric of the route to an address, or None if there is no route."""
 
     def own_addresses(self, version: int = 4) -> Iterable[Address]:
-        """Those of one IP version, on any interface, configured or not."""
+        """Return this router's addresses of one IP version, on all of the machine's interfaces."""
 
     def sources(self, edges: frozenset[str]) -> Mapping[Prefix, str | None]:
-        """The prefixes routed through these interfaces, and as None their exceptions."""
+        """Map each prefix that is routed through one of these edge interfaces to that interface.
+
+        A more specific prefix that is routed elsewhere maps to None.
+        """
 
 
 class Connection(Protocol):
-    """A reliable, ordered stream of messages."""
+    """A TCP connection that carries whole messages."""
 
     @property
     def remote(self) -> Address: ...
@@ -85,35 +95,37 @@ class Connection(Protocol):
     def send(self, message: Message) -> None: ...
 
     def close(self) -> None:
-        """What has been sent still goes. Our own endpoint hears no more."""
+        """Close the connection once queued messages are sent. Its handler gets no further calls."""
 
 
 class ConnectionHandler(Protocol):
+    """The callbacks by which a protocol learns what happens on one TCP connection."""
+
     def on_open(self) -> None:
-        """A connection that we asked for has been made."""
+        """Handle the completion of a connection that this router initiated."""
 
     def on_data(self, message: Message, /) -> None: ...
 
     def on_close(self, error: str | None) -> None:
-        """By the other side, or because it could not be made."""
+        """Handle a close by the other side, or a failure to connect."""
 
 
 class Streams(Protocol):
-    """TCP."""
+    """The host's TCP service."""
 
     def listen(self, port: int, accept: Callable[[Connection], ConnectionHandler]) -> str | None:
-        """None, or else why it cannot."""
+        """Accept connections on a port. Return None, or the reason why that failed."""
 
     def stop_listening(self, port: int) -> None: ...
 
     def connect(
-        self, local: Address, remote: Address, port: int, endpoint: ConnectionHandler
+        self, local: Address, remote: Address, port: int, handler: ConnectionHandler
     ) -> Connection:
-        """The endpoint hears of the outcome later, never from within this call."""
+        """Start to connect. The handler is told the outcome later, never during this call."""
 
 
 class UdpDestination(NamedTuple):
-    """Where a datagram goes, and how."""
+    """The destination of a UDP datagram, and the IP options to send it with."""
 
     address: IPv4Address
     port: int
@@ -122,30 +134,42 @@ class UdpDestination(NamedTuple):
 
 
 class Datagrams(Protocol):
-    """UDP, from and to the router id, with TTL 255. Each call returns None, or why it failed."""
+    """The host's UDP service. Datagrams use the router id as their local address, and TTL 255.
+
+    Each method returns None, or the reason why it failed.
+    """
 
     def open(self, port: int, receive: Callable[[Message], None]) -> str | None:
-        """A port that is open stays as it is."""
+        """Pass the messages that arrive on a port to `receive`.
 
-    def send(self, port: int, message: Message, envelope: UdpDestination) -> str | None: ...
+        Opening it again changes nothing.
+        """
+
+    def send(self, port: int, message: Message, destination: UdpDestination) -> str | None: ...
 
 
 class Send(Protocol):
     def __call__(
         self, interface: str, message: Message, mac: Mac | None, labels: tuple[int, ...] = (), /
     ) -> None:
-        """To one neighbour's MAC, or (None) to the message's own group. `labels` go above X."""
+        """Send a message to a neighbour's MAC or, if `mac` is None, to the message's own group.
+
+        `labels` are pushed on top of label X, to send the message through an LSP.
+        """
 
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """Something a person would want to know about. `topic` is the kind of thing it happened to."""
+    """Something that an operator may want to know. It goes to the log, `lsrd events` and MQTT.
+
+    `topic` says what kind of thing it is about, such as "neighbor" or "interface".
+    """
 
     topic: str
     text: str
     warning: bool = False
     about: Mapping[str, object] = field(default_factory=dict, hash=False)
-    """The same facts for programs. docs/mqtt.md lists them, and users rely on that."""
+    """The facts of `text` as fields. They are a public interface, listed in docs/mqtt.md."""
 
     def as_json(self) -> dict[str, object]:
         about = {
@@ -157,6 +181,8 @@ class Event:
 
 @dataclass(slots=True)
 class Host:
+    """Everything outside the router that a protocol may use, and helpers for common refusals."""
+
     router_id: IPv4Address
     clock: Clock
     random: Random
@@ -167,37 +193,45 @@ class Host:
     streams: Streams
     datagrams: Datagrams
     time_of_day: Callable[[], float]
-    """Seconds since 1970. It may jump, so it is only for stamps that others read."""
+    """Returns seconds since 1970. It may jump, so use it only for timestamps that others read."""
     mac_of: Callable[[str, Address], Mac | None] = lambda interface, address: None
-    """Looks an address on a link up in the kernel's neighbour cache, which ARP and Neighbor
-    Discovery fill. A later answer is announced by `Router.on_link_addresses_changed`."""
+    """Looks an address up in the kernel's ARP and Neighbor Discovery cache for one interface.
+
+    If the answer comes later, the host calls `Router.on_link_addresses_changed`.
+    """
     keeps_forwarding: bool = False
-    """Whether the data plane goes on switching unicast labels when this daemon has ended."""
+    """Whether the data plane goes on switching unicast labels after the daemon has ended."""
     interfaces: dict[str, Interface] = field(default_factory=dict)
+    """The configured interfaces that are up, by name."""
     _quiet_until: dict[Drop, float] = field(default_factory=dict)
 
     def refuse(self, reason: Drop, why: str) -> None:
-        """Count a drop, and warn of it unless its reason was warned of in the last minute."""
+        """Count a drop, and log a warning. Each reason is warned of at most once a minute."""
         self.table.count(reason)
         self._warn_of(reason, why)
 
     def report(self, topic: str, text: str, **about: object) -> None:
-        """Publish an event that is no warning."""
+        """Publish an informational event."""
         self.publish(Event(topic, text, about=about))
 
     def warn(self, topic: str, text: str, **about: object) -> None:
+        """Publish an event that is a warning."""
         self.publish(Event(topic, text, warning=True, about=about))
 
     def install(self, tree: object, entry: Entry, tunnels: Sequence[Tunnel] = ()) -> bool:
-        """Put an entry in the table, or else refuse the tree, which a warning names."""
-        if not (has_room := self.table.put(entry, tunnels)):  # which has counted it
+        """Put an entry in the forwarding table.
+
+        If that is full, warn of `tree` and return False.
+        """
+        if not (has_room := self.table.put(entry, tunnels)):  # `put` counts the drop
             self._warn_of(Drop.TABLE_FULL, f"no room for {tree}; raise limits.entries")
         return has_room
 
     def take_label(self, tree: object, labels: LabelPool[Hashable], owner: Hashable) -> int | None:
-        """A label for `owner`, or else refuse the tree.
+        """Allocate a label for `owner`. If none is free, warn of `tree` and return None.
 
-        From a random place, since others may still use what we gave them before a restart.
+        The search starts at a random label, because neighbours may still be using the labels that
+        this router gave them before a restart.
         """
         if (label := labels.take(owner, self.random.randrange(LAST_LABEL))) is None:
             self.refuse(Drop.NO_LABEL, f"no label is free for {tree}")
@@ -206,17 +240,18 @@ class Host:
     def limit_fan_out(
         self, tree: object, branches: Sequence[Branch], tunnels: Sequence[Tunnel] = ()
     ) -> tuple[Branch, ...]:
-        """As many of the branches as an entry can have beside the tunnels. The rest are refused."""
+        """Return as many branches as fit in one entry beside the tunnels, and warn of the rest."""
         if (wanted := len(branches) + len(tunnels)) > MAX_FAN_OUT:
             why = f"{tree} has {wanted} branches, and only {MAX_FAN_OUT} get a copy"
             self.refuse(Drop.TABLE_FULL, why)
         return tuple(branches[: MAX_FAN_OUT - len(tunnels)])
 
     def edges_toward(self, source: Address) -> list[str]:
-        """The edge interfaces that a source lives behind. The first takes its packets in."""
+        """Return the edge interfaces that lead to a source. The first is its RPF interface."""
         return self.edges_among(self.routes.lookup(source))
 
     def edges_among(self, hops: Iterable[NextHop]) -> list[str]:
+        """Return the sorted names of those next hops' interfaces that are edges and are up."""
         return sorted(
             hop.interface
             for hop in hops
@@ -224,7 +259,7 @@ class Host:
         )
 
     def passes(self, interface: str, group: Address) -> bool:
-        """Whether an interface is up, and is no boundary for the group."""
+        """Tell whether an interface is up and is not a scope boundary for the group."""
         found = self.interfaces.get(interface)
         return found is not None and crosses_boundary(group, found.boundary)
 
@@ -233,7 +268,7 @@ class Host:
         return any(each.role is Role.EDGE for each in self.interfaces.values())
 
     def address_on(self, interface: Interface) -> IPv4Address:
-        """The address this router speaks from on a link."""
+        """Return the source address of this router's control messages on an interface."""
         return interface.addresses[0].ip if interface.addresses else self.router_id
 
     def _warn_of(self, reason: Drop, why: str) -> None:

@@ -1,4 +1,7 @@
-"""A row of the PIM-over-MPLS paper's LIB, which unicast and multicast share."""
+"""Formats the rows of `lsrd show lib`, the label information base of the PIM-over-MPLS paper.
+
+Unicast LSPs and multicast trees both have rows in that table.
+"""
 
 from lsrd.core.protocol import Row
 
@@ -10,9 +13,10 @@ def lib_row(
     departure: tuple[str | None, int | None],
     next_hop: object = None,
 ) -> Row:
-    """Each way is an interface and a label. No label means plain IP, so on the way out a pop.
+    """Return one row. A tree has a row for each of its branches.
 
-    A label may arrive by any interface if none is named. A tree has a row for each branch.
+    `arrival` and `departure` are each an interface and a label. A label of None means plain IP,
+    which on departure is a pop. An arrival interface of None means any interface.
     """
     return {
         "owner": owner,

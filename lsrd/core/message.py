@@ -1,4 +1,8 @@
-"""What all control messages share. A message holds all that its packet does, addresses too."""
+"""Defines the base classes of control messages.
+
+A message is a frozen dataclass that holds everything its packet does, addresses included. The
+simulator passes these objects between routers, and the daemon encodes them as frames.
+"""
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -9,61 +13,65 @@ from lsrd.forwarding.entry import Address
 
 
 class Malformed(ValueError):
-    """A frame claims to be a control message and is not a valid one. The text says why."""
+    """Raised for a frame that looks like a control message but is invalid. The text says why."""
 
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """Its `str` is one line for `lsrd debug`."""
+    """A control message. Its `str` is the line that `lsrd debug` prints for it."""
 
     protocol: ClassVar[str]
     """The name of the protocol that handles it."""
 
     def kinds(self) -> list[str]:
-        """What it counts as, in statistics."""
+        """Return the names under which the message is counted in statistics."""
         return [type(self).__name__]
 
     def parts(self) -> list[tuple[str, str]]:
-        """The same, each with its text."""
+        """Return each of `kinds()` together with a line of text that describes it."""
         return [(kind, str(self)) for kind in self.kinds()]
 
 
 @dataclass(frozen=True, slots=True)
 class OamMessage(Message):
-    """It tests an LSP, so it is forwarded as data is. It holds its own labels."""
+    """A message that tests an LSP. It carries its own label stack, and is forwarded like data."""
 
 
 @dataclass(frozen=True, slots=True)
 class LsrMessage(Message):
-    """A message that only the papers define. It travels as X / IP / UDP."""
+    """A message that only the papers define, and no RFC. It is sent as label X / IP / UDP."""
 
     is_relayed: ClassVar[bool] = False
-    """Whether routers pass it on. If not, its author is the neighbour that it came from."""
+    """Whether routers relay it. If not, its origin must be the neighbour that it came from."""
 
     origin: IPv4Address
-    """The router id of its author, which relays leave alone."""
+    """The router id of the router that created the message. Relays do not change it."""
     destination: IPv4Address
-    """A router id, or EVERYONE for a flood."""
+    """A router id, or `LIMITED_BROADCAST` for a message that is flooded."""
     ttl: int = field(default=255, kw_only=True)
     """The TTL of label X."""
 
 
 class Way(Enum):
-    """How a `GroupMessage` travels."""
+    """How a `GroupMessage` travels to its destination."""
 
     NEIGHBOR = auto()
+    """Over one link, to a neighbour."""
     LSP = auto()
-    """Inside the LSP to its destination, unseen by the routers between."""
+    """Inside the LSP to its destination. Transit routers do not see it."""
     NEXT_EDGE = auto()
-    """Hop by hop toward its destination, as far as the first router that has an edge."""
+    """Hop by hop toward its destination, as far as the first router with an edge interface."""
 
 
 @dataclass(frozen=True, slots=True)
 class GroupMessage(LsrMessage):
-    """It counts only at a router for which its group has the same mode as for its author."""
+    """A mode's message about one group.
+
+    A router accepts it only if that router's config gives the group the same mode.
+    """
 
     may_be_bundled: ClassVar[bool] = False
-    """Whether it may wait in the courier's outbox, and share a frame with others."""
+    """Whether the courier may delay it briefly, to send it in one frame with others."""
 
     mode: str
     group: Address
@@ -78,9 +86,9 @@ class GroupMessage(LsrMessage):
 
     @property
     def route_target(self) -> Address:
-        """The address whose route it follows."""
+        """Return the address whose unicast route the message follows."""
         return self.destination
 
 
 LSR_OVERHEAD = 64
-"""Bytes of an MTU to leave for all that comes before an `LsrMessage`'s list."""
+"""Bytes of the MTU to reserve for the headers in front of an `LsrMessage`'s list of items."""

@@ -1,7 +1,7 @@
-"""A table's room, shared so that no LAN or peer can take it all.
+"""Shares a table of limited size among LANs and peers, so that none of them can fill it.
 
-A holder gets another place only while it has fewer than a multiple of those that are free
-(Choudhury and Hahne's dynamic threshold). So the shares follow the limit, and need no setting.
+A client gets another slot only while it has fewer than a multiple of the number of free slots. This
+is Choudhury and Hahne's dynamic threshold. The shares scale with the limit, and need no setting.
 """
 
 from collections import Counter
@@ -12,52 +12,65 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Client(NamedTuple):
+    """A LAN or a peer that asks for slots. Alone, it can get multiple / (multiple + 1) of them."""
+
     name: str
     multiple: int
 
 
 def lan_client(interface: str) -> Client:
-    """Alone, it can have two thirds of a table."""
+    """Return the client for a LAN, which may use up to 2/3 of the table."""
     return Client(interface, 2)
 
 
 def peer_client(router: object) -> Client:
-    """Seven eighths: more than a LAN, since one flooded LAN must not shut out its whole router."""
+    """Return the client for a peer router, which may use up to 7/8 of the table.
+
+    A peer's share is larger than a LAN's because its requests come from several LANs, and one
+    flooded LAN must not shut the others out.
+    """
     return Client(str(router), 7)
 
 
 class Quota(Generic[K]):
-    """A place counts against whoever first asked for it, until it is given back."""
+    """Counts the slots of one table. A key is charged to its first client until it is released.
+
+    `setting` names the config key that sets the limit, for use in warnings.
+    """
 
     def __init__(self, limit: Callable[[], int], setting: str) -> None:
         self._limit = limit
         self._setting = setting
-        self._holders: dict[K, Client | None] = {}
-        self._held: Counter[Client] = Counter()
+        self._clients: dict[K, Client | None] = {}
+        self._counts: Counter[Client] = Counter()
 
     def __contains__(self, key: K) -> bool:
-        return key in self._holders
+        return key in self._clients
 
-    def take(self, key: K, holder: Client | None) -> bool:
-        """None is this router itself, which only the limit holds back."""
-        if key in self._holders:
+    def take(self, key: K, client: Client | None) -> bool:
+        """Claim a slot for a key, and tell whether the key now has one.
+
+        A `client` of None is this router itself, which only the limit restricts.
+        """
+        if key in self._clients:
             return True
-        free = self._limit() - len(self._holders)
-        if free <= 0 or (holder and self._held[holder] >= holder.multiple * free):
+        free = self._limit() - len(self._clients)
+        if free <= 0 or (client and self._counts[client] >= client.multiple * free):
             return False
-        self._holders[key] = holder
-        if holder:
-            self._held[holder] += 1
+        self._clients[key] = client
+        if client:
+            self._counts[client] += 1
         return True
 
     def release(self, key: K) -> None:
-        if holder := self._holders.pop(key, None):
-            self._held[holder] -= 1
-            if not self._held[holder]:
-                del self._held[holder]
+        """Free a key's slot, if it has one."""
+        if client := self._clients.pop(key, None):
+            self._counts[client] -= 1
+            if not self._counts[client]:
+                del self._counts[client]
 
-    def refusal(self, what: object, holder: Client | None) -> str:
-        """Why `take` has just failed."""
-        is_full = len(self._holders) >= self._limit()
-        why = f", since {holder.name} has its share" if holder and not is_full else ""
+    def refusal(self, what: object, client: Client | None) -> str:
+        """Return the warning that explains why `take` has just failed for `what`."""
+        is_full = len(self._clients) >= self._limit()
+        why = f", since {client.name} has its share" if client and not is_full else ""
         return f"no room for {what}{why}; raise {self._setting}"

@@ -1,11 +1,16 @@
-"""Estimates the round-trip time to one router, as TCP does (RFC 6298, section 2)."""
+"""Estimates the round-trip time to one router, and derives a retransmission time-out from it.
+
+The method is TCP's (RFC 6298, section 2).
+"""
 
 _LONGEST_TIMEOUT = 30.0
 _LONGEST_SAMPLE = 20.0
-"""Seconds. A later answer comes from a router that was stalled, and says nothing of the path."""
+"""Seconds. A later answer comes from a stalled router, and does not measure the path."""
 
 
 class RoundTrip:
+    """The smoothed round-trip time and its variation."""
+
     def __init__(self) -> None:
         self.is_measured = False
         self.mean = 0.0
@@ -13,7 +18,7 @@ class RoundTrip:
 
     @property
     def timeout(self) -> float:
-        """Seconds after which an answer is overdue. It is zero until there is a sample."""
+        """Return the seconds after which an answer is overdue, or zero before any sample."""
         margin = max(4 * self._variation, self.mean / 4)
         return min(self.mean + margin, _LONGEST_TIMEOUT)
 
@@ -24,7 +29,10 @@ class RoundTrip:
             self.add(lower_bound)
 
     def add(self, sample: float) -> None:
-        """A far shorter sample halves the estimate, so that one stall is soon forgotten."""
+        """Update the estimate with a sample, in seconds.
+
+        A sample far below the mean halves the estimate, so that one stall is soon forgotten.
+        """
         sample = min(sample, _LONGEST_SAMPLE)
         if not self.is_measured:
             self.is_measured, self.mean, self._variation = True, sample, sample / 2

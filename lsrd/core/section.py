@@ -1,4 +1,8 @@
-"""The stuff that each protocol's settings are made of."""
+"""Defines `Section`, the base class of every config section, and the value types that sections use.
+
+The parsers here turn config text into durations, bandwidths and addresses. For a bad value each
+raises a `ValueError` that is worded for the user.
+"""
 
 import re
 from collections.abc import Callable, Hashable, Iterable
@@ -12,16 +16,16 @@ from lsrd.forwarding import ipv6
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, is_forwarded
 
 NUMBER_PATTERN = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?"
-"""The pattern of a number without a sign, such as 5, 0.25 or 5e-05."""
+"""A regular expression for an unsigned number, such as 5, 0.25 or 5e-05."""
 
 _UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
 _UNITS |= {"\N{MICRO SIGN}s": 1e-6, "\N{GREEK SMALL LETTER MU}s": 1e-6}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-MAX_DURATION = 18 * 3600.0  # what 16 bits of seconds can carry, rounded down
+MAX_DURATION = 18 * 3600.0  # the most whole hours that fit in 16 bits of seconds
 
 
 def parse_duration(text: object) -> float:
-    """Seconds, from text such as `500ms`."""
+    """Return the seconds in text such as `500ms`."""
     match = re.fullmatch(rf"\s*({NUMBER_PATTERN})\s*([^\W\d]+)\s*", str(text))
     if not match or match[2] not in _UNITS:
         raise ValueError(f'"{text}" is not a duration; give a number and a unit, as in 500ms or 3s')
@@ -32,7 +36,10 @@ def parse_duration(text: object) -> float:
 
 
 def parse_bandwidth(text: str) -> float:
-    """Bit/s, from text such as `100Mbit/s`, `10 Gbps` or tc's `1gbit`. A capital B means bytes."""
+    """Return the bit/s in text such as `100Mbit/s`, `10 Gbps` or tc's `1gbit`.
+
+    A capital B would mean bytes, and is refused.
+    """
     match = re.fullmatch(rf"({NUMBER_PATTERN})\s*([kmgtKMGT]?)(?:bits?(?:/s)?|bps|b/s)", text)
     if not match or not 0 < float(match[1]) < 1e15:
         raise ValueError(f'"{text}" is not a bandwidth; write it as in 100Mbit/s or 10Gbit/s')
@@ -40,7 +47,7 @@ def parse_bandwidth(text: str) -> float:
 
 
 def at_least(least: str) -> BeforeValidator:
-    """The validator of a duration that has a minimum, as in `Annotated[float, at_least("1s")]`."""
+    """Return a validator of a minimum duration, as in `Annotated[float, at_least("1s")]`."""
 
     def parse(text: object) -> float:
         if (seconds := parse_duration(text)) < parse_duration(least):
@@ -50,16 +57,16 @@ def at_least(least: str) -> BeforeValidator:
     return BeforeValidator(parse)
 
 
-def _parse_address(text: object, example: str) -> IPv4Address:
+def _parse_ipv4(text: object, example: str) -> IPv4Address:
     try:
         return IPv4Address(str(text).strip())
     except ValueError:
         raise ValueError(f'"{text}" is not an IPv4 address such as {example}') from None
 
 
-def _parse_either(text: object, example: str) -> Address:
+def _parse_ip(text: object, example: str) -> Address:
     if ":" not in str(text):
-        return _parse_address(text, example)
+        return _parse_ipv4(text, example)
     try:
         return IPv6Address(IPv6Address(str(text).strip()).packed)  # without any %zone
     except ValueError:
@@ -67,6 +74,7 @@ def _parse_either(text: object, example: str) -> Address:
 
 
 def is_routable(address: Address) -> bool:
+    """Tell whether an address is a unicast address that a route can lead to."""
     if address.version == 6:
         return ipv6.is_routed_source(address.packed)
     return not (
@@ -75,36 +83,39 @@ def is_routable(address: Address) -> bool:
 
 
 def _parse_router_id(text: object) -> IPv4Address:
-    if not is_routable(address := _parse_address(text, "10.255.0.1")):
+    if not is_routable(address := _parse_ipv4(text, "10.255.0.1")):
         raise ValueError(f"{address} cannot be routed to, so it cannot name a router")
     return address
 
 
 def parse_source(text: object, hint: str = "") -> Address:
-    if not is_routable(source := _parse_either(text, f"10.1.1.2{hint}")):
+    """Parse a source's address. `hint` is added to any error message."""
+    if not is_routable(source := _parse_ip(text, f"10.1.1.2{hint}")):
         raise ValueError(f"{source} cannot be a source{hint}")
     return source
 
 
 def parse_group(text: object, example: str, or_broadcast: bool = False) -> Address:
-    group = _parse_either(text, example)
+    """Parse a group that routers forward. `example` is shown in any error message."""
+    group = _parse_ip(text, example)
     if not (is_forwarded(group) or (or_broadcast and group == LIMITED_BROADCAST)):
         raise ValueError(f"{group} is not a group that routers forward, such as {example}")
     return group
 
 
 def check_family(source: Address | None, group: Address) -> None:
+    """Raise `ValueError` if a source and its group are of different IP versions."""
     if source and source.version != group.version:
         raise ValueError(f"{source} cannot send to {group}, which is an IPv{group.version} group")
 
 
 def check_keys_differ(keys: Iterable[object], parse: Callable[[object], Hashable]) -> None:
-    """IPv6 has many spellings, so keys that differ as text may mean the same."""
+    """Raise `ValueError` if two keys parse to the same value, as two spellings of IPv6 can."""
     firsts: dict[Hashable, object] = {}
     for key in keys:
         try:
             first = firsts.setdefault(parse(key), key)
-        except ValueError:  # which is reported at the key's own line
+        except ValueError:  # the key's own validator reports this, with its line
             continue
         if first != key:
             raise ValueError(f"{first} and {key} are the same; keep one")
@@ -112,21 +123,21 @@ def check_keys_differ(keys: Iterable[object], parse: Callable[[object], Hashable
 
 RouterId = Annotated[IPv4Address, PlainValidator(_parse_router_id)]
 Duration = Annotated[float, BeforeValidator(parse_duration)]
-"""Seconds; may be zero."""
+"""Seconds. It may be zero."""
 Interval = Annotated[float, at_least("10ms")]
-"""Seconds between things that repeat, so never zero."""
+"""Seconds between repeated events. It is never zero."""
 Count = Annotated[int, Field(strict=True, ge=1, le=1 << 20)]
 Flag = Annotated[bool, Field(strict=True)]
 
 
 def unknown_word(what: str, word: object, known: Iterable[object]) -> PydanticCustomError:
-    """The error for a word that is none of the known ones. The reader adds the nearest."""
+    """Return the error for a word that is not in `known`. The config reader adds a suggestion."""
     context = {"what": what, "word": str(word), "known": [str(each) for each in known]}
     return PydanticCustomError("unknown", 'unknown {what} "{word}"', context)
 
 
 class UnknownKey(NamedTuple):
-    """Stands in for the value of an unknown key, so that the error can suggest a known one."""
+    """Replaces the value of an unknown key, so that the error message can suggest a known key."""
 
     known: list[str]
 
@@ -142,7 +153,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _mark_unknown_keys(cls, data: object) -> object:
-        """Raising an error here would hide every other mistake in the section."""
+        """Mark unknown keys for pydantic to report. Raising here would hide the other errors."""
         if data is None:  # a heading with nothing under it
             return {}
         if not isinstance(data, dict):
@@ -152,11 +163,11 @@ class Section(BaseModel):
 
     @property
     def needs_ldp(self) -> bool:
-        """If so, LDP starts by itself."""
+        """Tell whether these settings require LDP, which then starts without an `ldp` section."""
         return False
 
     def update_from(self, new: Self) -> None:
-        """Take over another section's values, in place and all the way down."""
+        """Copy another section's values into this one, in place and recursively."""
         for name in type(self).model_fields:
             if isinstance(value := getattr(self, name), Section):
                 value.update_from(getattr(new, name))

@@ -1,4 +1,8 @@
-"""The daemon's end of the control socket. Anyone may read; root and its own user may change."""
+"""Serves the control socket, through which commands such as `lsrd show` reach the daemon.
+
+Any user in the network namespace may read state. Only root and the daemon's own user may change it.
+`lsrd.control.client` is the other end, and describes the protocol.
+"""
 
 import asyncio
 import errno
@@ -15,15 +19,15 @@ from lsrd.errors import BadInput, Failure
 
 MAX_REQUEST = 4096
 MAX_CLIENTS = 32
-"""Counted apart for other users, so that they cannot lock the daemon's owner out."""
+"""Other users are counted separately, so that they cannot lock the daemon's owner out."""
 MAX_BACKLOG = 1 << 20
-"""Bytes that a follower may fall behind before it misses lines."""
+"""Bytes by which a client that follows updates may fall behind before it misses lines."""
 
-_ROWS_A_TURN = 512
+_ROWS_PER_CHUNK = 512
 
 
 class ControlConnection:
-    """One connection, which carries one request."""
+    """One client's connection, which carries one request and its answers."""
 
     def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self._reader = reader
@@ -34,21 +38,22 @@ class ControlConnection:
         self._write({"result": result})
 
     async def answer_in_chunks(self, rows: Iterable[object]) -> None:
-        """A long list, between whose parts the router goes on."""
+        """Send a long list as one answer, and let the router run between its chunks."""
         rest, before = iter(rows), b""
         self._writer.write(b'{"result": [')
-        while part := list(islice(rest, _ROWS_A_TURN)):
+        while part := list(islice(rest, _ROWS_PER_CHUNK)):
             self._writer.write(before + json.dumps(part).encode()[1:-1])
             before = b", "
             await asyncio.wait_for(self._writer.drain(), TIMEOUT)
-            await asyncio.sleep(0)  # there may have been nothing to wait for
+            await asyncio.sleep(0)  # drain() yields only if the buffer is full
         self._writer.write(b"]}\n")
 
     def refuse(self, failure: Failure) -> None:
+        """Answer with an error and its exit status."""
         self._write({"error": str(failure), "status": failure.exit_status})
 
     def send_update(self, line: Mapping[str, object]) -> None:
-        """One of many answers. A slow follower misses some, and is told how many."""
+        """Send one of a series of answers. A slow client misses some, and is told how many."""
         if self._writer.transport.get_write_buffer_size() > MAX_BACKLOG:
             self._missed += 1
         else:
@@ -65,12 +70,14 @@ class ControlConnection:
 
 
 class ControlCommand(NamedTuple):
+    """A command's handler, and whether only root and the daemon's own user may run it."""
+
     run: Callable[[ControlConnection, dict[str, Any]], Awaitable[None]]
     is_privileged: bool = False
 
 
 def bind_control_socket() -> socket.socket:
-    """The listening socket. Having it is what makes a daemon the only one of its namespace."""
+    """Return the listening socket, or raise `Failure` if this namespace already has a daemon."""
     listener = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
     try:
         listener.bind(ADDRESS)
@@ -90,6 +97,8 @@ def bind_control_socket() -> socket.socket:
 
 
 class ControlServer:
+    """Reads each client's request, checks its permission, and runs the command's handler."""
+
     def __init__(self, commands: Mapping[str, ControlCommand]) -> None:
         self._commands = commands
         self._clients = {True: 0, False: 0}  # by whether they are trusted
@@ -105,19 +114,19 @@ class ControlServer:
             try:
                 if self._clients[trusted] > MAX_CLIENTS:
                     raise Failure(f"the daemon has its limit of {MAX_CLIENTS} clients; try again")
-                await self._obey(client, await _read_request(reader), trusted)
+                await self._dispatch(client, await _read_request(reader), trusted)
             except Failure as failure:
                 client.refuse(failure)
             writer.close()
             await asyncio.wait_for(writer.wait_closed(), TIMEOUT)
-        except (OSError, asyncio.CancelledError):  # it left, it does not read, or we are leaving
+        except (OSError, asyncio.CancelledError):  # client gone or stuck, or daemon stopping
             pass
         finally:
             self._clients[trusted] -= 1
             if not writer.is_closing() or writer.transport.get_write_buffer_size():
                 writer.transport.abort()
 
-    async def _obey(
+    async def _dispatch(
         self, client: ControlConnection, request: dict[str, Any], trusted: bool
     ) -> None:
         name = str(request.get("command"))
@@ -132,12 +141,13 @@ class ControlServer:
 async def _read_request(reader: asyncio.StreamReader) -> dict[str, Any]:
     try:
         line = await asyncio.wait_for(reader.readline(), TIMEOUT)
-    except ValueError:  # it is too long
+    except ValueError:  # the line is too long
         line = b""
     return parse_request(line)
 
 
 def parse_request(line: bytes) -> dict[str, Any]:
+    """Return the JSON object on a request's line, or raise `BadInput`."""
     try:
         request = json.loads(line)
         json.dumps(request, ensure_ascii=False).encode()  # an argument's stray byte is a surrogate

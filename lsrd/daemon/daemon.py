@@ -1,4 +1,8 @@
-"""Joins a router to the kernel, a data plane and the control socket."""
+"""Runs a `Router` on real interfaces.
+
+The daemon passes the router the kernel's links and routes, and the data plane's frames and reports.
+It also reloads the config, and handles the commands that arrive on the control socket.
+"""
 
 import asyncio
 import logging
@@ -52,6 +56,8 @@ _EVERY_PROTOCOL = "all"
 
 
 class Daemon:
+    """The live host of one router. `lsrd.daemon.run` starts it and runs its tasks."""
+
     _events: EventDispatcher
     _plane: LivePlane
     _router: Router
@@ -61,24 +67,25 @@ class Daemon:
         self._kernel = kernel
         self._attached: dict[str, Interface] = {}
         self._lost: list[str] = []
-        """Interfaces that the router has given up, and that the plane has yet to leave."""
+        """Interfaces that the router has removed, and that the data plane has yet to detach."""
         self._macs: dict[str, Mac] = {}
         """The MAC that each interface had when it was last in use."""
         self._links_changed = asyncio.Event()
         self._neighbor_cache = NeighborCache(self._on_neighbor_changed)
         self._log_writer = log_writer
-        self._complaints: dict[str, str] = {}
+        self._last_warnings: dict[str, str] = {}
         self._mismatches: list[str] = []
         self._shaper = Shaper()
-        self._input_queue = InputQueue(self._take)
+        self._input_queue = InputQueue(self._handle_frame)
         self._reconciling = asyncio.Lock()
         self._reloading = asyncio.Lock()
-        self._followers: dict[ControlConnection, str] = {}
+        self._debuggers: dict[ControlConnection, str] = {}
         self._started = time.monotonic()
         self._keeps_forwarding = False
         self.stopping = asyncio.Event()
 
     async def start(self, settings: Settings) -> None:
+        """Open the data plane and start the router. Interfaces come up in `reconcile`."""
         _check_runs_live(settings)
         login = read_login(settings.mqtt, self._path)
         self._kernel.use_names(list(settings.interfaces))
@@ -101,8 +108,10 @@ class Daemon:
             routes=self._kernel.routes,
             send=self._send,
             publish=self._events.publish,
-            streams=TcpStreams(self._trace),
-            datagrams=UdpDatagrams(settings.router_id, self._trace, self._refuse_message),
+            streams=TcpStreams(self._show_to_debuggers),
+            datagrams=UdpDatagrams(
+                settings.router_id, self._show_to_debuggers, self._refuse_message
+            ),
             time_of_day=time.time,
             mac_of=self._mac_of,
             keeps_forwarding=self._plane.outlives_its_daemon and settings.ldp.forwarding == "lsrd",
@@ -116,15 +125,20 @@ class Daemon:
             raise Failure("\n".join(faults.values()))
 
     async def follow_kernel(self) -> None:
-        """The router hears of a failure at once, while the plane's slower work goes on apart."""
+        """Pass link and route changes to the router as soon as the kernel reports them.
+
+        The slower work of attaching and detaching the data plane is left to `follow_links`.
+        """
         await self._kernel.follow(self._on_links_changed, self._on_routes_changed)
 
     async def follow_links(self) -> None:
+        """Reconcile the interfaces after each change to the kernel's links."""
         while await self._links_changed.wait():
             self._links_changed.clear()
             await self.reconcile()
 
     async def stop(self) -> None:
+        """Stop the router and close the data plane, unless the plane is to keep forwarding."""
         async with self._reconciling:
             self._neighbor_cache.close()
             if self._keeps_forwarding:
@@ -140,13 +154,14 @@ class Daemon:
                 self._router.stop()
                 for name in self._attached:
                     self._input_queue.discard(name)
-                self._attached.clear()  # timers still fire while the plane closes; they stay mute
+                self._attached.clear()  # so that timers which still fire can send nothing
             finally:
                 await asyncio.gather(
                     self._events.mqtt.close(), self._plane.close(), self._shaper.close()
                 )
 
     async def reload(self) -> None:
+        """Read the config file again and apply it, or raise `Failure`."""
         async with self._reloading:
             with systemd.reloading():
                 try:
@@ -190,7 +205,11 @@ class Daemon:
         self._router.on_report(report)
 
     def on_frame(self, interface: str, frame: bytes) -> None:
-        """A core neighbour has its own queue, and a link one for all else. Heartbeats go apart."""
+        """Queue a control frame that the data plane has punted.
+
+        Each core neighbour has a queue of its own, and all other senders on a link share one.
+        Heartbeats are queued separately from other messages.
+        """
         sender = self._router.services.neighbors.pim_sender(interface, frame[6:12])
         if not self._input_queue.put(
             interface, (sender and sender.mac, wire.is_heartbeat(frame)), frame
@@ -198,14 +217,15 @@ class Daemon:
             why = f"messages on {interface} come faster than the router can take them"
             self._router.host.refuse(Drop.OVERRUN, why)
 
-    def _take(self, interface: str, frame: bytes) -> None:
+    def _handle_frame(self, interface: str, frame: bytes) -> None:
+        """Decode a queued frame, and pass its message to the router."""
         try:
             message = wire.decode(frame)
         except Malformed as fault:
             self._refuse_message(f"from {frame[6:12].hex(':')} on {interface}: {fault}")
             return
         if message:
-            self._trace("in", interface, message)
+            self._show_to_debuggers("in", interface, message)
             self._router.on_message(interface, frame[6:12], message)
 
     def _refuse_message(self, why: str) -> None:
@@ -215,7 +235,7 @@ class Daemon:
         self, name: str, message: Message, mac: Mac | None, labels: tuple[int, ...] = ()
     ) -> None:
         if interface := self._attached.get(name):
-            self._trace("out", name, message)
+            self._show_to_debuggers("out", name, message)
             self._plane.send(name, mpls.pushed(wire.encode(message, interface.mac, mac), labels))
 
     def _mac_of(self, name: str, address: Address) -> Mac | None:
@@ -248,7 +268,7 @@ class Daemon:
                 self._router.remove_interface(name)
 
     async def reconcile(self) -> None:
-        """Bring the router and the plane in line with the kernel's links and the settings."""
+        """Bring the router and the data plane in line with the kernel's links and the settings."""
         async with self._reconciling:
             if self.stopping.is_set():
                 return
@@ -263,7 +283,10 @@ class Daemon:
             await self._shaper.follow_links()
 
     async def _shape(self) -> Mapping[str, str]:
-        """Give the interfaces their queues. Return why, for each that has none."""
+        """Install the queues that the reservations need.
+
+        Return the reason for each failure, by name.
+        """
         async with self._reconciling:
             if self.stopping.is_set():
                 return {}
@@ -274,11 +297,11 @@ class Daemon:
     async def _attach(self, interface: Interface) -> None:
         try:
             await self._plane.attach(interface)
-        except (Failure, OSError) as fault:  # it may have gone again already
-            self._complain(interface.name, f"cannot be used: {fault}")
+        except (Failure, OSError) as fault:  # the interface may already have vanished
+            self._warn_once(interface.name, f"cannot be used: {fault}")
             return
-        self._complaints.pop(interface.name, None)
-        if interface.name in self._lost:  # it failed while the plane was changing it
+        self._last_warnings.pop(interface.name, None)
+        if interface.name in self._lost:  # the link failed during `attach`
             return
         self._attached[interface.name] = interface
         if self._macs.get(interface.name, interface.mac) != interface.mac:
@@ -287,7 +310,7 @@ class Daemon:
         self._router.set_interface(interface)
 
     def _announce_mac(self, interface: Interface) -> None:
-        """Without this, neighbours' kernels would send to the old MAC for half a minute."""
+        """Announce a new MAC, or neighbours' kernels would use the old one for half a minute."""
         addresses: list[Address] = [each.ip for each in interface.addresses]
         addresses += [each.ip for each in interface.ipv6]
         settings = self._router.settings
@@ -296,6 +319,7 @@ class Daemon:
                 self._plane.send(interface.name, mac_announcement(address, interface.mac))
 
     def _usable_interfaces(self) -> dict[str, Interface]:
+        """Return the configured interfaces whose links exist and are up."""
         usable: dict[int, Interface] = {}
         for name, settings in self._router.settings.interfaces.items():
             link = self._kernel.link_named(name)
@@ -312,13 +336,15 @@ class Daemon:
             if text not in before:
                 log.warning("%s", text)
 
-    def _complain(self, interface: str, text: str) -> None:
-        if self._complaints.get(interface) != text:
-            self._complaints[interface] = text
+    def _warn_once(self, interface: str, text: str) -> None:
+        """Log a warning about an interface, unless it is the same as the last one."""
+        if self._last_warnings.get(interface) != text:
+            self._last_warnings[interface] = text
             log.warning("%s %s", interface, text)
 
-    def _trace(self, direction: str, interface: str, message: Message) -> None:
-        for client, protocol in self._followers.items():
+    def _show_to_debuggers(self, direction: str, interface: str, message: Message) -> None:
+        """Show a message to each `lsrd debug` that follows its protocol."""
+        for client, protocol in self._debuggers.items():
             if protocol in (message.protocol, _EVERY_PROTOCOL):
                 line = {"time": time.time(), "direction": direction, "interface": interface}
                 client.send_update(line | {"protocol": message.protocol, "message": str(message)})
@@ -346,11 +372,11 @@ class Daemon:
         if protocol not in known:
             raise BadInput(f'there is no protocol "{protocol}"; {suggest(protocol, known)}')
         client.answer(None)
-        self._followers[client] = protocol
+        self._debuggers[client] = protocol
         try:
             await client.wait_for_disconnect()
         finally:
-            del self._followers[client]
+            del self._debuggers[client]
 
     async def _trace_stream(self, client: ControlConnection, request: dict[str, Any]) -> None:
         traced: asyncio.Queue[object] = asyncio.Queue()
@@ -388,7 +414,10 @@ class Daemon:
         client.answer(f"reserved {rate_text(rate)} for {branch}" if rate else f"released {branch}")
 
     async def _stop(self, client: ControlConnection, request: dict[str, Any]) -> None:
-        """The connection then closes when all is cleaned up, which is what the client awaits."""
+        """Begin to stop.
+
+        The client waits for its connection to close, which follows the clean-up.
+        """
         keeps_forwarding = request.get("keep_forwarding") is True
         if keeps_forwarding and not self._plane.outlives_its_daemon:
             raise Failure(
@@ -401,6 +430,7 @@ class Daemon:
 
 
 def _check_runs_live(settings: Settings) -> None:
+    """Raise `BadInput` if a group range uses an option that only the simulator has."""
     for prefix, groups in settings.groups.items():
         if groups.is_only_simulated:
             raise BadInput(f"groups.{prefix}: only the simulator can run `{groups}`")

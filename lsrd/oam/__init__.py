@@ -1,1 +1,4 @@
-"""Operations, administration and maintenance: LSP ping, and the trace of a stream."""
+"""Holds the two protocols with which an operator troubleshoots a network: LSP ping and trace.
+
+OAM stands for operations, administration and maintenance.
+"""

@@ -1,1 +1,4 @@
-"""The router, which builds the protocols, passes events to them and answers commands."""
+"""Assembles a router from its protocols, and converts control messages to and from frames.
+
+The daemon and the simulator both run the `Router` of this package.
+"""

@@ -1,4 +1,4 @@
-"""The tables of `lsrd show` that belong to no protocol."""
+"""Produces the `lsrd show` tables that belong to no protocol: `interfaces`, `trees` and `drops`."""
 
 from collections.abc import Iterator
 
@@ -11,6 +11,7 @@ from lsrd.trees.mode import Services
 
 
 def interface_rows(settings: Settings, services: Services) -> Iterator[Row]:
+    """Yield a row for each configured interface, whether it is up or down."""
     for name, configured in settings.interfaces.items():
         up = services.host.interfaces.get(name)
         querier, mld_querier = (services.membership.querier(name, v) for v in (4, 6))
@@ -30,13 +31,18 @@ def interface_rows(settings: Settings, services: Services) -> Iterator[Row]:
 
 
 def tree_rows(table: ForwardingTable) -> Iterator[Row]:
+    """Return a row for each installed forwarding entry.
+
+    The entries are listed at once and the rows are made lazily, so the table may change while the
+    caller iterates.
+    """
     return (_tree_row(table, entry) for entry in list(table.installed_entries()))
 
 
 def _tree_row(table: ForwardingTable, entry: Entry) -> Row:
     label = entry.id if isinstance(entry.id, Label) else None
     packets, size = table.totals(entry.id)
-    accepts = [_way(each.interface, each.mac) for each in entry.accepts or ()]
+    accepts = [_port_fields(each.interface, each.mac) for each in entry.accepts or ()]
     return {
         "owner": entry.owner,
         "source": entry.source and str(entry.source),
@@ -47,7 +53,7 @@ def _tree_row(table: ForwardingTable, entry: Entry) -> Row:
         "label": label and label.value,
         "in": None if entry.accepts is None else accepts,
         "out": [
-            _way(each.interface, each.mac)
+            _port_fields(each.interface, each.mac)
             | {
                 "labels": list(each.labels),
                 "resource": class_name(each.resource) if each.resource else None,
@@ -64,5 +70,5 @@ def drop_rows(table: ForwardingTable) -> Iterator[Row]:
         yield {"reason": str(reason), "count": count, "meaning": reason.meaning}
 
 
-def _way(interface: str, mac: Mac | None) -> Row:
+def _port_fields(interface: str, mac: Mac | None) -> Row:
     return {"interface": interface, "mac": mac and mac.hex(":")}

@@ -1,4 +1,7 @@
-"""A router in virtual time: what the daemon and the kernel are to a live one."""
+"""Runs a `Router` in the simulator, in place of the real daemon.
+
+It gives the router a virtual clock, the Python forwarder as its data plane, and simulated links.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -25,7 +28,7 @@ from lsrd.sim.udp_sockets import VirtualDatagrams
 
 
 class VirtualDaemon:
-    """One run of a router. When it ends, its timers and its forwarding end with it."""
+    """One run of a simulated router. When the run ends, its timers and its forwarding stop."""
 
     def __init__(
         self,
@@ -45,7 +48,7 @@ class VirtualDaemon:
         self._alive = True
         self.time = clock.time
         limits = settings.limits.for_plane()
-        self._tunnel = IpTunnel(settings.router_id, kernel, self._unwrapped)
+        self._tunnel = IpTunnel(settings.router_id, kernel, self._on_decapsulated)
         self._datagrams = VirtualDatagrams(settings.router_id, kernel)
         self.forwarder = Forwarder(self, self, self._transmit, limits, self._route)
         self.forwarder.set_port(self._tunnel.port)
@@ -70,6 +73,7 @@ class VirtualDaemon:
         self.reconcile()
 
     def call_at(self, when: float, callback: Callable[[], object], /) -> Handle:
+        """Schedule a callback that is skipped if this daemon has ended by then."""
         return self._clock.call_at(when, partial(self._fire, callback))
 
     def end(self) -> None:
@@ -107,7 +111,7 @@ class VirtualDaemon:
             self.router.on_message(interface, frame[6:12], message)
 
     def _proxy_arp(self, interface: str, address: Address) -> Mac | None:
-        """The far end of a point-to-point link answers for the addresses that are not on it."""
+        """Return the MAC of a point-to-point link's far end, for an address outside the link."""
         port = self._ports[interface].attachment
         others = [each for each in port.segment.attachments if each.node != port.node]
         is_beyond = address.version == 4 and not any(address in a.network for a in port.addresses)
@@ -118,6 +122,7 @@ class VirtualDaemon:
             callback()
 
     def _receive(self, jack: VirtualPort, payload: Payload) -> None:
+        """Pass a frame from a link to the node's kernel, the forwarder or the router."""
         port = jack.attachment
         if (
             isinstance(payload, bytes)
@@ -144,11 +149,16 @@ class VirtualDaemon:
             self.router.on_message(port.name, payload.source, payload.message)
 
     def _route(self, packet: bytes) -> None:
+        """Hand a unicast IP packet to a local UDP socket, or else route it onward."""
         if not self._datagrams.takes(packet):
             self._tunnel.route(packet)
 
     def _switch(self, control_frame: ControlFrame) -> None:
-        """A message inside an LSP has no bytes for the forwarder, but follows the same entry."""
+        """Label-switch a control message that is inside an LSP.
+
+        The message has no bytes that the forwarder could switch, so it follows the label's entry
+        here.
+        """
         table, message = self.router.host.table, control_frame.message
         assert isinstance(message, LsrMessage)
         entry = table.get(Label(Space.UNICAST, control_frame.labels[0]))
@@ -157,9 +167,9 @@ class VirtualDaemon:
         elif message.ttl <= 1:
             table.count(Drop.TTL_EXPIRED)
         else:
-            way = entry.branches[0]
+            branch = entry.branches[0]
             self._send_message(
-                way.interface, replace(message, ttl=message.ttl - 1), way.mac, way.labels
+                branch.interface, replace(message, ttl=message.ttl - 1), branch.mac, branch.labels
             )
 
     def _transmit(self, interface: str, frame: bytes, resource: int) -> None:
@@ -168,7 +178,7 @@ class VirtualDaemon:
         else:
             self._ports[interface].send(frame, resource)
 
-    def _unwrapped(self, interface: str, frame: bytes) -> None:
+    def _on_decapsulated(self, interface: str, frame: bytes) -> None:
         if self._alive:
             self.forwarder.receive(interface, frame)
 

@@ -1,1 +1,4 @@
-"""LSP ping (RFC 8029), for unicast LSPs and multipoint ones (RFC 6425)."""
+"""Implements `lsrd ping`: LSP ping and traceroute for unicast and multipoint LSPs.
+
+The protocol is that of RFC 8029, with the multipoint extensions of RFC 6425.
+"""

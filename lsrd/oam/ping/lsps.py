@@ -1,4 +1,8 @@
-"""This router's LSPs, as its control plane has them."""
+"""Looks up LSPs in the control plane for LSP ping.
+
+It finds the FEC that a user's options name, and that FEC's labels and branches. LDP answers for
+unicast LSPs, and the modes for multipoint ones.
+"""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -18,21 +22,25 @@ from lsrd.trees.mode import Mode
 
 
 class LspLookup:
+    """Gives the sender and the responder one view of unicast and multipoint LSPs."""
+
     def __init__(self, host: Host, ldp: Ldp, modes: Iterable[Mode]) -> None:
         self._host = host
         self._ldp = ldp
         self._mldp = next(each for each in modes if isinstance(each, MldpMode))
 
-    def fec_for(self, asked: PingOptions) -> Fec:
-        if asked.target and asked.group:
-            return self._carrier(_flow(asked.target, asked.group), asked.root)
-        if asked.target:
-            return self._prefix(asked.target)
-        opaque = asked.opaque or generic_id(asked.lsp_id or 0)
-        kind = MultipointType.MP2MP if asked.mp2mp else MultipointType.P2MP
-        return MultipointFec(kind, asked.root or self._host.router_id, opaque)
+    def fec_for(self, options: PingOptions) -> Fec:
+        """Return the FEC that the options of `lsrd ping` name."""
+        if options.target and options.group:
+            return self._carrier(_flow(options.target, options.group), options.root)
+        if options.target:
+            return self._prefix(options.target)
+        opaque = options.opaque or generic_id(options.lsp_id or 0)
+        kind = MultipointType.MP2MP if options.mp2mp else MultipointType.P2MP
+        return MultipointFec(kind, options.root or self._host.router_id, opaque)
 
     def binding(self, fec: Fec) -> FecBinding | None:
+        """Return this router's labels and branches for a FEC, or None if it has no such LSP."""
         if isinstance(fec, Prefix):
             return self._ldp.binding(fec)
         if isinstance(fec, MultipointFec) and (lsp := self._mldp.lsps.get(fec)):
@@ -41,19 +49,19 @@ class LspLookup:
         return None
 
     def is_on_standby(self, fec: Fec, label: int) -> bool:
-        """Whether it is of a path that is made before the break, and whose data is dropped."""
+        """Tell whether a label belongs to a make-before-break path whose data is still dropped."""
         lsp = self._mldp.lsps.get(fec) if isinstance(fec, MultipointFec) else None
         return bool(lsp and lsp.upstream.inactive and lsp.upstream.inactive.label == label)
 
     def ingress_branches(self, fec: Fec) -> tuple[Branch, ...]:
-        """An LSP that is made on demand is asked for."""
+        """Return the branches by which a packet enters the LSP. Request an on-demand LSP first."""
         if isinstance(fec, Prefix):
             self._ldp.request_lsp(fec)
         binding = self.binding(fec)
         return binding.branches if binding else ()
 
     def why_unusable(self, fec: Fec) -> str:
-        """Why there is no way into it."""
+        """Explain why `ingress_branches` has found no branch."""
         if not self._ldp.is_on:
             return "LDP is off here; add `ldp: {}` to the config"
         if isinstance(fec, MultipointFec):
@@ -69,7 +77,7 @@ class LspLookup:
         return "it ends here" if binding.is_egress else "the next hop has given no label for it"
 
     def downstreams(self, branches: Iterable[Branch]) -> list[DownstreamMapping]:
-        """The branches that lead to LDP peers, as RFC 8029's section 3.4 describes them."""
+        """Return a mapping for each branch that leads to an LDP peer (RFC 8029, section 3.4)."""
         return [
             DownstreamMapping(
                 next_hop.peer.id.router,
@@ -84,7 +92,7 @@ class LspLookup:
         ]
 
     def _carrier(self, flow: Flow, root: Address | None) -> MultipointFec:
-        """A root need not have the config by which the leaves have chosen it."""
+        """Return the FEC of the multipoint LSP that carries an (S, G)."""
         if root:
             return MultipointFec(MultipointType.P2MP, root, in_band(flow))
         configured = self._mldp.fec_of(flow)
@@ -98,7 +106,10 @@ class LspLookup:
         return MultipointFec(MultipointType.P2MP, self._host.router_id, in_band(flow))
 
     def _prefix(self, text: str) -> Prefix:
-        """A bare address stands for the narrowest FEC that has it."""
+        """Parse a prefix.
+
+        A bare address means the longest prefix that contains it and has an LSP.
+        """
         with suppress(ValueError):
             prefix = IPv4Network(text, strict=False)
             if prefix.is_multicast:

@@ -1,4 +1,4 @@
-"""The echo request and the echo reply (RFC 8029, section 3)."""
+"""Defines LSP ping's echo request and echo reply, and their return codes (RFC 8029, section 3)."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -14,19 +14,19 @@ from lsrd.services.ldp.peer import IMPLICIT_NULL
 PORT = 3503
 
 ANY_ROUTER = IPv4Address("224.0.0.2")
-"""As a downstream address: the sender does not know who is next, or by which label."""
+"""The downstream address that means the sender knows neither the next router nor its label."""
 UNKNOWN_ROUTER = IPv4Address("127.0.0.1")
-"""The same, if it knows the label."""
+"""The downstream address that means the sender knows the label, but not the next router."""
 
 ALERT_LABEL = 1
-"""Router Alert (RFC 3032, section 2.1). It is no part of an LSP."""
+"""The Router Alert label (RFC 3032, section 2.1). It is not part of any LSP."""
 
 _ENTROPY_INDICATOR = 7
 _NTP_AT_1970 = 2_208_988_800
 
 
 class ReturnCode(IntEnum):
-    """The return codes of section 3.1. Other routers may send more."""
+    """The return codes of section 3.1. Other implementations may send codes that are not listed."""
 
     NONE = 0
     MALFORMED = 1
@@ -46,12 +46,13 @@ class ReturnCode(IntEnum):
 
 
 TRANSIT_CODES = ReturnCode.SWITCHED, ReturnCode.SWITCHED_TO_ANOTHER_FEC, ReturnCode.UPSTREAM_UNKNOWN
-"""The codes of a router, or of one of its branches, that would send the packet on."""
+"""The codes that say a router, or one of its branches, would forward the packet."""
 
 _CODE_NAMES = {each.value: each.name.lower().replace("_", "-") for each in ReturnCode}
 
 
 def code_name(code: int) -> str:
+    """Return the word that reports use for a return code."""
     return _CODE_NAMES.get(code, f"code-{code}")
 
 
@@ -62,7 +63,7 @@ class ReplyMode(IntEnum):
 
 
 class NilFec(NamedTuple):
-    """Stands for a reserved label."""
+    """The Nil FEC, which corresponds to a reserved label in the stack."""
 
     label: int
 
@@ -74,27 +75,30 @@ Fec = Prefix | MultipointFec | NilFec
 
 
 class StackEntry(NamedTuple):
+    """One entry of an MPLS label stack."""
+
     label: int
     ttl: int = 255
     traffic_class: int = 0
 
 
 class DownstreamMapping(NamedTuple):
-    """A next hop, as a Downstream Detailed Mapping has it (section 3.4)."""
+    """A Downstream Detailed Mapping TLV, which describes one next hop (section 3.4)."""
 
     address: Address
     interface: Address | int = 0
-    """Its address on the link; or an index, if the link is unnumbered."""
+    """The next hop's address on the link, or an interface index if the link is unnumbered."""
     mtu: int = 0
     labels: tuple[int, ...] = ()
-    """Top first, with any implicit null."""
+    """The outgoing labels, top first, including any implicit null."""
     code: int = ReturnCode.NONE
     subcode: int = 0
     asks_for_arrival: bool = False
+    """The I flag, which asks the responder for an Interface and Label Stack TLV."""
 
 
 class InterfaceAndLabels(NamedTuple):
-    """Where a request came in, and under which labels (section 3.7)."""
+    """The interface on which a request arrived, and its label stack (section 3.7)."""
 
     router: Address
     interface: Address | int
@@ -113,24 +117,24 @@ class EchoRequest(OamMessage):
     stack: tuple[StackEntry, ...] = ()
     source: IPv4Address
     port: int = PORT
-    """The source's, to which a reply goes."""
+    """The source's UDP port, to which the reply goes."""
     handle: int
     sequence: int
     sent: int
-    """As `ntp_time` gives it."""
+    """The send time, in the format of `ntp_time`."""
     fecs: tuple[Fec, ...] = ()
-    """Top first. None at all marks a malformed request, which is answered too."""
+    """The Target FEC Stack, top first. It is empty if the request is malformed."""
     reply_mode: int = ReplyMode.UDP
     only_if_expired: bool = False
     responder: Address | None = None
     egress: Address | None = None
-    """Only the routers on the way to this one are to answer."""
+    """If set, only the routers on the path to this egress should answer."""
     jitter: float = 0.0
     downstream: DownstreamMapping | None = None
     pad: Pad | None = None
     reply_tos: int | None = None
     not_understood: tuple[bytes, ...] = ()
-    """Whole TLVs, which a receiver may not skip."""
+    """The bytes of each mandatory TLV that this router does not understand."""
 
     def __str__(self) -> str:
         about = ", ".join(map(str, self.fecs)) or "no FEC that can be read"
@@ -157,7 +161,7 @@ class EchoReply(Message):
 
     @property
     def branches(self) -> tuple[DownstreamMapping, ...]:
-        """Its downstream mappings, each with the return code that holds for it.
+        """Return the downstream mappings, each with the return code that applies to it.
 
         A mapping's own code counts only if the header has code 14 or 3 (section 3.4).
         """
@@ -170,7 +174,7 @@ class EchoReply(Message):
 
     @property
     def codes(self) -> set[int]:
-        """All that it says of the LSP: the header's code and the branches', with 14 resolved."""
+        """Return the codes of the header and the branches. Code 14 is replaced by the branches'."""
         codes = {each.code for each in self.branches}
         return codes if codes and self.code == ReturnCode.SEE_DOWNSTREAM else codes | {self.code}
 
@@ -180,7 +184,7 @@ class EchoReply(Message):
 
 
 def without_entropy(labels: Iterable[int]) -> Iterator[int]:
-    """Leave out each entropy label indicator, and the entropy label under it (RFC 6790)."""
+    """Yield the labels, except each entropy label and the indicator above it (RFC 6790)."""
     rest = iter(labels)
     for label in rest:
         if label == _ENTROPY_INDICATOR:
@@ -190,10 +194,13 @@ def without_entropy(labels: Iterable[int]) -> Iterator[int]:
 
 
 def lsp_labels(labels: Iterable[int]) -> list[int]:
-    """Those that must agree between a downstream mapping and the stack that arrives."""
+    """Return the labels that must agree between a downstream mapping and the arriving stack."""
     return [label for label in without_entropy(labels) if label not in (IMPLICIT_NULL, ALERT_LABEL)]
 
 
 def ntp_time(since_1970: float) -> int:
-    """32 bits of seconds since 1900, and 32 of a fraction (RFC 5905, section 6)."""
+    """Convert a Unix time to NTP's format (RFC 5905, section 6).
+
+    That has 32 bits of seconds since 1900, and 32 bits of fraction.
+    """
     return int((since_1970 + _NTP_AT_1970) * 2**32) % 2**64

@@ -1,4 +1,8 @@
-"""Whether, when and how an echo request is answered (RFC 8029, section 4.5)."""
+"""Answers LSP ping's echo requests (RFC 8029, section 4.5).
+
+It decides whether this router should reply, applies the rate limit and any jitter, and builds the
+reply. `validation.py` chooses the return code.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -26,7 +30,7 @@ _NETWORK_CONTROL = 0xC0
 
 
 def _has_expired(stack: tuple[StackEntry, ...]) -> bool:
-    """Whether the TTL has run out, in a Router Alert or in the LSP's label beneath it."""
+    """Tell whether the TTL has run out, in a Router Alert label or the LSP's label below it."""
     for shim in stack:
         if shim.ttl <= 1 or shim.label != ALERT_LABEL:
             return shim.ttl <= 1
@@ -46,7 +50,7 @@ class EchoResponder:
         self._lsps = lsps
         self._send = send
         self._answered: deque[float] = deque()
-        """When, in the last second."""
+        """The times of the replies in the last second."""
 
     def on_request(self, interface: Interface, request: EchoRequest) -> None:
         host = self._host
@@ -55,11 +59,11 @@ class EchoResponder:
         elif request.reply_mode not in list(ReplyMode):
             why = f"{request.source} asks for an echo reply in mode {request.reply_mode}"
             host.refuse(Drop.BAD_MESSAGE, f"{why}, and lsrd has only 1, 2 and 3")
-        elif self._is_asked(request) and self._has_room(request):
+        elif self._is_asked(request) and self._is_within_rate(request):
             tos = _NETWORK_CONTROL if request.reply_tos is None else request.reply_tos
             alerts = request.reply_mode == ReplyMode.ROUTER_ALERT
-            envelope = UdpDestination(request.source, request.port, tos, alerts)
-            send = partial(self._send, self._reply(interface, request), envelope)
+            destination = UdpDestination(request.source, request.port, tos, alerts)
+            send = partial(self._send, self._reply(interface, request), destination)
             if request.jitter:  # RFC 6425, section 3.3
                 delay = host.random.uniform(0, min(request.jitter, MAX_JITTER))
                 host.clock.call_at(host.clock.time() + delay, send)
@@ -67,7 +71,7 @@ class EchoResponder:
                 send()
 
     def _is_asked(self, request: EchoRequest) -> bool:
-        """RFC 6425, sections 3.2 and 3.4."""
+        """Tell whether the request wants a reply from this router (RFC 6425, sections 3.2, 3.4)."""
         if request.reply_mode == ReplyMode.NONE:
             return False
         if request.only_if_expired and not _has_expired(request.stack):
@@ -79,7 +83,8 @@ class EchoResponder:
                 return False
         return not request.responder or is_own_address(self._host, request.responder)
 
-    def _has_room(self, request: EchoRequest) -> bool:
+    def _is_within_rate(self, request: EchoRequest) -> bool:
+        """Count a reply against `ping.max-rate`, and tell whether it may be sent."""
         now, answered = self._host.clock.time(), self._answered
         while answered and answered[0] <= now - 1:
             answered.popleft()

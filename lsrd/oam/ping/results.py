@@ -1,4 +1,6 @@
-"""The replies to one ping, and what they add up to."""
+"""Collects the echo replies of one LSP ping, decides whether it passed, and builds its report's
+rows.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -28,14 +30,14 @@ class _Key(NamedTuple):
 class _Replies:
     downstreams: tuple[DownstreamMapping, ...]
     codes: set[int] = field(default_factory=set)
-    """Those of the header and of the branches."""
+    """The return codes of the header and of the downstream mappings."""
     sequences: set[int] = field(default_factory=set)
     count: int = 0
     total_time: float = 0.0
 
 
 class MissingRouter(NamedTuple):
-    """A router that should have answered, and why it should."""
+    """A router that should have answered and did not. `reason` says why it was expected."""
 
     router: Address
     reason: str
@@ -44,15 +46,17 @@ class MissingRouter(NamedTuple):
 
 
 class PingResults:
+    """The replies to one ping, grouped by hop, router and return code."""
+
     def __init__(self) -> None:
         self.sent = 0
         self.unlisted = 0
-        """Replies for which there was no room."""
+        """The number of replies that were left out because of `MAX_ROWS`."""
         self.silent_hops: list[MissingRouter] = []
         self._rows: dict[_Key, _Replies] = {}
 
     def add(self, reply: EchoReply, hop: int | None, seconds: float) -> Row | None:
-        """The reply as a line for the user, unless there is no room for it."""
+        """Record a reply, and return its line for the user. Return None if the table is full."""
         key = _Key(hop, reply.source, reply.code, reply.subcode)
         if key not in self._rows and len(self._rows) >= MAX_ROWS:
             self.unlisted += 1
@@ -64,11 +68,11 @@ class PingResults:
         row.count += 1
         row.total_time += seconds
         facts = {"sequence": reply.sequence, "duplicate": is_a_duplicate}
-        return _named(key) | facts | {"time_ms": round(1000 * seconds, 3)}
+        return _key_fields(key) | facts | {"time_ms": round(1000 * seconds, 3)}
 
     @property
     def routers(self) -> set[Address]:
-        """Those that have answered as anything but a healthy transit router of a trace."""
+        """Return the routers that have answered, except for healthy transit routers of a trace."""
         rows = self._rows.items()
         return {
             key.router for key, row in rows if not key.hop or row.codes.difference(TRANSIT_CODES)
@@ -79,7 +83,9 @@ class PingResults:
         return [key.router for key, row in self._rows.items() if ReturnCode.EGRESS in row.codes]
 
     def is_ok(self) -> bool:
-        """Whether an egress answered, and every router that did so answered well and once."""
+        """Tell whether an egress answered, and all who answered did so once a request, without
+        error.
+        """
         if self.unlisted or not self.egresses:
             return False
         return all(
@@ -91,7 +97,7 @@ class PingResults:
 
     def rows(self) -> Iterator[Row]:
         for key, row in sorted(self._rows.items(), key=lambda each: each[0]):
-            yield _named(key) | {
+            yield _key_fields(key) | {
                 "replies": len(row.sequences),
                 "duplicates": row.count - len(row.sequences),
                 "time_ms": round(1000 * row.total_time / row.count, 3),
@@ -99,7 +105,7 @@ class PingResults:
             }
 
 
-def _named(key: _Key) -> Row:
+def _key_fields(key: _Key) -> Row:
     return key._asdict() | {"router": str(key.router), "result": code_name(key.code)}
 
 
@@ -114,8 +120,8 @@ def _branch_row(branch: DownstreamMapping) -> Row:
     }
 
 
-def missing_row(silence: MissingRouter) -> Mapping[str, object]:
-    router, reason, upstream, ago = silence
+def missing_row(missing: MissingRouter) -> Mapping[str, object]:
+    router, reason, upstream, ago = missing
     return {
         "router": str(router),
         "reason": reason,

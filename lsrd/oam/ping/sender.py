@@ -1,4 +1,7 @@
-"""The sender's side (RFC 8029, section 4.3): what every probe does, and the plain ping."""
+"""Sends LSP ping's echo requests and matches the replies to them (RFC 8029, section 4.3).
+
+`EchoSender` is the part that ping and traceroute share, and `Ping` is the plain ping.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,34 +25,39 @@ from lsrd.oam.ping.results import PingResults
 from lsrd.oam.ping.settings import PingOptions
 from lsrd.services.ldp.multipoint import MultipointFec
 
-_LOOK_AGAIN = 0.02
-_LEAST_PAD = 8
+_LSP_POLL_INTERVAL = 0.02
+_MIN_PAD = 8
 
 
 class PingJob(NamedTuple):
+    """One run of `lsrd ping`: its FEC, its options, its sender's handle and its callbacks."""
+
     fec: Fec
-    asked: PingOptions
+    options: PingOptions
     handle: int
     on_progress: Callable[[Row], object]
     on_end: Callable[[], object]
 
 
 class EchoSender:
-    """It first waits for up to one timeout for the LSP, which may be made on demand."""
+    """Sends the requests of one job. A subclass decides when to send each, and with which TTL.
+
+    It first waits up to one time-out for the LSP, which may have to be set up on demand.
+    """
 
     def __init__(self, host: Host, lsps: LspLookup, job: PingJob) -> None:
         self.job = job
         self.results = PingResults()
         self.problem: str | None = None
-        """Why nothing was sent."""
+        """The reason why nothing was sent, if that is so."""
         self._host = host
         self._lsps = lsps
-        self._options = job.asked
-        self._reply_timeout = job.asked.timeout + job.asked.jitter
-        self._has_one_end = not isinstance(job.fec, MultipointFec) or bool(job.asked.responder)
+        self._options = job.options
+        self._reply_timeout = job.options.timeout + job.options.jitter
+        self._has_one_end = not isinstance(job.fec, MultipointFec) or bool(job.options.responder)
         self._requests: dict[int, tuple[float, int]] = {}
-        """When each was sent, and with which TTL, by its sequence number."""
-        self._give_up_at = host.clock.time() + job.asked.timeout
+        """The send time and TTL of each request, by sequence number."""
+        self._give_up_at = host.clock.time() + job.options.timeout
         self._timer = Timer(host.clock, self._on_timer)
         self._timer.start(0)
 
@@ -57,7 +65,7 @@ class EchoSender:
         self._timer.stop()
 
     def on_reply(self, reply: EchoReply) -> None:
-        """Section 4.6. One that comes after its timeout counts as lost."""
+        """Record a reply (section 4.6). A reply that comes after its time-out counts as lost."""
         if reply.sequence not in self._requests:
             return
         sent_at, ttl = self._requests[reply.sequence]
@@ -69,78 +77,85 @@ class EchoSender:
             self._on_answer(reply)
 
     def _retries_after(self, reply: EchoReply) -> bool:
-        """Whether the reply is set aside, because another request takes the place of its own."""
+        """Send a replacement request if the reply calls for one, and tell whether that happened."""
         return False
 
     def _on_timer(self) -> None:
-        if self.results.sent or (ways := self._branches()):
-            self.problem = None if self.results.sent else self._misfit(ways)
+        if self.results.sent or (branches := self._branches()):
+            self.problem = None if self.results.sent else self._mtu_problem(branches)
             (self.job.on_end if self.problem else self._step)()
         elif self._host.clock.time() < self._give_up_at:
-            self._timer.start(_LOOK_AGAIN)
+            self._timer.start(_LSP_POLL_INTERVAL)
         else:
             self.problem = self._lsps.why_unusable(self.job.fec)
             self.job.on_end()
 
     def _step(self) -> None:
+        """Send the next request, or end the job."""
         raise NotImplementedError
 
     def _on_answer(self, reply: EchoReply) -> None:
+        """React to a reply that has been recorded."""
         raise NotImplementedError
 
     def _branches(self) -> list[Branch]:
-        ways = self._lsps.ingress_branches(self.job.fec)
-        return [way for way in ways if way.interface in self._host.interfaces]
+        branches = self._lsps.ingress_branches(self.job.fec)
+        return [branch for branch in branches if branch.interface in self._host.interfaces]
 
-    def _misfit(self, ways: list[Branch]) -> str | None:
-        for way in ways:
-            room = self._host.interfaces[way.interface].mtu - 4 * len(way.labels)
+    def _mtu_problem(self, branches: list[Branch]) -> str | None:
+        """Explain why the request is too big for one of the branches, or return None if it fits."""
+        for branch in branches:
+            room = self._host.interfaces[branch.interface].mtu - 4 * len(branch.labels)
             if (size := max(self._options.size, self._bare_size())) > room:
-                return f"{way.interface} has room for {room} bytes, and the request has {size}"
+                return f"{branch.interface} has room for {room} bytes, and the request has {size}"
         return None
 
     def _bare_size(self) -> int:
-        """Of the IP packet, without a pad."""
-        fec, asked = self.job.fec, self._options
+        """Return the size of the request's IP packet without a Pad TLV."""
+        fec, options = self.job.fec, self._options
         value = 5 + len(fec.root.packed) + len(fec.opaque) if isinstance(fec, MultipointFec) else 5
-        options = 12 * bool(asked.responder) + 8 * bool(asked.jitter)
-        mapping = 20 + 8 * self._has_one_end if asked.trace else 0
-        return 72 + value + -value % 4 + options + mapping
+        option_tlvs = 12 * bool(options.responder) + 8 * bool(options.jitter)
+        mapping = 20 + 8 * self._has_one_end if options.trace else 0
+        return 72 + value + -value % 4 + option_tlvs + mapping
 
     def _send(self, ttl: int, downstream: DownstreamMapping | None = None) -> None:
-        host, asked = self._host, self._options
+        """Send one echo request on each branch of the LSP."""
+        host, options = self._host, self._options
         self.results.sent += 1
         self._requests[self.results.sent] = host.clock.time(), ttl
-        spare = (asked.size - self._bare_size()) // 4 * 4
-        for way in self._branches():
+        spare = (options.size - self._bare_size()) // 4 * 4
+        for branch in self._branches():
             request = EchoRequest(
-                stack=tuple(StackEntry(label, ttl) for label in way.labels),
+                stack=tuple(StackEntry(label, ttl) for label in branch.labels),
                 source=host.router_id,
                 handle=self.job.handle,
                 sequence=self.results.sent,
                 sent=ntp_time(host.time_of_day()),
                 fecs=(self.job.fec,),
-                reply_mode=ReplyMode.ROUTER_ALERT if asked.router_alert else ReplyMode.UDP,
-                only_if_expired=asked.trace and not self._has_one_end,
-                responder=asked.responder,
-                jitter=asked.jitter,
+                reply_mode=ReplyMode.ROUTER_ALERT if options.router_alert else ReplyMode.UDP,
+                only_if_expired=options.trace and not self._has_one_end,
+                responder=options.responder,
+                jitter=options.jitter,
                 downstream=downstream,
-                pad=Pad(bytes(spare - 5)) if spare >= _LEAST_PAD else None,
+                pad=Pad(bytes(spare - 5)) if spare >= _MIN_PAD else None,
             )
-            host.send(way.interface, request, way.mac)
+            host.send(branch.interface, request, branch.mac)
 
 
 class Ping(EchoSender):
-    """Nobody knows how many leaves a tree has, so it gets the whole of its last timeout."""
+    """Sends `count` requests at a fixed interval.
+
+    The number of leaves of a tree is unknown, so a multipoint ping waits out its last time-out.
+    """
 
     def _step(self) -> None:
-        asked = self._options
-        if self.results.sent == asked.count:
+        options = self._options
+        if self.results.sent == options.count:
             self.job.on_end()
             return
-        self._send(asked.ttl)
+        self._send(options.ttl)
         self._timer.start(
-            asked.interval if self.results.sent < asked.count else self._reply_timeout
+            options.interval if self.results.sent < options.count else self._reply_timeout
         )
 
     def _on_answer(self, reply: EchoReply) -> None:

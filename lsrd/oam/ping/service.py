@@ -1,4 +1,7 @@
-"""Runs this router's pings, and answers those of others."""
+"""Runs LSP ping on a router: it starts the user's pings, and answers other routers' echo requests.
+
+It also remembers which leaves of a multipoint LSP have answered, to report those that stop.
+"""
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
@@ -21,12 +24,15 @@ from lsrd.services.ldp.multipoint import MultipointFec
 
 MAX_PINGS = 16
 MEMORY = 600.0
-"""Seconds for which a leaf that has answered is expected to again. mLDP tells no root of them."""
+"""Seconds for which a leaf that has answered is expected to answer again.
+
+mLDP does not tell a root who its leaves are, so earlier replies are the only evidence.
+"""
 MAX_REMEMBERED = 16384
 
 
 class Pinger(RoutingProtocol):
-    """Its UDP port is opened when it first has a use for it."""
+    """The LSP ping protocol. It opens its UDP port only when it first needs it."""
 
     name = "ping"
 
@@ -35,19 +41,22 @@ class Pinger(RoutingProtocol):
         self._lsps = lsps
         self._responder = EchoResponder(host, settings, lsps, self._send_reply)
         self._probes: dict[int, EchoSender] = {}
-        """By their handles."""
+        """The running pings, by their sender's handle."""
         self._leaves: OrderedDict[tuple[Fec, Address], float] = OrderedDict()
-        """When each last answered, the oldest first."""
+        """The time at which each leaf of each LSP last answered, the oldest first."""
 
     def ping(
         self,
-        asked: PingOptions,
+        options: PingOptions,
         done: Callable[[Row], object],
         on_progress: Callable[[Row], object] = lambda reply: None,
     ) -> Callable[[], None]:
-        """Begin one. What is returned ends it early, without a report."""
-        host, fec = self._host, self._lsps.fec_for(asked)
-        if not isinstance(fec, MultipointFec) and (asked.responder or asked.forget):
+        """Start a ping. `on_progress` gets each reply, and `done` gets the final report.
+
+        Return a function that cancels the ping without a report.
+        """
+        host, fec = self._host, self._lsps.fec_for(options)
+        if not isinstance(fec, MultipointFec) and (options.responder or options.forget):
             raise BadInput("--responder and --forget are for multipoint LSPs")
         if len(self._probes) >= MAX_PINGS:
             raise Failure(f"this router runs its limit of {MAX_PINGS} pings; try again")
@@ -55,9 +64,9 @@ class Pinger(RoutingProtocol):
             raise Failure(f"no reply could be heard: {why}")
         while (handle := host.random.getrandbits(32)) in self._probes:
             pass
-        job = PingJob(fec, asked, handle, on_progress, lambda: done(self._report(handle)))
+        job = PingJob(fec, options, handle, on_progress, lambda: done(self._report(handle)))
         trace = TreeTrace if isinstance(fec, MultipointFec) else PathTrace
-        self._probes[handle] = (trace if asked.trace else Ping)(host, self._lsps, job)
+        self._probes[handle] = (trace if options.trace else Ping)(host, self._lsps, job)
         return partial(self._end, handle)
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
@@ -95,22 +104,24 @@ class Pinger(RoutingProtocol):
         }
 
     def _missing(self, probe: EchoSender) -> Iterator[MissingRouter]:
-        fec, asked, *_ = probe.job
+        """Yield the routers that were expected to answer and did not."""
+        fec, options, *_ = probe.job
         answered, now = probe.results.routers, self._host.clock.time()
-        if asked.responder:
-            yield from [] if answered else [MissingRouter(asked.responder, "expected")]
-        elif asked.expect:
+        if options.responder:
+            yield from [] if answered else [MissingRouter(options.responder, "expected")]
+        elif options.expect:
             yield from (
-                MissingRouter(each, "expected") for each in asked.expect if each not in answered
+                MissingRouter(each, "expected") for each in options.expect if each not in answered
             )
-        elif not asked.forget:
+        elif not options.forget:
             for (lsp, leaf), then in self._leaves.items():
                 if lsp == fec and leaf not in answered and now - then < MEMORY:
                     yield MissingRouter(leaf, "answered-before", seconds_ago=now - then)
 
     def _remember(self, probe: EchoSender) -> None:
+        """Record the leaves that answered a multipoint ping."""
         fec, leaves = probe.job.fec, self._leaves
-        for key in [key for key in leaves if key[0] == fec] if probe.job.asked.forget else ():
+        for key in [key for key in leaves if key[0] == fec] if probe.job.options.forget else ():
             del leaves[key]
         for leaf in probe.results.egresses if isinstance(fec, MultipointFec) else ():
             leaves[fec, leaf] = self._host.clock.time()

@@ -1,4 +1,4 @@
-"""The config's `ping` section, and what a user may ask of one ping."""
+"""Defines the config's `ping` section, and the options of the `lsrd ping` command."""
 
 from typing import Annotated, Self
 
@@ -8,7 +8,7 @@ from lsrd.core.section import Flag, RouterId, Section
 from lsrd.modes.mldp.settings import Opaque, RootAddress
 
 MAX_JITTER = 10.0
-"""Seconds that a reply may wait. With `max-rate` this bounds how many do."""
+"""The most seconds that a reply is delayed. With `max-rate`, it bounds the pending replies."""
 
 _Word = Annotated[str, Field(max_length=64)]
 
@@ -18,10 +18,10 @@ class PingSettings(Section):
 
 
 class PingOptions(Section):
-    """The words of `lsrd ping`. Times are in seconds."""
+    """The arguments of one `lsrd ping`. Times are in seconds."""
 
     target: _Word | None = None
-    """An address or a prefix; or, before a group, a source."""
+    """The address or prefix of a unicast LSP or, together with `group`, a source."""
     group: _Word | None = None
     root: RootAddress | None = None
     lsp_id: Annotated[int, Field(strict=True, ge=0, lt=1 << 32)] | None = None

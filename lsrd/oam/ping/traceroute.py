@@ -1,6 +1,7 @@
-"""`lsrd ping --trace`: a request for each TTL, whose replies name the routers of the next hop.
+"""Implements LSP traceroute, for `lsrd ping --trace`.
 
-The procedures are those of RFC 8029, sections 4.6 and 4.8, and of RFC 6425, section 4.3.
+It sends an echo request with each TTL in turn, and each hop's replies name the routers of the next
+hop. The procedures are those of RFC 8029, sections 4.6 and 4.8, and RFC 6425, section 4.3.
 """
 
 from collections.abc import Iterator
@@ -21,24 +22,26 @@ from lsrd.oam.ping.results import MissingRouter
 from lsrd.oam.ping.sender import EchoSender, PingJob
 
 MAX_TRIES = 8
-"""Requests for one hop of a unicast LSP."""
+"""The most requests that are sent for one hop of a unicast LSP."""
 
 _HOPS_PAST_A_SILENCE = 2
 
 
 class _NextHop(NamedTuple):
+    """A router that the next request should reach."""
+
     mapping: DownstreamMapping
     upstream: Address
-    """The router that named it."""
+    """The router whose reply had the mapping."""
 
     def has_sent(self, reply: EchoReply) -> bool:
-        """Whether the reply shows one of the addresses by which the mapping names its router."""
+        """Tell whether a reply shows one of the addresses that the mapping has for this router."""
         shown = {reply.source, *(reply.arrival[:2] if reply.arrival else ())}
         names = self.mapping.address, self.mapping.interface
         return any(name in shown for name in names if not isinstance(name, int))
 
     def has_labels_of(self, reply: EchoReply) -> bool:
-        """False only if the reply says that the request came under other labels."""
+        """Return False only if the reply says that the request arrived with other labels."""
         if not (reply.arrival and self.mapping.labels):
             return True
         arrived = (shim.label for shim in reply.arrival.stack)
@@ -46,7 +49,7 @@ class _NextHop(NamedTuple):
 
 
 class Trace(EchoSender):
-    """What the traces of unicast and multipoint LSPs have in common."""
+    """The hop-by-hop loop that the traces of unicast and multipoint LSPs share."""
 
     def __init__(self, host: Host, lsps: LspLookup, job: PingJob) -> None:
         super().__init__(host, lsps, job)
@@ -54,7 +57,7 @@ class Trace(EchoSender):
         self._awaited: list[_NextHop] = []
         """The routers that this hop's request should reach."""
         self._named: dict[_NextHop, None] = {}
-        """Those of the next hop, each once."""
+        """The routers that this hop's replies have named for the next hop."""
         self._last_blind_hop = 0
         """The trace goes on to this hop even if no reply names a router there."""
 
@@ -62,13 +65,13 @@ class Trace(EchoSender):
         if not self._hop:
             ours = self._lsps.downstreams(self._branches())
             self._named = {_NextHop(each, self._host.router_id): None for each in ours}
-        if silent := list(self._silent()):  # such a router may forward, though it is mute
+        if silent := list(self._silent()):  # a silent router may still forward
             self.results.silent_hops += silent
             self._last_blind_hop = self._hop + _HOPS_PAST_A_SILENCE
         self._hop += 1
         self._awaited, self._named = list(self._named), {}
         if self._hop > self._options.ttl:
-            self.results.silent_hops += _silences(self._awaited, "beyond-ttl")
+            self.results.silent_hops += _as_missing(self._awaited, "beyond-ttl")
             self.job.on_end()
         elif self._awaited or self._hop <= self._last_blind_hop:
             self._ask()
@@ -76,7 +79,7 @@ class Trace(EchoSender):
             self.job.on_end()
 
     def _follow(self, reply: EchoReply) -> None:
-        """Note where the packet goes from the router that replied. A failed branch ends here."""
+        """Record the next hops that a reply names. A branch with an error code is not followed."""
         branches = reply.branches
         onward = (each for each in branches if each.code in TRANSIT_CODES)
         self._named |= {_NextHop(each, reply.source): None for each in onward}
@@ -88,15 +91,15 @@ class Trace(EchoSender):
         raise NotImplementedError
 
     def _silent(self) -> Iterator[MissingRouter]:
-        """The routers of this hop that have not answered."""
+        """Yield the routers of this hop that have not answered."""
         raise NotImplementedError
 
 
 class PathTrace(Trace):
     """The trace of a unicast LSP. One router answers for each hop, from any of its addresses.
 
-    A request takes just one of a router's equal-cost next hops, and we cannot know which. So the
-    mappings are tried in turn, and a mismatch counts only when none of them fits.
+    A request takes only one of a router's equal-cost next hops, and the sender cannot know which.
+    So the mappings are tried in turn, and a mismatch counts only when none of them fits.
     """
 
     def __init__(self, host: Host, lsps: LspLookup, job: PingJob) -> None:
@@ -104,7 +107,7 @@ class PathTrace(Trace):
         self._untried: list[_NextHop] = []
         self._tries = 0
         self._has_mapping = False
-        """Whether the latest request had one."""
+        """Whether the latest request had a downstream mapping."""
 
     def _ask(self) -> None:
         self._untried = [each for each in self._awaited if each.mapping.labels]
@@ -126,9 +129,7 @@ class PathTrace(Trace):
         if reply.code == ReturnCode.DOWNSTREAM_MISMATCH and self._untried:
             self._untried.sort(key=lambda n: (not n.has_sent(reply), not n.has_labels_of(reply)))
             self._try(self._next_mapping())
-        elif (
-            reply.code == ReturnCode.NOT_UNDERSTOOD and self._has_mapping
-        ):  # it knows only RFC 4379
+        elif reply.code == ReturnCode.NOT_UNDERSTOOD and self._has_mapping:  # an RFC 4379 router
             self._try(None)
         return reply.sequence != self.results.sent
 
@@ -142,7 +143,7 @@ class PathTrace(Trace):
 
     def _silent(self) -> Iterator[MissingRouter]:
         routers = {each.mapping.address for each in self._awaited}
-        return _silences(self._awaited, "downstream" if len(routers) == 1 else "one-of-several")
+        return _as_missing(self._awaited, "downstream" if len(routers) == 1 else "one-of-several")
 
 
 class TreeTrace(Trace):
@@ -160,7 +161,7 @@ class TreeTrace(Trace):
 
     def _ask(self) -> None:
         self._unmatched = {}
-        # RFC 6425, section 3.5: the copies of one request have many next hops, so it names none.
+        # RFC 6425, section 3.5: the copies of one request reach many next hops, so it names none.
         self._send(self._hop, DownstreamMapping(ANY_ROUTER, asks_for_arrival=True))
         self._timer.start(self._reply_timeout)
 
@@ -179,21 +180,24 @@ class TreeTrace(Trace):
             self._timer.start(0)
 
     def _silent(self) -> Iterator[MissingRouter]:
-        """Branches that the same replies could have come by are judged together."""
+        """Yield the branches that have not answered.
+
+        Branches that could have produced the same unmatched replies are judged as a group.
+        """
         groups: dict[frozenset[Address], list[_NextHop]] = {}
         for branch in self._awaited:
             fitting = (each for each in self._unmatched.values() if branch.has_labels_of(each))
             groups.setdefault(frozenset(each.source for each in fitting), []).append(branch)
         spare = set(self._unmatched)
         for repliers, branches in sorted(groups.items(), key=lambda group: len(group[0])):
-            # A reply stands for one branch. Those that fit the fewest groups are used first.
+            # Each reply accounts for one branch. Replies that fit the fewest groups are used first.
             usable = sorted(repliers & spare, key=lambda a: (self._unmatched[a].arrival is None, a))
             spare.difference_update(usable[: len(branches)])
             if len(usable) < len(branches):
-                yield from _silences(branches, "one-of-several" if repliers else "downstream")
+                yield from _as_missing(branches, "one-of-several" if repliers else "downstream")
 
 
-def _silences(next_hops: list[_NextHop], reason: str) -> Iterator[MissingRouter]:
+def _as_missing(next_hops: list[_NextHop], reason: str) -> Iterator[MissingRouter]:
     return iter(
         dict.fromkeys(MissingRouter(n.mapping.address, reason, n.upstream) for n in next_hops)
     )

@@ -1,4 +1,8 @@
-"""What an echo request shows at this router: RFC 8029, section 4.4, and RFC 6425, section 4.2."""
+"""Checks an echo request against this router's labels and FECs, and chooses the reply's return
+code.
+
+The procedure is that of RFC 8029, section 4.4, and RFC 6425, section 4.2.
+"""
 
 from typing import NamedTuple
 
@@ -24,9 +28,11 @@ _ALWAYS_POPPED = IPV4_NULL, ALERT_LABEL, IPV6_NULL
 
 
 class Verdict(NamedTuple):
+    """The return code, subcode and downstream mappings of a reply."""
+
     code: ReturnCode
     depth: int = 0
-    """In the stack of labels or of FECs, whose bottom is 1."""
+    """The position in the label stack or FEC stack that the code is about. The bottom is 1."""
     downstreams: tuple[DownstreamMapping, ...] = ()
 
 
@@ -35,7 +41,7 @@ def is_own_address(host: Host, address: Address) -> bool:
 
 
 class RequestValidator:
-    """Of one request. The steps are those of section 4.4."""
+    """Validates one echo request. The comments give the step numbers of section 4.4."""
 
     def __init__(
         self, host: Host, lsps: LspLookup, interface: Interface, request: EchoRequest
@@ -58,15 +64,22 @@ class RequestValidator:
                     return Verdict(ReturnCode.NO_LABEL_ENTRY, depth)
                 if entry.action is not Action.POP:
                     return self._switched(entry, depth)
-        return Verdict(ReturnCode.DOWNSTREAM_MISMATCH) if self._is_astray() else self._at_the_end()
+        return (
+            Verdict(ReturnCode.DOWNSTREAM_MISMATCH)
+            if self._has_mapping_mismatch()
+            else self._at_egress()
+        )
 
     def _switched(self, entry: Entry, depth: int) -> Verdict:
-        """Step 4. A leaf of a multipoint LSP comes here too, since its label has an entry."""
-        if self._is_astray():
+        """Validate a label that is switched here (step 4).
+
+        A leaf of a multipoint LSP takes this path too, because its label has a forwarding entry.
+        """
+        if self._has_mapping_mismatch():
             return Verdict(ReturnCode.DOWNSTREAM_MISMATCH, depth)
         fecs, expected = self._request.fecs, self._request.downstream
         onward = self._lsps.downstreams(entry.branches)
-        told = tuple(onward) if expected else ()
+        mappings = tuple(onward) if expected else ()
         fec_depth = self._fec_depth(depth)
         fec = fecs[-fec_depth] if fec_depth <= len(fecs) else None
         is_checked = isinstance(fec, MultipointFec) or (expected and expected.address != ANY_ROUTER)
@@ -74,16 +87,18 @@ class RequestValidator:
             if fault := self._fault(fec, self._labels[-depth]):
                 return Verdict(fault, fec_depth)
             if (binding := self._lsps.binding(fec)) and binding.is_egress:
-                of_a_bud = (each._replace(code=ReturnCode.SWITCHED, subcode=depth) for each in told)
-                return Verdict(ReturnCode.EGRESS, fec_depth, tuple(of_a_bud))
+                bud_branches = (
+                    each._replace(code=ReturnCode.SWITCHED, subcode=depth) for each in mappings
+                )
+                return Verdict(ReturnCode.EGRESS, fec_depth, tuple(bud_branches))
         if not onward:
             return Verdict(ReturnCode.NO_MPLS_FORWARDING, depth)
         is_unknown = expected and expected.address == UNKNOWN_ROUTER
         code = ReturnCode.UPSTREAM_UNKNOWN if is_unknown else ReturnCode.SWITCHED
-        return Verdict(code, depth, told)
+        return Verdict(code, depth, mappings)
 
-    def _at_the_end(self) -> Verdict:
-        """Step 6: each FEC from the bottom up, with the label that it came under, if any."""
+    def _at_egress(self) -> Verdict:
+        """Validate at the egress (step 6): check each FEC, bottom first, against its label."""
         fecs, labels = self._request.fecs, self._labels.copy()
         for depth, fec in enumerate(() if isinstance(fecs[0], NilFec) else reversed(fecs), 1):
             binding = self._lsps.binding(fec)
@@ -94,7 +109,7 @@ class RequestValidator:
         return Verdict(ReturnCode.EGRESS, 1)
 
     def _fault(self, fec: Fec, label: int) -> ReturnCode | None:
-        """Section 4.4.1."""
+        """Return the error code if a label is not this router's for a FEC (section 4.4.1)."""
         if isinstance(fec, NilFec):
             return None if label in _ALWAYS_POPPED else ReturnCode.WRONG_LABEL
         binding = self._lsps.binding(fec)
@@ -103,14 +118,14 @@ class RequestValidator:
         return None if label in binding.labels else ReturnCode.WRONG_LABEL
 
     def _fec_depth(self, depth: int) -> int:
-        """An implicit null has a FEC, but is not among the labels that came."""
+        """Convert a label's depth to its FEC's. An implicit null has a FEC but no label."""
         expected = self._request.downstream
         labels = reversed(expected.labels if expected else ())
         real = [place for place, label in enumerate(labels, 1) if label != IMPLICIT_NULL]
         return real[depth - 1] if depth <= len(real) else depth
 
-    def _is_astray(self) -> bool:
-        """Whether the hop before has told the sender of another router, link or label."""
+    def _has_mapping_mismatch(self) -> bool:
+        """Tell whether the request's downstream mapping names another router, link or label."""
         expected = self._request.downstream
         if not expected or expected.address == ANY_ROUTER:
             return False

@@ -1,4 +1,8 @@
-"""Echo requests as whole frames (RFC 8029, section 4.3), and replies as UDP's payload (4.5)."""
+"""Encodes and decodes LSP ping's messages with Scapy.
+
+An echo request is a whole labelled frame (RFC 8029, section 4.3), and an echo reply is the payload
+of a UDP datagram (section 4.5).
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -113,6 +117,7 @@ def _write_pad(pad: Pad) -> Packet:
 
 
 def _stacked(labels: list[Any]) -> list[Any]:
+    """Clear the bottom-of-stack bit of all labels but the last."""
     for label in labels[:-1]:
         label.s = 0
     return labels
@@ -141,7 +146,7 @@ def _read_request(labels: bytes, datagram: Ipv4Packet) -> EchoRequest | None:
     kinds = [
         tlv.type for tlv in echo.tlvs if isinstance(tlv, c.TargetFECStackTLV | c.DownstreamTLV)
     ]
-    if echo.version != _VERSION or len(kinds) > len(set(kinds)) or not _are_sound(echo.tlvs):
+    if echo.version != _VERSION or len(kinds) > len(set(kinds)) or not _are_well_formed(echo.tlvs):
         return request
     stacks = (tlv for tlv in echo.tlvs if isinstance(tlv, c.TargetFECStackTLV))
     is_multipoint = any(isinstance(f, c.EchoP2MPFEC) for t in stacks for f in t.fecs)
@@ -152,11 +157,12 @@ def _read_request(labels: bytes, datagram: Ipv4Packet) -> EchoRequest | None:
 
 
 def _with_tlv(request: EchoRequest, tlv: Packet) -> EchoRequest:
+    """Return the request with one TLV's content added."""
     match tlv:
-        case c.TargetFECStackTLV() if all(map(_can_be_taken, tlv.fecs)):
+        case c.TargetFECStackTLV() if all(map(_is_known_or_optional, tlv.fecs)):
             known = (each for each in tlv.fecs if type(each) is not c.EchoFEC)
             return replace(request, fecs=tuple(map(_read_fec, known)))
-        case c.ResponderTLV() if all(map(_can_be_taken, tlv.responders[:1])):
+        case c.ResponderTLV() if all(map(_is_known_or_optional, tlv.responders[:1])):
             match tlv.responders[:1]:  # RFC 6425, section 3.2: only the first counts
                 case [c.IPv4NodeResponder() as node]:
                     return replace(request, responder=ip_address(node.address))
@@ -200,19 +206,19 @@ def _read_header(data: bytes) -> Packet:
     return echo
 
 
-def _are_sound(items: Iterable[Packet]) -> bool:
-    """What does not fit the layer of its type has been left as bytes."""
+def _are_well_formed(items: Iterable[Packet]) -> bool:
+    """Tell whether all TLVs are well formed. Scapy leaves a malformed one as raw bytes."""
     for item in items:
         if isinstance(item, Raw) or type(item) is not item.by_type.get(item.type, type(item)):
             return False
         lists = (item.fields.get(name, ()) for name in ("fecs", "responders", "details"))
-        if not all(map(_are_sound, lists)):
+        if not all(map(_are_well_formed, lists)):
             return False
     return True
 
 
-def _can_be_taken(item: Packet) -> bool:
-    """It is known, or may be skipped (section 3)."""
+def _is_known_or_optional(item: Packet) -> bool:
+    """Tell whether a TLV is of a known type, or of one that may be skipped (section 3)."""
     return item.type in item.by_type or item.type >= _FIRST_OPTIONAL
 
 

@@ -1,1 +1,4 @@
-"""`lsrd trace`: asks each router between here and a source what it does with the stream."""
+"""Implements `lsrd trace`, which finds where a multicast stream stops, and why.
+
+Like mtrace, it asks each router between this one and the source what it does with the stream.
+"""

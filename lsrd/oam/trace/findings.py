@@ -1,4 +1,8 @@
-"""From the routers' answers to where a stream stops, and why."""
+"""Diagnoses a traced stream: from the routers' replies, it works out where the stream stops and
+why.
+
+Hops are numbered from the router that runs the trace, which is hop 0, toward the source.
+"""
 
 from collections.abc import Sequence
 from enum import StrEnum
@@ -13,6 +17,8 @@ _LABEL = 4  # bytes
 
 
 class Cause(StrEnum):
+    """The causes that `lsrd trace` reports. Their values are part of its JSON output."""
+
     NO_ROUTE = "no-route"
     NO_EDGE = "no-edge"
     DEAD_DAEMON = "dead-daemon"
@@ -33,27 +39,30 @@ class Cause(StrEnum):
 
 
 class Finding(NamedTuple):
+    """One fault, and the router at which it was found."""
+
     hop: int
     router: IPv4Address | None
     cause: Cause
     text: str
-    """A sentence, of which the router is the subject."""
+    """The rest of a sentence that starts with the router's name."""
 
 
 class HopSamples(NamedTuple):
-    """One router's answers, an interval apart."""
+    """Two replies of one router, taken one interval apart."""
 
     before: TraceReply
     now: TraceReply
 
     @property
     def packets(self) -> int:
-        return self.now.packets - (self.before.packets if self._has_counted_on else 0)
+        """Return the number of the stream's packets that arrived during the interval."""
+        return self.now.packets - (self.before.packets if self._counters_continue else 0)
 
     @property
     def size(self) -> int:
-        """The packets' mean, with the labels that they leave with."""
-        octets = self.now.octets - (self.before.octets if self._has_counted_on else 0)
+        """Return the mean size of those packets, including their outgoing labels."""
+        octets = self.now.octets - (self.before.octets if self._counters_continue else 0)
         return octets // max(self.packets, 1) + _LABEL * len(self.now.out_labels)
 
     @property
@@ -66,29 +75,30 @@ class HopSamples(NamedTuple):
 
     @property
     def is_steady(self) -> bool:
-        """Whether both answers are about one entry, so that their counts can be compared."""
-        return self.now.in_label == self.before.in_label and self._has_counted_on
+        """Tell whether both replies are about one entry, so that their counts can be compared."""
+        return self.now.in_label == self.before.in_label and self._counters_continue
 
     @property
-    def _has_counted_on(self) -> bool:
-        """A stream's counts go on through a reroute, but an older router starts them again."""
+    def _counters_continue(self) -> bool:
+        """Tell whether the counters were not reset. Older releases reset them at a reroute."""
         return self.now.packets >= self.before.packets
 
 
 def dead_daemon(hop: int, router: IPv4Address | None) -> Finding:
+    """Return the finding for a router that does not answer."""
     text = "does not answer: its daemon is dead, or cut off"
     return Finding(hop, router, Cause.DEAD_DAEMON, text)
 
 
 def why_path_ends(last: TraceReply) -> Finding | None:
-    """Why there is no router to ask after this one, unless it is the source's."""
-    hop, aim = len(last.path) - 1, last.toward or last.source
+    """Explain why there is no router to ask after the last one. Return None at the source."""
+    hop, target = len(last.path) - 1, last.toward or last.source
     match last.above:
         case UpstreamKind.NO_ROUTE:
-            text = f"has no route to {aim} by any of lsrd's interfaces"
+            text = f"has no route to {target} by any of lsrd's interfaces"
             return Finding(hop, last.router, Cause.NO_ROUTE, text)
         case UpstreamKind.NO_EDGE:
-            text = f"has {aim} on {last.in_interface}, whose role is core; sources need an edge"
+            text = f"has {target} on {last.in_interface}, whose role is core; sources need an edge"
             return Finding(hop, last.router, Cause.NO_EDGE, text)
         case UpstreamKind.UNRESOLVED:
             text = "cannot build the stream's LSP; `lsrd show mldp` there says why"
@@ -106,7 +116,7 @@ def why_path_ends(last: TraceReply) -> Finding | None:
 
 
 def where_stream_stops(hops: Sequence[HopSamples]) -> Finding | None:
-    """The first place, from the source down, that the stream does not get past."""
+    """Return the first fault on the way from the source down to this router, if there is one."""
     sender: HopSamples | None = None
     for number in reversed(range(len(hops))):
         hop = hops[number]
@@ -116,14 +126,17 @@ def where_stream_stops(hops: Sequence[HopSamples]) -> Finding | None:
         elif hop.packets:
             found, sender = _on_leaving(hop, below), hop
         elif not (found := _on_arrival(hop, sender)):
-            return None  # it stops beyond the last router that answers
+            return None  # the stream stops upstream of the last router that answers
         if found:
             return Finding(number, hop.now.router, *found)
     return None
 
 
 def stale_prune(stop: Finding, hops: Sequence[HopSamples]) -> Finding | None:
-    """A missing branch takes those above it along. This is the one whose child still wants it."""
+    """Find the router that holds a Prune although its downstream router wants the stream.
+
+    Such a router also prunes itself from the routers upstream, so the stream stops above the fault.
+    """
     on_tree = [(n, hop.now) for n, hop in enumerate(hops[: stop.hop]) if not hop.now.is_transit]
     for (_, child), (number, parent) in pairwise(on_tree):
         if stop.cause is Cause.PRUNED and child.out_interface and not parent.out_interface:
@@ -133,13 +146,14 @@ def stale_prune(stop: Finding, hops: Sequence[HopSamples]) -> Finding | None:
 
 
 def _in_transit(hop: HopSamples) -> tuple[Cause, str] | None:
+    """Diagnose a router that only label-switches the stream inside an LSP."""
     if hop.too_big:
         return Cause.MTU, f"dropped {hop.too_big} packets as too big for the LSP's next link"
     return _expired(hop) if hop.ttl_expired else None
 
 
 def _on_arrival(hop: HopSamples, sender: HopSamples | None) -> tuple[Cause, str] | None:
-    """It counted no packet."""
+    """Diagnose a router that counted no packets. `sender` is the last router that did."""
     now = hop.now
     if hop.before.awaits_label and now.awaits_label:
         return Cause.NO_BLAC, "has no label for the stream: there is no BLAC, or it gives none"
@@ -163,6 +177,7 @@ def _on_arrival(hop: HopSamples, sender: HopSamples | None) -> tuple[Cause, str]
 
 
 def _on_leaving(hop: HopSamples, below: HopSamples | None) -> tuple[Cause, str] | None:
+    """Diagnose a router that receives the stream. `below` is the next router down the tree."""
     now = hop.now
     if now.out_interface:
         if hop.too_big and (hop.size > now.out_mtu or (below and not below.packets)):

@@ -1,4 +1,4 @@
-"""A question to one router about one stream, and its answer."""
+"""Defines the messages of `lsrd trace`: a request to one router about one stream, and its reply."""
 
 from dataclasses import dataclass
 from enum import IntEnum
@@ -11,49 +11,49 @@ MAX_HOPS = 128
 
 
 class UpstreamKind(IntEnum):
-    """What a router finds on its way toward the source."""
+    """What a router finds at its next hop toward the source."""
 
     LSR = 0
     SOURCE = 1
     NO_ROUTE = 2
     PLAIN_PIM = 3
     UNKNOWN_NEIGHBOR = 4
-    """A next hop that is no known neighbour."""
+    """A next hop that is not a known neighbour."""
     LOST_NEIGHBOR = 5
-    """An lsrd that is no longer a neighbour."""
+    """An lsrd router that was a neighbour, and has gone down."""
     NO_EDGE = 6
-    """The source's own link, which is not an edge."""
+    """The source is on a connected link whose role is core."""
     UNRESOLVED = 7
     """A route that the stream's multipoint LSP cannot take."""
 
 
 @dataclass(frozen=True, slots=True)
 class TraceMessage(GroupMessage):
-    """It is handed along `path`, so it needs no router that the trace has not heard from."""
+    """A message that is relayed along `path`, so it crosses only routers that have answered."""
 
     protocol = "trace"
 
     source: Address
     number: int
     path: tuple[IPv4Address, ...]
-    """From the router that asks to the one that answers."""
+    """The router ids from the router that asks to the one that answers."""
     position: int
-    """Of its destination, in the path."""
+    """The index in `path` of the router that the message is now being sent to."""
 
 
 @dataclass(frozen=True, slots=True)
 class TraceRequest(TraceMessage):
     child: IPv4Address | None = None
-    """The router below, whose branch is asked about."""
+    """The downstream router, whose branch the request asks about."""
     in_lsp: bool = False
     """Whether the child gets the stream inside an LSP, with `label` at the bottom."""
     label: int | None = None
     sought: IPv4Address | None = None
-    """The start of that LSP. Any other router only says the way there."""
+    """The ingress of that LSP. Any other router only reports its next hop toward the ingress."""
     past_root: bool = False
-    """Whether the tree's root is behind us, so that only the source's router is left."""
+    """Whether the trace has passed the tree's root, and now looks for the source's router."""
     upstream: IPv4Address | None = None
-    """On a two-way tree, the neighbour on the source's side."""
+    """On a bidirectional tree, the neighbour on the source's side."""
 
     def __str__(self) -> str:
         about = f"({self.source}, {self.group})"
@@ -62,7 +62,7 @@ class TraceRequest(TraceMessage):
 
 @dataclass(frozen=True, slots=True)
 class TraceReply(TraceMessage):
-    """Its `mode` is the one that the answering router has for the group."""
+    """One router's state for the stream. `mode` is the mode that the group has at that router."""
 
     above: UpstreamKind
     next_hop: IPv4Address | None = None
@@ -71,6 +71,7 @@ class TraceReply(TraceMessage):
     is_tunnelled: bool = False
     """Whether `toward` sends the stream here inside an LSP."""
     is_transit: bool = False
+    """Whether the router only lies on the unicast path, and is not on the tree."""
     is_root: bool = False
     is_two_way: bool = False
     has_entry: bool = False
@@ -87,7 +88,7 @@ class TraceReply(TraceMessage):
     packets: int = 0
     octets: int = 0
     ttl_expired: int = 0
-    """Like `too_big`, of all the router's streams."""
+    """This and `too_big` count the drops of all the router's streams together."""
     too_big: int = 0
 
     @property
@@ -105,9 +106,9 @@ class TraceReply(TraceMessage):
 
 @dataclass(frozen=True, slots=True)
 class TraceReason(TraceMessage):
-    """Why the answering router has no upstream neighbour. It goes just before that reply.
+    """Explains why the answering router has no upstream neighbour. It precedes the reply.
 
-    It is a message of its own because older routers refuse a reply that has more fields.
+    It is a separate message because older routers refuse a reply that has more fields.
     """
 
     text: str

@@ -1,4 +1,8 @@
-"""What `lsrd trace --json` prints."""
+"""Builds the result of a trace, which is the object that `lsrd trace --json` prints.
+
+To the findings about the path it adds packet loss between hops, and the reasons why hosts on this
+router's own LANs would not get the stream.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import IPv4Address
@@ -14,10 +18,10 @@ from lsrd.services.membership.querier import Querier
 from lsrd.trees.mode import Services
 
 _STOPS = Cause.IDLE, Cause.TTL, Cause.NO_BLAC, Cause.NO_LSP
-"""No packet of the source gets past these, though a shared tree may bring other sources'."""
+"""The causes that stop all of the source's packets. A shared tree may still carry other sources."""
 _DEAD_ENDS = Cause.NO_ROUTE, Cause.NO_EDGE, Cause.UNRESOLVED, Cause.DEAD_DAEMON, Cause.NOT_LSRD
 _LATE_PACKETS, _LATE_SHARE = 2, 0.02
-"""So many packets, and this share of all, may still be in a queue when a router counts."""
+"""This many packets, plus this share of all, may still be queued when a router counts."""
 
 
 def report(
@@ -28,6 +32,7 @@ def report(
     edges_down: Sequence[str],
     reasons: Mapping[IPv4Address, str],
 ) -> Row:
+    """Return the result of a trace. `reasons` has the text of each router's `TraceReason`."""
     here, last = hops[0].now, hops[-1].now
     rows = []
     for finding in findings:
@@ -37,7 +42,7 @@ def report(
         if finding.cause in _DEAD_ENDS and last.router in reasons:
             rows[-1]["reason"] = f"at {last.router}, {reasons[last.router]}"
     ignored = list(_ignored_joins(services, here))
-    ours = _at_home(services, here, edges_down)
+    ours = _local_delivery_fault(services, here, edges_down)
     if ours and not (ignored and ours.cause is Cause.NO_MEMBER):
         rows.append(_finding_row(ours))
     return {
@@ -57,8 +62,8 @@ def _finding_row(finding: Finding) -> Row:
 
 
 def _losses(hops: Sequence[HopSamples]) -> Iterator[Row]:
-    """The routers that get some of what the router above them takes, but clearly not all."""
-    if hops[0].now.is_two_way:  # a parent also counts what its child's own sources send up
+    """Yield each router that receives some, but clearly not all, of its upstream's packets."""
+    if hops[0].now.is_two_way:  # a parent also counts the packets that its child sends up
         return
     on_tree = [(n, hop) for n, hop in enumerate(hops) if not hop.now.is_transit]
     for (number, hop), (_, above) in pairwise(on_tree):
@@ -69,7 +74,7 @@ def _losses(hops: Sequence[HopSamples]) -> Iterator[Row]:
 
 
 def _ignored_joins(services: Services, here: TraceReply) -> Iterator[Row]:
-    """A finding for each edge on which a host has joined the group, and gets nothing for it."""
+    """Yield a finding for each edge interface on which a host's join of the group was ignored."""
     flow = Flow(here.source, here.group)
     wanting = services.membership.interfaces_wanting(flow)
     for name in services.host.interfaces:
@@ -97,11 +102,15 @@ def _why_ignored(reason: IgnoreReason, link: Querier, flow: Flow) -> str:
     return text
 
 
-def _at_home(services: Services, here: TraceReply, down: Sequence[str]) -> Finding | None:
-    """Why no host of this router would get the stream, even if it came."""
+def _local_delivery_fault(
+    services: Services, here: TraceReply, down: Sequence[str]
+) -> Finding | None:
+    """Explain why no host on this router's LANs would get the stream, even if it arrived."""
     host, flow = services.host, Flow(here.source, here.group)
-    home = services.next_hops.resolve(flow.source).edges
-    edges = [n for n, each in host.interfaces.items() if each.role is Role.EDGE and n not in home]
+    source_edges = services.next_hops.resolve(flow.source).edges
+    edges = [
+        n for n, each in host.interfaces.items() if each.role is Role.EDGE and n not in source_edges
+    ]
     wanting = services.membership.interfaces_wanting(flow)
     members = [each for each in edges if each in wanting or flow.group == LIMITED_BROADCAST]
     if here.out_interface in edges or set(members) & set(services.neighbors.lans):
@@ -139,7 +148,10 @@ def _hop_row(number: int, hop: HopSamples) -> Row:
 
 
 def _exchanged(below: TraceReply) -> Row:
-    """With a router that is not lsrd. An entry takes from one only while we send it Joins."""
+    """Describe what the last router has exchanged with an upstream router that is not lsrd.
+
+    An entry accepts packets from such a router only while Joins are being sent to it.
+    """
     speaks_pim = below.above is UpstreamKind.PLAIN_PIM
     is_joined = speaks_pim and below.has_entry and not (below.is_flooded or below.is_tunnelled)
     return {

@@ -1,4 +1,7 @@
-"""What one router says of a stream. Nearly all of it is in the forwarding table."""
+"""Answers a trace request with this router's upstream neighbour, labels and counters for a stream.
+
+Nearly all of that comes from the forwarding table. A mode adds the rest through `Mode.feed_of`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,8 +13,8 @@ from lsrd.oam.trace.messages import TraceReply, TraceRequest, UpstreamKind
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.trees.mode import Feed, Mode, Services
 
-_MAX_GONE = 1024
-_WAYS_ON = UpstreamKind.LSR, UpstreamKind.PLAIN_PIM, UpstreamKind.UNKNOWN_NEIGHBOR
+_MAX_LOST_NEIGHBORS = 1024
+_HAS_NEXT_HOP = UpstreamKind.LSR, UpstreamKind.PLAIN_PIM, UpstreamKind.UNKNOWN_NEIGHBOR
 
 
 class TraceResponder:
@@ -21,11 +24,12 @@ class TraceResponder:
         self._neighbors = services.neighbors
         self._next_hops = services.next_hops
         self._modes = modes
-        self._gone: dict[tuple[str, Address], IPv4Address] = {}
-        """The ids of the latest lsrd neighbours to go, by what a route may call them."""
+        self._lost_neighbors: dict[tuple[str, Address], IPv4Address] = {}
+        """The ids of the lsrd neighbours that went down most recently, by interface and address."""
         services.neighbors.subscribe(self._on_neighbor)
 
     def answer(self, request: TraceRequest) -> TraceReply:
+        """Return this router's reply to a request."""
         host, us, flow = self._host, self._host.router_id, Flow(request.source, request.group)
         drops = host.table.drops()
         reply = TraceReply(
@@ -36,44 +40,44 @@ class TraceResponder:
         )
         edges = self._next_hops.resolve(flow.source).edges
         sought = None if request.sought == us else request.sought
-        rival = self._elected_instead(flow, edges)
+        other_dr = self._other_dr(flow, edges)
         if request.past_root and not request.sought:
-            sought = rival
+            sought = other_dr
         if sought or (request.past_root and not edges):
-            return self._looking(replace(reply, is_transit=True), sought)
+            return self._add_next_hop(replace(reply, is_transit=True), sought)
 
         mode = self._modes.get(request.mode)
         feed = mode.feed_of(flow) if mode else Feed()
         peer = None if feed.peer == us or request.past_root else feed.peer
         root = None if feed.root == us else feed.root
         if feed.skips_the_core and not (host.has_edges or feed.root == us):
-            return replace(self._looking(replace(reply, is_transit=True), root), toward=None)
+            return replace(self._add_next_hop(replace(reply, is_transit=True), root), toward=None)
         reply = replace(reply, is_root=feed.root == us, is_tunnelled=bool(peer))
         reply = replace(reply, is_two_way=feed.is_two_way and not request.past_root)
-        may_enter = not rival and (reply.is_root or feed.is_two_way)
+        may_enter = not other_dr and (reply.is_root or feed.is_two_way)
         if edges and not peer and (request.past_root or not feed.root or may_enter):
             entry = host.table.get(flow)
-            if feed.is_two_way and root:  # its parent is how the trace finds the branch it is on
-                reply = self._looking(replace(reply, is_two_way=True), root)
-            reply = self._entering(replace(reply, above=UpstreamKind.SOURCE), edges[0])
+            if feed.is_two_way and root:  # the trace finds the source's branch by this parent
+                reply = self._add_next_hop(replace(reply, is_two_way=True), root)
+            reply = self._add_in_interface(replace(reply, above=UpstreamKind.SOURCE), edges[0])
         else:
-            entry = self._carrier(feed, request) or self._entry(request.mode, flow, bool(peer))
-            accepted = [] if peer or not entry else [*map(self._at, entry.accepts or ())]
+            entry = self._aggregate(feed, request) or self._entry(request.mode, flow, bool(peer))
+            accepted = [] if peer or not entry else [*map(self._sender_of, entry.accepts or ())]
             named = [each for each in accepted if each and each.id == request.upstream]
             upstream = next(iter(named if reply.is_root else named or accepted), None)
-            reply = self._looking(reply, peer or root or rival, upstream)
-            if feed.is_unresolved and reply.above in _WAYS_ON:
+            reply = self._add_next_hop(reply, peer or root or other_dr, upstream)
+            if feed.is_unresolved and reply.above in _HAS_NEXT_HOP:
                 reply = replace(reply, above=UpstreamKind.UNRESOLVED)
-        return self._counted(reply, request, entry)
+        return self._add_entry(reply, request, entry)
 
     def explain(self, reply: TraceReply) -> str | None:
-        """The next-hop tracker's reason, if one of our replies names no upstream neighbour."""
+        """Return the next-hop tracker's explanation, if a reply names no upstream neighbour."""
         if reply.above in (UpstreamKind.LSR, UpstreamKind.SOURCE, UpstreamKind.PLAIN_PIM):
             return None
         return self._next_hops.explain(reply.toward or reply.source)
 
-    def _elected_instead(self, flow: Flow, edges: Sequence[str]) -> IPv4Address | None:
-        """The other router of the source's LAN, if it is the one that sends toward a root."""
+    def _other_dr(self, flow: Flow, edges: Sequence[str]) -> IPv4Address | None:
+        """Return the DR of the source's LAN, if that is another router. It registers the source."""
         entry = self._host.table.get(flow)
         if (entry and entry.branches) or any(edge in self._neighbors.lans for edge in edges):
             return None
@@ -81,23 +85,26 @@ class TraceResponder:
         best = max(hellos, key=lambda hello: (hello.priority or 0, hello.address), default=None)
         return best.router_id if best else None
 
-    def _carrier(self, feed: Feed, request: TraceRequest) -> Entry | None:
-        """Of entries that carry many groups, the one with the child's label, if it has one."""
+    def _aggregate(self, feed: Feed, request: TraceRequest) -> Entry | None:
+        """Choose among the entries of aggregate LSPs. If the child has a label, it must match."""
 
         def fit(entry: Entry) -> tuple[bool, bool]:
-            senders = map(self._at, entry.accepts or ())
+            senders = map(self._sender_of, entry.accepts or ())
             is_from_upstream = any(each and each.id == request.upstream for each in senders)
             return is_from_upstream, bool(request.child and self._branch(entry, request))
 
         entries = (
             each
             for each in feed.entries
-            if request.label is None or any(request.label in way.labels for way in each.branches)
+            if request.label is None or any(request.label in out.labels for out in each.branches)
         )
         return max(entries, key=fit, default=None)
 
     def _entry(self, mode: str, flow: Flow, is_tunnelled: bool) -> Entry | None:
-        """The one that takes the stream from the core. Labels of the past may have one too."""
+        """Return the entry that receives the stream from the core.
+
+        Labels that are no longer in use may still have entries, so the likeliest one is chosen.
+        """
         table = self._host.table
         entries = (
             each
@@ -118,34 +125,39 @@ class TraceResponder:
         )
 
     def _takes_plain_ip_from_the_core(self, entry: Entry) -> bool:
-        ways = entry.accepts or ()
-        return bool(ways) and (isinstance(entry.id, AnySource) or bool(self._at(ways[0])))
+        accepts = entry.accepts or ()
+        return bool(accepts) and (
+            isinstance(entry.id, AnySource) or bool(self._sender_of(accepts[0]))
+        )
 
-    def _looking(
+    def _add_next_hop(
         self, reply: TraceReply, router: IPv4Address | None, upstream: Neighbor | None = None
     ) -> TraceReply:
-        """With what lies one hop toward a router, or else toward the source."""
-        aim = router or reply.source
-        reply, resolution = replace(reply, toward=router), self._next_hops.resolve(aim)
+        """Add the next hop toward `router` to a reply, or toward the source if `router` is None."""
+        target = router or reply.source
+        reply, resolution = replace(reply, toward=router), self._next_hops.resolve(target)
         if upstream := upstream or resolution.lsr or resolution.pim:
             above = UpstreamKind.LSR if upstream.is_lsrd else UpstreamKind.PLAIN_PIM
             reply = replace(reply, above=above, next_hop=upstream.id)
-            return self._entering(reply, upstream.interface)
+            return self._add_in_interface(reply, upstream.interface)
         hop = next((h for h in resolution.hops if h.interface in self._host.interfaces), None)
         if hop is None:
             return replace(reply, above=UpstreamKind.NO_ROUTE)
-        reply, gateway = self._entering(reply, hop.interface), hop.gateway or aim
-        if gone := self._gone.get((hop.interface, gateway)):
+        reply, gateway = self._add_in_interface(reply, hop.interface), hop.gateway or target
+        if gone := self._lost_neighbors.get((hop.interface, gateway)):
             return replace(reply, above=UpstreamKind.LOST_NEIGHBOR, next_hop=gone)
         if gateway == reply.source:
             return replace(reply, above=UpstreamKind.NO_EDGE)
         stranger = gateway if isinstance(gateway, IPv4Address) else None
         return replace(reply, above=UpstreamKind.UNKNOWN_NEIGHBOR, next_hop=stranger)
 
-    def _entering(self, reply: TraceReply, interface: str) -> TraceReply:
+    def _add_in_interface(self, reply: TraceReply, interface: str) -> TraceReply:
         return replace(reply, in_interface=interface, in_mtu=self._mtu(interface))
 
-    def _counted(self, reply: TraceReply, request: TraceRequest, entry: Entry | None) -> TraceReply:
+    def _add_entry(
+        self, reply: TraceReply, request: TraceRequest, entry: Entry | None
+    ) -> TraceReply:
+        """Add the entry's labels, counters and outgoing interface to a reply."""
         table, blac, flow = self._host.table, self._services.blac, Flow(reply.source, reply.group)
         groups = self._services.groups.match(flow.group)
         needs_lsp = request.in_lsp and groups and groups.needs_lsps
@@ -167,9 +179,12 @@ class TraceResponder:
         return replace(reply, outer_label=outer, out_label=bottom)
 
     def _branch(self, entry: Entry, request: TraceRequest) -> Branch | None:
-        """The child's. The router that asks has no child, and names a LAN's if it can."""
+        """Return the branch to the request's child.
+
+        The router that runs the trace has no child, and prefers a branch to a LAN.
+        """
         if request.child is None:
-            return min(entry.branches, key=lambda way: not self._is_an_edge(way), default=None)
+            return min(entry.branches, key=lambda each: not self._is_an_edge(each), default=None)
         for branch in entry.branches:
             if request.in_lsp:
                 if branch.mac and request.label in (None, *branch.labels[-1:]):
@@ -185,16 +200,16 @@ class TraceResponder:
         interface = self._host.interfaces.get(branch.interface)
         return bool(interface and interface.role is Role.EDGE)
 
-    def _at(self, way: InBranch) -> Neighbor | None:
-        return self._neighbors.pim_sender(way.interface, way.mac or b"")
+    def _sender_of(self, branch: InBranch) -> Neighbor | None:
+        return self._neighbors.pim_sender(branch.interface, branch.mac or b"")
 
     def _mtu(self, name: str) -> int:
         return interface.mtu if (interface := self._host.interfaces.get(name)) else 0
 
     def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
         for address in neighbor.addresses:
-            self._gone.pop((neighbor.interface, address), None)
+            self._lost_neighbors.pop((neighbor.interface, address), None)
             if change is Change.DOWN and neighbor.is_lsrd:
-                self._gone[neighbor.interface, address] = neighbor.id
-        while len(self._gone) > _MAX_GONE:
-            del self._gone[next(iter(self._gone))]
+                self._lost_neighbors[neighbor.interface, address] = neighbor.id
+        while len(self._lost_neighbors) > _MAX_LOST_NEIGHBORS:
+            del self._lost_neighbors[next(iter(self._lost_neighbors))]

@@ -1,4 +1,8 @@
-"""Runs this router's traces, answers those of others, and hands their messages along."""
+"""Runs `lsrd trace` on a router.
+
+It starts the user's traces, retransmits their requests, answers the requests of other routers, and
+relays trace messages along their path.
+"""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -29,22 +33,24 @@ from lsrd.trees.mode import Mode, Services
 MAX_TRACES = 32
 DEFAULT_TRACE_INTERVAL = 1.0
 _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 0.1, 60.0
-_PATIENCE = 2.0
+_REPLY_TIMEOUT = 2.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 0.2
 
 
 @dataclass(slots=True)
 class _Trace:
+    """The state of one running trace."""
+
     steps: Steps[tuple[list[HopSamples], list[Finding]]]
     interval: float
     done: Callable[[Row], object]
-    asking: Retry | None = None
+    retry: Retry | None = None
     reasons: dict[IPv4Address, str] = field(default_factory=dict)
-    """Why a router has no upstream neighbour, in its own words, by its id."""
+    """Each router's explanation of why it has no upstream neighbour, by router id."""
 
 
 class Tracer(RoutingProtocol):
-    """Only the router that asks keeps any state."""
+    """The trace protocol. Only the router that starts a trace keeps state for it."""
 
     name = "trace"
 
@@ -57,13 +63,13 @@ class Tracer(RoutingProtocol):
         self._responder = TraceResponder(services, modes)
         self._numbers = itertools.count()
         self._traces: dict[int, _Trace] = {}
-        """By the number of the step that each is at."""
+        """The running traces, by the number of their current request or wait."""
         self._waits: SoftState[int] = SoftState(self._host.clock, partial(self._end_step, None))
 
     def trace(
         self, source: object, group: object, interval: object, done: Callable[[Row], object]
     ) -> None:
-        """Begin one, from what a user gave."""
+        """Check a user's arguments and start a trace. `done` gets the report."""
         us, sender, to = self._host.router_id, _address(source), _address(group)
         if not is_valid_source(sender):
             raise BadInput(f"{sender} cannot be a source; give the source first, then the group")
@@ -88,22 +94,23 @@ class Tracer(RoutingProtocol):
         self._advance(_Trace(steps, interval, done), None)
 
     def on_trace(self, message: TraceMessage) -> None:
+        """Relay a trace message, answer it, or pass it to the trace that is waiting for it."""
         position, us = message.position, self._host.router_id
         if message.path[position : position + 1] != (us,):
             why = f"a trace from {message.origin} whose path does not lead through this router"
             self._host.refuse(Drop.BAD_MESSAGE, why)
         elif isinstance(message, TraceReply | TraceReason) and position:
-            self._hand(message, position - 1)
+            self._relay(message, position - 1)
         elif isinstance(message, TraceReason):
             trace = self._traces.get(message.number)
             if trace and len(trace.reasons) < MAX_HOPS:
                 trace.reasons[message.path[-1]] = message.text
         elif isinstance(message, TraceReply):
             trace = self._traces.get(message.number)
-            if trace and trace.asking:
+            if trace and trace.retry:
                 self._end_step(message, message.number)
         elif position + 1 < len(message.path):
-            self._hand(message, position + 1)
+            self._relay(message, position + 1)
         elif isinstance(message, TraceRequest):
             self._answer(message)
 
@@ -111,10 +118,11 @@ class Tracer(RoutingProtocol):
         reply, back = self._responder.answer(request), max(request.position - 1, 0)
         if text := self._responder.explain(reply):
             about = {each.name: getattr(reply, each.name) for each in fields(TraceMessage)}
-            self._hand(TraceReason(**about, text=text), back)
-        self._hand(reply, back)
+            self._relay(TraceReason(**about, text=text), back)
+        self._relay(reply, back)
 
     def _advance(self, trace: _Trace, reply: TraceReply | None) -> None:
+        """Give a trace its reply, or None after a wait, and start its next step or report it."""
         try:
             step = trace.steps.send(reply)
             while isinstance(step, TraceRequest) and len(step.path) == 1:
@@ -127,24 +135,27 @@ class Tracer(RoutingProtocol):
             trace.done(report(self._services, trace.interval, hops, findings, down, trace.reasons))
             return
         number = next(self._numbers) % 2**32
-        self._traces[number], trace.asking = trace, None
+        self._traces[number], trace.retry = trace, None
         if isinstance(step, TraceRequest):
-            self._waits.hold(number, _PATIENCE)
-            ask = partial(self._hand, replace(step, number=number), 1)
-            trace.asking = Retry(self._host.clock, ask)
-            trace.asking.start(_FIRST_PAUSE, _LONGEST_PAUSE)
+            self._waits.hold(number, _REPLY_TIMEOUT)
+            ask = partial(self._relay, replace(step, number=number), 1)
+            trace.retry = Retry(self._host.clock, ask)
+            trace.retry.start(_FIRST_PAUSE, _LONGEST_PAUSE)
         else:
             self._waits.hold(number, step)
 
     def _end_step(self, reply: TraceReply | None, number: int) -> None:
         trace = self._traces.pop(number)
         self._waits.drop(number)
-        if trace.asking:
-            trace.asking.stop()
+        if trace.retry:
+            trace.retry.stop()
         self._advance(trace, reply)
 
-    def _hand(self, message: TraceMessage, position: int) -> None:
-        """Straight to a neighbour, which takes neither a route nor an LSP."""
+    def _relay(self, message: TraceMessage, position: int) -> None:
+        """Send a message to the router at `position` in its path.
+
+        If that router is a neighbour, the message goes over the link and needs no route or LSP.
+        """
         host, router = self._host, message.path[position]
         message = replace(
             message, origin=host.router_id, destination=router, position=position, ttl=255

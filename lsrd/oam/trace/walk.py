@@ -1,4 +1,9 @@
-"""Whom a trace asks, and in what order. It yields a request to be answered, or a time to wait."""
+"""Decides which routers a trace asks, and in what order.
+
+It first finds the path to the source hop by hop, and then reads each router's counters twice. It is
+written as generators, which yield a request to send or a time to wait, and are sent each reply or
+None.
+"""
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
@@ -22,30 +27,33 @@ Steps = Generator[TraceRequest | float, TraceReply | None, T]
 
 @dataclass(slots=True)
 class PathWalk:
+    """The sequence of requests of one trace."""
+
     first: TraceRequest
-    """To the router that asks."""
+    """The request to the router that runs the trace."""
     interval: float
     checks_modes: bool
-    """Whether every router on the way must have the group's mode."""
+    """Whether every router on the path must give the group the same mode."""
     by_hops: bool = False
-    """Whether to go through the routers inside an LSP, too."""
+    """Whether to ask the transit routers inside an LSP too."""
 
     def run(self) -> Steps[tuple[list[HopSamples], list[Finding]]]:
-        requests, end = yield from self._find()
+        """Run the trace, and return each hop's samples and the findings."""
+        requests, end = yield from self._find_path()
         hops, end = yield from self._measure(requests, end)
         stop = where_stream_stops(hops)
         is_unexplained = stop and stop.cause in (Cause.LOST, Cause.MTU)
-        if is_unexplained and any(map(_ends_an_empty_lsp, hops)) and self._slower():
+        if is_unexplained and any(map(_ends_an_empty_lsp, hops)) and self._look_inside_lsps():
             return (yield from self.run())
         return hops, [each for each in (end, stop, stop and stale_prune(stop, hops)) if each]
 
-    def _slower(self) -> bool:
-        """Look inside the LSPs from now on. False if that was so already."""
+    def _look_inside_lsps(self) -> bool:
+        """Ask the transit routers of LSPs from now on. Return False if that was already so."""
         was, self.by_hops = self.by_hops, True
         return not was
 
-    def _find(self) -> Steps[tuple[list[TraceRequest], Finding | None]]:
-        """A request for each router that answers, and why the source's is not the last."""
+    def _find_path(self) -> Steps[tuple[list[TraceRequest], Finding | None]]:
+        """Return a request for each router on the path, and any finding that cuts it short."""
         request = self.first
         asked: list[TraceRequest] = []
         while reply := (yield request):
@@ -55,19 +63,20 @@ class PathWalk:
                 why = f"has {reply.group} in mode {reply.mode}, but it is {request.mode} here"
                 return asked, Finding(len(asked) - 1, reply.router, Cause.WRONG_MODE, why)
             if reply.is_two_way and request.past_root:
-                return (yield from self._across(asked, reply)), None
-            if not (following := self._after(request, reply)):
+                return (yield from self._path_across_tree(asked, reply)), None
+            if not (following := self._next_request(request, reply)):
                 return asked, why_path_ends(reply)
             router = following.path[-1]
-            if len(asked) == MAX_HOPS or _place(following) in map(_place, asked):
+            if len(asked) == MAX_HOPS or _loop_key(following) in map(_loop_key, asked):
                 why = f"leads to {router}: the routes loop, or are over {MAX_HOPS} hops long"
                 return asked, Finding(len(asked) - 1, reply.router, Cause.LOOP, why)
             request = following
-        if request.sought and self._slower():
-            return (yield from self._find())
+        if request.sought and self._look_inside_lsps():
+            return (yield from self._find_path())
         return asked, dead_daemon(len(asked), request.path[-1])
 
-    def _after(self, request: TraceRequest, reply: TraceReply) -> TraceRequest | None:
+    def _next_request(self, request: TraceRequest, reply: TraceReply) -> TraceRequest | None:
+        """Return the request for the next router upstream, or None if there is none to ask."""
         is_a_jump = reply.is_tunnelled and not self.by_hops
         router = reply.toward if is_a_jump else reply.next_hop
         if not (router and (is_a_jump or reply.above is UpstreamKind.LSR)):
@@ -86,8 +95,13 @@ class PathWalk:
             past_root=reply.is_root,
         )
 
-    def _across(self, asked: list[TraceRequest], reply: TraceReply) -> Steps[list[TraceRequest]]:
-        """A source on a two-way tree sends up its branch only until that meets ours."""
+    def _path_across_tree(
+        self, asked: list[TraceRequest], reply: TraceReply
+    ) -> Steps[list[TraceRequest]]:
+        """Return the requests for the path across a bidirectional tree.
+
+        The source's packets go up its branch only as far as the router where that meets our branch.
+        """
         ours = [each.path[-1] for each in asked if not each.past_root]
         theirs = [reply.router]
         while theirs[-1] not in ours:
@@ -107,7 +121,11 @@ class PathWalk:
     def _measure(
         self, requests: list[TraceRequest], end: Finding | None
     ) -> Steps[tuple[list[HopSamples], Finding | None]]:
-        """Up and then down, so that a packet which one router counts is in time for the next."""
+        """Sample each router's counters twice, one interval apart.
+
+        The first round goes upstream and the second downstream, so that a packet which one router
+        has counted reaches the next before that one is asked.
+        """
         before: list[TraceReply] = []
         for request in requests:
             if not (reply := (yield request)):
@@ -128,6 +146,9 @@ def _ends_an_empty_lsp(hop: HopSamples) -> bool:
     return hop.now.is_tunnelled and not hop.packets
 
 
-def _place(request: TraceRequest) -> tuple[IPv4Address, IPv4Address | None, bool]:
-    """A stream may cross a router twice, on its way to a root or a peer and on its way back."""
+def _loop_key(request: TraceRequest) -> tuple[IPv4Address, IPv4Address | None, bool]:
+    """Return the key for loop detection.
+
+    A stream may cross a router twice: on its way to a root or a peer, and on its way back.
+    """
     return request.path[-1], request.sought, request.past_root

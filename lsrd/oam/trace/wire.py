@@ -1,4 +1,4 @@
-"""The trace messages to and from their Scapy layers."""
+"""Declares how the messages of `lsrd trace` are converted to and from their Scapy layers."""
 
 from ipaddress import IPv4Address
 

@@ -1,7 +1,7 @@
-"""Messages to and from Ethernet frames, by the codecs that each protocol's `wire.py` lists.
+"""Encodes control messages as Ethernet frames and decodes them, using each protocol's codecs.
 
-The envelopes are done here, on bytes: Scapy reads whatever it is given, and takes half a
-millisecond to write one.
+The Ethernet, MPLS and IP headers are handled here, directly on bytes, because Scapy accepts invalid
+headers and takes half a millisecond to write one. Recent results are cached.
 """
 
 # ruff: noqa: E402
@@ -11,26 +11,37 @@ from scapy.config import conf
 conf.route_autoload = conf.route6_autoload = False  # or importing a layer reads every route
 
 
-from lsrd.core.codec import IpCodec, Ipv6Codec, OamCodec
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+from lsrd.core.codec import IpCodec, Ipv6Codec, OamCodec, ip_protocol_of, is_fragment, read_ipv4
 from lsrd.core.message import LsrMessage, Malformed, Message
 from lsrd.errors import Failure
 from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST, LIMITED_BROADCAST, Mac, X
 from lsrd.forwarding.mpls import is_labelled
 from lsrd.router.wire import lsr_messages
-from lsrd.router.wire.cache import Cache
-from lsrd.router.wire.ip import ip_protocol_of, is_fragment, read_ipv4
 from lsrd.router.wire.lsr_messages import SHIM
 from lsrd.router.wire.registry import BY_MESSAGE, CODECS, stream_codec, udp_codec
 
 __all__ = ["decode", "encode", "is_heartbeat", "stream_codec", "udp_codec"]
+
+CACHE_BYTES = 128 * 1024
+"""The total size of the cached frames in each direction. It holds about 1,800 Hellos."""
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
 
 _MACS, _ETHERTYPE = 12, 2
 _PIM_HELLO = 0x20  # version and type (RFC 7761, section 4.9)
 
 
 def encode(message: Message, source_mac: Mac, destination_mac: Mac | None) -> bytes:
-    """A whole frame, to one station or (None) to the MAC of the message's own group."""
+    """Return a message's frame.
+
+    If `destination_mac` is None, it goes to the message's own group.
+    """
     group_mac, packet = (_write if type(message) in lsr_messages.WITHOUT_SCAPY else _encoded)(
         message
     )
@@ -38,27 +49,33 @@ def encode(message: Message, source_mac: Mac, destination_mac: Mac | None) -> by
 
 
 def decode(frame: bytes) -> Message | None:
-    """The message in a frame, or None if it holds nothing for us. Raises only `Malformed`."""
+    """Return the message in a frame, or None if no protocol here takes it.
+
+    Raise only `Malformed`.
+    """
     if len(frame) < _MACS + _ETHERTYPE:
         raise Malformed("truncated Ethernet header")
-    typed = bytes(frame[_MACS:])
-    is_quick = is_labelled(frame) and lsr_messages.needs_no_scapy(typed[_ETHERTYPE:])
-    return _read(typed) if is_quick else _decoded(typed)
+    from_ethertype = bytes(frame[_MACS:])
+    is_quick = is_labelled(frame) and lsr_messages.needs_no_scapy(from_ethertype[_ETHERTYPE:])
+    return _read(from_ethertype) if is_quick else _decoded(from_ethertype)
 
 
 def is_heartbeat(frame: bytes) -> bool:
-    """Whether it looks like a Hello or a BLAC_Address, whose delay would pass for a failure."""
+    """Tell whether a frame looks like a Hello or a BLAC_Address.
+
+    The daemon queues these separately, because a delay in handling one would look like a failure.
+    """
     packet = frame[_MACS + _ETHERTYPE :]
     if is_labelled(frame):
         return lsr_messages.is_blac_address(packet)
     if len(packet) <= ipv4.HEADER or packet[0] != 0x45:
         return False
     is_pim_hello = packet[9] == ipv4.PIM and packet[ipv4.HEADER] == _PIM_HELLO
-    return is_pim_hello or packet[9] == ipv4.UDP  # which is LDP's
+    return is_pim_hello or packet[9] == ipv4.UDP  # UDP carries LDP's Hellos
 
 
 def _write(message: Message) -> tuple[Mac, bytes]:
-    """The group's MAC, and the frame from its ethertype on."""
+    """Return the MAC of the message's group, and the frame from its ethertype on."""
     if (codec := BY_MESSAGE.get(type(message))) is None:
         raise Failure(f"{type(message).__name__} is in the CODECS of no `wire` module")
     if isinstance(codec, IpCodec):
@@ -74,9 +91,9 @@ def _write(message: Message) -> tuple[Mac, bytes]:
     return ipv4.group_mac(LIMITED_BROADCAST.packed), ETH_MPLS.to_bytes(2) + packet
 
 
-def _read(typed: bytes) -> Message | None:
-    """`typed` is a frame from its ethertype on."""
-    ethertype, packet = int.from_bytes(typed[:_ETHERTYPE]), typed[_ETHERTYPE:]
+def _read(from_ethertype: bytes) -> Message | None:
+    """Decode a frame that starts at its ethertype."""
+    ethertype, packet = int.from_bytes(from_ethertype[:_ETHERTYPE]), from_ethertype[_ETHERTYPE:]
     if ethertype in (ETH_MPLS, ETH_MPLS_MULTICAST):
         return _read_labelled(packet)
     if ethertype == ipv6.ETH_IPV6:
@@ -85,7 +102,7 @@ def _read(typed: bytes) -> Message | None:
         return None
     protocol = ip_protocol_of(packet)
     if protocol == ipv4.UDP and is_fragment(packet):
-        return None  # somebody's data, since no Hello is that long
+        return None  # a data packet, since no Hello is long enough to be fragmented
     if packet[16] == ipv4.LOOPBACK:
         return _read_oam(packet, 0)
     for codec in CODECS:
@@ -104,6 +121,10 @@ def _read_ipv6(packet: bytes) -> Message | None:
 
 
 def _read_oam(packet: bytes, ip: int) -> Message | None:
+    """Decode a UDP packet to 127/8, such as an echo request.
+
+    `ip` is the offset of its IP header.
+    """
     stack, packet = packet[:ip], packet[ip:]
     is_sound = ipv4.end_of_packet(packet, 0) and not is_fragment(packet)
     if is_sound and (packet[9], packet[16]) == (ipv4.UDP, ipv4.LOOPBACK):
@@ -122,7 +143,27 @@ def _read_labelled(packet: bytes) -> Message | None:
     return lsr_messages.read(packet)
 
 
-# Neither is keyed by a MAC, so a flood is encoded once for all neighbours. A runt frame counts as
-# Ethernet's shortest, which bounds the number of entries too.
+class Cache(Generic[K, V]):
+    """Wraps a function with an LRU cache, whose limit is on the size of the frames in it."""
+
+    def __init__(self, function: Callable[[K], V], size: Callable[[K, V], int]) -> None:
+        self._function = function
+        self._size = size
+        self._results: OrderedDict[K, V] = OrderedDict()
+        self._used = 0
+
+    def __call__(self, key: K) -> V:
+        if key in self._results:
+            self._results.move_to_end(key)
+            return self._results[key]
+        result = self._results[key] = self._function(key)
+        self._used += self._size(key, result)
+        while self._used > CACHE_BYTES:
+            self._used -= self._size(*self._results.popitem(last=False))
+        return result
+
+
+# Neither cache has a MAC in its key, so a flooded message is encoded once for all neighbours.
+# A runt frame counts as 64 bytes, so that the number of entries is bounded too.
 _encoded = Cache(_write, lambda _, result: len(result[1]))
-_decoded = Cache(_read, lambda typed, _: max(len(typed), 64))
+_decoded = Cache(_read, lambda from_ethertype, _: max(len(from_ethertype), 64))

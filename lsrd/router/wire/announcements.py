@@ -1,4 +1,4 @@
-"""The frames that tell the other machines on a link that an interface has a new MAC."""
+"""Builds the gratuitous ARP or Neighbor Advertisement that announces an interface's new MAC."""
 
 from scapy.layers.inet6 import ICMPv6ND_NA, ICMPv6NDOptDstLLAddr, IPv6
 from scapy.layers.l2 import ARP, Ether
@@ -7,7 +7,7 @@ from lsrd.forwarding.entry import Address, Mac
 
 
 def mac_announcement(address: Address, mac: Mac) -> bytes:
-    """A gratuitous ARP request for IPv4, or an unsolicited Neighbor Advertisement for IPv6."""
+    """Return a gratuitous ARP request, or for IPv6 an unsolicited Neighbor Advertisement."""
     ip, ours = str(address), mac.hex(":")
     if address.version == 4:
         arp = ARP(op="who-has", hwsrc=ours, psrc=ip, pdst=ip)

@@ -1,4 +1,4 @@
-"""A frame as Scapy's layers, for showing to people."""
+"""Dissects a captured frame with Scapy, for `lsrd decode` and `lsrd lab capture` to print."""
 
 import lsrd.router.wire  # noqa: F401  (binds every installed protocol, and has Scapy load no routes)
 
@@ -20,7 +20,7 @@ from scapy.packet import Packet, Padding, Raw, bind_bottom_up
 from lsrd_codecs import LSRBody, PIMv1, Shim
 from lsrd_codecs.lsr import protocol_of
 
-# Wireshark's names, by how the name of a Scapy layer starts. Any other is its own, in lower case.
+# Wireshark's protocol names, by the prefix of a Scapy class name. Others are just lower-cased.
 _NAMES = {
     "CookedLinux": "sll",
     "Dot1Q": "vlan",
@@ -40,7 +40,7 @@ _NAMES = {
     "TCPerror": "tcp",
     "UDPerror": "udp",
 }
-# These are named, but stay bytes.
+# Protocols that are recognised by their port, but not dissected.
 _BY_PORT = {(TCP, 179): "bgp"}
 _DVMRP = 0x13
 _MRD = 0x30, 0x31, 0x32  # RFC 4286
@@ -50,7 +50,7 @@ for _protocol in 0x0281, 0x0283:  # RFC 3032, section 4.3
 
 
 def dissect(frame: bytes, link_type: int = DLT_EN10MB) -> Packet:
-    """What cannot be read is left as Raw."""
+    """Return a frame as Scapy layers. What cannot be parsed is left as `Raw`."""
     if frame and link_type in conf.l2types.num2layer:
         with suppress(Exception):  # whatever a field happens to raise when its bytes run out
             packet: Packet = conf.l2types.num2layer[link_type](frame)
@@ -62,16 +62,18 @@ def dissect(frame: bytes, link_type: int = DLT_EN10MB) -> Packet:
 
 
 def protocols(packet: Packet) -> list[str]:
-    """Outermost first. A stack of labels is one `mpls`."""
+    """Return the names of a packet's protocols, outermost first. A label stack is one `mpls`."""
     names = (name for layer in packet.iterpayloads() for name in _names(layer))
     return [name for name, _ in groupby(names)]
 
 
 def labels(packet: Packet) -> list[int]:
+    """Return a packet's MPLS labels, top first."""
     return [layer.label for layer in packet.iterpayloads() if isinstance(layer, MPLS)]
 
 
 def summary(packet: Packet) -> str:
+    """Return a one-line description of a packet, with its IP addresses."""
     try:
         line = packet.summary()
     except Exception:  # a layer's summary may count on fields that were cut off
@@ -83,7 +85,10 @@ def summary(packet: Packet) -> str:
 
 
 def detail(packet: Packet, indent: str = "    ") -> Iterator[str]:
-    """A line for each field that was read. Scapy's `show` adds defaults for those that were not."""
+    """Yield a line for each field that was parsed.
+
+    Scapy's `show` would add defaults for the rest.
+    """
     for layer in packet.iterpayloads():
         yield f"{indent}{layer.name}"
         for field in layer.fields_desc:
@@ -95,7 +100,7 @@ def detail(packet: Packet, indent: str = "    ") -> Iterator[str]:
                 for item in items:
                     yield from detail(item, indent + "    ")
                 continue
-            with suppress(Exception):  # a value that its field has no words for
+            with suppress(Exception):  # the field cannot format this value
                 value = field.i2repr(layer, value)
             yield f"{indent}  {field.name}: {value}"
 

@@ -1,7 +1,8 @@
-"""Reads and writes the bodies of messages about one group without building a Scapy packet.
+"""Encodes and decodes the bodies of per-group control messages quickly, without Scapy packets.
 
-Scapy takes several hundred microseconds for a body, and each tree has messages of its own. The
-layout is derived from the Scapy layer, so the layer remains the only definition of the format.
+Scapy takes several hundred microseconds for a body, and every tree has messages of its own. Each
+fast codec is derived from the message's Scapy layer, which remains the only definition of the
+format.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from lsrd_codecs.fields import (
 )
 
 _MODULES = {f"lsrd_codecs.{name}" for name in ("batching", "cbt", "erm", "rendezvous", "shared")}
-"""Their codecs' conversions take an address as bytes, where Scapy would give them text."""
+"""The modules whose layers get a fast codec. Their conversions accept an address as bytes."""
 _MAPPED = bytes(10) + b"\xff\xff"
 _ROUTER_SIZE = 4
 
@@ -29,7 +30,7 @@ _Values = dict[str, Any]
 
 
 class _Step(NamedTuple):
-    """One field, or one byte of flags. Both functions are given the size of an address."""
+    """Encodes and decodes one field, or one byte of flags. Both functions take the address size."""
 
     write: Callable[[Any, int], bytes]
     """Returns the field's bytes for a message."""
@@ -38,7 +39,7 @@ class _Step(NamedTuple):
 
 
 class FastCodec:
-    """The fields of one kind of message, after its mode and address family."""
+    """Encodes and decodes one kind of message body: mode, address family, then the fields."""
 
     def __init__(self, steps: list[_Step]) -> None:
         self._steps = steps
@@ -61,7 +62,10 @@ class FastCodec:
 
 
 def fast_codec_for(codec: LsrCodec) -> FastCodec | None:
-    """Return None for a message that has to go through Scapy."""
+    """Derive a fast codec from a codec's layer.
+
+    Return None if the message must go through Scapy.
+    """
     if codec.layer.__module__ not in _MODULES:
         return None
     mode, _family, *fields = codec.layer.fields_desc
@@ -100,7 +104,7 @@ def _seconds(field: Any) -> _Step:
 
 
 def _flags(names: list[str]) -> _Step:
-    """`names` has one name for each bit, the highest first."""
+    """Return the step for one byte of flags. `names` has a name for each bit, the highest first."""
     masks = {name: 0x80 >> place for place, name in enumerate(names) if name != "reserved"}
 
     def write(message: Any, size: int) -> bytes:
@@ -141,7 +145,7 @@ def _addresses(field: Any) -> _Step:
 
 
 def _rest(field: Any) -> _Step:
-    """The messages in a bundle, which the caller appends and takes apart."""
+    """Return the step for the messages inside a bundle, which the caller appends and splits."""
 
     def read(data: bytes, at: int, size: int, values: _Values) -> int:
         values[field.name] = data[at:]

@@ -1,4 +1,8 @@
-"""The messages that only the papers define, as X / IP / UDP / LSR."""
+"""Encodes and decodes the control messages that only the papers define, and no RFC.
+
+Such a message travels as label X / IP / UDP / LSR header / body. This module handles those headers
+and bundles of messages. The body is left to the message's codec.
+"""
 
 from collections.abc import Iterator
 from dataclasses import fields
@@ -13,6 +17,8 @@ from lsrd.core.codec import (
     Ipv4Packet,
     LsrCodec,
     checksum,
+    ip_protocol_of,
+    read_ipv4,
     read_router,
     udp_checksum,
     verify_checksum,
@@ -22,7 +28,6 @@ from lsrd.forwarding import ipv4
 from lsrd.forwarding.entry import LIMITED_BROADCAST, X
 from lsrd.forwarding.mpls import BOTTOM
 from lsrd.router.wire.fast_codecs import fast_codec_for
-from lsrd.router.wire.ip import ip_protocol_of, read_ipv4
 from lsrd.router.wire.registry import BY_LSR_TYPE, LSR_TYPES
 from lsrd.services.blac.messages import BlacAddress
 from lsrd.services.bundles.messages import Bundle
@@ -38,21 +43,21 @@ _LSR_HEADER = _LSR_FIELDS.size
 _ENVELOPE = frozenset(field.name for field in fields(LsrMessage))
 _BLAC_ADDRESS = _LSR_FIELDS.pack(MAGIC, VERSION, LSR_TYPES[BlacAddress], 0)[:-2]
 _BEFORE_TAIL = {codec.message: len(codec.layer()) for codec in BY_LSR_TYPE.values() if codec.tail}
-_LAYOUTS = {codec.message: fast_codec_for(codec) for codec in BY_LSR_TYPE.values()}
+_FAST_CODECS = {codec.message: fast_codec_for(codec) for codec in BY_LSR_TYPE.values()}
 _BUNDLED = Struct("!4s4sBHH")  # origin, destination, TTL, type, length
 _TYPE_AT = SHIM + ipv4.HEADER + _UDP.size + len(MAGIC) + 1
-WITHOUT_SCAPY = frozenset(kind for kind, layout in _LAYOUTS.items() if layout)
-"""These are quick to write and to read, and too many to be worth a place in a cache."""
+WITHOUT_SCAPY = frozenset(kind for kind, fast in _FAST_CODECS.items() if fast)
+"""The message classes that have a fast codec. They are too cheap and too many to cache."""
 _TYPES_WITHOUT_SCAPY = frozenset(LSR_TYPES[kind].to_bytes(2) for kind in WITHOUT_SCAPY)
 
 
 def write(codec: LsrCodec, message: LsrMessage) -> bytes:
-    """From label X on."""
+    """Return a message's bytes, starting at label X."""
     return _under_x(message, _with_header(codec, message))
 
 
 def read(packet: bytes) -> LsrMessage | None:
-    """From label X on."""
+    """Decode a packet that starts at label X. Return None if its message type is unknown."""
     bottom, ttl, packet = packet[2] & 1, packet[3], packet[SHIM:]
     if not bottom:
         raise Malformed("a label under X")
@@ -64,24 +69,24 @@ def read(packet: bytes) -> LsrMessage | None:
     data = _udp_payload(datagram)
     codec = BY_LSR_TYPE.get(_lsr_type(data))
     if codec is None:
-        return None  # of a mode that is not installed here
+        return None  # it belongs to a mode that is not installed here
     ends = _read_ends(datagram.source.packed, datagram.destination.packed)
     return codec.message(*ends, ttl=ttl, **_read_body(codec, data[_LSR_HEADER:]))
 
 
 def needs_no_scapy(packet: bytes) -> bool:
-    """Whether a labelled packet looks like one of `WITHOUT_SCAPY`."""
+    """Tell whether a labelled packet looks like one of the messages in `WITHOUT_SCAPY`."""
     return packet[_TYPE_AT : _TYPE_AT + 2] in _TYPES_WITHOUT_SCAPY
 
 
 def is_blac_address(packet: bytes) -> bool:
-    """At a glance, from the label on."""
+    """Tell whether a labelled packet looks like a BLAC_Address, without decoding it."""
     return packet[SHIM + ipv4.HEADER + _UDP.size :].startswith(_BLAC_ADDRESS)
 
 
 def _with_header(codec: LsrCodec, message: LsrMessage) -> bytes:
-    layout = _LAYOUTS[codec.message]
-    body = layout.write(message) if layout else _write_body(codec, message)
+    fast = _FAST_CODECS[codec.message]
+    body = fast.write(message) if fast else _write_body(codec, message)
     if isinstance(message, Bundle):
         body += b"".join(map(_write_bundled, message.messages))
     kind, length = LSR_TYPES[codec.message], _LSR_HEADER + len(body)
@@ -89,9 +94,9 @@ def _with_header(codec: LsrCodec, message: LsrMessage) -> bytes:
 
 
 def _write_bundled(message: GroupMessage) -> bytes:
-    layout = _LAYOUTS[type(message)]
-    assert layout, "all that may be bundled have a layout"
-    body, ends = layout.write(message), (message.origin.packed, message.destination.packed)
+    fast = _FAST_CODECS[type(message)]
+    assert fast, "all that may be bundled have a fast codec"
+    body, ends = fast.write(message), (message.origin.packed, message.destination.packed)
     return _BUNDLED.pack(*ends, message.ttl, LSR_TYPES[type(message)], len(body)) + body
 
 
@@ -104,7 +109,7 @@ def _read_bundled(data: bytes) -> Iterator[LsrMessage]:
         origin, destination, ttl, kind, length = _BUNDLED.unpack_from(data, at)
         if (at := start + length) > len(data):
             raise Malformed("a truncated message")
-        if codec := BY_LSR_TYPE.get(kind):  # or else it is of a later release
+        if codec := BY_LSR_TYPE.get(kind):  # an unknown type is from a later release
             if not (ttl and getattr(codec.message, "may_be_bundled", False)):
                 raise Malformed(f"a {codec.message.__name__} with TTL {ttl} cannot be bundled")
             values = _read_body(codec, data[start:at])
@@ -128,7 +133,7 @@ def _write_body(codec: LsrCodec, message: LsrMessage) -> bytes:
 
 
 def _under_x(message: LsrMessage, data: bytes) -> bytes:
-    """The same bytes as `lsrd_codecs.under_x` makes."""
+    """Prepend label X and the IP and UDP headers, exactly as `lsrd_codecs.under_x` would."""
     addresses, length = message.origin.packed + message.destination.packed, _UDP.size + len(data)
     udp = 2 * LSR_PORT.to_bytes(2) + length.to_bytes(2)
     udp += udp_checksum(addresses, udp + bytes(2) + data)
@@ -169,8 +174,8 @@ def _read_body(codec: LsrCodec, data: bytes) -> dict[str, Any]:
     if codec.layer.fields_desc and not data:  # Scapy would make up a body of defaults
         raise Malformed(f"{name} without a body")
     end = _BEFORE_TAIL.get(codec.message, len(data))
-    layout = _LAYOUTS[codec.message]
-    if not (values := layout and layout.read(data)):  # Scapy can say what is wrong with a body
+    fast = _FAST_CODECS[codec.message]
+    if not (values := fast and fast.read(data)):  # Scapy can say what is wrong with a body
         body = _dissect(codec, data[:end])
         values = {field: getattr(body, field) for field in _own_fields(codec)}
     try:
@@ -186,6 +191,7 @@ def _read_body(codec: LsrCodec, data: bytes) -> dict[str, Any]:
 
 
 def _dissect(codec: LsrCodec, data: bytes) -> Packet:
+    """Parse a body with Scapy. Raise `Malformed` if it is too short or too long."""
     name = codec.message.__name__
     try:
         body: Packet = codec.layer(data)
@@ -201,6 +207,6 @@ def _dissect(codec: LsrCodec, data: bytes) -> Packet:
 
 
 def _own_fields(codec: LsrCodec) -> list[str]:
-    """Those that go through Scapy."""
+    """Return the names of the message's fields that its Scapy layer carries."""
     names = (field.name for field in fields(codec.message) if field.name not in _ENVELOPE)
     return [name for name in names if not (codec.tail and name == codec.tail.name)]

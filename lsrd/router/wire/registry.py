@@ -1,4 +1,6 @@
-"""The codecs of every protocol and installed mode, and the ways to look one up."""
+"""Finds the codecs of all protocols and installed modes, and indexes them by message, type and
+port.
+"""
 
 from collections.abc import Iterator
 from importlib import import_module
@@ -13,7 +15,7 @@ from lsrd_codecs import LSR
 
 
 def _installed_codecs() -> Iterator[Codec]:
-    """From the `wire` module of each built-in protocol, and beside each installed mode's module."""
+    """Yield the `CODECS` of each built-in package's `wire` module, and of each installed mode's."""
     built_in = (iter_modules(each.__path__, f"{each.__name__}.") for each in (services, trees, oam))
     packages = {module.name for modules in built_in for module in modules if module.ispkg}
     modes = {point.module for point in entry_points(group="lsrd.modes")}
