@@ -1,4 +1,11 @@
-"""`lsrd verify`"""
+"""`lsrd verify` tests the protocols in simulation. For each seed it builds a
+random network, applies random faults, and checks the protocols' invariants.
+For a seed that fails, it prints the command that replays that seed.
+
+examples:
+  lsrd verify --mode ssm --seeds 50
+  lsrd verify --seed 17 -w seed17.pcapng
+"""
 
 import json
 import os
@@ -25,17 +32,19 @@ from lsrd.verify.trial import trial_of
 _SEED = number_between(0, 2**64)
 
 
-_READ_BY_THE_CHECK = "blac", "broadcast"
-"""The check itself needs the keys of these sections, so `--set` cannot make them null."""
-
-
 def configure(parser: ArgumentParser) -> None:
     seeds = parser.add_mutually_exclusive_group()
     seeds.add_argument(
-        "--seeds", type=number_between(1, 10**9), default=200, metavar="N", help="(default: 200)"
+        "--seeds",
+        type=number_between(1, 10**9),
+        default=200,
+        metavar="N",
+        help="how many (default: 200)",
     )
-    seeds.add_argument("--seed", type=_SEED, metavar="N", help="replay one, and tell its story")
-    parser.add_argument("--first", type=_SEED, default=1, metavar="N", help="seed (default: 1)")
+    seeds.add_argument("--seed", type=_SEED, metavar="N", help="replay one seed, with its log")
+    parser.add_argument(
+        "--first", type=_SEED, default=1, metavar="N", help="first seed (default: 1)"
+    )
     parser.add_argument("--mode", metavar="M", help="only this mode (default: all, by turns)")
     parser.add_argument(
         "--set",
@@ -45,13 +54,13 @@ def configure(parser: ArgumentParser) -> None:
         help="a config key for every router, as in dense.off-tree-prune=false; may be repeated",
     )
     parser.add_argument("--ipv6", action="store_true", help="one of the two groups is IPv6")
-    parser.add_argument("--keep-going", action="store_true", help="after the first failure too")
+    parser.add_argument("--keep-going", action="store_true", help="go on after a failure")
     parser.add_argument(
         "-j",
         "--jobs",
         type=number_between(1, 1024),
         default=os.cpu_count(),
-        help="(default: all CPUs)",
+        help="processes (default: all CPUs)",
     )
     parser.add_argument(
         "-w", "--capture", type=Path, metavar="FILE", help="with --seed: the frames, as pcapng"
@@ -61,9 +70,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     if args.mode:
         mode_named(args.mode)  # refuses an unknown one
-    # Broadcast keeps far less state than the others, so it gets fewer of the seeds.
-    others = [name for name in installed_modes() if name != "broadcast"]
-    modes = [args.mode] if args.mode else ["broadcast", *others * 3]
+    # Broadcast keeps far less state than the other modes, so it gets fewer of the seeds.
+    others = [name for name in installed_modes() if name not in _broadcast_modes()]
+    modes = [args.mode] if args.mode else [*_broadcast_modes(), *others * 3]
     overrides = _overrides(args.set)
     if args.seed is not None:
         return _replay(args, modes, overrides)
@@ -80,6 +89,10 @@ def run(args: Namespace) -> int:
         raise Failure(f"{failed} of {seed - args.first + 1} seeds failed")
     print(f"all {args.seeds} seeds pass")
     return 0
+
+
+def _broadcast_modes() -> list[str]:
+    return [name for name, mode in installed_modes().items() if mode.carries_broadcasts]
 
 
 def _verdicts(
@@ -130,7 +143,8 @@ def _overrides(assignments: list[str]) -> dict[str, Any]:
         value = parse_document(text, f"--set {key}").data
         for step in reversed(key.split(".")):
             value = {step: value}
-        if key in _READ_BY_THE_CHECK and value[key] is None:
+        # A trial depends on its own keys in these sections, so they cannot be removed.
+        if key in ("blac", *_broadcast_modes()) and value[key] is None:
             raise BadInput(f"--set {assignment}: {key} needs a value, or a key under it with one")
         overrides = merge_configs(overrides, value)
     settings_from(Document("--set", {"router-id": "10.255.0.1", "interfaces": {}} | overrides, {}))

@@ -35,17 +35,21 @@ def cell_text(value: object) -> str:
 
 def readable_rows(table: str, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """The rows of one of a router's tables, with nested values and rates written out as text."""
-    return list(map(_READABLE.get(table, _readable_rates), rows))
+    cells = ({key: value for key, value in row.items() if key != "note"} for row in rows)
+    return list(map(_READABLE.get(table, _readable_rates), cells))
 
 
 def footnotes(table: str, rows: Sequence[dict[str, Any]]) -> list[str]:
     """The lines that follow a table. They say why multipoint LSPs are unresolved."""
-    unresolved = (row for row in rows if table == "mldp" and row["detail"])
-    return list(dict.fromkeys(f"{row['reason']}: {row['detail']}" for row in unresolved))
+    unresolved = (row for row in rows if table == "mldp" and row.get("detail"))
+    notes = [f"{row['reason']}: {row['detail']}" for row in unresolved]
+    return list(dict.fromkeys(notes + [row["note"] for row in rows if row.get("note")]))
 
 
 def _readable_lsp(row: dict[str, Any]) -> dict[str, Any]:
     """Each peer with its labels: toward the leaves, and in an MP2MP LSP toward the root."""
+    if "lsp_id" not in row:  # the mode has formatted it
+        return row
 
     def peer(name: str, *labels: int | None) -> str:
         return f"{name}[{'/'.join(str(each) for each in labels if each is not None)}]"

@@ -3,6 +3,7 @@
 from typing import Any
 
 from lsrd.config.reader import merge_configs
+from lsrd.trees.mode import installed_modes
 
 _SELDOM, _NEVER = "4h", "16h"
 
@@ -26,7 +27,5 @@ def with_static_blac(router_id: object) -> dict[str, Any]:
 
 
 def without_refreshes(config: dict[str, Any]) -> dict[str, Any]:
-    joins = {"join-interval": _SELDOM, "idle-time": _NEVER}
-    quiet = dict.fromkeys(["ssm", "shared", "cbt", "erm", "erm-dense", "erm2"], joins)
-    quiet |= {"dense": {"prune-lifetime": _NEVER}, "blac": {"idle-time": _NEVER}}
-    return merge_configs(quiet, config)
+    quiet = {name: m.quiet_timers for name, m in installed_modes().items() if m.quiet_timers}
+    return merge_configs(quiet | {"blac": {"idle-time": _NEVER}}, config)

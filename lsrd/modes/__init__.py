@@ -10,6 +10,7 @@ from lsrd.core.codec import (
     Conversion,
     LsrCodec,
 )
+from lsrd.core.group_range import GroupRange
 from lsrd.core.message import GroupMessage, Malformed, Way
 from lsrd.core.protocol import Row
 from lsrd.core.section import Count, Duration, Flag, Interval, RouterId, Section
@@ -28,7 +29,7 @@ from lsrd.forwarding.entry import (
 )
 from lsrd.forwarding.plane import Report
 from lsrd.services.neighbors.neighbor import Change, Neighbor
-from lsrd.trees.mode import Feed, GroupRange, Mode, Services
+from lsrd.trees.mode import Feed, Mode, Services
 
 __all__ = [
     "ABOUT_A_GROUP",

@@ -114,8 +114,8 @@ class Scenario:
 
     def in_mode(self, mode: str, topology: Topology) -> "Scenario":
         """With every group in this mode, but for narrower ranges that a config names."""
-        if mode == "broadcast":
-            return self._as_broadcast()
+        if mode_named(mode).carries_broadcasts:
+            return self._as_broadcast(mode)
         prefixes = EVERY_GROUP + EVERY_IPV6_GROUP * self.has_ipv6
         own = self.config.get("groups") or {}
         groups = in_one_mode(own, prefixes, mode, lambda: default_centre(topology))
@@ -138,7 +138,7 @@ class Scenario:
                 else:
                     yield f"{place}: it keeps its mode, {theirs}, in spite of --mode {mode}"
 
-    def _as_broadcast(self) -> "Scenario":
+    def _as_broadcast(self, mode: str) -> "Scenario":
         events = list(self.events)
         for number, event in enumerate(events):
             names_one = (
@@ -150,9 +150,9 @@ class Scenario:
                 raise self.document.error(["events", number, "group"], cause)
             if "group" in type(event).model_fields.keys() - event.model_fields_set:
                 events[number] = event.model_copy(update={"group": traffic.BROADCAST})
-        listed = (self.config.get("broadcast") or {}).get("ports", ())
+        listed = (self.config.get(mode) or {}).get("ports", ())
         ports = sorted({*listed, *(each.port for each in events if isinstance(each, StreamEvent))})
-        config = merge_configs(self.config, {"broadcast": {"ports": ports}})
+        config = merge_configs(self.config, {mode: {"ports": ports}})
         return replace(self, config=config, events=events)
 
     def applied_to(self, topology: Topology) -> Topology:
@@ -227,7 +227,8 @@ def seeded_scenario(
         raise BadInput(f"{topology.name} has no two hosts that can reach each other")
     wanted = DEFAULT_MEMBERS if members is None else members
     source, *chosen = Random(seed).sample(hosts, min(wanted + 1, len(hosts)))
-    group = {"group": str(traffic.BROADCAST)} if mode == "broadcast" else {}
+    is_broadcast = mode and mode_named(mode).carries_broadcasts
+    group = {"group": str(traffic.BROADCAST)} if is_broadcast else {}
     names_the_source = mode and mode_named(mode).is_source_specific
     events = [
         {"join": chosen, **group} | ({"source": source} if names_the_source else {}),

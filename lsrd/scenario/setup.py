@@ -6,7 +6,7 @@ from typing import Any
 
 from lsrd.errors import BadInput
 from lsrd.scenario.network import whole_in_range
-from lsrd.scenario.script import Scenario, read_scenario, seeded_scenario
+from lsrd.scenario.script import Scenario, mode_named, read_scenario, seeded_scenario
 from lsrd.topology.hosts import with_hosts
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.read import read_topology
@@ -36,7 +36,7 @@ def set_up_run(
         raise BadInput("a scenario names its own members, so leave out --members")
     else:
         script = read_scenario(scenario)
-    if ipv6 and mode == "broadcast":
+    if ipv6 and mode and mode_named(mode).carries_broadcasts:
         raise BadInput("IPv6 has no broadcast; leave out --ipv6, or choose another --mode")
     if ipv6:
         script = script.over_ipv6()

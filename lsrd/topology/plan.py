@@ -1,7 +1,7 @@
 """All that follows from a topology: segments, roles, addresses, MTUs and each router's config."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface
 from typing import Any
@@ -24,7 +24,6 @@ from lsrd.topology.model import (
     Topology,
 )
 from lsrd.topology.names import join_names
-from lsrd.topology.roots import lacks_roots, roots_of, with_roots
 from lsrd.topology.segments import broadcast_domains
 
 EDGE_MTU = 1500
@@ -140,13 +139,32 @@ class Plan:
         return self.with_derived_keys(node, Document(f"the derived config of {node}", derived, {}))
 
     def with_derived_keys(self, node: str, config: Document) -> Document:
-        """With mLDP's roots, if the router has hosts and its config names none."""
+        """Return an edge router's config with the keys that modes derive from the topology."""
         has_hosts = any(each.role is Role.EDGE for each in self.interfaces[node].values())
-        return with_roots(config, self._roots) if has_hosts and lacks_roots(config.data) else config
+        if has_hosts and isinstance(config.data, dict) and "groups" in config.data:
+            from lsrd.trees.mode import installed_modes  # brings in every protocol
+
+            for name, mode in installed_modes().items():
+                if keys := mode.keys_from_topology(config.data, self._source_roots):
+                    section = {**(config.data.get(name) or {}), **keys}
+                    config = replace(config, data={**config.data, name: section})
+        return config
 
     @cached_property
-    def _roots(self) -> dict[str, str]:
-        return roots_of(self.segments, self.router_ids)
+    def _source_roots(self) -> dict[str, str]:
+        """Map each subnet of hosts to its router's id.
+
+        A subnet with several routers maps to one of its hosts, so that any of them can be the root.
+        """
+        roots: dict[str, str] = {}
+        for segment in (each for each in self.segments if each.role is Role.EDGE):
+            routers = {each.node for each in segment.attachments if each.node in self.router_ids}
+            hosts = [each for each in segment.attachments if each.node not in self.router_ids]
+            root = self.router_ids[min(routers)] if len(routers) == 1 else hosts[0].address
+            for address in (a for host in hosts if routers for a in host.every_address):
+                if not address.is_link_local:
+                    roots.setdefault(str(address.network), str(root))
+        return roots
 
     def ports(self, node: str, bandwidth: float | None = None) -> dict[str, Any]:
         """A config's `interfaces`. A link's own bandwidth, or else this one, is its capacity."""

@@ -1,16 +1,18 @@
 """A mode: one way of building trees, which the config picks by group range."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.metadata import entry_points
 from ipaddress import IPv4Address, ip_network
-from typing import ClassVar, NamedTuple
+from random import Random
+from typing import Any, ClassVar, Literal, NamedTuple
 
+from lsrd.core.group_range import GroupRange
 from lsrd.core.host import Host
 from lsrd.core.message import GroupMessage
-from lsrd.core.protocol import RoutingProtocol
+from lsrd.core.protocol import RoutingProtocol, Row
 from lsrd.core.section import Section
 from lsrd.errors import Failure
 from lsrd.forwarding.entry import Address, Entry, Flow, Prefix
@@ -19,12 +21,24 @@ from lsrd.forwarding.plane import Report
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.blac.service import Blac
 from lsrd.services.courier import Courier
+from lsrd.services.ldp.binding import FecBinding
+from lsrd.services.ldp.multipoint import MultipointFec
 from lsrd.services.ldp.service import Ldp
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
 from lsrd.trees.joins.service import Joins
+
+QUIET_JOIN_TIMERS = {"join-interval": "4h", "idle-time": "16h"}
+"""The `quiet_timers` of a mode whose section is a `JoinSettings`."""
+NEEDS_BLAC = "BLAC"
+"""A key for `readiness`. The lab then checks that connected routers agree on a live BLAC."""
+NEEDS_MULTIPOINT_LDP = "multipoint LDP"
+"""A key for `readiness`. The lab then waits for LDP on the routers that start it by themselves."""
+
+Keys = dict[str, Any]
+"""Part of a config, as a YAML file would give it."""
 
 _SERVICES = (
     "nexthops",
@@ -41,36 +55,6 @@ _SERVICES = (
     "trace",
     "ping",
 )
-
-
-class GroupRange(Section):
-    """An entry under `groups`. A mode that needs more, such as an RP, extends it."""
-
-    mode: str
-
-    @classmethod
-    def centre_keys(cls) -> list[str]:
-        """Those that must be given, each naming a router: the RP, or the like."""
-        fields = cls.model_fields.items()
-        return [str(each.alias) for name, each in fields if each.is_required() and name != "mode"]
-
-    @property
-    def needs_lsps(self) -> bool:
-        """If so, LDP starts by itself."""
-        return False
-
-    @property
-    def involves_the_core(self) -> bool:
-        """Whether routers without an edge hear of such groups at all."""
-        return True
-
-    @property
-    def is_only_simulated(self) -> bool:
-        return False
-
-    def __str__(self) -> str:
-        keys = self.model_dump(by_alias=True, exclude_defaults=True, exclude={"mode"})
-        return " ".join([self.mode, *(f"{key} {value}".lower() for key, value in keys.items())])
 
 
 @dataclass(slots=True)
@@ -130,6 +114,16 @@ class Feed(NamedTuple):
     """Whether the tree cannot be built any further, though a route leads on."""
 
 
+class MultipointLsp(NamedTuple):
+    """What `lsrd ping` needs to know of a multipoint LSP at this router."""
+
+    binding: FecBinding
+    standby_label: int | None
+    """The label of a make-before-break path that does not forward yet."""
+    problem: str | None
+    """Why the LSP is unresolved, if it is."""
+
+
 class Mode(RoutingProtocol):
     """Every installed mode runs on every router, and idles until a group of its own turns up."""
 
@@ -143,6 +137,53 @@ class Mode(RoutingProtocol):
     """Whether a host must name the source to join (RFC 4604)."""
     follows_reverse_paths: ClassVar[bool] = True
     """Whether each router gets a stream from its next hop to the source, for `lsrd verify`."""
+    carries_broadcasts: ClassVar[bool] = False
+    """Whether it serves 255.255.255.255 instead of groups. Its section then lists UDP `ports`."""
+    floods_packets: ClassVar[bool] = False
+    """Whether it sends to neighbours that have not asked, for `lsrd verify`."""
+    has_stateless_core: ClassVar[bool] = False
+    """Whether only edge routers have entries for its groups, which `lsrd verify` then checks."""
+    sends_pim_joins: ClassVar[bool] = False
+    """Whether it builds trees with PIM Joins. `lsrd verify` then tries unlabelled Joins too."""
+    frr_kernel_feature: ClassVar[Literal["multicast", "mpls"] | None] = None
+    """What the kernel needs for an FRR router to carry the mode's streams, if FRR can at all."""
+    trial_timers: ClassVar[Keys] = {}
+    """Keys of its section that shorten its timers, so that it settles within `lsrd verify`."""
+    quiet_timers: ClassVar[Keys] = {}
+    """Keys of its section that put off all refreshes, for the experiments."""
+    row_formats: ClassVar[Mapping[str, Callable[[Keys], Row]]] = {}
+    """By table, a function that rewrites a row for people. Its key "note" becomes a footnote."""
+
+    @classmethod
+    def keys_from_topology(cls, config: Any, source_roots: Mapping[str, str]) -> Keys:
+        """Return keys to add to the mode's section, at an edge router of a lab or a simulation.
+
+        `config` is that router's config, which has not been validated. `source_roots` maps each
+        subnet of hosts to the address at which trees from that subnet can be rooted.
+        """
+        return {}
+
+    @classmethod
+    def trial_range(cls, random: Random, spare_router: str) -> Keys:
+        """Draw optional keys of the group range for a trial of `lsrd verify`.
+
+        `spare_router` is a router id that the range does not name yet.
+        """
+        return {}
+
+    @classmethod
+    def trial_config(cls, random: Random, group_range: Keys) -> Keys:
+        """Draw config sections for a trial of `lsrd verify`. By default it varies any LSPs."""
+        if cls.follows_reverse_paths:
+            return {}
+        setup = random.choice(["control-driven", "data-driven", "on-request"])
+        egress_label = random.choice(["implicit-null", "explicit-null"])
+        return {"ldp": {"setup": setup, "egress-label": egress_label}}
+
+    @classmethod
+    def sends_off_tree(cls, section: Keys) -> bool:
+        """Tell `lsrd verify` whether, with this section, routers send each other spare copies."""
+        return False
 
     def __init__(self, services: Services, settings: Section) -> None:
         self.services = services
@@ -184,6 +225,14 @@ class Mode(RoutingProtocol):
         """For `lsrd trace`. A tree that follows the routes to its source has nothing to add."""
         return Feed()
 
+    def multipoint_lsp(self, fec: MultipointFec) -> MultipointLsp | None:
+        """Describe a multipoint LSP for `lsrd ping`, if this mode has it."""
+        return None
+
+    def fec_carrying(self, flow: Flow) -> MultipointFec | None:
+        """Return the multipoint FEC that `lsrd ping` should test for a stream, if there is one."""
+        return None
+
     def on_group_message(
         self, message: GroupMessage, interface: str | None, sender: Neighbor | None
     ) -> None:
@@ -215,6 +264,12 @@ def _checked(mode: object, name: str, others: Mapping[str, type[Mode]]) -> type[
     if name in _SERVICES or others.get(name, mode) is not mode:
         raise ValueError("that name is taken")
     return mode
+
+
+def formatted_rows(table: str, rows: Iterable[Row]) -> Iterable[Row]:
+    """Rewrite a table's rows for people, if a mode has a format for that table."""
+    formats = (mode.row_formats.get(table) for mode in installed_modes().values())
+    return map(next(filter(None, formats), dict), rows)
 
 
 def group_ranges(configured: Mapping[Prefix, GroupRange]) -> PrefixMap[GroupRange]:

@@ -14,7 +14,7 @@ from lsrd.topology.plan import Plan
 from lsrd.verify import invariants
 from lsrd.verify.packet_tap import PacketTap
 from lsrd.verify.route_forms import RewrittenRoutes
-from lsrd.verify.trial import EDGE_ROUTER_MODES, Trial
+from lsrd.verify.trial import Trial
 
 SETTLE_TIME = 16.0
 """Enough for routes, then a BLAC, then a lease's renewal. A Prune outlasts it."""
@@ -23,7 +23,6 @@ DRAIN_TIME = 90.0
 
 _UNDER_WAY = 0.5
 _CROSSINGS_TO_SETTLE = 6
-_FLOODING_MODES = "broadcast", "dense"
 
 
 class TrialRun:
@@ -36,9 +35,9 @@ class TrialRun:
         self._scenario = read_scenario(trial.scenario | {"config": config, "routers": routers})
         topology = self._scenario.applied_to(trial.topology)
         self._trial = trial
-        self._tunnels = not mode_named(trial.mode).follows_reverse_paths
+        self._mode = mode_named(trial.mode)
         self._plan = Plan(topology)
-        self._witness = PacketTap(self._plan, self._tunnels)
+        self._witness = PacketTap(self._plan, tunnels=not self._mode.follows_reverse_paths)
         conditions = self._scenario.network.model_dump()
         taps = [self._witness.see]
         self.network = Network(
@@ -75,17 +74,17 @@ class TrialRun:
         yield from (
             f"duplicate: {text}" for text in invariants.no_duplicates(network, reach, before)
         )
-        if self._trial.mode in EDGE_ROUTER_MODES:
+        if self._mode.has_stateless_core:
             yield from (f"state: {text}" for text in invariants.core_is_stateless(network))
-        on_a_tree = partial(invariants.no_waste, floods=self._trial.mode in _FLOODING_MODES)
-        no_waste = invariants.no_dead_ends if self._tunnels else on_a_tree
-        forwarding = self._scenario.config.get("broadcast", {}).get("forwarding")
+        on_a_tree = partial(invariants.no_waste, floods=self._mode.floods_packets)
+        no_waste = on_a_tree if self._mode.follows_reverse_paths else invariants.no_dead_ends
+        sends_off_tree = self._mode.sends_off_tree(self._scenario.config.get(self._mode.name) or {})
         for stream, numbers in zip(network.streams, watched, strict=True):
             unserved = invariants.served_once(network, reach, stream, numbers)
             yield from (f"unserved: {text}" for text in unserved)
             for number in numbers:
                 hops = self._witness.hops[stream.number, number]
-                if forwarding in ("rpf", "rpb"):  # these two send on links off the tree by design
+                if sends_off_tree:  # then judge only the copies onto LANs
                     hops = [hop for hop in hops if hop.receiver is None]
                 waste = no_waste(network, reach, stream, hops)
                 yield from (f"waste: {text}" for text in waste)

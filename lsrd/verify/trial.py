@@ -3,20 +3,22 @@
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 from random import Random
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lsrd import traffic
+from lsrd.config.reader import merge_configs
 from lsrd.forwarding.entry import Role
 from lsrd.scenario.script import group_range, mode_named
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
+from lsrd.trees.mode import Keys, Mode, installed_modes
+from lsrd.trees.rendezvous.mode import RendezvousMode
 from lsrd.verify.route_forms import RouteForm, with_secondary_addresses
 
 FAULT_TIME = 15.0
-EDGE_ROUTER_MODES = "erm", "erm-dense", "erm2"
 
-Event = dict[str, Any]
+Event = Keys
 
 _GROUPS = "239.1.1.1", "239.1.1.2"
 _DUAL_STACK_GROUPS = "ff0e::1", "239.1.1.2"
@@ -27,15 +29,13 @@ _TIMERS = {
     "mld": {"query-interval": "3s", "response-interval": "1s"},
     "neighbors": {"grace-time": "2s"},
     "blac": {"idle-time": "5s", "lease": "9s"},
-    "shared": {"join-interval": "2s", "hold-down": "2s"},
-    "cbt": {"join-interval": "2s"},
 }
 
 
 class Trial(NamedTuple):
     sketch: str
     topology: Topology
-    scenario: dict[str, Any]
+    scenario: Keys
     """As a scenario file holds it. When it ends, every router that has power runs its daemon."""
     mode: str
     centres: list[str]
@@ -48,38 +48,39 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
     """With `ipv6`, one of its two groups is of that family, and all else is the same."""
     addresses = _DUAL_STACK_GROUPS if ipv6 else _GROUPS
     random = Random(seed)
-    mode = random.choice(modes)
+    mode = mode_named(random.choice(modes))
     routers = [f"r{n}" for n in range(1, random.randint(4, 9) + 1)]
-    edges = list(_edges(random, routers, random.randint(3, 7 if mode in EDGE_ROUTER_MODES else 5)))
+    edges = list(_edges(random, routers, random.randint(3, 7 if mode.has_stateless_core else 5)))
     sketch = " ".join([*_core(random, routers), *edges])
     topology = from_sketch(sketch, f"seed {seed}")
     with_hosts = [name for name in routers if any(name in link.split("-") for link in edges)]
     plan = Plan(topology)
     ids = {name: str(address) for name, address in plan.router_ids.items()}
-    groups, centres = _range(random, mode, with_hosts if mode == "erm" else routers, ids)
+    rp_needs_an_edge = mode.has_stateless_core and issubclass(mode, RendezvousMode)
+    groups, centres = _range(random, mode, with_hosts if rp_needs_an_edge else routers, ids)
     events = [*_traffic(random, topology, mode, addresses)]
     events += _faults(random, topology, routers, centres)
     style = random.choice(["elected", "elected", "elected", "designated", "default", "static"])
     if style == "static":  # a part that is cut off from it would have no labels
         events += _mending(events)
-    scenario: dict[str, Any] = {
+    scenario: Keys = {
         "duration": _seconds(FAULT_TIME),
         "network": {"delay": f"{random.choice([1, 5, 20])}ms", "loss": _loss(random)},
         "config": _config(random, mode, groups, addresses),
         "routers": {name: {"blac": keys} for name, keys in _blacs(random, routers, style)},
         "events": [event | {"at": _seconds(at)} for at, event in sorted(events, key=_time)],
     }
-    if mode in ("ssm", "shared") and random.random() < 0.3:
+    if mode.sends_pim_joins and random.random() < 0.3:
         # Its links have plain Joins and plain IP.
         scenario["routers"][random.choice(routers)]["neighbors"] = {"labelled-joins": False}
     _add_hard_links(random, plan, scenario)
     forms = {name: random.choice(list(RouteForm)) for name in routers if random.random() < 0.4}
     if RouteForm.SECONDARY in forms.values():
         topology = with_secondary_addresses(topology)
-    return Trial(sketch, topology, scenario, mode, centres, forms)
+    return Trial(sketch, topology, scenario, mode.name, centres, forms)
 
 
-def _add_hard_links(random: Random, plan: Plan, scenario: dict[str, Any]) -> None:
+def _add_hard_links(random: Random, plan: Plan, scenario: Keys) -> None:
     """Make the links slow in some trials, and let some of the cut links keep their carrier.
 
     An edge that has failed silently is mended in the end. Its router keeps its connected route, so
@@ -115,25 +116,18 @@ def _edges(random: Random, routers: list[str], hosts: int) -> Iterator[str]:
 
 
 def _range(
-    random: Random, mode: str, routers: list[str], ids: dict[str, str]
-) -> tuple[dict[str, Any], list[str]]:
+    random: Random, mode: type[Mode], routers: list[str], ids: dict[str, str]
+) -> tuple[Keys, list[str]]:
     """The groups' entry in the config, and the routers that it names."""
     first, *others = random.sample(routers, len(routers))
-    groups = group_range(mode, lambda: ids[first])
+    groups = group_range(mode.name, lambda: ids[first])
     centres = [first] if len(groups) > 1 else []
-    if mode == "shared" and random.random() < 0.5:
-        groups["backup-rp"] = ids[others[0]]
-        centres.append(others[0])
-    if mode == "shared" and random.random() < 0.1:
-        groups["plain-ip"] = True
-    if mode == "mldp" and random.random() < 0.2:
-        groups["root"] = "source"
-    return groups, centres
+    spare = others[0] if others else first
+    optional = mode.trial_range(random, ids[spare])
+    return groups | optional, centres + [spare] * (ids[spare] in optional.values())
 
 
-def _config(
-    random: Random, mode: str, groups: dict[str, Any], addresses: Sequence[str]
-) -> dict[str, Any]:
+def _config(random: Random, mode: type[Mode], groups: Keys, addresses: Sequence[str]) -> Keys:
     labels = random.choice(["16-19", "16-1048575"])  # with so few, two BLACs pick the same
     blac = {
         "multicast-labels": labels,
@@ -141,27 +135,14 @@ def _config(
         "layer2": random.random() < 0.2,
         "unknown-label": random.choice(["learn", "learn", "drop"]),
     }
-    forwarding = random.choice(["rpf", "rpb", "extended-rpf"])
-    chosen = (
-        {"broadcast": {"ports": [traffic.PORT], "forwarding": forwarding}}
-        if mode == "broadcast"
-        else {"groups": dict.fromkeys(addresses, groups)}
-    )
-    config: dict[str, Any] = _TIMERS | chosen | {"blac": _TIMERS["blac"] | blac}
-    if not mode_named(mode).follows_reverse_paths and "plain-ip" not in groups:
-        config["ldp"] = {
-            "setup": random.choice(["control-driven", "data-driven", "on-request"]),
-            "egress-label": random.choice(["implicit-null", "explicit-null"]),
-        }
-    if mode == "mldp":
-        setup = random.choice(["control-driven", "on-request", "on-request"])
-        config["ldp"] = {"setup": setup, "keepalive-time": "6s"}  # labels rest twice as long
-        config[mode] = {"make-before-break": random.random() < 0.8}
-    if mode == "shared" and random.random() < 0.3:
-        config[mode] = config[mode] | {"register-time-out": "3s", "join-time-out": "2s"}
-    if mode == "erm2" and random.random() < 0.3:
-        config[mode] = {"stress-limit": 1}
-    return config
+    config: Keys = {n: m.trial_timers for n, m in installed_modes().items() if m.trial_timers}
+    config |= _TIMERS | {"blac": _TIMERS["blac"] | blac}
+    if mode.carries_broadcasts:
+        config[mode.name] = config.get(mode.name, {}) | {"ports": [traffic.PORT]}
+    else:
+        random.randrange(3)  # unused, but without this draw every recorded seed would change
+        config["groups"] = dict.fromkeys(addresses, groups)
+    return merge_configs(config, mode.trial_config(random, groups))
 
 
 def _blacs(random: Random, routers: list[str], style: str) -> Iterator[tuple[str, Event]]:
@@ -181,10 +162,10 @@ def _mending(events: list[tuple[float, Event]]) -> list[tuple[float, Event]]:
 
 
 def _traffic(
-    random: Random, topology: Topology, mode: str, addresses: Sequence[str]
+    random: Random, topology: Topology, mode: type[Mode], addresses: Sequence[str]
 ) -> Iterator[tuple[float, Event]]:
     hosts = [name for name, node in topology.nodes.items() if node.kind is NodeKind.HOST]
-    groups = [str(traffic.BROADCAST)] if mode == "broadcast" else addresses
+    groups = [str(traffic.BROADCAST)] if mode.carries_broadcasts else addresses
     sources = random.sample(hosts, random.randint(1, 3))
     for source in sources:
         at = random.uniform(0, random.choice([1, FAULT_TIME]))
@@ -196,10 +177,10 @@ def _traffic(
             for turn, at in enumerate(_times(random, random.randint(0, 4))):
                 if turn % 2:
                     yield at, {"leave": host, "group": group}
-                elif mode_named(mode).is_source_specific:
+                elif mode.is_source_specific:
                     for source in random.sample(sources, random.randint(1, len(sources))):
                         yield at, {"join": host, "group": group, "source": source}
-                elif mode != "broadcast" and random.random() < 0.2:
+                elif not mode.carries_broadcasts and random.random() < 0.2:
                     yield at, {"join": host, "group": group, "source": random.choice(sources)}
                 else:
                     yield at, {"join": host, "group": group}

@@ -7,12 +7,11 @@ import pytest
 from lsrd.core.message import GroupMessage
 from lsrd.scenario.script import group_range
 from lsrd.sim.underlay import VirtualRoutes
-from lsrd.verify.trial import EDGE_ROUTER_MODES
 from tests.frames import parts
 from tests.stories import shipped
 
 GROUP = "239.5.1.1"
-each_mode = pytest.mark.parametrize("mode", EDGE_ROUTER_MODES)
+each_mode = pytest.mark.parametrize("mode", ["erm", "erm-dense", "erm2"])
 
 
 def in_mode(mode, centre="10.255.0.1", **keys):

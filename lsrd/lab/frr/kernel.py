@@ -26,14 +26,15 @@ def frr_limits(nodes: Collection[str]) -> Iterator[str]:
     """A sentence for each kind of traffic that these `frr` nodes cannot carry."""
     if not nodes:
         return
-    names, multicast, mpls = (
-        join_names(list(nodes)),
-        multicast_routing_problem(),
-        mpls_routing_problem(),
-    )
-    if multicast:
+    from lsrd.trees.mode import installed_modes  # brings in every protocol
+
+    names, modes = join_names(list(nodes)), installed_modes().items()
+    routed = [f"{name} with IPv4" for name, mode in modes if mode.frr_kernel_feature == "multicast"]
+    switched = [name for name, mode in modes if mode.frr_kernel_feature == "mpls"]
+    if multicast := multicast_routing_problem():
         yield f"{names} cannot forward multicast streams or serve hosts that join: {multicast}"
-    if mpls:
-        yield f"{names} cannot forward labelled packets, of LSPs or of erm2: {mpls}"
-    if modes := [mode for mode, lack in [("ssm with IPv4", multicast), ("erm2", mpls)] if not lack]:
-        yield f"{names} can carry the streams of no mode but {' and '.join(modes)}"
+    if mpls := mpls_routing_problem():
+        users = " or of ".join(["LSPs", *switched])
+        yield f"{names} cannot forward labelled packets, of {users}: {mpls}"
+    if carried := ([] if multicast else routed) + ([] if mpls else switched):
+        yield f"{names} can carry the streams of no mode but {' and '.join(carried)}"

@@ -1,6 +1,7 @@
 """Broadcast as a whole: the ports that cross the domain, and a tree for each source."""
 
 from collections.abc import Callable, Iterable, Mapping
+from random import Random
 
 from lsrd.clock import Periodic
 from lsrd.core.host import Interface
@@ -12,7 +13,7 @@ from lsrd.modes.broadcast.outbox import PathOutbox
 from lsrd.modes.broadcast.settings import BroadcastSettings
 from lsrd.modes.broadcast.tree import BroadcastTree
 from lsrd.trees.flooding.mode import FloodMode
-from lsrd.trees.mode import Services
+from lsrd.trees.mode import NEEDS_BLAC, Keys, Services
 
 
 class BroadcastMode(FloodMode[BroadcastTree]):
@@ -21,6 +22,15 @@ class BroadcastMode(FloodMode[BroadcastTree]):
     settings_type = BroadcastSettings
     range_type = None
     default_groups = ("255.255.255.255/32",)
+    carries_broadcasts = floods_packets = True
+
+    @classmethod
+    def trial_config(cls, random: Random, group_range: Keys) -> Keys:
+        return {cls.name: {"forwarding": random.choice(["rpf", "rpb", "extended-rpf"])}}
+
+    @classmethod
+    def sends_off_tree(cls, section: Keys) -> bool:
+        return section.get("forwarding") != "extended-rpf"
 
     def __init__(self, services: Services, settings: BroadcastSettings) -> None:
         super().__init__(services, settings)
@@ -50,6 +60,10 @@ class BroadcastMode(FloodMode[BroadcastTree]):
         for path in message.paths:
             if tree := self.trees.get(path.flow):
                 tree.on_path(sender, path, message.lifetime)
+
+    def readiness(self) -> Mapping[str, str | None]:
+        blac = self.services.blac.address
+        return {NEEDS_BLAC: blac and str(blac)} if self._settings.ports else {}
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"bft": self.rows}

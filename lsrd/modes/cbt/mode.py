@@ -1,6 +1,7 @@
 """CBT as a whole: its trees, and how a sender reaches one."""
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import ClassVar
 
 from lsrd.clock import Periodic, Timer
 from lsrd.core.backlog import Backlog
@@ -16,7 +17,7 @@ from lsrd.modes.cbt.tree import MODE, CbtTree, reject_stale_message
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.trees.dependants import RouteDependants
 from lsrd.trees.joins.settings import JoinSettings
-from lsrd.trees.mode import Services
+from lsrd.trees.mode import QUIET_JOIN_TIMERS, Keys, Services
 from lsrd.trees.refresh import TableWalk
 from lsrd.trees.rendezvous.mode import RendezvousMode
 from lsrd.trees.retransmit import RetransmitterTable
@@ -32,6 +33,8 @@ class CbtMode(RendezvousMode):
     role = "core"
     settings_type = JoinSettings
     range_type = CbtRange
+    trial_timers: ClassVar[Keys] = {"join-interval": "2s"}
+    quiet_timers = QUIET_JOIN_TIMERS
 
     def __init__(self, services: Services, settings: JoinSettings) -> None:
         super().__init__(services, settings)

@@ -1,6 +1,7 @@
 """Dense mode as a whole: its trees, and the messages and members that reach them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import ClassVar
 
 from lsrd.clock import Periodic, SoftState
 from lsrd.core.by_group import ByGroup
@@ -14,7 +15,7 @@ from lsrd.modes.dense.settings import DenseSettings
 from lsrd.modes.dense.tree import DenseTree
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.trees.flooding.mode import FloodMode
-from lsrd.trees.mode import Services
+from lsrd.trees.mode import NEEDS_BLAC, Keys, Services
 
 
 class DenseMode(FloodMode[DenseTree]):
@@ -22,6 +23,8 @@ class DenseMode(FloodMode[DenseTree]):
     space = Space.MULTICAST
     settings_type = DenseSettings
     default_groups = "224.0.0.0/4", "ff00::/8"
+    floods_packets = True
+    quiet_timers: ClassVar[Keys] = {"prune-lifetime": "16h"}
 
     def __init__(self, services: Services, settings: DenseSettings) -> None:
         super().__init__(services, settings)
@@ -81,6 +84,13 @@ class DenseMode(FloodMode[DenseTree]):
             case GraftAck():
                 for tree in self._trees_of(message.flows):
                     tree.on_graft_ack(sender, message.sequence)
+
+    def readiness(self) -> Mapping[str, str | None]:
+        """Need a BLAC if any range is dense. An IPv6 range counts only at a router with IPv6."""
+        services, blac = self.services, self.services.blac.address
+        has_ipv6 = any(each.ipv6 for each in services.host.interfaces.values())
+        versions = {p.version for p, each in services.groups.items() if each.mode == self.name}
+        return {NEEDS_BLAC: blac and str(blac)} if 4 in versions or (versions and has_ipv6) else {}
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"mft": self.rows, "pit": self._pit_rows}

@@ -15,7 +15,7 @@ from lsrd.modes.erm.tree import PeerTree
 from lsrd.modes.erm.tree_table import PeerTreeTable
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.trees.joins.messages import TreeName
-from lsrd.trees.mode import Feed, Services
+from lsrd.trees.mode import QUIET_JOIN_TIMERS, Feed, Services
 from lsrd.trees.refresh import TableWalk
 from lsrd.trees.rendezvous.mode import RendezvousMode
 from lsrd.trees.retransmit import RetransmitterTable
@@ -25,6 +25,8 @@ class ErmMode(RendezvousMode):
     name = "erm"
     settings_type = ErmSettings
     range_type = ErmRange
+    has_stateless_core = True
+    quiet_timers = QUIET_JOIN_TIMERS
 
     def __init__(self, services: Services, settings: ErmSettings) -> None:
         super().__init__(services, settings)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from ipaddress import IPv4Address
+from random import Random
 
 from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import Row
@@ -24,7 +25,7 @@ from lsrd.modes.erm.source_trees import SourceTreeMode
 from lsrd.modes.erm.tree import PeerTreeContext
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.trees.joins.messages import TreeName
-from lsrd.trees.mode import Services
+from lsrd.trees.mode import Keys, Services
 from lsrd.trees.refresh import TableWalk
 from lsrd.trees.retransmit import Retransmitter
 
@@ -35,6 +36,12 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
     name = "erm2"
     settings_type = Erm2Settings
     range_type = Erm2Range
+    frr_kernel_feature = "mpls"
+
+    @classmethod
+    def trial_config(cls, random: Random, group_range: Keys) -> Keys:
+        config = super().trial_config(random, group_range)
+        return config | ({cls.name: {"stress-limit": 1}} if random.random() < 0.3 else {})
 
     def __init__(self, services: Services, settings: Erm2Settings) -> None:
         super().__init__(services, settings, partial(self._grow, settings))

@@ -2,9 +2,9 @@
 
 from ipaddress import IPv4Address
 
+from lsrd.core.group_range import GroupRange
 from lsrd.core.section import Count, Duration, Interval, RouterId
 from lsrd.trees.joins.settings import JoinSettings
-from lsrd.trees.mode import GroupRange
 from lsrd.trees.rendezvous.mode import RendezvousRange
 
 

@@ -18,7 +18,7 @@ from lsrd.modes.erm.tree_table import PeerTreeTable, T
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.trees.joins.messages import TreeName
 from lsrd.trees.local_sources import LONGEST_WAIT, LocalSources
-from lsrd.trees.mode import Feed, Mode, Services
+from lsrd.trees.mode import QUIET_JOIN_TIMERS, Feed, Mode, Services
 from lsrd.trees.refresh import TableWalk
 from lsrd.trees.retransmit import RetransmitterTable
 
@@ -30,6 +30,8 @@ class SourceTreeMode(Mode, Generic[T]):
     """
 
     follows_reverse_paths = False
+    has_stateless_core = True
+    quiet_timers = QUIET_JOIN_TIMERS
 
     def __init__(
         self,

@@ -1,7 +1,10 @@
 """mLDP as a whole: which LSPs this router wants, and what enters them here."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from ipaddress import IPv4Address
+from random import Random
+from typing import Any
 
 from lsrd.clock import Timer
 from lsrd.core.host import Interface
@@ -14,11 +17,12 @@ from lsrd.modes.mldp.context import MODE, MldpContext, Problem, UnresolvedReason
 from lsrd.modes.mldp.inband import InBandLsps
 from lsrd.modes.mldp.lsp import LocalUse, Lsp
 from lsrd.modes.mldp.lsp_table import LspTable
-from lsrd.modes.mldp.rows import lib_rows, lsp_row, over_limit_row, rootless_row
+from lsrd.modes.mldp.rows import ROW_FORMATS, lib_rows, lsp_row, over_limit_row, rootless_row
 from lsrd.modes.mldp.settings import MldpRange, MldpSettings
 from lsrd.modes.mldp.static import StaticLsps
-from lsrd.services.ldp.multipoint import MultipointFec, MultipointType
-from lsrd.trees.mode import Feed, Mode, Services
+from lsrd.services.ldp.binding import FecBinding
+from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, in_band
+from lsrd.trees.mode import NEEDS_MULTIPOINT_LDP, Feed, Keys, Mode, MultipointLsp, Services
 from lsrd.trees.sinks import Sinks
 
 
@@ -29,6 +33,27 @@ class MldpMode(Mode):
     settings_type = MldpSettings
     range_type = MldpRange
     is_source_specific = True
+    row_formats = ROW_FORMATS
+
+    @classmethod
+    def keys_from_topology(cls, config: Any, source_roots: Mapping[str, str]) -> Keys:
+        """Supply `roots` if a range needs them, since a router cannot learn them from routes."""
+        with suppress(LookupError, TypeError, AttributeError):  # the config's reader reports these
+            ranges = (r if isinstance(r, dict) else {"mode": r} for r in config["groups"].values())
+            is_needed = any(each.get("mode") == MODE and not each.get("root") for each in ranges)
+            if is_needed and (config.get(MODE) or {}).get("roots") is None:
+                return {"roots": source_roots}
+        return {}
+
+    @classmethod
+    def trial_range(cls, random: Random, spare_router: str) -> Keys:
+        return {"root": "source"} if random.random() < 0.2 else {}
+
+    @classmethod
+    def trial_config(cls, random: Random, group_range: Keys) -> Keys:
+        setup = random.choice(["control-driven", "on-request", "on-request"])
+        ldp = {"setup": setup, "keepalive-time": "6s"}  # a freed label is held for twice that
+        return {"ldp": ldp, MODE: {"make-before-break": random.random() < 0.8}}
 
     def __init__(self, services: Services, settings: MldpSettings) -> None:
         super().__init__(services, settings)
@@ -49,6 +74,24 @@ class MldpMode(Mode):
     def fec_of(self, flow: Flow) -> MultipointFec | None:
         """The LSP that carries a stream, by this router's config."""
         return self._static.carrier_of(flow.group) or self._in_band.fec_of(flow)
+
+    def fec_carrying(self, flow: Flow) -> MultipointFec | None:
+        """Prefer an LSP that exists, since a root may lack the config by which leaves chose it."""
+        configured = self.fec_of(flow)
+        if configured and self.lsps.get(configured):
+            return configured
+        fec = next((lsp.fec for lsp in self.lsps if lsp.fec.flow == flow), configured)
+        if fec or self.services.mode_of(flow.group) != MODE:
+            return fec
+        return MultipointFec(MultipointType.P2MP, self._host.router_id, in_band(flow))
+
+    def multipoint_lsp(self, fec: MultipointFec) -> MultipointLsp | None:
+        if not (lsp := self.lsps.get(fec)):
+            return None
+        labels = [each.id.value for each in lsp.entries if isinstance(each.id, Label)]
+        binding = FecBinding(labels, lsp.use is not None, lsp.outlets() or lsp.branches())
+        standby_label = lsp.upstream.inactive.label if lsp.upstream.inactive else None
+        return MultipointLsp(binding, standby_label, lsp.problem.detail if lsp.problem else None)
 
     def requires_sources(self, group: Address) -> bool:
         return bool(self._in_band.range_of(group))
@@ -133,6 +176,10 @@ class MldpMode(Mode):
             self._sinks.add(report.id, report.id, wait, report.interface)
         else:
             self._static.local_sources.on_miss(report)
+
+    def readiness(self) -> Mapping[str, str | None]:
+        state = "on" if self.services.ldp.is_on else None
+        return {NEEDS_MULTIPOINT_LDP: state} if self.is_in_use or self._settings.needs_ldp else {}
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {MODE: self._rows, "lib": lambda: (r for lsp in self.lsps for r in lib_rows(lsp))}

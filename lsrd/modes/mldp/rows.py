@@ -9,6 +9,7 @@ from lsrd.modes.mldp.context import MODE, Problem, UnresolvedReason
 from lsrd.modes.mldp.inband import no_root
 from lsrd.modes.mldp.lsp import Lsp
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, in_band
+from lsrd.trees.mode import Keys
 
 
 def lsp_row(lsp: Lsp) -> Row:
@@ -76,3 +77,27 @@ def _row(
         "reason": problem and str(problem.reason),
         "detail": problem and problem.detail,
     }
+
+
+def _readable_row(row: Keys) -> Row:
+    """Write each peer with its label toward the leaves and, for MP2MP, that toward the root."""
+
+    def peer(name: str, *labels: int | None) -> str:
+        return f"{name}[{'/'.join(str(each) for each in labels if each is not None)}]"
+
+    stream = row["group"] and f"({row['source']}, {row['group']})"
+    number = row["lsp_id"] is not None and f"id {row['lsp_id']}"
+    upstream = row["upstream"] and peer(row["upstream"], row["in_label"], row["upward_label"])
+    return {
+        "type": row["type"],
+        "root": row["root"],
+        "opaque": stream or number or row["opaque"],
+        "role": row["role"],
+        "state": row["reason"] or row["state"],
+        "upstream": upstream and upstream + (f" > {row['moving_to']}" if row["moving_to"] else ""),
+        "downstream": [peer(*each.values()) for each in row["downstream"]] + row["interfaces"],
+        "note": row["detail"] and f"{row['reason']}: {row['detail']}",
+    }
+
+
+ROW_FORMATS = {MODE: _readable_row}

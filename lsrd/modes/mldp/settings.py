@@ -7,12 +7,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
 
+from lsrd.core.group_range import GroupRange
 from lsrd.core.section import Duration, Flag, Interval, Section, check_keys_differ, is_routable
 from lsrd.forwarding.entry import Address, Prefix
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, generic_id
 from lsrd.trees.joins.settings import JoinSettings
-from lsrd.trees.mode import GroupRange
 
 MAX_OPAQUE = 1024
 MAX_ROOTS = 65536

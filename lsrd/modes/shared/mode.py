@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address
+from random import Random
+from typing import ClassVar
 
 from lsrd.clock import Periodic, SoftState
 from lsrd.core.host import IP_TUNNEL, Interface, ip_tunnel_to
@@ -15,7 +17,7 @@ from lsrd.modes.shared.settings import SharedRange, SharedSettings
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.trees.joins.messages import TreeName
 from lsrd.trees.joins.tree import JoinTree
-from lsrd.trees.mode import Feed, Services
+from lsrd.trees.mode import QUIET_JOIN_TIMERS, Feed, Keys, Services
 from lsrd.trees.refresh import TableWalk
 from lsrd.trees.rendezvous.messages import Register, RegisterAck
 from lsrd.trees.rendezvous.mode import RendezvousMode
@@ -27,6 +29,21 @@ class SharedMode(RendezvousMode):
     name = "shared"
     settings_type = SharedSettings
     range_type = SharedRange
+    sends_pim_joins = True
+    trial_timers: ClassVar[Keys] = {"join-interval": "2s", "hold-down": "2s"}
+    quiet_timers = QUIET_JOIN_TIMERS
+
+    @classmethod
+    def trial_range(cls, random: Random, spare_router: str) -> Keys:
+        backup: Keys = {"backup-rp": spare_router} if random.random() < 0.5 else {}
+        return backup | ({"plain-ip": True} if random.random() < 0.1 else {})
+
+    @classmethod
+    def trial_config(cls, random: Random, group_range: Keys) -> Keys:
+        config = {} if "plain-ip" in group_range else super().trial_config(random, group_range)
+        if random.random() < 0.3:
+            config[cls.name] = {"register-time-out": "3s", "join-time-out": "2s"}
+        return config
 
     def __init__(self, services: Services, settings: SharedSettings) -> None:
         super().__init__(services, settings)

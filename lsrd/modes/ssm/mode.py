@@ -6,18 +6,11 @@ from lsrd.core.host import Interface
 from lsrd.core.message import Message
 from lsrd.core.scopes import in_every_scope
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import (
-    Address,
-    Entry,
-    Flow,
-    InBranch,
-    Mac,
-    Role,
-)
+from lsrd.forwarding.entry import Address, Entry, Flow, InBranch, Mac, Role
 from lsrd.forwarding.plane import Report
 from lsrd.modes.ssm.settings import SsmSettings
 from lsrd.trees.joins.messages import TreeName
-from lsrd.trees.mode import Mode, Services
+from lsrd.trees.mode import QUIET_JOIN_TIMERS, Mode, Services
 from lsrd.trees.sinks import Sinks
 
 
@@ -28,6 +21,9 @@ class SsmMode(Mode):
     settings_type = SsmSettings
     is_source_specific = True
     default_groups = "232.0.0.0/8", *in_every_scope("ff3x::/32")  # RFC 4607, section 1
+    sends_pim_joins = True
+    frr_kernel_feature = "multicast"
+    quiet_timers = QUIET_JOIN_TIMERS
 
     def __init__(self, services: Services, settings: SsmSettings) -> None:
         super().__init__(services, settings)
