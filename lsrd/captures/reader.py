@@ -1,6 +1,10 @@
-"""Reads pcap and pcapng (draft-ietf-opsawg-pcap and -pcapng), a packet at a time.
+"""Reads pcap and pcapng files, plain or gzipped, one packet at a time.
 
-Scapy's readers end quietly at a cut or at damage, and keep interfaces from one section to the next.
+The formats are those of draft-ietf-opsawg-pcap and draft-ietf-opsawg-pcapng. Scapy's readers are
+not used, because they cannot say what is wrong with a damaged file. They end at a cut as if the
+file were complete, return a cut packet as if it were whole, and give one error for every kind of
+bad header. They also keep interfaces from one pcapng section to the next, and cannot read gzip from
+a pipe.
 """
 
 import gzip
@@ -10,7 +14,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO, NamedTuple, cast
 
 MAX_PACKET = 2**18
-"""In bytes, as in libpcap and Wireshark."""
+"""The largest packet in bytes, as in libpcap and Wireshark."""
 MAX_BLOCK = 2**24
 MAX_INTERFACES = 2**16
 _MAX_NAME = 1024
@@ -29,15 +33,17 @@ _IF_NAME, _IF_TSRESOL, _IF_TSOFFSET = 2, 9, 14
 
 
 class BadCapture(Exception):
-    """The text says what is wrong. Every packet before that place has been given."""
+    """The file is damaged, as the text explains. All packets before the damage were yielded."""
 
 
 class CapturedPacket(NamedTuple):
+    """One packet of a capture. The time and the interface are None if the file has none."""
+
     time: float | None
     interface: str | None
     link_type: int
     length: int
-    """On the wire. `data` may be less."""
+    """The packet's length on the wire. `data` may be shorter."""
     data: bytes
 
 
@@ -50,7 +56,7 @@ class _Interface(NamedTuple):
 
 
 def read_capture(file: BinaryIO) -> Iterator[CapturedPacket]:
-    """Never seeks, so the file may be a pipe."""
+    """Yield a capture's packets, or raise `BadCapture`. It never seeks, so it can read a pipe."""
     try:
         magic = file.read(4)
         if magic.startswith(_GZIP):
@@ -82,12 +88,12 @@ class _Rewound:
 
 
 def _pcap(file: BinaryIO, order: str, ticks: int) -> Iterator[CapturedPacket]:
-    version, link = struct.unpack(f"{order}H14xI", _exactly(file, 20))
+    version, link = struct.unpack(f"{order}H14xI", _read_exactly(file, 20))
     if version != 2:
         raise BadCapture(f"it is pcap version {version}, and only 2 is known")
     while start := file.read(1):
-        seconds, part, size, length = struct.unpack(f"{order}4I", start + _exactly(file, 15))
-        data = _exactly(file, _packet_size(size))
+        seconds, part, size, length = struct.unpack(f"{order}4I", start + _read_exactly(file, 15))
+        data = _read_exactly(file, _packet_size(size))
         yield CapturedPacket((seconds * ticks + part) / ticks, None, link & 0xFFFF, length, data)
 
 
@@ -103,29 +109,34 @@ def _pcapng(file: BinaryIO) -> Iterator[CapturedPacket]:
                 raise BadCapture(f"it has more than {MAX_INTERFACES} interfaces")
             interfaces.append(_interface(order, body))
         elif kind == _SIMPLE_PACKET:
-            (length,), on = struct.unpack_from(f"{order}I", body), _among(interfaces, 0)
-            data = _packet(body, 4, min(length, on.snap_length or length))
-            yield CapturedPacket(None, on.name, on.link_type, length, data)
+            (length,), interface = (
+                struct.unpack_from(f"{order}I", body),
+                _interface_at(interfaces, 0),
+            )
+            data = _packet(body, 4, min(length, interface.snap_length or length))
+            yield CapturedPacket(None, interface.name, interface.link_type, length, data)
         elif kind in _PACKET_HEADERS:
             number, high, low, size, length = struct.unpack_from(
                 order + _PACKET_HEADERS[kind], body
             )
-            on = _among(interfaces, number)
-            time = on.epoch + (high << 32 | low) / on.ticks
-            yield CapturedPacket(time, on.name, on.link_type, length, _packet(body, 20, size))
+            interface = _interface_at(interfaces, number)
+            time = interface.epoch + (high << 32 | low) / interface.ticks
+            yield CapturedPacket(
+                time, interface.name, interface.link_type, length, _packet(body, 20, size)
+            )
 
 
 def _blocks(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:
-    """Each one's byte order, type and body. The type of the first has been read."""
+    """Yield each pcapng block's byte order, type and body. The first type is already read."""
     start, order = _SECTION, ""
     while start:
-        head = start + _exactly(file, 12 - len(start))  # no block is shorter
+        head = start + _read_exactly(file, 12 - len(start))  # no block is shorter
         if head.startswith(_SECTION) and not (order := _BYTE_ORDERS.get(head[8:], "")):
             raise BadCapture("a section's header is damaged")
         kind, length = struct.unpack_from(f"{order}II", head)
         if length % 4 or not len(head) <= length <= MAX_BLOCK:
             raise BadCapture(f"a block claims {length} bytes; the file is damaged")
-        block = head + _exactly(file, length - len(head))
+        block = head + _read_exactly(file, length - len(head))
         if block[-4:] != block[4:8]:
             raise BadCapture("a block's two lengths differ; the file is damaged")
         yield order, kind, block[8:-4]
@@ -133,6 +144,7 @@ def _blocks(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:
 
 
 def _interface(order: str, body: bytes) -> _Interface:
+    """Parse an Interface Description Block."""
     link_type, snap_length = struct.unpack_from(f"{order}H2xI", body)
     options, at = dict[int, Any](), 8
     while at < len(body):
@@ -148,7 +160,7 @@ def _interface(order: str, body: bytes) -> _Interface:
     return _Interface(name or None, link_type, snap_length, ticks, epoch)
 
 
-def _among(interfaces: list[_Interface], number: int) -> _Interface:
+def _interface_at(interfaces: list[_Interface], number: int) -> _Interface:
     if number >= len(interfaces):
         raise BadCapture(f"a packet is of interface {number}, which the file does not describe")
     return interfaces[number]
@@ -164,7 +176,7 @@ def _packet_size(size: int) -> int:
     return size
 
 
-def _exactly(file: BinaryIO, size: int) -> bytes:
+def _read_exactly(file: BinaryIO, size: int) -> bytes:
     if len(data := file.read(size)) < size:
         raise EOFError
     return data

@@ -1,4 +1,4 @@
-"""Writes Ethernet frames as pcapng (draft-ietf-opsawg-pcapng), with a name for each interface."""
+"""Writes Ethernet frames to a pcapng file (draft-ietf-opsawg-pcapng), with named interfaces."""
 
 import struct
 from collections.abc import Iterable
@@ -16,9 +16,10 @@ _MAX_NAME = 1024
 
 
 class PcapngWriter:
-    """Never seeks, so the file may be a pipe. The same calls give the same bytes on any machine.
+    """Writes one capture. It never seeks, so the file may be a pipe.
 
-    An interface that is not among `interfaces` is declared before its first frame.
+    The same calls give the same bytes on any machine. An interface that is not among `interfaces`
+    is declared before its first frame.
     """
 
     def __init__(self, file: BinaryIO, interfaces: Iterable[str] = ()) -> None:
@@ -30,12 +31,13 @@ class PcapngWriter:
             self._number(name)
 
     def write(self, interface: str, time: float, frame: bytes) -> None:
-        """`time` is in seconds since 1970, or since the start of a simulation."""
+        """Append a frame. `time` is in seconds since 1970, or since the start of a simulation."""
         high, low = divmod(round(time * 10**_NANOSECONDS), 1 << 32)
         header = struct.pack("<5I", self._number(interface), high, low, len(frame), len(frame))
         self._block(_ENHANCED_PACKET, header + _padded(frame))
 
     def _number(self, name: str) -> int:
+        """Return an interface's number in the file, and declare the interface if it is new."""
         if name not in self._numbers:
             self._numbers[name] = len(self._numbers)
             self._block(

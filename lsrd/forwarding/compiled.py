@@ -1,82 +1,90 @@
-"""An entry resolved against the ports, with its headers built: what both data planes execute."""
+"""Prepares a forwarding entry for execution, so that little work is left for each packet.
+
+Each out-branch is resolved to its port, and its label stack is encoded in advance. The Python
+forwarder executes the result, and the eBPF plane writes it into the kernel's maps.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 from lsrd.forwarding.entry import AnySource, Branch, Entry, Label, Mac, Port
-from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters
 
 Ports = Mapping[str, Port]
 
 
 class CompiledBranch(NamedTuple):
-    """A branch whose interface exists."""
+    """An out-branch whose interface exists, with its headers encoded in advance."""
 
     port: Port
     mac: Mac | None
     ethertype: bytes
     depth: int
     stack: int
-    """The labels as they go on the wire, with TC, bottom-of-stack and TTL still zero."""
-    each_label: int
-    """Multiplying by this repeats the TC and TTL bits in every label of the stack."""
-    room: int
-    """What the MTU leaves under the labels."""
+    """The labels as they go on the wire, with the TC, bottom-of-stack and TTL bits still zero."""
+    per_label: int
+    """A multiplier that repeats one set of TC and TTL bits in every label of the stack."""
+    max_payload: int
+    """The port's MTU, less the bytes of the labels."""
     resource: int
 
 
 class CompiledEntry:
-    """An entry as the Python forwarder keeps it, with its counters."""
+    """An entry in the form that the Python forwarder executes, with its counters."""
 
-    __slots__ = ("accepts", "bytes", "copies", "entry", "is_egress", "packets", "spares_the_source")
+    __slots__ = (
+        "accepts",
+        "branches",
+        "bytes",
+        "entry",
+        "is_egress",
+        "packets",
+        "skips_source_edge",
+    )
 
     def __init__(self, entry: Entry, ports: Ports, counters: Counters) -> None:
         self.entry = entry
         self.accepts = None if entry.accepts is None else frozenset(entry.accepts)
-        self.copies = copies(entry, ports)
+        self.branches = compile_branches(entry, ports)
         self.is_egress = is_egress(entry)
-        self.spares_the_source = spares_the_source(entry)
+        self.skips_source_edge = skips_source_edge(entry)
         self.packets, self.bytes = counters
 
-    def admits(self, packet: Packet) -> bool:
-        accepts, interface = self.accepts, packet.port.name
-        return (
-            accepts is None
-            or (interface, None) in accepts
-            or (interface, packet.frame[6:12]) in accepts
-        )
 
+def compile_branches(entry: Entry, ports: Ports) -> tuple[CompiledBranch, ...]:
+    """Return the out-branches whose interfaces exist, those with the fewest labels first.
 
-def copies(entry: Entry, ports: Ports) -> tuple[CompiledBranch, ...]:
-    """By rising depth, since a packet in the kernel cannot shrink again once it has grown."""
+    The eBPF program needs this order, because a frame that it has grown cannot shrink again.
+    """
     branches = sorted(entry.branches, key=lambda branch: len(branch.labels))
-    return tuple(_copy(b, port) for b in branches if (port := ports.get(b.interface)))
+    return tuple(_compile(b, port) for b in branches if (port := ports.get(b.interface)))
 
 
 def is_egress(entry: Entry) -> bool:
-    """Return whether no branch pushes a label. Only then may a copy lose Ethernet's padding."""
+    """Tell whether no branch pushes a label. Only then is Ethernet's padding removed."""
     return not any(branch.labels for branch in entry.branches)
 
 
-def spares_the_source(entry: Entry) -> bool:
-    """Whether the entry serves many sources, so that each packet's own edge must be left out."""
+def skips_source_edge(entry: Entry) -> bool:
+    """Tell whether each packet must be kept off the edge interface that its source is behind.
+
+    An entry for one source simply has no such branch. An entry for many sources needs the check.
+    """
     return isinstance(entry.id, AnySource) or (isinstance(entry.id, Label) and entry.source is None)
 
 
-def mentions(entry: Entry, interface: str) -> bool:
-    return any(way.interface == interface for way in entry.branches) or any(
-        way.interface == interface for way in entry.accepts or ()
-    )
+def uses_interface(entry: Entry, interface: str) -> bool:
+    """Tell whether an interface is among an entry's in-branches or out-branches."""
+    return any(each.interface == interface for each in entry.branches + (entry.accepts or ()))
 
 
-def _copy(branch: Branch, port: Port) -> CompiledBranch:
-    stack = each_label = 0
+def _compile(branch: Branch, port: Port) -> CompiledBranch:
+    stack = per_label = 0
     for label in branch.labels:
         stack = stack << 32 | label << 12
-        each_label = each_label << 32 | 1
+        per_label = per_label << 32 | 1
     depth, ethertype = len(branch.labels), branch.ethertype.to_bytes(2)
-    room = port.mtu - 4 * depth
+    max_payload = port.mtu - 4 * depth
     return CompiledBranch(
-        port, branch.mac, ethertype, depth, stack, each_label, room, branch.resource
+        port, branch.mac, ethertype, depth, stack, per_label, max_payload, branch.resource
     )

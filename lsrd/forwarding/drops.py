@@ -1,9 +1,14 @@
-"""Every reason for which lsrd drops a packet or a message. Each has its own counter."""
+"""Names every reason for which lsrd drops a packet or a control message.
+
+Each reason has a counter of its own, which `lsrd show drops` prints with its meaning.
+"""
 
 from enum import StrEnum
 
 
 class Drop(StrEnum):
+    """A drop reason. Its value is the counter's name, and `meaning` explains it to users."""
+
     meaning: str
 
     def __new__(cls, name: str, meaning: str) -> "Drop":

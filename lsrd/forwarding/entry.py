@@ -1,4 +1,9 @@
-"""What the forwarding table holds: Wang and Crowcroft's Tree-Id, In-Branch and Out-Branch-List."""
+"""Defines the forwarding entry and its parts, which protocols write and data planes execute.
+
+An entry follows Wang and Crowcroft. Its tree id matches packets, by a label, an (S, G), a (*, G) or
+a prefix. Its in-branches are the RPF check, and its out-branches are the outgoing interface list.
+The reserved labels and the three label spaces are defined here too.
+"""
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum, StrEnum
@@ -11,7 +16,8 @@ Address = IPv4Address | IPv6Address
 Prefix = IPv4Network | IPv6Network
 Mac = bytes
 
-# The BLAC paper's reserved labels, and those of RFC 3032 and RFC 6790.
+# The BLAC paper's reserved labels: X marks a message between routers, Y goes above a broadcast
+# tree's label, and Z above a multicast tree's label. The others are from RFC 3032 and RFC 6790.
 X, Y, Z = 4, 5, 6
 IPV4_NULL, ROUTER_ALERT, IPV6_NULL = 0, 1, 2
 ENTROPY_INDICATOR = 7
@@ -23,21 +29,24 @@ LINK_LOCAL = IPv4Network("224.0.0.0/24")
 """Groups that are never forwarded."""
 
 MAX_DEPTH = 3
-"""Labels that one branch may push."""
+"""The most labels that one branch may push."""
 MAX_FAN_OUT = 256
-"""Out-branches of one entry."""
+"""The most out-branches that one entry may have."""
 MAX_IN_BRANCHES = 256
 
 
 def is_forwarded(group: Address) -> bool:
-    """Whether this is a group, and one that reaches beyond a link."""
+    """Tell whether an address is a multicast group whose scope is wider than a link."""
     if group.version == 6:
         return ipv6.is_routed_group(group.packed)
     return group.is_multicast and group not in LINK_LOCAL
 
 
 class Role(StrEnum):
-    """Which side of the trust boundary an interface is on."""
+    """The side of the trust boundary that an interface is on.
+
+    A core interface faces other label-switching routers. An edge faces hosts, and takes no labels.
+    """
 
     CORE = "core"
     EDGE = "edge"
@@ -45,7 +54,7 @@ class Role(StrEnum):
 
 @dataclass(frozen=True, slots=True)
 class Port:
-    """An interface, as far as a data plane cares."""
+    """The properties of an interface that a data plane needs."""
 
     name: str
     index: int
@@ -55,7 +64,11 @@ class Port:
 
 
 class Space(IntEnum):
-    """The three label spaces. On the wire: a bare label; under Y; under Z, or bare on 0x8848."""
+    """A label space. The same label value has a different meaning in each.
+
+    A bare label is in the unicast space, and a label under Y is in the broadcast space. A label
+    under Z, or a bare one with ethertype 0x8848, is in the multicast space.
+    """
 
     UNICAST = 0
     BROADCAST = 1
@@ -66,7 +79,7 @@ class Space(IntEnum):
 
 
 class Label(NamedTuple):
-    """Recognises a labelled packet. The label, and the Y or Z above it, are taken off."""
+    """Matches a labelled packet. The label is popped, together with any Y or Z above it."""
 
     space: Space
     value: int
@@ -76,7 +89,7 @@ class Label(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """Recognises plain IP from one source to a group, or to 255.255.255.255: an (S, G)."""
+    """An (S, G). It matches plain IP from one source to a group, or to 255.255.255.255."""
 
     source: Address
     group: Address
@@ -87,10 +100,10 @@ class Flow(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class AnySource:
-    """Recognises plain IP to a group: a (*, G).
+    """A (*, G). It matches plain IP to a group.
 
-    From the core it takes all that no `Flow` accepts. From an edge it takes only what it accepts
-    itself, so that a new source is reported.
+    On a core interface it matches every packet that no (S, G) entry accepts. On an edge it matches
+    only packets that pass its own RPF check, so that any other new source is reported.
     """
 
     group: Address
@@ -100,22 +113,23 @@ class AnySource:
 
 
 TreeId = Label | Flow | AnySource | Prefix
-"""How a packet is recognised. A prefix takes plain unicast IP, by longest match."""
+"""What an entry matches. A prefix matches plain unicast IP, by longest match."""
 
 
 class InBranch(NamedTuple):
-    """Where a packet may arrive from. Without a MAC, any sender on the interface will do."""
+    """An interface that passes the RPF check. With a `mac`, only that sender on it passes."""
 
     interface: str
     mac: Mac | None = None
 
 
 class Branch(NamedTuple):
-    """One copy of a packet.
+    """An out-branch, which sends one copy of each packet.
 
-    `labels`, top first, go on whatever the tree id left; with none at all the copy is plain IP.
-    Without a `mac` it is addressed to the group's MAC. `resource` is the resource context: the
-    traffic-control class that queues the copy, or 0 for none.
+    `labels`, top first, are pushed on what remains once the entry's own label is popped. A copy
+    with no labels at all is plain IP. Without a `mac` the copy is addressed to the group's MAC.
+    `resource` is the resource context: the traffic-control class that queues the copy, or 0 for
+    none.
     """
 
     interface: str
@@ -129,9 +143,10 @@ class Branch(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Tunnel:
-    """A copy "inside the LSP to `end`", which the table turns into a `Branch` and keeps current.
+    """An out-branch that sends its copy inside the unicast LSP to the router `end`.
 
-    One that ends at this router stands for all the branches of its label's entry.
+    The table turns it into a `Branch`, and updates that when the LSP changes. A tunnel that ends at
+    this router is replaced by all the branches of the entry for its first label.
     """
 
     end: Address
@@ -140,18 +155,20 @@ class Tunnel:
 
 
 class Action(Enum):
+    """What an entry does with a packet that it matches."""
+
     FORWARD = "forward"
     """Send a copy on each out-branch."""
     POP = "pop"
-    """Take the label off and look up what is under it."""
+    """Pop the label, and look up what is under it."""
     EXIT = "exit"
-    """The same where an LSP ends too early, so only if no further label is under it."""
+    """Like POP, for an LSP that ends too early: the packet is dropped if a label remains."""
     LOCAL = "local"
-    """Hand the frame to this router."""
+    """Pass the frame to this router's control plane."""
     ROUTE = "route"
-    """Leave it to the kernel, as if there were no entry for a prefix. Nothing is counted."""
+    """Leave the packet to the kernel, as if no entry matched its prefix. Nothing is counted."""
     WATCH = "watch"
-    """The same, and report now and then that a packet has no entry."""
+    """Like ROUTE, and also report the packet as having no entry, at a limited rate."""
 
 
 POPS = Action.POP, Action.EXIT
@@ -159,22 +176,22 @@ POPS = Action.POP, Action.EXIT
 
 @dataclass(frozen=True, slots=True)
 class Entry:
-    """One tree at this router. An entry is only ever replaced whole."""
+    """The forwarding state of one tree or LSP at this router. It is only ever replaced whole."""
 
     id: TreeId
     accepts: tuple[InBranch, ...] | None
-    """None accepts from everywhere, as a unicast LSP does. An empty tuple accepts nothing."""
+    """The RPF check. None accepts every packet, as a unicast LSP does, and () accepts none."""
     branches: tuple[Branch, ...] = ()
     action: Action = Action.FORWARD
     split_horizon: bool = True
-    """Never send a copy back to the neighbour that the packet came from."""
+    """If true, no copy is sent back to the neighbour that the packet came from."""
     ttl_limit: int = 255
     """A packet that arrives with a higher TTL is treated as if it had this one."""
     is_leased: bool = False
-    """Only its edge's elected router has it, so it ends with that edge's `DataPlane.lease`."""
+    """If true, only an edge's DR has this entry, and it ends with that edge's `DataPlane.lease`."""
     is_leaf: bool = False
-    """Its router is a leaf, and so hears LSP pings, even if no branch is plain IP."""
+    """If true, this router answers LSP pings as a leaf, even if no branch is plain IP."""
     owner: str = ""
-    """The protocol that wrote it. This and the next two are for people, not for forwarding."""
+    """The protocol that wrote the entry. With `source` and `group`, it says which tree this is."""
     source: Address | None = None
     group: Address | None = None

@@ -1,6 +1,8 @@
-"""Forwarding in plain Python, on bytes: the raw plane, eBPF's slow path, and the simulator's plane.
+"""Forwards Ethernet frames by the forwarding table, in plain Python and with no I/O.
 
-The eBPF program makes the same decisions in the same order, and a test suite holds both to it.
+This forwarder runs in the simulator, in the raw-socket plane, and as the slow path of the eBPF
+plane. The eBPF program makes the same decisions in the same order, and the conformance tests check
+that the two agree.
 
 A labelled frame is forwarded by its top label (RFC 3032). The payload is parsed as IP only where
 the last label is popped, where a copy must be fragmented or addressed to its group, and where the
@@ -12,16 +14,13 @@ from collections.abc import Callable, Collection, Mapping
 from ipaddress import IPv4Address
 
 from lsrd.clock import Clock
-from lsrd.forwarding import compiled, ipv4, ipv6
-from lsrd.forwarding.broadcasts import Broadcasts
+from lsrd.forwarding import compiled, ipv4, ipv6, lookup
 from lsrd.forwarding.compiled import CompiledEntry
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
     ENTROPY_INDICATOR,
     ETH_MPLS,
     ETH_MPLS_MULTICAST,
-    IPV4_NULL,
-    IPV6_NULL,
     LIMITED_BROADCAST,
     POPS,
     ROUTER_ALERT,
@@ -36,23 +35,22 @@ from lsrd.forwarding.entry import (
     Space,
     TreeId,
     X,
-    Y,
-    Z,
 )
 from lsrd.forwarding.hold import HoldQueue
 from lsrd.forwarding.mpls import ETHERNET, label_at, start_of_payload, with_ttl
 from lsrd.forwarding.packet import Packet
-from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report
+from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report, ReportLimiter
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.forwarding.replicator import Replicator
-from lsrd.forwarding.throttle import Throttle
 
-_EVERYONE = LIMITED_BROADCAST.packed
+_LIMITED_BROADCAST = LIMITED_BROADCAST.packed
 _ALL_ROUTERS = IPv4Address("224.0.0.2").packed
 _LEFT_TO_THE_KERNEL = Action.ROUTE, Action.WATCH
-_NEVER_AT_THE_BOTTOM = frozenset((ROUTER_ALERT, Y, Z, ENTROPY_INDICATOR))
+_NEVER_AT_THE_BOTTOM = frozenset((ROUTER_ALERT, ENTROPY_INDICATOR, *lookup.SPACE_UNDER))
+_MAX_FRAGMENTED = 256
 
-# A tree id in the form that is cheapest to take from a frame: (space, label), or packed addresses.
+# A tree id in the form that is cheapest to take from a frame: (space, label), the packed source and
+# group, the packed group alone, or a prefix.
 _Key = tuple[int, int] | bytes | Prefix
 
 
@@ -67,30 +65,29 @@ class Forwarder:
         limits: PlaneLimits,
         route: Callable[[bytes], object] = lambda packet: None,
     ) -> None:
-        """`route` gives the kernel an IP packet that it has not seen."""
+        """`route` passes an IP packet to the kernel, which has not seen it, to be routed."""
         self._listener = listener
-        self._route = route
         self._ports: dict[str, Port] = {}
-        self._trees: dict[_Key, CompiledEntry] = {}
+        self._entries: dict[_Key, CompiledEntry] = {}
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
-        self._broadcasts = Broadcasts()
+        self._broadcasts = _BroadcastFilter()
         self._drops: Counter[Drop] = Counter()
         self._held: HoldQueue[_Key, Packet] = HoldQueue(clock, limits, self._drops)
-        self._throttle = Throttle(clock)
-        self._replicator = Replicator(listener, transmit, route, self._drops, self._throttle)
+        self._limiter = ReportLimiter(clock)
+        self._replicator = Replicator(listener, transmit, route, self._drops, self._limiter)
 
     def set_port(self, port: Port) -> None:
         if self._ports.get(port.name) != port:
             self._ports[port.name] = port
-            self._follow(port.name)
+            self._recompile(port.name)
 
     def remove_port(self, name: str) -> None:
         if self._ports.pop(name, None):
-            self._follow(name)
+            self._recompile(name)
 
     def install(self, entry: Entry) -> None:
         key = _key(entry.id)
-        self._trees[key] = CompiledEntry(entry, self._ports, self.counters(entry.id))
+        self._entries[key] = CompiledEntry(entry, self._ports, self.counters(entry.id))
         if isinstance(entry.id, Prefix):
             self._prefixes[entry.id] = entry.id
         for waiting in self._waiting_for(entry.id):
@@ -98,7 +95,7 @@ class Forwarder:
                 self._look_up(waiting, packet)
 
     def remove(self, tree: TreeId) -> None:
-        self._trees.pop(_key(tree), None)
+        self._entries.pop(_key(tree), None)
         if isinstance(tree, Prefix):
             self._prefixes.discard(tree)
 
@@ -111,10 +108,10 @@ class Forwarder:
             self._held.prolong(waiting, seconds)
 
     def lease(self, interface: str, seconds: float | None) -> None:
-        """Nothing to do: this plane stops when its router does."""
+        """Do nothing, since this plane stops when its router does."""
 
     def set_table_lease(self, seconds: float) -> None:
-        """The same."""
+        """Do nothing, since this plane stops when its router does."""
 
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
         self._replicator.sources = PrefixMap(sources.items())
@@ -123,13 +120,14 @@ class Forwarder:
         self._broadcasts.ports = frozenset(ports)
 
     def counters(self, tree: TreeId) -> Counters:
-        found = self._trees.get(_key(tree))
+        found = self._entries.get(_key(tree))
         return Counters(found.packets, found.bytes) if found else Counters()
 
     def drops(self) -> Mapping[Drop, int]:
         return self._drops.copy()
 
     def receive(self, interface: str, frame: bytes) -> None:
+        """Forward, deliver, hold or drop a frame that has arrived on an interface."""
         port = self._ports.get(interface)
         if port is None:
             return
@@ -145,17 +143,26 @@ class Forwarder:
                 space = Space.UNICAST if ethertype == ETH_MPLS else Space.MULTICAST
                 self._receive_labelled(port, frame, space)
 
-    def takes(self, destination: bytes) -> bool:
-        """Whether plain unicast to this address is ours, so that the kernel must not route it."""
-        prefix = self._prefixes.match_packed(destination)
-        return prefix is not None and self._trees[prefix].entry.action not in _LEFT_TO_THE_KERNEL
+    def observe(self, on_copy: Callable[[bytes, bytes], object]) -> None:
+        """Call `on_copy` before each copy is sent, with the received frame and the copy's labels.
 
-    def _follow(self, interface: str) -> None:
-        for tree in self._trees.values():
-            if compiled.mentions(tree.entry, interface):
-                tree.copies = compiled.copies(tree.entry, self._ports)
+        The labels are as on the wire. A packet that is passed to the kernel has none.
+        """
+        self._replicator.on_copy = on_copy
+
+    def takes(self, destination: bytes) -> bool:
+        """Tell whether this plane forwards plain unicast to an address, in place of the kernel."""
+        prefix = self._prefixes.match_packed(destination)
+        return prefix is not None and self._entries[prefix].entry.action not in _LEFT_TO_THE_KERNEL
+
+    def _recompile(self, interface: str) -> None:
+        """Compile the branches of every entry that uses an interface again."""
+        for each in self._entries.values():
+            if compiled.uses_interface(each.entry, interface):
+                each.branches = compiled.compile_branches(each.entry, self._ports)
 
     def _waiting_for(self, tree: TreeId) -> list[_Key]:
+        """Return the keys of the hold queues whose packets an entry for this tree would match."""
         key = _key(tree)
         if isinstance(tree, AnySource):
             return [flow for flow in self._held if isinstance(flow, bytes) and _group(flow) == key]
@@ -198,12 +205,14 @@ class Forwarder:
             self._drops[Drop.MALFORMED] += 1
         else:
             ttl, traffic_class = frame[ETHERNET + 3], frame[ETHERNET + 2] >> 1 & 7
-            self._recognise(Packet(port, frame, start_of_payload(frame), ttl, traffic_class), space)
+            self._look_up_labels(
+                Packet(port, frame, start_of_payload(frame), ttl, traffic_class), space
+            )
 
     def _ipv4_key(self, frame: bytes, ip: int) -> _Key | None:
-        """None for a packet that is not lsrd's to forward."""
+        """Return the key of an IPv4 packet, or None if lsrd does not forward such a packet."""
         destination = frame[ip + 16 : ip + 20]
-        if destination == _EVERYONE:
+        if destination == _LIMITED_BROADCAST:
             packet = frame[ip : ipv4.end_of_packet(frame, ip) or ip]
             ours = bool(packet) and packet[9] == ipv4.UDP and self._broadcasts.admits(packet)
         elif destination[0] >> 4 == 14:
@@ -212,45 +221,36 @@ class Forwarder:
             return self._prefixes.match_packed(destination)
         return frame[ip + 12 : ip + 20] if ours else None
 
-    def _recognise(self, packet: Packet, space: Space) -> None:
-        """Look up what is on top of the rest of a packet that came with labels."""
+    def _look_up_labels(self, packet: Packet, space: Space) -> None:
+        """Pop any reserved labels, and then look up the first other label or else the payload."""
         frame = packet.frame
-        while packet.rest < packet.payload:
-            label = label_at(frame, packet.rest)
-            if frame[packet.rest + 3] < packet.ttl:  # a pop never raises a TTL
-                packet.ttl = frame[packet.rest + 3]
+        while packet.top < packet.payload:
+            label = label_at(frame, packet.top)
+            if frame[packet.top + 3] < packet.ttl:  # a pop never raises a TTL
+                packet.ttl = frame[packet.top + 3]
             if label == X:
-                message = frame[:ETHERNET] + with_ttl(frame[packet.rest :], packet.ttl)
+                message = frame[:ETHERNET] + with_ttl(frame[packet.top :], packet.ttl)
                 self._listener.on_frame(packet.port.name, message)
                 return
-            packet.rest += 4
-            if label in _NEVER_AT_THE_BOTTOM and packet.rest == packet.payload:
+            packet.top += 4
+            if label in _NEVER_AT_THE_BOTTOM and packet.top == packet.payload:
                 self._drops[Drop.MALFORMED] += 1
                 return
-            if label in (Y, Z):
-                space = Space.BROADCAST if label == Y else Space.MULTICAST
-                label = label_at(frame, packet.rest)
-                packet.rest += 4
-            elif label == ROUTER_ALERT:
+            if label == ROUTER_ALERT:
                 if packet.is_echo():
                     self._replicator.deliver(packet)
                 packet.is_alerted = True
-                continue
-            elif label == ENTROPY_INDICATOR:  # the entropy label goes with it (RFC 6790, 4.1)
-                packet.rest += 4
+            elif (key := lookup.label_key(label, space, self._entries, packet.pop_label)) is None:
                 space = Space.UNICAST
-                continue
-            elif label in (IPV4_NULL, IPV6_NULL) and (Space.UNICAST, label) not in self._trees:
-                space = Space.UNICAST
-                continue
-            if packet.rest == packet.payload and not frame[packet.rest - 2] & 1:
+            elif packet.top == packet.payload and not frame[packet.top - 2] & 1:
                 self._drops[Drop.MALFORMED] += 1  # the stack is cut short, or too deep to pop
+                return
             else:
-                self._look_up((space, label), packet)
-            return
-        self._recognise_payload(packet)
+                self._look_up(key, packet)
+                return
+        self._look_up_payload(packet)
 
-    def _recognise_payload(self, packet: Packet) -> None:
+    def _look_up_payload(self, packet: Packet) -> None:
         """Look up the IP packet whose last label has been popped."""
         if not packet.is_ip():
             self._drops[Drop.MALFORMED] += 1
@@ -263,81 +263,87 @@ class Forwarder:
         elif (key := find_key(packet.frame, packet.payload)) is not None:
             self._look_up(key, packet)
         elif not packet.is_ipv6 and ipv4.is_unicast(packet.destination):
-            self._route(packet.plain(packet.ttl)[1])
+            self._replicator.pass_to_kernel(packet)
         else:
             self._drops[Drop.NO_ENTRY] += 1
 
     def _look_up(self, key: _Key, packet: Packet) -> None:
-        tree = self._trees.get(key)
-        if isinstance(key, bytes) and packet.port.role is Role.CORE:
-            if not (tree and tree.admits(packet)):
-                tree = self._trees.get(_group(key), tree)
-        elif isinstance(key, bytes) and tree is None:
-            if (shared := self._trees.get(_group(key))) and shared.admits(packet):
-                tree = shared
-            is_foreign = self._replicator.sources.match_packed(packet.source) != packet.port.name
-            if is_foreign and (tree or packet.ttl > 1):
+        """Execute the entry for a key. Without one, hold the packet and report it."""
+        found = self._entries.get(key)
+        if isinstance(key, bytes):
+            from_edge = packet.port.role is Role.EDGE
+            is_new_source = from_edge and found is None
+            shared = self._entries.get(_group(key))
+            found = lookup.match_flow(found, shared, from_edge, packet.passes_rpf)
+            if is_new_source and (found or packet.ttl > 1) and self._is_foreign(packet):
                 self._drops[Drop.FOREIGN_SOURCE] += 1
                 return
-        if tree is not None:
-            self._execute(tree, packet)
+        if found is not None:
+            self._execute(found, packet)
         elif packet.ttl <= 1:
             self._expire(packet)
         else:
             first = key not in self._held
             held = self._held.add(key, packet, len(packet.frame), packet.port.name)
-            if self._throttle.allows(key, regardless=first and held):
+            if self._limiter.allows(key, force=first and held):
                 missing = Label(Space(key[0]), key[1]) if isinstance(key, tuple) else packet.flow
                 assert missing, "a key that is no label was taken from an IP header"
                 self._report(Drop.NO_ENTRY, missing, packet)
 
-    def _execute(self, tree: CompiledEntry, packet: Packet) -> None:
-        entry, action = tree.entry, tree.entry.action
+    def _is_foreign(self, packet: Packet) -> bool:
+        """Tell whether a packet came in on another edge than the one that its source is behind."""
+        return self._replicator.sources.match_packed(packet.source) != packet.port.name
+
+    def _execute(self, found: CompiledEntry, packet: Packet) -> None:
+        """Make the RPF and TTL checks, count the packet, and carry out the entry's action."""
+        entry, action = found.entry, found.entry.action
         if action in _LEFT_TO_THE_KERNEL:
             if not (packet.is_alerted and isinstance(entry.id, Label)):
-                self._leave(entry, packet)
+                self._leave_to_kernel(entry, packet)
                 return
             # Linux's own MPLS drops a frame with a Router Alert, so it is switched here.
             action = Action.FORWARD if entry.branches else Action.EXIT
-        if not tree.admits(packet):
-            self._refuse(Drop.WRONG_IN_BRANCH, entry.id, packet)
+        if not packet.passes_rpf(found):
+            self._drop_and_report(Drop.WRONG_IN_BRANCH, entry.id, packet)
             return
         if entry.ttl_limit < packet.ttl:
             packet.ttl = entry.ttl_limit
         if action is Action.FORWARD and packet.ttl <= 1:
             self._expire(packet)
-            if isinstance(entry.id, Prefix):  # only for it to say so to the sender
-                self._route(packet.plain(packet.ttl)[1])
+            if isinstance(entry.id, Prefix):  # so that the kernel tells the sender
+                self._replicator.pass_to_kernel(packet)
             return
-        if action is Action.EXIT and packet.rest < packet.payload:
+        if action is Action.EXIT and packet.top < packet.payload:
             self._drops[Drop.BROKEN_LSP] += 1
             return
-        tree.packets += 1
-        tree.bytes += len(packet.frame) - packet.payload
+        found.packets += 1
+        found.bytes += len(packet.frame) - packet.payload
         if action is Action.FORWARD:
-            if not self._replicator.replicate(tree, packet):
-                self._refuse(Drop.NO_OUT_BRANCH, entry.id, packet)
+            if not self._replicator.replicate(found, packet):
+                self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, packet)
         elif action in POPS and isinstance(entry.id, Label):
-            self._recognise(packet, Space.UNICAST)
+            self._look_up_labels(packet, Space.UNICAST)
         else:  # an entry for plain IP has no label to pop, so it ends here too
             self._replicator.deliver(packet)
 
     def _expire(self, packet: Packet) -> None:
-        if packet.is_echo():  # which is how an LSP is traced
+        if packet.is_echo():  # an LSP is traced with pings whose TTL runs out
             self._replicator.deliver(packet)
         else:
             self._drops[Drop.TTL_EXPIRED] += 1
 
-    def _leave(self, entry: Entry, packet: Packet) -> None:
-        if packet.payload > ETHERNET and isinstance(entry.id, Prefix):  # the kernel saw only labels
-            self._route(packet.plain(packet.ttl)[1])
-        if entry.action is Action.WATCH and self._throttle.allows(entry.id):
+    def _leave_to_kernel(self, entry: Entry, packet: Packet) -> None:
+        # The kernel has seen only the labelled frame.
+        if packet.payload > ETHERNET and isinstance(entry.id, Prefix):
+            self._replicator.pass_to_kernel(packet)
+        if entry.action is Action.WATCH and self._limiter.allows(entry.id):
             self._report(Drop.NO_ENTRY, entry.id, packet)
 
-    def _refuse(self, reason: Drop, tree: TreeId, packet: Packet) -> None:
+    def _drop_and_report(self, reason: Drop, tree: TreeId, packet: Packet) -> None:
+        """Count a drop. If the packet came from the core, report it too, at a limited rate."""
         self._drops[reason] += 1
         port = packet.port
-        if port.role is Role.CORE and self._throttle.allows((tree, port.name, packet.frame[6:12])):
+        if port.role is Role.CORE and self._limiter.allows((tree, port.name, packet.frame[6:12])):
             self._report(reason, tree, packet)
 
     def _report(self, reason: Drop, tree: TreeId, packet: Packet) -> None:
@@ -345,8 +351,34 @@ class Forwarder:
         self._listener.on_report(report)
 
 
+class _BroadcastFilter:
+    """Decides which datagrams to 255.255.255.255 are forwarded: those to a listed UDP port."""
+
+    def __init__(self) -> None:
+        self.ports: frozenset[int] = frozenset()
+        self._fragmented: dict[bytes, None] = {}  # source and identification, oldest first
+
+    def admits(self, packet: bytes) -> bool:
+        """Tell whether a datagram is forwarded.
+
+        Only a first fragment has the UDP header, so later fragments are treated as their first was.
+        """
+        field, datagram = ipv4.fragment_field(packet), packet[12:16] + packet[4:6]
+        if field & ipv4.FRAGMENT_OFFSET:
+            return datagram in self._fragmented
+        udp = ipv4.header_length(packet)
+        listed = len(packet) >= udp + 4 and int.from_bytes(packet[udp + 2 : udp + 4]) in self.ports
+        if field & ipv4.MORE_FRAGMENTS:
+            self._fragmented.pop(datagram, None)
+            if listed:
+                self._fragmented[datagram] = None
+            if len(self._fragmented) > _MAX_FRAGMENTED:
+                del self._fragmented[next(iter(self._fragmented))]
+        return listed
+
+
 def _ipv6_key(frame: bytes, ip: int) -> _Key | None:
-    """None for a packet that is not lsrd's to forward."""
+    """Return the key of an IPv6 packet, or None if lsrd does not forward such a packet."""
     addresses = frame[ip + 8 : ip + ipv6.HEADER]
     is_ours = ipv6.is_routed_group(addresses[16:]) and ipv6.is_routed_source(addresses)
     return addresses if is_ours else None

@@ -1,4 +1,9 @@
-"""The bounded queue in which a stream's first packets wait for their entry."""
+"""Holds a new stream's first packets until a protocol installs their forwarding entry.
+
+The forwarder queues each packet that matches no entry, and releases the queue in order when the
+entry arrives. So a mode that builds its trees on demand loses nothing. The queues are limited in
+packets, in bytes and in time.
+"""
 
 from collections import Counter, deque
 from collections.abc import Hashable, Iterator
@@ -12,7 +17,7 @@ K = TypeVar("K", bound=Hashable)
 P = TypeVar("P")
 
 _SHARE = 7
-"""An interface may hold this many times the room that is still free, so no flood takes it all."""
+"""An interface may hold this many times the space that is still free, so a flood cannot fill it."""
 
 
 class _Slot(NamedTuple):
@@ -22,7 +27,10 @@ class _Slot(NamedTuple):
 
 
 class HoldQueue(Generic[K, P]):
-    """One queue a tree. Without room the newest packet goes, so a stream keeps its head."""
+    """A queue of packets for each tree.
+
+    When a limit is reached the newest packet is dropped, so that a stream keeps its beginning.
+    """
 
     def __init__(self, clock: Clock, limits: PlaneLimits, drops: Counter[Drop]) -> None:
         self._clock = clock
@@ -41,7 +49,7 @@ class HoldQueue(Generic[K, P]):
         return iter(self._queues)
 
     def add(self, tree: K, packet: P, size: int, interface: str) -> bool:
-        """False, and counted, if there is no room."""
+        """Queue a packet. If that would exceed a limit, count a drop and return False."""
         limits = self._limits
         if (
             self._packets_of[interface] >= _SHARE * (limits.hold_packets - self._packets)
@@ -64,7 +72,7 @@ class HoldQueue(Generic[K, P]):
             self._oldest.hold(tree, max(seconds, self._oldest.remaining(tree)))
 
     def take(self, tree: K) -> list[P]:
-        """Everything that waits for a tree, oldest first."""
+        """Remove and return all the packets that wait for a tree, oldest first."""
         self._oldest.drop(tree)
         queue = self._queues.pop(tree, None)
         return [self._pop(queue) for _ in range(len(queue))] if queue else []

@@ -1,4 +1,4 @@
-"""The little of IPv4 that forwarding needs, on bytes: TTL, checksums and fragments.
+"""Reads and rewrites IPv4 packets as bytes, for forwarding: lengths, TTL, checksums, fragments.
 
 The Internet checksum is arithmetic modulo 0xFFFF, and 0x10000 is 1 in that arithmetic. So the sum
 of any run of 16-bit words is the whole run, read as one integer.
@@ -10,14 +10,14 @@ ETH_IPV4 = 0x0800
 ICMP, IGMP, TCP, UDP, PIM = 1, 2, 6, 17, 103
 HEADER = 20
 LOOPBACK = 127
-"""The first byte of such an address."""
+"""The first byte of a loopback address."""
 DONT_FRAGMENT, MORE_FRAGMENTS, FRAGMENT_OFFSET = 0x4000, 0x2000, 0x1FFF
 
 _END_OF_OPTIONS, _NO_OPERATION, _COPIED = 0, 1, 0x80
 
 
 def end_of_packet(frame: bytes, start: int) -> int | None:
-    """Where the packet at `start` ends and Ethernet's padding begins; None if it is malformed."""
+    """Return the offset at which the packet at `start` ends, or None if it is malformed."""
     if len(frame) < start + HEADER or not 0x45 <= frame[start] <= 0x4F:
         return None
     length = frame[start + 2] << 8 | frame[start + 3]
@@ -33,18 +33,22 @@ def has_good_checksum(packet: bytes) -> bool:
 
 
 def fragment_field(packet: bytes) -> int:
+    """Return the 16 bits that hold the flags and the fragment offset."""
     return packet[6] << 8 | packet[7]
 
 
 def group_mac(destination: bytes) -> bytes:
-    """RFC 1112, section 6.4. What is not a group goes to every station."""
+    """Return a group's MAC (RFC 1112, section 6.4), or the broadcast MAC for any other address."""
     if destination[0] >> 4 != 14:
         return b"\xff\xff\xff\xff\xff\xff"
     return bytes((0x01, 0x00, 0x5E, destination[1] & 0x7F, destination[2], destination[3]))
 
 
 def with_ttl(packet: bytes, ttl: int) -> bytes:
-    """The checksum is adjusted, not made anew, so a damaged header stays detectable (RFC 1624)."""
+    """Return the packet with another TTL.
+
+    The checksum is adjusted and not recomputed, so a damaged header stays detectable (RFC 1624).
+    """
     if ttl == packet[8]:
         return packet
     checksum = ((packet[10] + packet[8] - ttl << 8) + packet[11]) % 0xFFFF
@@ -52,23 +56,23 @@ def with_ttl(packet: bytes, ttl: int) -> bytes:
 
 
 def resized(header: bytes, length: int, identification: int, fragment: int) -> bytes:
-    """A header for a part of its packet."""
+    """Return a copy of a header with another total length, identification and fragment field."""
     return _rebuilt(header, header[HEADER:], length, identification, fragment)
 
 
-def fragments(packet: bytes, room: int) -> list[bytes]:
-    """The packet in pieces of at most `room` bytes (RFC 791, 3.2); none if that cannot be done."""
+def fragments(packet: bytes, mtu: int) -> list[bytes]:
+    """Split a packet into fragments that fit an MTU (RFC 791, 3.2). Return [] if it cannot be."""
     field = fragment_field(packet)
     header, data = packet[: header_length(packet)], packet[header_length(packet) :]
     beyond_the_last_offset = 8 * (field & FRAGMENT_OFFSET) + len(data) > 0xFFFF
-    if field & DONT_FRAGMENT or room < len(header) + 8 or beyond_the_last_offset:
+    if field & DONT_FRAGMENT or mtu < len(header) + 8 or beyond_the_last_offset:
         return []
     identification = int.from_bytes(header[4:6])
     options, later_options = header[HEADER:], b"".join(_copied_options(header[HEADER:]))
     later_options += bytes(-len(later_options) % 4)
     pieces, done = [], 0
     while done < len(data):
-        space = room - HEADER - len(options)
+        space = mtu - HEADER - len(options)
         last = len(data) - done <= space
         piece = data[done:] if last else data[done : done + space // 8 * 8]
         length = HEADER + len(options) + len(piece)
@@ -94,6 +98,7 @@ def _rebuilt(old: bytes, options: bytes, length: int, identification: int, fragm
 
 
 def _copied_options(options: bytes) -> Iterator[bytes]:
+    """Yield the options that every fragment must repeat."""
     while options and options[0] != _END_OF_OPTIONS:
         if options[0] == _NO_OPERATION:
             options = options[1:]

@@ -1,4 +1,7 @@
-"""The little of IPv6 that forwarding needs, on bytes (RFC 8200). A router never fragments it."""
+"""Reads and rewrites IPv6 packets as bytes, as far as forwarding needs to (RFC 8200).
+
+There is no fragmentation here, because a router never fragments IPv6.
+"""
 
 ETH_IPV6 = 0x86DD
 HOP_BY_HOP, ICMP = 0, 58
@@ -11,7 +14,7 @@ _LINK_LOCAL_SCOPE = 2
 
 
 def end_of_packet(frame: bytes, start: int) -> int | None:
-    """Where the packet at `start` ends and Ethernet's padding begins; None if it is malformed."""
+    """Return the offset at which the packet at `start` ends, or None if it is malformed."""
     if len(frame) < start + HEADER or frame[start] >> 4 != 6:
         return None
     end = start + HEADER + (frame[start + 4] << 8 | frame[start + 5])
@@ -19,7 +22,7 @@ def end_of_packet(frame: bytes, start: int) -> int | None:
 
 
 def is_mld(frame: bytes, start: int) -> bool:
-    """It always comes straight after a Hop-by-Hop header, which holds its Router Alert."""
+    """Tell whether a packet is MLD, which always follows a Hop-by-Hop header directly."""
     options = start + HEADER
     if len(frame) < options + 2 or (frame[start + 6], frame[options]) != (HOP_BY_HOP, ICMP):
         return False
@@ -28,17 +31,20 @@ def is_mld(frame: bytes, start: int) -> bool:
 
 
 def is_routed_group(destination: bytes) -> bool:
-    """Whether it is a group whose scope is wider than a link (RFC 4291, section 2.7)."""
+    """Tell whether an address is a group whose scope is wider than a link (RFC 4291, 2.7)."""
     return destination[0] == 0xFF and destination[1] & 15 > _LINK_LOCAL_SCOPE
 
 
 def is_routed_source(source: bytes) -> bool:
-    """Not a group, fe80::/10, or ::/8, which has the unspecified, loopback and mapped addresses."""
+    """Tell whether packets from an address may be forwarded.
+
+    Groups, fe80::/10 and ::/8 may not. The last has the unspecified, loopback and mapped addresses.
+    """
     return 0 < source[0] < 0xFF and (source[0], source[1] >> 6) != (0xFE, 2)
 
 
 def group_mac(destination: bytes) -> bytes:
-    """RFC 2464, section 7."""
+    """Return a group's MAC (RFC 2464, section 7)."""
     return b"\x33\x33" + destination[12:16]
 
 

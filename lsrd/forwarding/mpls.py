@@ -1,12 +1,13 @@
-"""The label stack of an Ethernet frame (RFC 3032, section 2.1)."""
+"""Reads and writes the MPLS label stack of an Ethernet frame, as bytes (RFC 3032, section 2.1)."""
 
 from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST
 
 ETHERNET = 14
-"""The length of the header before the stack."""
+"""The length of the Ethernet header, and so the offset of the stack."""
 BOTTOM = 0x100
+"""The bottom-of-stack bit."""
 MAX_STACK = 16
-"""Labels that are read, which bounds the look-ups for one frame. Deeper ones pass as payload."""
+"""The most labels that are read, which bounds a frame's look-ups. Deeper ones pass as payload."""
 
 _END_OF_DEEPEST_STACK = ETHERNET + 4 * MAX_STACK
 
@@ -20,9 +21,15 @@ def label_at(frame: bytes, offset: int) -> int:
 
 
 def end_of_stack(frame: bytes) -> int | None:
-    """None if the stack is cut short or too deep."""
+    """Return the offset of a labelled frame's payload, or None if the stack is cut or too deep."""
     end = start_of_payload(frame)
     return end if end > ETHERNET and frame[end - 2] & 1 else None
+
+
+def parse(frame: bytes) -> tuple[tuple[int, ...], int]:
+    """Return any frame's labels, top first, and the offset of its payload."""
+    end = start_of_payload(frame) if is_labelled(frame) else ETHERNET
+    return tuple(label_at(frame, at) for at in range(ETHERNET, end, 4)), end
 
 
 def start_of_payload(frame: bytes) -> int:
@@ -36,11 +43,12 @@ def start_of_payload(frame: bytes) -> int:
 
 
 def with_ttl(stack: bytes, ttl: int) -> bytes:
+    """Return a stack with another TTL in its top label."""
     return stack[:3] + bytes((ttl,)) + stack[4:]
 
 
 def pushed(frame: bytes, labels: tuple[int, ...]) -> bytes:
-    """A labelled frame under more labels, which copy its traffic class and TTL."""
+    """Return a labelled frame with more labels pushed, which copy its traffic class and TTL."""
     bits = int.from_bytes(frame[ETHERNET : ETHERNET + 4]) & 0xFFF & ~BOTTOM
     more = b"".join((label << 12 | bits).to_bytes(4) for label in labels)
     return frame[:ETHERNET] + more + frame[ETHERNET:]

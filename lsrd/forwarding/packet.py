@@ -1,11 +1,16 @@
-"""What the forwarder knows of the packet in hand: its labels, and its payload if that is IP."""
+"""Holds the state of one packet while the forwarder works on it.
+
+That is its frame, the port it came in on, its TTL, and how far its labels have been popped. The
+payload is parsed as IP only on demand, because under labels it may be anything.
+"""
 
 from dataclasses import dataclass
 from ipaddress import ip_address
 
-from lsrd.forwarding import ipv4, ipv6
+from lsrd.forwarding import ipv4, ipv6, lookup
+from lsrd.forwarding.compiled import CompiledEntry
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Port, Role
-from lsrd.forwarding.mpls import ETHERNET
+from lsrd.forwarding.mpls import ETHERNET, label_at
 
 _IPV4, _IPV6 = ipv4.ETH_IPV4.to_bytes(2), ipv6.ETH_IPV6.to_bytes(2)
 _LSP_PING_PORT = (3503).to_bytes(2)
@@ -13,24 +18,31 @@ _LSP_PING_PORT = (3503).to_bytes(2)
 
 @dataclass(slots=True)
 class Packet:
-    """The payload under labels may be anything. It is not parsed until `is_ip` is called."""
+    """A frame that is being forwarded. Its payload is not parsed until `is_ip` is called."""
 
     port: Port
     frame: bytes
     payload: int
-    """Where the label stack ends and the payload begins."""
+    """The offset at which the label stack ends and the payload begins."""
     ttl: int
     traffic_class: int
     is_ipv6: bool = False
     end: int | None = None
-    """Where the IP packet ends. It is 0 if the payload is not IP, and None if that is not known."""
-    rest: int = ETHERNET
-    """Where the part begins that no look-up has taken off."""
+    """The offset of the IP packet's end: 0 if the payload is not IP, None if not yet parsed."""
+    top: int = ETHERNET
+    """The offset of the top label that has not been popped. It equals `payload` once all are."""
     is_alerted: bool = False
-    """Whether a Router Alert label has been taken off."""
+    """Whether a Router Alert label has been popped."""
+
+    def pop_label(self) -> int:
+        self.top += 4
+        return label_at(self.frame, self.top - 4)
+
+    def passes_rpf(self, entry: CompiledEntry) -> bool:
+        return lookup.passes_rpf(entry.accepts, self.port.name, self.frame[6:12])
 
     def is_ip(self) -> bool:
-        """Return whether the payload has the form of an IP packet."""
+        """Tell whether the payload has the form of an IP packet."""
         if self.end is None:
             frame, start = self.frame, self.payload
             end = ipv4.end_of_packet(frame, start) or ipv6.end_of_packet(frame, start)
@@ -39,19 +51,22 @@ class Packet:
         return self.end > 0
 
     def is_certainly_ip(self) -> bool:
-        """A pseudowire's frame can begin like IP (RFC 4928), so check all that IP allows."""
+        """Tell whether the payload is IP by its exact length and its header checksum too.
+
+        A pseudowire's frame can begin like IP (RFC 4928).
+        """
         if not self.is_ip() or self.end != len(self.frame):
             return False
         return self.is_ipv6 or ipv4.has_good_checksum(self.frame[self.payload :])
 
     def is_to_loopback(self) -> bool:
-        """Return whether it came from the core and has an LSP ping's address (RFC 8029, 2.1)."""
+        """Tell whether the packet came from the core with an LSP ping's address (RFC 8029, 2.1)."""
         if not (self.end or self.is_ip()) or self.frame[self.payload + 16] != ipv4.LOOPBACK:
             return False
         return not self.is_ipv6 and self.port.role is Role.CORE
 
     def is_echo(self) -> bool:
-        """Return whether it is an LSP ping's request, by its address, protocol and port."""
+        """Tell whether the packet is an LSP ping's request, by its address, protocol and port."""
         if not self.is_to_loopback():
             return False
         ip = self.frame[self.payload : self.end]
@@ -71,16 +86,16 @@ class Packet:
 
     @property
     def group_mac(self) -> bytes:
-        """The MAC of the packet's group. A payload that is not IP goes to every station."""
+        """The MAC of the packet's group, or the broadcast MAC if the payload is not IP."""
         if not self.is_ip():
             return ipv4.group_mac(LIMITED_BROADCAST.packed)
         return (ipv6.group_mac if self.is_ipv6 else ipv4.group_mac)(self.destination)
 
-    # The rest is only for a payload that is known to be IP.
+    # The members below are only for a payload that is known to be IP.
 
     @property
     def addresses(self) -> bytes:
-        """The source, then the destination."""
+        """The packed source address, followed by the packed destination."""
         ip = self.payload
         return self.frame[ip + 8 : ip + 40] if self.is_ipv6 else self.frame[ip + 12 : ip + 20]
 

@@ -1,20 +1,30 @@
-"""The contract between the forwarding table and whatever executes it."""
+"""Defines the interface between the forwarding table and a data plane.
 
-from collections.abc import Collection, Mapping
+The table calls a `DataPlane` to install entries. The plane calls a `PlaneListener` with control
+frames, and with a `Report` of each packet that it could not forward. `ReportLimiter` keeps those
+reports to their promised rate.
+"""
+
+from collections import OrderedDict
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from lsrd.clock import Clock
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Entry, Flow, Mac, Prefix, TreeId
 
 REPORT_INTERVAL = 0.5
-"""Seconds between two reports of one unwanted tree from one neighbour."""
+"""The least seconds between two reports about one tree's packets from one neighbour."""
+
+_MAX_LIMITED_KEYS = 4096
 
 
 class Counters(NamedTuple):
-    """What an entry has accepted, wanted by a branch or not. Bytes leave out labels and MACs.
+    """The packets that an entry has accepted, whether or not a branch wanted them.
 
-    An entry for a label cannot tell Ethernet's padding from the payload, and counts it too.
+    `bytes` leaves out the Ethernet header and the labels. An entry for a label cannot tell
+    Ethernet's padding from the payload, and so counts the padding too.
     """
 
     packets: int = 0
@@ -23,11 +33,11 @@ class Counters(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Report:
-    """A packet that the table could not place.
+    """Tells the protocols of a packet that the data plane could not forward.
 
-    NO_ENTRY is for a packet that now waits in the hold queue, or is watched. WRONG_IN_BRANCH and
-    NO_OUT_BRANCH are reported only for core interfaces, and at most once a REPORT_INTERVAL for
-    each tree and sender.
+    With NO_ENTRY, the packet now waits in the hold queue, or it matched an `Action.WATCH` entry.
+    WRONG_IN_BRANCH and NO_OUT_BRANCH are reported only for core interfaces, and at most once a
+    REPORT_INTERVAL for each tree and sender.
     """
 
     reason: Drop
@@ -40,11 +50,14 @@ class Report:
 
 @dataclass(frozen=True, slots=True)
 class PlaneLimits:
-    """How much a data plane must be able to hold."""
+    """The sizes of a data plane's table and hold queue."""
 
     entries: int = 65536
     branches: int = 131072
-    """In and out, of all entries, on the eBPF plane. Past this a tree is forwarded in Python."""
+    """The in- and out-branches of all entries in the eBPF maps.
+
+    Further trees take the slow path.
+    """
     hold_packets: int = 4096
     hold_packets_per_tree: int = 1024
     hold_bytes: int = 16 << 20
@@ -52,20 +65,27 @@ class PlaneLimits:
 
 
 class PlaneListener(Protocol):
-    """Whoever hosts a data plane. It may change the table from inside these calls."""
+    """Receives what a data plane passes to the control plane. It may change the table meanwhile."""
 
-    def on_report(self, report: Report) -> None: ...
+    def on_report(self, report: Report) -> None:
+        """Handle the report of a packet that could not be forwarded."""
 
     def on_frame(self, interface: str, frame: bytes) -> None:
-        """A whole frame for this router: IGMP, MLD, PIM, to 224.0.0.2, under X, an LSP ping that
-        ends here, or `Action.LOCAL`."""
+        """Handle a whole frame that is meant for this router.
+
+        That is IGMP, MLD, PIM, a packet to 224.0.0.2, a message under label X, an LSP ping that
+        ends here, or a match of an `Action.LOCAL` entry.
+        """
 
 
 class DataPlane(Protocol):
+    """Executes forwarding entries on packets."""
+
     def install(self, entry: Entry) -> None:
         """Add or replace an entry atomically. Packets held for it leave before any newer one."""
 
-    def remove(self, tree: TreeId) -> None: ...
+    def remove(self, tree: TreeId) -> None:
+        """Remove a tree's entry, if it has one."""
 
     def discard(self, tree: TreeId, reason: Drop) -> None:
         """Drop the packets held for a tree that will get no entry."""
@@ -74,18 +94,41 @@ class DataPlane(Protocol):
         """Keep the packets that are held for a tree for at least `seconds` from now."""
 
     def lease(self, interface: str, seconds: float | None) -> None:
-        """A plane that can outlive its router serves this edge only for so much longer."""
+        """Limit how much longer this router acts as an edge's DR. None removes the limit.
+
+        This matters only to a plane that goes on forwarding after its daemon has ended.
+        """
 
     def set_table_lease(self, seconds: float) -> None:
-        """Such a plane forwards anything at all only for so long after its router has gone."""
+        """Set for how long such a plane forwards anything at all after its daemon has ended."""
 
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
-        """Say which edge interface each source lives behind, by longest match; None for none."""
+        """Set the edge interface that each source is behind, by longest match. None means none."""
 
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
-        """Say on which UDP ports a datagram to 255.255.255.255 is looked up as a `Flow`."""
+        """Set the UDP ports for which a datagram to 255.255.255.255 is looked up as a `Flow`."""
 
     def counters(self, tree: TreeId) -> Counters:
-        """They survive the entry's replacement, and end with its removal."""
+        """Return an entry's counters. They survive its replacement, and end with its removal."""
 
-    def drops(self) -> Mapping[Drop, int]: ...
+    def drops(self) -> Mapping[Drop, int]:
+        """Return how many packets the plane has dropped for each reason."""
+
+
+class ReportLimiter:
+    """Allows one report for each key in a REPORT_INTERVAL, and remembers a bounded set of keys."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._quiet_until: OrderedDict[Hashable, float] = OrderedDict()
+
+    def allows(self, key: Hashable, *, force: bool = False) -> bool:
+        """Tell whether a report may be made now. If so, a new interval starts for `key`."""
+        now, quiet = self._clock.time(), self._quiet_until
+        if now < quiet.get(key, now) and not force:
+            return False
+        quiet[key] = now + REPORT_INTERVAL
+        quiet.move_to_end(key)
+        while len(quiet) > _MAX_LIMITED_KEYS or next(iter(quiet.values())) <= now:
+            quiet.popitem(last=False)
+        return True

@@ -1,4 +1,7 @@
-"""Longest-prefix match, for routes, sources and group ranges alike."""
+"""Provides a longest-prefix-match table for IPv4 and IPv6.
+
+lsrd uses it for unicast routes, for the edges that sources are behind, and for group ranges.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import Generic, TypeVar
@@ -9,7 +12,7 @@ V = TypeVar("V")
 
 
 class PrefixMap(Generic[V]):
-    """One dictionary for each prefix length in use, tried from the longest."""
+    """Maps prefixes to values. A match tries one dictionary per prefix length, longest first."""
 
     def __init__(self, items: Iterable[tuple[Prefix, V]] = ()) -> None:
         # Address width in bits -> bits below the prefix -> the prefix's own bits -> item
@@ -27,7 +30,7 @@ class PrefixMap(Generic[V]):
         return sum(len(table) for tables in self._tables.values() for table in tables.values())
 
     def get(self, prefix: Prefix) -> V | None:
-        """The value of exactly this prefix."""
+        """Return the value of exactly this prefix."""
         width, shift, bits = _split(prefix)
         item = self._tables[width].get(shift, {}).get(bits)
         return None if item is None else item[1]
@@ -46,18 +49,19 @@ class PrefixMap(Generic[V]):
                 yield from table.values()
 
     def match(self, address: Address) -> V | None:
+        """Return the value of the longest prefix that contains an address."""
         return self._match(address.max_prefixlen, int(address))
 
     def match_prefix(self, prefix: Prefix) -> V | None:
-        """The value of the longest prefix that holds all of this one."""
-        width, least, _ = _split(prefix)
+        """Return the value of the longest prefix that contains all of this one."""
+        width, min_shift, _ = _split(prefix)
         for shift, table in self._tables[width].items():
-            if shift >= least and (item := table.get(int(prefix.network_address) >> shift)):
+            if shift >= min_shift and (item := table.get(int(prefix.network_address) >> shift)):
                 return item[1]
         return None
 
     def match_packed(self, address: bytes) -> V | None:
-        """The same for an address as it stands in a packet."""
+        """Like `match`, for the 4 or 16 bytes of an address in a packet."""
         return self._match(8 * len(address), int.from_bytes(address))
 
     def _match(self, width: int, address: int) -> V | None:
@@ -68,5 +72,6 @@ class PrefixMap(Generic[V]):
 
 
 def _split(prefix: Prefix) -> tuple[int, int, int]:
+    """Return a prefix's address width, its number of host bits, and its network bits."""
     shift = prefix.max_prefixlen - prefix.prefixlen
     return prefix.max_prefixlen, shift, int(prefix.network_address) >> shift

@@ -1,4 +1,9 @@
-"""Resource contexts: how a link's capacity is divided among classes, live and in virtual time."""
+"""Divides a link's capacity among queueing classes, for bandwidth reservations.
+
+A link has two classes for control traffic, one for unreserved traffic, and one for each
+reservation. The number of a class is what a branch carries as its resource context. The daemon's
+HTB shaper and the simulator's both take their rates, bursts and queue lengths from here.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,24 +15,29 @@ from lsrd.forwarding.entry import Address
 MAX_RESERVATIONS = 1024
 MIN_RATE, MIN_CAPACITY, MAX_CAPACITY = 8_000, 100_000, 10**12
 
-# A resource context is the number of an HTB class, which a packet's priority picks with no filter.
+# A resource context is the handle of an HTB class. A packet whose priority is that handle goes to
+# the class with no filter.
 QDISC = 0x6456 << 16
 LINK = QDISC | 1
 UNRESERVED = QDISC | 2
 ROUTING = QDISC | 6
 MESSAGES = QDISC | 7
-"""Where a link is not shaped, the low bits alone are read, and say TC_PRIO_CONTROL."""
+"""The class of lsrd's messages. An unshaped link reads only the low bits, as TC_PRIO_CONTROL."""
 CONTEXTS = range(QDISC | 0x100, (QDISC | 0x100) + MAX_RESERVATIONS)
+"""The classes for reservations."""
 
 _RESERVABLE_PERCENT = 90
 _CONTROL_SHARE = 0.025
-_BURST_TIME, _LEAST_BURST = 0.01, 3200
+_BURST_TIME, _MIN_BURST = 0.01, 3200
 _QUEUE_TIME, _FULL_FRAME = 0.02, 1500
-_LEAST_QUEUE, _MOST_QUEUE = 256, 8192
+_MIN_QUEUE, _MAX_QUEUE = 256, 8192
 
 
 class TreeBranch(NamedTuple):
-    """What a rate is reserved for. With no source, it is every tree of the group."""
+    """The out-branch that a rate is reserved for.
+
+    With no source, it covers all the group's trees.
+    """
 
     source: Address | None
     group: Address
@@ -38,7 +48,7 @@ class TreeBranch(NamedTuple):
 
 
 class ClassPriority(IntEnum):
-    """The lowest is served first, and has the first call on what the others leave unused."""
+    """A class with a lower value is served first, and is the first to borrow unused capacity."""
 
     CONTROL = 0
     RESERVED = 1
@@ -46,27 +56,28 @@ class ClassPriority(IntEnum):
 
 
 class ClassRate(NamedTuple):
-    """What one class is guaranteed."""
+    """The guaranteed rate of one class in bit/s, and its priority."""
 
     rate: int
     rank: ClassPriority = ClassPriority.CONTROL
 
     @property
     def burst(self) -> int:
-        """Bytes that it may send at once after a pause, so that a late timer costs it nothing."""
-        return max(_LEAST_BURST, int(self.rate * _BURST_TIME / 8))
+        """The bytes that the class may send at once, so that a late timer costs it no rate."""
+        return max(_MIN_BURST, int(self.rate * _BURST_TIME / 8))
 
 
 @dataclass(frozen=True, slots=True)
 class Shape:
-    """One interface's way out. Rates are in bit/s of whole frames."""
+    """The output shaping of one interface. Rates are in bit/s, and count whole frames."""
 
     capacity: int
     reserved: Mapping[int, int]
-    """By resource context."""
+    """The reserved rates, by resource context."""
 
     @property
     def shares(self) -> dict[int, ClassRate]:
+        """The guaranteed rate of every class, by its handle."""
         control = ClassRate(int(self.capacity * _CONTROL_SHARE))
         rest = self.capacity - 2 * control.rate - sum(self.reserved.values())
         return {
@@ -81,23 +92,23 @@ class Shape:
 
     @property
     def queue_length(self) -> int:
-        """Frames that may wait in each class."""
+        """The number of frames that may wait in each class."""
         frames = int(self.capacity * _QUEUE_TIME / (8 * _FULL_FRAME))
-        return min(max(frames, _LEAST_QUEUE), _MOST_QUEUE)
+        return min(max(frames, _MIN_QUEUE), _MAX_QUEUE)
 
 
 def reservable(capacity: int) -> int:
-    """The remainder is for control traffic, and keeps unreserved traffic alive."""
+    """Return how much of a capacity may be reserved, leaving some for control and other traffic."""
     return capacity * _RESERVABLE_PERCENT // 100
 
 
 def class_name(context: int) -> str:
-    """As `tc` writes it."""
+    """Return a class's handle as `tc` writes it, such as 6456:100."""
     return f"{context >> 16:x}:{context & 0xFFFF:x}"
 
 
 def rate_text(rate: float) -> str:
-    """As a config has it, to the bit."""
+    """Return a rate as it is written in a config, such as 2.5Mbit/s, exact to the bit."""
     for prefix, unit in ("T", 1e12), ("G", 1e9), ("M", 1e6), ("k", 1e3):
         if rate >= unit:
             return f"{rate / unit:.13g}{prefix}bit/s"

@@ -1,4 +1,8 @@
-"""The entries that an earlier daemon left in the data plane, until protocols have relearnt them."""
+"""Keeps the stale forwarding entries of a graceful restart until the protocols relearn them.
+
+A stale entry is one that the previous daemon left in the data plane. The forwarding table merges it
+with what the protocols write, so that streams keep flowing while the trees are rebuilt.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,10 +11,11 @@ from lsrd.forwarding.entry import MAX_FAN_OUT, Entry, TreeId
 
 
 class StaleEntries:
-    """A protocol relearns a tree a piece at a time, so what it writes at first lacks branches.
+    """The stale entries, each with the branches that no protocol has claimed yet.
 
-    Each inherited branch is added to what it writes, until it has written one to that neighbour
-    itself. From then on the branch is the protocol's, to keep or to take away.
+    A protocol relearns a tree one neighbour at a time, so its first entries lack branches. Each
+    stale branch is added to the protocol's entry until the protocol itself writes a branch to that
+    neighbour. That claims the branch, which the protocol may then keep or remove.
     """
 
     def __init__(self) -> None:
@@ -20,21 +25,25 @@ class StaleEntries:
         return bool(self._entries)
 
     def __iter__(self) -> Iterator[Entry]:
-        """Over a copy."""
+        """Iterate over a copy, so that the caller may change the entries meanwhile."""
         return iter(list(self._entries.values()))
 
     def get(self, tree: TreeId) -> Entry | None:
-        """With the branches that nobody has claimed yet."""
+        """Return a tree's stale entry, with only its unclaimed branches."""
         return self._entries.get(tree)
 
-    def keep(self, entry: Entry) -> None:
+    def add(self, entry: Entry) -> None:
         self._entries[entry.id] = entry
 
     def forget(self, tree: TreeId) -> bool:
+        """Remove a tree's stale entry, and tell whether there was one."""
         return self._entries.pop(tree, None) is not None
 
-    def completed(self, entry: Entry) -> Entry:
-        """What the plane is to have for a protocol's entry. This claims the branches it names."""
+    def merge(self, entry: Entry) -> Entry:
+        """Return a protocol's entry with the unclaimed stale branches added.
+
+        The branches that the protocol's entry has are claimed by this call.
+        """
         old = self._entries.get(entry.id)
         if old is None:
             return entry
@@ -42,12 +51,15 @@ class StaleEntries:
             del self._entries[entry.id]
             return entry
         claimed = {(each.interface, each.mac) for each in entry.branches}
-        rest = tuple(each for each in old.branches if (each.interface, each.mac) not in claimed)
-        self._entries[entry.id] = replace(old, branches=rest)
-        # Until it has met every router on a LAN, it does not know that their MACs matter.
+        unclaimed = tuple(
+            each for each in old.branches if (each.interface, each.mac) not in claimed
+        )
+        self._entries[entry.id] = replace(old, branches=unclaimed)
+        # Keep the stale in-branches unless the RPF interface has changed. Until the protocol has
+        # found every router on a LAN, it does not know that it must check their MACs.
         has_moved = entry.accepts and _interfaces(entry) != _interfaces(old)
         accepts = entry.accepts if has_moved else old.accepts
-        return replace(entry, accepts=accepts, branches=(entry.branches + rest)[:MAX_FAN_OUT])
+        return replace(entry, accepts=accepts, branches=(entry.branches + unclaimed)[:MAX_FAN_OUT])
 
 
 def _interfaces(entry: Entry) -> set[str]:

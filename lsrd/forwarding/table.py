@@ -1,4 +1,9 @@
-"""The forwarding table: the one place where protocols write, and from which a data plane is fed."""
+"""Implements a router's forwarding table, the one place where protocols write their entries.
+
+Before the table installs an entry in the data plane, it resolves tunnels to the current LSPs, adds
+the queueing classes of reservations, and merges in stale branches after a restart. It also answers
+for the counters of entries and drops.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -25,9 +30,10 @@ from lsrd.forwarding.totals import StreamTotals
 
 
 class ForwardingTable:
-    """Resource contexts are kept beside the entries, and joined to them on the way to the plane.
+    """The entries that protocols have written, kept in step with a data plane.
 
-    So a protocol reads back what it wrote, and no change to a tree can lose a reservation.
+    Resource contexts are stored apart from the entries, and added on the way to the plane. So a
+    protocol reads back what it wrote, and no change to a tree can lose a reservation.
     """
 
     def __init__(self, plane: DataPlane, limits: PlaneLimits, own: Address | None = None) -> None:
@@ -37,16 +43,16 @@ class ForwardingTable:
         self._limits = limits
         self._entries: dict[TreeId, Entry] = {}
         self._tunnelled: dict[TreeId, tuple[Entry, Sequence[Tunnel]]] = {}
-        self._riders: dict[Address | TreeId, dict[TreeId, None]] = {}
-        """The entries with a tunnel, by its end; or by its label, if it ends here."""
+        self._dependants: dict[Address | TreeId, dict[TreeId, None]] = {}
+        """The entries that have a tunnel: by the tunnel's end, or by its label if it ends here."""
         self._lsps: dict[Address, Branch] = {}
         self._resources: dict[Address, dict[TreeBranch, int]] = {}
-        """By group."""
+        """The resource context of each reserved branch, by group."""
         self._drops: Counter[Drop] = Counter()
         self._totals = StreamTotals(limits.entries)
         self.stale = StaleEntries()
         self._unclaimed: set[TreeId] = set()
-        """The inherited entries that no protocol has written yet."""
+        """The stale entries that no protocol has written yet."""
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self._entries.values())
@@ -60,7 +66,7 @@ class ForwardingTable:
     def put(self, entry: Entry, tunnels: Sequence[Tunnel] = ()) -> bool:
         """Add or replace an entry, with a further branch for each tunnel whose LSP exists.
 
-        False, and counted, if the table has no room for it.
+        If the entry would exceed a limit, count a drop and return False.
         """
         if (
             len(entry.branches) + len(tunnels) > MAX_FAN_OUT
@@ -75,12 +81,12 @@ class ForwardingTable:
         self._forget_tunnels(entry.id)
         for tunnel in tunnels:
             self._tunnelled[entry.id] = entry, tunnels
-            self._riders.setdefault(self._ride(tunnel), {})[entry.id] = None
+            self._dependants.setdefault(self._dependency(tunnel), {})[entry.id] = None
         if resolved != self._entries.get(entry.id):
             self._entries[entry.id] = resolved
             self._unclaimed.discard(entry.id)
             self._install(entry.id)
-            self._follow(entry.id)
+            self._update_dependants(entry.id)
         return True
 
     def remove(self, tree: TreeId) -> None:
@@ -89,25 +95,31 @@ class ForwardingTable:
         if self.stale.forget(tree) | (self._entries.pop(tree, None) is not None):
             self._totals.remove(tree, self.plane.counters(tree))
             self.plane.remove(tree)
-            self._follow(tree)
+            self._update_dependants(tree)
 
     def add_stale(self, entry: Entry) -> bool:
-        """Go on forwarding by an earlier daemon's entry. `get` and iteration do not show it."""
+        """Keep forwarding by an entry of the previous daemon. Return False if the table is full.
+
+        `get` and iteration do not show stale entries.
+        """
         if has_room := self._has_room_for(entry.id):
-            self.stale.keep(entry)
+            self.stale.add(entry)
             self._unclaimed.add(entry.id)
             self._install(entry.id)
         return has_room
 
-    def trim_stale(self, what_stays: Callable[[Entry], Entry]) -> None:
-        """End a part of each inherited entry. One that stays whole is returned as it is."""
+    def trim_stale(self, trim: Callable[[Entry], Entry]) -> None:
+        """Replace each stale entry by what `trim` returns: the same object if it is unchanged."""
         for entry in self.stale:
-            if (rest := what_stays(entry)) is not entry:
-                self.stale.keep(rest)
+            if (rest := trim(entry)) is not entry:
+                self.stale.add(rest)
                 self._install(entry.id)
 
     def sweep(self) -> int:
-        """End all that is inherited. Return how many entries no protocol had claimed."""
+        """Remove all stale entries and branches.
+
+        Return how many entries no protocol had claimed.
+        """
         swept = len(self._unclaimed)
         for entry in self.stale:
             if entry.id in self._unclaimed:
@@ -117,20 +129,20 @@ class ForwardingTable:
         return swept
 
     def installed_entries(self) -> Iterator[Entry]:
-        """The entries as the plane has them: with what is inherited, and with their resources."""
-        inherited = (each.id for each in self.stale if each.id in self._unclaimed)
-        return map(self._in_force, [*self._entries, *inherited])
+        """Return the entries as the plane has them, with stale branches and resource contexts."""
+        stale = (each.id for each in self.stale if each.id in self._unclaimed)
+        return map(self._installed, [*self._entries, *stale])
 
     def set_lsp(self, end: Address, first_hop: Branch | None) -> None:
-        """Say how the LSP to `end` starts, or that there is none. Its tunnels follow."""
+        """Set the first hop of the LSP to `end`, or None if it is gone, and update its tunnels."""
         if first_hop == self._lsps.pop(end, None) is None:
             return
         if first_hop:
             self._lsps[end] = first_hop
-        self._follow(end)
+        self._update_dependants(end)
 
     def set_resources(self, contexts: Mapping[TreeBranch, int]) -> None:
-        """Say which branches have a resource context, in the entries of now and of later."""
+        """Set which branches have a resource context, in present and future entries."""
         before, self._resources = self._resources, {}
         for branch, context in contexts.items():
             self._resources.setdefault(branch.group, {})[branch] = context
@@ -145,7 +157,7 @@ class ForwardingTable:
                 self._install(tree)
 
     def reserved(self, entry: Entry) -> Entry:
-        """An entry as the plane has it. Its own source's context comes before its group's."""
+        """Return an entry with its resource contexts. One for the source overrides the group's."""
         group = entry.group
         if not (self._resources and group and (contexts := self._resources.get(group))):
             return entry
@@ -157,10 +169,11 @@ class ForwardingTable:
         return replace(entry, branches=tuple(branches))
 
     def lsp(self, end: Address) -> Branch | None:
+        """Return the first hop of the LSP to `end`, if there is one."""
         return self._lsps.get(end)
 
     def has_tunnels_to(self, end: Address) -> bool:
-        return end in self._riders
+        return end in self._dependants
 
     def discard(self, tree: TreeId, reason: Drop) -> None:
         """Drop the packets that are held for a tree which will get no entry."""
@@ -171,7 +184,10 @@ class ForwardingTable:
         self.plane.prolong_hold(tree, seconds)
 
     def counters(self, tree: TreeId) -> Counters:
-        """Return what this very entry has accepted. Protocols watch their labels with it."""
+        """Return the counters of this entry alone.
+
+        Protocols use them to see if a label is in use.
+        """
         return self.plane.counters(tree)
 
     def totals(self, tree: TreeId) -> Counters:
@@ -183,49 +199,56 @@ class ForwardingTable:
         self._drops[reason] += 1
 
     def drops(self) -> dict[Drop, int]:
+        """Return the drops for each reason, inside and outside the data plane together."""
         in_plane = self.plane.drops()
         return {reason: self._drops[reason] + in_plane.get(reason, 0) for reason in Drop}
 
     def _has_room_for(self, tree: TreeId) -> bool:
-        has_a_place = tree in self._entries or tree in self._unclaimed
-        return has_a_place or len(self._entries) + len(self._unclaimed) < self._limits.entries
+        is_known = tree in self._entries or tree in self._unclaimed
+        return is_known or len(self._entries) + len(self._unclaimed) < self._limits.entries
 
     def _install(self, tree: TreeId) -> None:
-        entry = self._in_force(tree)
+        entry = self._installed(tree)
         self._totals.add(entry)
         self.plane.install(entry)
 
-    def _in_force(self, tree: TreeId) -> Entry:
+    def _installed(self, tree: TreeId) -> Entry:
         if entry := self._entries.get(tree):
-            return self.reserved(self.stale.completed(entry) if self.stale else entry)
-        inherited = self.stale.get(tree)
-        assert inherited
-        return self.reserved(inherited)
+            return self.reserved(self.stale.merge(entry) if self.stale else entry)
+        stale = self.stale.get(tree)
+        assert stale
+        return self.reserved(stale)
 
     def _resolve(self, entry: Entry, tunnels: Sequence[Tunnel]) -> Entry:
+        """Return the entry with its tunnels turned into branches."""
         branches = list(entry.branches)
-        for tunnel in tunnels:  # one without an LSP gets no copy: its label would be misread
-            if isinstance(ride := self._ride(tunnel), Label):
-                branches += self._entries[ride].branches if ride in self._entries else ()
-            elif lsp := self._lsps.get(ride):
+        # A tunnel with no LSP gets no copy, since its label would be misread.
+        for tunnel in tunnels:
+            if isinstance(dependency := self._dependency(tunnel), Label):
+                branches += (
+                    self._entries[dependency].branches if dependency in self._entries else ()
+                )
+            elif lsp := self._lsps.get(dependency):
                 labels = lsp.labels + tunnel.labels
                 branches.append(lsp._replace(labels=labels, resource=tunnel.resource))
         return replace(entry, branches=tuple(branches[:MAX_FAN_OUT]))
 
-    def _ride(self, tunnel: Tunnel) -> Address | Label:
+    def _dependency(self, tunnel: Tunnel) -> Address | Label:
+        """Return what a tunnel's branches derive from: the LSP to an address, or a local label."""
         return Label(Space.UNICAST, tunnel.labels[0]) if tunnel.end == self._own else tunnel.end
 
-    def _follow(self, ride: Address | TreeId) -> None:
-        for tree in list(self._riders.get(ride, ())) if self._riders else ():
+    def _update_dependants(self, dependency: Address | TreeId) -> None:
+        """Resolve again every entry that has a tunnel through this LSP or label."""
+        for tree in list(self._dependants.get(dependency, ())) if self._dependants else ():
             if tree in self._tunnelled:
                 self.put(*self._tunnelled[tree])
 
     def _forget_tunnels(self, tree: TreeId) -> None:
         _, tunnels = self._tunnelled.pop(tree, (None, ()))
-        for ride in {self._ride(tunnel) for tunnel in tunnels}:
-            del self._riders[ride][tree]
-            if not self._riders[ride]:
-                del self._riders[ride]
+        for dependency in {self._dependency(tunnel) for tunnel in tunnels}:
+            del self._dependants[dependency][tree]
+            if not self._dependants[dependency]:
+                del self._dependants[dependency]
 
 
 def _check(branch: Branch) -> None:

@@ -10,11 +10,12 @@ _Stream = tuple[Address | None, Address]
 
 
 class StreamTotals:
-    """A data plane counts by entry, but a stream gets a new entry whenever its label changes.
+    """The counts that each stream has built up in entries that are gone.
 
-    What a removed entry has counted is added to another entry of the same stream. If the stream
-    has none, the counts are kept for its next one. They are kept for up to `limit` streams, and
-    the oldest are forgotten first.
+    A data plane counts by entry, but a stream gets a new entry whenever its label changes. What a
+    removed entry has counted is added to another entry of the same stream. If the stream has none,
+    the counts are kept for its next one. They are kept for up to `limit` streams, and the oldest
+    are forgotten first.
     """
 
     def __init__(self, limit: int) -> None:

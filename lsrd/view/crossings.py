@@ -48,8 +48,7 @@ class Crossings:
     def see(self, port: VirtualPort, payload: Payload) -> None:
         if not isinstance(payload, bytes):
             return
-        start = (mpls.is_labelled(payload) and mpls.end_of_stack(payload)) or mpls.ETHERNET
-        labels = tuple(mpls.label_at(payload, at) for at in range(mpls.ETHERNET, start, 4))
+        labels, start = mpls.parse(payload)
         if is_ip_in_ip(payload[start : start + ipv4.HEADER]):
             start += ipv4.HEADER
         ip = payload[start : start + 40]

@@ -5,13 +5,14 @@ from ipaddress import IPv4Address
 from typing import Any, NamedTuple, Self
 
 from lsrd.control.readable import field_cells, footnotes, readable_rows, table_cells
+from lsrd.forwarding.entry import Space
 from lsrd.router.settings import Settings
 from lsrd.scenario.tables import table_names
 
 MAX_ROWS = 500
 
 Row = dict[str, Any]
-Key = tuple[str | None, int | str]
+Key = tuple[Space, int] | tuple[str | None, str]
 """A space and a label, or a source and a group."""
 Show = Callable[[str], Any]
 """Gives what `lsrd show WHAT --json` prints."""
@@ -29,7 +30,8 @@ class RouterState(NamedTuple):
 
 
 def key_of(row: Row) -> Key:
-    return (row["space"], row["label"]) if row["space"] else (row["source"], row["group"])
+    space = row["space"]
+    return (Space[space.upper()], row["label"]) if space else (row["source"], row["group"])
 
 
 def tables_of(show: Show) -> list[Row]:

@@ -11,14 +11,16 @@ from math import inf
 from typing import NamedTuple
 
 from lsrd.core.host import IP_TUNNEL
-from lsrd.forwarding.entry import IPV4_NULL, Y, Z
+from lsrd.forwarding import lookup
+from lsrd.forwarding.entry import Space
 from lsrd.view.cabling import Cabling, LinkEnd
 from lsrd.view.rates import Rate, Rates
-from lsrd.view.router_state import Key, RouterState, Row
+from lsrd.view.router_state import Key, RouterState, Row, key_of
 
 MAX_TREES = 64
 
-_SPACES = {Y: "broadcast", Z: "multicast"}
+_SPACES_ON_A_LINK = Space.UNICAST, Space.MULTICAST
+"""A bare label is in one of these, by its ethertype, which `lsrd show trees` does not give."""
 
 Labels = tuple[int, ...]
 Place = tuple[str, Key]
@@ -46,6 +48,11 @@ class _Packet(NamedTuple):
     interface: str | None = None
     sender: str | None = None
     """The MAC address."""
+
+    def is_from(self, branches: list[Row] | None) -> bool:
+        """Tell whether the packet came from the neighbour of one of these branches."""
+        pairs = branches and [(each["interface"], each["mac"]) for each in branches]
+        return lookup.passes_rpf(pairs, self.interface, self.sender)
 
 
 def trees_on(ground: NetworkState) -> tuple[list[Row], int]:
@@ -143,7 +150,7 @@ class _Tree:
         # The counters of an LSP, or of a tree with several sources, include other streams.
         counts_only_ours = row["group"] and (row["source"] or self._is_only_source)
         if row["action"] in ("pop", "exit"):
-            self._arrive(node, packet)
+            self._arrive(node, packet, Space.UNICAST)
         for way in row["out"]:
             labels = (*way["labels"], *packet.labels)
             rate = rates.of_branch(row, way).packets if rates else inf
@@ -152,10 +159,13 @@ class _Tree:
             if way["interface"] == IP_TUNNEL:
                 end = IPv4Address(bytes.fromhex(way["mac"].replace(":", ""))[2:])
                 self._cross(self._ground.route(node, end), labels, rate, tunnelled=True)
-                self._arrive(self._cabling.routers[str(end)], _Packet(rate, labels, IP_TUNNEL))
+                router = self._cabling.routers[str(end)]
+                self._arrive(router, _Packet(rate, labels, IP_TUNNEL), Space.UNICAST)
             # Only an entry that accepts from anywhere sends a packet back the way it came.
-            elif row["in"] is None or not _is_from(packet, way):
-                tunnelled = not row["group"] or (len(labels) > 1 and labels[0] not in _SPACES)
+            elif row["in"] is None or not packet.is_from([way]):
+                tunnelled = not row["group"] or (
+                    len(labels) > 1 and labels[0] not in lookup.SPACE_UNDER
+                )
                 if plug := self._cabling.plugs[node].get(way["interface"]):
                     self._send(plug, way["mac"], labels, rate, tunnelled)
 
@@ -170,24 +180,18 @@ class _Tree:
                     self._cross(path, labels, rate)
             elif len(path) == 1 or mac in (None, far.mac):
                 self._cross(path, labels, rate, tunnelled)
-                self._arrive(far.node, _Packet(rate, labels, far.interface, plug.mac))
+                arrival = _Packet(rate, labels, far.interface, plug.mac)
+                self._arrive(far.node, arrival, *_SPACES_ON_A_LINK)
 
-    def _arrive(self, node: str, packet: _Packet) -> None:
+    def _arrive(self, node: str, packet: _Packet, *spaces: Space) -> None:
+        def accepts(row: Row) -> bool:
+            return row["group"] in (None, self._group) and packet.is_from(row["in"])
+
         entries = self._ground.readings[node].entries if node in self._ground.readings else {}
-        labels = packet.labels[packet.labels[:1] == (IPV4_NULL,) :]
-        keys: list[Key]
-        if not labels:
-            keys, rest = [(self._source, self._group), (None, self._group)], labels
-        elif labels[0] in _SPACES:
-            keys, rest = [(_SPACES[labels[0]], labels[1])], labels[2:]
-        else:  # the ethertype, which tables do not show, may put a bare label in either space
-            keys, rest = [("unicast", labels[0]), ("multicast", labels[0])], labels[1:]
-        for key in keys:
-            row = entries.get(key)
-            if not row or row["group"] not in (None, self._group):
-                continue
-            if row["in"] is None or any(_is_from(packet, way) for way in row["in"]):
-                self._pending.append(((node, key), packet._replace(labels=rest)))
+        flow = self._source, self._group
+        for space in spaces:
+            if found := lookup.find_entry(entries, packet.labels, space, flow, accepts):
+                self._pending.append(((node, key_of(found[0])), packet._replace(labels=found[1])))
                 return
 
     def _cross(
@@ -201,7 +205,3 @@ class _Tree:
 
 def _known(rate: float) -> float | None:
     return None if rate == inf else rate
-
-
-def _is_from(packet: _Packet, way: Row) -> bool:
-    return packet.interface == way["interface"] and way["mac"] in (None, packet.sender)

@@ -186,14 +186,14 @@ class Maps:
         if has_sources:
             self.set_sources(self._sources)
         for installed in self._installed.values():
-            if compiled.mentions(installed.entry, interface):
+            if compiled.uses_interface(installed.entry, interface):
                 self.install(installed.entry)
 
     def _write(self, installed: _Installed) -> layout.Tree:
         """Write an entry's branches to free places, and return the head that points to them."""
         entry = installed.entry
         accepts = [each for each in entry.accepts or () if each.interface in self._ports]
-        copies = compiled.copies(entry, self._ports)
+        copies = compiled.compile_branches(entry, self._ports)
         run = installed.counter and self._branch_slots.take(len(accepts) + len(copies))
         if installed.counter is None or run is None:
             if not self._warned:
@@ -245,14 +245,14 @@ class Maps:
 
 
 def _room(copy: compiled.CompiledBranch) -> int:
-    return min(max(0, copy.room), layout.MOST_ROOM)
+    return min(max(0, copy.max_payload), layout.MOST_ROOM)
 
 
 def _flags(entry: Entry) -> int:
     return (
         (entry.accepts is None) * layout.ACCEPTS_ALL
         | entry.split_horizon * layout.SPLIT_HORIZON
-        | compiled.spares_the_source(entry) * layout.SPARES_THE_SOURCE
+        | compiled.skips_source_edge(entry) * layout.SPARES_THE_SOURCE
         | entry.is_leased * layout.LEASED
         | entry.is_leaf * layout.IS_AN_END
         | any(not each.mac for each in entry.branches) * layout.USES_GROUP_MAC
