@@ -1,4 +1,10 @@
-"""`lsrd check`"""
+"""`lsrd check` validates a router's config, a topology or a scenario, and runs
+nothing. It reports each mistake with its file and line.
+
+examples:
+  lsrd check r1.yml
+  lsrd check containerlab/mesh.clab.yml --json
+"""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -20,11 +26,11 @@ _REQUIRED_KEYS = {"router-id", "interfaces"}
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="its keys tell which kind it is")
+    parser.add_argument("file", metavar="FILE", help="the file; its keys decide which kind it is")
     parser.add_argument(
         "--overlay",
         action="store_true",
-        help="it is a config for the label lsrd.config, so a topology supplies what it lacks",
+        help="FILE is a partial config, which a topology names in a node's lsrd.config label",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
 

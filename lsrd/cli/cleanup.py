@@ -1,17 +1,17 @@
-"""`lsrd cleanup`"""
+"""`lsrd cleanup` removes the forwarding state that a daemon has left in the
+kernel of this network namespace. Use it after a crash, or after `lsrd stop
+--keep-forwarding`, if you will not start another daemon.
+
+examples:
+  sudo lsrd cleanup
+"""
 
 import asyncio
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 
 from lsrd.daemon.control import bind_control_socket
 from lsrd.dataplane.choose import remove_stale_state
 from lsrd.errors import Failure
-
-
-def configure(parser: ArgumentParser) -> None:
-    parser.epilog = (
-        "For after a crash, or `lsrd stop --keep-forwarding`, if no daemon is to follow."
-    )
 
 
 def run(args: Namespace) -> int:

@@ -1,4 +1,11 @@
-"""`lsrd compare`"""
+"""`lsrd compare` simulates the same stream and members in each multicast mode,
+and prints the modes' tree cost, delay, state, messages and repair time side by
+side. It also writes an HTML report, with CSV files and plots.
+
+examples:
+  lsrd compare random:40 --modes dense,ssm,cbt
+  lsrd compare topohub:Geant2012 --members 3,10 --metric distance
+"""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
@@ -31,29 +38,47 @@ def _share(text: str) -> float:
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("topologies", nargs="+", metavar="FILE", help="as for `lsrd sim`")
-    add("--modes", metavar="M,M", help="(default: all)")
+    add("topologies", nargs="+", metavar="TOPOLOGY", help="a topology, as for `lsrd sim`")
+    add("--modes", metavar="M,M", help="the modes to compare (default: all multicast modes)")
     add(
         "--members",
         type=_sizes,
         metavar="N,N",
         help="group sizes (default: a quarter, half and all of the other hosts)",
     )
-    add("--seeds", type=number_between(1, 10_000), default=5, metavar="N", help="(default: 5)")
+    add(
+        "--seeds",
+        type=number_between(1, 10_000),
+        default=5,
+        metavar="N",
+        help="runs for each mode and size (default: 5)",
+    )
     add(
         "--rp",
         metavar="ROUTER",
-        help="the RP, core and manager (default: the edge router with the most links)",
+        help="the router that is RP, core or manager, in modes that have one"
+        " (default: the edge router with the most links)",
     )
-    add("--metric", choices=["hops", "distance"], default="hops", help="(default: hops)")
+    add(
+        "--metric",
+        choices=["hops", "distance"],
+        default="hops",
+        help="what a link costs: 1, or its length (default: hops)",
+    )
     add(
         "--edges",
         type=_share,
         default=0.3,
         metavar="N%",
-        help="routers that get a host, unless the file has its own (default: 30%%)",
+        help="the share of routers that get a host, unless the file has hosts (default: 30%%)",
     )
-    add("--out", type=Path, default=Path("comparison"), metavar="DIR", help="(default: comparison)")
+    add(
+        "--out",
+        type=Path,
+        default=Path("comparison"),
+        metavar="DIR",
+        help="the folder for the results (default: comparison)",
+    )
     add_sweep(parser)
 
 

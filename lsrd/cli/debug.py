@@ -1,4 +1,10 @@
-"""`lsrd debug`"""
+"""`lsrd debug` prints each control message of one protocol as the router of
+this network namespace sends or receives it, until Ctrl-C.
+
+examples:
+  lsrd debug igmp
+  lsrd debug all --json
+"""
 
 import json
 import sys
@@ -10,9 +16,11 @@ from lsrd.control.client import follow
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "protocol", metavar="PROTOCOL", help="neighbors, igmp, blac, ldp, ping, a mode, or all"
+        "protocol",
+        metavar="PROTOCOL",
+        help="a mode's name, all, or a service such as neighbors, igmp, blac, ldp or ping",
     )
-    parser.add_argument("--json", action="store_true", help="print a JSON object a line")
+    parser.add_argument("--json", action="store_true", help="print one JSON object a line")
 
 
 def run(args: Namespace) -> int:

@@ -1,4 +1,10 @@
-"""`lsrd decode`"""
+"""`lsrd decode` prints the packets of a capture file, one on each line. It
+knows lsrd's own message formats, and needs no Wireshark.
+
+examples:
+  lsrd decode lab.pcapng
+  lsrd lab capture r1 r2 -w - | lsrd decode - --detail
+"""
 
 import json
 import logging
@@ -16,7 +22,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     form = parser.add_mutually_exclusive_group()
     form.add_argument("-V", "--detail", action="store_true", help="print every field")
-    form.add_argument("--json", action="store_true", help="print a JSON object a line")
+    form.add_argument("--json", action="store_true", help="print one JSON object a line")
 
 
 def run(args: Namespace) -> int:

@@ -1,4 +1,12 @@
-"""`lsrd demo`"""
+"""`lsrd demo` builds a network of six routers, sends a multicast stream of real
+UDP through it, and explains what happened. Where network namespaces are
+forbidden, it uses the simulator. It exits 0 only if every member received every
+datagram once.
+
+examples:
+  lsrd demo
+  lsrd demo -w demo.pcapng
+"""
 
 import signal
 from argparse import ArgumentParser, Namespace
@@ -11,11 +19,16 @@ from lsrd.errors import Failure
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "-w", "--capture", type=Path, metavar="FILE", help="keep every link's frames, as pcapng"
+        "-w", "--capture", type=Path, metavar="FILE", help="write every link's frames as pcapng"
     )
     where = parser.add_mutually_exclusive_group()
-    where.add_argument("--dataplane", choices=["auto", "ebpf", "raw"], default="auto")
-    where.add_argument("--virtual", action="store_true", help="run in virtual time")
+    where.add_argument(
+        "--dataplane",
+        choices=["auto", "ebpf", "raw"],
+        default="auto",
+        help="how the routers forward: in the kernel (ebpf) or in Python (raw)",
+    )
+    where.add_argument("--virtual", action="store_true", help="simulate, with no real packets")
 
 
 def run(args: Namespace) -> int:

@@ -1,4 +1,10 @@
-"""`lsrd doctor`"""
+"""`lsrd doctor` checks which features of lsrd work on this machine, and says
+how to fix the others. It builds small trial labs and removes them. It exits 0
+even if something is missing.
+
+examples:
+  lsrd doctor
+"""
 
 import os
 import shutil
@@ -30,7 +36,6 @@ class _Finding(NamedTuple):
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.epilog = "It tries small labs, leaves nothing, and exits 0 even if something is missing."
 
 
 def run(args: Namespace) -> int:
@@ -60,10 +65,10 @@ def _findings() -> Iterator[_Finding]:
 
 
 def _modes() -> str | None:
-    from lsrd.trees.mode import installed_modes
+    from lsrd.router.settings import settings_type
 
     try:
-        installed_modes()
+        settings_type()  # loads the modes
         import_module("lsrd.router.wire")  # their codecs
     except Failure as failure:
         return str(failure)

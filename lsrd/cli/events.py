@@ -1,4 +1,11 @@
-"""`lsrd events`"""
+"""`lsrd events` prints the events of the router in this network namespace as
+they happen, such as a new neighbour, a label assignment or a join. It runs
+until Ctrl-C, or until the daemon ends.
+
+examples:
+  lsrd events
+  lsrd lab exec r1 lsrd events --json
+"""
 
 import json
 import sys
@@ -11,7 +18,7 @@ from lsrd.errors import Failure
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print a JSON object a line")
+    parser.add_argument("--json", action="store_true", help="print one JSON object a line")
 
 
 def run(args: Namespace) -> int:

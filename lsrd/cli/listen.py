@@ -1,4 +1,11 @@
-"""`lsrd listen`: joins a group, and accounts for what `lsrd send` sends to it."""
+"""`lsrd listen` joins a multicast group on a host, and counts the test
+datagrams that `lsrd send` sends to the group. When it ends, it reports loss,
+duplicates, reordering and delay for each sender.
+
+examples:
+  lsrd listen 239.1.1.1 -t 10s
+  lsrd lab exec h1 lsrd listen 232.1.1.1 --source src
+"""
 
 import signal
 import sys
@@ -9,51 +16,47 @@ from ipaddress import IPv4Address, IPv6Address
 from math import inf
 
 from lsrd import traffic
-from lsrd.cli.arguments import address, duration, number_between
+from lsrd.cli.arguments import duration, number_between
 from lsrd.cli.output import print_json, print_table
 from lsrd.errors import Failure
+from lsrd.lab.node_names import resolve
 
 _PROGRESS_INTERVAL = 0.25
 _ERASE_LINE = "\r\x1b[K"
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("group", metavar="GROUP", help="an IPv4 or IPv6 group, or 255.255.255.255")
-    parser.add_argument(
+    add = parser.add_argument
+    add("group", metavar="GROUP", help="an IPv4 or IPv6 multicast group, or 255.255.255.255")
+    add(
         "-c",
         "--count",
         type=number_between(1, traffic.MAX_COUNT),
         metavar="N",
-        help="stop after so many different datagrams, and fail if fewer come",
+        help="stop after N different datagrams, and fail if fewer arrive",
     )
-    parser.add_argument(
-        "-t", "--time", type=duration, default=inf, help="stop after this long (default: at Ctrl-C)"
-    )
-    parser.add_argument(
+    add("-t", "--time", type=duration, default=inf, help="stop after this long, as in 5s")
+    add(
         "-p",
         "--port",
         type=number_between(1, 65535),
         default=traffic.PORT,
-        help="(default: %(default)s)",
+        help="the UDP port (default: %(default)s)",
     )
-    parser.add_argument("-i", "--interface", help="join on it (default: where the route leads)")
+    add("-i", "--interface", help="the interface to join on (default: that of the group's route)")
     filters = parser.add_mutually_exclusive_group()
     for flag, meaning in ("--source", "only this source"), ("--exclude", "all but this source"):
-        filters.add_argument(
-            flag,
-            type=address,
-            action="append",
-            default=[],
-            metavar="ADDRESS",
-            help=f"ask for {meaning}; may be repeated",
-        )
-    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+        about = f"receive {meaning}: its address or, inside a lab, its name; may be repeated"
+        filters.add_argument(flag, action="append", default=[], metavar="SOURCE", help=about)
+    add("--json", action="store_true", help="print the report as JSON")
 
 
 def run(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    include = [resolve(each, args.group) for each in args.source]
+    exclude = [resolve(each, args.group) for each in args.exclude]
     with traffic.Listener(
-        args.group, args.port, interface=args.interface, include=args.source, exclude=args.exclude
+        args.group, args.port, interface=args.interface, include=include, exclude=exclude
     ) as listener:
         start, count, group = time.time(), args.count or inf, listener.group
         needs_source = traffic.is_source_specific(group) and not args.source
@@ -69,7 +72,7 @@ def run(args: Namespace) -> int:
             print(f"this socket, not the network, dropped {dropped}", file=sys.stderr)
     if tally.received >= count:  # what came after the last of them was not read
         end = max(stream.last_arrival for stream in tally.streams.values())
-    silences = traffic.SilenceReport(tally, start, end, list(map(str, args.source)))
+    silences = traffic.SilenceReport(tally, start, end, list(map(str, include)))
     if args.json:
         more = {"overflowed": dropped, "needs_source": needs_source}
         print_json({"group": str(group), "port": args.port, **silences.report(), **more})

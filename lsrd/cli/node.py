@@ -1,4 +1,11 @@
-"""`lsrd node`"""
+"""`lsrd node` is the entry point of a container in a containerlab topology. It
+gives the network namespace that it runs in the addresses and routes of one
+node, starts that node's daemons, and stays until SIGTERM.
+
+examples:
+  lsrd node
+  lsrd node mesh.clab.yml r1
+"""
 
 import logging
 import os
@@ -9,6 +16,7 @@ from pathlib import Path
 from lsrd.cli.lab.options import add_ipv6
 from lsrd.cli.scenarios import print_notes
 from lsrd.errors import BadInput, Failure
+from lsrd.lab.node_names import CONTAINER_DIRECTORY
 
 _NODE_NAME = "CLAB_LABEL_CLAB_NODE_NAME"
 
@@ -19,23 +27,23 @@ def configure(parser: ArgumentParser) -> None:
         nargs="?",
         default=Path(os.environ.get("CLAB_LABEL_CLAB_TOPO_FILE", "")).name,
         metavar="FILE",
-        help="a .clab.yml (default: the one that containerlab deploys, in the current folder)",
+        help="a .clab.yml file (default: the one being deployed, in the current folder)",
     )
     parser.add_argument(
         "node",
         nargs="?",
         default=os.environ.get(_NODE_NAME),
         metavar="NODE",
-        help="(default: the one that containerlab made this container for)",
+        help="the node to set up (default: the one that containerlab made this container for)",
     )
     parser.add_argument(
         "--dir",
         type=Path,
-        default=Path("/var/lib/lsrd"),
-        help="where the node's configs go (default: %(default)s)",
+        default=CONTAINER_DIRECTORY,
+        metavar="DIR",
+        help="the folder for the node's configs (default: %(default)s)",
     )
     add_ipv6(parser)
-    parser.epilog = "It sets up the network namespace that it runs in, and stays until SIGTERM."
 
 
 def run(args: Namespace) -> int:

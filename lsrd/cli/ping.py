@@ -1,12 +1,22 @@
-"""`lsrd ping`"""
+"""`lsrd ping` sends MPLS echo requests down a label-switched path (LSP), from
+the router of this network namespace, and reports which ends of the LSP answer.
+It exits 0 only if each end answers each request once. Inside a lab, a node's
+name works in place of any address.
+
+examples:
+  lsrd ping 10.255.0.3
+  lsrd ping 10.1.1.2 232.9.0.1 --trace
+  lsrd lab exec r1 lsrd ping r3
+"""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from lsrd.cli.arguments import address, duration, number_between
+from lsrd.cli.arguments import duration, number_between
 from lsrd.cli.output import print_json, print_table, printable
 from lsrd.control.client import follow
 from lsrd.errors import Failure
+from lsrd.lab.node_names import resolve
 
 _REASONS = {
     "expected": "did not answer as an end of the LSP",
@@ -19,17 +29,20 @@ _HEALTHY = "egress", "switched", "switched-to-another-fec", "upstream-unknown"
 
 
 def configure(parser: ArgumentParser) -> None:
-    lsp = parser.add_argument_group("the LSP")
-    lsp.add_argument(
-        "target", nargs="?", metavar="PREFIX|SOURCE", help="a prefix, or an address that is in one"
+    add = parser.add_argument_group("which LSP to test").add_argument
+    add(
+        "target",
+        nargs="?",
+        metavar="PREFIX|SOURCE",
+        help="a prefix or an address in it, for a unicast LSP; with GROUP, a stream's source",
     )
-    lsp.add_argument("group", nargs="?", metavar="GROUP", help="the mLDP LSP of (SOURCE, GROUP)")
-    lsp.add_argument(
-        "--lsp-id", type=number_between(0, 2**32 - 1), metavar="N", help="the mLDP LSP with it"
+    add("group", nargs="?", metavar="GROUP", help="test the mLDP LSP that carries (SOURCE, GROUP)")
+    add(
+        "--lsp-id", type=number_between(0, 2**32 - 1), metavar="N", help="the mLDP LSP with this id"
     )
-    lsp.add_argument("--opaque", metavar="HEX", help="the mLDP LSP with this opaque value")
-    lsp.add_argument("--root", metavar="ADDRESS", help="its root, if that is another router")
-    lsp.add_argument("--mp2mp", action="store_true", help="it is an MP2MP LSP")
+    add("--opaque", metavar="HEX", help="the mLDP LSP with this opaque value")
+    add("--root", metavar="ADDRESS", help="the mLDP LSP's root, if that is another router")
+    add("--mp2mp", action="store_true", help="the LSP is multipoint-to-multipoint")
 
     add = parser.add_argument
     add(
@@ -37,34 +50,36 @@ def configure(parser: ArgumentParser) -> None:
         "--count",
         type=number_between(1, 1000),
         metavar="N",
-        help="requests to send (default: 3)",
+        help="send N requests (default: 3)",
     )
-    add("-i", "--interval", type=duration, metavar="TIME", help="between two (default: 200ms)")
+    add("-i", "--interval", type=duration, metavar="TIME", help="between requests (default: 200ms)")
     add("-W", "--timeout", type=duration, metavar="TIME", help="for each reply (default: 1s)")
     add(
         "-s",
         "--size",
         type=number_between(0, 65000),
         metavar="BYTES",
-        help="pad the IP packet to this",
+        help="pad the IP packet to this size",
     )
-    add("--ttl", type=number_between(1, 255), metavar="N", help="of the label (default: 255)")
-    add("--router-alert", action="store_true", help="ask for replies with that IP option")
+    add("--ttl", type=number_between(1, 255), metavar="N", help="the label's TTL (default: 255)")
+    add("--router-alert", action="store_true", help="ask for replies with the Router Alert option")
     add("--trace", action="store_true", help="ask each hop in turn, to find where the LSP breaks")
     add("--json", action="store_true", help="print JSON")
 
-    add = parser.add_argument_group("the leaves").add_argument
-    add("--expect", type=address, action="append", metavar="ADDRESS", help="a leaf; may repeat")
-    add("--forget", action="store_true", help="do not expect those that answered earlier pings")
-    add("--responder", type=address, metavar="ADDRESS", help="only this router is to answer")
-    add("--jitter", type=duration, metavar="TIME", help="each waits for a random part of this")
-    parser.epilog = "The exit status is 0 only if each end of the LSP answers each request once."
+    add = parser.add_argument_group("which leaves of a multipoint LSP answer").add_argument
+    add("--expect", action="append", metavar="ADDRESS", help="a leaf that must answer; repeatable")
+    add("--forget", action="store_true", help="do not expect leaves that answered earlier pings")
+    add("--responder", metavar="ADDRESS", help="ask only this router to answer")
+    add("--jitter", type=duration, metavar="TIME", help="spread the replies over this time")
 
 
 def run(args: Namespace) -> int:
+    is_prefix = not args.target or "/" in args.target
     words = vars(args) | {
-        "responder": args.responder and str(args.responder),
-        "expect": args.expect and list(map(str, args.expect)),
+        "target": args.target if is_prefix else str(resolve(args.target, args.group)),
+        "root": args.root and str(resolve(args.root)),
+        "responder": args.responder and str(resolve(args.responder)),
+        "expect": args.expect and [str(resolve(each)) for each in args.expect],
     }
     asked = {
         key.replace("_", "-"): value

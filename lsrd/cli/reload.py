@@ -1,12 +1,14 @@
-"""`lsrd reload`"""
+"""`lsrd reload` makes the router of this network namespace read its config file
+again. SIGHUP does the same. A config with an error changes nothing.
 
-from argparse import ArgumentParser, Namespace
+examples:
+  sudo lsrd reload
+  lsrd lab exec r1 lsrd reload
+"""
+
+from argparse import Namespace
 
 from lsrd.control.client import ask
-
-
-def configure(parser: ArgumentParser) -> None:
-    parser.epilog = "SIGHUP does the same. A config with an error changes nothing."
 
 
 def run(args: Namespace) -> int:

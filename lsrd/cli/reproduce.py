@@ -1,4 +1,10 @@
-"""`lsrd reproduce`"""
+"""`lsrd reproduce` repeats the evaluation of one of the papers that lsrd
+implements, in simulation, and reports which of the paper's claims hold. It also
+writes an HTML report, with CSV files and plots.
+
+examples:
+  lsrd reproduce blac --quick --out results/blac
+"""
 
 from argparse import ArgumentParser, Namespace
 from importlib import import_module
@@ -10,9 +16,13 @@ from lsrd.experiments.papers import NAMES
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("name", choices=NAMES, metavar="NAME", help=", ".join(NAMES))
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for the results")
-    parser.add_argument("--quick", action="store_true", help="small networks and few seeds")
+    parser.add_argument(
+        "name", choices=NAMES, metavar="NAME", help=f"the paper: {', '.join(NAMES)}"
+    )
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="DIR", help="the folder for the results"
+    )
+    parser.add_argument("--quick", action="store_true", help="use small networks and few seeds")
     add_sweep(parser)
 
 

@@ -1,4 +1,9 @@
-"""`lsrd run`"""
+"""`lsrd run` starts the router daemon for this network namespace. The daemon
+stays in the foreground, and logs to stderr.
+
+examples:
+  sudo lsrd run --config r1.yml
+"""
 
 import signal
 from argparse import ArgumentParser, Namespace
@@ -6,7 +11,9 @@ from pathlib import Path
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="a YAML file")
+    parser.add_argument(
+        "--config", type=Path, required=True, metavar="FILE", help="the router's YAML config"
+    )
 
 
 def run(args: Namespace) -> int:

@@ -10,6 +10,7 @@ from lsrd.cli.arguments import number_between
 from lsrd.cli.output import print_fields, print_json, print_table, printable
 from lsrd.cli.show import print_router_table
 from lsrd.cli.trace import print_trace
+from lsrd.errors import BadInput
 
 _MAX_ROWS = 20
 
@@ -17,15 +18,15 @@ _MAX_ROWS = 20
 def add_topology(parser: ArgumentParser, **more: Any) -> None:
     parser.add_argument(
         "topology",
-        metavar="FILE",
-        help="a .clab.yml, .graphml or .gml file; topohub:NAME; or random:ROUTERS",
+        metavar="TOPOLOGY",
+        help="a .clab.yml, .graphml or .gml file; topohub:NAME; or random:N, for N routers",
         **more,
     )
     parser.add_argument(
         "--hosts",
         type=number_between(0, 4096),
         metavar="N",
-        help="give a host to only so many routers (default: to all, unless the file has its own)",
+        help="attach a host to only N routers (default: to all, unless the file has hosts)",
     )
 
 
@@ -34,27 +35,45 @@ def add_scenario(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the whole result as JSON")
 
 
-def add_events(parser: ArgumentParser) -> None:
-    from lsrd.trees.mode import installed_modes  # other lab commands load no protocol
+def add_mode(parser: ArgumentParser) -> None:
+    from lsrd.trees.mode import installed_modes  # late, so that other commands load no protocol
 
+    modes = ", ".join(installed_modes())
     parser.add_argument(
-        "--scenario", type=Path, metavar="FILE", help="the events (default: a stream from the seed)"
+        "--mode", metavar="MODE", help=f"the multicast mode of all groups: {modes} (default: dense)"
     )
-    parser.add_argument(
-        "--mode", metavar="M", help=f"one of {', '.join(installed_modes())} (default: dense)"
-    )
-    parser.add_argument(
+
+
+def add_events(parser: ArgumentParser) -> None:
+    """Add the arguments that choose the events: a scenario file, or a stream from a seed."""
+    add = parser.add_argument
+    about = "a YAML file of timed events (default: one stream, between hosts that the seed picks)"
+    # With nargs="?", argparse would refuse a scenario that follows an option.
+    add("events", type=Path, metavar="[SCENARIO]", help=about).required = False
+    add("--scenario", type=Path, metavar="FILE", help="the same as SCENARIO")
+    add_mode(parser)
+    add(
         "--members",
         type=number_between(0, 4096),
         metavar="N",
-        help="without a scenario (default: 10)",
+        help="how many hosts join, if there is no scenario (default: 10)",
     )
-    parser.add_argument(
-        "--ipv6", action="store_true", help="use ff0e::1 wherever the events name no group"
+    add("--ipv6", action="store_true", help="use the group ff0e::1 wherever the events name none")
+    add(
+        "--seed",
+        type=number_between(0, 2**64),
+        default=1,
+        metavar="N",
+        help="the seed of all random choices (default: 1)",
     )
-    parser.add_argument(
-        "--seed", type=number_between(0, 2**64), default=1, metavar="N", help="(default: 1)"
-    )
+
+
+def chosen_scenario(args: Namespace) -> Path | None:
+    """Return the scenario file, which may be given as an argument or by --scenario."""
+    if args.events and args.scenario and args.events != args.scenario:
+        raise BadInput(f"give one scenario, not both {args.events} and {args.scenario}")
+    scenario: Path | None = args.events or args.scenario
+    return scenario
 
 
 def setup_options(args: Namespace) -> dict[str, Any]:

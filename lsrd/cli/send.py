@@ -1,4 +1,11 @@
-"""`lsrd send`: numbered, timestamped datagrams for `lsrd listen` to account for."""
+"""`lsrd send` sends numbered, timestamped UDP datagrams from a host to a
+multicast group, so that `lsrd listen` can measure loss and delay. It warns if
+no router will forward the stream.
+
+examples:
+  lsrd send 239.1.1.1
+  lsrd lab exec src lsrd send ff0e::1 --rate 100 --count 500
+"""
 
 import fcntl
 import os
@@ -22,14 +29,16 @@ _IFREQ = Struct("16sH22x")  # an interface's name and flags
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("group", metavar="GROUP", help="an IPv4 or IPv6 group, or 255.255.255.255")
+    parser.add_argument(
+        "group", metavar="GROUP", help="an IPv4 or IPv6 multicast group, or 255.255.255.255"
+    )
     parser.add_argument(
         "-c",
         "--count",
         type=number_between(1, traffic.MAX_COUNT),
         default=traffic.MAX_COUNT,
         metavar="N",
-        help="stop after so many datagrams (default: at Ctrl-C)",
+        help="stop after N datagrams (default: run until Ctrl-C)",
     )
     parser.add_argument(
         "-r",
@@ -45,19 +54,24 @@ def configure(parser: ArgumentParser) -> None:
         type=number_between(traffic.MIN_SIZE, traffic.MAX_SIZE),
         default=traffic.SIZE,
         metavar="BYTES",
-        help=f"of the UDP payload, from {traffic.MIN_SIZE} (default: %(default)s)",
+        help=f"the size of the UDP payload, at least {traffic.MIN_SIZE} (default: %(default)s)",
     )
     parser.add_argument(
-        "--ttl", type=number_between(1, 255), default=traffic.TTL, help="(default: %(default)s)"
+        "--ttl",
+        type=number_between(1, 255),
+        default=traffic.TTL,
+        help="the IP TTL (default: %(default)s)",
     )
     parser.add_argument(
         "-p",
         "--port",
         type=number_between(1, 65535),
         default=traffic.PORT,
-        help="(default: %(default)s)",
+        help="the UDP port (default: %(default)s)",
     )
-    parser.add_argument("-i", "--interface", help="send on it (default: where the route leads)")
+    parser.add_argument(
+        "-i", "--interface", help="the interface to send on (default: that of the group's route)"
+    )
 
 
 def run(args: Namespace) -> int:

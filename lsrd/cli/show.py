@@ -1,4 +1,10 @@
-"""`lsrd show`"""
+"""`lsrd show` asks the router of this network namespace for its status or for
+one of its tables, and prints the answer.
+
+examples:
+  lsrd show status
+  lsrd lab exec r1 lsrd show trees --json
+"""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any
@@ -11,10 +17,11 @@ from lsrd.control.readable import footnotes, readable_rows
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "what",
-        metavar="WHAT",
-        help="status, interfaces, neighbors, groups, trees, reservations, drops,"
-        " ldp, bindings, mldp, cbt, manager, or a table of the papers: bft, mft, pit, lsg, lib,"
-        " pft, erb or erm",
+        metavar="TABLE",
+        help="status, interfaces, neighbors, nexthops, groups (joined by hosts), trees (forwarding"
+        " entries), reservations, readiness or drops;"
+        " or a protocol's table, such as ldp, bindings, mldp, cbt,"
+        " manager, bft, mft, pit, lsg, lib, pft, erb or erm",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
 

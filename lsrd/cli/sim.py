@@ -1,11 +1,24 @@
-"""`lsrd sim`"""
+"""`lsrd sim` simulates a topology in virtual time, plays a scenario of joins,
+streams and failures on it, and reports what each member received. Without a
+scenario, one host sends a short stream to some of the others.
+
+examples:
+  lsrd sim random:40 --mode ssm --members 5
+  lsrd sim containerlab/mesh.clab.yml containerlab/mesh-faults.yml
+"""
 
 import json
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from lsrd.cli.output import output_file, printable
-from lsrd.cli.scenarios import add_scenario, add_topology, print_result, setup_options
+from lsrd.cli.scenarios import (
+    add_scenario,
+    add_topology,
+    chosen_scenario,
+    print_result,
+    setup_options,
+)
 from lsrd.core.gc_tuning import tune_for_a_simulation
 
 
@@ -18,7 +31,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--trace",
         action="store_true",
-        help="first list each push, swap, pop and message; with --json, all is an object a line",
+        help="list each label operation and message first; with --json, as one object a line",
     )
 
 
@@ -33,7 +46,11 @@ def run(args: Namespace) -> int:
     tracer = trace if args.trace else None
     with output_file(args.capture) as capture:
         result = simulate(
-            args.topology, args.scenario, capture=capture, trace=tracer, **setup_options(args)
+            args.topology,
+            chosen_scenario(args),
+            capture=capture,
+            trace=tracer,
+            **setup_options(args),
         )
     if args.trace and args.json:
         trace({"event": "result"} | result)

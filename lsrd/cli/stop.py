@@ -1,4 +1,10 @@
-"""`lsrd stop`"""
+"""`lsrd stop` stops the router daemon of this network namespace. It returns
+when the daemon has released its labels and cleaned up.
+
+examples:
+  sudo lsrd stop
+  sudo lsrd stop --keep-forwarding
+"""
 
 from argparse import ArgumentParser, Namespace
 
@@ -6,7 +12,6 @@ from lsrd.control.client import follow
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.epilog = "It returns when the daemon has released its labels and cleaned up."
     parser.add_argument(
         "--keep-forwarding",
         action="store_true",

@@ -21,9 +21,13 @@ _QUIET_TIME = 10.0
 def add_sweep(parser: ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
-        "-j", "--jobs", type=number_between(1, 1024), metavar="N", help="(default: all CPUs)"
+        "-j",
+        "--jobs",
+        type=number_between(1, 1024),
+        metavar="N",
+        help="parallel runs (default: one for each CPU)",
     )
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+    where.add_argument("--scheduler", metavar="URL", help="run on this Dask cluster instead")
 
 
 def run_study(study: Study, args: Namespace) -> tuple[Tables, list[Row]]:

@@ -1,4 +1,11 @@
-"""`lsrd trace`"""
+"""`lsrd trace` follows a multicast stream hop by hop, from this router back to
+the source, and reports where the stream stops and why. Run it on the router of
+the host that receives nothing, while the source is sending.
+
+examples:
+  lsrd trace 10.1.1.2 239.1.1.1
+  lsrd lab exec r6 lsrd trace src 239.1.1.1
+"""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any
@@ -6,24 +13,25 @@ from typing import Any
 from lsrd.cli.arguments import address, duration
 from lsrd.cli.output import print_json, print_table, printable
 from lsrd.control.client import await_result
+from lsrd.lab.node_names import resolve
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("source", type=address, metavar="SOURCE", help="the sender's address")
-    parser.add_argument("group", type=address, metavar="GROUP", help="or 255.255.255.255")
-    parser.add_argument(
+    add = parser.add_argument
+    add("source", metavar="SOURCE", help="the sender's address or, inside a lab, its name")
+    add("group", type=address, metavar="GROUP", help="the multicast group, or 255.255.255.255")
+    add(
         "--interval",
         type=duration,
         default=1.0,
         metavar="TIME",
         help="how long to count packets; a slow stream needs longer (default: 1s)",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.epilog = "Run it on the router of the host that gets nothing, while the source sends."
+    add("--json", action="store_true", help="print JSON")
 
 
 def run(args: Namespace) -> int:
-    stream = {"source": str(args.source), "group": str(args.group)}
+    stream = {"source": str(resolve(args.source, args.group)), "group": str(args.group)}
     (print_json if args.json else print_trace)(
         await_result("trace", interval=args.interval, **stream)
     )

@@ -1,4 +1,11 @@
-"""`lsrd view`"""
+"""`lsrd view` draws a network and its multicast trees in a web browser. With a
+topology it replays a simulation, and without one it follows the lab that is up.
+It prints the page's address, and serves the page on 127.0.0.1 until Ctrl-C.
+
+examples:
+  lsrd view
+  lsrd view random:30 --mode cbt -o replay.html
+"""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -6,7 +13,7 @@ from pathlib import Path
 
 from lsrd.cli.arguments import number_between
 from lsrd.cli.output import output_file, printable
-from lsrd.cli.scenarios import add_events, add_topology, print_notes, setup_options
+from lsrd.cli.scenarios import add_events, add_topology, chosen_scenario, print_notes, setup_options
 from lsrd.core.gc_tuning import tune_for_a_simulation
 from lsrd.errors import BadInput
 
@@ -16,21 +23,19 @@ _FOR_A_REPLAY = "scenario", "mode", "members", "hosts", "out"
 def configure(parser: ArgumentParser) -> None:
     add_topology(parser, nargs="?")
     add_events(parser)
-    parser.add_argument("--lab", help="the lab's name or file (default: the only one that is up)")
+    parser.add_argument(
+        "--lab", metavar="LAB", help="the lab to follow (default: the only one that is up)"
+    )
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
-        "-o", "--out", type=Path, metavar="FILE", help="write the replay as one HTML file, and end"
+        "-o", "--out", type=Path, metavar="FILE", help="write the replay as one HTML file, and exit"
     )
     where.add_argument(
         "--port",
         type=number_between(0, 65535),
         default=0,
         metavar="N",
-        help="(default: any free one)",
-    )
-    parser.epilog = (
-        "With a topology it replays a simulation, and without one it follows the lab that is up."
-        " It prints the page's address, and serves it on 127.0.0.1 until Ctrl-C."
+        help="the TCP port to serve on (default: any free one)",
     )
 
 
@@ -67,7 +72,7 @@ def _replay(args: Namespace) -> bytes:
 
     tune_for_a_simulation()
     replay = record_replay(
-        *set_up_run(args.topology, args.scenario, **setup_options(args)), args.seed
+        *set_up_run(args.topology, chosen_scenario(args), **setup_options(args)), args.seed
     )
     print_notes(replay.pop("notes"))
     return render_page(replay)

@@ -1,4 +1,10 @@
-"""`lsrd wireshark`"""
+"""`lsrd wireshark` prints the path of the Lua dissector with which Wireshark
+and tshark read lsrd's messages, or installs that dissector.
+
+examples:
+  lsrd wireshark --install
+  tshark -X "lua_script:$(lsrd wireshark)" -r lab.pcapng
+"""
 
 import os
 import sys
@@ -11,9 +17,10 @@ from lsrd.errors import Failure
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--install", action="store_true", help="copy it into this user's plugin folder"
+        "--install",
+        action="store_true",
+        help="copy the dissector into your Wireshark plugin folder",
     )
-    parser.epilog = 'Without installing it: tshark -X "lua_script:$(lsrd wireshark)" -r FILE'
 
 
 def run(args: Namespace) -> int:

@@ -8,7 +8,6 @@ from lsrd.demo.backend import Backend
 from lsrd.errors import Failure
 from lsrd.forwarding import ipv4, mpls
 from lsrd.lab.capture import CapturedFrame
-from lsrd.modes.dense.messages import Graft, Prune
 from lsrd.router import wire
 from lsrd.router.wire.dissect import dissect
 from lsrd.scenario.delivery import Member
@@ -72,11 +71,11 @@ class Walkthrough:
         return sum(frame.receiver == host for frame, _ in self._data())
 
     def chapters(self) -> Iterator[Chapter]:
-        adverts, prunes = self._messages(BlacAddress), self._messages(Prune)
+        adverts, prunes = self._messages(BlacAddress), self._messages(Message, "Prune")
         blac = self._names[adverts[-1][1].origin]
         candidates = len({advert.origin for _, advert in adverts})
         yield Chapter(
-            "election", f"{candidates} routers stood, and {blac} is the label centre (BLAC)"
+            "election", f"{candidates} candidates; {blac} was elected to assign labels (the BLAC)"
         )
 
         ingress = self._names[self._messages(Request)[0][1].origin]
@@ -94,20 +93,22 @@ class Walkthrough:
         if not arrivals:
             raise Failure("the late member got nothing")
         wait = 1000 * (arrivals[0].time - reports[0].time)
-        grafts = _hops(frame for frame, _ in self._messages(Graft) if frame.time >= self._joined)
+        grafts = _hops(f for f, _ in self._messages(Message, "Graft") if f.time >= self._joined)
         yield Chapter(
             "late join", f"Grafts went {grafts}; data came {wait:.0f} ms after the report"
         )
 
         frame = self._copies(DATAGRAMS - 1)[-1]
-        yield Chapter("a frame", f"on {_hops([frame])}, as Scapy shows it:")
+        meaning = "label Z says that a multicast tree's label follows"
+        yield Chapter("a frame", f"on {_hops([frame])}, where {meaning}:")
         yield Chapter("", dissect(frame.data).summary())
 
-    def _messages(self, kind: type[M]) -> list[tuple[CapturedFrame, M]]:
-        control = (frame for frame in self.frames if _probe_in(frame.data) is None)
-        found = [(f, m) for f in control if isinstance(m := wire.decode(f.data), kind)]
+    def _messages(self, base: type[M], kind: str = "") -> list[tuple[CapturedFrame, M]]:
+        """Return the messages of a class, or only those of one `kind`, each with its frame."""
+        control = ((f, wire.decode(f.data)) for f in self.frames if _probe_in(f.data) is None)
+        found = [(f, m) for f, m in control if isinstance(m, base) and kind in ("", *m.kinds())]
         if not found:
-            raise Failure(f"no {kind.__name__} was seen on any link")
+            raise Failure(f"no {kind or base.__name__} was seen on any link")
         return found
 
     def _data(self) -> Iterator[tuple[CapturedFrame, ProbePayload]]:

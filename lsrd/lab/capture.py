@@ -1,24 +1,27 @@
 """Records the frames on a lab's links, in both directions."""
 
+import ctypes
 import errno
+import re
 import selectors
 import socket
 import struct
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from lsrd.captures.writer import PcapngWriter
-from lsrd.errors import Failure
+from lsrd.errors import BadInput, Failure
 from lsrd.traffic import enable_timestamps, recv_timestamped
 
 _ETH_P_ALL = 3
 _SOL_PACKET, _PACKET_STATISTICS = 263, 6
 _MAX_FRAME = 65536 + 256
 _MAX_BATCH = 32768
+_SO_ATTACH_FILTER, _DLT_EN10MB, _INSTRUCTION_BYTES = 26, 1, 8
 
 
 class Tap(NamedTuple):
@@ -43,7 +46,10 @@ class TapSockets:
     """A packet socket on each of some links. They go on working after a link has been down."""
 
     def __init__(
-        self, taps: Iterable[Tap], inside: Callable[[str], AbstractContextManager[object]]
+        self,
+        taps: Iterable[Tap],
+        inside: Callable[[str], AbstractContextManager[object]],
+        program: bytes | None = None,
     ) -> None:
         self.links: list[str] = []
         self._sockets: list[socket.socket] = []
@@ -56,6 +62,8 @@ class TapSockets:
                         recorder = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
                     enable_timestamps(undo.enter_context(recorder))
                     recorder.setblocking(False)
+                    if program:  # before the bind, so that no frame passes unfiltered
+                        _attach_filter(recorder, program)
                     recorder.bind((tap.interface, _ETH_P_ALL))
                 except OSError as error:
                     raise Failure(f"cannot capture {tap.link}: {error.strerror}") from None
@@ -79,6 +87,34 @@ class TapSockets:
             statistics = each.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)
             self._dropped += struct.unpack("II", statistics)[1]
         return self._dropped
+
+
+def compile_filter(expression: str, nodes: Mapping[str, list[str]]) -> bytes:
+    """Return the BPF program that libpcap makes of a tcpdump filter.
+
+    `host NAME` stands for all the addresses that `nodes` lists under that name.
+    """
+    from scapy.arch import common  # late, since Scapy is slow to load
+    from scapy.error import Scapy_Exception
+
+    def with_addresses(match: re.Match[str]) -> str:
+        addresses = nodes.get(match[1])
+        return f"host ({' or '.join(addresses)})" if addresses else match[0]
+
+    text = re.sub(r"\bhost\s+([^\s()&|]+)", with_addresses, expression)
+    try:
+        program = common.compile_filter(text, linktype=_DLT_EN10MB)
+    except ImportError:
+        raise Failure("a capture filter needs libpcap; install the package tcpdump") from None
+    except (Scapy_Exception, UnicodeError) as error:
+        raise BadInput(f"--filter: {error}; `man pcap-filter` has the syntax") from None
+    return ctypes.string_at(program.bf_insns, program.bf_len * _INSTRUCTION_BYTES)
+
+
+def _attach_filter(recorder: socket.socket, program: bytes) -> None:
+    instructions = ctypes.create_string_buffer(program)
+    fprog = struct.pack("HP", len(program) // _INSTRUCTION_BYTES, ctypes.addressof(instructions))
+    recorder.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, fprog)
 
 
 def _drain(recorder: socket.socket, tap: Tap) -> Iterator[CapturedFrame]:

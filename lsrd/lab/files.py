@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from lsrd.lab import node_names
+
 _MAX_NAME = 48
 _TAIL_BYTES = 4096
 _TAIL_LINES = 12
@@ -38,6 +40,11 @@ class LabFiles:
     def supervisor_log(self) -> Path:
         """Of the processes that hold the lab. It is empty unless one of them fails."""
         return self.directory / "lab.log"
+
+    @property
+    def nodes(self) -> Path:
+        """The file in which commands look up a node's addresses by its name."""
+        return self.directory / node_names.FILE_NAME
 
     @property
     def broker_config(self) -> Path:

@@ -124,7 +124,7 @@ class Lab:
         return str(address) if address else None
 
     def config_path(self, node: str) -> Path:
-        return self.files.config(self._lsr(node))
+        return self.files.config(self.require_lsr(node))
 
     def configure(self, node: str, config: RouterConfig) -> None:
         """Write a node's config file. A running daemon reads it at its next reload."""
@@ -215,7 +215,7 @@ class Lab:
 
     def ask(self, node: str, command: str, **arguments: object) -> Any:
         """One request to a node's daemon, such as `ask("r1", "show", what="trees")`."""
-        with self.inside(self._lsr(node)):
+        with self.inside(self.require_lsr(node)):
             try:
                 return client.ask(command, **arguments)
             except client.NoDaemon:
@@ -223,7 +223,7 @@ class Lab:
 
     def pid(self, node: str) -> int | None:
         """Of the daemon that the lab started in a node, while it runs."""
-        pid = self._pids.get(self._lsr(node))
+        pid = self._pids.get(self.require_lsr(node))
         return pid if pid and self._launcher.exit_status(pid) is None else None
 
     def start_daemon(self, node: str) -> None:
@@ -242,7 +242,7 @@ class Lab:
             self.start_daemon(node)
 
     def signal_daemon(self, node: str, number: int) -> None:
-        if self._lsr(node) not in self._pids:
+        if self.require_lsr(node) not in self._pids:
             raise Failure(f"the daemon of {node} is not running")
         self._launcher.signal(self._pids[node], number)
 
@@ -274,7 +274,7 @@ class Lab:
                 self.ask(node, "show", what="status")
                 return
             except client.NoDaemon:
-                self._check_daemons()
+                self._check_daemon(node)
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(_POLL / 4)
@@ -329,17 +329,22 @@ class Lab:
             router.check()
         if self.broker:
             self.broker.check()
-        for node, pid in self._pids.items():
-            if (status := self._launcher.exit_status(pid)) is not None:
-                how = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
-                raise Failure(f"the daemon of {node} {how}:{self.files.log_tail(node)}")
+        for node in self._pids:
+            self._check_daemon(node)
+
+    def _check_daemon(self, node: str) -> None:
+        """Raise `Failure` if the daemon that the lab started in a node has ended."""
+        pid = self._pids.get(node)
+        if pid and (status := self._launcher.exit_status(pid)) is not None:
+            how = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
+            raise Failure(f"the daemon of {node} {how}:{self.files.log_tail(node)}")
 
     def _known(self, node: str) -> str:
         if node not in self.plan.nodes:
             raise BadInput(f'the lab has no node "{node}"; {suggest(node, self.plan.nodes)}')
         return node
 
-    def _lsr(self, node: str) -> str:
+    def require_lsr(self, node: str) -> str:
         if self._known(node) not in self.configs:
             raise BadInput(f"{node} runs no daemon, since its role is {self.plan.nodes[node].kind}")
         return node

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from lsrd.control.client import peer_credentials
 from lsrd.errors import Failure
-from lsrd.lab import syscalls
+from lsrd.lab import node_names, syscalls
 from lsrd.lab.exec_pids import record_exec_pid
 from lsrd.lab.files import LabFiles
 from lsrd.lab.frr.programs import mount_frr_files
@@ -48,6 +48,7 @@ class LabClient:
             "PATH": f"{os.environ.get('PATH', os.defpath)}:{beside_us}:/usr/sbin:/sbin",
             "LSRD_LAB_DIR": str(self._record.directory.parent),
             "LSRD_LAB": self._record.name,
+            node_names.VARIABLE: str(LabFiles(self._record.directory).nodes),
         }
         signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and that is inherited
         try:

@@ -12,8 +12,9 @@ from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
+from lsrd.control.client import NoDaemon
 from lsrd.errors import Failure
-from lsrd.lab import syscalls
+from lsrd.lab import node_names, syscalls
 from lsrd.lab.files import LabFiles
 from lsrd.lab.lab import Lab
 from lsrd.lab.live_network import play_in_running_lab
@@ -91,6 +92,8 @@ class _Keeper:
         os.environ["LSRD_LAB_DIR"] = str(self._record.directory.parent)  # our uid may now change
         gain_privilege()
         self._undo.enter_context(self._lab)
+        node_names.write_node_names(self._lab.plan, self._lab.files.nodes)
+        os.environ[node_names.VARIABLE] = str(self._lab.files.nodes)  # for the `exec` lines
         if self._with_commands:
             _run_exec_lines(self._lab)
         self._lab.wait_ready()
@@ -117,6 +120,8 @@ class _Keeper:
             "down": lambda: [n for n, link in enumerate(lab.links()) if not lab.is_up(link)],
             "taps": lambda ends: lab.taps(*ends),
             "link": self._in_turn(lab.set_link),
+            "start": self._in_turn(self._start_daemons),
+            "stop": self._in_turn(self._stop_daemons),
             "play": self._in_turn(
                 lambda **how: play_in_running_lab(lab, channel.is_readable, **how)
             ),
@@ -135,6 +140,44 @@ class _Keeper:
                 self._turn.release()
 
         return run
+
+    def _start_daemons(self, nodes: list[str]) -> list[str]:
+        """Start the routers' daemons, wait until they answer, and return a line about each."""
+        lab, routers = self._lab, self._routers(nodes)
+        if off := [router for router in routers if not lab.is_on(router)]:
+            raise Failure(f"a scenario has switched {off[0]} off; another must switch it on")
+        stopped = [router for router in routers if not self._is_running(router)]
+        for router in stopped:
+            lab.start_daemon(router)
+        for router in stopped:
+            lab.wait_answering(router)
+        return [f"{r}: {'started' if r in stopped else 'already running'}" for r in routers]
+
+    def _stop_daemons(self, nodes: list[str], kill: bool) -> list[str]:
+        """Stop the routers' daemons, wait until they end, and return a line about each."""
+        lab, routers = self._lab, self._routers(nodes)
+        running = [router for router in routers if self._is_running(router)]
+        if foreign := [router for router in running if not lab.pid(router)]:
+            raise Failure(
+                f"the lab did not start the daemon of {foreign[0]};"
+                f" end it with `lsrd lab exec {foreign[0]} lsrd stop`"
+            )
+        for router in running:
+            lab.stop_daemon(router, signal.SIGKILL if kill else signal.SIGTERM)
+        done = "killed" if kill else "stopped"
+        return [f"{r}: {done if r in running else 'not running'}" for r in routers]
+
+    def _routers(self, names: list[str]) -> list[str]:
+        """Resolve aliases, and refuse any name that is not an lsrd router's."""
+        own = map(self._lab.plan.topology.name_of, names)
+        return list(dict.fromkeys(map(self._lab.require_lsr, own)))
+
+    def _is_running(self, router: str) -> bool:
+        """Tell whether a daemon runs in the router, even one that the user started by hand."""
+        try:
+            return bool(self._lab.pid(router) or self._lab.ask(router, "show", what="status"))
+        except NoDaemon:
+            return False
 
     def _status(self) -> object:
         return {"name": self._record.name} | status_report(self._lab)

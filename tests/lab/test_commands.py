@@ -88,6 +88,41 @@ def test_a_day_in_a_lab(home, tmp_path):
 
 
 @pytest.mark.live
+def test_names_daemons_and_filters_in_a_lab_with_one_mode(home):
+    status = lsrd_json("lab", "up", LINE, "--mode", "ssm")
+
+    def inside(node, *words):
+        return ["lab", "exec", node, "lsrd", *words]
+
+    def pids():
+        return [node["pid"] for node in lsrd_json("lab", "status")["nodes"] if node["pid"]]
+
+    assert 'did you mean "trees"' in lsrd(*inside("r1", "show", "tres"), status=2).stderr
+    lsrd(*inside("r1", "stop"))  # a daemon that has ended must not keep another from starting
+    assert lsrd("lab", "stop", "r2", "r1", "--kill").stdout == "r2: killed\nr1: not running\n"
+    assert pids() == []
+    assert "its role is host" in lsrd("lab", "start", "r2", "h1", status=2).stderr
+    assert lsrd("lab", "start", "r2").stdout == "r2: started\n"
+    config = Path(status["configs"], "r1.yml")
+    config.write_text((valid := config.read_text()) + "dataplain: raw\n")
+    assert "dataplain" in lsrd("lab", "start", "r1", status=1).stderr
+    config.write_text(valid)
+    assert lsrd("lab", "start", "r1", "r2").stdout == "r1: started\nr2: already running\n"
+    assert len(pids()) == 2
+
+    with subprocess.Popen([LSRD, *inside("src", "send", "239.1.1.1", "-r", "50")]) as sender:
+        try:
+            lsrd(*inside("h1", "listen", "239.1.1.1", "--source", "src", "-c", 3, "-t", 30))
+            assert "syntax error" in lsrd("lab", "capture", "-f", "udp and", status=2).stderr
+            only = "-f", "udp port 9999 and src host src"
+            frames = lsrd("lab", "capture", "-c", 9, "-t", 30, *only).stdout.splitlines()
+        finally:
+            sender.terminate()
+    assert len(frames) == 9
+    assert all(":9999" in each and "MPLS" not in each for each in frames)
+
+
+@pytest.mark.live
 def test_exec_lines_are_listed_and_run_only_when_asked(home, tmp_path):
     (tmp_path / "t.clab.yml").write_text(WITH_EXEC)
 

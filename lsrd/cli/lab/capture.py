@@ -1,4 +1,14 @@
-"""`lsrd lab capture`"""
+"""`lsrd lab capture` captures the frames on the links of a running lab. It
+prints a line for each frame, writes a pcapng file, or feeds Wireshark.
+
+As in tcpdump, a filter needs one `mpls and` for each label that it looks under.
+A dense-mode stream has two labels between routers.
+
+examples:
+  lsrd lab capture r1 r2 -w r1-r2.pcapng
+  lsrd lab capture h1 -f igmp
+  lsrd lab capture r4 -f 'mpls and mpls and src host src' -c 10
+"""
 
 import signal
 import sys
@@ -19,33 +29,42 @@ from lsrd.cli.lab.options import add_lab, chosen_lab
 from lsrd.cli.output import output_file, printable
 from lsrd.cli.wireshark import dissector
 from lsrd.errors import BadInput, Failure
-from lsrd.lab.capture import CapturedFrame, Tap, TapSockets
+from lsrd.lab.capture import CapturedFrame, Tap, TapSockets, compile_filter
+from lsrd.lab.files import LabFiles
+from lsrd.lab.node_names import read_node_names
 from lsrd.lab.registry import LabRecord
 
 
 def configure(parser: ArgumentParser) -> None:
     add_lab(parser)
-    parser.add_argument(
-        "ends", nargs="*", metavar="NODE", help="two for their link, one for its own, none for all"
+    add = parser.add_argument
+    add(
+        "ends",
+        nargs="*",
+        metavar="NODE",
+        help="two nodes for the link between them, one for all of its links, none for every link",
+    )
+    add(
+        "-f",
+        "--filter",
+        metavar="EXPRESSION",
+        help="keep only the frames that match this tcpdump filter; `host` also takes a node's name",
     )
     where = parser.add_mutually_exclusive_group()
-    where.add_argument(
-        "-w", "--write", metavar="FILE", help="as pcapng; - for stdout (default: a line a frame)"
-    )
-    where.add_argument("--wireshark", action="store_true", help="watch it live in Wireshark")
-    parser.add_argument(
-        "-c", "--count", type=number_between(1, 2**32), metavar="N", help="of frames"
-    )
-    parser.add_argument(
-        "-t", "--time", type=duration, default=inf, help="stop after this long (default: at Ctrl-C)"
-    )
+    where.add_argument("-w", "--write", metavar="FILE", help="write pcapng to FILE; - for stdout")
+    where.add_argument("--wireshark", action="store_true", help="show the frames live in Wireshark")
+    add("-c", "--count", type=number_between(1, 2**32), metavar="N", help="stop after N frames")
+    add("-t", "--time", type=duration, default=inf, help="stop after this long, as in 5s")
 
 
 def run(args: Namespace) -> int:
     if len(args.ends) > 2:
-        raise BadInput("name a link by its two nodes")
+        raise BadInput("name a link by its two nodes; a filter goes after -f, in quotes")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     lab = chosen_lab(args)
+    args.program = args.filter and compile_filter(
+        args.filter, read_node_names(LabFiles(lab.directory).nodes)
+    )
     with closing(lab.connect()) as supervisor:
         chosen = [Tap(*each) for each in supervisor.call("taps", ends=[args.ends])]
     if args.wireshark:
@@ -87,7 +106,7 @@ def _capture(
     from lsrd.lab.nsenter import LabClient
 
     visit, count = LabClient(lab), 0
-    with closing(TapSockets(chosen, visit.inside)) as taps:
+    with closing(TapSockets(chosen, visit.inside, args.program)) as taps:
         keep = _writer(file, taps.links) if file else _printer()
         frames = _frames(taps, args.time, lambda: visit.supervisor.is_readable() or unwatched())
         with suppress(KeyboardInterrupt):
@@ -96,6 +115,8 @@ def _capture(
                 keep(frame)
                 count += 1
         print(f"{count} frames; {taps.dropped()} came too fast to keep", file=sys.stderr)
+        if args.filter and not count and "mpls" not in args.filter:
+            print("a filter needs `mpls and` for each label that it looks under", file=sys.stderr)
 
 
 def _frames(

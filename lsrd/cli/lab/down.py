@@ -1,4 +1,10 @@
-"""`lsrd lab down`"""
+"""`lsrd lab down` ends every process in a lab, and removes the lab with its
+configs and logs. It also clears away a lab that has crashed.
+
+examples:
+  lsrd lab down
+  lsrd lab down --all
+"""
 
 from argparse import ArgumentParser, Namespace
 
@@ -8,8 +14,7 @@ from lsrd.lab import registry
 
 def configure(parser: ArgumentParser) -> None:
     add_lab(parser, positional=True)
-    parser.add_argument("--all", action="store_true", help="every lab of this user")
-    parser.epilog = "Its configs and logs go too. It also clears away a lab that has crashed."
+    parser.add_argument("--all", action="store_true", help="remove every lab of this user")
 
 
 def run(args: Namespace) -> int:

@@ -7,10 +7,10 @@ from lsrd.lab import registry
 
 
 def add_lab(parser: ArgumentParser, positional: bool = False) -> None:
-    which = "the lab's name or file (default: the only one that is up)"
+    which = "the lab's name or topology file (default: the only lab that is up)"
     parser.add_argument("--lab", metavar="LAB", help=which)
     if positional:
-        parser.add_argument("named", nargs="?", metavar="LAB", help="the same")
+        parser.add_argument("named", nargs="?", metavar="LAB", help="the same as --lab")
 
 
 def chosen_lab(args: Namespace) -> registry.LabRecord:
@@ -24,7 +24,10 @@ def chosen_lab(args: Namespace) -> registry.LabRecord:
 
 def add_dataplane(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--dataplane", choices=["auto", "ebpf", "raw"], help="for every router (default: auto)"
+        "--dataplane",
+        choices=["auto", "ebpf", "raw"],
+        help="how every router forwards: in the kernel (ebpf) or in Python (raw); by default, ebpf"
+        " where it is available",
     )
 
 
@@ -32,7 +35,7 @@ def add_routing(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--routing",
         choices=["static", "ospf"],
-        help="for every router; ospf needs FRR (default: as the file says, or static)",
+        help="where unicast routes come from; ospf needs FRR (default: as in the file, or static)",
     )
 
 
@@ -40,7 +43,8 @@ def add_ipv6(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--ipv6",
         action=BooleanOptionalAction,
-        help="derive IPv6 too (default: for up to 64 nodes, or if the file has an IPv6 subnet)",
+        help="give the nodes IPv6 addresses and routes too"
+        " (default: for up to 64 nodes, or if the file has an IPv6 subnet)",
     )
 
 

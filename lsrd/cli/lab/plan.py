@@ -1,30 +1,42 @@
-"""`lsrd lab plan`"""
+"""`lsrd lab plan` prints the addresses, routes and router configs that `lsrd
+lab up` would derive from a topology. It builds nothing.
+
+examples:
+  lsrd lab plan containerlab/line.clab.yml
+"""
 
 import json
 from argparse import ArgumentParser, Namespace
 
 from lsrd.cli.lab.options import add_dataplane, add_ipv6, add_routing, config_defaults
 from lsrd.cli.output import print_json, print_table, printable
-from lsrd.cli.scenarios import add_topology, print_notes
+from lsrd.cli.scenarios import add_mode, add_topology, print_notes
+from lsrd.lab.configs import in_mode
+from lsrd.lab.plan_report import plan_report
+from lsrd.topology.ipv6 import with_lab_ipv6
+from lsrd.topology.ospf import with_routing
+from lsrd.topology.plan import Plan
+from lsrd.topology.read import read_topology
 
 
 def configure(parser: ArgumentParser) -> None:
     add_topology(parser)
+    add_mode(parser)
     add_dataplane(parser)
     add_routing(parser)
     add_ipv6(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
-def run(args: Namespace) -> int:
-    from lsrd.lab.plan_report import plan_report
-    from lsrd.topology.ipv6 import with_lab_ipv6
-    from lsrd.topology.ospf import with_routing
-    from lsrd.topology.plan import Plan
-    from lsrd.topology.read import read_topology
-
+def derive_plan(args: Namespace) -> Plan:
+    """Read the topology, apply the options that `plan` and `up` share, and return its plan."""
     topology = with_routing(read_topology(args.topology, args.hosts), args.routing)
-    plan = plan_report(Plan(with_lab_ipv6(topology, args.ipv6)), config_defaults(args))
+    plan = Plan(with_lab_ipv6(topology, args.ipv6))
+    return Plan(in_mode(plan, args.mode)) if args.mode else plan
+
+
+def run(args: Namespace) -> int:
+    plan = plan_report(derive_plan(args), config_defaults(args))
     print_notes(plan["notes"])
     if args.json:
         print_json(plan)

@@ -1,4 +1,9 @@
-"""`lsrd lab status`"""
+"""`lsrd lab status` lists the nodes of a running lab and the links that are
+down, and says whether the routers are ready and where their logs are.
+
+examples:
+  lsrd lab status
+"""
 
 from argparse import ArgumentParser, Namespace
 from typing import Any

@@ -13,6 +13,7 @@ from pathlib import Path
 from pyroute2.netlink.rtnl.ifinfmsg import IFF_LOWER_UP, IFF_UP
 
 from lsrd.errors import BadInput, Failure
+from lsrd.lab import node_names
 from lsrd.lab.container.daemons import ContainerDaemons
 from lsrd.lab.container.interfaces import InterfaceMonitor
 from lsrd.lab.container.routes import add_unreachable_routes
@@ -165,6 +166,7 @@ class _Node:
         self._route()
         try:
             directory.mkdir(parents=True, exist_ok=True)
+            node_names.write_node_names(plan, directory / node_names.FILE_NAME)
             if self._setup.frr:
                 FrrRouter(plan, node, directory / "frr", self._namespace, children).switch_on()
             if self._setup.config:

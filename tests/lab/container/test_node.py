@@ -9,6 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 from lsrd.config.document import read_document
+from lsrd.lab.node_names import resolve
 from lsrd.lab.plan_report import plan_report
 from lsrd.topology.ipv6 import with_lab_ipv6
 from lsrd.topology.model import NodeKind
@@ -104,6 +105,13 @@ def test_each_container_gets_what_a_lab_gives_its_node(split):
     run(split.nodes["src"], "ping", "-c1", "-W10", "fd00:3::2")
     assert_delivers(split, "src", ["h2"], "ff0e::1")
     assert split.management_frames() == []
+
+
+@pytest.mark.live
+def test_a_container_knows_the_nodes_of_both_machines_by_name(split, monkeypatch):
+    monkeypatch.setenv("LSRD_NODES", str(split.folder / "src/nodes.json"))
+
+    assert str(resolve("h2")) == "10.1.3.2"
 
 
 @pytest.mark.live

@@ -1,30 +1,40 @@
-"""`lsrd lab run`"""
+"""`lsrd lab run` plays a scenario of joins, streams and failures with real
+packets, and reports what each member received. With a topology it builds a lab
+of its own, and removes it afterward. With only a scenario it uses the lab that
+is up.
+
+examples:
+  lsrd lab run containerlab/mesh.clab.yml --mode ssm
+  lsrd lab run containerlab/mesh-faults.yml
+"""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
 from lsrd.cli.lab.options import add_dataplane, add_lab, add_routing, chosen_lab, config_defaults
-from lsrd.cli.scenarios import add_scenario, add_topology, print_notes, print_result, setup_options
+from lsrd.cli.scenarios import (
+    add_scenario,
+    add_topology,
+    chosen_scenario,
+    print_notes,
+    print_result,
+    setup_options,
+)
 from lsrd.config.document import parse_document, read_text
 from lsrd.errors import BadInput
 
 
 def configure(parser: ArgumentParser) -> None:
     add_topology(parser, nargs="?")
-    parser.add_argument("events", nargs="?", type=Path, metavar="SCENARIO", help="as --scenario")
     add_scenario(parser)
     add_dataplane(parser)
     add_routing(parser)
     add_lab(parser)
-    parser.epilog = (
-        "With a topology it builds a lab of its own, and removes it afterward."
-        " With only a scenario it plays in the lab that is up."
-    )
 
 
 def run(args: Namespace) -> int:
-    topology, scenario = args.topology, args.scenario or args.events
+    topology, scenario = args.topology, chosen_scenario(args)
     if topology and not scenario and _is_a_scenario(topology):
         scenario, topology = Path(topology), None
     if topology:
