@@ -1,4 +1,8 @@
-"""Tracks the route to an address once for all the trees or streams that depend on it."""
+"""Tracks the route to an address once, on behalf of all the trees or streams that depend on it.
+
+The next-hop tracker then has one callback for each address, such as a core or a source, and not one
+for each tree.
+"""
 
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
@@ -11,7 +15,10 @@ K = TypeVar("K", bound=Hashable)
 
 
 class RouteDependants(Generic[K]):
-    """`changed` is given the keys that depend on an address whose next hop has changed."""
+    """Maps each tracked address to its dependants, which are keys such as groups or flows.
+
+    When the next hop toward an address changes, `changed` is called with the keys of that address.
+    """
 
     def __init__(self, next_hops: NextHops, changed: Callable[[Iterable[K]], None]) -> None:
         self._next_hops = next_hops

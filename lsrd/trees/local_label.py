@@ -1,4 +1,8 @@
-"""One stay on a tree, under a label that is used for nothing before or after it."""
+"""Allocates a fresh local label each time this router joins a tree, and frees it on leaving.
+
+CBT and ERM use it. Because a label serves only one join, late packets and messages from an earlier
+join cannot be mistaken for those of the current one.
+"""
 
 from collections.abc import Sequence
 from typing import Self
@@ -9,6 +13,8 @@ from lsrd.trees.mode import Services
 
 
 class LocalLabel:
+    """The incoming label of one tree, from `allocate` until `release`."""
+
     label: int
 
     def __init__(self, services: Services, settings: JoinSettings, tree: str) -> None:
@@ -21,7 +27,10 @@ class LocalLabel:
     def allocate(
         cls, services: Services, settings: JoinSettings, tree: str, inherited: Entry | None = None
     ) -> Self | None:
-        """Take a new label, or else that of an entry which an earlier daemon left."""
+        """Take over the label of a stale entry, or else allocate a new one.
+
+        Return None if none is free.
+        """
         local_label = cls(services, settings, tree)
         if inherited:
             services.labels.transfer(inherited.id, local_label)
@@ -32,16 +41,18 @@ class LocalLabel:
 
     @property
     def id(self) -> Label:
+        """The key of the label's forwarding entry."""
         return Label(Space.UNICAST, self.label)
 
     def install(self, entry: Entry, tunnels: Sequence[Tunnel] = ()) -> None:
         self._services.host.install(self._tree, entry, tunnels)
 
     def note_hold_time(self, hold_time: float) -> None:
-        """Another router may remember the label for this long, so it must rest for longer."""
+        """Lengthen the hold-down, because another router may keep the label for this long."""
         self._hold_time = max(self._hold_time, hold_time)
 
     def release(self) -> None:
+        """Remove the label's entry, and hold the label down until no router can be using it."""
         self._services.host.table.remove(self.id)
         usual = self._settings.hold_time
         rest = max(self._hold_time, usual) + usual + self._services.neighbors.grace_time

@@ -1,4 +1,9 @@
-"""The streams that enter at this router, for modes in which one router takes each in."""
+"""Tracks the streams whose sources are behind this router's edge interfaces.
+
+A mode uses this if only one router, the DR of the source's LAN, may forward a stream into the
+network. The first packet of a stream creates its state, and the stream expires when it goes idle.
+The data plane holds a new stream's packets until the mode decides to forward or drop them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,32 +31,34 @@ from lsrd.trees.mode import Services
 from lsrd.trees.sinks import Sinks
 
 MAX_SOURCES = {4: 256, 6: 80}
-"""Of one group at one router, by IP version, so that one message can list them."""
+"""The most sources of one group at one router, by IP version, so that one message can list them."""
 LONGEST_WAIT = 10.0
-"""Seconds for which a new stream's packets may wait for answers from far away."""
+"""Seconds for which a new stream's packets may be held while distant routers reply."""
 MAX_HELD = 1024
-"""Streams whose packets may wait at a time. Each such packet costs the daemon time, which it needs
-to build their trees, so the packets of further streams end in the data plane meanwhile."""
-_LOOKS = 500
-"""Streams a second whose counters are read. With many, an idle one is noticed later."""
+"""The most streams whose packets are held at one time. Each held packet costs the daemon time that
+it needs to build the trees, so the data plane drops the packets of further streams meanwhile.
+"""
+_POLL_RATE = 500
+"""The most streams whose counters are read in a second. With more, idle ones are noticed later."""
 
 
 @dataclass(slots=True)
 class _Stream:
     edge: str
-    is_ours: bool
-    """Whether we are the router that its LAN has elected."""
-    began: float = 0.0
+    is_dr: bool
+    """Whether this router is the DR of the source's LAN."""
+    started_at: float = 0.0
     is_adopted: bool = False
-    """Whether it still runs on the entry that an earlier daemon left."""
+    """Whether the stream still runs on a stale entry from the previous daemon."""
     packets: int | None = None
-    """At the last look. None if there has been a sign of life since."""
+    """The packet counter at the last poll, or None if the stream has shown activity since."""
 
 
 class LocalSources:
-    """A stream's packets wait until its mode says what becomes of them.
+    """One mode's local streams. `in` tells whether a stream is local and this router is its DR.
 
-    `changed` is called when a stream comes, goes, or ceases to be new.
+    `changed` is called when a stream starts, ends, or ceases to be new. The mode then calls `hold`,
+    `forward` or `drop`.
     """
 
     def __init__(
@@ -69,56 +76,65 @@ class LocalSources:
         self._streams: ByGroup[Flow, _Stream] = ByGroup()
         self._held: SoftState[Flow] = SoftState(host.clock, self._stop_holding)
         self._new: SoftState[Flow] = SoftState(host.clock, changed)
-        self._watched: SoftState[Flow] = SoftState(host.clock, self._look_at)
-        self._room: Quota[Flow] = Quota(lambda: settings.max_trees, f"{owner}.max-trees")
-        self._inherited: dict[Flow, str] = {}
-        """The streams that an earlier daemon took in, with their edges, until those are up."""
+        self._polls: SoftState[Flow] = SoftState(host.clock, self._poll)
+        self._quota: Quota[Flow] = Quota(lambda: settings.max_trees, f"{owner}.max-trees")
+        self._stale_edges: dict[Flow, str] = {}
+        """The previous daemon's streams with their edge interfaces, kept until those interfaces are
+        up."""
         self._reviews = Backlog(host.clock, self._review_stream)
-        self._sources: RouteDependants[Flow] = RouteDependants(
-            services.next_hops, self._reviews.add
-        )
+        self._sources = RouteDependants[Flow](services.next_hops, self._reviews.add)
         self._sinks = Sinks(host, settings, services.labels, owner)
         services.neighbors.subscribe_to_lans(self.review)
 
     def __contains__(self, flow: Flow) -> bool:
         stream = self._streams.get(flow)
-        return bool(stream and stream.is_ours)
+        return bool(stream and stream.is_dr)
 
     def groups(self) -> list[Address]:
         return self._streams.groups()
 
     def flows(self, group: Address) -> list[Flow]:
-        return [flow for flow, stream in self._streams.of(group).items() if stream.is_ours]
+        """Return the group's streams for which this router is the DR."""
+        return [flow for flow, stream in self._streams.of(group).items() if stream.is_dr]
 
     def is_new(self, flow: Flow) -> bool:
-        """It began less than `join-wait` ago, or is under `keep_new`, so joins may still come."""
+        """Tell whether joins for a stream may still be on their way.
+
+        A stream is new for `join-wait` after it starts, or for as long as `keep_new` has asked.
+        """
         return flow in self._new
 
     def wait_remaining(self, flow: Flow) -> float:
-        """Return how much is left of a stream's `LONGEST_WAIT`, if its packets are held."""
+        """Return what is left of a stream's `LONGEST_WAIT`, or zero if it is not held."""
         if flow not in self._held:
             return 0.0
-        return max(0.0, self._streams[flow].began + LONGEST_WAIT - self._host.clock.time())
+        return max(0.0, self._streams[flow].started_at + LONGEST_WAIT - self._host.clock.time())
 
     def is_adopted(self, flow: Flow) -> bool:
         return self._streams[flow].is_adopted
 
     def adopts(self, entry: Entry) -> bool:
-        """Take over a stream that an earlier daemon forwarded, as soon as its edge is up."""
+        """Tell whether a stale entry is a local stream's.
+
+        Such a stream is resumed once its edge interface is up.
+        """
         if isinstance(entry.id, Flow) and entry.is_leased and entry.accepts and entry.branches:
-            self._inherited[entry.id] = entry.accepts[0].interface
-        return entry.id in self._inherited
+            self._stale_edges[entry.id] = entry.accepts[0].interface
+        return entry.id in self._stale_edges
 
     def on_relearnt(self) -> None:
-        """The entries that were not claimed have gone, so those streams are as if new."""
-        self._inherited.clear()
-        for flow in list(self._watched):
+        """Treat the adopted streams as new, now that unclaimed stale entries have been removed."""
+        self._stale_edges.clear()
+        for flow in list(self._polls):
             if (stream := self._streams[flow]).is_adopted:
                 stream.is_adopted = False
-                self._begin(flow, stream)
+                self._start(flow, stream)
 
     def hold(self, flow: Flow) -> None:
-        """Keep the stream's packets waiting. An adopted stream goes on as it is."""
+        """Have the data plane hold the stream's packets.
+
+        An adopted stream keeps forwarding instead.
+        """
         if self._streams[flow].is_adopted or flow in self._held:
             return
         if len(self._held) < MAX_HELD:
@@ -128,38 +144,42 @@ class LocalSources:
             self.forward(flow)
 
     def keep_new(self, flow: Flow, seconds: float) -> None:
-        """Count the stream as new for this long from now, within its `LONGEST_WAIT`."""
+        """Count the stream as new for this long from now, but not beyond its `LONGEST_WAIT`."""
         self._new.hold(flow, min(seconds, self.wait_remaining(flow)))
 
-    def forward(self, flow: Flow, *ways: Branch | Tunnel) -> None:
+    def forward(self, flow: Flow, *outputs: Branch | Tunnel) -> None:
+        """Install the stream's entry with these outputs, which releases any held packets."""
         stream, table = self._streams[flow], self._host.table
         stream.is_adopted = False
         if self._held.drop(flow):
-            stream.packets = None  # its counters begin only now
-        if table.stale and not any(map(self._is_being_relearnt, ways)):
-            table.stale.forget(flow)  # an old way beside a new one would double the stream
+            stream.packets = None  # the entry's counters start only now
+        if table.stale and not any(map(self._may_lack_stale_branches, outputs)):
+            table.stale.forget(flow)  # stale and new branches together would duplicate packets
         accepts = (InBranch(stream.edge),)
-        branches = tuple(way for way in ways if isinstance(way, Branch))
+        branches = tuple(output for output in outputs if isinstance(output, Branch))
         source, group = flow
         entry = Entry(
             flow, accepts, branches, is_leased=True, owner=self._owner, source=source, group=group
         )
-        self._host.install(flow, entry, [way for way in ways if isinstance(way, Tunnel)])
+        self._host.install(flow, entry, [each for each in outputs if isinstance(each, Tunnel)])
 
     def drop(self, flow: Flow, reason: Drop) -> None:
-        """The reason is for the packets that have waited. Later ones find no out-branch."""
+        """Drop the held packets and count them under `reason`.
+
+        Later ones count as `no-out-branch`.
+        """
         self._host.table.discard(flow, reason)
         self.forward(flow)
 
     def on_miss(self, report: Report) -> None:
-        """A packet of one of the mode's groups has no entry."""
+        """Handle a packet to one of the mode's groups that matched no forwarding entry."""
         tree, flow = report.id, report.flow
         assert flow, "the router chose this mode by the flow's group"
         if isinstance(tree, Label) and tree.space is Space.MULTICAST:
             why = f"{flow.group} is flooded on {report.interface}, but is {self._owner} here"
             self._host.refuse(Drop.WRONG_MODE, why)
             self._host.table.discard(tree, Drop.WRONG_MODE)
-        elif isinstance(tree, Label):  # the answer to a join may be just behind it
+        elif isinstance(tree, Label):  # the acknowledgement of a join may follow the packet
             self._sinks.add(tree, flow, self._settings.join_wait, report.interface)
         elif self._host.edges_toward(flow.source)[:1] == [report.interface]:
             self._admit(flow, report.interface)
@@ -168,33 +188,33 @@ class LocalSources:
             self._sinks.add(AnySource(flow.group), flow, 0.0, report.interface)
 
     def review(self) -> None:
-        """LANs or the config have changed."""
-        self._reviews.add([*self._watched, *self._inherited])
+        """Check every stream again, after a change to the DR elections or to the config."""
+        self._reviews.add([*self._polls, *self._stale_edges])
 
     def on_reload(self) -> None:
         self._sinks.clear()
         self.review()
 
-    def _is_being_relearnt(self, way: Branch | Tunnel) -> bool:
-        """Whether it may lack branches that the stream's inherited entry has."""
+    def _may_lack_stale_branches(self, output: Branch | Tunnel) -> bool:
+        """Tell whether an output is a tunnel that cannot yet replace the stale branches."""
         table = self._host.table
-        if not isinstance(way, Tunnel):
+        if not isinstance(output, Tunnel):
             return False
-        if way.end != self._host.router_id:
-            return table.lsp(way.end) is None
-        return table.stale.get(Label(Space.UNICAST, way.labels[0])) is not None
+        if output.end != self._host.router_id:
+            return table.lsp(output.end) is None
+        return table.stale.get(Label(Space.UNICAST, output.labels[0])) is not None
 
     def _review_stream(self, flow: Flow) -> None:
         if (stream := self._streams.get(flow)) is None:
-            edge = self._inherited.get(flow)
+            edge = self._stale_edges.get(flow)
             if edge and self._host.edges_toward(flow.source)[:1] == [edge]:
                 self._admit(flow, edge)
             return
         is_served = self._services.mode_of(flow.group) == self._owner
         if not is_served or self._host.edges_toward(flow.source)[:1] != [stream.edge]:
             self._end(flow)
-        elif stream.is_ours != self._is_elected(flow):
-            self._begin(flow, stream)
+        elif stream.is_dr != self._is_dr_for(flow):
+            self._start(flow, stream)
 
     def _admit(self, flow: Flow, edge: str) -> None:
         streams = self._streams.of(flow.group)
@@ -202,26 +222,26 @@ class LocalSources:
             streams[flow].packets = None
         elif len(streams) >= (most := MAX_SOURCES[flow.group.version]):
             self._refuse(flow, f"{flow.group} has {most} sources here, which is the limit")
-        elif not self._room.take(flow, lan_client(edge)):
-            self._refuse(flow, self._room.refusal(flow, lan_client(edge)))
+        elif not self._quota.take(flow, lan_client(edge)):
+            self._refuse(flow, self._quota.refusal(flow, lan_client(edge)))
         else:
             stream = self._streams[flow] = _Stream(edge, False)
-            stream.is_adopted = self._inherited.pop(flow, None) is not None
+            stream.is_adopted = self._stale_edges.pop(flow, None) is not None
             self._sources.add(flow.source, flow)
-            self._watch(flow)
-            self._begin(flow, stream)
+            self._schedule_poll(flow)
+            self._start(flow, stream)
 
     def _refuse(self, flow: Flow, why: str) -> None:
         self._host.refuse(Drop.TABLE_FULL, why)
         self._host.table.discard(flow, Drop.TABLE_FULL)
 
-    def _is_elected(self, flow: Flow) -> bool:
+    def _is_dr_for(self, flow: Flow) -> bool:
         lans = self._services.neighbors.lans
         return any(edge in lans for edge in self._host.edges_toward(flow.source))
 
-    def _begin(self, flow: Flow, stream: _Stream) -> None:
-        stream.is_ours, stream.began = self._is_elected(flow), self._host.clock.time()
-        if not stream.is_ours:
+    def _start(self, flow: Flow, stream: _Stream) -> None:
+        stream.is_dr, stream.started_at = self._is_dr_for(flow), self._host.clock.time()
+        if not stream.is_dr:
             self.forward(flow)
         elif not stream.is_adopted:
             self._host.table.prolong_hold(flow, LONGEST_WAIT + 1)
@@ -232,24 +252,24 @@ class LocalSources:
         self._streams[flow].packets = None
         self.forward(flow)
 
-    def _watch(self, flow: Flow) -> None:
-        self._watched.hold(flow, max(self._settings.idle_time, len(self._watched) / _LOOKS))
+    def _schedule_poll(self, flow: Flow) -> None:
+        self._polls.hold(flow, max(self._settings.idle_time, len(self._polls) / _POLL_RATE))
 
-    def _look_at(self, flow: Flow) -> None:
+    def _poll(self, flow: Flow) -> None:
         stream = self._streams[flow]
         before, stream.packets = stream.packets, self._host.table.counters(flow).packets
         if before == stream.packets and not self.wait_remaining(flow):
             self._end(flow)
         else:
-            self._watch(flow)
+            self._schedule_poll(flow)
 
     def _end(self, flow: Flow) -> None:
         del self._streams[flow]
         self._sources.remove(flow.source, flow)
         self._held.drop(flow)
-        self._room.release(flow)
+        self._quota.release(flow)
         self._new.drop(flow)
-        self._watched.drop(flow)
+        self._polls.drop(flow)
         entry = self._host.table.get(flow) or self._host.table.stale.get(flow)
         if entry and entry.owner == self._owner:
             self._host.table.remove(flow)

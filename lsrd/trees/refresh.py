@@ -1,4 +1,8 @@
-"""Bounds the work of refreshing soft state, however many trees a router has."""
+"""Paces the refreshes of soft state, so that their rate is bounded however many trees there are.
+
+The functions give the refresh interval for a table of a given size, and the hold time to advertise
+with it. `TableWalk` spreads one pass over a table across that interval.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -11,10 +15,15 @@ from lsrd.trees.joins.settings import JoinSettings
 T = TypeVar("T")
 
 RATE = 250
-"""Refreshes a second of one table. A larger table is refreshed less often than `join-interval`."""
+"""The most refreshes a second from one table. A table too large for this rate is refreshed less
+often than `join-interval`.
+"""
 _TURN = 125
+"""Items that a `TableWalk` visits at one time."""
 _LONGEST_STALL = 12.0
-"""Seconds. State that outlasted a longer stall would send a dead router copies for too long."""
+"""The longest stall of a daemon, in seconds, that a hold time allows for. A longer hold time would
+keep copies flowing to a dead router for too long.
+"""
 
 
 def refresh_interval(settings: JoinSettings, size: int) -> float:
@@ -23,9 +32,9 @@ def refresh_interval(settings: JoinSettings, size: int) -> float:
 
 
 def hold_time(interval: float, grace_time: float) -> int:
-    """Return how long another router should keep what is refreshed at this interval.
+    """Return how long another router should keep state that is refreshed at this interval.
 
-    It outlasts two lost refreshes, and also a daemon that stalls within its `grace_time`.
+    The result outlasts two lost refreshes, and also a daemon that stalls within its `grace_time`.
     """
     return ceil(max(3.5 * interval, interval + min(grace_time, _LONGEST_STALL)))
 
@@ -36,9 +45,9 @@ def longest_hold_time(settings: JoinSettings) -> float:
 
 
 class TableWalk(Generic[T]):
-    """Visits every item of a table, at `RATE`. A small table is done at once.
+    """Visits every item of a table, at `RATE` items a second. A small table is visited at once.
 
-    By its turn an item may have left the table, which `visit` must allow for.
+    An item may have left the table before its turn comes, and `visit` must allow for that.
     """
 
     def __init__(
@@ -46,23 +55,26 @@ class TableWalk(Generic[T]):
     ) -> None:
         self._items = items
         self._visit = visit
-        self._rest: deque[T] = deque()
+        self._pending: deque[T] = deque()
         self._timer = Timer(clock, self._take_turn)
 
     def effective_size(self, size: int) -> int:
-        """Return the table's size for `refresh_interval`. It counts the rest of this pass, which
-        takes no less time if the table has shrunk."""
-        return max(size, len(self._rest))
+        """Return the table size to pass to `refresh_interval`.
+
+        That is at least the number of items left in the current pass, because the pass takes no
+        less time if the table has shrunk.
+        """
+        return max(size, len(self._pending))
 
     def start(self) -> None:
         """Begin a pass over the table, unless one is under way."""
-        if not self._rest:
-            self._rest.extend(self._items())
+        if not self._pending:
+            self._pending.extend(self._items())
             self._take_turn()
 
     def _take_turn(self) -> None:
-        turn = [self._rest.popleft() for _ in range(min(_TURN, len(self._rest)))]
-        if self._rest:
+        turn = [self._pending.popleft() for _ in range(min(_TURN, len(self._pending)))]
+        if self._pending:
             self._timer.start(_TURN / RATE)
         for item in turn:
             self._visit(item)

@@ -1,4 +1,9 @@
-"""Knowing the BLAC: static, designated and advertised, or elected (the BLAC paper, section 3)."""
+"""Determines which router is the BLAC, the router that assigns domain-wide labels.
+
+Section 3 of the BLAC paper gives three ways, and all are here: a static address in every config, a
+designated router that advertises itself, or an election. Candidates flood BLAC_Address messages,
+and the highest priority wins, then the lowest address.
+"""
 
 from collections.abc import Callable
 from ipaddress import IPv4Address
@@ -16,11 +21,10 @@ _PRIORITIES = {"designated": 255, "default": 0}
 
 
 class Election:
-    """Stores the best candidate heard, which is the BLAC once nobody has bettered it for a while.
+    """Stores the best candidate, which becomes the BLAC once it is unbeaten for `settle-time`.
 
-    `changed` is called whenever `stored_address` or `blac` does. `beat` is called with
-    the seconds that
-    each BLAC_Address stands for: time, as far as label rows are concerned.
+    `changed` is called whenever `stored_address` or `blac` changes. `elapsed` is called for each
+    BLAC_Address with the seconds that it accounts for, by which label bindings then age.
     """
 
     def __init__(
@@ -29,42 +33,43 @@ class Election:
         settings: BlacSettings,
         relay: Relay,
         changed: Callable[[], None],
-        beat: Callable[[float], None],
+        elapsed: Callable[[float], None],
     ) -> None:
         self._host = host
         self._settings = settings
         self._relay = relay
         self._changed = changed
-        self._beat = beat
+        self._elapsed = elapsed
         self._best: BlacAddress | None = None
-        self._rules: object = None
+        self._applied_settings: object = None
         self._static = False
-        self._last_beat = host.clock.time()
-        self._silence = Timer(host.clock, self._on_silence)
+        self._last_advert_at = host.clock.time()
+        self._blac_timeout = Timer(host.clock, self._on_blac_timeout)
         self._settling = Timer(host.clock, self._settle)
         self._adverts = Retry(host.clock, self._advertise)
 
     @property
     def stored_address(self) -> IPv4Address | None:
-        """The router whose Assignments count."""
+        """The best candidate so far. Only its Assignments are accepted."""
         return self._best.origin if self._best else None
 
     @property
     def blac(self) -> IPv4Address | None:
-        """The router to ask for labels; None while an election is on."""
+        """The router to request labels from, or None while an election is under way."""
         return None if self._settling.running else self.stored_address
 
     def configure(self) -> None:
-        """Begin, or begin again if the settings have changed our part."""
+        """Start the election, or restart it if new settings change this router's part in it."""
         settings = self._settings
-        rules = settings.address, self._priority(), settings.address_interval
-        if rules != self._rules:
+        applied = settings.address, self._priority(), settings.address_interval
+        if applied != self._applied_settings:
             best = None if self._static else self._best
-            self._rules, self._static = rules, settings.address is not None
+            self._applied_settings, self._static = applied, settings.address is not None
             if self._static or not best or self._is_ours(best) or self._outranks(best):
-                self._stand()
+                self._stand_for_election()
 
     def on_address(self, sender: Neighbor, message: BlacAddress) -> None:
+        """Handle a BLAC_Address: follow a better candidate, and ignore a worse one."""
         if self._static:
             if message.origin == self._settings.address and self._relay.passes_rpf(message, sender):
                 self._follow(message, sender)
@@ -75,19 +80,19 @@ class Election:
         if not self._relay.passes_rpf(message, sender):
             return
         if self._outranks(message):  # the BLAC has lowered its priority
-            self._stand()
+            self._stand_for_election()
         else:
             self._follow(message, sender)
 
     def _follow(self, message: BlacAddress, sender: Neighbor) -> None:
         self._adverts.stop()
-        self._silence.start(self._settings.beta * message.interval)
+        self._blac_timeout.start(self._settings.beta * message.interval)
         self._store(message)
         self._relay.flood(message, sender)
-        self._heard(message.interval)
+        self._on_advert(message.interval)
 
     def introduce(self, neighbor: Neighbor) -> None:
-        """Spare a new neighbour the wait for the next BLAC_Address."""
+        """Send a new neighbour the current BLAC_Address, so that it need not wait for the next."""
         if self._best and (not self._static or self._is_ours(self._best)):
             self._relay.tell(neighbor, self._best)
 
@@ -102,56 +107,53 @@ class Election:
         priority = self._priority()
         return priority is not None and (priority, -int(self._host.router_id)) > _rank(message)
 
-    def _on_silence(self) -> None:
+    def _on_blac_timeout(self) -> None:
         if self._static:
             text = f"the BLAC {self.stored_address} is silent, so no new tree gets a label"
             self._host.warn("blac", text, blac=self.stored_address)
         else:
-            self._stand()
+            self._stand_for_election()
 
-    def _stand(self) -> None:
-        """Forget the stored candidate, and be one unless we have opted out."""
-        settings = self._settings
-        self._silence.stop()
+    def _stand_for_election(self) -> None:
+        """Forget the stored candidate, and be a candidate unless this router's role is `none`."""
+        settings, interval = self._settings, self._settings.address_interval
+        self._blac_timeout.stop()
         self._adverts.stop()
         priority = self._priority()
         if priority is None:
             self._store(None)
-            self._settling.start(settings.beta * settings.address_interval)  # and then we complain
+            self._settling.start(settings.beta * interval)  # then warn
             return
         origin = settings.address or self._host.router_id
         generation = self._host.random.getrandbits(32)
-        self._store(
-            BlacAddress(origin, LIMITED_BROADCAST, priority, generation, settings.address_interval)
-        )
+        self._store(BlacAddress(origin, LIMITED_BROADCAST, priority, generation, interval))
         if origin != self._host.router_id:
-            self._silence.start(settings.beta * settings.address_interval)
+            self._blac_timeout.start(settings.beta * interval)
             return
-        # Routers give up on a dead BLAC moments apart, and until one does it ignores a lesser
-        # candidate. So the first adverts come quickly, within the settling time.
-        self._adverts.start(settings.settle_time / 5, settings.address_interval)
+        # Routers time a dead BLAC out at slightly different moments, and until then they ignore a
+        # worse candidate. So the first advertisements are repeated quickly, within the settling
+        # time.
+        self._adverts.start(settings.settle_time / 5, interval)
 
     def _advertise(self) -> None:
         assert self._best
         self._relay.flood(self._best)
-        self._heard(self._best.interval)
+        self._on_advert(self._best.interval)
 
-    def _heard(self, interval: float) -> None:
+    def _on_advert(self, interval: float) -> None:
         now = self._host.clock.time()
-        passed, self._last_beat = min(interval, now - self._last_beat), now
-        self._beat(passed)
+        passed, self._last_advert_at = min(interval, now - self._last_advert_at), now
+        self._elapsed(passed)
 
     def _store(self, message: BlacAddress | None) -> None:
         before, self._best = self._best, message
-        if _term(before) != _term(message):
+        if _incarnation(before) != _incarnation(message):
             self._settling.start(self._settings.settle_time)
             self._changed()
 
     def _settle(self) -> None:
-        if self._best:
-            self._host.report(
-                "blac", f"the BLAC is {self.stored_address}", blac=self.stored_address
-            )
+        if blac := self.stored_address:
+            self._host.report("blac", f"the BLAC is {blac}", blac=blac)
         else:
             text = "there is no BLAC, so no new tree gets a label; give a router blac.role: default"
             self._host.warn("blac", text, blac=None)
@@ -162,5 +164,5 @@ def _rank(message: BlacAddress) -> tuple[int, int]:
     return message.priority, -int(message.origin)
 
 
-def _term(message: BlacAddress | None) -> tuple[int, int] | None:
+def _incarnation(message: BlacAddress | None) -> tuple[int, int] | None:
     return (int(message.origin), message.generation) if message else None

@@ -1,4 +1,8 @@
-"""The edge router's part: asking for a label on a host's behalf, keeping it, and giving it back."""
+"""Requests, renews and releases BLAC labels for the streams that enter the domain at this router.
+
+In the paper the source does this itself. In lsrd its edge router does, so that hosts need no MPLS.
+A label is released when its stream goes idle.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,26 +21,34 @@ from lsrd.services.blac.settings import BlacSettings
 from lsrd.services.nexthops.service import NextHops
 
 _SHORTEST_RTT = 0.01
-"""Below this a round trip measures the daemons' scheduling, which varies far more than that."""
-_TIME_A_TREE = 0.0002
-"""Seconds that each earlier Request adds to a round trip."""
-_MAX_REPEATS = 500
-"""In a second, so that a BLAC which is behind is not buried. Renewals make up for the rest."""
+"""The least RTT, in seconds, that time-outs are based on. A shorter sample measures only the
+daemons' scheduling, which varies by far more.
+"""
+_TIME_PER_REQUEST = 0.0002
+"""Seconds that each earlier unanswered Request adds to the expected RTT."""
+_MAX_RETRANSMISSIONS = 500
+"""The most retransmitted Requests in a second, so that a slow BLAC is not overloaded further. The
+periodic renewals make up for those left out.
+"""
 
 
 @dataclass(slots=True)
 class _Stream:
-    asking: Retry
+    retries: Retry
     on_route_changed: Callable[[], None]
     last_seen: float
     packets: int = 0
-    asked_at: float | None = None
-    """When the unanswered Request went, unless it has been repeated (Karn's rule)."""
+    requested_at: float | None = None
+    """When the pending Request was sent, or None once it has been retransmitted (Karn's rule)."""
     tries: int = 0
 
 
 class Ingress:
-    """The ingress owns its bindings and the BLAC only arbitrates, so a stream outlives the BLAC."""
+    """The streams that enter here.
+
+    The ingress owns their bindings and the BLAC only arbitrates, so a stream survives the BLAC's
+    failure.
+    """
 
     def __init__(
         self,
@@ -57,14 +69,14 @@ class Ingress:
         self._releasing: dict[Flow, Retry] = {}
         self._release_deadlines: SoftState[Flow] = SoftState(host.clock, self._stop_releasing)
         self._outbox: Batch[Flow, int | None] = Batch(host.clock, self._send_batch)
-        self._room: Quota[Flow] = Quota(
+        self._quota: Quota[Flow] = Quota(
             lambda: settings.max_labels_per_ingress, "blac.max-labels-per-ingress"
         )
         self._to_renew = Backlog(host.clock, self._renew)
         self._to_check = Backlog(host.clock, self._check)
         self._unanswered: set[Flow] = set()
-        self._repeats = 0
-        self._counting_repeats = Timer(host.clock, lambda: None)
+        self._retransmissions = 0
+        self._rate_period = Timer(host.clock, lambda: None)
         self._rtt = settings.initial_rtt
         self._lease = settings.lease
         clock, random = host.clock, host.random
@@ -78,48 +90,51 @@ class Ingress:
         return len(self._streams)
 
     def label(self, flow: Flow) -> int | None:
-        """The label to push, if the stream enters the domain here and has one."""
+        """Return the label to push, if the stream enters the domain here and has one."""
         return self._bindings.assigned(flow) if flow in self._streams else None
 
     def admit(self, flow: Flow, edge: str) -> bool:
-        """A packet of this stream waits at an edge interface. False if there is no room for it."""
+        """Note a packet that is held at an edge, and request a label if its stream is new.
+
+        Return False if the limit on streams refuses it.
+        """
         now = self._host.clock.time()
         if stream := self._streams.get(flow):
             stream.last_seen = now
             return True
-        if not self._room.take(flow, lan_client(edge)):
-            self._host.refuse(
-                Drop.TABLE_FULL, self._room.refusal(f"the stream {flow}", lan_client(edge))
-            )
+        if not self._quota.take(flow, client := lan_client(edge)):
+            self._host.refuse(Drop.TABLE_FULL, self._quota.refusal(f"the stream {flow}", client))
             return False
         if not self._streams:
             self._renewals.start()
             self._idle_checks.start()
         self._stop_releasing(flow)
-        asking = Retry(self._host.clock, partial(self._request, flow))
-        stream = self._streams[flow] = _Stream(asking, partial(self._check, flow), now)
+        retries = Retry(self._host.clock, partial(self._request, flow))
+        stream = self._streams[flow] = _Stream(retries, partial(self._check, flow), now)
         self._next_hops.track(flow.source, stream.on_route_changed)
         self.request(flow)
         self._changed(flow)  # another router on the source's LAN may have got the label already
         return True
 
     def request(self, flow: Flow) -> None:
+        """Send a Request for a stream's label, and retransmit it until an Assignment arrives."""
         stream = self._streams[flow]
         stream.tries = 0
         self._unanswered.add(flow)
-        stream.asking.start(*self._backoff(ahead=len(self._unanswered) - 1))
+        stream.retries.start(*self._backoff(ahead=len(self._unanswered) - 1))
 
     def renew_all(self) -> None:
-        """Renew every lease: from time to time, and whenever there is a new BLAC."""
+        """Renew every lease. This is done periodically, and whenever there is a new BLAC."""
         self._to_renew.add(self._streams)
 
     def release(self, flow: Flow) -> None:
+        """Forget a stream, and send a Release for its label until the BLAC confirms it."""
         label = self.label(flow)
         stream = self._streams.pop(flow)
-        stream.asking.stop()
+        stream.retries.stop()
         self._next_hops.untrack(flow.source, stream.on_route_changed)
         self._unanswered.discard(flow)
-        self._room.release(flow)
+        self._quota.release(flow)
         if not self._streams:
             self._renewals.stop()
             self._idle_checks.stop()
@@ -131,7 +146,7 @@ class Ingress:
             self._bindings.remove(Binding(flow, label))
             retry = Retry(self._host.clock, partial(self._outbox.put, flow, label))
             self._releasing[flow] = retry
-            self._release_deadlines.hold(flow, self._lease)  # by then it has lapsed anyway
+            self._release_deadlines.hold(flow, self._lease)  # by then the lease has expired
             retry.start(*self._backoff(ahead=len(self._releasing) - 1))
 
     def release_all(self) -> None:
@@ -143,11 +158,11 @@ class Ingress:
         stream = self._streams.get(flow)
         if stream is None:
             return
-        stream.asking.stop()
+        stream.retries.stop()
         self._unanswered.discard(flow)
-        if stream.asked_at is not None:
-            self._rtt += (self._host.clock.time() - stream.asked_at - self._rtt) / 8
-            stream.asked_at = None
+        if stream.requested_at is not None:
+            self._rtt += (self._host.clock.time() - stream.requested_at - self._rtt) / 8
+            stream.requested_at = None
         if lease != self._lease:
             self._lease = lease
             self._renewals.start()
@@ -156,31 +171,31 @@ class Ingress:
         self._stop_releasing(flow)
 
     def _backoff(self, ahead: int) -> tuple[float, float]:
-        """The paper's alpha * RTT, to be doubled up to a limit."""
+        """Return the first retransmission pause (the paper's alpha * RTT), and the longest."""
         settings = self._settings
-        rtt = max(self._rtt, _SHORTEST_RTT) + ahead * _TIME_A_TREE
+        rtt = max(self._rtt, _SHORTEST_RTT) + ahead * _TIME_PER_REQUEST
         return settings.alpha * rtt, settings.max_backoff
 
     def _request(self, flow: Flow) -> None:
         stream = self._streams[flow]
-        stream.asked_at = None if stream.tries else self._host.clock.time()
+        stream.requested_at = None if stream.tries else self._host.clock.time()
         stream.tries += 1
-        if stream.tries == 1 or self._may_repeat():
+        if stream.tries == 1 or self._may_retransmit():
             self._outbox.put(flow, None)
 
-    def _may_repeat(self) -> bool:
-        if not self._counting_repeats.running:
-            self._counting_repeats.start(1)
-            self._repeats = 0
-        self._repeats += 1
-        return self._repeats <= _MAX_REPEATS
+    def _may_retransmit(self) -> bool:
+        if not self._rate_period.running:
+            self._rate_period.start(1)
+            self._retransmissions = 0
+        self._retransmissions += 1
+        return self._retransmissions <= _MAX_RETRANSMISSIONS
 
-    def _send_batch(self, wishes: dict[Flow, int | None]) -> None:
-        """A label stands for its Release, and None for a Request."""
-        releases = tuple(Binding(flow, label) for flow, label in wishes.items() if label)
+    def _send_batch(self, batch: dict[Flow, int | None]) -> None:
+        """Send a Release for each flow that maps to a label, and a Request for the others."""
+        releases = tuple(Binding(flow, label) for flow, label in batch.items() if label)
         requests = tuple(
-            Binding(flow, self._hint(flow))
-            for flow, label in wishes.items()
+            Binding(flow, self._preferred_label(flow))
+            for flow, label in batch.items()
             if not label and flow in self._streams
         )
         if releases:
@@ -188,7 +203,7 @@ class Ingress:
         if requests:
             self._send(Request, requests)
 
-    def _hint(self, flow: Flow) -> int:
+    def _preferred_label(self, flow: Flow) -> int:
         rows = self._bindings.of(flow)
         return self._bindings.assigned(flow) or (rows[0].binding.label if rows else 0)
 

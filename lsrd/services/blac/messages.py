@@ -1,4 +1,8 @@
-"""The BLAC paper's four messages (its section 3), each naming (S, G) as its section 4 asks."""
+"""Defines the messages with which routers elect the BLAC, and get domain-wide labels from it.
+
+They are BLAC_Address, Request, Assignment and Release, from section 3 of the BLAC paper. Each
+binding names an (S, G), as its section 4 requires.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,11 +12,11 @@ from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Label, Space
 
 
 class Binding(NamedTuple):
-    """A tree and its label. A broadcast tree's group is 255.255.255.255."""
+    """A flow and its domain-wide label. A broadcast flow has the group 255.255.255.255."""
 
     flow: Flow
     label: int
-    """In a Request, the label that the ingress would like, or 0."""
+    """In a Request, this is the label that the ingress would prefer, or 0."""
 
     @property
     def id(self) -> Label:
@@ -23,12 +27,13 @@ class Binding(NamedTuple):
 
 
 def space_of(flow: Flow) -> Space:
+    """Return the label space of a flow. Broadcast and multicast have one each."""
     return Space.BROADCAST if flow.group == LIMITED_BROADCAST else Space.MULTICAST
 
 
 @dataclass(frozen=True, slots=True)
 class BlacAddress(LsrMessage):
-    """Flooded by the BLAC, or by a router that stands for it."""
+    """The advertisement that the BLAC, or a candidate in an election, floods periodically."""
 
     protocol = "blac"
     is_relayed = True
@@ -36,9 +41,10 @@ class BlacAddress(LsrMessage):
     priority: int
     """0 to 255; the highest wins, then the lowest address."""
     generation: int
-    """32 bits, new each time the router stands: its leases are gone."""
+    """A 32-bit number that changes each time the router stands for election, and so has lost its
+    leases."""
     interval: float
-    """Seconds to the next one; whole milliseconds on the wire."""
+    """Seconds until the next advertisement. It is whole milliseconds on the wire."""
 
     def __str__(self) -> str:
         return f"BLAC_Address {self.origin} priority {self.priority}"
@@ -46,7 +52,10 @@ class BlacAddress(LsrMessage):
 
 @dataclass(frozen=True, slots=True)
 class Request(LsrMessage):
-    """From an ingress, relayed hop by hop to the BLAC. Repeating it renews the lease."""
+    """Asks the BLAC for labels.
+
+    It is relayed hop by hop from the ingress, and repeated to renew them.
+    """
 
     protocol = "blac"
     is_relayed = True
@@ -59,7 +68,11 @@ class Request(LsrMessage):
 
 @dataclass(frozen=True, slots=True)
 class Assignment(LsrMessage):
-    """Flooded by the BLAC. Addressed to one router, it is a neighbour telling what it knows."""
+    """Binds labels to flows.
+
+    The BLAC floods it. A router also sends one to a new neighbour alone, with the bindings that it
+    knows.
+    """
 
     protocol = "blac"
     is_relayed = True
@@ -74,7 +87,7 @@ class Assignment(LsrMessage):
 
 @dataclass(frozen=True, slots=True)
 class Release(LsrMessage):
-    """From an ingress to the BLAC, which answers by flooding one of its own."""
+    """Returns labels from an ingress to the BLAC, which confirms by flooding its own Release."""
 
     protocol = "blac"
     is_relayed = True

@@ -1,4 +1,8 @@
-"""How the BLAC's messages travel: flooded away from it by RPF, and relayed hop by hop to it."""
+"""Forwards the BLAC protocol's messages between routers.
+
+Messages from the BLAC are flooded with an RPF check. Messages to the BLAC are relayed hop by hop
+along the unicast route.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -19,33 +23,32 @@ class Relay:
         self._neighbors = neighbors
 
     def passes_rpf(self, message: BlacMessage, sender: Neighbor) -> bool:
-        """A flood counts only from the neighbour that leads to its author."""
+        """Tell whether a flooded message came from the RPF neighbour toward its origin."""
         return self._neighbors.upstream(message.origin) is sender
 
     def flood(self, message: BlacMessage, sender: Neighbor | None = None) -> None:
-        """To every LSR but the one it came from."""
-        self._pass_on(message, sender, (n for n in self._neighbors.lsrs if n is not sender))
+        """Send a message to every LSR neighbour except the one that it came from."""
+        self._forward(message, sender, (n for n in self._neighbors.lsrs if n is not sender))
 
     def toward_destination(self, message: BlacMessage, sender: Neighbor | None = None) -> None:
+        """Send a message to the next hop toward the BLAC."""
         if upstream := self._neighbors.upstream(message.destination):
-            self._pass_on(message, sender, [upstream])
+            self._forward(message, sender, [upstream])
         else:
             why = f"no route through an LSR to the BLAC {message.destination}"
             self._host.refuse(Drop.NO_ROUTE, why)
 
     def tell(self, neighbor: Neighbor, message: BlacMessage) -> None:
-        """To one neighbour, in as many parts as its link needs."""
+        """Send a message to one neighbour, split to fit the link's MTU."""
         send = self._host.send
         if isinstance(message, BlacAddress) or len(message.bindings) == 1:
             send(neighbor.interface, message, neighbor.mac)
             return
         mtu = self._host.interfaces[neighbor.interface].mtu
-        for part in split_to_fit(
-            message.bindings, lambda binding: flow_item_size(binding.flow), mtu
-        ):
+        for part in split_to_fit(message.bindings, lambda each: flow_item_size(each.flow), mtu):
             send(neighbor.interface, replace(message, bindings=part), neighbor.mac)
 
-    def _pass_on(
+    def _forward(
         self, message: BlacMessage, sender: Neighbor | None, neighbors: Iterable[Neighbor]
     ) -> None:
         if sender:

@@ -1,4 +1,4 @@
-"""The config's `blac` section."""
+"""Defines the config's `blac` section: the election, label ranges, leases, timers and limits."""
 
 import re
 from typing import Annotated, Literal, Self
@@ -21,7 +21,7 @@ Factor = Annotated[float, Field(strict=True, gt=1, le=1000)]
 
 
 class BlacSettings(Section):
-    # Who the BLAC is.
+    # The election.
     address: RouterId | None = None
     role: Literal["candidate", "designated", "default", "none"] = "candidate"
     priority: Annotated[int, Field(strict=True, ge=1, le=254)] = 128
@@ -41,7 +41,7 @@ class BlacSettings(Section):
     max_backoff: Interval = 2.0
     idle_time: Interval = 30.0
 
-    # On the way.
+    # Forwarding.
     unknown_label: Literal["learn", "drop", "flood"] = "learn"
     flood_ttl: Annotated[int, Field(strict=True, ge=2, le=8)] = 4
     layer2: Flag = False

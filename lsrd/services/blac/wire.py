@@ -1,4 +1,4 @@
-"""The BLAC's messages to and from their Scapy layers."""
+"""Converts the BLAC protocol's four messages to and from their Scapy layers."""
 
 import lsrd_codecs as layers
 from lsrd.core.codec import INTERVAL, LsrCodec, Tail, read_label
@@ -12,16 +12,16 @@ def _read(data: bytes) -> tuple[Binding, ...]:
     return tuple(Binding(flow, read_label(own & LAST_LABEL)) for flow, own in items)
 
 
-def _read_wishes(data: bytes) -> tuple[Binding, ...]:
-    wishes = ((flow, own & LAST_LABEL) for flow, own in read_flow_list(data, or_broadcast=True))
-    return tuple(Binding(flow, label and read_label(label)) for flow, label in wishes)
+def _read_requested(data: bytes) -> tuple[Binding, ...]:
+    requested = ((flow, own & LAST_LABEL) for flow, own in read_flow_list(data, or_broadcast=True))
+    return tuple(Binding(flow, label and read_label(label)) for flow, label in requested)
 
 
 BINDINGS = Tail("bindings", write_flow_list, _read)
 
 CODECS = (
     LsrCodec(BlacAddress, layers.BLACAddress, {"interval": INTERVAL}),
-    LsrCodec(Request, layers.BroadcastLabelRequest, tail=BINDINGS._replace(read=_read_wishes)),
+    LsrCodec(Request, layers.BroadcastLabelRequest, tail=BINDINGS._replace(read=_read_requested)),
     LsrCodec(Assignment, layers.BroadcastLabelAssignment, {"lease": INTERVAL}, BINDINGS),
     LsrCodec(Release, layers.BroadcastLabelRelease, tail=BINDINGS),
 )

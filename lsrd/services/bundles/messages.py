@@ -1,4 +1,4 @@
-"""The message that carries other messages."""
+"""Defines the Bundle, a control message that carries several other messages in one frame."""
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
@@ -14,14 +14,17 @@ _NUMBERS = 16
 class BundleType(IntEnum):
     MESSAGES = 0
     OFFER = 1
-    """It is empty, and asks whether the receiver takes bundles."""
+    """An empty bundle that asks whether the receiver accepts bundles."""
     ACCEPTANCE = 2
-    """It is empty, and answers an offer."""
+    """An empty bundle that answers an offer."""
 
 
 @dataclass(frozen=True, slots=True)
 class Bundle(GroupMessage):
-    """Its receiver treats each message as if it had come alone. Its group is the first one's."""
+    """Messages that the receiver handles as if each had come alone.
+
+    `group` is the first message's.
+    """
 
     purpose: BundleType
     messages: tuple[GroupMessage, ...] = ()

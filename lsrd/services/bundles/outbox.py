@@ -1,4 +1,8 @@
-"""The messages about trees on their way out, with a queue for each router that gets many."""
+"""Rate-limits outgoing control messages for each receiver, and bundles those that have to queue.
+
+A receiver that is sent few messages gets each at once, in its own frame. Beyond `BURST` messages a
+second they are queued, and sent at `FRAME_RATE`.
+"""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -15,23 +19,25 @@ from lsrd.forwarding.entry import Mac
 from lsrd.services.bundles.messages import Bundle, BundleType, bundled_size
 
 BURST = 64
-"""Messages to one router that go at once within a second. More than that are queued."""
+"""The most messages to one router in a second that are sent without queueing."""
 FRAME_RATE = 2000
-"""Frames a second from one queue."""
+"""The most frames a second from one queue."""
 MAX_QUEUED = 1 << 16
-"""Messages in all queues."""
+"""The most messages in all queues together."""
 
 _PERIOD = 1.0
-_TRUST = 3.0
-"""Seconds that an acceptance holds. It is short, since an older release may replace that router."""
+_ACCEPTANCE_LIFETIME = 3.0
+"""Seconds for which an acceptance is valid. It is short, because the router may be replaced by an
+older release.
+"""
 _LONGEST_BUNDLE = 1280
-"""Bytes. It leaves room for the links further along an LSP, whose MTUs are unknown."""
+"""The most bytes in a bundle. It allows for the unknown MTUs of later links on an LSP."""
 _BUNDLE_HEADER = 32
-_MAX_TAKERS = 4096
+_MAX_ACCEPTING = 4096
 
 
 class SendPath(NamedTuple):
-    """How frames get to the next router that reads them."""
+    """The next router that reads a message, and the interface, MAC and labels that lead to it."""
 
     receiver: IPv4Address
     interface: str
@@ -40,11 +46,11 @@ class SendPath(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Lane:
-    """The traffic of one mode on one path."""
+class _Channel:
+    """The queue and the rate of one mode's messages on one path."""
 
     count: int = 0
-    """Of its messages in the current period."""
+    """The number of messages in the current period."""
     is_busy: bool = False
     has_offered: bool = False
     served_at: float = -inf
@@ -52,72 +58,73 @@ class _Lane:
 
 
 class BundleOutbox:
-    """A router that is sent few messages gets each at once, in a frame of its own.
+    """The send queues of one router.
 
-    Only a router that has accepted an offer is sent bundles. Older releases ignore the offer.
+    A receiver gets bundles only after it has accepted an offer. Older releases ignore the offer.
     """
 
     def __init__(self, host: Host) -> None:
         self._host = host
-        self._lanes: dict[tuple[SendPath, str], _Lane] = {}
-        self._queued: dict[tuple[SendPath, str], _Lane] = {}
+        self._channels: dict[tuple[SendPath, str], _Channel] = {}
+        self._queued: dict[tuple[SendPath, str], _Channel] = {}
         self._size = 0
-        self._takers: SoftState[IPv4Address] = SoftState(host.clock)
+        self._accepting: SoftState[IPv4Address] = SoftState(host.clock)
         self._sending = Timer(host.clock, self._send_some)
         self._period = Timer(host.clock, self._end_period)
 
     def put(self, path: SendPath, message: GroupMessage) -> None:
         key = path, message.mode
-        lane = self._lanes.get(key) or self._lanes.setdefault(key, _Lane())
-        lane.count += 1
+        channel = self._channels.get(key) or self._channels.setdefault(key, _Channel())
+        channel.count += 1
         if not self._period.running:
             self._period.start(_PERIOD)
-        if not (lane.is_busy or lane.queue or lane.count > BURST):
+        if not (channel.is_busy or channel.queue or channel.count > BURST):
             self._transmit(path, message)
         elif self._size >= MAX_QUEUED:
             why = f"messages to {path.receiver} come faster than they can be sent"
             self._host.refuse(Drop.OVERRUN, why)
         else:
-            lane.queue.append(message)
-            self._queued[key] = lane
+            channel.queue.append(message)
+            self._queued[key] = channel
             self._size += 1
             if not self._sending.running:
                 self._sending.start(BATCH_WINDOW)
 
     def on_acceptance(self, router: IPv4Address) -> None:
-        if router in self._takers or len(self._takers) < _MAX_TAKERS:
-            self._takers.hold(router, _TRUST)
+        if router in self._accepting or len(self._accepting) < _MAX_ACCEPTING:
+            self._accepting.hold(router, _ACCEPTANCE_LIFETIME)
 
     def flush(self) -> None:
         """Send everything now, because the router is stopping."""
-        for (path, _), lane in self._queued.items():
-            while lane.queue:
-                self._send_frame(path, lane)
+        for (path, _), channel in self._queued.items():
+            while channel.queue:
+                self._send_frame(path, channel)
 
     def _send_some(self) -> None:
         now = self._host.clock.time()
-        for key, lane in list(self._queued.items()):
+        for key, channel in list(self._queued.items()):
             path = key[0]
-            if lane.queue and not lane.has_offered:
-                lane.has_offered = True
-                self._transmit(path, self._bundle(path, lane.queue[0], BundleType.OFFER))
-            frames, lane.served_at = round(min(BURST, (now - lane.served_at) * FRAME_RATE)), now
-            while frames and lane.queue:
-                self._send_frame(path, lane)
+            if channel.queue and not channel.has_offered:
+                channel.has_offered = True
+                self._transmit(path, self._bundle(path, channel.queue[0], BundleType.OFFER))
+            frames = round(min(BURST, (now - channel.served_at) * FRAME_RATE))
+            channel.served_at = now
+            while frames and channel.queue:
+                self._send_frame(path, channel)
                 frames -= 1
-            if not lane.queue:
+            if not channel.queue:
                 del self._queued[key]
         if self._queued:
             self._sending.start(BATCH_WINDOW)
 
-    def _send_frame(self, path: SendPath, lane: _Lane) -> None:
-        messages = [lane.queue.popleft()]
+    def _send_frame(self, path: SendPath, channel: _Channel) -> None:
+        messages = [channel.queue.popleft()]
         interface = self._host.interfaces.get(path.interface)
-        if interface and path.receiver in self._takers:
+        if interface and path.receiver in self._accepting:
             room = min(interface.mtu, _LONGEST_BUNDLE) - LSR_OVERHEAD - _BUNDLE_HEADER
             room -= bundled_size(messages[0])
-            while lane.queue and (room := room - bundled_size(lane.queue[0])) >= 0:
-                messages.append(lane.queue.popleft())
+            while channel.queue and (room := room - bundled_size(channel.queue[0])) >= 0:
+                messages.append(channel.queue.popleft())
         self._size -= len(messages)
         first = messages[0]
         if len(messages) > 1:
@@ -138,8 +145,12 @@ class BundleOutbox:
             self._host.table.count(Drop.NO_ROUTE)
 
     def _end_period(self) -> None:
-        self._lanes = {key: lane for key, lane in self._lanes.items() if lane.count or lane.queue}
-        for lane in self._lanes.values():
-            lane.is_busy, lane.count, lane.has_offered = lane.count > BURST, 0, False
-        if self._lanes:
+        self._channels = {
+            key: channel
+            for key, channel in self._channels.items()
+            if channel.count or channel.queue
+        }
+        for channel in self._channels.values():
+            channel.is_busy, channel.count, channel.has_offered = channel.count > BURST, 0, False
+        if self._channels:
             self._period.start(_PERIOD)

@@ -1,4 +1,7 @@
-"""A bundle to and from its Scapy layer. `lsrd.router.wire` itself sees to the messages inside."""
+"""Converts a Bundle's header to and from its Scapy layer.
+
+The messages inside a bundle are encoded and decoded by `lsrd.router.wire`.
+"""
 
 import lsrd_codecs as layers
 from lsrd.core.codec import ABOUT_A_GROUP, Conversion, LsrCodec

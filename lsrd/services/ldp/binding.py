@@ -1,4 +1,4 @@
-"""What a router's control plane has for one FEC, which LSP ping holds the data plane to."""
+"""Defines the control plane's view of one FEC, against which LSP ping checks the data plane."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from lsrd.forwarding.entry import Branch
 
 class FecBinding(NamedTuple):
     labels: Collection[int]
-    """That it has given to peers, the nulls too."""
+    """The labels that this router has advertised for the FEC, null labels included."""
     is_egress: bool
     branches: tuple[Branch, ...]
-    """By which a packet enters the LSP here."""
+    """The branches by which a packet enters the LSP at this router."""

@@ -1,4 +1,8 @@
-"""What LSPs of both kinds need of their router: labels, next hops, and the rule against loops."""
+"""Holds what prefix LSPs and explicit LSPs share: the settings, local labels and loop detection.
+
+`LspContext` allocates an LSP's local label and installs its swap or pop entry. It also computes and
+checks the Hop Count and Path Vector attributes (RFC 5036, section 2.8).
+"""
 
 from collections.abc import Hashable
 from ipaddress import IPv4Address
@@ -20,7 +24,7 @@ _UNKNOWN_HOPS = 0
 
 
 class LabelAttributes(NamedTuple):
-    """The attributes that a message carries on from the one that caused it."""
+    """The attributes that a Label Mapping or Request propagates from the message that caused it."""
 
     hop_count: int | None = None
     path: tuple[IPv4Address, ...] = ()
@@ -39,34 +43,44 @@ class LspContext:
         self.settings = settings
         self.discovery = discovery
         self.covering: PrefixMap[bool] = PrefixMap()
-        """The prefixes whose packets may be labelled, and which may have narrower ones inside."""
+        """The prefixes whose packets may be labelled, and which may have more specific prefixes
+        inside."""
         self.is_recovering = False
-        """Whether an earlier daemon's entries forward while peers give their labels again."""
+        """Whether the previous daemon's stale entries are forwarding while peers advertise their
+        labels again."""
         self._pool = pool
-        self._next: int | None = None
+        self._next_label: int | None = None
 
     @property
-    def null(self) -> int:
+    def egress_label(self) -> int:
+        """The null label that this router advertises for the FECs of which it is the egress."""
         return IPV4_NULL if self.settings.egress_label == "explicit-null" else IMPLICIT_NULL
 
     @property
     def is_on_request(self) -> bool:
-        """Whether a route becomes a FEC only when a mode or a peer asks for it."""
+        """Whether a route becomes a FEC only when a mode or a peer requests it."""
         return self.settings.setup == "on-request"
 
     @property
     def label_hold_down(self) -> float:
-        """Longer than a peer can keep a label whose Withdraw it never got."""
+        """Seconds before a freed label is reused.
+
+        A peer that missed the Withdraw has dropped the label by then.
+        """
         return 2 * self.settings.keepalive_time
 
-    def switch(self, lsp: Hashable, branch: Branch | None) -> int | None:
-        """The LSP's own label, which is swapped for the branch's, or with none is popped."""
+    def install_label(self, lsp: Hashable, branch: Branch | None) -> int | None:
+        """Install an LSP's local label, to be swapped onto `branch` or, with no branch, popped.
+
+        Return the label, or None if no label or no room in the table is left.
+        """
         label = self._pool.label_of((OWNER, lsp))
         if label is None:
-            # From a random place, so that packets sent to our last run are not misdelivered.
-            self._next = self._next or self.host.random.randrange(1, LAST_LABEL // 1000) * 1000
-            label = self._pool.take((OWNER, lsp), self._next)
-            self._next += 1
+            # Start at a random label, so that packets with the previous daemon's labels are not
+            # misdelivered.
+            start = self._next_label or self.host.random.randrange(1, LAST_LABEL // 1000) * 1000
+            label = self._pool.take((OWNER, lsp), start)
+            self._next_label = start + 1
         if label is None:
             self.host.refuse(Drop.NO_LABEL, f"no label is free for {lsp}")
             return None
@@ -75,21 +89,26 @@ class LspContext:
         return label if self.host.table.put(entry) else None
 
     def free(self, lsp: Hashable) -> None:
+        """Remove an LSP's entry, and put its local label in hold-down."""
         if (label := self._pool.label_of((OWNER, lsp))) is not None:
             self.host.table.remove(Label(Space.UNICAST, label))
             self._pool.free((OWNER, lsp), rest=self.label_hold_down)
 
-    def trail(self, cause: LabelMessage | None, is_an_end: bool) -> LabelAttributes:
-        """Section 2.8. Without a cause, the count is 1 at an LSP's end, and else not yet known."""
+    def attributes_after(self, cause: LabelMessage | None, is_lsp_end: bool) -> LabelAttributes:
+        """Return the attributes of a message that is sent because of `cause` (section 2.8).
+
+        Without a cause, the hop count is 1 at an end of the LSP, and unknown elsewhere.
+        """
         passed_on = cause.passed_on if cause else ()
         if not self.settings.loop_detection:
             return LabelAttributes(passed_on=passed_on)
         if cause is None:
-            return LabelAttributes(1 if is_an_end else _UNKNOWN_HOPS, (self.host.router_id,))
+            return LabelAttributes(1 if is_lsp_end else _UNKNOWN_HOPS, (self.host.router_id,))
         hops = min(cause.hop_count + 1, 255) if cause.hop_count else _UNKNOWN_HOPS
         return LabelAttributes(hops, (self.host.router_id, *cause.path), passed_on)
 
     def has_looped(self, message: LabelMessage) -> bool:
+        """Tell whether loop detection finds this router, or too many hops, in a message."""
         length = max(message.hop_count or 0, len(message.path))
-        been_here = self.host.router_id in message.path
-        return self.settings.loop_detection and (been_here or length > self.settings.max_hops)
+        has_our_id = self.host.router_id in message.path
+        return self.settings.loop_detection and (has_our_id or length > self.settings.max_hops)

@@ -1,4 +1,8 @@
-"""Link Hellos (RFC 5036, section 2.4.1), and the matching of connections to the peers they name."""
+"""Finds LDP peers with Link Hellos (Basic Discovery, RFC 5036, section 2.4.1).
+
+It keeps the Hello adjacencies and the table of peers. It also listens on LDP's TCP port, and hands
+each incoming connection to the peer that has that transport address.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from ipaddress import IPv4Address
@@ -16,13 +20,16 @@ from lsrd.services.ldp.status import Status
 from lsrd.services.nexthops.service import NextHops
 
 _DEFAULT_HOLD_TIME = 15
-_MAX_EARLY = 16
-_MAX_EARLY_PDUS = 4
-_EARLY_TIME = 6.0  # a peer's next Hello is due by then
+_MAX_PENDING = 16
+_MAX_PENDING_PDUS = 4
+_PENDING_TIME = 6.0  # a peer's next Hello is due by then
 
 
-class _Early:
-    """A connection that came before its Hello. Refusing it would cost the peer 15 s of back-off."""
+class _PendingConnection:
+    """A connection that arrived before its peer's Hello.
+
+    It is kept for a while, because a refusal would make the peer back off for 15 s.
+    """
 
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
@@ -40,7 +47,7 @@ class _Early:
     def on_data(self, pdu: Message) -> None:
         if self._session:
             self._session.on_data(pdu)
-        elif len(self._kept) < _MAX_EARLY_PDUS:
+        elif len(self._kept) < _MAX_PENDING_PDUS:
             self._kept.append(pdu)
         else:
             self.connection.close()
@@ -61,51 +68,56 @@ class BasicDiscovery:
         self._settings = settings
         self._next_hops = next_hops
         self._listener = listener
-        self._is_listening = self._has_complained = False
+        self._is_listening = self._has_warned = False
         self._on_link: dict[str, dict[Peer, Adjacency]] = {}
         self._hold_times: dict[tuple[Peer, str], int] = {}
-        self._our_numbers: dict[str, int] = {}
-        """The Configuration Sequence Number in our Hellos, by interface."""
-        self._their_numbers: dict[tuple[Peer, str], int | None] = {}
-        self._alive: SoftState[tuple[Peer, str]] = SoftState(host.clock, self._lose)
-        self._early: SoftState[_Early] = SoftState(host.clock, self._refuse)
-        self._hellos = Periodic(host.clock, host.random, self._interval, self._greet_all)
+        self._our_sequences: dict[str, int] = {}
+        """The Configuration Sequence Number in this router's Hellos, by interface."""
+        self._their_sequences: dict[tuple[Peer, str], int | None] = {}
+        self._alive: SoftState[tuple[Peer, str]] = SoftState(host.clock, self._remove_adjacency)
+        self._pending: SoftState[_PendingConnection] = SoftState(host.clock, self._refuse)
+        self._hellos = Periodic(host.clock, host.random, self._interval, self._send_hellos)
         next_hops.add_router_source(self.on_link)
 
     def start(self) -> None:
-        """Also after a reload, which may have removed what made us reject a peer."""
-        for name in self._our_numbers:
-            self._renumber(name)
+        """Start sending Hellos.
+
+        After a reload, call it again so that rejected peers retry at once.
+        """
+        for name in self._our_sequences:
+            self._raise_sequence(name)
         self._hellos.start()
-        self._greet_all()
+        self._send_hellos()
 
     def stop(self) -> None:
         self._hellos.stop()
         for key in list(self._alive):
-            self._lose(key, Status.SHUTDOWN)
-        for early in list(self._early):
-            self._refuse(early)
+            self._remove_adjacency(key, Status.SHUTDOWN)
+        for pending in list(self._pending):
+            self._refuse(pending)
         if self._is_listening:
             self._host.streams.stop_listening(PORT)
             self._is_listening = False
 
     def toward(self, hops: Iterable[NextHop], destination: Address | None) -> list[Adjacency]:
-        """Return the next hops that are peers whose labels can be used, in a fixed order.
+        """Return the adjacencies at these next hops whose labels can be used, in a fixed order.
 
-        A link's only peer is not taken on a guess: unicast must go where its route says.
+        Unlike RPF, this never guesses that a link's only peer is the gateway: unicast must follow
+        its route.
         """
-        ways = []
+        found = []
         for hop in hops:
             if self._on_link.get(hop.interface) and (gateway := hop.gateway or destination):
                 for each in self._next_hops.routers_at(hop.interface, gateway, may_guess=False):
                     if isinstance(each, Adjacency) and each.peer.has_usable_labels:
-                        ways.append(each)
-        return sorted(ways, key=lambda way: (way.peer.id, way.interface)) if ways[1:] else ways
+                        found.append(each)
+        return sorted(found, key=lambda each: (each.peer.id, each.interface))
 
     def on_link(self, interface: str) -> Collection[Adjacency]:
         return self._on_link.get(interface, {}).values()
 
     def up(self) -> Iterator[Peer]:
+        """Return the peers that have an operational session."""
         return (peer for peer in self.peers.values() if peer.is_up)
 
     def send_hello(self, interface: Interface) -> None:
@@ -113,15 +125,15 @@ class BasicDiscovery:
             host, settings = self._host, self._settings
             transport = settings.transport_address or host.router_id
             us, hold_time = LdpId(host.router_id), ceil(settings.hold_time)
-            number = self._our_numbers.get(interface.name) or self._renumber(interface.name)
+            number = self._our_sequences.get(interface.name) or self._raise_sequence(interface.name)
             address = host.address_on(interface)
             hello = LdpHello(address, us, hold_time, transport, configuration=number)
             host.send(interface.name, hello, None)
 
     def on_interface_down(self, name: str) -> None:
         for peer in list(self._on_link.get(name, ())):
-            self._lose((peer, name), Status.SHUTDOWN)
-        self._our_numbers.pop(name, None)
+            self._remove_adjacency((peer, name), Status.SHUTDOWN)
+        self._our_sequences.pop(name, None)
 
     def on_hello(self, interface: Interface, mac: Mac, hello: LdpHello) -> None:
         is_ours = hello.sender.router == self._host.router_id
@@ -133,14 +145,14 @@ class BasicDiscovery:
         key, adjacency = (peer, interface.name), Adjacency(peer, interface.name, hello.address, mac)
         hold_time = min(ceil(self._settings.hold_time), hello.hold_time or _DEFAULT_HOLD_TIME)
         self._alive.hold(key, hold_time)
-        is_reconfigured = self._their_numbers.get(key, hello.configuration) != hello.configuration
-        self._their_numbers[key] = hello.configuration
-        if key not in self._hold_times:  # we may have refused it while we did not hear it
-            self._renumber(interface.name)
+        is_reconfigured = self._their_sequences.get(key, hello.configuration) != hello.configuration
+        self._their_sequences[key] = hello.configuration
+        if key not in self._hold_times:  # the peer may be backing off after a refusal
+            self._raise_sequence(interface.name)
         if self._hold_times.get(key) != hold_time:
             self._hold_times[key] = hold_time
             self._hellos.start()
-            self.send_hello(interface)  # first, so that it knows us when we connect
+            self.send_hello(interface)  # first, so that the peer accepts our connection
         elif is_reconfigured and not peer.is_up:
             self.send_hello(interface)
         if peer.adjacencies.get(interface.name) != adjacency:
@@ -153,57 +165,58 @@ class BasicDiscovery:
         if is_reconfigured:
             peer.on_reconfigured()
 
-    def _peer(self, who: LdpId, transport: IPv4Address) -> Peer | None:
-        peer = self.peers.get(who)
+    def _peer(self, ldp_id: LdpId, transport: IPv4Address) -> Peer | None:
+        """Find or create the peer with this LDP Identifier. Return None to ignore its Hello."""
+        peer = self.peers.get(ldp_id)
         if peer and peer.transport != transport:
             if peer.is_up:  # section 2.5.2: one transport address in all of an LSR's Hellos
                 return None
             for name in list(peer.adjacencies):
-                self._lose((peer, name), Status.SHUTDOWN)
-        if who not in self.peers:
+                self._remove_adjacency((peer, name), Status.SHUTDOWN)
+        if ldp_id not in self.peers:
             if len(self.peers) >= self._settings.max_peers:
-                self._host.refuse(Drop.TABLE_FULL, f"no room for {who}; raise ldp.max-peers")
+                self._host.refuse(Drop.TABLE_FULL, f"no room for {ldp_id}; raise ldp.max-peers")
                 return None
-            self.peers[who] = Peer(
-                self._host, self._settings, self._next_hops, self._listener, who, transport
+            self.peers[ldp_id] = Peer(
+                self._host, self._settings, self._next_hops, self._listener, ldp_id, transport
             )
-        return self.peers[who]
+        return self.peers[ldp_id]
 
     def _open(self, peer: Peer) -> None:
         peer.connect()
-        for early in list(self._early):
-            if self._caller(early.connection.remote) is peer and not early.is_closed:
-                self._early.drop(early)
-                early.hand_to(peer.accept(early.connection))
+        for pending in list(self._pending):
+            if self._active_peer_at(pending.connection.remote) is peer and not pending.is_closed:
+                self._pending.drop(pending)
+                pending.hand_to(peer.accept(pending.connection))
 
-    def _caller(self, remote: Address) -> Peer | None:
-        peers = self.peers.values()
-        return next(
-            (each for each in peers if each.transport == remote and not each.is_passive), None
-        )
+    def _active_peer_at(self, remote: Address) -> Peer | None:
+        active = (each for each in self.peers.values() if not each.is_passive)
+        return next((each for each in active if each.transport == remote), None)
 
     def _accept(self, connection: Connection) -> ConnectionHandler:
-        if (peer := self._caller(connection.remote)) and not peer.is_held_down:
+        if (peer := self._active_peer_at(connection.remote)) and not peer.is_held_down:
             return peer.accept(connection)
-        if len(self._early) >= _MAX_EARLY:
-            self._refuse(next(iter(self._early)))
-        early = _Early(connection)
-        self._early.hold(early, _EARLY_TIME)
-        return early
+        if len(self._pending) >= _MAX_PENDING:
+            self._refuse(next(iter(self._pending)))
+        pending = _PendingConnection(connection)
+        self._pending.hold(pending, _PENDING_TIME)
+        return pending
 
-    def _refuse(self, early: _Early) -> None:
-        self._early.drop(early)
+    def _refuse(self, pending: _PendingConnection) -> None:
+        self._pending.drop(pending)
         refusal = Notification(Status.REJECTED_NO_HELLO, fatal=True, id=1)
-        early.connection.send(Pdu(LdpId(self._host.router_id), (refusal,)))
-        early.connection.close()
-        why = f"an LDP connection from {early.connection.remote}, which is no peer on a core link"
+        pending.connection.send(Pdu(LdpId(self._host.router_id), (refusal,)))
+        pending.connection.close()
+        why = f"an LDP connection from {pending.connection.remote}, which is no peer on a core link"
         self._host.refuse(Drop.NOT_A_NEIGHBOR, why)
 
-    def _lose(self, key: tuple[Peer, str], status: Status = Status.HOLD_TIMER_EXPIRED) -> None:
+    def _remove_adjacency(
+        self, key: tuple[Peer, str], status: Status = Status.HOLD_TIMER_EXPIRED
+    ) -> None:
         peer, interface = key
         self._alive.drop(key)
         del self._hold_times[key], self._on_link[interface][peer], peer.adjacencies[interface]
-        del self._their_numbers[key]
+        del self._their_sequences[key]
         if not peer.adjacencies:
             del self.peers[peer.id]
             peer.close(status)
@@ -215,22 +228,25 @@ class BasicDiscovery:
             self._listener.on_peer_changed(peer)
         self._next_hops.notify()
 
-    def _renumber(self, interface: str) -> int:
-        """The number follows the time of day, so that it also rises across a restart."""
-        number = max(self._our_numbers.get(interface, 0) + 1, int(self._host.time_of_day()))
-        self._our_numbers[interface] = number & 0xFFFFFFFF
-        return self._our_numbers[interface]
+    def _raise_sequence(self, interface: str) -> int:
+        """Raise an interface's Configuration Sequence Number, and return it.
+
+        The number follows the time of day, so that it also rises across a restart.
+        """
+        number = max(self._our_sequences.get(interface, 0) + 1, int(self._host.time_of_day()))
+        self._our_sequences[interface] = number & 0xFFFFFFFF
+        return self._our_sequences[interface]
 
     def _interval(self) -> float:
         shortest = min(self._hold_times.values(), default=self._settings.hold_time)
         return min(self._settings.hello_interval, shortest / 3)
 
-    def _greet_all(self) -> None:
+    def _send_hellos(self) -> None:
         if not self._is_listening:
             problem = self._host.streams.listen(PORT, self._accept)
             self._is_listening = problem is None
-            if problem and not self._has_complained:
-                self._has_complained = True
+            if problem and not self._has_warned:
+                self._has_warned = True
                 self._host.warn("ldp", f"LDP cannot listen: {problem}")
         for interface in self._host.interfaces.values():
             self.send_hello(interface)

@@ -1,4 +1,9 @@
-"""LSPs along explicit routes (RFC 3212, sections 3 and 4.8): the paper's ERB."""
+"""Sets up LSPs along explicit routes with CR-LDP (RFC 3212, sections 3 and 4.8).
+
+The ingress signals each LSP of `ldp.explicit-routes` with a Label Request that lists the hops, and
+Label Mappings return along the same path. `lsrd show erb` lists these LSPs, under the name that the
+PIM-over-MPLS paper gives their table.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -36,7 +41,7 @@ _FEC = (FecElement.EXPLICIT,)
 class _Lsp:
     id: LspId
     request: Request
-    """As it came; at the ingress, as the config has it."""
+    """The Label Request as received, or at the ingress as built from the config."""
     upstream: Peer | None
     downstream: Adjacency | None = None
     request_id: int = 0
@@ -51,7 +56,10 @@ class _Lsp:
 
 
 class ExplicitLspTable:
-    """An LSP that breaks is torn down to its ingress, which tries again."""
+    """The explicit LSPs through this router.
+
+    One that breaks is torn down back to its ingress, which retries.
+    """
 
     def __init__(self, context: LspContext, changed: Callable[[], None]) -> None:
         self._context = context
@@ -63,6 +71,7 @@ class ExplicitLspTable:
         self._retries = Periodic(host.clock, host.random, lambda: RETRY_TIME, self.signal)
 
     def configure(self, routes: tuple[ExplicitRoute, ...]) -> None:
+        """Tear down the LSPs whose configured routes have changed or gone, and signal new ones."""
         before = self._configured
         self._configured = {LspId(self._context.host.router_id, each.id): each for each in routes}
         for key, old in before.items():
@@ -76,13 +85,14 @@ class ExplicitLspTable:
         self._changed()
 
     def signal(self) -> None:
-        """Ask for each of our own LSPs that does not stand."""
+        """Send a Label Request for each configured LSP that is neither up nor being set up."""
         for key, route in self._configured.items():
             if key not in self._lsps:
                 hops = tuple(ErHop(IPv4Network(address), route.loose) for address in route.path)
                 self._set_up(_Lsp(key, Request(_FEC, lsp=key, route=hops), None))
 
     def explicit_paths(self) -> dict[Prefix, ExplicitPath]:
+        """Return the explicit LSP of each prefix that the config binds to one that is up."""
         return {
             prefix: ExplicitPath(key.number, lsp.branch, route.path[-1])
             for key, route in self._configured.items()
@@ -92,25 +102,26 @@ class ExplicitLspTable:
 
     def on_peer_changed(self, peer: Peer) -> None:
         for lsp in list(self._lsps.values()):
-            way = lsp.downstream
-            if way and way.peer is peer and not (peer.is_up and way in peer.adjacencies.values()):
+            hop = lsp.downstream
+            if hop and hop.peer is peer and not (peer.is_up and hop in peer.adjacencies.values()):
                 self._tear_down(lsp, Status.NO_ROUTE)
             elif lsp.upstream is peer and not peer.is_up:
                 self._tear_down(lsp)
         self.signal()
 
     def on_message(self, peer: Peer, message: LabelMessage) -> None:
-        lsp = self._lsps.get(message.lsp) if message.lsp else self._asking(peer, message.request_id)
-        from_below = lsp and lsp.downstream and lsp.downstream.peer is peer
+        request_id = message.request_id
+        lsp = self._lsps.get(message.lsp) if message.lsp else self._lsp_by_request(peer, request_id)
+        from_downstream = lsp and lsp.downstream and lsp.downstream.peer is peer
         match message:
             case Request():
                 self._on_request(peer, message)
-            case Mapping() if lsp and from_below and message.request_id in (None, lsp.request_id):
+            case Mapping() if lsp and from_downstream and request_id in (None, lsp.request_id):
                 lsp.out_label = message.label
-                self._answer(lsp)
-            case Mapping():  # to a Request that we have given up
+                self._complete(lsp)
+            case Mapping():  # it answers a Request that was abandoned
                 peer.send(Release(_FEC, message.label, lsp=message.lsp))
-            case Withdraw() if lsp and from_below and lsp.out_label is not None:
+            case Withdraw() if lsp and from_downstream and lsp.out_label is not None:
                 self._tear_down(lsp, Status.NO_ROUTE)
             case Withdraw():
                 peer.send(Release(_FEC, message.label, lsp=message.lsp))
@@ -122,7 +133,7 @@ class ExplicitLspTable:
                 self._tear_down(lsp, Status.LABEL_REQUEST_ABORTED)
 
     def on_notification(self, peer: Peer, notification: Notification) -> None:
-        if (lsp := self._asking(peer, notification.about_id)) and lsp.out_label is None:
+        if (lsp := self._lsp_by_request(peer, notification.about_id)) and lsp.out_label is None:
             lsp.downstream = None
             self._tear_down(lsp, notification.status)
 
@@ -133,6 +144,7 @@ class ExplicitLspTable:
                 yield lib_row(OWNER, lsp.id, (None, lsp.in_label), out, branch.gateway)
 
     def erb_rows(self) -> Iterator[Row]:
+        """Yield a row of the Explicit Routing information Base for each explicit LSP."""
         for key in dict.fromkeys([*self._configured, *self._lsps]):
             lsp, route = self._lsps.get(key), self._configured.get(key)
             branch = lsp.branch if lsp else None
@@ -148,15 +160,13 @@ class ExplicitLspTable:
                 "error": str(self._failures[key]) if key in self._failures else None,
             }
 
-    def _asking(self, peer: Peer, request_id: int | None) -> _Lsp | None:
-        below = (
-            each for each in self._lsps.values() if each.downstream and each.downstream.peer is peer
-        )
-        return next((each for each in below if each.request_id == request_id), None)
+    def _lsp_by_request(self, peer: Peer, request_id: int | None) -> _Lsp | None:
+        lsps = (each for each in self._lsps.values() if each.request_id == request_id)
+        return next((lsp for lsp in lsps if lsp.downstream and lsp.downstream.peer is peer), None)
 
     def _on_request(self, peer: Peer, request: Request) -> None:
         known = self._lsps.get(request.lsp) if request.lsp else None
-        if known and known.upstream is peer:  # it has given up the earlier one
+        if known and known.upstream is peer:  # the peer has abandoned its earlier Request
             self._tear_down(known)
         if not request.lsp or not request.route:
             peer.notify(Status.BAD_EXPLICIT_ROUTING_TLV, request)
@@ -176,38 +186,39 @@ class ExplicitLspTable:
             route = route[1:]
         if not route:
             if lsp.upstream:
-                self._answer(lsp)
+                self._complete(lsp)
             else:
                 self._tear_down(lsp, Status.BAD_EXPLICIT_ROUTING_TLV)
-        elif way := self._way_to(route[0]):
-            lsp.downstream = way
-            lsp.request_id = way.peer.send(replace(lsp.request, route=route))
+        elif adjacency := self._adjacency_toward(route[0]):
+            lsp.downstream = adjacency
+            lsp.request_id = adjacency.peer.send(replace(lsp.request, route=route))
         else:
-            self._tear_down(
-                lsp, Status.BAD_LOOSE_NODE if route[0].loose else Status.BAD_STRICT_NODE
-            )
+            status = Status.BAD_LOOSE_NODE if route[0].loose else Status.BAD_STRICT_NODE
+            self._tear_down(lsp, status)
 
     def _is_here(self, hop: ErHop) -> bool:
         host = self._context.host
         return any(each in hop.prefix for each in (host.router_id, *host.routes.own_addresses()))
 
-    def _way_to(self, hop: ErHop) -> Adjacency | None:
+    def _adjacency_toward(self, hop: ErHop) -> Adjacency | None:
         discovery = self._context.discovery
         for peer in discovery.up():
-            ways = sorted(peer.adjacencies.values(), key=lambda way: way.address not in hop.prefix)
             if any(each in hop.prefix for each in (peer.id.router, *peer.addresses)):
-                return ways[0]
+                links = peer.adjacencies.values()
+                return min(links, key=lambda each: each.address not in hop.prefix)
         address = hop.prefix.network_address
         hops = self._context.host.routes.lookup(address) if hop.loose else ()
-        return next((way for way in discovery.toward(hops, address) if way.peer.is_up), None)
+        return next((each for each in discovery.toward(hops, address) if each.peer.is_up), None)
 
-    def _answer(self, lsp: _Lsp) -> None:
+    def _complete(self, lsp: _Lsp) -> None:
+        """Put an LSP to use at its ingress, or elsewhere send its Label Mapping upstream."""
         if lsp.upstream is None:
             self._failures.pop(lsp.id, None)
             self._context.host.publish(Event("ldp", f"{lsp.id} is up"))
             self._changed()
             return
-        label = self._context.switch(lsp.id, lsp.branch) if lsp.branch else self._context.null
+        context = self._context
+        label = context.install_label(lsp.id, lsp.branch) if lsp.branch else context.egress_label
         if label is None:
             self._tear_down(lsp, Status.NO_LABEL_RESOURCES)
         elif lsp.in_label is None:
@@ -215,7 +226,10 @@ class ExplicitLspTable:
             lsp.upstream.send(Mapping(_FEC, label, lsp.request.id, lsp=lsp.id))
 
     def _tear_down(self, lsp: _Lsp, status: Status | None = None) -> None:
-        """With a status, toward the ingress too."""
+        """Remove an LSP, and release it downstream.
+
+        With a `status`, also tell the upstream peer.
+        """
         del self._lsps[lsp.id]
         self._context.free(lsp.id)
         if lsp.downstream and lsp.out_label is not None:

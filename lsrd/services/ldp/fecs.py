@@ -1,4 +1,8 @@
-"""Decides which prefixes get an LSP, and by which route."""
+"""Decides which prefixes get an LSP, and which route each of those LSPs follows.
+
+In LDP's terms, those prefixes are the Forwarding Equivalence Classes (FECs). The module also
+enforces `ldp.max-fecs`, by evicting the prefixes that matter least.
+"""
 
 from collections.abc import Iterable, Mapping
 from ipaddress import ip_network
@@ -11,15 +15,16 @@ from lsrd.services.ldp.context import LspContext
 from lsrd.services.ldp.prefix_lsp import ExplicitPath, FecRoute, is_host_prefix
 
 _Rank = tuple[bool, bool, int, bool]
-"""Whether a prefix is our own, whether it is a FEC, its length, and whether a peer has labelled
-it. When `max-fecs` is reached, a prefix takes the place of one that ranks lower."""
+"""A prefix's priority: whether it is this router's own, whether it is a FEC, its length, and
+whether a peer has advertised a label for it. At `max-fecs`, a prefix evicts one of lower rank.
+"""
 
 
 class FecSelector:
-    """The FECs are the routes by lsrd's own interfaces, and our addresses that are on no link.
+    """Selects as FECs the routes through lsrd's interfaces, and the local addresses on no link.
 
-    Other routes matter only where a wider LSP would swallow their packets. Each question here is
-    about one prefix, so that its cost does not depend on the size of the routing table.
+    Other routes matter only where the LSP of a wider prefix would capture their packets. Each
+    lookup is about one prefix, so its cost does not depend on the size of the routing table.
     """
 
     def __init__(self, context: LspContext) -> None:
@@ -34,7 +39,7 @@ class FecSelector:
         self._by_rank: dict[_Rank, dict[Prefix, None]] = {}
 
     def refresh(self, is_on: bool, explicit_paths: Mapping[Prefix, ExplicitPath]) -> None:
-        """Take the routes, our addresses and the explicit LSPs as they are now."""
+        """Read the current routes, local addresses and explicit LSPs."""
         host = self._host
         self._is_on = is_on
         self.table = host.routes.table() if is_on and not self._context.is_on_request else {}
@@ -43,44 +48,52 @@ class FecSelector:
         self.explicit_paths = PrefixMap(explicit_paths.items())
 
     def route_of(self, prefix: Prefix) -> FecRoute | None:
+        """Return the route that a prefix's LSP follows, or None if it has none."""
         if not self._is_on:
             return None
         is_on_request = self._context.is_on_request
         if prefix in self.own:
-            return FecRoute((), is_a_fec=is_on_request or self._is_announced(prefix))
+            return FecRoute((), is_fec=is_on_request or self._is_announced(prefix))
         if prefix.prefixlen and (hops := self.table.get(prefix)) is not None:
             return FecRoute(hops, self._leaves_by_lsrd(hops))
         if not is_on_request and self.explicit_paths.get(prefix):
-            return FecRoute((), is_a_fec=False)
-        if self.is_looked_up(prefix) and (hops := self._host.routes.lookup(prefix.network_address)):
+            return FecRoute((), is_fec=False)
+        address = prefix.network_address
+        if self.follows_wider_route(prefix) and (hops := self._host.routes.lookup(address)):
             return FecRoute(hops, self._leaves_by_lsrd(hops), is_longest_match=not is_on_request)
         return None
 
-    def is_looked_up(self, prefix: Prefix) -> bool:
+    def follows_wider_route(self, prefix: Prefix) -> bool:
         """Tell whether a prefix follows a wider route, having none of its own in `table`."""
         return (self._context.is_on_request or is_host_prefix(prefix)) and prefix not in self.table
 
-    def detour_of(self, prefix: Prefix, route: FecRoute | None) -> ExplicitPath | None:
-        """Return the explicit LSP that takes a prefix's packets. None takes those of our links."""
+    def explicit_path_of(self, prefix: Prefix, route: FecRoute | None) -> ExplicitPath | None:
+        """Return the explicit LSP that carries a prefix's packets.
+
+        A wider one never captures a connected prefix.
+        """
         if route is None:
             return None
         is_bound = not route.hops and self.explicit_paths.get(prefix)
         return self.explicit_paths.match_prefix(prefix) if route.has_gateway or is_bound else None
 
     def admit(self, prefix: Prefix, route: FecRoute, is_labelled: bool) -> Prefix | None:
-        """Count a prefix against `max-fecs`. Return the one that must do without, if any."""
+        """Count a prefix against `max-fecs`.
+
+        Return the prefix that loses its place, which may be this one.
+        """
         self.release(prefix)
-        rank = prefix in self.own, route.is_a_fec, prefix.prefixlen, is_labelled
-        loser = None
+        rank = prefix in self.own, route.is_fec, prefix.prefixlen, is_labelled
+        evicted = None
         if len(self._ranks) >= self._context.settings.max_fecs:
             self.has_overflowed = True
             self._host.refuse(Drop.TABLE_FULL, "some routes get no LSP; raise ldp.max-fecs")
             if (lowest := min(self._by_rank)) >= rank:
                 return prefix
-            self.release(loser := next(reversed(self._by_rank[lowest])))
+            self.release(evicted := next(reversed(self._by_rank[lowest])))
         self._ranks[prefix] = rank
         self._by_rank.setdefault(rank, {})[prefix] = None
-        return loser
+        return evicted
 
     def release(self, prefix: Prefix) -> None:
         if rank := self._ranks.pop(prefix, None):
@@ -96,7 +109,10 @@ class FecSelector:
         return any(hop.interface in self._host.interfaces for hop in hops)
 
     def _is_announced(self, own: Prefix) -> bool:
-        """An address on a link needs no FEC of its own, since the link's prefix is one."""
+        """Tell whether a local address is a FEC.
+
+        One on a link is not, since the link's prefix covers it.
+        """
         if own.network_address == self._host.router_id:
             return True
         wider = (self.table.get(own.supernet(new_prefix=n)) for n in range(31, 0, -1))

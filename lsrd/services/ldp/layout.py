@@ -1,4 +1,7 @@
-"""The numbers and byte layouts that reading and writing LDP share (RFC 5036, section 3)."""
+"""Lists LDP's type numbers, flags and byte layouts (RFC 5036, section 3).
+
+The `reader` and `writer` modules share them.
+"""
 
 from struct import Struct
 
@@ -9,7 +12,7 @@ U_BIT, F_BIT = 0x8000, 0x4000
 MESSAGE_TYPE, TLV_TYPE = 0x7FFF, 0x3FFF
 
 HEADER = Struct("!HH")
-"""A type or the version, and the length of what follows. PDUs, messages and TLVs all begin so."""
+"""The start of every PDU, message and TLV: a version or a type, and the length of what follows."""
 PDU_HEADER = Struct("!HH4sH")  # then the sender's LSR id and label space
 MESSAGE_HEADER = Struct("!HHI")  # then the message's id
 
@@ -24,7 +27,7 @@ MBB_STATUS = 1  # RFC 6388, section 8.2
 
 
 class Tlv:
-    """Types from section 3.8, from section 5.1 of RFC 3212, and from section 11 of RFC 6388."""
+    """The TLV types of section 3.8, of RFC 3212, section 5.1, and of RFC 6388, section 11."""
 
     FEC = 0x0100
     ADDRESS_LIST = 0x0101

@@ -1,4 +1,7 @@
-"""LDP's messages (RFC 5036, section 3.5), with what RFC 3212 and RFC 6388 add to them."""
+"""Defines LDP's messages as dataclasses (RFC 5036, section 3.5).
+
+They include the fields that explicit routes (RFC 3212) and multipoint LSPs (RFC 6388) add.
+"""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -15,6 +18,8 @@ MAX_PDU = 4096
 
 
 class LdpId(NamedTuple):
+    """An LDP Identifier: an LSR id and a label space (section 2.2.2)."""
+
     router: IPv4Address
     space: int = 0
 
@@ -27,13 +32,15 @@ class FecElement(Enum):
 
     WILDCARD = "wildcard"
     EXPLICIT = "CR-LSP"
-    """The message's `lsp` says which."""
+    """An explicitly routed LSP, which the message's `lsp` field identifies."""
 
 
 Fec = Prefix | FecElement | MultipointFec
 
 
 class LspId(NamedTuple):
+    """The LSPID of an explicitly routed LSP (RFC 3212)."""
+
     ingress: IPv4Address
     number: int
 
@@ -42,7 +49,7 @@ class LspId(NamedTuple):
 
 
 class ErHop(NamedTuple):
-    """An abstract node of an explicit route."""
+    """One hop, or abstract node, of an explicit route."""
 
     prefix: Prefix
     loose: bool = False
@@ -53,10 +60,10 @@ class LdpHello(Message):
     protocol = "ldp"
 
     address: IPv4Address
-    """Its IP source."""
+    """The IP source address."""
     sender: LdpId
     hold_time: int
-    """Seconds; 0 asks for the default, and 0xFFFF never runs out."""
+    """Seconds. 0 asks for the default, and 0xFFFF means infinity."""
     transport: IPv4Address | None = None
     targeted: bool = False
     configuration: int | None = None
@@ -81,11 +88,13 @@ class Notification(SessionMessage):
     about_id: int = 0
     about_type: int = 0
     forward: bool = False
-    """Asks that it be passed along the LSP. It is sent as True if `status.is_forwarded`."""
+    """The F bit, which asks that the Notification be forwarded along the LSP. It is always sent as
+    set if `status.is_forwarded`."""
     request_id: int | None = None
     """The aborted Request, which LABEL_REQUEST_ABORTED must name (section 3.5.9.1)."""
     mbb: MbbStatus | None = None
-    """With LDP_MP_STATUS, as are the FEC and the label that it is about (RFC 6388, 5.2.1)."""
+    """The make-before-break status. Like `fec` and `label`, it comes with LDP_MP_STATUS (RFC 6388,
+    section 5.2.1)."""
     fec: MultipointFec | None = None
     label: int | None = None
 
@@ -105,7 +114,7 @@ class Initialization(SessionMessage):
     loop_detection: bool = False
     path_limit: int = 0
     max_pdu: int = 0
-    """Up to 255 means MAX_PDU."""
+    """The Max PDU Length. Any value up to 255 means the default, `MAX_PDU`."""
     version: int = 1
     capabilities: tuple[int, ...] = ()
     """The types of the capability parameters that are announced (RFC 5561)."""
@@ -145,7 +154,7 @@ class AddressWithdraw(SessionMessage):
 
 @dataclass(frozen=True, slots=True)
 class LabelMessage(SessionMessage):
-    """Each kind uses the fields that its section of the RFCs allows it."""
+    """The base of the five label messages. Each uses only the fields that the RFCs allow it."""
 
     fecs: tuple[Fec, ...]
     label: int | None = None
@@ -155,9 +164,9 @@ class LabelMessage(SessionMessage):
     lsp: LspId | None = None
     route: tuple[ErHop, ...] = ()
     status: Status | None = None
-    """Why a label is released."""
+    """In a Label Release, the reason for it."""
     passed_on: tuple[bytes, ...] = ()
-    """Whole TLVs of unknown types whose U and F bits are set."""
+    """Whole TLVs of unknown types that must be propagated, because their U and F bits are set."""
     mbb: MbbStatus | None = None
 
     def __str__(self) -> str:
@@ -195,7 +204,7 @@ class Abort(LabelMessage):
 
 @dataclass(frozen=True, slots=True)
 class Unreadable(SessionMessage):
-    """Stands where the stream had something wrong, and says what to notify the peer of."""
+    """Takes the place of a message that could not be decoded, with the status to notify."""
 
     type = 0
 
@@ -208,7 +217,10 @@ class Unreadable(SessionMessage):
 
 @dataclass(frozen=True, slots=True)
 class Pdu(Message):
-    """What a session sends at once. On the wire it is as many PDUs as `max_length` calls for."""
+    """The messages that a session sends together.
+
+    They are split into as many PDUs as `max_length` requires.
+    """
 
     protocol = "ldp"
 

@@ -1,4 +1,8 @@
-"""An LSR that we have heard Hellos from, and the keeping up of a session with it."""
+"""Represents one LDP peer, and keeps a session open with it.
+
+A `Peer` exists while it has a Hello adjacency. It opens or accepts the TCP connection, retries with
+back-off when the session fails, and records the addresses that the peer advertises.
+"""
 
 from ipaddress import IPv4Address
 from typing import NamedTuple, Protocol
@@ -23,17 +27,20 @@ from lsrd.services.nexthops.service import NextHops
 IMPLICIT_NULL = 3
 MAX_ADDRESSES = 8192
 
-_AFTER_A_FAILURE = 0.1, 2.0
-_AFTER_A_REJECTION = 15.0, 120.0  # RFC 5036, section 2.5.3
+_FAILURE_BACKOFF = 0.1, 2.0
+"""The first and the longest pause, in seconds, before another attempt to connect."""
+_REJECTION_BACKOFF = 15.0, 120.0  # RFC 5036, section 2.5.3
 _SHORT_LIFE = 2.0
 _MAX_SHORT_LIVES = 4
-"""Connections in a row that may end within `_SHORT_LIFE` before that counts as a rejection."""
-_LEAST_PAUSE = 1.0
-"""Seconds from one attempt to the next, where news from the peer cuts a pause short."""
+"""How many connections in a row may end within `_SHORT_LIFE` seconds before that counts as a
+rejection.
+"""
+_MIN_RETRY_INTERVAL = 1.0
+"""The fewest seconds between two attempts, when a new Hello or route cuts the back-off short."""
 
 
 class Adjacency(NamedTuple):
-    """A peer on one link. Its MAC is that of its Hellos."""
+    """A Hello adjacency: a peer on one link, with the source address and MAC of its Hellos."""
 
     peer: "Peer"
     interface: str
@@ -41,20 +48,19 @@ class Adjacency(NamedTuple):
     mac: Mac
 
     def has_address(self, address: Address) -> bool:
-        """Tell whether a route with this gateway names the peer."""
-        peer = self.peer
-        return (
-            address in (self.address, peer.id.router, peer.transport) or address in peer.addresses
-        )
+        """Tell whether a route with this gateway leads to the peer."""
+        known = self.address, self.peer.id.router, self.peer.transport
+        return address in known or address in self.peer.addresses
 
     def branch(self, label: int) -> Branch:
+        """Return the branch that sends a packet to the peer, with a label from that peer."""
         labels = () if label == IMPLICIT_NULL else (label,)
         return Branch(self.interface, self.mac, labels, gateway=self.address)
 
 
 class PeerListener(Protocol):
     def on_peer_changed(self, peer: "Peer") -> None:
-        """Its session came or went, or the next hops that it stands for have changed."""
+        """Called when a peer's session, addresses or adjacencies change."""
 
     def on_peer_message(self, peer: "Peer", message: SessionMessage) -> None: ...
 
@@ -66,30 +72,32 @@ class Peer:
         settings: LdpSettings,
         next_hops: NextHops,
         listener: PeerListener,
-        who: LdpId,
-        at: IPv4Address,
+        ldp_id: LdpId,
+        transport: IPv4Address,
     ) -> None:
-        self.id, self.transport = who, at
+        self.id, self.transport = ldp_id, transport
         self.adjacencies: dict[str, Adjacency] = {}
         self.addresses: set[Address] = set()
         self.session: Session | None = None
         self.is_up = False
         self.ended_by_notification = False
-        """Whether its last session was ended by a Notification, and did not just break."""
+        """Whether the last session was ended by a Notification, as opposed to a broken
+        connection."""
         self.is_restarting = False
-        """Whether it is an lsrd router whose daemon has ended, and whose labels are kept for it."""
+        """Whether the peer is an lsrd router whose daemon has ended, and whose labels are kept
+        meanwhile."""
         self.keeps_forwarding = False
-        """Whether it is restarting, and its kernel goes on switching labels meanwhile."""
+        """Whether the peer is restarting, and its kernel goes on switching labels meanwhile."""
         self._next_hops = next_hops
         self._host = host
         self._settings = settings
         self._listener = listener
         self._own_transport = settings.transport_address or host.router_id
         self._last_notification: str | None = None
-        self._was_rejected = self._is_unheard = False
+        self._was_rejected = self._missed_our_hellos = False
         self._route: tuple[NextHop, ...] = ()
-        """The route to the peer when it last said that it does not hear us."""
-        self._shuns = False
+        """The route to the peer at the time when it last rejected a session for lack of a Hello."""
+        self._holds_down = False
         self._error: str | None = None
         self._pause = self._up_since = self._tried_at = 0.0
         self._short_lives = 0
@@ -100,7 +108,10 @@ class Peer:
 
     @property
     def is_passive(self) -> bool:
-        """The higher transport address opens the connection (section 2.5.2)."""
+        """Whether the peer has the passive role.
+
+        The higher transport address connects (section 2.5.2).
+        """
         return self.transport < self._own_transport
 
     @property
@@ -112,10 +123,12 @@ class Peer:
         return bool(self.session and self.session.on_demand)
 
     def has(self, capability: int) -> bool:
+        """Tell whether the peer announced a capability for the current session."""
         theirs = self.session.theirs if self.session else None
         return bool(theirs and capability in theirs.capabilities)
 
     def send(self, message: SessionMessage) -> int:
+        """Send a message, and return its Message ID, or 0 if there is no session."""
         return self.session.send(message) if self.session else 0
 
     def notify(self, status: Status, about: SessionMessage) -> None:
@@ -124,11 +137,14 @@ class Peer:
 
     @property
     def is_held_down(self) -> bool:
-        """It sent too much, and would only do so again at once."""
-        return self._shuns and self._retry.running
+        """Whether the peer is refused for now.
+
+        It exceeded a limit, and would do so again at once.
+        """
+        return self._holds_down and self._retry.running
 
     def connect(self) -> None:
-        self._next_hops.untrack(self.transport, self._hurry)
+        self._next_hops.untrack(self.transport, self._on_route_changed)
         if self.is_passive and not self.session:
             self._tried_at = self._host.clock.time()
             session = self.session = Session(self._host, self._settings, self, is_active=True)
@@ -136,17 +152,23 @@ class Peer:
             session.connection = self._host.streams.connect(*ends, PORT, session)
 
     def on_reconfigured(self) -> None:
-        """Its Hellos have a new Configuration Sequence Number, so stop backing off (3.5.2)."""
+        """Stop backing off.
+
+        The peer's Hellos have a new Configuration Sequence Number (section 3.5.2).
+        """
         if self.is_up or self.is_held_down or not self.is_passive:
             return
-        if self._host.clock.time() >= self._tried_at + _LEAST_PAUSE:
+        if self._host.clock.time() >= self._tried_at + _MIN_RETRY_INTERVAL:
             self.end_session(None)  # TCP may be backing off too
         self._pause, self._short_lives = 0.0, 0
         if not self.session:
-            self._retry.start(_AFTER_A_FAILURE[0] / 10)
+            self._retry.start(_FAILURE_BACKOFF[0] / 10)
 
     def accept(self, connection: Connection) -> Session:
-        """A second connection means that the peer has lost the first."""
+        """Start a session on an incoming connection.
+
+        It replaces any earlier one, which the peer has lost.
+        """
         self.end_session(Status.SHUTDOWN)
         session = self.session = Session(self._host, self._settings, self, is_active=False)
         session.connection = connection
@@ -160,7 +182,7 @@ class Peer:
     def close(self, status: Status) -> None:
         self.end_session(status)
         self._retry.stop()
-        self._next_hops.untrack(self.transport, self._hurry)
+        self._next_hops.untrack(self.transport, self._on_route_changed)
 
     def on_operational(self) -> None:
         self.is_up, self._error, self._up_since = True, None, self._host.clock.time()
@@ -184,11 +206,11 @@ class Peer:
     def on_notification(self, notification: Notification, received: bool) -> None:
         self._last_notification = f"{'received' if received else 'sent'} {notification.status}"
         status = notification.status
-        is_lasting = status.name.startswith("REJECTED") or status is Status.NO_LABEL_RESOURCES
-        is_lasting |= received and not self.is_up  # any such answer to our Initialization
-        self._was_rejected = notification.fatal and is_lasting
-        self._is_unheard = received and status is Status.REJECTED_NO_HELLO
-        self._shuns = self._was_rejected and self.is_up and not received
+        is_rejection = status.name.startswith("REJECTED") or status is Status.NO_LABEL_RESOURCES
+        is_rejection |= received and not self.is_up  # any reply to our Initialization
+        self._was_rejected = notification.fatal and is_rejection
+        self._missed_our_hellos = received and status is Status.REJECTED_NO_HELLO
+        self._holds_down = self._was_rejected and self.is_up and not received
         if notification.fatal:
             self.ended_by_notification = True
             self._host.publish(Event("ldp", f"LDP with {self}: {self._last_notification}"))
@@ -207,25 +229,32 @@ class Peer:
             self._listener.on_peer_changed(self)
 
     def _back_off(self, opened_at: float | None) -> None:
-        """Plan the next attempt, after a connection that was opened at that time, or never."""
+        """Schedule the next attempt.
+
+        `opened_at` is when the last connection opened, or None if it never did.
+        """
         now = self._host.clock.time()
         if self.is_up and now - self._up_since > self._pause:
             self._pause = 0.0
         if opened_at is not None:
             self._short_lives = self._short_lives + 1 if now - opened_at < _SHORT_LIFE else 0
         is_rejected = self._was_rejected or self._short_lives > _MAX_SHORT_LIVES
-        first, longest = _AFTER_A_REJECTION if is_rejected else _AFTER_A_FAILURE
+        first, longest = _REJECTION_BACKOFF if is_rejected else _FAILURE_BACKOFF
         self._pause, self._was_rejected = min(max(2 * self._pause, first), longest), False
         self._retry.start(self._pause)
-        if self._is_unheard and self.is_passive:
+        if self._missed_our_hellos and self.is_passive:
             self._route = self._next_hops.resolve(self.transport).hops
-            self._next_hops.track(self.transport, self._hurry, warn=False)
-        self._is_unheard = False
+            self._next_hops.track(self.transport, self._on_route_changed, warn=False)
+        self._missed_our_hellos = False
 
-    def _hurry(self) -> None:
-        """The peer had not heard our Hellos. If the route to it has moved, a link may be mended."""
+    def _on_route_changed(self) -> None:
+        """Retry early if the route to a peer that missed our Hellos has changed.
+
+        A new route suggests that a link has been repaired.
+        """
         if self._next_hops.resolve(self.transport).hops != self._route:
-            self._retry.start(max(0.0, self._tried_at + _LEAST_PAUSE - self._host.clock.time()))
+            earliest = self._tried_at + _MIN_RETRY_INTERVAL
+            self._retry.start(max(0.0, earliest - self._host.clock.time()))
 
     def row(self) -> Row:
         session = self.session
@@ -238,9 +267,7 @@ class Peer:
             "interfaces": list(self.adjacencies),
             "labels": theirs and ("on-demand" if self.on_demand else "unsolicited"),
             "keepalive": session.keepalive_time if session and theirs else None,
-            "capabilities": [capability_name(each) for each in theirs.capabilities]
-            if theirs
-            else [],
+            "capabilities": list(map(capability_name, theirs.capabilities if theirs else ())),
             "error": self._error,
             "last_notification": self._last_notification,
         }

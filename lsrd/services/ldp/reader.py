@@ -1,4 +1,7 @@
-"""Bytes to LDP's messages, with the status that each fault earns (RFC 5036, section 3.5.1.2)."""
+"""Decodes LDP PDUs from bytes into messages.
+
+Each error is given the status code that the peer is to be notified of (RFC 5036, section 3.5.1.2).
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -43,9 +46,11 @@ from lsrd.services.ldp.status import CAPABILITIES, LAST_STATUS, Status
 
 _SHORTEST_PDU = PDU_HEADER.size - HEADER.size + MESSAGE_HEADER.size
 _ELEMENTS = {layout.WILDCARD_FEC: FecElement.WILDCARD, layout.CR_LSP_FEC: FecElement.EXPLICIT}
-_MULTIPOINT = frozenset(MultipointType)
+_MULTIPOINT, _MBB_CODES = frozenset(MultipointType), frozenset(MbbStatus)
 _KNOWN_TLVS = frozenset(kind for name, kind in vars(Tlv).items() if name.isupper())
-"""Those that no message reads are harmless, such as the PW Status in freeRtr's mappings."""
+"""A known TLV that a message does not use is ignored, such as the PW Status in freeRtr's
+mappings.
+"""
 
 
 class DecodeError(Exception):
@@ -54,7 +59,10 @@ class DecodeError(Exception):
 
 
 class PduReader:
-    """One connection's PDUs. It keeps less than one between calls, and stops at a fatal fault."""
+    """Decodes the TCP stream of one session.
+
+    It buffers an incomplete PDU between calls, and stops at a fatal error.
+    """
 
     def __init__(self) -> None:
         self._pending = b""
@@ -82,7 +90,7 @@ class PduReader:
 
 
 def read_hello(source: IPv4Address, data: bytes) -> LdpHello:
-    """The Hello that a datagram's PDU begins with. Raises `DecodeError`."""
+    """Return the Hello at the start of a datagram's PDU, or raise `DecodeError`."""
     if len(data) < HEADER.size + _SHORTEST_PDU:
         raise DecodeError(Status.BAD_PDU_LENGTH)
     version, length, router, space = PDU_HEADER.unpack_from(data)
@@ -137,7 +145,7 @@ def _message_body(data: bytes, at: int, length: int) -> bytes:
 
 
 def _tlvs(data: bytes) -> list[tuple[int, bytes]]:
-    """Each type, with its U and F bits, and its value."""
+    """Split bytes into TLVs. Return each type, including its U and F bits, with its value."""
     tlvs, at = [], 0
     while at + HEADER.size <= len(data):
         flagged, length = HEADER.unpack_from(data, at)
@@ -149,7 +157,7 @@ def _tlvs(data: bytes) -> list[tuple[int, bytes]]:
 
 
 class _Parameters(dict[int, bytes]):
-    """A message's values by type. Indexing is for those that it must have."""
+    """A message's TLV values by type. Indexing a missing type raises Missing Message Parameters."""
 
     def __init__(self, data: bytes) -> None:
         self.skipped: list[tuple[int, bytes]] = []
@@ -214,15 +222,16 @@ def _notification(tlvs: _Parameters, number: int) -> Notification:
 
 
 def _mbb(tlvs: _Parameters) -> MbbStatus | None:
-    """Other elements of an MP Status are skipped (RFC 6388, section 5.1)."""
+    """Return the MBB status in an MP Status TLV.
+
+    Other elements are skipped (RFC 6388, section 5.1).
+    """
     rest = tlvs.get(Tlv.MP_STATUS, b"")
     while rest:
         kind, length = _unpack(ELEMENT, rest[: ELEMENT.size])
         value, rest = rest[ELEMENT.size : ELEMENT.size + length], rest[ELEMENT.size + length :]
         _well_formed(len(value) == length)
-        if kind == layout.MBB_STATUS and (code := _unpack(layout.BYTE, value)[0]) in list(
-            MbbStatus
-        ):
+        if kind == layout.MBB_STATUS and (code := _unpack(layout.BYTE, value)[0]) in _MBB_CODES:
             return MbbStatus(code)
     return None
 
@@ -230,7 +239,8 @@ def _mbb(tlvs: _Parameters) -> MbbStatus | None:
 def _initialization(tlvs: _Parameters, number: int) -> Initialization:
     common = _unpack(layout.SESSION_PARAMETERS, tlvs[Tlv.SESSION_PARAMETERS])
     version, keepalive, flags, path_limit, max_pdu, router, space = common
-    # RFC 5561: to be here at all announces a capability (3.1 and 6), and none comes twice (3).
+    # RFC 5561: a capability's presence announces it (sections 3.1 and 6), and none may appear twice
+    # (section 3).
     offered = [flagged & layout.TLV_TYPE for flagged, _ in tlvs.skipped]
     _well_formed(all(offered.count(kind) <= 1 for kind in CAPABILITIES))
     return Initialization(
@@ -314,7 +324,7 @@ def _elements(value: bytes) -> Iterator[Fec]:
 
 
 def _multipoint(value: bytes, at: int) -> tuple[MultipointFec, int]:
-    """And where it ends (RFC 6388, section 2.2)."""
+    """Return the multipoint FEC element at an offset, and the offset of its end (RFC 6388, 2.2)."""
     root = at + layout.ROOT_HEADER.size
     kind, family, size = _unpack(layout.ROOT_HEADER, value[at:root])
     if size != _address_size(family):
@@ -322,13 +332,12 @@ def _multipoint(value: bytes, at: int) -> tuple[MultipointFec, int]:
     opaque = root + size + 2
     end = opaque + int.from_bytes(value[root + size : opaque])
     _well_formed(end <= len(value))
-    return MultipointFec(
-        MultipointType(kind), ip_address(value[root : root + size]), value[opaque:end]
-    ), end
+    address = ip_address(value[root : root + size])
+    return MultipointFec(MultipointType(kind), address, value[opaque:end]), end
 
 
 def _prefix(address: bytes, bits: int, size: int) -> Prefix:
-    """Bits beyond the prefix are padding."""
+    """Return a prefix, ignoring the padding bits beyond its length."""
     _well_formed(bits <= 8 * size)
     return (IPv4Network if size == 4 else IPv6Network)((address, bits), strict=False)
 

@@ -1,4 +1,8 @@
-"""One TCP connection to a peer, through the states of RFC 5036, section 2.5.4."""
+"""Runs the state machine of one LDP session over its TCP connection (RFC 5036, section 2.5.4).
+
+A `Session` negotiates parameters, exchanges KeepAlives, and batches outgoing messages into PDUs. It
+passes address and label messages on to its `Peer`.
+"""
 
 from dataclasses import replace
 from enum import StrEnum
@@ -35,34 +39,37 @@ class SessionState(StrEnum):
 
 
 class SessionListener(Protocol):
+    """What a session needs from its peer."""
+
     id: LdpId
 
     def on_operational(self) -> None: ...
 
     def on_message(self, message: SessionMessage) -> None:
-        """Of an operational session, and not about the session itself."""
+        """Handle an address or label message from an operational session."""
 
     def on_notification(self, notification: Notification, received: bool) -> None: ...
 
     def on_closed(self, error: str | None, opened_at: float | None) -> None:
-        """`opened_at` is None if the connection was never made."""
+        """Called when the session ends. `opened_at` is None if the connection was never made."""
 
 
 class Session:
     connection: Connection
 
     def __init__(
-        self, host: Host, settings: LdpSettings, owner: SessionListener, is_active: bool
+        self, host: Host, settings: LdpSettings, listener: SessionListener, is_active: bool
     ) -> None:
         self.state = SessionState.NON_EXISTENT
         self.theirs: Initialization | None = None
+        """The peer's Initialization, once it has been accepted."""
         self.round_trip = 0.0
-        """From our Initialization to the KeepAlive that answered it."""
+        """Seconds from this router's Initialization to the KeepAlive that answered it."""
         self._clock = host.clock
         self._opened_at: float | None = None
-        self._introduced_at = 0.0
+        self._initialization_sent_at = 0.0
         self._settings = settings
-        self._owner = owner
+        self._listener = listener
         self._us = LdpId(host.router_id)
         self._is_active = is_active
         self._has_ended = False
@@ -70,9 +77,9 @@ class Session:
         self._last_id = 0
         self._outbox: list[SessionMessage] = []
         self._flushing = Timer(host.clock, self._flush)
-        self._our_silence = Timer(host.clock, lambda: self.send(KeepAlive()))
-        self._their_silence = Timer(host.clock, lambda: self.end(Status.KEEPALIVE_TIMER_EXPIRED))
-        self._their_silence.start(self.keepalive_time)
+        self._keepalive_sender = Timer(host.clock, lambda: self.send(KeepAlive()))
+        self._keepalive_timer = Timer(host.clock, lambda: self.end(Status.KEEPALIVE_TIMER_EXPIRED))
+        self._keepalive_timer.start(self.keepalive_time)
 
     @property
     def keepalive_time(self) -> int:
@@ -86,13 +93,15 @@ class Session:
 
     @property
     def on_demand(self) -> bool:
-        """Only if both propose it (section 3.5.3)."""
-        return self._settings.setup != "control-driven" and bool(
-            self.theirs and self.theirs.on_demand
-        )
+        """Whether both sides have proposed Downstream on Demand (section 3.5.3)."""
+        we_propose = self._settings.setup != "control-driven"
+        return we_propose and bool(self.theirs and self.theirs.on_demand)
 
     def send(self, message: SessionMessage) -> int:
-        """Return the message's id. It goes with all that the event in hand gives rise to."""
+        """Queue a message, and return its Message ID.
+
+        All that one event queues is sent together.
+        """
         self._last_id = self._last_id % 0xFFFFFFFF + 1
         if not self._has_ended:
             self._outbox.append(replace(message, id=self._last_id))
@@ -104,22 +113,22 @@ class Session:
         self._notify(status, about, status.is_fatal)
 
     def end(self, status: Status | None, about: SessionMessage | None = None) -> None:
-        """With a status, the peer is told why."""
+        """Close the session. With a `status`, first send the peer a fatal Notification."""
         if self._has_ended:
             return
         if status is not None and self.state is not SessionState.NON_EXISTENT:
             self._notify(status, about, fatal=True)
             self._flush()
         self._has_ended, self.state = True, SessionState.NON_EXISTENT
-        for timer in self._flushing, self._our_silence, self._their_silence:
+        for timer in self._flushing, self._keepalive_sender, self._keepalive_timer:
             timer.stop()
         self.connection.close()
-        self._owner.on_closed(self._error, self._opened_at)
+        self._listener.on_closed(self._error, self._opened_at)
 
     def on_open(self) -> None:
         self.state, self._opened_at = SessionState.INITIALIZED, self._clock.time()
         if self._is_active:
-            self._introduce()
+            self._send_initialization()
             self.state = SessionState.OPENSENT
 
     def on_close(self, error: str | None) -> None:
@@ -129,11 +138,11 @@ class Session:
     def on_data(self, pdu: Message) -> None:
         assert isinstance(pdu, Pdu)
         if not self._has_ended:
-            self._their_silence.start(self.keepalive_time)
+            self._keepalive_timer.start(self.keepalive_time)
         for message in pdu.messages:
             if self._has_ended:
                 return
-            if pdu.sender != self._owner.id and not isinstance(message, Unreadable):
+            if pdu.sender != self._listener.id and not isinstance(message, Unreadable):
                 self.end(Status.BAD_LDP_IDENTIFIER if self.theirs else Status.REJECTED_NO_HELLO)
             else:
                 self._step(message)
@@ -145,19 +154,19 @@ class Session:
             case _, Unreadable():
                 self.end(message.status, message)
             case _, Notification():
-                self._owner.on_notification(message, received=True)
+                self._listener.on_notification(message, received=True)
                 if message.fatal:
                     self.end(None)
             case SessionState.INITIALIZED | SessionState.OPENSENT, Initialization():
                 self._negotiate(message)
             case SessionState.OPENREC, KeepAlive():
                 self.state = SessionState.OPERATIONAL
-                self.round_trip = self._clock.time() - self._introduced_at
-                self._owner.on_operational()
+                self.round_trip = self._clock.time() - self._initialization_sent_at
+                self._listener.on_operational()
             case SessionState.OPERATIONAL, KeepAlive():
                 pass
             case SessionState.OPERATIONAL, _ if not isinstance(message, Initialization):
-                self._owner.on_message(message)
+                self._listener.on_message(message)
             case _:
                 self.end(Status.SHUTDOWN, message)
 
@@ -170,37 +179,36 @@ class Session:
             self.end(Status.REJECTED_BAD_KEEPALIVE_TIME, theirs)
         else:
             self.theirs, self.state = theirs, SessionState.OPENREC
-            self._their_silence.start(self.keepalive_time)
+            self._keepalive_timer.start(self.keepalive_time)
             if not self._is_active:
-                self._introduce()
+                self._send_initialization()
             self.send(KeepAlive())
 
-    def _introduce(self) -> None:
+    def _send_initialization(self) -> None:
         settings = self._settings
         ours = Initialization(
-            receiver=self._owner.id,
+            receiver=self._listener.id,
             keepalive=ceil(settings.keepalive_time),
             on_demand=settings.setup != "control-driven",
             loop_detection=settings.loop_detection,
             path_limit=settings.max_hops if settings.loop_detection else 0,
             capabilities=OUR_CAPABILITIES,
         )
-        self._introduced_at = self._clock.time()
+        self._initialization_sent_at = self._clock.time()
         self.send(ours)
 
     def _notify(self, status: Status, about: SessionMessage | None, fatal: bool) -> None:
         kind = about.about_type if isinstance(about, Unreadable) else about.type if about else 0
         notification = Notification(status, fatal, about.id if about else 0, kind)
         if isinstance(about, LabelMessage):
-            aborted = (
-                about.request_id or about.id if status is Status.LABEL_REQUEST_ABORTED else None
-            )
+            is_abort = status is Status.LABEL_REQUEST_ABORTED
+            aborted = (about.request_id or about.id) if is_abort else None
             notification = replace(notification, request_id=aborted, forward=about.lsp is not None)
-        self._owner.on_notification(notification, received=False)
+        self._listener.on_notification(notification, received=False)
         self.send(notification)
 
     def _flush(self) -> None:
         messages, self._outbox = tuple(self._outbox), []
         self.connection.send(Pdu(self._us, messages, self.max_pdu))
         if self.theirs:
-            self._our_silence.start(self.keepalive_time / 3)
+            self._keepalive_sender.start(self.keepalive_time / 3)

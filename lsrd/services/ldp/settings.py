@@ -1,4 +1,4 @@
-"""The config's `ldp` section."""
+"""Defines the config's `ldp` section: how LSPs are set up, explicit routes, timers and limits."""
 
 from ipaddress import IPv4Network
 from typing import Annotated, Literal, Self

@@ -1,4 +1,4 @@
-"""LDP's status codes, and the names of its capabilities."""
+"""Lists LDP's status codes, with which of them are fatal, and the names of its capabilities."""
 
 from enum import IntEnum
 
@@ -6,7 +6,7 @@ LAST_STATUS = 2**30 - 1
 
 
 class Status(IntEnum):
-    """The Status Data of a Status TLV. A code that is not listed is a Status too."""
+    """The Status Data of a Status TLV. A code that is not listed here is also a valid `Status`."""
 
     # RFC 5036, section 3.9
     SUCCESS = 0x00
@@ -56,13 +56,13 @@ class Status(IntEnum):
     def _missing_(cls, value: object) -> "Status | None":
         if not isinstance(value, int) or not 0 <= value <= LAST_STATUS:
             return None
-        status = int.__new__(cls, value)  # kept nowhere, since a peer can send a billion of them
+        status = int.__new__(cls, value)  # not cached, since a peer can send a billion codes
         status._name_, status._value_ = f"STATUS_{value:#010x}", value
         return status
 
     @property
     def is_fatal(self) -> bool:
-        """The E bit that it is sent with: the session ends."""
+        """Whether the status is sent with the E bit, which ends the session."""
         return self in _FATAL
 
     @property
@@ -115,7 +115,7 @@ CAPABILITIES = {
     0x0972: "node-protection",
     0x0974: "egress-protection",
 }
-"""By the type of their TLV (RFC 5561, section 3)."""
+"""The names of the capabilities, by TLV type (RFC 5561, section 3)."""
 
 
 def capability_name(tlv_type: int) -> str:

@@ -1,4 +1,8 @@
-"""LDP's Hello over UDP (RFC 5036, sections 2.4.1 and 3.5.2), and its sessions over TCP."""
+"""Registers LDP's codecs: the Hello over UDP, and session PDUs over TCP.
+
+Hellos (RFC 5036, sections 2.4.1 and 3.5.2) are encoded here with Scapy. All other encoding and
+decoding is in `writer` and `reader`.
+"""
 
 from ipaddress import IPv4Address
 

@@ -1,4 +1,7 @@
-"""Session messages to bytes. Scapy would take seconds over a table of mappings."""
+"""Encodes LDP session messages as bytes, and packs them into PDUs.
+
+It does not use Scapy, which would take seconds to encode a full table of Label Mappings.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -29,7 +32,7 @@ _ELEMENTS = {
 
 
 def write(pdu: Pdu) -> bytes:
-    """As few PDUs as hold the messages, each within `max_length` with its whole header."""
+    """Encode the messages in as few PDUs as possible, each at most `max_length` with its header."""
     room = pdu.max_length - PDU_HEADER.size
     bodies: list[bytearray] = []
     for message in pdu.messages:
@@ -47,7 +50,7 @@ def _framed(kind: int, value: bytes) -> bytes:
 
 
 def _parameters(message: SessionMessage, room: int) -> Iterator[bytes]:
-    """The TLVs of each message that this one is on the wire."""
+    """Yield a message's TLVs, once for each wire message that it must be split into."""
     match message:
         case LabelMessage():
             yield from _label_messages(message, room)
@@ -98,7 +101,7 @@ def _initialization(message: Initialization) -> bytes:
 
 
 def _address_lists(message: Addresses | AddressWithdraw, room: int) -> Iterator[bytes]:
-    """A list has one family (section 3.4.3)."""
+    """Yield Address List TLVs that fit in `room` bytes, each of one family (section 3.4.3)."""
     for version, family in layout.FAMILY_OF_VERSION.items():
         addresses = [each.packed for each in message.addresses if each.version == version]
         start = family.to_bytes(2)
@@ -115,7 +118,7 @@ def _label_messages(message: LabelMessage, room: int) -> Iterator[bytes]:
         for fec in message.fecs:
             yield from _label_messages(replace(message, fecs=(fec,)), room)
     else:
-        # One peer's long TLVs must not cost us the session with another.
+        # Leave out propagated TLVs that do not fit, or they would end the session with this peer.
         yield tlvs + passed_on if fits else tlvs
 
 
@@ -141,7 +144,7 @@ def _label_message(message: LabelMessage) -> bytes:
 
 
 def _reason(status: Status) -> bytes:
-    """Outside a Notification, a Status TLV has its U bit set (section 3.4.6)."""
+    """Encode a Status TLV for a label message, where its U bit must be set (section 3.4.6)."""
     return _framed(layout.U_BIT | Tlv.STATUS, layout.STATUS.pack(status, 0, 0))
 
 

@@ -1,1 +1,5 @@
-"""Which groups and sources the hosts on each edge interface want: the router side of IGMP."""
+"""Learns which groups and sources the hosts on each edge interface want to receive.
+
+This is the router side of IGMP (RFC 3376) and MLD (RFC 3810), in all their versions. The package
+also has Multicast Router Discovery (RFC 4286), which announces the router to snooping switches.
+"""

@@ -1,4 +1,8 @@
-"""One group on one link: its filter mode, sources and timers (RFC 3376, sections 6 and 7.3.2)."""
+"""Keeps the state of one group on one link: its filter mode, source records and timers.
+
+This is the router state machine of RFC 3376, section 6, with the rules for older hosts of section
+7.3.2. MLD uses it too. LMQT is the RFC's Last Member Query Time.
+"""
 
 from collections.abc import Callable, Collection, Iterable
 from enum import StrEnum
@@ -17,32 +21,36 @@ class FilterMode(StrEnum):
     EXCLUDE = "exclude"
 
 
-class Doubt(NamedTuple):
-    """What a record may have left without listeners: "Send Q(G, sources)" and "Send Q(G)"."""
+class QueryActions(NamedTuple):
+    """The queries that a record calls for: the RFC's "Send Q(G, sources)" and "Send Q(G)"."""
 
     sources: Collection[Address] = ()
     group: bool = False
 
 
 class GroupState:
-    """INCLUDE (requested), or while the group timer runs, EXCLUDE (requested, excluded)."""
+    """EXCLUDE (requested, excluded) while the group timer runs, or else INCLUDE (requested).
+
+    `send_query` is called with a list of sources and the S flag. `expired` is called when a timer
+    has expired.
+    """
 
     def __init__(
         self,
         clock: Clock,
-        timer_values: TimerValues,
+        timers: TimerValues,
         send_query: Callable[[list[Address], bool], None],
         expired: Callable[[], None],
     ) -> None:
-        """`send_query` takes sources and the S flag. `expired` is told when a timer ran out."""
-        self._timer_values = timer_values
+        self._timers = timers
         self._send_query = send_query
         self._expired = expired
         self.requested = SoftState[Address](clock, self._on_source_timer)
         self.excluded: set[Address] = set()
         self._timer = Timer(clock, self._on_group_timer)
         self._lifetimes: dict[Address | None, float] = {}
-        """What each source's timer, or (None) the group's, was set to, until a query lowers it."""
+        """The value that each source timer, or under None the group timer, was last started with. A
+        timer that a query has lowered is left out."""
         self._older_hosts = SoftState[int](clock)
         self._retransmission = Timer(clock, self._transmit)
         self._group_queries_left = 0
@@ -55,60 +63,67 @@ class GroupState:
     @property
     def version(self) -> int:
         """The Group Compatibility Mode."""
-        return min([self._timer_values.settings.igmp_version, *self._older_hosts])
+        return min([self._timers.settings.igmp_version, *self._older_hosts])
 
     @property
     def remaining(self) -> float:
-        """Seconds until nothing is left, if no host reports."""
+        """Seconds until all of the group's state expires, if no host reports."""
         return max([self._timer.remaining, *map(self.requested.remaining, self.requested)])
 
     @property
     def _membership_interval(self) -> float:
-        """A version 1 host takes its ten seconds even if we take over and allow it fewer."""
-        timer_values = self._timer_values
-        extra = VERSION_1_RESPONSE if timer_values.adopted and self.version == 1 else 0
-        return timer_values.group_membership_interval + extra
+        """The Group Membership Interval.
+
+        Under another querier it allows for IGMPv1 hosts, which take their ten seconds even if this
+        router takes over and asks for less.
+        """
+        timers = self._timers
+        extra = VERSION_1_RESPONSE if timers.adopted and self.version == 1 else 0
+        return timers.group_membership_interval + extra
 
     def wants(self, source: Address) -> bool:
-        """Section 6.3."""
+        """Tell whether the link should get this source's traffic (section 6.3)."""
         if self.mode is FilterMode.INCLUDE:
             return source in self.requested
         return source not in self.excluded
 
-    def on_record(self, kind: RecordType, sources: set[Address], version: int) -> Doubt:
-        """Take a record from a host of this version, minding older hosts (section 7.3.2)."""
+    def on_record(self, kind: RecordType, sources: set[Address], version: int) -> QueryActions:
+        """Apply a group record from a host of this version, and return the queries to send.
+
+        While older hosts are present, some records are ignored or changed (section 7.3.2).
+        """
         if version < 3 and kind is RecordType.IS_EX:
-            self._older_hosts.hold(version, self._timer_values.group_membership_interval)
+            self._older_hosts.hold(version, self._timers.group_membership_interval)
         match self.version, kind:
             case (1 | 2, RecordType.BLOCK) | (1, RecordType.TO_IN):
-                return Doubt()
+                return QueryActions()
             case 1 | 2, RecordType.TO_EX:
                 return self._apply(kind, set())
             case _:
                 return self._apply(kind, sources)
 
-    def query(self, doubt: Doubt) -> None:
-        """Ask who still listens (section 6.6.3). What is being asked already is left to run."""
-        count, lmqt = self._timer_values.robustness, self._timer_values.last_member_query_time
-        can_name_sources = self._timer_values.settings.igmp_version == 3
-        sources = self._lower_source_timers(doubt.sources if can_name_sources else (), lmqt)
+    def query(self, actions: QueryActions) -> None:
+        """Send the specific queries (section 6.6.3), except those that are already under way."""
+        count, lmqt = self._timers.robustness, self._timers.last_member_query_time
+        can_name_sources = self._timers.settings.igmp_version == 3
+        sources = self._lower_source_timers(actions.sources if can_name_sources else (), lmqt)
         self._source_queries_left.update(dict.fromkeys(sources, count))
-        if group := doubt.group and self._lower_group_timer(lmqt):
+        if group := actions.group and self._lower_group_timer(lmqt):
             self._group_queries_left = count
         if sources or group:
             self._transmit()
 
     def on_query(self, sources: Collection[Address], lmqt: float) -> None:
-        """Another router asks, with the S flag clear (section 6.6.1)."""
+        """Lower the timers for another router's query that has the S flag clear (section 6.6.1)."""
         if sources:
             self._lower_source_timers(sources, lmqt)
         else:
             self._lower_group_timer(lmqt)
 
     def extend_timers(self) -> None:
-        """Restart the timers that were set for a faster querier than the link has now.
+        """Restart the timers that were set for a shorter Query Interval than the link now has.
 
-        They could otherwise run out before the new querier asks again.
+        They could otherwise expire before the new querier's next query.
         """
         lifetime = self._membership_interval
         short = [key for key, given in self._lifetimes.items() if given < lifetime]
@@ -116,7 +131,7 @@ class GroupState:
         if None in short:
             self._start_group_timer()
             for version in list(self._older_hosts):
-                self._older_hosts.hold(version, self._timer_values.group_membership_interval)
+                self._older_hosts.hold(version, self._timers.group_membership_interval)
 
     def clear(self) -> None:
         self._lifetimes.clear()
@@ -126,8 +141,9 @@ class GroupState:
         self._timer.stop()
         self._retransmission.stop()
 
-    def _apply(self, kind: RecordType, a: set[Address]) -> Doubt:
-        """The tables of 6.4.1 and 6.4.2, with INCLUDE (X) read as having an empty Y."""
+    def _apply(self, kind: RecordType, a: set[Address]) -> QueryActions:
+        """Apply the tables of sections 6.4.1 and 6.4.2. INCLUDE (X) is treated as having an empty
+        Y."""
         x, y = set(self.requested), set(self.excluded)
         gmi = self._membership_interval
         match self.mode, kind:
@@ -135,25 +151,25 @@ class GroupState:
                 self._request(a, gmi)
             case mode, RecordType.TO_IN:
                 self._request(a, gmi)
-                return Doubt(x - a, group=mode is FilterMode.EXCLUDE)
+                return QueryActions(x - a, group=mode is FilterMode.EXCLUDE)
             case FilterMode.INCLUDE, RecordType.BLOCK:
-                return Doubt(x & a)
+                return QueryActions(x & a)
             case FilterMode.INCLUDE, RecordType.IS_EX:
                 self._exclude(a - x, delete=x - a)
             case FilterMode.INCLUDE, RecordType.TO_EX:
                 self._exclude(a - x, delete=x - a)
-                return Doubt(x & a)
+                return QueryActions(x & a)
             case FilterMode.EXCLUDE, RecordType.BLOCK:
                 self._request(a - x - y, self._timer.remaining)
-                return Doubt(a - y)
+                return QueryActions(a - y)
             case FilterMode.EXCLUDE, RecordType.IS_EX:
                 self._request(a - x - y, gmi)
                 self._exclude(y & a, delete=x - a)
             case FilterMode.EXCLUDE, RecordType.TO_EX:
                 self._request(a - x - y, self._timer.remaining)
                 self._exclude(y & a, delete=x - a)
-                return Doubt(a - y)
-        return Doubt()
+                return QueryActions(a - y)
+        return QueryActions()
 
     def _request(self, sources: set[Address], lifetime: float) -> None:
         self.excluded -= sources
@@ -172,11 +188,11 @@ class GroupState:
         self._lifetimes[None] = lifetime = self._membership_interval
         self._timer.start(lifetime)
 
-    def _outlasts(self, source: Address, seconds: float) -> bool:
+    def _source_timer_exceeds(self, source: Address, seconds: float) -> bool:
         return source in self.requested and self.requested.remaining(source) > seconds + _ROUNDING
 
     def _lower_source_timers(self, sources: Iterable[Address], lmqt: float) -> list[Address]:
-        lowered = [source for source in in_order(sources) if self._outlasts(source, lmqt)]
+        lowered = [each for each in in_order(sources) if self._source_timer_exceeds(each, lmqt)]
         for source in lowered:
             self.requested.hold(source, lmqt)
             self._lifetimes.pop(source, None)
@@ -190,21 +206,20 @@ class GroupState:
 
     def _transmit(self) -> None:
         """Send the pending queries. Those that a host has since answered get the S flag."""
-        lmqt = self._timer_values.last_member_query_time
+        lmqt = self._timers.last_member_query_time
         pending = {s: n for s, n in self._source_queries_left.items() if s in self.requested}
         self._source_queries_left = {s: n - 1 for s, n in pending.items() if n > 1}
         for suppress in (True, False):
-            if sources := [s for s in pending if self._outlasts(s, lmqt) == suppress]:
+            if sources := [s for s in pending if self._source_timer_exceeds(s, lmqt) == suppress]:
                 self._send_query(sources, suppress)
         if self._group_queries_left:
             self._group_queries_left -= 1
             answered = self._timer.remaining > lmqt + _ROUNDING
-            if (
-                self._timer_values.settings.igmp_version == 3 or not answered
-            ):  # older ones have no S flag
+            # Before version 3 there is no S flag, so an answered query is not repeated.
+            if self._timers.settings.igmp_version == 3 or not answered:
                 self._send_query([], answered)
         if self._group_queries_left or self._source_queries_left:
-            self._retransmission.start(self._timer_values.settings.last_member_interval)
+            self._retransmission.start(self._timers.settings.last_member_interval)
 
     def _on_source_timer(self, source: Address) -> None:
         self._lifetimes.pop(source, None)
@@ -219,5 +234,8 @@ class GroupState:
 
 
 def in_order(addresses: Iterable[Address]) -> list[Address]:
-    """A set's own order differs from run to run, and a seeded simulation must not."""
+    """Return addresses in sorted order.
+
+    A set's order varies between runs, which would break a seeded simulation.
+    """
     return sorted(addresses, key=int)

@@ -1,4 +1,4 @@
-"""Remembers the joins that one link's hosts made in vain, so that `lsrd trace` can say why."""
+"""Remembers which IGMP and MLD joins on a link were ignored and why, for `lsrd trace` to report."""
 
 from enum import StrEnum
 
@@ -17,9 +17,9 @@ class IgnoreReason(StrEnum):
 
 
 class IgnoredJoins:
-    """A join is remembered for as long as its membership would have lasted.
+    """The ignored joins of one link. Each is kept for as long as its membership would have lasted.
 
-    It holds up to `max-groups` joins. Past that, the oldest makes room for the newest.
+    At most `max-groups` are kept. Beyond that, the oldest is dropped.
     """
 
     def __init__(self, clock: Clock, timer_values: TimerValues) -> None:

@@ -1,6 +1,7 @@
-"""Queries and Reports (RFC 3376, section 4). Older versions are told in version 3's terms.
+"""Defines the messages of IGMP, MLD and Multicast Router Discovery.
 
-So is MLD, which is IGMP with longer addresses: MLDv2 has `version` 3, and MLDv1 has 2.
+Queries and Reports of every version are expressed in IGMPv3's terms (RFC 3376, section 4). MLD is
+treated as IGMP with longer addresses: MLDv2 has `version` 3, and MLDv1 has `version` 2.
 """
 
 from dataclasses import KW_ONLY, dataclass
@@ -12,7 +13,7 @@ from lsrd.forwarding.entry import Address
 
 
 class RecordType(IntEnum):
-    """Section 4.2.12, under the short names that the RFC's tables use."""
+    """The types of group record (section 4.2.12), under the short names of the RFC's tables."""
 
     IS_IN = 1
     IS_EX = 2
@@ -23,7 +24,10 @@ class RecordType(IntEnum):
 
 
 class Record(NamedTuple):
-    """With no sources, TO_EX joins a group, IS_EX answers a query for it, and TO_IN leaves it."""
+    """A group record.
+
+    With no sources, TO_EX is a join, IS_EX answers a query, and TO_IN is a leave.
+    """
 
     type: RecordType
     group: Address
@@ -35,12 +39,15 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Report(Message):
-    """Before version 3 it has one record and no sources: IS_EX, or TO_IN for a version 2 Leave."""
+    """A Membership Report.
+
+    Before version 3 it has one record and no sources: IS_EX, or TO_IN for a version 2 Leave.
+    """
 
     protocol = "igmp"
 
     address: Address
-    """The sender's; unspecified from a host that has none yet."""
+    """The sender's address, which is unspecified if the host has none yet."""
     records: tuple[Record, ...]
     version: int = 3
 
@@ -54,20 +61,20 @@ class Query(Message):
     protocol = "igmp"
 
     address: Address
-    """The sender's."""
+    """The sender's address."""
     group: Address | None = None
-    """None asks about every group."""
+    """None in a General Query."""
     sources: tuple[Address, ...] = ()
     _: KW_ONLY
     version: int = 3
     response_time: float = 10.0
-    """Seconds that a host may take; whole tenths on the wire, and always 10 in version 1."""
+    """The Max Resp Time in seconds. It is whole tenths on the wire, and always 10 in version 1."""
     suppress: bool = False
-    """The S flag: routers that hear this leave their timers alone."""
+    """The S flag, which tells other routers not to lower their timers."""
     robustness: int = 0
-    """The QRV, or 0 if it is not told, as before version 3."""
+    """The Querier's Robustness Variable (QRV), or 0 if it is not stated, as before version 3."""
     interval: int = 0
-    """The QQI in seconds, or 0 likewise."""
+    """The Querier's Query Interval (QQI) in seconds, or 0 if it is not stated."""
 
     def __str__(self) -> str:
         sources = f" {_listed(self.sources)}" if self.sources else ""
@@ -98,18 +105,18 @@ class MrdType(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class RouterDiscovery(Message):
-    """A message of Multicast Router Discovery. Only an Advertisement has the three numbers."""
+    """A Multicast Router Discovery message. Only an Advertisement has the three numeric fields."""
 
     protocol = "mrd"
 
     address: Address
-    """The sender's."""
+    """The sender's address."""
     kind: MrdType
     interval: int = 0
     """Seconds between unsolicited Advertisements."""
     query_interval: int = 0
     robustness: int = 0
-    """Both are 0 on a link without IGMP or MLD."""
+    """Like `query_interval`, this is 0 on a link without IGMP or MLD."""
 
     def kinds(self) -> list[str]:
         return ["RouterDiscovery"]
@@ -121,11 +128,11 @@ class RouterDiscovery(Message):
 
 @dataclass(frozen=True, slots=True)
 class Ipv6RouterDiscovery(RouterDiscovery):
-    """The same in ICMPv6."""
+    """A Multicast Router Discovery message in ICMPv6."""
 
 
 def native_version(version: int, address: Address) -> int:
-    """The number by which the protocol of an address's family knows a version."""
+    """Convert an IGMP version number to MLD's own numbering if the address is IPv6."""
     return version if address.version == 4 else version - 1
 
 

@@ -1,6 +1,7 @@
-"""The router side of IGMP or MLD on one link: the election, the queries, and the groups.
+"""Runs the router side of IGMP or MLD on one link: querier election, queries and the group table.
 
-Sections are those of RFC 3376. RFC 3810 has the same rules for MLD.
+It also enforces the limits on groups and sources. Section numbers refer to RFC 3376; RFC 3810 has
+the same rules for MLD.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,7 +20,9 @@ from lsrd.services.membership.settings import MldSettings, QuerierSettings
 from lsrd.services.membership.timer_values import TimerValues
 
 _QUERY_OVERHEAD = {4: 36, 6: 76}
-"""IP with Router Alert, and a query up to its sources (4.1.8, and RFC 3810, 5.1.10)."""
+"""Bytes of a query before its sources, with IP and Router Alert, by IP version (section 4.1.8, and
+RFC 3810, section 5.1.10).
+"""
 _REPLY_DELAY = 0.1
 _EXCLUDING = (RecordType.IS_EX, RecordType.TO_EX)
 
@@ -40,7 +43,10 @@ class _Filter(NamedTuple):
 
 
 class Querier:
-    """Every router on a link keeps its groups; only the one with the lowest address asks."""
+    """One link's membership state.
+
+    Every router keeps it, but only the one with the lowest address sends queries.
+    """
 
     def __init__(
         self,
@@ -59,7 +65,7 @@ class Querier:
         self._other_querier_present = Timer(host.clock, self.start)
         self._startup_queries_left = 0
         self._filters: dict[Address, _Filter] = {}
-        """As the protocols were last told."""
+        """Each group's source filter, as last reported to `changed`."""
         self._sources = 0
         self._warned: set[str] = set()
         self.groups: dict[Address, GroupState] = {}
@@ -73,7 +79,7 @@ class Querier:
 
     @property
     def version(self) -> int:
-        """The version of IGMP that behaves like that of the link's queries."""
+        """The version of the link's queries, in IGMP's numbering."""
         other = self.timer_values.adopted
         return other.version if other else self._settings.igmp_version
 
@@ -83,7 +89,7 @@ class Querier:
         return interface.link_local if self._is_mld else self._host.address_on(interface)
 
     def start(self) -> None:
-        """Be the querier until a lower address is heard."""
+        """Act as the querier, until a query arrives from a lower address."""
         self.timer_values.adopted = None
         self._other_querier_present.stop()
         self._startup_queries_left = self.timer_values.robustness
@@ -104,7 +110,7 @@ class Querier:
             self.start()
 
     def on_reload(self) -> None:
-        """The querier asks at once, so that no membership is left on the old timers."""
+        """If this router is the querier, query at once, so that no group keeps the old timers."""
         if self.timer_values.adopted is None:
             self.start()
 
@@ -117,13 +123,13 @@ class Querier:
                 f"another router or a switch sends {key.upper()}v{version} queries; "
                 f"set {key}.version to the oldest version among the link's routers"
             )
-        # A snooping switch asks from 0.0.0.0, and is no candidate (RFC 4541, section 2.1.1). Its
-        # queries lower no timer either, since it need not pass the answers on to us.
+        # A snooping switch queries from 0.0.0.0, and takes no part in the election (RFC 4541,
+        # section 2.1.1). Its queries lower no timer either, since it need not forward the answers.
         if query.address.is_unspecified:
             return
         self._elect(query)
         if query.group in self.groups and not query.suppress:
-            # Hosts answer within the time that the query gives them, whatever ours would be.
+            # Hosts go by the query's Max Resp Time, whatever this router's own setting is.
             interval = query.response_time or self._settings.last_member_interval
             count = query.robustness or self.timer_values.robustness
             self.groups[query.group].on_query(query.sources, count * interval)
@@ -138,17 +144,18 @@ class Querier:
         self._update(record.group)
 
     def _elect(self, query: Query) -> None:
-        """Section 6.6.2."""
+        """Run the querier election on a received query (section 6.6.2)."""
         if int(query.address) < int(self._address):
-            # Only General Queries refresh every membership, so only they keep a querier in office.
+            # Only General Queries refresh every membership, so only they restart the Other Querier
+            # Present timer.
             if query.group is None or self.timer_values.adopted is None:
                 self._adopt(query)
         elif query.group is None and self._next_query.remaining > _REPLY_DELAY:
-            # A newcomer would otherwise think itself the querier for a whole interval.
+            # Query soon, or the new router would act as the querier for a whole interval.
             self._next_query.start(_REPLY_DELAY)
 
     def _adopt(self, query: Query) -> None:
-        """Stop asking, and take over the timer values of the router that sent this query."""
+        """Stop querying, and adopt the timer values of the router that sent this query."""
         timer_values = self.timer_values
         before = timer_values.group_membership_interval
         timer_values.adopted = query
@@ -203,7 +210,7 @@ class Querier:
         self._host.send(self._interface.name, query, None)
 
     def _admit_group(self, record: Record) -> GroupState | None:
-        """State for a group that the link does not have, if the record joins it and it fits."""
+        """Create the state of a new group, if the record joins it and the link has room."""
         if record.type is RecordType.BLOCK or not (record.sources or record.type in _EXCLUDING):
             return None
         if len(self.groups) >= self._settings.max_groups:
@@ -218,26 +225,24 @@ class Querier:
         return group
 
     def _admit_sources(self, group: GroupState, record: Record) -> set[Address]:
-        """The record's sources, less the new ones that the group has no room for."""
+        """Return the record's sources, without the new ones that exceed the limits."""
         known = {*group.requested, *group.excluded}
         old = known.intersection(record.sources)
         if record.type is RecordType.BLOCK and group.mode is FilterMode.INCLUDE:
             return old
         new = [source for source in dict.fromkeys(record.sources) if source not in known]
         staying = old if record.type in _EXCLUDING else known
-        room = max(0, self._settings.max_sources - len(staying))
+        most, total = self._settings.max_sources, self._settings.max_total_sources
+        room = max(0, most - len(staying))
         if len(new) > room:
-            self._overflow(
-                record, f"{self._settings.max_sources} sources of a group", "max-sources"
-            )
-        total = self._settings.max_total_sources
-        room_in_all = max(0, total - self._sources + len(known) - len(staying))
-        if min(len(new), room) > room_in_all:
+            self._overflow(record, f"{most} sources of a group", "max-sources")
+        total_room = max(0, total - self._sources + len(known) - len(staying))
+        if min(len(new), room) > total_room:
             self._overflow(record, f"{total} sources in all", "max-total-sources")
-        return old.union(new[: min(room, room_in_all)])
+        return old.union(new[: min(room, total_room)])
 
     def _update(self, address: Address) -> None:
-        """Tell people and protocols what the link now wants of a group; forget it if nothing."""
+        """Report any change to a group's source filter, and delete a group with no listener."""
         group = self.groups[address]
         old = self._filters.pop(address, _Filter())
         new = _Filter(group.mode, tuple(group.requested), frozenset(group.excluded))

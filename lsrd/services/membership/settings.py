@@ -1,4 +1,7 @@
-"""The `igmp` and `mld` sections of the config."""
+"""Defines the config's `igmp` and `mld` sections: versions, timers and limits.
+
+It checks that each timer fits its field in a query or an advertisement.
+"""
 
 from typing import Annotated, ClassVar, Self
 
@@ -7,33 +10,35 @@ from pydantic import Field, field_validator, model_validator
 from lsrd.core.section import Count, Duration, Interval, Section, at_least
 
 _ResponseTime = Annotated[float, at_least("100ms")]
-"""A query states it in tenths of a second."""
+"""At least 100 ms, because a query states the time in tenths of a second."""
 
 
 class QuerierSettings(Section):
     key: ClassVar[str]
     version: int
-    """Of the queries. Hosts of every version are understood, whatever this is."""
+    """The version of the queries that are sent. Reports of every version are accepted."""
     robustness: Annotated[int, Field(strict=True, ge=1, le=7)] = 2
     query_interval: Interval = 20.0
     response_interval: _ResponseTime = 5.0
     last_member_interval: _ResponseTime = 1.0
     advertisement_interval: Duration = 20.0
-    """Of Multicast Router Discovery, on core interfaces too. Zero turns it off."""
+    """The interval of Multicast Router Discovery, which core interfaces run too. Zero turns it
+    off."""
     max_groups: Count = 4096
-    """On one interface."""
+    """The most groups on one interface."""
     max_sources: Count = 256
-    """Of one group on one interface."""
+    """The most sources of one group on one interface."""
     max_total_sources: Count = 16384
-    """Of all groups on one interface."""
+    """The most sources of all groups on one interface."""
 
     @property
     def igmp_version(self) -> int:
-        """The version of IGMP that behaves like `version`."""
+        """`version` in IGMP's numbering."""
         return self.version
 
     @property
     def longest_response(self) -> float:
+        """The longest Max Resp Time, in seconds, that a query of this version can state."""
         raise NotImplementedError
 
     @model_validator(mode="after")

@@ -1,7 +1,8 @@
-"""The formats of IGMP (RFC 3376, 4 and 7.1), MLD (RFC 3810, 5 and 8.1) and MRD (RFC 4286).
+"""Encodes and decodes IGMP, MLD and Multicast Router Discovery (MRD) packets.
 
-Scapy's layers write them, and cannot be left to read them: they stop at 100 sources or records,
-take auxiliary data for the next record, and pass over a list that is cut short.
+The formats are in RFC 3376 (sections 4 and 7.1), RFC 3810 (sections 5 and 8.1) and RFC 4286.
+Scapy's layers encode them, but decoding works on bytes: those layers stop at 100 sources or
+records, mistake auxiliary data for the next record, and accept a truncated list.
 """
 
 from bisect import bisect_left
@@ -40,11 +41,11 @@ _OLDER_TYPES = {meaning: kind for kind, meaning in _OLDER.items()}
 _RECORD_TYPES = frozenset(RecordType)
 _MLD_QUERY, _MLD_REPORT, _MLD_DONE, _MLDV2_REPORT = 130, 131, 132, 143
 _DISCOVERY_TYPES = {4: range(0x30, 0x33), 6: range(151, 154)}
-"""By IP version, in the order of `MrdType`."""
+"""MRD's type numbers by IP version, in the order of `MrdType`."""
 _PAD_1, _ROUTER_ALERT = 0, 5
 
 _HEADER = Struct("!BB2x4s")  # type, Max Resp Code, group
-_MLD_HEADER = Struct("!B3xH2x16s")  # the same
+_MLD_HEADER = Struct("!B3xH2x16s")  # type, Maximum Response Code, group
 _V3_QUERY = Struct("!BBH")  # after either header: S and QRV, QQIC, number of sources
 _V3_REPORT_HEADER = Struct("!6xH")  # number of records
 _RECORD = Struct("!BBH")  # type, words of auxiliary data, number of sources; then the group
@@ -52,7 +53,7 @@ _DISCOVERY = Struct("!B3x")  # type
 _ADVERTISEMENT = Struct("!xB2xHH")  # Ad. Interval, Query Interval, Robustness Variable
 
 _CODED = [n if n < 128 else (n & 15 | 16) << ((n >> 4 & 7) + 3) for n in range(256)]
-"""What each Max Resp Code and QQIC stands for (sections 4.1.1 and 4.1.7)."""
+"""The value of each floating-point Max Resp Code or QQIC (sections 4.1.1 and 4.1.7)."""
 
 
 def _write(message: Query | Report) -> Packet:
@@ -78,7 +79,7 @@ def _query(query: Query) -> tuple[str, Packet]:
             gaddr=group,
             s=int(query.suppress),
             qrv=query.robustness,
-            qqic=bisect_left(_CODED, query.interval),  # up, so that other routers wait enough
+            qqic=bisect_left(_CODED, query.interval),  # round up, so other routers wait long enough
             srcaddrs=list(map(str, query.sources)),
         )
     return group if query.group else ALL_SYSTEMS, layer
@@ -144,7 +145,7 @@ def _read_v3_query(
 
 
 def _read_records(data: bytes, size: int) -> tuple[Record, ...]:
-    """`size` is that of an address."""
+    """Return the group records of an IGMPv3 or MLDv2 Report, whose addresses have `size` bytes."""
     records = []
     (count,) = _unpack(_V3_REPORT_HEADER, data)
     offset = _V3_REPORT_HEADER.size
@@ -153,12 +154,10 @@ def _read_records(data: bytes, size: int) -> tuple[Record, ...]:
         group, *sources = _addresses(data, offset + _RECORD.size, 1 + listed, size)
         offset += _RECORD.size + size * (1 + listed) + 4 * auxiliary
         if kind in _RECORD_TYPES:  # section 4.2.12
-            # One program's senseless filter must not cost its host every group in the Report.
-            records.append(
-                Record(
-                    RecordType(kind), _group(group.packed), tuple(filter(is_valid_source, sources))
-                )
-            )
+            # Skip invalid sources. One program's bad filter must not cost its host every group in
+            # the Report.
+            valid = tuple(filter(is_valid_source, sources))
+            records.append(Record(RecordType(kind), _group(group.packed), valid))
     if offset > len(data):
         raise Malformed("truncated auxiliary data in a Report")
     return tuple(records)
@@ -226,7 +225,7 @@ def _read_mld(packet: bytes) -> Query | Report | None:
 
 
 def _icmp_in(packet: bytes) -> bytes:
-    """The ICMPv6 message that follows a Hop-by-Hop header; empty if there is none."""
+    """Return the ICMPv6 message that follows a Hop-by-Hop header, or no bytes if there is none."""
     options = packet[ipv6.HEADER :]
     if len(options) < 2 or (packet[6], options[0]) != (ipv6.HOP_BY_HOP, ipv6.ICMP):
         return b""
@@ -238,9 +237,10 @@ def _verify_icmp_checksum(what: str, packet: bytes, data: bytes) -> None:
 
 
 def _mld_sender(packet: bytes, data: bytes) -> IPv6Address:
-    """The sender of the message `data`, once its envelope is as section 5 demands.
+    """Check an MLD packet's checksum and IPv6 headers (section 5), and return its source.
 
-    Section 5.2.13 would also discard a Report from ::. It is taken, as IGMP's from 0.0.0.0 is.
+    Section 5.2.13 would also discard a Report from ::. It is accepted, like an IGMP Report from
+    0.0.0.0.
     """
     start, sender = len(packet) - len(data), IPv6Address(packet[8:24])
     _verify_icmp_checksum("MLD", packet, data)
@@ -257,14 +257,15 @@ def _mld_sender(packet: bytes, data: bytes) -> IPv6Address:
 
 
 def _write_discovery(message: RouterDiscovery) -> Packet:
-    """A Solicitation or a Termination is padded to 8 bytes, which receivers must ignore.
+    """Encode an MRD message.
 
-    A snooping Linux bridge drops an IGMP or ICMPv6 message that is shorter.
+    A Solicitation or a Termination is padded to 8 bytes, because a snooping Linux bridge drops
+    shorter IGMP and ICMPv6 messages. Receivers must ignore the padding.
     """
     address, kind, interval = message.address, message.kind, message.interval
     number, destination = _DISCOVERY_TYPES[address.version][kind], _destination(kind, address)
     query_interval, robustness = message.query_interval, message.robustness
-    if address.version == 4:  # with its three numbers at zero, this layer gives the other two
+    if address.version == 4:  # with zero fields, this layer also encodes the other two types
         layer = igmp.IGMPv3_MRA(advIntvl=interval, qryIntvl=query_interval, robust=robustness)
         layer.type = number
         return _in_ip(address, destination, layer)
@@ -301,7 +302,7 @@ def _read_ipv6_discovery(packet: bytes) -> RouterDiscovery | None:
 def _read_discovery(
     message: type[RouterDiscovery], sender: Address, destination: Address, data: bytes
 ) -> RouterDiscovery:
-    """RFC 4286, sections 3.5, 4.4 and 5.4."""
+    """Decode an MRD message, and check its destination (RFC 4286, sections 3.5, 4.4 and 5.4)."""
     (number,) = _unpack(_DISCOVERY, data)
     kind = MrdType(_DISCOVERY_TYPES[sender.version].index(number))
     if str(destination) != _destination(kind, sender):

@@ -1,1 +1,6 @@
-"""Neighbours, met by PIM Hello, and the election of each edge LAN's delivering router."""
+"""Discovers neighbouring routers with PIM Hellos, and elects each edge LAN's designated router.
+
+Only the designated router (DR) delivers streams onto its LAN. A private Hello option carries each
+lsrd router's id and capabilities. Modes and other services ask this package which routers are on a
+link, and subscribe to their arrivals, restarts and departures.
+"""

@@ -1,4 +1,4 @@
-"""The PIM Hello (RFC 7761, section 4.9.2) with lsrd's private option."""
+"""Defines the PIM Hello (RFC 7761, section 4.9.2), with the fields of lsrd's private option."""
 
 from dataclasses import dataclass
 from enum import IntFlag
@@ -7,23 +7,23 @@ from ipaddress import IPv4Address, IPv6Address
 from lsrd.core.message import Message
 
 FOREVER = 0xFFFF
-"""The hold time that never runs out."""
+"""The hold time that means infinity."""
 MAX_IPV6_ADDRESSES = 32
 MAX_SECONDARY_ADDRESSES = 96
-"""A Hello lists this many addresses of its interface at most, so that it fits any link."""
+"""With `MAX_IPV6_ADDRESSES`, this limits a Hello's Address List so that it fits any link."""
 
 
 class Capability(IntFlag):
-    """What an lsrd router can do, as 32 bits. Unknown bits are kept and ignored."""
+    """The 32 capability bits of lsrd's private Hello option. Unknown bits are kept and ignored."""
 
     FLOODS = 1
-    """It takes X, Y and Z."""
+    """The router accepts the BLAC paper's reserved labels X, Y and Z."""
     LABELLED_JOINS = 2
-    """It takes a label as a join attribute."""
+    """The router accepts a label as a join attribute."""
     EDGE = 4
-    """It has an edge interface that is up."""
+    """The router has an edge interface that is up."""
     MLDP = 8
-    """It, or a router beyond it, uses mLDP, so its neighbours should run LDP."""
+    """The router, or one beyond it, uses mLDP, so its neighbours should run LDP."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,16 +32,17 @@ class Hello(Message):
 
     address: IPv4Address
     hold_time: int
-    """Seconds; zero says goodbye."""
+    """Seconds. Zero means that the sender is going down."""
     generation: int | None
     priority: int | None
     router_id: IPv4Address | None = None
-    """From the private option, like `abilities`; None from a router that is not lsrd."""
+    """From the private option, like `abilities`. It is None if the sender is not lsrd."""
     abilities: Capability = Capability(0)  # noqa: RUF009
     join_attributes: bool = False
-    """Whether it can parse them (RFC 5384, section 3.2)."""
+    """Whether the sender can parse join attributes (RFC 5384, section 3.2)."""
     ipv6: tuple[IPv6Address, ...] = ()
-    """From the Address List option, so that an IPv6 route can name its sender."""
+    """The sender's IPv6 addresses, from the Address List option, to match the gateways of IPv6
+    routes."""
     secondary: tuple[IPv4Address, ...] = ()
     """The sender's other IPv4 addresses on the link, from the same option."""
     mldp_distance: int | None = None

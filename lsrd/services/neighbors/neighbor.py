@@ -1,4 +1,4 @@
-"""One adjacency, and what can happen to it."""
+"""Defines the record of one PIM neighbour, and the changes to it that subscribers are told of."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -11,15 +11,16 @@ from lsrd.services.neighbors.messages import Capability, Hello
 class Change(StrEnum):
     UP = "up"
     RESTARTED = "restarted"
-    """It has a new generation id, or is heard again: either way it may have forgotten us."""
+    """The neighbour has a new generation id, or is no longer stale. It may have lost this router's
+    state."""
     STALE = "stale"
-    """Its Hellos have stopped, but its kernel may still be forwarding."""
+    """The neighbour's Hellos have stopped, but its kernel may still be forwarding."""
     DOWN = "down"
 
 
 @dataclass(eq=False, slots=True)
 class Neighbor:
-    """Another router on one link. Parallel links make it several neighbours."""
+    """Another router on one link. A router on parallel links is a separate neighbour on each."""
 
     interface: str
     mac: Mac
@@ -28,12 +29,12 @@ class Neighbor:
 
     @property
     def id(self) -> IPv4Address:
-        """Its router id; for a router that is not lsrd, its address on the link."""
+        """The router id, or the address on the link if the neighbour is not lsrd."""
         return self.hello.router_id or self.hello.address
 
     @property
     def addresses(self) -> tuple[Address, ...]:
-        """The addresses by which a route may name it."""
+        """The addresses that a route through this neighbour may have as its gateway."""
         return self.hello.address, self.id, *self.hello.secondary, *self.hello.ipv6
 
     def has_address(self, address: Address) -> bool:
@@ -41,6 +42,7 @@ class Neighbor:
 
     @property
     def floods(self) -> bool:
+        """Whether the neighbour accepts the reserved labels X, Y and Z, and so counts as an LSR."""
         return Capability.FLOODS in self.hello.abilities
 
     @property
@@ -49,11 +51,12 @@ class Neighbor:
 
     @property
     def takes_labels(self) -> bool:
+        """Whether the neighbour accepts Joins that carry a label."""
         return self.hello.join_attributes and Capability.LABELLED_JOINS in self.hello.abilities
 
     @property
     def about(self) -> dict[str, object]:
-        """As events name it."""
+        """The fields that identify the neighbour in an event."""
         return {"neighbor": self.id, "interface": self.interface}
 
     def __str__(self) -> str:

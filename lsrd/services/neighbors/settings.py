@@ -1,4 +1,4 @@
-"""The config's `neighbors` section."""
+"""Defines the config's `neighbors` section: Hello timers, DR priority and the neighbour limit."""
 
 from typing import Annotated, Self
 

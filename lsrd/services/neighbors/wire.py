@@ -1,4 +1,7 @@
-"""The Hello to and from PIM (RFC 7761, sections 4.9 and 4.9.2)."""
+"""Encodes and decodes the PIM Hello and its options (RFC 7761, sections 4.9 and 4.9.2).
+
+The functions for the IP and PIM headers also serve the Join/Prune codec.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -35,18 +38,20 @@ _ENCODINGS = {4: b"\1\0", 6: b"\2\0"}  # the family and the native encoding (sec
 _ADDRESS_SIZES = {_ENCODINGS[4]: 4, _ENCODINGS[6]: 16}
 _DEFAULT_HOLD_TIME = 105
 _KEEPS_FORWARDING = 1
-"""A flag in the private option's `extra`. As an ability it would make an older router take an
-upgraded neighbour for a new one, and drop its trees."""
+"""A flag in the private option's `extra` bytes. It is not a capability bit, because an older router
+would then take an upgraded neighbour for a new one, and drop its trees.
+"""
 _FIXED_LENGTH = {1: "Holdtime", 19: "DR Priority", 20: "Generation ID"}
 
 
 def to_all_pim_routers(source: IPv4Address, body: Packet) -> Packet:
+    """Wrap a message body in PIM and IP headers, addressed to ALL-PIM-ROUTERS."""
     ip = IP(src=str(source), dst=str(ALL_PIM_ROUTERS), tos=0xC0, id=0, flags="DF", ttl=1)
     return ip / PIMv2Hdr() / body
 
 
 def pim_body(datagram: Ipv4Packet, kind: int, name: str) -> bytes | None:
-    """What follows the header of a sound message to all PIM routers; None if of another type."""
+    """Check a PIM message's header, and return its body, or None if its type is not `kind`."""
     if len(datagram.payload) < _HEADER:
         raise Malformed("truncated PIM header")
     header = PIMv2Hdr(datagram.payload[:_HEADER])
@@ -110,13 +115,9 @@ def _with_option(hello: Hello, option: Packet) -> Hello:
             return replace(hello, join_attributes=True)
         case PIMHelloOption() if option.type == _ADDRESS_LIST:
             listed = *hello.secondary, *hello.ipv6, *_addresses(option.value)
-            ipv4 = [each for each in listed if isinstance(each, IPv4Address)]
-            ipv6 = [each for each in listed if isinstance(each, IPv6Address)]
-            return replace(
-                hello,
-                secondary=tuple(ipv4[:MAX_SECONDARY_ADDRESSES]),
-                ipv6=tuple(ipv6[:MAX_IPV6_ADDRESSES]),
-            )
+            ipv4 = [a for a in listed if isinstance(a, IPv4Address)][:MAX_SECONDARY_ADDRESSES]
+            ipv6 = [a for a in listed if isinstance(a, IPv6Address)][:MAX_IPV6_ADDRESSES]
+            return replace(hello, secondary=tuple(ipv4), ipv6=tuple(ipv6))
         case PIMHelloOption() if option.type in _FIXED_LENGTH:
             raise Malformed(f"a {_FIXED_LENGTH[option.type]} option of {option.length} bytes")
         case Raw():

@@ -1,1 +1,4 @@
-"""Next-hop tracking: which neighbour leads to an address, and who must hear when that changes."""
+"""Tracks which neighbour the unicast route to an address leads to, and reports when that changes.
+
+Every mode uses this next-hop tracker to find its RPF neighbour. LDP and `lsrd trace` use it too.
+"""

@@ -1,4 +1,4 @@
-"""What a router tells its neighbours of its `groups`."""
+"""Defines the Group_Ranges message, which lists a router's `groups` for a neighbour to check."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ class GroupRanges(LsrMessage):
     protocol = "accord"
 
     ranges: tuple[tuple[Prefix, str], ...]
-    """Each with its mode and that mode's keys, as in `shared rp 10.255.0.2`."""
+    """Each prefix with its mode and that mode's keys as text, such as `shared rp 10.255.0.2`."""
 
     def __str__(self) -> str:
         listed = "; ".join(f"{prefix} {text}" for prefix, text in self.ranges)

@@ -1,4 +1,4 @@
-"""Group_Ranges to and from its Scapy layer."""
+"""Converts the Group_Ranges message to and from its Scapy layer."""
 
 from ipaddress import ip_network
 

@@ -1,1 +1,5 @@
-"""Rates reserved for trees on their branches (the forwarding paper, section 3)."""
+"""Reserves bandwidth for a multicast tree on an outgoing interface.
+
+Reservations come from the config or from `lsrd reserve`, and are local to one router. The design
+follows section 3 of Wang and Crowcroft, "A Unified Framework for Multicast Forwarding".
+"""

@@ -1,4 +1,7 @@
-"""Admission: whether a rate fits on its link beside those that are there already."""
+"""Checks that each bandwidth reservation fits in what is left of its link's capacity.
+
+Both the config's validation and the running service use this admission control.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -6,20 +9,23 @@ from collections.abc import Mapping
 from lsrd.forwarding.resources import MAX_RESERVATIONS, TreeBranch, rate_text, reservable
 
 Capacities = Mapping[str, int | None]
-"""Of every configured interface."""
+"""The capacity in bit/s of every configured interface, or None if it has none."""
 
 
 class AdmissionError(ValueError):
-    """The text says why, and what to do."""
+    """A reservation was refused. The message says why, and what to do."""
 
 
 class Admission:
+    """Adds up a set of reservations, one at a time, against the interfaces' capacities."""
+
     def __init__(self, capacities: Capacities) -> None:
         self._capacities = capacities
         self._admitted: set[TreeBranch] = set()
         self._taken: Counter[str] = Counter()
 
     def admit(self, branch: TreeBranch, rate: int) -> None:
+        """Count a reservation, or raise `AdmissionError`."""
         name = branch.interface
         example = f"`{name}: {{role: core, capacity: 10Mbit/s}}`"
         if name not in self._capacities:

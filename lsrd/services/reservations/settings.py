@@ -1,4 +1,7 @@
-"""An item of the config's `reservations`, an interface's `capacity`, and a request by command."""
+"""Parses and validates bandwidth reservations, from the config and from `lsrd reserve`.
+
+It also defines the type of an interface's `capacity` key.
+"""
 
 from typing import Annotated, Self
 
@@ -6,13 +9,7 @@ from pydantic import BeforeValidator, PlainValidator, model_validator
 
 from lsrd.core.section import Section, check_family, parse_bandwidth, parse_group, parse_source
 from lsrd.forwarding.entry import Address
-from lsrd.forwarding.resources import (
-    MAX_CAPACITY,
-    MIN_CAPACITY,
-    MIN_RATE,
-    TreeBranch,
-    rate_text,
-)
+from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY, MIN_RATE, TreeBranch, rate_text
 
 
 def _parse_rate(text: object, least: int = MIN_RATE) -> int:
@@ -50,9 +47,13 @@ class _OnBranch(Section):
 
 
 class Reservation(_OnBranch):
+    """One item of the config's `reservations` list."""
+
     rate: Rate
 
 
 class ReserveRequest(_OnBranch):
+    """The arguments of `lsrd reserve`."""
+
     rate: Rate | None
-    """None releases it."""
+    """None releases the reservation."""

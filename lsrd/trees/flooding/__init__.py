@@ -1,1 +1,6 @@
-"""What broadcast and dense mode share: trees that flood by RPF under a label from the BLAC."""
+"""Builds flooding trees, which the `broadcast` and `dense` modes share.
+
+A stream is flooded to every label-switching router (LSR) that has not been excluded, and each
+router accepts it only from its RPF neighbour. The stream has one label in the whole domain, which
+the Broadcast Label Assignment Center (BLAC) assigns.
+"""

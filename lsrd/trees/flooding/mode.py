@@ -1,4 +1,9 @@
-"""A flooding mode as a whole: its trees, and the packets that come before their label is known."""
+"""Provides `FloodMode`, the base class of the `broadcast` and `dense` modes.
+
+It keeps one tree for each stream that has a label from the BLAC. It also handles packets that match
+no entry: it requests a label for a new local stream, and applies `blac.unknown-label` to a labelled
+packet that arrives before its Assignment.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import ClassVar, Generic, TypeVar
@@ -10,15 +15,7 @@ from lsrd.core.protocol import Row
 from lsrd.core.quota import peer_client
 from lsrd.core.section import Section
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import (
-    FIRST_LABEL,
-    Branch,
-    Entry,
-    Flow,
-    InBranch,
-    Label,
-    Space,
-)
+from lsrd.forwarding.entry import FIRST_LABEL, Branch, Entry, Flow, InBranch, Label, Space
 from lsrd.forwarding.plane import Report
 from lsrd.services.blac.messages import Binding, space_of
 from lsrd.services.neighbors.neighbor import Change, Neighbor
@@ -33,7 +30,7 @@ T = TypeVar("T", bound=FloodTree)
 
 
 class FloodMode(Mode, Generic[T]):
-    """Keeps a tree for each flow that has a label in the mode's space."""
+    """Keeps a tree for each flow that has a label in the mode's label `space`."""
 
     space: ClassVar[Space]
 
@@ -47,13 +44,14 @@ class FloodMode(Mode, Generic[T]):
         services.neighbors.subscribe_to_lans(self._update_all)
 
     def open_tree(self, flow: Flow) -> T:
+        """Create the mode's kind of tree for a flow that has just got a label."""
         raise NotImplementedError
 
     def close_tree(self, tree: T) -> None:
         tree.close()
 
     def lans_for(self, flow: Flow) -> Iterable[str]:
-        """The edge interfaces that get a copy, unless the source is there."""
+        """Return the edge interfaces that get a copy. The caller leaves out the source's own."""
         return self.services.neighbors.lans
 
     def rows(self) -> Iterator[Row]:
@@ -63,20 +61,23 @@ class FloodMode(Mode, Generic[T]):
         return self.services.mode_of(flow.group) == self.name
 
     def adopts(self, entry: Entry) -> bool:
-        return entry.source is not None  # a blind flood has none
+        return entry.source is not None  # the entry of a blind flood has no source
 
     def start(self) -> None:
         blac = self.services.blac
-        for entry, flow in self._inherited():
+        for entry, flow in self._stale_flows():
             if isinstance(entry.id, Label):
                 blac.bindings.learn(Binding(flow, entry.id.value), blac.settings.lease)
 
     def on_interface_up(self, interface: Interface) -> None:
-        """An inherited entry keeps a stream from ever being reported, so its label is asked for."""
-        for entry, flow in self._inherited():
-            is_taken_in = entry.id == flow and entry.accepts == (InBranch(interface.name),)
-            is_taken_in &= self.services.host.passes(interface.name, flow.group)
-            if is_taken_in and interface.name in self.services.host.edges_toward(flow.source):
+        """Request labels for the stale entries of streams that enter by this interface.
+
+        Their packets match those entries, so the data plane would never report the streams.
+        """
+        for entry, flow in self._stale_flows():
+            enters_here = entry.id == flow and entry.accepts == (InBranch(interface.name),)
+            enters_here &= self.services.host.passes(interface.name, flow.group)
+            if enters_here and interface.name in self.services.host.edges_toward(flow.source):
                 self.services.blac.ingress.admit(flow, interface.name)
 
     def on_relearnt(self) -> None:
@@ -94,19 +95,20 @@ class FloodMode(Mode, Generic[T]):
         entry = self.services.host.table.get(report.id)
         sender = self.services.neighbors.sender(report.interface, report.mac)
         if entry and entry.source and entry.group and sender:
-            # The entry says which tree: the sender must stop using this label toward us, and
-            # if it has the label for another flow, the BLAC will set one of us right.
+            # Go by the entry's flow, since the sender must stop sending this label here. If the
+            # sender has bound the label to another flow, the BLAC will correct one of the two
+            # routers.
             flow = Flow(entry.source, entry.group)
             if report.flow in (flow, None) and (tree := self.trees.get(flow)):
                 tree.on_unwanted_data(sender)
 
-    def _inherited(self) -> Iterator[tuple[Entry, Flow]]:
+    def _stale_flows(self) -> Iterator[tuple[Entry, Flow]]:
         for entry in self.services.host.table.stale:
             if entry.owner == self.name and entry.source and entry.group:
                 yield entry, Flow(entry.source, entry.group)
 
     def _on_miss(self, report: Report) -> Drop | None:
-        """Do something about a held packet, or say why it is to be dropped."""
+        """Handle a held packet that matched no entry. Return a reason if it is to be dropped."""
         blac, flow = self.services.blac, report.flow
         assert flow, "the router chose this mode by the flow's group"
         if not isinstance(report.id, Label):
@@ -118,10 +120,9 @@ class FloodMode(Mode, Generic[T]):
         match blac.settings.unknown_label:
             case "learn":
                 sender = self.services.neighbors.sender(report.interface, report.mac)
-                teacher = peer_client(sender.id if sender else report.interface)
-                learned = blac.bindings.learn(
-                    Binding(flow, report.id.value), blac.settings.lease, teacher
-                )
+                client = peer_client(sender.id if sender else report.interface)
+                binding = Binding(flow, report.id.value)
+                learned = blac.bindings.learn(binding, blac.settings.lease, client)
                 return None if learned or self.services.host.table.get(report.id) else Drop.NO_ENTRY
             case "flood":
                 return self._flood_blindly(report.id, flow)
@@ -129,7 +130,10 @@ class FloodMode(Mode, Generic[T]):
                 return Drop.NO_ENTRY
 
     def _flood_blindly(self, label: Label, flow: Flow) -> Drop | None:
-        """The paper's own choice: no RPF until the Assignment comes. The TTL keeps it finite."""
+        """Flood a packet with an unknown label without an RPF check, until the Assignment arrives.
+
+        This is what the BLAC paper does. A low TTL limits the loops.
+        """
         services = self.services
         if len(self._blind) >= _MAX_BLIND_FLOODS:
             return Drop.TABLE_FULL

@@ -1,4 +1,9 @@
-"""One source's flood at this router: an entry for each label that the flow has."""
+"""Keeps the state of one flooded stream at this router, and derives its forwarding entries.
+
+There is an entry for each BLAC label of the stream, which accepts packets from the RPF neighbour.
+At the ingress a further entry pushes the label onto plain IP. The `broadcast` and `dense` modes
+subclass the tree to choose which neighbours get a copy.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import ClassVar, Protocol
@@ -22,7 +27,7 @@ from lsrd.trees.mode import Services
 
 
 class FloodTreeOwner(Protocol):
-    """What a mode must say of its trees."""
+    """What a `FloodTree` needs from its mode."""
 
     name: ClassVar[str]
     services: Services
@@ -31,35 +36,36 @@ class FloodTreeOwner(Protocol):
 
 
 class FloodTree:
-    """One source's flood at this router. A mode says which LSRs and LANs get a copy."""
+    """One flooded stream. By default every LSR but the RPF neighbour gets a copy."""
 
     def __init__(self, mode: FloodTreeOwner, flow: Flow) -> None:
         self.flow = flow
         self.upstream: Neighbor | None = None
         self.edges: tuple[str, ...] = ()
-        """Where the source lives, if that is behind this router."""
+        """The edge interfaces that lead to the source, if it is behind this router."""
         self.wanted = False
-        """Whether any copy is made."""
+        """Whether the tree has any outgoing branch."""
         self._mode = mode
         self._services = mode.services
         self._installed: list[TreeId] = []
         self._services.next_hops.track(flow.source, self._on_route_changed)
 
     def downstream(self) -> Iterable[Neighbor]:
+        """Return the LSRs that get a copy."""
         return (lsr for lsr in self._services.neighbors.lsrs if lsr is not self.upstream)
 
     def on_unwanted_data(self, sender: Neighbor) -> None:
-        """A copy came from the wrong neighbour, or had nowhere to go."""
+        """Handle a packet that failed the RPF check, or that had no outgoing branch."""
 
     def on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
-        """Change the state. An `update` follows."""
+        """Record a change to a neighbour. The caller then calls `update`."""
 
     def update(self) -> None:
-        """Derive the tree's entries from its state. Nothing else writes them."""
+        """Derive the tree's forwarding entries from its state. No other code writes them."""
         self.edges, self.upstream = self._route()
         lsrs = list(self.downstream())
         lans = [Branch(lan) for lan in self._mode.lans_for(self.flow) if lan not in self.edges]
-        self.wanted = bool(lsrs or lans or self._has_inherited_branches())
+        self.wanted = bool(lsrs or lans or self._has_stale_branches())
 
         blac = self._services.blac
         from_core = (self._services.neighbors.in_branch(self.upstream),) if self.upstream else ()
@@ -91,7 +97,7 @@ class FloodTree:
                 "expires": round(bindings.remaining(row), 1),
             }
 
-    def _has_inherited_branches(self) -> bool:
+    def _has_stale_branches(self) -> bool:
         stale = self._services.host.table.stale
         rows = self._services.blac.bindings.of(self.flow) if stale else ()
         return any((old := stale.get(row.binding.id)) and old.branches for row in rows)
@@ -122,7 +128,11 @@ class FloodTree:
 
 
 def labelled_branches(lsrs: Iterable[Neighbor], label: Label, layer2: bool) -> Iterator[Branch]:
-    """A copy for each LSR: under Y or Z, or in the layer-2 form, which only multicast has."""
+    """Return a labelled branch to each LSR.
+
+    The stream's label goes under the BLAC paper's reserved label Y (broadcast) or Z (multicast).
+    With `layer2`, multicast has its own ethertype in place of Z.
+    """
     if label.space is Space.MULTICAST and layer2:
         return (Branch(n.interface, n.mac, (label.value,), ETH_MPLS_MULTICAST) for n in lsrs)
     stack = Z if label.space is Space.MULTICAST else Y, label.value

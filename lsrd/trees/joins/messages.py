@@ -1,4 +1,7 @@
-"""PIM's Join/Prune (RFC 7761, section 4.9.5), with the paper's piggy-backed label."""
+"""Defines PIM's Join/Prune message (RFC 7761, section 4.9.5), and the names of the trees in it.
+
+A Join may carry a label, as in the PIM-over-MPLS paper of Boudani, Cousin, Jawhar and Doughan.
+"""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address
@@ -9,7 +12,7 @@ from lsrd.forwarding.entry import Address, AnySource, Flow
 
 
 class TreeName(NamedTuple):
-    """An (S, G), whose root is its source; or if `shared` a (*, G), whose root is its RP."""
+    """Names an (S, G) tree, rooted at the source, or a shared (*, G) tree, rooted at the RP."""
 
     root: Address
     group: Address
@@ -21,7 +24,7 @@ class TreeName(NamedTuple):
 
     @property
     def plain(self) -> Flow | AnySource:
-        """How its packets are recognised without a label."""
+        """The forwarding key of the tree's packets when they have no label."""
         return AnySource(self.group) if self.shared else Flow(self.root, self.group)
 
     def __str__(self) -> str:
@@ -31,7 +34,7 @@ class TreeName(NamedTuple):
 class Join(NamedTuple):
     tree: TreeName
     label: int | None = None
-    """What the sender wants on its copies. None asks for plain IP."""
+    """The label that the joining router wants on its copies. None asks for plain IP."""
 
     def __str__(self) -> str:
         return f"{self.tree}" if self.label is None else f"{self.tree} label {self.label}"
@@ -39,11 +42,11 @@ class Join(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class JoinPrune(Message):
-    """Every router on the link hears it. On the wire its lists are sorted by group."""
+    """A Join/Prune, which every router on the link receives. On the wire it is sorted by group."""
 
     address: IPv4Address
     upstream: IPv4Address
-    """The address on the link of the router that is meant."""
+    """The Upstream Neighbor Address: the router on the link that is to act on the message."""
     hold_time: int
     """Seconds."""
     joins: tuple[Join, ...] = ()
@@ -51,7 +54,7 @@ class JoinPrune(Message):
 
     @property
     def protocol(self) -> str:  # type: ignore[override]
-        """Either passes it on to the service, but `lsrd debug` goes by this."""
+        """The mode under which `lsrd debug` shows the message. Both modes pass it to `Joins`."""
         trees = *self.prunes, *(join.tree for join in self.joins)
         return "shared" if any(tree.shared for tree in trees) else "ssm"
 

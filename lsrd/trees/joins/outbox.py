@@ -1,4 +1,4 @@
-"""Joins and Prunes on their way out, gathered into few messages for each neighbour."""
+"""Batches outgoing PIM Joins and Prunes into as few messages as each link's MTU allows."""
 
 from collections import defaultdict
 
@@ -10,25 +10,31 @@ from lsrd.trees.joins.messages import Join, JoinPrune, TreeName
 from lsrd.trees.joins.settings import JoinSettings
 
 _TREE, _LABEL = {4: 20, 6: 44}, 6
-"""Bytes: of a group with one source, by IP version; and of a label."""
-_LONGEST = LSR_OVERHEAD + 255 * _TREE[4]  # one byte counts the groups
+"""Sizes in bytes: of a group with one source, by IP version, and of a label attribute."""
+_MAX_MESSAGE_SIZE = LSR_OVERHEAD + 255 * _TREE[4]  # the number of groups is one byte
 
-_Wish = Join | TreeName
-"""A bare name is a Prune."""
+_Item = Join | TreeName
+"""A Join, or the name of a tree to prune."""
 _Target = Neighbor | str
-"""An interface's name stands for this router itself, on that link."""
+"""The upstream neighbour, or for a PruneEcho the interface on which this router addresses
+itself.
+"""
 
 
 class JoinPruneOutbox:
     def __init__(self, host: Host, settings: JoinSettings) -> None:
         self._host = host
         self._settings = settings
-        self._batch: Batch[tuple[_Target, TreeName], _Wish] = Batch(host.clock, self._send)
+        self._batch: Batch[tuple[_Target, TreeName], _Item] = Batch(host.clock, self._send)
 
     def join(self, neighbor: Neighbor, join: Join) -> None:
         self._batch.put((neighbor, join.tree), join)
 
     def prune(self, neighbor: Neighbor, tree: TreeName) -> None:
+        """Queue a Prune.
+
+        IPv6 trees are pruned only at lsrd routers, since no others can parse them.
+        """
         if neighbor.is_lsrd or tree.group.version == 4:
             self._batch.put((neighbor, tree), tree)
 
@@ -40,16 +46,16 @@ class JoinPruneOutbox:
     def flush(self) -> None:
         self._batch.flush()
 
-    def _send(self, wishes: dict[tuple[_Target, TreeName], _Wish]) -> None:
-        """A message has trees of one family (RFC 7761, section 4.9.5)."""
-        lists: dict[tuple[_Target, int], list[_Wish]] = defaultdict(list)
-        for (target, tree), wish in wishes.items():
-            lists[target, tree.group.version].append(wish)
+    def _send(self, items: dict[tuple[_Target, TreeName], _Item]) -> None:
+        """Send a batch. Each message has trees of one address family (RFC 7761, section 4.9.5)."""
+        lists: dict[tuple[_Target, int], list[_Item]] = defaultdict(list)
+        for (target, tree), item in items.items():
+            lists[target, tree.group.version].append(item)
         for (target, _), listed in lists.items():
             link = target if isinstance(target, str) else target.interface
             if interface := self._host.interfaces.get(link):
                 ours = self._host.address_on(interface)
-                for part in split_to_fit(listed, _size, min(interface.mtu, _LONGEST)):
+                for part in split_to_fit(listed, _size, min(interface.mtu, _MAX_MESSAGE_SIZE)):
                     message = JoinPrune(
                         address=ours,
                         upstream=ours if isinstance(target, str) else target.hello.address,
@@ -60,7 +66,10 @@ class JoinPruneOutbox:
                     self._host.send(interface.name, message, None)
 
 
-def _size(wish: _Wish) -> int:
-    """At most, since the sources of one group share its header."""
-    tree, label = wish if isinstance(wish, Join) else (wish, None)
+def _size(item: _Item) -> int:
+    """Return an upper bound on an item's bytes.
+
+    Sources of one group share a header, and take less.
+    """
+    tree, label = item if isinstance(item, Join) else (item, None)
     return _TREE[tree.group.version] + _LABEL * (label is not None)

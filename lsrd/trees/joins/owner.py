@@ -9,23 +9,27 @@ from lsrd.trees.joins.settings import JoinSettings
 
 
 class JoinMode(Protocol):
+    """What a mode implements to have its trees built by PIM Join/Prune."""
+
     name: ClassVar[str]
 
     @property
     def settings(self) -> JoinSettings: ...
 
-    def serves(self, tree: TreeName) -> bool: ...
+    def serves(self, tree: TreeName) -> bool:
+        """Tell whether the config gives this tree to the mode."""
 
     def root_entry(self, tree: TreeName) -> Entry | None:
-        """If the tree begins at this router, the entry that takes it in, without branches."""
+        """Return the tree's entry, without branches, if the tree's root is at this router."""
 
     def members(self, tree: TreeName) -> Iterable[str | None]:
-        """The edge interfaces that get a copy, and None if the router itself has joined."""
+        """Yield the edge interfaces that get a copy, and None if the router itself has joined."""
 
     def local_trees(self) -> Iterable[TreeName]:
-        """All that may have `members`."""
+        """Yield every tree that may have `members`."""
 
-    def wants_labels(self, tree: TreeName) -> bool: ...
+    def wants_labels(self, tree: TreeName) -> bool:
+        """Tell whether the tree's Joins should carry labels where the link allows them."""
 
     def on_tree_changed(self, tree: TreeName) -> None:
-        """It may have gained its first branch, or lost its last."""
+        """Called when a tree may have gained its first branch, or lost its last."""

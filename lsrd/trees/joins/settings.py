@@ -1,10 +1,13 @@
-"""The keys that every mode with explicit joins has in its section."""
+"""Defines the config keys that all modes with explicit joins share: their timers and table limits.
+
+The settings class of each such mode extends `JoinSettings`.
+"""
 
 from math import ceil
 
 from lsrd.core.section import Count, Duration, Interval, Section
 
-_LONGEST_HOLD_TIME = 0xFFFE  # one more means for ever
+_LONGEST_HOLD_TIME = 0xFFFE  # 0xFFFF means infinity
 
 
 class JoinSettings(Section):
@@ -17,5 +20,5 @@ class JoinSettings(Section):
 
     @property
     def hold_time(self) -> int:
-        """RFC 7761, section 4.11: three and a half intervals."""
+        """The hold time of a Join: three and a half refresh intervals (RFC 7761, section 4.11)."""
         return min(ceil(3.5 * self.join_interval), _LONGEST_HOLD_TIME)

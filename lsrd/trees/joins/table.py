@@ -1,4 +1,8 @@
-"""The joined trees of one mode."""
+"""Holds all the PIM trees of one mode at this router.
+
+The table creates a tree when a Join or a local member asks for it, within the mode's `max-trees`.
+It passes events to the trees, and refreshes their Joins periodically.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator
 
@@ -33,40 +37,38 @@ class JoinTreeTable:
         self._host = host
         self._neighbors = neighbors
         self._outbox = JoinPruneOutbox(host, owner.settings)
-        self.stale_entries: dict[TreeName, Entry] = {}
-        """The trees that an earlier daemon had, until they are relearnt."""
-        self._ground = JoinContext(
-            host,
-            next_hops,
-            neighbors,
-            labels,
-            owner,
-            self._outbox,
-            self._forget,
-            self.stale_entries,
+        stale: dict[TreeName, Entry] = {}
+        self.stale_entries = stale
+        """The previous daemon's entries, by tree, until relearning ends."""
+        self._context = JoinContext(
+            host, next_hops, neighbors, labels, owner, self._outbox, self._forget, stale
         )
         self._trees: dict[TreeName, JoinTree] = {}
         self._by_group: ByGroup[TreeName, None] = ByGroup()
-        self._room: Quota[TreeName] = Quota(
+        self._quota: Quota[TreeName] = Quota(
             lambda: owner.settings.max_trees, f"{owner.name}.max-trees"
         )
         self._to_update = Backlog(host.clock, self._update)
         self._to_refresh = Backlog(host.clock, self._refresh_tree)
         self._overflowed = False
-        self._reminded: SoftState[tuple[Neighbor, TreeName]] = SoftState(host.clock)
+        self._recently_pruned: SoftState[tuple[Neighbor, TreeName]] = SoftState(host.clock)
         self._refreshes = Periodic(
             host.clock, host.random, lambda: owner.settings.join_interval, self._refresh
         )
 
     def __iter__(self) -> Iterator[JoinTree]:
-        """Over a copy, since a tree that is updated may close."""
+        """Iterate over a copy, because updating a tree may close it."""
         return iter(list(self._trees.values()))
 
     def get(self, name: TreeName) -> JoinTree | None:
         return self._trees.get(name)
 
     def start(self) -> None:
-        """Also after a reload, which may have changed the timers, the groups and the members."""
+        """Start the refreshes, and update every tree.
+
+        Call it again after a reload, which may have changed the timers, the group ranges and the
+        members.
+        """
         self._refreshes.start()
         for tree in self:
             if not self.owner.serves(tree.name):
@@ -94,7 +96,10 @@ class JoinTreeTable:
         self._to_update.add(names)
 
     def update_group(self, group: Address, requested: Iterable[TreeName]) -> None:
-        """The members of a group have changed, and now ask for these trees."""
+        """Update a group's trees after its membership has changed.
+
+        `requested` are the trees that the members now ask for.
+        """
         for name in dict.fromkeys([*self._by_group.of(group), *requested]):
             self._update(name)
 
@@ -109,21 +114,25 @@ class JoinTreeTable:
             tree.update()
 
     def on_overheard_prune(self, target: Neighbor, name: TreeName) -> None:
-        """A plain copy serves the whole link, so say that it is still wanted."""
+        """Override another router's Prune with a Join, if this router needs the plain IP copy."""
         upstream = tree.upstream if (tree := self._trees.get(name)) else None
         if upstream and upstream.neighbor is target and upstream.label is None:
             upstream.refresh()
 
     def on_unwanted_data(self, name: TreeName, report: Report) -> None:
-        """Data that no branch took. Its sender may have missed a Prune, or our latest label."""
+        """Answer data that no branch took with a Prune, or with a Join that has the current label.
+
+        The sender may have missed the earlier message.
+        """
         sender = self._neighbors.pim_sender(report.interface, report.mac)
         if sender is None:
             return
         if not isinstance(report.id, Label) and len(self._neighbors.on_link(sender.interface)) > 1:
-            # It may be for another router. Only lsrd can tell our Prune from that one's.
-            if not sender.is_lsrd or (sender, name) in self._reminded:
+            # On a LAN, plain IP may be meant for another router. Only an lsrd sender keeps Joins
+            # for each neighbour, and so can honour this Prune without cutting that router off.
+            if not sender.is_lsrd or (sender, name) in self._recently_pruned:
                 return
-            self._reminded.hold((sender, name), self.owner.settings.join_interval)
+            self._recently_pruned.hold((sender, name), self.owner.settings.join_interval)
         upstream = tree.upstream if (tree := self._trees.get(name)) else None
         if upstream is None or upstream.neighbor is not sender:
             self._outbox.prune(sender, name)
@@ -141,25 +150,24 @@ class JoinTreeTable:
 
     def _open(self, name: TreeName, holder: Client | None) -> JoinTree | None:
         if self.owner.serves(name):
-            if not self._room.take(name, holder):
+            if not self._quota.take(name, holder):
                 self._overflowed = True
-                self._host.refuse(Drop.TABLE_FULL, self._room.refusal(name, holder))
+                self._host.refuse(Drop.TABLE_FULL, self._quota.refusal(name, holder))
                 return None
-            self._trees[name] = JoinTree(self._ground, name)
+            self._trees[name] = JoinTree(self._context, name)
             self._by_group[name] = None
         return self._trees.get(name)
 
     def _forget(self, name: TreeName) -> None:
-        self._room.release(name)
+        self._quota.release(name)
         del self._trees[name], self._by_group[name]
 
     def _refresh(self) -> None:
         self._to_refresh.add(self._trees)
-        if self._overflowed:  # neighbours ask again by themselves, but members do not
+        if self._overflowed:  # neighbours repeat their Joins, but members need a retry
             self._overflowed = False
-            self._to_update.add(
-                name for name in self.owner.local_trees() if name not in self._trees
-            )
+            names = self.owner.local_trees()
+            self._to_update.add(name for name in names if name not in self._trees)
 
     def _refresh_tree(self, name: TreeName) -> None:
         if tree := self._trees.get(name):

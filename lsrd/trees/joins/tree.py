@@ -1,4 +1,9 @@
-"""One joined tree at this router: a row of the LSG, and a row of the LIB for each branch."""
+"""Keeps the state of one PIM tree at this router, and derives its forwarding entry and its Join.
+
+The module also defines `JoinMode`, through which a tree asks its mode for its members and its root.
+In the PIM-over-MPLS paper's tables, a tree is one row of the LSG (its incoming label) and one row
+of the LIB for each branch.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -20,7 +25,7 @@ from lsrd.trees.joins.upstream import Upstream
 
 @dataclass(frozen=True, slots=True)
 class JoinContext:
-    """What all the trees of one mode stand on."""
+    """The services and state that all the trees of one mode share."""
 
     host: Host
     next_hops: NextHops
@@ -33,160 +38,179 @@ class JoinContext:
 
 
 class JoinTree:
-    """Joined toward its root while anybody wants it. It closes when nobody is left."""
+    """One (S, G) or (*, G).
 
-    def __init__(self, ground: JoinContext, name: TreeName) -> None:
+    It is joined toward its root while it has members or downstream Joins, and closes itself when it
+    has neither.
+    """
+
+    def __init__(self, context: JoinContext, name: TreeName) -> None:
         self.name = name
         self.is_wanted = False
         self.upstream: Upstream | None = None
         self.downstream = Downstream(
-            ground.host.clock, ground.neighbors, self.update, self._echo_prune
+            context.host.clock, context.neighbors, self.update, self._echo_prune
         )
-        self._ground = ground
+        self._context = context
         self._root: Entry | None = None
-        self._toward: Neighbor | None = None
+        self._rpf_neighbor: Neighbor | None = None
         self._installed: Entry | None = None
-        self._is_forgotten = False
-        """By the upstream neighbour, which has restarted."""
-        ground.next_hops.track(name.root, self._on_route_changed)
+        self._upstream_restarted = False
+        """Whether the upstream neighbour has restarted, and so needs the Join again."""
+        context.next_hops.track(name.root, self._on_route_changed)
 
     def update(self) -> None:
-        """Derive the entry, and what the upstream is told, from the state. Nothing else does."""
-        members = list(self._ground.owner.members(self.name))
-        heirloom = self._ground.stale_entries.get(self.name)
-        if not (members or self.downstream or heirloom):
+        """Derive the forwarding entry and the upstream Join from the state.
+
+        No other code does so.
+        """
+        members = list(self._context.owner.members(self.name))
+        stale = self._context.stale_entries.get(self.name)
+        if not (members or self.downstream or stale):
             self.close()
             return
-        self._root, self._toward = self._route()
+        self._root, self._rpf_neighbor = self._route()
         branches = (
             *(Branch(lan) for lan in members if lan),
-            *(branch for branch, _ in self.downstream.branches(self._toward)),
+            *(branch for branch, _ in self.downstream.branches(self._rpf_neighbor)),
         )
-        branches = self._ground.host.limit_fan_out(self.name, branches)
-        wanted = self.is_wanted = bool(members or branches or heirloom)
+        branches = self._context.host.limit_fan_out(self.name, branches)
+        wanted = self.is_wanted = bool(members or branches or stale)
         before = self.upstream
-        self._choose_upstream(self._toward if wanted else None)
-        entry = self._way_in() if wanted else None
+        self._choose_upstream(self._rpf_neighbor if wanted else None)
+        entry = self._entry_without_branches() if wanted else None
         self._install(entry and replace(entry, branches=branches))
-        if heirloom and entry and entry.id != heirloom.id:  # the old path would double the new
-            self._ground.host.table.remove(heirloom.id)
-        is_forgotten, self._is_forgotten = self._is_forgotten, False
-        if self.upstream and (self.upstream is not before or is_forgotten):
+        # Both paths together would duplicate packets.
+        if stale and entry and entry.id != stale.id:
+            self._context.host.table.remove(stale.id)
+        upstream_restarted, self._upstream_restarted = self._upstream_restarted, False
+        if self.upstream and (self.upstream is not before or upstream_restarted):
             self.upstream.join()
-        self._ground.owner.on_tree_changed(self.name)
+        self._context.owner.on_tree_changed(self.name)
 
     def close(self) -> None:
         self._choose_upstream(None)
         self.downstream.clear()
         self._install(None)
-        self._ground.next_hops.untrack(self.name.root, self._on_route_changed)
-        self._ground.closed(self.name)
-        self._ground.owner.on_tree_changed(self.name)
+        self._context.next_hops.untrack(self.name.root, self._on_route_changed)
+        self._context.closed(self.name)
+        self._context.owner.on_tree_changed(self.name)
 
     def refresh(self) -> None:
+        """Send the periodic Join, and install the entry again if it is missing."""
         if self.upstream:
             self.upstream.refresh()
-        # A label, or room in the table, may have come free; or another tree has had our entry.
-        if (
-            not self._installed
-            or self._ground.host.table.get(self._installed.id) != self._installed
-        ):
+        # A label or room in the table may have become free, or another tree may have replaced the
+        # entry.
+        entry = self._installed
+        if not entry or self._context.host.table.get(entry.id) != entry:
             self.update()
 
     def on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
-        """Change the state. An `update` must follow."""
+        """Record a change to a neighbour. The caller must then call `update`."""
         self.downstream.on_neighbor(neighbor, change)
         if self.upstream and self.upstream.neighbor is neighbor and change is Change.RESTARTED:
-            self._is_forgotten = True
+            self._upstream_restarted = True
 
     def lsg_row(self) -> Row:
-        interface, label = self._arrival()
+        interface, label = self._incoming()
         return {
             "in_interface": interface,
             "in_label": label,
             "source": self.name.source and str(self.name.source),
             "group": str(self.name.group),
             "upstream": self.upstream and str(self.upstream.neighbor.id),
-            "owner": self._ground.owner.name,
+            "owner": self._context.owner.name,
         }
 
     def lib_rows(self) -> Iterator[Row]:
-        owner, arrival = self._ground.owner, self._arrival()
+        owner, arrival = self._context.owner, self._incoming()
         for lan in owner.members(self.name):
             yield lib_row(owner.name, self.name, arrival, (lan, None))
-        for branch, neighbor in self.downstream.branches(self._toward):
+        for branch, neighbor in self.downstream.branches(self._rpf_neighbor):
             departure = branch.interface, next(iter(branch.labels), None)
             yield lib_row(owner.name, self.name, arrival, departure, neighbor and neighbor.id)
 
     def _echo_prune(self, link: str) -> None:
-        self._ground.outbox.echo_prune(link, self.name)
+        self._context.outbox.echo_prune(link, self.name)
 
     def _on_route_changed(self) -> None:
-        if self._route() != (self._root, self._toward):
+        if self._route() != (self._root, self._rpf_neighbor):
             self.update()
 
     def _route(self) -> tuple[Entry | None, Neighbor | None]:
-        root = self._ground.owner.root_entry(self.name)
+        """Return the root's entry if the tree starts at this router, or else the RPF neighbour."""
+        root = self._context.owner.root_entry(self.name)
         if root:
             return root, None
-        route = self._ground.next_hops.resolve(self.name.root)
-        # Only lsrd takes an IPv6 tree from a Join that comes over IPv4.
+        route = self._context.next_hops.resolve(self.name.root)
+        # Only lsrd routers accept an IPv6 tree in a Join that is sent over IPv4.
         return None, route.pim if self.name.group.version == 4 else route.lsr
 
     def _choose_upstream(self, neighbor: Neighbor | None) -> None:
-        """Another neighbour means another label, so that copies on the old path end here."""
-        ground, old = self._ground, self.upstream
-        labelled = bool(neighbor and ground.neighbors.takes_labels(neighbor.interface))
-        labelled = labelled and ground.owner.wants_labels(self.name)
+        """Prune the old upstream neighbour, and prepare to join this one.
+
+        A new neighbour gets a new label, so that copies that still come by the old path are
+        dropped.
+        """
+        context, old = self._context, self.upstream
+        labelled = bool(neighbor and context.neighbors.takes_labels(neighbor.interface))
+        labelled = labelled and context.owner.wants_labels(self.name)
         if old and old.neighbor is neighbor and (old.label is not None) == labelled:
             return
         self.upstream = None
         tree = {"source": self.name.source, "group": self.name.group}
         if old:
-            old.end(ground.neighbors.grace_time)
-            ground.outbox.prune(old.neighbor, self.name)  # a Join to the same one replaces this
+            old.end(context.neighbors.grace_time)
+            # A Join to the same neighbour replaces this.
+            context.outbox.prune(old.neighbor, self.name)
             if old.neighbor is not neighbor:
                 text = f"pruning {self.name} at {old.neighbor}"
-                ground.host.report("prune", text, **tree, **old.neighbor.about)
+                context.host.report("prune", text, **tree, **old.neighbor.about)
         if neighbor is None:
             return
-        settings = ground.owner.settings
-        new = Upstream(ground.host, settings, ground.outbox, ground.labels, self.name, neighbor)
-        if labelled and not new.take_label(ground.stale_entries.get(self.name)):
+        settings = context.owner.settings
+        new = Upstream(context.host, settings, context.outbox, context.labels, self.name, neighbor)
+        if labelled and not new.take_label(context.stale_entries.get(self.name)):
             return
         self.upstream = new
         how = f"with label {new.label}" if labelled else "as plain IP"
         text = f"joining {self.name} at {neighbor} {how}"
-        ground.host.report("join", text, action="sent", **tree, **neighbor.about, label=new.label)
+        context.host.report("join", text, action="sent", **tree, **neighbor.about, label=new.label)
 
-    def _way_in(self) -> Entry | None:
+    def _entry_without_branches(self) -> Entry | None:
         if self.upstream is None:
             return self._root
         return Entry(
             self.upstream.arrival,
             self._in_branches(self.upstream.neighbor),
-            owner=self._ground.owner.name,
+            owner=self._context.owner.name,
             source=self.name.source,
             group=self.name.group,
         )
 
     def _in_branches(self, upstream: Neighbor) -> tuple[InBranch, ...]:
-        """Plain PIM routers settle by Assert which of them sends on a LAN, so any of them may."""
-        neighbors = self._ground.neighbors
+        """Return where the tree's packets are accepted from.
+
+        Plain PIM routers on a LAN elect a forwarder by Assert, which lsrd ignores, so any of them
+        is accepted.
+        """
+        neighbors = self._context.neighbors
         plain = (each for each in neighbors.on_link(upstream.interface) if not each.is_lsrd)
         return tuple(map(neighbors.in_branch, [upstream] if upstream.is_lsrd else plain))
 
-    def _arrival(self) -> tuple[str | None, int | None]:
+    def _incoming(self) -> tuple[str | None, int | None]:
         if (entry := self._installed) is None:
             return None, None
         interface = entry.accepts[0].interface if entry.accepts else None
         return interface, entry.id.value if isinstance(entry.id, Label) else None
 
     def _install(self, entry: Entry | None) -> None:
-        host = self._ground.host
+        host = self._context.host
         before, self._installed = self._installed, entry
         moved = before and (entry is None or entry.id != before.id)
-        if before and moved and host.table.get(before.id) == before:  # not another mode's by now
+        # Another mode may have replaced it.
+        if before and moved and host.table.get(before.id) == before:
             host.table.remove(before.id)
         if entry and not host.install(self.name, entry):
             self._installed = None

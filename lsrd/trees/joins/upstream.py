@@ -1,4 +1,8 @@
-"""One spell of being joined to one neighbour under one label (RFC 7761, section 4.5.5)."""
+"""Keeps the upstream state of one PIM tree: this router's Join to its RPF neighbour.
+
+It holds the label that the Join carries, and repeats the Join until data arrives (compare RFC 7761,
+section 4.5.5). A tree makes a new `Upstream` whenever its RPF neighbour changes.
+"""
 
 from collections.abc import Hashable
 
@@ -15,7 +19,7 @@ _ATTEMPTS = 6
 
 
 class Upstream:
-    """It owns its label in the pool, so the next spell cannot get the same one."""
+    """A Join to one neighbour. Each instance owns its label, so its successor gets another one."""
 
     def __init__(
         self,
@@ -33,43 +37,51 @@ class Upstream:
         self._outbox = outbox
         self._labels = labels
         self._tree = tree
-        self._insisting = Retry(host.clock, self._attempt)
+        self._retries = Retry(host.clock, self._attempt)
         self._attempts = self._packets = self._hold_time = 0
 
     @property
     def arrival(self) -> TreeId:
-        """How the neighbour's copies are recognised."""
+        """The forwarding key of the neighbour's packets: the label, or else the plain tree."""
         return self._tree.plain if self.label is None else Label(Space.UNICAST, self.label)
 
-    def take_label(self, heirloom: Entry | None) -> bool:
-        """That of an earlier daemon's entry, if its copies came by the same link."""
-        if heirloom and any(
-            way.interface == self.neighbor.interface for way in heirloom.accepts or ()
-        ):
-            self._labels.transfer(heirloom.id, self)
+    def take_label(self, stale: Entry | None) -> bool:
+        """Allocate the Join's label, and return False if none is free.
+
+        A stale entry's label is reused if its packets came in by the same interface.
+        """
+        link = self.neighbor.interface
+        if stale and any(each.interface == link for each in stale.accepts or ()):
+            self._labels.transfer(stale.id, self)
         self.label = self._host.take_label(self._tree, self._labels, self)
         return self.label is not None
 
     def join(self) -> None:
-        """PIM acknowledges nothing, so repeat the Join a few times, or until data answers it."""
+        """Send the Join, and repeat it a few times or until data arrives.
+
+        PIM has no acknowledgements.
+        """
         self._attempts = 0
         self._packets = self._host.table.counters(self.arrival).packets
-        self._insisting.start(self._settings.join_retry, self._settings.join_interval)
+        self._retries.start(self._settings.join_retry, self._settings.join_interval)
 
     def refresh(self) -> None:
         self._hold_time = max(self._hold_time, self._settings.hold_time)
         self._outbox.join(self.neighbor, Join(self._tree, self.label))
 
     def end(self, grace_time: float) -> None:
-        self._insisting.stop()
+        """Stop repeating the Join, and free the label with a hold-down.
+
+        The caller sends the Prune.
+        """
+        self._retries.stop()
         self._labels.free(self, rest=2 * self._hold_time + grace_time)
 
     def _attempt(self) -> None:
-        answered = (
-            self._attempts and self._host.table.counters(self.arrival).packets > self._packets
-        )
+        table = self._host.table
+        answered = self._attempts and table.counters(self.arrival).packets > self._packets
         self._attempts += 1
         if answered or self._attempts == _ATTEMPTS:
-            self._insisting.stop()
+            self._retries.stop()
         if not answered:
             self.refresh()

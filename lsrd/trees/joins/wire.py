@@ -1,7 +1,8 @@
-"""Join/Prune to and from PIM (RFC 7761, section 4.9.5, and RFC 5384, section 3.4.1).
+"""Encodes and decodes PIM Join/Prune messages (RFC 7761, section 4.9.5).
 
-A refresh lists thousands of groups, so they are done on bytes. The tests hold that to the Scapy
-layers. IPv6 trees travel in the same IPv4 packets, to a neighbour's IPv4 address.
+A label is a join attribute (RFC 5384, section 3.4.1). A periodic refresh can list thousands of
+groups, so the lists are packed directly as bytes, and tests compare the result with the Scapy
+layers. IPv6 trees are also sent in IPv4 packets, to the neighbour's IPv4 address.
 """
 
 from collections import defaultdict
@@ -34,7 +35,7 @@ _BIDIRECTIONAL = 0x80
 _SPARSE, _WILDCARD, _RPT = 4, 2, 1
 _END_OF_ATTRIBUTES, _ATTRIBUTE_TYPE = 0x40, 0x3F
 _LABEL_TYPE = PIMLabelAttribute().type
-_HEADING, _ADDRESS_HEAD, _ATTRIBUTE_HEAD, _LABEL = 10, 4, 2, 4
+_HEADER, _ADDRESS_HEAD, _ATTRIBUTE_HEAD, _LABEL = 10, 4, 2, 4
 _COUNTS = Struct("!HH")  # of joined and of pruned sources
 
 
@@ -49,14 +50,14 @@ def _write(message: JoinPrune) -> Packet:
         counts = _COUNTS.pack(len(joins), len(prunes))
         parts += _write_address(group, _NATIVE, 0), counts, *joins, *prunes
     upstream, hold_time = str(message.upstream), message.hold_time
-    heading = PIMJoinPrune(upstream=upstream, num_groups=len(lists), holdtime=hold_time)
-    return to_all_pim_routers(message.address, heading / b"".join(parts))
+    header = PIMJoinPrune(upstream=upstream, num_groups=len(lists), holdtime=hold_time)
+    return to_all_pim_routers(message.address, header / b"".join(parts))
 
 
 def _write_source(tree: TreeName, label: int | None) -> bytes:
     flags = _SPARSE | (_WILDCARD | _RPT) * tree.shared
-    is_foreign = tree.root.version != tree.group.version  # an RP, which is a router id
-    root = IPv6Address(f"::ffff:{tree.root}") if is_foreign else tree.root
+    is_mapped = tree.root.version != tree.group.version  # an IPv6 group's RP is an IPv4 router id
+    root = IPv6Address(f"::ffff:{tree.root}") if is_mapped else tree.root
     if label is None:
         return _write_address(root, _NATIVE, flags)
     attribute = bytes((_END_OF_ATTRIBUTES | _LABEL_TYPE, _LABEL)) + label.to_bytes(_LABEL)
@@ -69,7 +70,7 @@ def _write_address(address: Address, encoding: int, flags: int) -> bytes:
 
 
 class _Reader:
-    """Each method reads the next part of a message."""
+    """A cursor over a message's bytes. Each method consumes the next part."""
 
     def __init__(self, data: bytes) -> None:
         self._data = data
@@ -87,9 +88,9 @@ class _Reader:
 
     def group_set(self, joins: list[Join], prunes: list[Join]) -> None:
         _, flags, mask, packed = self._address(_NATIVE)
-        is_for_us = mask == 8 * len(packed) and not flags & _BIDIRECTIONAL
+        is_supported = mask == 8 * len(packed) and not flags & _BIDIRECTIONAL
         counts = _COUNTS.unpack(self.take(_COUNTS.size))
-        group = read_group(packed) if is_for_us and any(counts) else None
+        group = read_group(packed) if is_supported and any(counts) else None
         for listed, count in zip((joins, prunes), counts, strict=True):
             for _ in range(count):
                 if join := self._source(group):
@@ -103,7 +104,7 @@ class _Reader:
         if mask != 8 * len(packed):
             raise Malformed(f"a source with a mask of {mask} bits")
         shared = bool(flags & _WILDCARD)
-        if shared != bool(flags & _RPT):  # an (S, G, rpt) means nothing here
+        if shared != bool(flags & _RPT):  # lsrd does not support (S, G, rpt)
             return None
         root = read_root(packed) if shared else read_source(packed)
         if mask != group.max_prefixlen or (shared and root.version != 4):
@@ -117,7 +118,7 @@ class _Reader:
         return encoding, flags, mask, self.take(ADDRESS_SIZES[family])
 
     def _label(self) -> int | None:
-        """The first among a source's attributes."""
+        """Read a source's join attributes, and return the first label among them."""
         label, kind, fault = None, 0, "join attributes without an end"
         while not kind & _END_OF_ATTRIBUTES:
             kind, length = self.take(_ATTRIBUTE_HEAD, fault)
@@ -131,19 +132,19 @@ def _read(datagram: Ipv4Packet) -> JoinPrune | None:
     if (data := pim_body(datagram, _JOIN_PRUNE, "Join/Prune")) is None:
         return None
     reader = _Reader(data)
-    start = reader.take(_HEADING)
+    start = reader.take(_HEADER)
     if (start[0], start[1]) != (FAMILIES[4], _NATIVE):
         raise Malformed(f"a neighbour of family {start[0]} and encoding {start[1]}, not IPv4")
-    heading = PIMJoinPrune(start)
+    header = PIMJoinPrune(start)
     joins: list[Join] = []
     prunes: list[Join] = []
-    for _ in range(heading.num_groups):
+    for _ in range(header.num_groups):
         reader.group_set(joins, prunes)
     if reader.left:
         raise Malformed(f"a Join/Prune with {reader.left} bytes too many")
-    sender, upstream = read_router(datagram.source), IPv4Address(heading.upstream)
+    sender, upstream = read_router(datagram.source), IPv4Address(header.upstream)
     pruned = tuple(each.tree for each in prunes)
-    return JoinPrune(sender, upstream, heading.holdtime, tuple(joins), pruned)
+    return JoinPrune(sender, upstream, header.holdtime, tuple(joins), pruned)
 
 
 CODECS = (IpCodec(PIM, (JoinPrune,), _write, _read),)

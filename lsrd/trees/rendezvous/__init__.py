@@ -1,1 +1,6 @@
-"""Senders register with a group's RP or core, and send to it under the group's one label."""
+"""Registers sources with a group's rendezvous point (RP), and tunnels their packets to it.
+
+The `shared`, `cbt` and `erm` modes share this half of their work; CBT calls its RP the core. The
+source's edge router sends a Register, and the RP answers with the group's label, L_G, which all
+sources of the group then use. Each mode builds its own tree from the RP to the receivers.
+"""

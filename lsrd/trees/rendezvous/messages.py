@@ -1,4 +1,8 @@
-"""Registration (the shared-tree paper, section V-C). An edge router speaks for all its senders."""
+"""Defines the messages with which an edge router registers its sources at a group's RP.
+
+They follow section V-C of the shared-tree paper of Matrawy, Yi, Lambadaris and Lung. One Register
+lists all of an edge router's sources for a group.
+"""
 
 from dataclasses import dataclass
 
@@ -8,11 +12,13 @@ from lsrd.forwarding.entry import Address
 
 @dataclass(frozen=True, slots=True)
 class Register(GroupMessage):
+    """From an edge router to the RP. It is refreshed within its `hold_time`."""
+
     may_be_bundled = True
 
     hold_time: float
     sources: tuple[Address, ...]
-    """All that its author has for the group. None at all withdraws."""
+    """All of the edge router's sources for the group. An empty list withdraws the registration."""
 
     def __str__(self) -> str:
         sources = ", ".join(map(str, self.sources)) or "no sender"
@@ -21,12 +27,12 @@ class Register(GroupMessage):
 
 @dataclass(frozen=True, slots=True)
 class RegisterAck(GroupMessage):
-    """It also comes unasked, when `wanted` changes."""
+    """The RP's answer to a Register. The RP also sends one unsolicited when `wanted` changes."""
 
     may_be_bundled = True
 
     label: int
-    """L_G."""
+    """The group's label at the RP, which the paper calls L_G."""
     wanted: bool
     """Whether the group has a receiver."""
 
@@ -38,7 +44,7 @@ class RegisterAck(GroupMessage):
 
 @dataclass(frozen=True, slots=True)
 class RegisterError(GroupMessage):
-    """The paper's source-register-error."""
+    """The paper's source-register-error, which ends a registration for lack of receivers."""
 
     may_be_bundled = True
 

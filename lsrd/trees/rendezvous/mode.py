@@ -1,8 +1,13 @@
-"""The half that modes with an RP or a core have in common: from each sender to that router."""
+"""Provides `RendezvousMode`, the base class of the modes that have an RP or a core.
+
+At a source's edge router, the class registers each group with its RP, and holds, tunnels or drops
+the streams according to the answer. At the RP, it passes the Registers to the `Registrar`.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from ipaddress import IPv4Address
+from typing import ClassVar
 
 from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import Row
@@ -20,22 +25,30 @@ from lsrd.trees.retransmit import RetransmitterTable
 
 
 class RendezvousRange(GroupRange):
+    """A group range whose config names an RP or a core."""
+
+    has_shared_tree: ClassVar[bool] = True
+
     @property
     def needs_lsps(self) -> bool:
         return True
 
     @property
     def rps(self) -> tuple[IPv4Address, ...]:
-        """The routers at which senders may register, the usual one first."""
+        """The routers at which sources may register, the primary first."""
         raise NotImplementedError
 
 
 class RendezvousMode(Mode):
-    """A subclass builds the tree. At its root it gives `registrar.entry` the tree's branches,
-    and calls `registrar.on_receivers_changed`."""
+    """Carries streams from their sources to the RP. A subclass builds the tree below the RP.
+
+    At the RP, the subclass adds the tree's branches to `registrar.entry`, and calls
+    `registrar.on_receivers_changed`.
+    """
 
     follows_reverse_paths = False
     role = "RP"
+    """What the mode calls its RP in messages to the user."""
 
     def __init__(self, services: Services, settings: JoinSettings) -> None:
         super().__init__(services, settings)
@@ -51,27 +64,31 @@ class RendezvousMode(Mode):
         )
 
     def has_receivers(self, group: Address) -> bool:
-        """Asked at the RP."""
+        """Tell whether the group's tree has any receiver. This is called only at the RP."""
         raise NotImplementedError
 
     def on_senders_changed(self, group: Address) -> None:
-        """At the RP. `registrar.entry` may now be another, or none."""
+        """Called at the RP when a group's sources change.
+
+        `registrar.entry` may have changed or gone.
+        """
         raise NotImplementedError
 
     def rps(self, group: Address) -> tuple[IPv4Address, ...]:
-        """None at all for a group of another mode."""
+        """Return the group's configured RPs, or none if the group has another mode."""
         found = self.services.groups.match(group)
         return found.rps if isinstance(found, RendezvousRange) and found.mode == self.name else ()
 
     def active_rp(self, group: Address) -> IPv4Address | None:
-        """Where to register now. While it is None, packets wait."""
+        """Return the RP to register with now. While it is None, the group's packets are held."""
         return next(iter(self.rps(group)), None)
 
     def branch_to_rp(self, ack: RegisterAck) -> Branch | Tunnel:
+        """Return the output that carries a local stream to the RP that sent `ack`."""
         return Tunnel(ack.origin, (ack.label,))
 
     def direct_tunnel(self, group: Address) -> Tunnel | None:
-        """A way into the tree that needs no registration."""
+        """Return the tunnel, if any, that puts local streams on the tree without registering."""
         return None
 
     def feed_of(self, flow: Flow) -> Feed:
@@ -81,25 +98,21 @@ class RendezvousMode(Mode):
         return Feed(root, edge, is_two_way=bool(self.direct_tunnel(flow.group)))
 
     def update_streams(self, group: Address) -> None:
-        """Derive the registration and the entries of the group's streams that enter here."""
+        """Derive the group's registration, and the entries of its local streams."""
         flows, direct_tunnel = self.local_sources.flows(group), self.direct_tunnel(group)
         rp = self.active_rp(group) if flows and not direct_tunnel else None
-        registration = self._registered_at(group, rp)
+        registration = self._register_at(group, rp)
         if registration:
             registration.set_sources(tuple(flow.source for flow in flows))
-        ack = registration.ack if registration else None
+        ack, is_new = registration.ack if registration else None, self.local_sources.is_new
         for flow in flows:
             if direct_tunnel:
                 self.local_sources.forward(flow, direct_tunnel)
             elif ack and ack.wanted:
                 self.local_sources.forward(flow, self.branch_to_rp(ack))
             elif registration and not ack and registration.has_timed_out:
-                self._on_unanswered(flow, registration)
-            elif (
-                registration
-                and (ack or registration.is_refused)
-                and not self.local_sources.is_new(flow)
-            ):
+                self._on_rp_timeout(flow, registration)
+            elif registration and (ack or registration.is_refused) and not is_new(flow):
                 self.local_sources.drop(flow, Drop.NO_OUT_BRANCH)
             else:
                 self.local_sources.hold(flow)
@@ -140,7 +153,10 @@ class RendezvousMode(Mode):
                 registration.on_error(message)
 
     def check_is_rp(self, message: GroupMessage) -> bool:
-        """Whether we are, as its author believes. If not, that is counted and logged."""
+        """Tell whether this router is an RP of the message's group.
+
+        If not, count a drop and warn.
+        """
         host, group = self.services.host, message.group
         if host.router_id in self.rps(group):
             return True
@@ -152,7 +168,7 @@ class RendezvousMode(Mode):
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"lsg": self.registrar.rows}
 
-    def _on_unanswered(self, flow: Flow, registration: Registration) -> None:
+    def _on_rp_timeout(self, flow: Flow, registration: Registration) -> None:
         if self.local_sources.is_adopted(flow):
             return
         if registration.may_be_far and self.local_sources.wait_remaining(flow):
@@ -160,8 +176,11 @@ class RendezvousMode(Mode):
         else:
             self.local_sources.drop(flow, Drop.UNREACHABLE)
 
-    def _registered_at(self, group: Address, rp: IPv4Address | None) -> Registration | None:
-        """One RP at a time, so that no packet can go down two trees."""
+    def _register_at(self, group: Address, rp: IPv4Address | None) -> Registration | None:
+        """Return the group's registration with this RP, after withdrawing any with another RP.
+
+        A group is registered with one RP at a time, so that no packet goes down two trees.
+        """
         if group in self._registrations and self._registrations[group].rp != rp:
             self._registrations.pop(group).withdraw()
         if rp and group not in self._registrations:

@@ -1,4 +1,9 @@
-"""The RP's book of senders: the LSG of the shared-tree paper's Table I."""
+"""Keeps the RP's table of registered sources, and assigns each group its label, L_G.
+
+The table is the LSG of the shared-tree paper's Table I. The registrar acknowledges each Register,
+tells the edge routers whether the group has receivers, and expires registrations that are not
+refreshed.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,11 +21,11 @@ from lsrd.trees.rendezvous.messages import RegisterAck, RegisterError
 
 
 class RegisteredSources(NamedTuple):
-    """Those of one group behind one edge router."""
+    """The sources of one group behind one edge router."""
 
     sources: tuple[Address, ...]
     interface: str | None
-    """By which their Register came, as their data does."""
+    """The interface on which the Register arrived, and on which the data arrives too."""
 
 
 @dataclass(slots=True)
@@ -29,11 +34,16 @@ class _Group:
     edges: dict[IPv4Address, RegisteredSources] = field(default_factory=dict)
     wanted: bool = False
     hold_time: float = 0.0
-    """The longest for which an edge router may go on using the label."""
+    """The longest hold time of the group's Registers. An edge router may use the label for that
+    long."""
 
 
 class Registrar:
-    """`changed` is called when a group's senders have changed, and perhaps its label with them."""
+    """One mode's registrations at an RP.
+
+    `changed` is called when a group's sources have changed. The group's label may have changed with
+    them.
+    """
 
     def __init__(
         self,
@@ -65,10 +75,14 @@ class Registrar:
         return self._groups[group].label if group in self._groups else None
 
     def senders(self, group: Address) -> dict[IPv4Address, RegisteredSources]:
+        """Return the group's registered sources, by edge router."""
         return dict(self._groups[group].edges) if group in self._groups else {}
 
     def entry(self, group: Address) -> Entry | None:
-        """What takes L_G in, still without branches. Copies may go back the way that it came."""
+        """Return the entry for packets that arrive with L_G, without its branches.
+
+        Split horizon is off, since a receiver may be behind the interface that a packet arrived on.
+        """
         if (label := self.label(group)) is None:
             return None
         tree = Label(Space.UNICAST, label)
@@ -77,15 +91,18 @@ class Registrar:
     def install_root(
         self, group: Address, branches: Sequence[Branch], peers: Sequence[Tunnel] = ()
     ) -> None:
-        """Put that entry in the table, where it stays for as long as the group has senders."""
+        """Install the entry for L_G with these branches. It stays while the group has sources."""
         if entry := self.entry(group):
             self._host.install(group, replace(entry, branches=tuple(branches)), peers)
 
     def adopts(self, entry: Entry) -> bool:
-        """Keep the L_G of an earlier daemon, until every sender's router has had to refresh."""
+        """Tell whether a stale entry is that of an L_G.
+
+        If so, keep the label until every edge router has had time to refresh its Register.
+        """
         group, label = entry.group, entry.id
-        is_an_l_g = isinstance(label, Label) and entry.accepts is None and entry.source is None
-        if not (group and is_an_l_g and group not in self._groups):
+        is_group_label = isinstance(label, Label) and entry.accepts is None and entry.source is None
+        if not (group and is_group_label and group not in self._groups):
             return False
         if (value := self._services.labels.transfer(label, (self._mode, group))) is None:
             return False
@@ -117,7 +134,10 @@ class Registrar:
             self._changed(group)
 
     def evict(self, group: Address, retry: float | None = None) -> None:
-        """With `retry`, the senders get a source-register-error."""
+        """End all of a group's registrations.
+
+        With `retry`, send each edge router a `RegisterError`.
+        """
         for edge in self.senders(group):
             self.withdraw(group, edge)
             if retry:
@@ -127,6 +147,7 @@ class Registrar:
             self._end_adoption(group)
 
     def on_receivers_changed(self, group: Address) -> None:
+        """Tell the edge routers if the group has gained its first receiver, or lost its last."""
         if (state := self._groups.get(group)) and state.wanted != self._has_receivers(group):
             state.wanted = not state.wanted
             for edge in state.edges:
@@ -136,8 +157,8 @@ class Registrar:
         for group, state in self._groups.items():
             for edge, (sources, interface) in state.edges.items():
                 for source in sources:
-                    way_in = interface or next(iter(self._host.edges_toward(source)), None)
-                    yield lsg_row(self._mode, group, state.label, source, way_in, edge)
+                    in_interface = interface or next(iter(self._host.edges_toward(source)), None)
+                    yield lsg_row(self._mode, group, state.label, source, in_interface, edge)
 
     def _open(self, group: Address) -> _Group | None:
         label = self._host.take_label(group, self._services.labels, (self._mode, group))
@@ -164,10 +185,11 @@ class Registrar:
 
 
 def lsg_row(
-    owner: str, group: Address, label: int, source: Address, way_in: str | None, edge: Address
+    owner: str, group: Address, label: int, source: Address, in_interface: str | None, edge: Address
 ) -> Row:
+    """Return the row of `lsrd show lsg` for one registered source."""
     return {
-        "in_interface": way_in,
+        "in_interface": in_interface,
         "in_label": label,
         "source": str(source),
         "group": str(group),

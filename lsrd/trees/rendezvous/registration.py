@@ -1,4 +1,8 @@
-"""An edge router's standing with the RP, for one group."""
+"""Registers one group's local sources with its RP, on behalf of their edge router.
+
+It retransmits and refreshes the Register, keeps the label from the RP's acknowledgement, and waits
+after a source-register-error before it registers again.
+"""
 
 from collections.abc import Callable
 from ipaddress import IPv4Address
@@ -11,7 +15,11 @@ from lsrd.trees.retransmit import Retransmitter, RetransmitterTable
 
 
 class Registration:
-    """A label outlives a silent RP by the hold time, since its kernel may still be forwarding."""
+    """One group's registration with one RP. `changed` is called when its outcome changes.
+
+    If the RP falls silent, its label is kept for the hold time, because the RP's kernel may still
+    be forwarding.
+    """
 
     def __init__(
         self,
@@ -31,9 +39,9 @@ class Registration:
         self._changed = changed
         self._sources: tuple[Address, ...] = ()
         host = services.host
-        self._retransmitter = Retransmitter(retransmitters, self._send, self._on_silence)
-        self._lapse = Timer(host.clock, self._forget_label)
-        self._rest = Timer(host.clock, self._ask)
+        self._retransmitter = Retransmitter(retransmitters, self._send, self._on_timeout)
+        self._label_expiry = Timer(host.clock, self._forget_label)
+        self._retry_after_error = Timer(host.clock, self._register)
 
     @property
     def has_timed_out(self) -> bool:
@@ -41,20 +49,21 @@ class Registration:
 
     @property
     def may_be_far(self) -> bool:
-        """Whether a Register can leave for the RP, and its distance is not yet known."""
+        """Whether the RP's silence may only mean distance: it has a path, but no RTT sample."""
         ldp, hops = self._services.ldp, self._services.next_hops.resolve(self.rp).hops
         can_leave = any(not ldp.is_on or ldp.on_link(hop.interface) for hop in hops)
         return can_leave and not self._retransmitter.is_measured
 
     @property
     def is_refused(self) -> bool:
-        return self._rest.running
+        """Whether the RP has sent an error, and its retry time has not yet passed."""
+        return self._retry_after_error.running
 
     def set_sources(self, sources: tuple[Address, ...]) -> None:
         if sources != self._sources:
             self._sources = sources
             if not self.is_refused:
-                self._ask()
+                self._register()
 
     def on_ack(self, ack: RegisterAck) -> None:
         before, self.ack = self.ack, ack
@@ -64,29 +73,30 @@ class Registration:
         if before and before.label != ack.label:
             self._retransmitter.on_state_lost()
         if self.is_refused:
-            self._rest.stop()
-            self._ask()
-        was_unanswered = self.has_timed_out
-        self._lapse.start(self._retransmitter.hold_time)
+            self._retry_after_error.stop()
+            self._register()
+        had_timed_out = self.has_timed_out
+        self._label_expiry.start(self._retransmitter.hold_time)
         self._retransmitter.on_ack(is_new=ack != before)
-        if ack != before or was_unanswered:
+        if ack != before or had_timed_out:
             self._changed()
 
     def on_error(self, error: RegisterError) -> None:
         text = f"source-register-error: {error.group} has no receiver, says {self.rp}"
         self._services.host.report("register", text)
         self._retransmitter.stop()
-        self._rest.start(error.retry)
+        self._retry_after_error.start(error.retry)
         self._forget_label()
 
     def withdraw(self) -> None:
+        """Stop refreshing, and send the RP one Register with no sources."""
         self._sources = ()
         self._retransmitter.stop()
-        self._lapse.stop()
-        self._rest.stop()
+        self._label_expiry.stop()
+        self._retry_after_error.stop()
         self._send()
 
-    def _ask(self) -> None:
+    def _register(self) -> None:
         self._retransmitter.start(self.rp)
 
     def _send(self) -> None:
@@ -94,11 +104,11 @@ class Registration:
         message = Register(us, self.rp, *self._about, hold_time, self._sources)
         self._services.courier.send(message)
 
-    def _on_silence(self) -> None:
+    def _on_timeout(self) -> None:
         self._services.courier.report_unreachable(self._role, self.rp, self._about[1])
         self._changed()
 
     def _forget_label(self) -> None:
         self.ack = None
-        self._lapse.stop()
+        self._label_expiry.stop()
         self._changed()

@@ -1,4 +1,4 @@
-"""The messages of registration to and from their Scapy layers."""
+"""Converts Register, Register-Ack and source-register-error to and from their Scapy layers."""
 
 import lsrd_codecs as layers
 from lsrd.core.codec import ABOUT_A_GROUP, FLAG, INTERVAL, LABEL, SOURCE, LsrCodec, tuple_of
