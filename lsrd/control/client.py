@@ -1,7 +1,7 @@
-"""Talks to the daemon of the caller's network namespace.
+"""Sends requests to the daemon in the caller's network namespace, over its Unix control socket.
 
-A request is one line of JSON, `{"command": ..., ...}`. Each answer is one line too:
-`{"result": ...}`, or `{"error": text, "status": exit status}`.
+A request is one line of JSON, `{"command": ..., ...}`. Each answer is one line too: `{"result":
+...}`, or `{"error": text, "status": exit status}`.
 """
 
 import json
@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 from lsrd.errors import BadInput, Failure
 
 ADDRESS = "\0lsrd"
-"""An abstract name: each network namespace has its own, and it goes when its process does."""
+"""An abstract socket name. It is private to a network namespace, and vanishes with its process."""
 
 TIMEOUT = 10.0
+"""Seconds to wait for the other end of the control socket."""
 
 
 class NoDaemon(Failure):
@@ -29,13 +30,13 @@ class PeerCredentials(NamedTuple):
 
 
 def peer_credentials(connection: socket.socket) -> PeerCredentials:
-    """Who is at the other end, on the kernel's word."""
+    """Return the process and user at the other end of a Unix socket, as the kernel reports them."""
     credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
     return PeerCredentials(*struct.unpack("iII", credentials))
 
 
 def connect() -> socket.socket:
-    """A connection, which stays with this namespace's daemon if the caller then leaves."""
+    """Connect to this namespace's daemon. The connection survives a later change of namespace."""
     connection = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
     connection.settimeout(TIMEOUT)
     try:
@@ -59,7 +60,7 @@ def ask(command: str, **arguments: object) -> Any:
 
 
 def await_result(command: str, **arguments: object) -> Any:
-    """The same for one that takes time, which the daemon first answers with None."""
+    """Send a slow request, which the daemon first acknowledges with None, and return its result."""
     for result in follow(command, **arguments):
         if result is not None:
             return result
@@ -72,7 +73,7 @@ def follow(command: str, **arguments: object) -> Iterator[Any]:
         try:
             connection.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
             for line in answers:
-                connection.settimeout(None)  # it is alive, and the next answer may be long coming
+                connection.settimeout(None)  # the daemon is alive, and later answers may take long
                 yield _result(line)
         except TimeoutError:
             raise Failure(f"the daemon did not answer within {TIMEOUT:g} s") from None

@@ -1,4 +1,8 @@
-"""Takes a router's events to the log, to `lsrd events` and to MQTT."""
+"""Distributes the router's events, such as a neighbour going down, to those who watch the daemon.
+
+Each event goes to the log (rate-limited), to every `lsrd events` client, and to MQTT. This module
+also collects the state and the counters that are published by MQTT.
+"""
 
 import asyncio
 import logging
@@ -19,14 +23,16 @@ from lsrd.router.settings import Settings
 log = logging.getLogger("lsrd.daemon")
 
 MAX_COUNTED_TREES = 256
-"""Reading a tree's counters takes the router's time."""
+"""The most trees whose counters are published, since reading them takes the router's time."""
 MAX_LOGGED = 200
-"""Events of one topic in each period, so that a flood cannot fill the disk. Warnings all are."""
+"""Events of one topic logged per period, so a flood cannot fill the disk. Warnings are exempt."""
 
 _LOG_PERIOD = 5.0
 
 
 class EventDispatcher:
+    """Numbers each event, and sends it to the log, the subscribed clients and MQTT."""
+
     def __init__(
         self, settings: Settings, router: Callable[[], Router], plane: Callable[[], str]
     ) -> None:
@@ -35,27 +41,30 @@ class EventDispatcher:
         self._plane = plane
         self._numbers = count(1)
         self._logged: Counter[str] = Counter()
-        self._followers: set[ControlConnection] = set()
+        self._subscribers: set[ControlConnection] = set()
         self.mqtt = MqttPublisher(self._router_id, settings.mqtt, self._state, self._counters)
 
     def publish(self, event: Event) -> None:
         self._log(event)
         number = next(self._numbers)
-        if not (self._followers or self.mqtt.is_on):
+        if not (self._subscribers or self.mqtt.is_on):
             return
-        line = self._line(event, number)
-        for client in self._followers:
+        line = self._as_json(event, number)
+        for client in self._subscribers:
             client.send_update(line)
         self.mqtt.put(line)
 
     async def follow(self, client: ControlConnection, request: dict[str, Any]) -> None:
-        """The first line comes at once, and tells the client that it misses nothing after it."""
-        client.answer(self._line(Event("follow", f"following router {self._router_id}"), 0))
-        self._followers.add(client)
+        """Serve `lsrd events`: stream events to a client until it disconnects.
+
+        The first line is sent at once, and tells the client that it will get every later event.
+        """
+        client.answer(self._as_json(Event("follow", f"following router {self._router_id}"), 0))
+        self._subscribers.add(client)
         try:
             await client.wait_for_disconnect()
         finally:
-            self._followers.remove(client)
+            self._subscribers.remove(client)
 
     def _log(self, event: Event) -> None:
         if event.warning:
@@ -74,7 +83,7 @@ class EventDispatcher:
                 log.info("%d more %s events are not logged; `lsrd events` has all", more, topic)
         self._logged.clear()
 
-    def _line(self, event: Event, number: int) -> Row:
+    def _as_json(self, event: Event, number: int) -> Row:
         stamp = {"time": time.time(), "router_id": self._router_id, "sequence": number}
         return stamp | event.as_json()
 

@@ -1,4 +1,9 @@
-"""A copy of the kernel's main routing tables, in which no change costs a scan of all routes."""
+"""Holds the daemon's copy of the kernel's main IPv4 and IPv6 routing tables (the FIB).
+
+`MainTable` stores the routes that netlink reports, and chooses the best one for each prefix.
+`EdgePrefixes` derives from it which sources are behind edge interfaces. Both are indexed, so that
+no change costs a scan of all routes. `kernel` feeds the copy, and `routes` answers from it.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections import Counter
@@ -19,16 +24,17 @@ from lsrd.daemon.netlink import (
 )
 from lsrd.forwarding.entry import Prefix
 
-_IPV4_KEY = 5
+_IPV4_KEY = 5  # the size of an IPv4 prefix's key
 _MAX_RESOLVED = 4096
 
 Dependency = tuple[str, Hashable]
-"""Something that routes depend on: a `link` or a `dead hop` by the link's index, a `nexthop`
-object by its id, or a preferred `source` address."""
+"""Something that routes depend on: a `link` or a `dead hop` (with the link's index), a `nexthop`
+object (with its id), or a preferred `source` (with the address).
+"""
 
 
 class BestRoute(NamedTuple):
-    """The route that is used for a prefix. A black hole has no hops."""
+    """The route that is used for a prefix. A blackhole route has no hops."""
 
     metric: int
     hops: tuple[NextHop, ...]
@@ -44,28 +50,29 @@ def key_of(prefix: Prefix) -> PrefixKey:
 
 
 def host_key(address: bytes) -> PrefixKey:
+    """Return the key of the /32 or /128 prefix of a packed address."""
     return address + bytes([8 * len(address)])
 
 
-def widened(key: PrefixKey, length: int) -> PrefixKey:
-    """The prefix of this length that holds the given one."""
+def supernet(key: PrefixKey, length: int) -> PrefixKey:
+    """Return the key of the prefix of this length that contains the given one."""
     size = len(key) - 1
     shift = 8 * size - length
     return (int.from_bytes(key[:-1]) >> shift << shift << 8 | length).to_bytes(size + 1)
 
 
 class PrefixIndex:
-    """Finds which keys of a collection lie inside a prefix. It sorts them only when it is asked."""
+    """Finds the keys of a collection that lie inside a prefix. It sorts them only on a query."""
 
     def __init__(self, keys: Collection[PrefixKey]) -> None:
-        """The collection's owner calls `add` for each key that it gains."""
+        """The owner of `keys` must call `add` for each new key. Removals need no call."""
         self._keys = keys
         self._sorted: dict[int, list[PrefixKey]] = {}
         self._is_sorted = True
 
     def add(self, key: PrefixKey) -> None:
         keys = self._sorted.setdefault(len(key), [])
-        if len(keys) > 2 * len(self._keys):  # most of them have gone from the collection
+        if len(keys) > 2 * len(self._keys):  # most indexed keys have left the collection
             keys[:] = [each for each in self._keys if len(each) == len(key)]
         keys.append(key)
         self._is_sorted = False
@@ -82,10 +89,11 @@ class PrefixIndex:
 
 
 class MainTable:
-    """Holds every route, and for each prefix the best one that has a working link.
+    """Every route of the main table, and for each prefix the best one that has a working link.
 
-    A route whose links are all down is passed over, as if its author had already noticed. A change
-    only notes which prefixes it may affect. `refresh` then chooses their best routes in turn.
+    A route whose links are all down is skipped, as if the routing daemon had already withdrawn it.
+    A change only marks the prefixes that it may affect. `refresh` then chooses their best routes,
+    one prefix at a time.
     """
 
     def __init__(self) -> None:
@@ -94,20 +102,21 @@ class MainTable:
         """Each prefix's routes, in the order in which the kernel tries them."""
         self.index = PrefixIndex(self.routes)
         self.names: Mapping[int, str] = {}
-        """Of the links that are up, by index."""
+        """The names of the links that are up, by index."""
         self.nexthops: Mapping[int, NexthopObject] = {}
         self._dependents: dict[Dependency, set[PrefixKey]] = {}
         self._resolved: dict[KernelRoute, BestRoute | None] = {}
         self.dirty: set[PrefixKey] = set()
-        """Prefixes whose own routes have changed."""
+        """Prefixes whose own routes have changed, and that await `refresh`."""
         self._affected: dict[Dependency, list[PrefixKey]] = {}
         """Prefixes that depend on a link or a next-hop object which has changed."""
 
     def dependents(self, dependency: Dependency) -> Collection[PrefixKey]:
+        """Return the prefixes that have a route with this dependency."""
         return self._dependents.get(dependency, ())
 
     def through(self, links: Collection[int]) -> list[Dependency]:
-        """All that a route may depend on in order to leave by one of these links."""
+        """Return every dependency by which a route could leave through one of these links."""
         objects = {n for n, each in self.nexthops.items() if each.hop and each.hop.link in links}
         return [*self._with_their_groups(objects), *(("link", link) for link in links)]
 
@@ -122,11 +131,11 @@ class MainTable:
             self._affect(self._with_their_groups(changed))
 
     def add(self, key: PrefixKey, route: KernelRoute, flags: int) -> None:
-        """Take a notification of a new route, with the flags of its netlink header."""
+        """Apply a notification of a new route. `flags` are those of its netlink header."""
         self.put(key, with_route(key, self.routes.get(key, ()), route, flags))
 
     def remove(self, key: PrefixKey, route: KernelRoute) -> None:
-        gone, routes = _parts(key, route), self.routes.get(key, ())
+        gone, routes = _split_paths(key, route), self.routes.get(key, ())
         self.put(key, tuple(each for each in routes if not any(map(each.is_same, gone))))
 
     def put(self, key: PrefixKey, routes: tuple[KernelRoute, ...]) -> None:
@@ -149,7 +158,7 @@ class MainTable:
         self.dirty.add(key)
 
     def refresh(self, key: PrefixKey) -> bool:
-        """Choose a prefix's best route again. True if that has changed."""
+        """Choose a prefix's best route again, and tell whether it has changed."""
         best = self._choose(key)
         if best == self.best.get(key):
             return False
@@ -164,21 +173,22 @@ class MainTable:
         return bool(self._affected)
 
     def take_affected(self) -> PrefixKey:
+        """Remove and return one prefix whose link or next-hop object has changed."""
         dependency, keys = next(reversed(self._affected.items()))
         if len(keys) == 1:
             del self._affected[dependency]
         return keys.pop()
 
     def match(self, address: bytes) -> tuple[PrefixKey, BestRoute] | None:
-        """The longest prefix with a usable route, whether or not it has been settled."""
+        """Return the longest matching prefix with a usable route, without waiting for `refresh`."""
         host = host_key(address)
         for length in range(host[-1], -1, -1):
-            if (key := widened(host, length)) in self.routes and (best := self._choose(key)):
+            if (key := supernet(host, length)) in self.routes and (best := self._choose(key)):
                 return key, best
         return None
 
     def resolve(self, route: KernelRoute) -> BestRoute | None:
-        """None if all of the route's hops are down."""
+        """Return a route's metric and usable next hops, or None if all of its hops are down."""
         if route not in self._resolved:
             if len(self._resolved) >= _MAX_RESOLVED:
                 self._resolved.clear()
@@ -205,8 +215,8 @@ class MainTable:
     def _choose(self, key: PrefixKey) -> BestRoute | None:
         routes = self.routes.get(key, ())
         for route in routes:
-            if len(key) != _IPV4_KEY and len(routes) > 1 and _is_a_path(route):
-                paths = [r for r in routes if r.metric == route.metric and _is_a_path(r)]
+            if len(key) != _IPV4_KEY and len(routes) > 1 and _is_ecmp_path(route):
+                paths = [r for r in routes if r.metric == route.metric and _is_ecmp_path(r)]
                 hops = tuple(path.hops[0] for path in paths if not path.dead)
                 route = route._replace(hops=hops, dead=())
             if best := self.resolve(route):
@@ -227,36 +237,37 @@ class MainTable:
 def with_route(
     key: PrefixKey, routes: tuple[KernelRoute, ...], route: KernelRoute, flags: int
 ) -> tuple[KernelRoute, ...]:
-    """A prefix's routes once one is prepended, appended or replaced among those of its metric.
+    """Return a prefix's routes after one is added, in the order in which the kernel keeps them.
 
-    The route may be there already, since a notification can repeat what a dump has brought.
+    The flags say whether it is prepended, appended or replaces a route of the same metric. The
+    route may be there already, since a notification can repeat what a dump has brought.
     """
-    new = _parts(key, route)
+    new = _split_paths(key, route)
     if not routes:
         return new
-    rivals = [each for each in routes if each.metric == route.metric]
+    same_metric = [each for each in routes if each.metric == route.metric]
     # When a next-hop object is replaced, the kernel says that each of its routes was replaced.
-    if route.nexthop and route in rivals:
+    if route.nexthop and route in same_metric:
         return routes
     if flags & NLM_F_REPLACE:
-        replaced = rivals[:1]
+        replaced = same_metric[:1]
         if len(key) != _IPV4_KEY:  # IPv6 prefers to replace a route of the same form, and all paths
-            alike = [each for each in rivals if _is_a_path(each) == _is_a_path(new[0])]
-            replaced = (alike or rivals)[:1]
-            if replaced and _is_a_path(replaced[0]):
-                replaced = list(filter(_is_a_path, rivals))
-        place = rivals.index(replaced[0]) if replaced else 0
-        rivals = [r for r in rivals if r not in replaced and not any(map(r.is_same, new))]
+            alike = [each for each in same_metric if _is_ecmp_path(each) == _is_ecmp_path(new[0])]
+            replaced = (alike or same_metric)[:1]
+            if replaced and _is_ecmp_path(replaced[0]):
+                replaced = list(filter(_is_ecmp_path, same_metric))
+        place = same_metric.index(replaced[0]) if replaced else 0
+        same_metric = [r for r in same_metric if r not in replaced and not any(map(r.is_same, new))]
     else:
-        place = len(rivals) if flags & NLM_F_APPEND or len(key) != _IPV4_KEY else 0
-        new = tuple(each for each in new if not any(map(each.is_same, rivals)))
-    rivals[place:place] = new
+        place = len(same_metric) if flags & NLM_F_APPEND or len(key) != _IPV4_KEY else 0
+        new = tuple(each for each in new if not any(map(each.is_same, same_metric)))
+    same_metric[place:place] = new
     better = (each for each in routes if each.metric < route.metric)
-    return (*better, *rivals, *(each for each in routes if each.metric > route.metric))
+    return (*better, *same_metric, *(each for each in routes if each.metric > route.metric))
 
 
-def _parts(key: PrefixKey, route: KernelRoute) -> tuple[KernelRoute, ...]:
-    """IPv6 keeps each path of a multipath route as a route, which can come and go by itself."""
+def _split_paths(key: PrefixKey, route: KernelRoute) -> tuple[KernelRoute, ...]:
+    """Split an IPv6 multipath route into one route per path, as the kernel stores it."""
     if len(key) == _IPV4_KEY or len(route.hops) < 2:
         return (route,)
     return tuple(
@@ -264,8 +275,8 @@ def _parts(key: PrefixKey, route: KernelRoute) -> tuple[KernelRoute, ...]:
     )
 
 
-def _is_a_path(route: KernelRoute) -> bool:
-    """Whether IPv6 joins this route to the others of its metric that have a gateway."""
+def _is_ecmp_path(route: KernelRoute) -> bool:
+    """Tell whether IPv6 merges this route with the others of its metric that have a gateway."""
     return bool(route.hops and route.hops[0].gateway)
 
 
@@ -285,7 +296,7 @@ def _dependencies(routes: tuple[KernelRoute, ...]) -> frozenset[Dependency]:
 
 
 class Ipv4View(Mapping[Prefix, tuple[NextHop, ...]]):
-    """The next hops of each IPv4 prefix. It is no copy, so it changes with the table."""
+    """A live, read-only mapping from each IPv4 prefix of the table to its next hops."""
 
     def __init__(self, table: MainTable) -> None:
         self._best = table.best
@@ -303,24 +314,30 @@ class Ipv4View(Mapping[Prefix, tuple[NextHop, ...]]):
 
 
 class EdgePrefixes:
-    """The prefixes that are routed through edge interfaces, and as None their exceptions."""
+    """Tracks which prefixes are routed through an edge interface, and so may hold local sources.
+
+    An exception is a more specific prefix, inside one of those, that is routed another way.
+    """
 
     def __init__(self, table: MainTable) -> None:
         self._table = table
         self._edges: frozenset[str] = frozenset()
-        self._homes: dict[PrefixKey, str] = {}
+        self._edge_of: dict[PrefixKey, str] = {}
         self._lengths: Counter[tuple[int, int]] = Counter()
-        """How many of the homes have each size of key and length of prefix."""
+        """How many edge prefixes there are of each key size and prefix length."""
         self._exceptions: set[PrefixKey] = set()
         self._sources: dict[Prefix, str | None] = {}
         self._copy: Mapping[Prefix, str | None] | None = None
 
     def behind(self, edges: frozenset[str]) -> Mapping[Prefix, str | None]:
-        """The result is the same object for as long as nothing in it changes."""
+        """Return a mapping from each edge prefix to its interface, and from each exception to None.
+
+        The result is the same object for as long as nothing in it changes.
+        """
         if edges != self._edges:
             gained, lost, self._edges = edges - self._edges, self._edges - edges, edges
             links = {index for index, name in self._table.names.items() if name in gained}
-            keys = {key for key, home in self._homes.items() if home in lost}
+            keys = {key for key, edge in self._edge_of.items() if edge in lost}
             for key in keys.union(*map(self._table.dependents, self._table.through(links))):
                 self.update(key)
         if self._copy is None:
@@ -328,39 +345,41 @@ class EdgePrefixes:
         return self._copy
 
     def update(self, key: PrefixKey) -> None:
-        """The best route of this prefix has changed."""
-        best, before = self._table.best.get(key), self._homes.get(key)
+        """Reclassify a prefix whose best route has changed."""
+        best, before = self._table.best.get(key), self._edge_of.get(key)
         edges = [hop.interface for hop in best.hops if hop.interface in self._edges] if best else []
-        home = min(edges) if edges else None
-        if home == before:
+        edge = min(edges) if edges else None
+        if edge == before:
             self._update_exception(key)
             return
         self._copy = None
-        if home:
+        if edge:
             self._exceptions.discard(key)
-            self._homes[key] = self._sources[prefix_of(key)] = home
+            self._edge_of[key] = self._sources[prefix_of(key)] = edge
         else:
-            del self._homes[key], self._sources[prefix_of(key)]
-        if not (home and before):
-            self._lengths[len(key), key[-1]] += 1 if home else -1
+            del self._edge_of[key], self._sources[prefix_of(key)]
+        if not (edge and before):
+            self._lengths[len(key), key[-1]] += 1 if edge else -1
             self._lengths = +self._lengths
             for inner in self._table.index.inside(key):
                 self._update_exception(inner)
 
     def _update_exception(self, key: PrefixKey) -> None:
-        is_one = key in self._table.best and key not in self._homes and self._is_in_a_home(key)
-        if is_one == (key in self._exceptions):
+        goes_elsewhere = key in self._table.best and key not in self._edge_of
+        is_exception = goes_elsewhere and self._is_covered(key)
+        if is_exception == (key in self._exceptions):
             return
         self._copy = None
-        if is_one:
+        if is_exception:
             self._exceptions.add(key)
             self._sources[prefix_of(key)] = None
         else:
             self._exceptions.remove(key)
             del self._sources[prefix_of(key)]
 
-    def _is_in_a_home(self, key: PrefixKey) -> bool:
+    def _is_covered(self, key: PrefixKey) -> bool:
+        """Tell whether a prefix lies inside a shorter one that is routed through an edge."""
         for size, length in self._lengths:
-            if size == len(key) and length < key[-1] and widened(key, length) in self._homes:
+            if size == len(key) and length < key[-1] and supernet(key, length) in self._edge_of:
                 return True
         return False

@@ -1,4 +1,8 @@
-"""Frames for the router, taken in turns, so that no sender can keep another's waiting."""
+"""Queues the control frames that the daemon receives, and hands them to the router fairly.
+
+Each sender has its own bounded queue, and the queues are served round-robin. So a neighbour that
+floods the router cannot delay the messages of another.
+"""
 
 import asyncio
 from collections import deque
@@ -6,12 +10,12 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 MAX_BYTES = 1 << 20
-"""That may wait in one queue."""
+"""The most bytes that may wait in one queue."""
 SLICE = 0.005
-"""Seconds that one queue is served for, before all others and all timers have their turn."""
+"""Seconds that one queue is served for, before the other queues and the timers have their turn."""
 
-_LEAST_SIZE = 256  # that a frame counts for, which bounds their number too
-_REST = 3  # times as long as it was served, for a queue that has overflowed
+_MIN_FRAME_COST = 256  # bytes that a frame counts for, which also bounds the number of frames
+_PENALTY = 3  # a queue that has overflowed pauses for this multiple of the time it was served
 
 
 @dataclass(slots=True)
@@ -23,17 +27,17 @@ class _Queue:
 
 
 class InputQueue:
-    """A frame is handled at once while the daemon keeps up. Otherwise it waits, undecoded."""
+    """Handles a frame at once while the daemon keeps up, and otherwise queues it undecoded."""
 
     def __init__(self, handle: Callable[[str, bytes], None]) -> None:
         self._handle = handle
         self._loop = asyncio.get_running_loop()
         self._queues: dict[Hashable, _Queue] = {}
         self._busy_until = 0.0
-        """Ahead of the clock while more than half of the time goes on frames that did not wait."""
+        """Runs ahead of the clock while unqueued frames take more than half of the time."""
 
     def put(self, interface: str, sender: Hashable, frame: bytes) -> bool:
-        """False if the sender's queue is full."""
+        """Handle or queue a frame. Return False if it is dropped because its queue is full."""
         key, now = (interface, sender), self._loop.time()
         queue = self._queues.get(key)
         if not self._queues and self._busy_until < now + SLICE:
@@ -51,7 +55,7 @@ class InputQueue:
         return True
 
     def discard(self, interface: str) -> None:
-        """Its link has gone, so what was said on it no longer holds."""
+        """Drop the waiting frames of an interface that has gone down, since they are now stale."""
         for queue in self._queues.values():
             if queue.interface == interface:
                 queue.frames.clear()
@@ -65,13 +69,13 @@ class InputQueue:
                 queue.size -= _size(frame)
                 self._handle(queue.interface, frame)
         finally:
-            if queue.frames:  # the rest goes on emptying the sockets, which others share
-                rest = _REST * (self._loop.time() - start) * queue.has_overflowed
+            if queue.frames:  # the pause is spent on draining the sockets, which all senders share
+                pause = _PENALTY * (self._loop.time() - start) * queue.has_overflowed
                 queue.has_overflowed = False
-                self._loop.call_later(rest, self._serve, key, queue)
+                self._loop.call_later(pause, self._serve, key, queue)
             else:
                 del self._queues[key]
 
 
 def _size(frame: bytes) -> int:
-    return max(len(frame), _LEAST_SIZE)
+    return max(len(frame), _MIN_FRAME_COST)

@@ -1,4 +1,8 @@
-"""Follows the namespace's links, addresses, next-hop objects, rules and routes over netlink."""
+"""Monitors the kernel's links, addresses, next-hop objects, policy rules and routes over netlink.
+
+It keeps the daemon's copy of them current, and tells the daemon what has changed. The work is done
+in short slices, so that a large routing table never stalls the router.
+"""
 
 import asyncio
 import time
@@ -22,19 +26,21 @@ from lsrd.forwarding.entry import Prefix
 SLICE = 0.002
 """Seconds spent on one kind of work before the other kinds, sockets and timers have their turn."""
 BATCH = 256
-"""Prefixes in one report of changes, besides those that concern a watched address."""
+"""The most prefixes in one report of changes, besides those that concern a watched address."""
 
-_REST = 3  # times as long as a dump or a report of changes took, before the next
+_PAUSE_FACTOR = 3  # after a dump or a report of changes, pause for this multiple of its time
 _HEAD_START, _LONGEST_HEAD_START = 10e-6, 0.5  # seconds for each route in the table, and in all
 _IPV6_LINK_LOCAL = b"\xfe\x80" + bytes(14)
 
 
 class KernelMonitor:
-    """Links have a socket of their own, so that their events never wait behind a storm of routes.
+    """Mirrors the network namespace's state, from netlink notifications and dumps.
+
+    Link events have a socket of their own, so that they never wait behind a storm of route events.
 
     The kernel removes routes without a notification when their link, source address or next-hop
-    object goes, and it drops notifications that are not read in time. The main table is then
-    dumped again in the background. No repair waits for that: see `LiveRoutes`.
+    object goes, and it drops notifications that are not read in time. The main table is then dumped
+    again in the background. Tree repair does not wait for that dump: see `LiveRoutes`.
     """
 
     def __init__(self) -> None:
@@ -45,7 +51,7 @@ class KernelMonitor:
         self._lookup = netlink.RouteLookup()
         self.routes = LiveRoutes(self._lookup, self.main)
         self.went_down: set[int] = set()
-        """Links that have been down, however briefly, since the reader last emptied this."""
+        """Links that have been down, however briefly, since the daemon last emptied this set."""
         self._configured: Collection[str] = ()
         self._nexthops: dict[int, NexthopObject] = {}
         self._readdressed: set[int] = set()
@@ -53,16 +59,16 @@ class KernelMonitor:
         self._route_events = Subscription(netlink.ROUTE_GROUPS)
         self._wake = asyncio.Event()
         self._is_behind = False
-        """Whether more notifications of routes were waiting at the end of the last turn."""
+        """Whether more route notifications were waiting at the end of the last slice."""
         self._suspects: set[Dependency] = set()
-        """The routes that depend on these may have changed without a notification."""
+        """Dependencies whose routes the kernel may have changed without a notification."""
         self._kernel_is_busy = False
-        self._finishing: asyncio.Future[None] | None = None
+        self._rtnl_wait: asyncio.Future[None] | None = None
         self._dump: Generator[None, None, None] | None = None
         self._dump_at: float | None = None
-        self._rested_at = 0.0
+        self._earliest_dump = 0.0
         self._repairing_until = 0.0
-        """A failed link's unrelated routes wait until then, so that its trees move first."""
+        """After a link fails, unwatched routes wait until this time, so that trees move first."""
         self._follows_a_dump = False
 
     def close(self) -> None:
@@ -72,12 +78,13 @@ class KernelMonitor:
             each.close()
 
     def link_named(self, name: str) -> KernelLink | None:
-        """By its name, or by one of its alternative names."""
+        """Return the link that has this name or alternative name."""
         return next((e for e in self.links.values() if name == e.name or name in e.altnames), None)
 
     def addresses_of(
         self, link: KernelLink
     ) -> tuple[tuple[IPv4Interface, ...], tuple[IPv6Interface, ...]]:
+        """Return a link's IPv4 addresses and its IPv6 addresses."""
         found = self.addresses.get(link.index, ())
         return (
             tuple(each for each in found if isinstance(each, IPv4Interface)),
@@ -85,15 +92,15 @@ class KernelMonitor:
         )
 
     def use_names(self, configured: Collection[str]) -> None:
-        """Give the config's names of interfaces. Next hops use them, even if they are altnames."""
+        """Set the interface names of the config. Next hops use them, even if they are altnames."""
         self._configured = configured
-        self._tell_routes()
+        self._update_routes()
         self._wake.set()
 
     def load(self) -> None:
-        """Read everything for the first time."""
+        """Read all of the kernel's state for the first time."""
         self._dump_all_but_routes()
-        self._tell_routes()
+        self._update_routes()
         for _ in self._dump_routes():
             pass
         self.routes.refresh_silently()
@@ -103,9 +110,12 @@ class KernelMonitor:
         on_links: Callable[[], None],
         on_routes: Callable[[Collection[Prefix] | None], None],
     ) -> None:
-        """Call `on_links` when a link, an address or a rule has changed, and `on_routes` with the
-        prefixes whose routes have changed. Those that nobody has asked about come in batches, with
-        pauses while there is a backlog, so that reporting them cannot take most of the time.
+        """Process notifications for ever, and report the changes.
+
+        `on_links` is called when a link, an address or a rule has changed. `on_routes` is called
+        with the prefixes whose routes have changed, or None for all. Prefixes that concern no
+        watched address come in batches, with pauses while there is a backlog, so that reporting
+        them cannot take most of the time.
         """
         report_at = 0.0
         while True:
@@ -122,14 +132,14 @@ class KernelMonitor:
             changed = self.routes.take_changes(others=BATCH if is_due else 0)
             if changed is None or changed:
                 on_routes(changed)
-                report_at = now + (1 + _REST) * (time.monotonic() - now)
+                report_at = now + (1 + _PAUSE_FACTOR) * (time.monotonic() - now)
             has_work = self._has_backlog or self.routes.has_changes
             await (asyncio.sleep(0) if has_work else self._wait())
 
     @property
     def is_current(self) -> bool:
-        """Whether all that has been read has had its full effect."""
-        is_waiting = self._suspects or self._finishing or self._deadlines()
+        """Whether every notification that has been read is fully processed."""
+        is_waiting = self._suspects or self._rtnl_wait or self._deadlines()
         return not (is_waiting or self._has_backlog or self.routes.has_changes)
 
     @property
@@ -137,7 +147,7 @@ class KernelMonitor:
         return bool(self._dump or self._is_behind or not self.routes.is_up_to_date)
 
     def _deadlines(self) -> list[float]:
-        """When each piece of work that has been put off is due."""
+        """Return the time at which each piece of deferred work is due."""
         due = self._dump_at, self._repairing_until if self.main.has_affected else None
         return [each for each in due if each is not None]
 
@@ -146,7 +156,7 @@ class KernelMonitor:
         sockets = self._link_events.fileno(), self._route_events.fileno()
         for each in sockets:
             loop.add_reader(each, self._wake.set)
-        alarms = [
+        timers = [
             loop.call_later(at - time.monotonic(), self._wake.set) for at in self._deadlines()
         ]
         try:
@@ -154,32 +164,32 @@ class KernelMonitor:
         finally:
             for each in sockets:
                 loop.remove_reader(each)
-            for alarm in alarms:
-                alarm.cancel()
+            for timer in timers:
+                timer.cancel()
 
     def _read_links(self) -> bool:
-        """Take in the events of all but routes. True if anything has changed."""
+        """Process all notifications except those of routes. Tell whether anything has changed."""
         has_changed, until = False, time.monotonic() + SLICE
         while time.monotonic() < until and (messages := self._link_events.read()) is not None:
             for message in messages:
-                has_changed |= self._take(message)
+                has_changed |= self._apply(message)
         if self._link_events.has_overflowed:
             self._dump_all_but_routes()
-            self._plan_a_dump()
+            self._schedule_dump()
             has_changed = True
         if has_changed:
             self._kernel_is_busy = True
-            self._tell_routes()
+            self._update_routes()
         return has_changed
 
-    def _take(self, message: NetlinkMessage) -> bool:
+    def _apply(self, message: NetlinkMessage) -> bool:
         match message.kind:
             case netlink.RTM_NEWLINK | netlink.RTM_DELLINK:
                 link = netlink.read_link(message.body)
-                return bool(link and self._take_link(link, message.kind == netlink.RTM_NEWLINK))
+                return bool(link and self._apply_link(link, message.kind == netlink.RTM_NEWLINK))
             case netlink.RTM_NEWADDR | netlink.RTM_DELADDR:
                 index, address = netlink.read_address(message.body)
-                self._take_address(index, address, message.kind == netlink.RTM_NEWADDR)
+                self._apply_address(index, address, message.kind == netlink.RTM_NEWADDR)
             case netlink.RTM_NEWNEXTHOP:
                 number, self._nexthops[number] = netlink.read_nexthop(message.body)
             case netlink.RTM_DELNEXTHOP:
@@ -188,7 +198,7 @@ class KernelMonitor:
                 self.rules = netlink.dump_rules()
         return True
 
-    def _take_link(self, link: KernelLink, exists: bool) -> bool:
+    def _apply_link(self, link: KernelLink, exists: bool) -> bool:
         before = self.links.get(link.index)
         if exists and link == before:
             return False
@@ -207,7 +217,7 @@ class KernelMonitor:
         self._suspects.add(("dead hop", link.index))
         return True
 
-    def _take_address(self, index: int, address: bytes, is_new: bool) -> None:
+    def _apply_address(self, index: int, address: bytes, is_new: bool) -> None:
         self._readdressed.add(index)
         if is_new:
             self._suspects.add(("dead hop", index))
@@ -219,9 +229,9 @@ class KernelMonitor:
         self._suspects.add(("nexthop", number))
 
     def _remove_nexthops_of(self, link: int) -> None:
-        """The kernel does this silently when a link loses its carrier.
+        """Remove a link's next-hop objects, as the kernel silently does on loss of carrier.
 
-        The objects also leave their groups, and a group that is left empty goes too.
+        The objects also leave their groups, and a group that is left empty is removed too.
         """
         gone = {n for n, each in self._nexthops.items() if each.hop and each.hop.link == link}
         for number, each in list(self._nexthops.items()):
@@ -238,7 +248,8 @@ class KernelMonitor:
         self._nexthops = netlink.dump_nexthops()
         self.rules = netlink.dump_rules()
 
-    def _tell_routes(self) -> None:
+    def _update_routes(self) -> None:
+        """Pass the current links, addresses and next-hop objects to the route tables."""
         while self._readdressed:
             index = self._readdressed.pop()
             self.addresses.pop(index, None)
@@ -254,21 +265,25 @@ class KernelMonitor:
         self.routes.invalidate_all()
 
     def _follow_silent_changes(self) -> None:
-        """Once the kernel has finished what it announced, look again at what that may have done."""
-        if self._finishing and self._finishing.done():
-            self._finishing.result()
-            self._finishing = None
+        """Recheck the routes once the kernel has finished the changes that it announced."""
+        if self._rtnl_wait and self._rtnl_wait.done():
+            self._rtnl_wait.result()
+            self._rtnl_wait = None
             self.routes.invalidate_all()
-        if self._kernel_is_busy and not self._finishing:
+        if self._kernel_is_busy and not self._rtnl_wait:
             self._kernel_is_busy = False
             loop = asyncio.get_running_loop()
-            self._finishing = loop.run_in_executor(None, netlink.wait_for_changes_to_finish)
-            self._finishing.add_done_callback(lambda _: self._wake.set())
+            self._rtnl_wait = loop.run_in_executor(None, netlink.wait_for_changes_to_finish)
+            self._rtnl_wait.add_done_callback(lambda _: self._wake.set())
 
-    def _plan_a_dump(self) -> None:
-        """Notifications are not read during a dump, so those of the repair get a head start."""
+    def _schedule_dump(self) -> None:
+        """Schedule a dump of the main table.
+
+        Notifications are not read during a dump, so it is delayed to let those of a repair in
+        first.
+        """
         if self._dump_at is None:
-            self._dump_at = max(self._after_a_head_start(), self._rested_at)
+            self._dump_at = max(self._after_a_head_start(), self._earliest_dump)
 
     def _after_a_head_start(self) -> float:
         return time.monotonic() + min(_HEAD_START * len(self.main.routes), _LONGEST_HEAD_START)
@@ -297,18 +312,18 @@ class KernelMonitor:
                 break
             for message in messages:
                 if found := netlink.read_route(message.body):
-                    self._take_route(message, *found)
+                    self._apply_route(message, *found)
                     if invalidate:
                         self.routes.invalidate(found[0])
         if self._route_events.has_overflowed:
-            self._plan_a_dump()
+            self._schedule_dump()
             self.routes.recheck_all()
-        if self._suspects and not (self._is_behind or self._finishing):
+        if self._suspects and not (self._is_behind or self._rtnl_wait):
             if any(map(self.main.dependents, self._suspects)):
-                self._plan_a_dump()
+                self._schedule_dump()
             self._suspects.clear()
 
-    def _take_route(self, message: NetlinkMessage, key: PrefixKey, route: KernelRoute) -> None:
+    def _apply_route(self, message: NetlinkMessage, key: PrefixKey, route: KernelRoute) -> None:
         if route.table != netlink.RT_TABLE_MAIN or key.startswith(_IPV6_LINK_LOCAL):
             return
         if message.kind == netlink.RTM_NEWROUTE:
@@ -316,10 +331,10 @@ class KernelMonitor:
             return
         self.main.remove(key, route)
         if self._follows_a_dump and len(key) > len(_IPV6_LINK_LOCAL):
-            self._plan_a_dump()  # IPv6 resumes a dump by counting, so a removal makes it skip one
+            self._schedule_dump()  # an IPv6 dump resumes by count, so a removal skips a route
 
     def _dump_routes(self) -> Generator[None, None, None]:
-        """Replace the copy of the main table, pausing after each route."""
+        """Replace the copy of the main table, yielding after each route to allow a pause."""
         began = time.monotonic()
         self._route_events.restart()
         fresh: dict[PrefixKey, tuple[KernelRoute, ...]] = {}
@@ -331,4 +346,4 @@ class KernelMonitor:
             self.main.put(key, fresh.get(key, ()))
             yield
         self._follows_a_dump = True
-        self._rested_at = time.monotonic() + _REST * (time.monotonic() - began)
+        self._earliest_dump = time.monotonic() + _PAUSE_FACTOR * (time.monotonic() - began)

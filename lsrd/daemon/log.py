@@ -1,4 +1,7 @@
-"""The daemon's log, which goes to stderr and never makes the router wait for its reader."""
+"""Writes the daemon's log to stderr without ever blocking the router.
+
+If whatever reads stderr is too slow, lines are dropped and counted.
+"""
 
 import logging
 import os
@@ -12,24 +15,24 @@ from contextlib import contextmanager
 
 MAX_BACKLOG = 256 << 10
 """Bytes of the log that may wait for a slow reader. Further lines are dropped and counted."""
-FAREWELL = 1.0
-"""Seconds that a daemon which stops gives the reader to take what is left."""
+DRAIN_TIMEOUT = 1.0
+"""Seconds that a stopping daemon waits for the reader to take the remaining lines."""
 
 _FORMAT = logging.Formatter("%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s", "%F %T")
 
 
 class LogWriter(logging.Handler):
-    """Hands lines to a thread, which alone waits for a pipe, a socket or a terminal.
+    """A logging handler that leaves writing to a pipe, a socket or a terminal to a thread.
 
-    Making the descriptor non-blocking would also change it for every process that shares it. A
-    regular file has no reader to wait for, so it is written at once, and is complete after a crash.
+    Making the descriptor non-blocking instead would affect every process that shares it. A regular
+    file has no reader to wait for, so it is written at once, and is complete after a crash.
     """
 
     def __init__(self, fd: int) -> None:
         super().__init__()
         self.setFormatter(_FORMAT)
         self.dropped = 0
-        """Lines that found no room in the backlog, or that could not be written."""
+        """The number of lines that found the backlog full, or that could not be written."""
         self._fd = fd
         self._reported = 0
         self._lines: deque[bytes] = deque()
@@ -54,7 +57,7 @@ class LogWriter(logging.Handler):
                 self._changed.notify_all()
 
     def drain(self, seconds: float) -> bool:
-        """Wait until all lines are written. False if the reader has not taken them in time."""
+        """Wait until all lines are written. Return False if that takes longer than `seconds`."""
         with self._changed:
             return self._changed.wait_for(lambda: not self._size, seconds)
 
@@ -72,7 +75,7 @@ class LogWriter(logging.Handler):
                 self._changed.notify_all()
 
     def _write(self, *lines: bytes) -> None:
-        # In one call, since the thread may wait milliseconds for the interpreter after each.
+        # Write them in one call, since the thread may wait milliseconds for the GIL after each.
         if rest := self._send(b"".join(lines)):
             with self._changed:
                 self.dropped += rest.count(b"\n")
@@ -85,7 +88,7 @@ class LogWriter(logging.Handler):
                 self._reported = dropped
 
     def _send(self, data: bytes) -> bytes:
-        """Return what could not be written, as to a closed pipe or a full disk."""
+        """Write the data, and return the part that failed, as on a closed pipe or a full disk."""
         while data:
             try:
                 data = data[os.write(self._fd, data) :]
@@ -107,11 +110,11 @@ def logging_to_stderr() -> Iterator[LogWriter]:
     logging.basicConfig(handlers=[writer], force=True)
     logging.captureWarnings(True)
     logging.getLogger("lsrd").setLevel(logging.INFO)
-    logging.getLogger("scapy").handlers.clear()  # it has one of its own, which would block
+    logging.getLogger("scapy").handlers.clear()  # Scapy's own handler would block
     try:
         yield writer
     finally:
-        if not (writer.drain(FAREWELL) and _can_write(fd, FAREWELL)):
+        if not (writer.drain(DRAIN_TIMEOUT) and _can_write(fd, DRAIN_TIMEOUT)):
             # The caller may yet print an error, and that must not keep the process from ending.
             os.dup2(os.open(os.devnull, os.O_WRONLY), fd)
 

@@ -1,4 +1,8 @@
-"""The daemon's event loop, whose clock skips a freeze and whose threads never delay the exit."""
+"""Provides the daemon's asyncio event loop.
+
+It differs from the standard one in two ways. Its clock skips any time in which the process was
+frozen, and its worker threads never delay the exit.
+"""
 
 import asyncio
 import logging
@@ -11,7 +15,7 @@ from typing import ParamSpec, TypeVar
 log = logging.getLogger("lsrd.daemon")
 
 LONGEST_STEP = 0.5
-"""Seconds. If the process does not run for longer than this, its clock counts only this much."""
+"""The most seconds that the clock advances by while the process is not running."""
 
 _TICK = LONGEST_STEP / 2
 _WORTH_LOGGING = 2.0
@@ -21,7 +25,7 @@ T = TypeVar("T")
 
 
 class DaemonLoop(asyncio.SelectorEventLoop):
-    """Time in which the daemon could not listen does not count against its neighbours.
+    """An event loop whose clock stops during a freeze, so that neighbours do not time out.
 
     After SIGSTOP, a paused container or heavy swapping, every hold time would otherwise run out
     before the messages that refresh it had been read, and before any query could be answered.
@@ -50,7 +54,7 @@ class DaemonLoop(asyncio.SelectorEventLoop):
 
 
 class _DaemonThreads(ThreadPoolExecutor):
-    """Gives each call a thread that nobody joins, since a name look-up or a read may never end."""
+    """Runs each call in a thread that is never joined, since a DNS look-up or a read may hang."""
 
     def submit(self, call: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
         future: Future[T] = Future()

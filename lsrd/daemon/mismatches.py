@@ -1,4 +1,8 @@
-"""Finds what in the kernel's set-up keeps a config from working, so that the daemon can warn."""
+"""Compares the daemon's config with the kernel's set-up, and words a warning for each mismatch.
+
+Examples are a configured interface that does not exist or is a bridge port, a router id that is on
+no interface, and policy routing rules that lsrd follows only in part.
+"""
 
 from collections.abc import Iterator
 
@@ -12,10 +16,10 @@ _EXPECTED_TABLES = RT_TABLE_LOCAL, RT_TABLE_MAIN, RT_TABLE_DEFAULT, TABLE
 
 
 def find_mismatches(settings: Settings, kernel: KernelMonitor) -> Iterator[str]:
-    """A sentence for each, which says what to do."""
-    yield from _of_address("the router id", settings.router_id, kernel)
+    """Yield a sentence for each mismatch, which says what is wrong and what to do."""
+    yield from _check_address("the router id", settings.router_id, kernel)
     if (transport := settings.ldp.transport_address) and transport != settings.router_id:
-        yield from _of_address("ldp.transport-address", transport, kernel)
+        yield from _check_address("ldp.transport-address", transport, kernel)
     names: dict[int, str] = {}
     for name in settings.interfaces:
         if (link := kernel.link_named(name)) is None:
@@ -23,7 +27,7 @@ def find_mismatches(settings: Settings, kernel: KernelMonitor) -> Iterator[str]:
         elif names.setdefault(link.index, name) != name:
             yield f"{name} is another name of {names[link.index]}, so it is ignored"
         else:
-            yield from _of_link(name, link, kernel)
+            yield from _check_link(name, link, kernel)
     for version in 4, 6:
         rules = (each for each in kernel.rules if each.version == version)
         if first := next((each for each in rules if each.table not in _EXPECTED_TABLES), None):
@@ -34,7 +38,7 @@ def find_mismatches(settings: Settings, kernel: KernelMonitor) -> Iterator[str]:
             )
 
 
-def _of_address(what: str, address: Address, kernel: KernelMonitor) -> Iterator[str]:
+def _check_address(what: str, address: Address, kernel: KernelMonitor) -> Iterator[str]:
     holders = [
         link
         for link in kernel.links.values()
@@ -55,7 +59,7 @@ def _of_address(what: str, address: Address, kernel: KernelMonitor) -> Iterator[
         yield f"{what} {address} is on {name}, which is down; run `ip link set {name} up`"
 
 
-def _of_link(name: str, link: KernelLink, kernel: KernelMonitor) -> Iterator[str]:
+def _check_link(name: str, link: KernelLink, kernel: KernelMonitor) -> Iterator[str]:
     master = kernel.links.get(link.master)
     if link.mac is None:
         yield f"{name} is not an Ethernet interface, so it cannot be used"

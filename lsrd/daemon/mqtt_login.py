@@ -1,4 +1,8 @@
-"""Reads the files that the `mqtt` section names. Its errors name the key, and never a value."""
+"""Loads the credentials for the MQTT broker: the password file and the TLS certificates.
+
+The config's `mqtt` section names these files. An error names the config key, and never shows what a
+file holds.
+"""
 
 import json
 import ssl
@@ -9,7 +13,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from lsrd.config.mqtt import BrokerUrl, MqttSettings
-from lsrd.daemon.systemd import readable
+from lsrd.daemon.systemd import readable_path
 from lsrd.errors import BadInput
 
 MAX_PASSWORD_FILE = 4096
@@ -17,7 +21,7 @@ MAX_PASSWORD_FILE = 4096
 
 @dataclass(frozen=True, slots=True)
 class MqttLogin:
-    """All that it takes to connect. An equal one needs no new connection."""
+    """The broker's address and credentials. A reload to an equal one keeps the connection."""
 
     url: BrokerUrl
     user: str | None
@@ -27,7 +31,7 @@ class MqttLogin:
 
 
 def read_login(settings: MqttSettings, config: Path) -> MqttLogin | None:
-    """None if MQTT is off. Paths are relative to the config file."""
+    """Return the login, or None if MQTT is off. Paths are relative to the config file."""
     if not settings.url:
         return None
     password = None
@@ -41,13 +45,13 @@ def read_login(settings: MqttSettings, config: Path) -> MqttLogin | None:
 
 
 def _password(path: Path) -> str:
-    with _regular(path).open("rb") as file:
+    with _regular_file(path).open("rb") as file:
         raw = file.read(MAX_PASSWORD_FILE + 1)
     if len(raw) > MAX_PASSWORD_FILE:
         raise ValueError(f"the file is over the limit of {MAX_PASSWORD_FILE:,} bytes")
     try:
         text = raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError:  # whose text would give a byte away
+    except UnicodeDecodeError:  # its message would reveal a byte of the password
         raise ValueError("this is not UTF-8 text; save the file as UTF-8") from None
     lines = [line for line in text.replace("\r", "\n").split("\n") if line.strip()]
     if len(lines) != 1 or "\0" in text:
@@ -57,20 +61,20 @@ def _password(path: Path) -> str:
 
 def _tls(config: Path, ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext:
     with _reading(config, "ca-file"):
-        context = ssl.create_default_context(cafile=ca and _regular(ca))
+        context = ssl.create_default_context(cafile=ca and _regular_file(ca))
     with _reading(config, "key-file"):
-        key = key and _regular(key)
+        key = key and _regular_file(key)
     if cert:
         with _reading(config, "cert-file", "a certificate and the key that belongs to it"):
-            context.load_cert_chain(_regular(cert), key, password=_no_passphrase)
+            context.load_cert_chain(_regular_file(cert), key, password=_no_passphrase)
     return context
 
 
-def _regular(path: Path) -> Path:
-    """Opening a pipe could keep the router waiting for ever."""
+def _regular_file(path: Path) -> Path:
+    """Return a readable path to a regular file. Opening a pipe could block the router for ever."""
     if path.exists() and not path.is_file():
         raise ValueError("it is not a regular file")
-    return readable(path)
+    return readable_path(path)
 
 
 def _no_passphrase() -> NoReturn:
@@ -79,6 +83,7 @@ def _no_passphrase() -> NoReturn:
 
 @contextmanager
 def _reading(config: Path, key: str, expected: str = "certificates") -> Iterator[None]:
+    """Turn a failure to read a file into a `BadInput` that names its config key."""
     try:
         yield
     except ssl.SSLError:

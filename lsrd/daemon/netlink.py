@@ -1,7 +1,9 @@
-"""Asks the kernel about links, addresses, neighbours, next-hop objects, rules and routes.
+"""A small rtnetlink client, through which the daemon reads the kernel's network state.
 
-The messages are unpacked here because pyroute2 takes about 200 microseconds over each route, and
-does not know next-hop objects. The numbers and layouts are those of the headers in linux/.
+It dumps, subscribes to and decodes links, addresses, neighbours, next-hop objects, policy rules and
+routes. The messages are unpacked here because pyroute2 takes about 200 microseconds over each
+route, and does not know next-hop objects. The numbers and layouts are those of the headers in
+linux/.
 """
 
 import errno
@@ -29,9 +31,9 @@ RT_TABLE_DEFAULT, RT_TABLE_MAIN, RT_TABLE_LOCAL = 253, 254, 255
 RTN_UNICAST, RTN_LOCAL = 1, 2
 
 ROUTE_GROUPS = 7, 11
-"""The notifications of IPv4 and IPv6 routes."""
+"""The netlink multicast groups for IPv4 and IPv6 routes."""
 LINK_GROUPS = 1, 5, 9, 8, 19, 32
-"""Those of links, IPv4 and IPv6 addresses, IPv4 and IPv6 rules, and next-hop objects."""
+"""The groups for links, IPv4 and IPv6 addresses, IPv4 and IPv6 rules, and next-hop objects."""
 NEIGHBOR_GROUPS = (3,)
 
 _NLMSG_ERROR, _NLMSG_DONE = 2, 3
@@ -63,13 +65,13 @@ _NEXTHOP = Struct("8x")  # struct nhmsg
 _MEMBER = Struct("I4x")  # struct nexthop_grp
 
 _ADDRESS_SIZES: dict[int, int] = {socket.AF_INET: 4, socket.AF_INET6: 16}
-_NO_SUCH_THING = errno.ENOENT, errno.ENODEV, errno.EOPNOTSUPP, errno.EAFNOSUPPORT
-"""What a dump ends with if the kernel lacks that table, link, feature or address family."""
-_LARGEST = 1 << 16
+_EMPTY_DUMP_ERRORS = errno.ENOENT, errno.ENODEV, errno.EOPNOTSUPP, errno.EAFNOSUPPORT
+"""The errors that end a dump if the kernel lacks that table, link, feature or address family."""
+_MAX_DATAGRAM = 1 << 16
 _BUFFER = 16 << 20  # holds about 40,000 notifications, and takes no memory while it is empty
 
 PrefixKey = bytes
-"""A prefix: its packed address, and then a byte with its length."""
+"""A prefix in compact form: its packed address, and then one byte with its length."""
 
 
 class NetlinkMessage(NamedTuple):
@@ -80,13 +82,15 @@ class NetlinkMessage(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class KernelLink:
+    """A network interface, as `ip link` shows it."""
+
     index: int
     name: str
     mac: Mac | None
     """None unless it is an Ethernet link."""
     mtu: int
     is_up: bool
-    """It is enabled and has a carrier."""
+    """Whether it is enabled and has a carrier."""
     is_enabled: bool
     kind: str
     altnames: tuple[str, ...]
@@ -96,6 +100,8 @@ class KernelLink:
 
 
 class NeighborEntry(NamedTuple):
+    """An entry of the kernel's neighbour cache, as `ip neighbour` shows it."""
+
     link: int
     address: bytes
     mac: Mac | None
@@ -104,15 +110,17 @@ class NeighborEntry(NamedTuple):
 
 
 class KernelHop(NamedTuple):
+    """One path of a kernel route: the index of the outgoing link, and the gateway."""
+
     link: int
     gateway: bytes
     """Empty when the destination is on the link."""
     details: object = None
-    """What else tells two hops apart, such as their encapsulation."""
+    """Any other attributes that tell two hops apart, such as their encapsulation."""
 
 
 class KernelRoute(NamedTuple):
-    """All of a route but its prefix, so that one object can serve thousands of prefixes."""
+    """A kernel route without its prefix, so that one object can serve thousands of prefixes."""
 
     table: int
     type: int
@@ -123,16 +131,17 @@ class KernelRoute(NamedTuple):
     source: bytes = b""
     """The preferred source address of an IPv4 route."""
     details: object = None
-    """What else tells two routes apart, such as who wrote them."""
+    """Any other attributes that tell two routes apart, such as the protocol that installed them."""
     dead: tuple[KernelHop, ...] = ()
     """The hops that the kernel has stopped using. This changes without a notification."""
 
     def is_same(self, other: "KernelRoute") -> bool:
+        """Tell whether the routes are equal, apart from which of their hops are dead."""
         return self[:-1] == other[:-1]
 
 
 class NexthopObject(NamedTuple):
-    """A next-hop object: one hop, a group of other objects, or a black hole."""
+    """An object of `ip nexthop`: one hop, a group of other objects, or a black hole."""
 
     hop: KernelHop | None = None
     members: tuple[int, ...] = ()
@@ -140,6 +149,8 @@ class NexthopObject(NamedTuple):
 
 
 class PolicyRule(NamedTuple):
+    """A policy routing rule, as `ip rule` shows it."""
+
     version: int
     priority: int
     table: int
@@ -147,13 +158,13 @@ class PolicyRule(NamedTuple):
 
 
 class Subscription:
-    """A subscription to some groups of notifications."""
+    """A netlink socket that receives the notifications of some multicast groups."""
 
     def __init__(self, groups: tuple[int, ...]) -> None:
         self._mask = sum(1 << (group - 1) for group in groups)
         self._socket = self._subscribe()
         self.has_overflowed = False
-        """Whether the kernel has dropped some since the last `restart`."""
+        """Whether the kernel has dropped a notification since the last `restart`."""
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -167,9 +178,9 @@ class Subscription:
         self._socket, self.has_overflowed = self._subscribe(), False
 
     def read(self) -> list[NetlinkMessage] | None:
-        """The messages of the next datagram, or None if none is waiting."""
+        """Return the messages of the next datagram, or None if none is waiting."""
         try:
-            return _messages(self._socket.recv(_LARGEST, socket.MSG_DONTWAIT))
+            return _messages(self._socket.recv(_MAX_DATAGRAM, socket.MSG_DONTWAIT))
         except BlockingIOError:
             return None
         except OSError as error:
@@ -198,31 +209,34 @@ class RouteLookup:
         self._socket.close()
 
     def match(self, address: bytes) -> tuple[PrefixKey, KernelRoute] | None:
-        """None if the address is unreachable. The kernel answers at once, and takes no lock."""
+        """Return the prefix and route that match an address, or None if it is unreachable.
+
+        The kernel answers at once, and takes no lock.
+        """
         family, flags = socket.AF_INET6, _RTM_F_FIB_MATCH
         if len(address) == 4:  # without this flag, IPv4 says that every route is in the main table
             family, flags = socket.AF_INET, flags | _RTM_F_LOOKUP_TABLE
         request = _ROUTE.pack(family, 8 * len(address), 0, 0, 0, 0, 0, 0, flags)
         _send(self._socket, _RTM_GETROUTE, 0, request + _attribute(_RTA_DST, address))
-        (reply,) = _messages(self._socket.recv(_LARGEST))
+        (reply,) = _messages(self._socket.recv(_MAX_DATAGRAM))
         return read_route(reply.body) if reply.kind == RTM_NEWROUTE else None
 
 
 def wait_for_changes_to_finish() -> None:
     """Block until the kernel has finished any change that it has already announced.
 
-    It announces that a link, an address or a next-hop object has gone before it removes their
-    routes, and holds its RTNL lock throughout. Asking about a link takes the same lock.
+    The kernel announces that a link, an address or a next-hop object has gone before it removes
+    their routes, and holds its RTNL lock throughout. A query about a link takes the same lock.
     """
     with _open() as kernel:
         _send(kernel, _RTM_GETLINK, 0, _LINK.pack(socket.AF_UNSPEC, 0, 1, 0))
-        kernel.recv(_LARGEST)
+        kernel.recv(_MAX_DATAGRAM)
 
 
 def get_neighbor(link: int, address: bytes) -> NeighborEntry | None:
     with _open() as kernel:
         _send(kernel, _RTM_GETNEIGH, 0, _neighbor_request(link, address, 0))
-        (reply,) = _messages(kernel.recv(_LARGEST))
+        (reply,) = _messages(kernel.recv(_MAX_DATAGRAM))
     return read_neighbor(reply.body) if reply.kind == RTM_NEWNEIGH else None
 
 
@@ -241,12 +255,12 @@ def dump_links() -> list[KernelLink]:
 
 
 def dump_addresses(index: int = 0) -> dict[int, list[IPv4Interface | IPv6Interface]]:
-    """The addresses of one link, or of all, by the link's index. A primary address comes first."""
+    """Return the addresses of one link, or of all, by link index. A primary address comes first."""
     found: dict[int, list[IPv4Interface | IPv6Interface]] = {}
     for family in _ADDRESS_SIZES:
         for body in _whole_dump(_RTM_GETADDR, _ADDRESS.pack(family, 0, 0, index)):
-            its_family, length, flags, link = _ADDRESS.unpack_from(body)
-            if its_family == family and not flags & _IFA_F_DADFAILED:
+            address_family, length, flags, link = _ADDRESS.unpack_from(body)
+            if address_family == family and not flags & _IFA_F_DADFAILED:
                 values = dict(_attributes(body, _ADDRESS.size))
                 local = values.get(_IFA_LOCAL) or values[_IFA_ADDRESS]
                 address = ip_interface((local, length))
@@ -263,7 +277,7 @@ def dump_nexthops() -> dict[int, NexthopObject]:
 
 
 def dump_rules() -> list[PolicyRule]:
-    """All rules but the one that the kernel adds for VRFs."""
+    """Return all policy rules, except the one that the kernel adds for VRFs."""
     rules = []
     for family, version in (socket.AF_INET, 4), (socket.AF_INET6, 6):
         for body in _whole_dump(_RTM_GETRULE, bytes([family]).ljust(_ROUTE.size, b"\0")):
@@ -275,7 +289,10 @@ def dump_rules() -> list[PolicyRule]:
 
 
 def dump_main_table() -> Iterator[tuple[PrefixKey, KernelRoute]]:
-    """The kernel makes each part when it is read, so a change meanwhile may or may not show."""
+    """Yield the routes of the main table.
+
+    The kernel produces the dump as it is read, so a change made meanwhile may or may not show.
+    """
     for family in _ADDRESS_SIZES:
         request = _ROUTE.pack(family, 0, 0, 0, RT_TABLE_MAIN, 0, 0, 0, 0)
         for message in _dump(_RTM_GETROUTE, request):
@@ -284,7 +301,7 @@ def dump_main_table() -> Iterator[tuple[PrefixKey, KernelRoute]]:
 
 
 def read_link(body: bytes) -> KernelLink | None:
-    """None for what a bridge says about its ports, which uses the same type of message."""
+    """Decode a link message. Return None for a bridge's port message, which has the same type."""
     family, hardware, index, flags = _LINK.unpack_from(body)
     if family != socket.AF_UNSPEC:
         return None
@@ -305,7 +322,7 @@ def read_link(body: bytes) -> KernelLink | None:
 
 
 def read_address(body: bytes) -> tuple[int, bytes]:
-    """The index of the link, and the local address."""
+    """Decode an address message into the link's index and the local address."""
     values = dict(_attributes(body, _ADDRESS.size))
     return _ADDRESS.unpack_from(body)[3], values.get(_IFA_LOCAL) or values.get(_IFA_ADDRESS, b"")
 
@@ -318,6 +335,7 @@ def read_neighbor(body: bytes) -> NeighborEntry:
 
 
 def read_nexthop(body: bytes) -> tuple[int, NexthopObject]:
+    """Decode a next-hop message into the object's id and the object."""
     values = dict(_attributes(body, _NEXTHOP.size))
     link = _number(values, _NHA_OIF)
     hop = KernelHop(link, values.get(_NHA_GATEWAY, b"")) if link else None
@@ -326,7 +344,7 @@ def read_nexthop(body: bytes) -> tuple[int, NexthopObject]:
 
 
 def read_route(body: bytes) -> tuple[PrefixKey, KernelRoute] | None:
-    """None for a route that is not IP, or that only applies to some sources or some TOS."""
+    """Decode a route. Return None if it is not IP, or applies only to some sources or TOS."""
     size = _ADDRESS_SIZES.get(body[0])
     if size is None:
         return None
@@ -358,13 +376,13 @@ def _route(body: bytes) -> KernelRoute | None:
     elif _RTA_OIF in values:
         paths = [(_number(values, _RTA_OIF), flags, 0, values)]
     hops, dead = [], []
-    for link, its_flags, weight, its in paths:
-        gateway = its.get(_RTA_GATEWAY) or its.get(_RTA_VIA, b"")[2:]
-        details: object = its.get(_RTA_ENCAP)
+    for link, path_flags, weight, attributes in paths:
+        gateway = attributes.get(_RTA_GATEWAY) or attributes.get(_RTA_VIA, b"")[2:]
+        details: object = attributes.get(_RTA_ENCAP)
         if family == socket.AF_INET:
-            details = details, its.get(_RTA_FLOW), its_flags & _RTNH_F_ONLINK, weight
+            details = details, attributes.get(_RTA_FLOW), path_flags & _RTNH_F_ONLINK, weight
         hops.append(KernelHop(link, gateway, details))
-        if its_flags & _RTNH_F_DEAD:
+        if path_flags & _RTNH_F_DEAD:
             dead.append(hops[-1])
     source, details = b"", None
     if family == socket.AF_INET:  # IPv6 tells routes apart by their metrics and hops alone
@@ -374,7 +392,7 @@ def _route(body: bytes) -> KernelRoute | None:
 
 
 def _paths(data: bytes) -> Iterator[tuple[int, int, int, dict[int, bytes]]]:
-    """The link, flags, weight and attributes of each path of a multipath route."""
+    """Yield the link, flags, weight and attributes of each path of a multipath route."""
     start = 0
     while start < len(data):
         length, flags, weight, link = _PATH.unpack_from(data, start)
@@ -388,7 +406,7 @@ def _neighbor_request(link: int, address: bytes, flags: int) -> bytes:
 
 
 def _whole_dump(kind: int, request: bytes) -> list[bytes]:
-    """Dump again for as long as the kernel says that a change has disturbed the dump."""
+    """Return a consistent dump, repeating it if the kernel says that a change disturbed it."""
     while True:
         messages = list(_dump(kind, request))
         if not any(each.flags & _NLM_F_DUMP_INTR for each in messages):
@@ -397,14 +415,14 @@ def _whole_dump(kind: int, request: bytes) -> list[bytes]:
 
 def _dump(kind: int, request: bytes) -> Iterator[NetlinkMessage]:
     with _open() as kernel:
-        with suppress(OSError):  # from Linux 4.20, it makes the kernel apply the request's filter
+        with suppress(OSError):  # from Linux 4.20, this makes the kernel apply the request's filter
             kernel.setsockopt(_SOL_NETLINK, _NETLINK_GET_STRICT_CHK, 1)
         _send(kernel, kind, _NLM_F_DUMP, request)
         while True:
-            for message in _messages(kernel.recv(_LARGEST)):
+            for message in _messages(kernel.recv(_MAX_DATAGRAM)):
                 if message.kind in (_NLMSG_DONE, _NLMSG_ERROR):
                     code = -int.from_bytes(message.body[:4], byteorder, signed=True)
-                    if code and code not in _NO_SUCH_THING:
+                    if code and code not in _EMPTY_DUMP_ERRORS:
                         raise OSError(code, os.strerror(code))
                     return
                 yield message

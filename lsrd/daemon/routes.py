@@ -1,4 +1,8 @@
-"""Answers the protocols' questions about unicast routes, and works out which answers changed."""
+"""Answers the protocols' route look-ups in the daemon, such as the RPF next hop to a source.
+
+The answers come from the kernel and are cached. When routes change, this module works out which
+answers have changed, so that only the trees concerned are told.
+"""
 
 import time
 from collections.abc import Collection, Iterable, Mapping
@@ -19,7 +23,8 @@ from lsrd.daemon.netlink import RT_TABLE_MAIN, RTN_LOCAL, PrefixKey, RouteLookup
 from lsrd.forwarding.entry import Address, Prefix
 
 MAX_WATCHED = 16384
-"""Addresses whose answers are kept. Beyond that, every route event may have changed any answer."""
+"""The most addresses whose answers are cached. Beyond that, any route event may change any answer.
+"""
 
 
 class _Answer(NamedTuple):
@@ -27,7 +32,7 @@ class _Answer(NamedTuple):
     key: PrefixKey | None = None
     """The prefix that matched."""
     is_recursive: bool = False
-    """Whether it also depends on the route to a gateway."""
+    """Whether the answer also depends on the route to a gateway."""
 
 
 class LiveRoutes:
@@ -35,10 +40,11 @@ class LiveRoutes:
 
     The route to an address comes from the kernel's own look-up. So it follows policy rules, and is
     right even while the copy of the main table is far behind. The copy serves `table` and
-    `sources`, and has the next best route when the kernel would use a link that has no carrier.
+    `sources`, and supplies the next best route when the kernel would use a link that has no
+    carrier.
 
-    Each address that has been asked about is watched. An event puts some of them in doubt, and
-    `refresh` asks the kernel about those again.
+    Each address that has been looked up is watched. A route event marks some cached answers as
+    stale, and `refresh` looks those up again.
     """
 
     def __init__(self, kernel: RouteLookup, main: MainTable) -> None:
@@ -54,7 +60,7 @@ class LiveRoutes:
         self._has_too_many = self._all_changed = self._needs_another_round = False
         self._changed: set[PrefixKey] = set()
         self._urgent: set[PrefixKey] = set()
-        """The changes that concern a watched address."""
+        """Changed prefixes that concern a watched address. They are reported first."""
         self._matched: set[PrefixKey] = set()
         """The old and new prefixes of changed answers. An LSP may be waiting for these."""
 
@@ -76,22 +82,22 @@ class LiveRoutes:
         return self._sources.behind(edges)
 
     def set_interfaces(self, configured: Collection[str], own: Iterable[Address]) -> None:
-        """Say which interfaces the config names, and which addresses are this router's."""
+        """Set the interfaces that the config names, and this router's own addresses."""
         before, self._own, self._configured = self._own, frozenset(own), configured
         self._urgent.update(host_key(each.packed) for each in before ^ self._own)
 
     def invalidate(self, prefix: PrefixKey) -> None:
-        """A route for this prefix has changed, in any table."""
+        """Mark as stale the answers that a change to this prefix, in any table, may affect."""
         self._stale.update(self._watched.inside(prefix), self._recursive)
         self._all_changed |= self._has_too_many
 
     def invalidate_all(self) -> None:
-        """Any route may have changed, so no kept answer is given again until it is checked."""
+        """Mark every answer as stale, so that none is used again until it is rechecked."""
         self._stale.update(self._answers)
         self._all_changed |= self._has_too_many
 
     def recheck_all(self) -> None:
-        """Doubt all answers once this round of checks has ended, so that none is starved."""
+        """Invalidate all answers once this round of checks has ended, so that none starves."""
         self._needs_another_round = True
 
     @property
@@ -100,13 +106,13 @@ class LiveRoutes:
         return not (has_doubts or self._matched or self._main.dirty)
 
     def refresh(self, seconds: float) -> None:
-        """Spend up to this long on the answers in doubt, and as long again on the main table."""
+        """Spend up to this long on stale answers, and as long again on the main table."""
         if self._needs_another_round and not self._stale:
             self._needs_another_round = False
             self.invalidate_all()
         until = time.monotonic() + seconds
         while self._stale and time.monotonic() < until:
-            self._check(self._stale.pop())
+            self._recheck(self._stale.pop())
         while self._matched:
             self._refresh(key := self._matched.pop())
             if key in self._changed:
@@ -117,13 +123,13 @@ class LiveRoutes:
             self._refresh(self._main.dirty.pop())
 
     def refresh_affected(self, most: int) -> None:
-        """Go on through the prefixes of links and next-hop objects that have changed."""
+        """Refresh up to `most` of the prefixes whose link or next-hop object has changed."""
         for _ in range(most):
             if self._main.has_affected:
                 self._refresh(self._main.take_affected())
 
     def refresh_silently(self) -> None:
-        """Settle the whole table at the start, when there is nobody to tell of changes."""
+        """Refresh the whole table at start-up, without recording changes to report."""
         while self._main.dirty:
             self._refresh(self._main.dirty.pop())
         self._changed.clear()
@@ -135,12 +141,13 @@ class LiveRoutes:
 
     @property
     def backlog(self) -> int:
-        """How many changes wait to be taken that concern no watched address."""
+        """The number of unreported changes that concern no watched address."""
         return len(self._changed)
 
     def take_changes(self, others: int) -> Collection[Prefix] | None:
-        """Prefixes whose routes have changed: all that concern a watched address, and up to so
-        many others. None stands for every prefix.
+        """Return the prefixes whose routes have changed, or None if any may have.
+
+        The result has all that concern a watched address, and up to `others` more.
         """
         taken, self._urgent = self._urgent, set()
         if not self._all_changed:
@@ -157,23 +164,23 @@ class LiveRoutes:
         host = host_key(address.packed)
         if host in self._stale:
             self._stale.remove(host)
-            self._check(host)
+            self._recheck(host)
         if (answer := self._answers.get(host)) is None:
-            answer = self._ask(address)
+            answer = self._look_up(address)
             if len(self._answers) < MAX_WATCHED:
-                self._keep(host, answer)
+                self._cache(host, answer)
                 self._watched.add(host)
             else:
                 self._has_too_many = True
         return answer
 
-    def _keep(self, host: PrefixKey, answer: _Answer) -> None:
+    def _cache(self, host: PrefixKey, answer: _Answer) -> None:
         self._answers[host] = answer
         (self._recursive.add if answer.is_recursive else self._recursive.discard)(host)
 
-    def _check(self, host: PrefixKey) -> None:
-        before, answer = self._answers[host], self._ask(ip_address(host[:-1]))
-        self._keep(host, answer)
+    def _recheck(self, host: PrefixKey) -> None:
+        before, answer = self._answers[host], self._look_up(ip_address(host[:-1]))
+        self._cache(host, answer)
         if answer.best != before.best:
             self._urgent.add(host)
             self._matched.update(filter(None, (before.key, answer.key)))
@@ -183,7 +190,7 @@ class LiveRoutes:
             self._sources.update(key)
             self._changed.add(key)
 
-    def _ask(self, address: Address) -> _Answer:
+    def _look_up(self, address: Address) -> _Answer:
         found = None if address in self._own else self._match(address)
         if found is None:
             return _Answer()
@@ -207,12 +214,13 @@ class LiveRoutes:
             return self._main.match(address.packed)
         if route.table == RT_TABLE_MAIN or any(h.interface in self._configured for h in best.hops):
             return key, best
-        # A rule sends this machine's own traffic where no tree can go, as into a VPN.
+        # A policy rule sends this machine's own traffic where no tree can go, such as into a VPN.
         return self._main.match(address.packed) or (key, best)
 
     def _toward_gateway(self, hop: NextHop) -> tuple[NextHop, ...]:
-        """An IPv6 route's IPv4 gateway may be far away, as in 6PE. IPv4's routes lead there."""
-        best = self._ask(hop.gateway).best if hop.gateway and _has_an_ipv4_gateway(hop) else None
+        """Look up the route to an IPv6 route's IPv4 gateway, which may be remote, as in 6PE."""
+        gateway = hop.gateway if _has_an_ipv4_gateway(hop) else None
+        best = self._look_up(gateway).best if gateway else None
         ways = best.hops if best else ()
         return tuple(NextHop(way.interface, way.gateway or hop.gateway) for way in ways) or (hop,)
 

@@ -1,4 +1,8 @@
-"""The daemon's life: from its config file to the signal that ends it."""
+"""The entry point of `lsrd run`, which starts the daemon and runs it until it is stopped.
+
+It reads the config, opens the control socket, starts the background tasks, reloads on SIGHUP and
+shuts down on SIGTERM or SIGINT. It also schedules Python's garbage collection.
+"""
 
 import asyncio
 import ctypes
@@ -27,6 +31,7 @@ _NEVER = 1 << 30
 
 
 def run_daemon(path: Path, already_read: Settings | None = None) -> int:
+    """Run a router with the config file at `path` until it stops, and return the exit status."""
     # SIGHUP would end the process, so one that comes early waits until there is a handler.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     settings = already_read or read_settings(path)
@@ -43,19 +48,19 @@ async def _serve(
     path: Path, settings: Settings, listener: socket.socket, writer: LogWriter
 ) -> None:
     loop = asyncio.get_running_loop()
-    hung_up = asyncio.Event()
+    got_sighup = asyncio.Event()
     with closing(KernelMonitor()) as kernel:
         daemon = Daemon(path, kernel, writer)
         loop.add_signal_handler(signal.SIGTERM, daemon.stopping.set)
         loop.add_signal_handler(signal.SIGINT, daemon.stopping.set)
-        loop.add_signal_handler(signal.SIGHUP, hung_up.set)
+        loop.add_signal_handler(signal.SIGHUP, got_sighup.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         await daemon.start(settings)
         jobs = (
             daemon.stopping.wait(),
             daemon.follow_kernel(),
             daemon.follow_links(),
-            _announce_and_reload(hung_up, daemon),
+            _announce_and_reload(got_sighup, daemon),
             _collect_garbage(),
         )
         tasks = [asyncio.create_task(job) for job in jobs]
@@ -76,7 +81,7 @@ async def _serve(
 
 
 async def _announce_and_reload(signalled: asyncio.Event, daemon: Daemon) -> None:
-    """The daemon is ready once it has taken up the interfaces that exist."""
+    """Bring up the existing interfaces, tell systemd so, and then reload on each SIGHUP."""
     await daemon.reconcile()
     systemd.notify("READY=1")
     while await signalled.wait():
@@ -88,19 +93,21 @@ async def _announce_and_reload(signalled: asyncio.Event, daemon: Daemon) -> None
 
 
 async def _collect_garbage() -> None:
-    """By the clock, where Python's own rule goes by growth. That rule does it over and over while
-    a table fills, when there is no time to spare, and not at all once the table has emptied.
+    """Run full garbage collections on a timer.
+
+    Python's own rule goes by growth. It would collect over and over while a table fills, when there
+    is no time to spare, and not at all once the table has emptied.
     """
     young, middle, _ = gc.get_threshold()
     gc.set_threshold(young, middle, _NEVER)
     gc.freeze()
     while True:
-        _give_back()
+        _release_free_memory()
         await asyncio.sleep(GC_INTERVAL)
         gc.collect()
 
 
-def _give_back() -> None:
-    """glibc keeps freed pages for itself until it is asked."""
+def _release_free_memory() -> None:
+    """Return freed pages to the system, which glibc does only when asked."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

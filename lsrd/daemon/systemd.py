@@ -1,4 +1,7 @@
-"""What the daemon tells systemd, and is given by it. Without systemd, none of it does anything."""
+"""Integrates the daemon with systemd: it reports readiness and reloads, and finds credentials.
+
+Outside a systemd unit, these functions have no effect.
+"""
 
 import logging
 import os
@@ -26,7 +29,7 @@ def notify(*assignments: str) -> None:
 
 @contextmanager
 def reloading() -> Iterator[None]:
-    """The daemon is ready again afterward, even if the new config was refused."""
+    """Report a reload, and then readiness again, even if the new config was refused."""
     notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
     try:
         yield
@@ -34,8 +37,8 @@ def reloading() -> Iterator[None]:
         notify("READY=1")
 
 
-def readable(path: Path) -> Path:
-    """The file itself, or if the daemon may not read it, the unit's credential of the same name."""
+def readable_path(path: Path) -> Path:
+    """Return the path, or the unit's credential of the same name if the file may not be read."""
     try:
         path.open("rb").close()
     except PermissionError:

@@ -1,4 +1,8 @@
-"""A protocol's TCP connections, on asyncio."""
+"""Gives the daemon's protocols real TCP connections on asyncio, as LDP needs for its sessions.
+
+Protocols send and receive message objects. This module listens and connects, and converts between
+messages and the byte stream with the codec of the TCP port.
+"""
 
 import asyncio
 import os
@@ -15,38 +19,44 @@ from lsrd.router import wire
 MAX_BACKLOG = 16 << 20
 """Bytes that a peer may leave unread before its connection is dropped."""
 
-_TURN = 16 << 10  # bytes read before every other socket and timer gets its turn
+_READ_SIZE = 16 << 10  # bytes read before every other socket and timer gets its turn
 _CONNECT_TIME = 3.0  # so that a lost SYN does not wait out TCP's long back-off
 _LINGER = 2.0
 _NETWORK_CONTROL = 0xC0
 
 DebugHook = Callable[[str, str, Message], None]
-"""Given a direction, the far end, and a message."""
+"""Reports a message to `lsrd debug`. It takes "in" or "out", the remote end, and the message."""
 
 
 class _Connection(asyncio.BufferedProtocol):
+    """One TCP connection, which passes decoded messages to a protocol's `Endpoint`."""
+
     remote: Address
 
-    def __init__(self, port: int, trace: DebugHook, made: Callable[["_Connection"], None]) -> None:
+    def __init__(self, port: int, debug: DebugHook, made: Callable[["_Connection"], None]) -> None:
         self.endpoint: ConnectionHandler | None = None
-        """None once either side has closed."""
+        """The protocol's receiver, or None once either side has closed."""
         self._codec = wire.stream_codec(port)
         self._read = self._codec.reader()
-        self._trace = trace
+        self._debug = debug
         self._made = made
-        self._buffer = memoryview(bytearray(_TURN))
+        self._buffer = memoryview(bytearray(_READ_SIZE))
         self._transport: asyncio.Transport | None = None
         self._is_closed = False
 
     def send(self, message: Message) -> None:
         if self._transport and not self._is_closed and not self._transport.is_closing():
-            self._trace("out", str(self.remote), message)
+            self._debug("out", str(self.remote), message)
             self._transport.write(self._codec.write(message))
             if self._transport.get_write_buffer_size() > MAX_BACKLOG:
                 self._transport.abort()
 
     def close(self) -> None:
-        """Read on for a moment: closing with input unread would reset away our last words."""
+        """Send a FIN, and keep reading for a moment.
+
+        Closing a socket with unread input sends a reset, which could discard the last messages
+        sent.
+        """
         self.endpoint, was_closed, self._is_closed = None, self._is_closed, True
         if self._transport and not was_closed and not self._transport.is_closing():
             try:
@@ -70,7 +80,7 @@ class _Connection(asyncio.BufferedProtocol):
     def buffer_updated(self, nbytes: int) -> None:
         for message in self._read(bytes(self._buffer[:nbytes])) if self.endpoint else ():
             if self.endpoint:
-                self._trace("in", str(self.remote), message)
+                self._debug("in", str(self.remote), message)
                 self.endpoint.on_data(message)
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -80,8 +90,10 @@ class _Connection(asyncio.BufferedProtocol):
 
 
 class TcpStreams:
-    def __init__(self, trace: DebugHook) -> None:
-        self._trace = trace
+    """The `Streams` of a live router: its listening sockets and its outgoing connections."""
+
+    def __init__(self, debug: DebugHook) -> None:
+        self._debug = debug
         self._listeners: dict[int, socket.socket] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -96,7 +108,7 @@ class TcpStreams:
         def made(connection: _Connection) -> None:
             connection.endpoint = accept(connection)
 
-        self._listeners[port] = _prepared(listener)
+        self._listeners[port] = _with_options(listener)
         asyncio.get_running_loop().add_reader(listener, self._accept, port, made)
         return None
 
@@ -107,7 +119,7 @@ class TcpStreams:
     def connect(
         self, local: Address, remote: Address, port: int, endpoint: ConnectionHandler
     ) -> Connection:
-        connection = _Connection(port, self._trace, lambda _: endpoint.on_open())
+        connection = _Connection(port, self._debug, lambda _: endpoint.on_open())
         connection.endpoint, connection.remote = endpoint, remote
         self._spawn(self._dial(connection, local, port))
         return connection
@@ -115,12 +127,12 @@ class TcpStreams:
     def _accept(self, port: int, made: Callable[[_Connection], None]) -> None:
         try:
             accepted, _ = self._listeners[port].accept()
-        except OSError:  # the caller has gone again
+        except OSError:  # the peer has already disconnected
             return
-        self._spawn(self._attach(_Connection(port, self._trace, made), _prepared(accepted)))
+        self._spawn(self._attach(_Connection(port, self._debug, made), _with_options(accepted)))
 
     async def _dial(self, connection: _Connection, local: Address, port: int) -> None:
-        outgoing = _prepared(socket.socket())
+        outgoing = _with_options(socket.socket())
         try:
             outgoing.bind((str(local), 0))
             async with asyncio.timeout(_CONNECT_TIME):
@@ -143,7 +155,7 @@ class TcpStreams:
         task.add_done_callback(self._tasks.discard)
 
 
-def _prepared(stream: socket.socket) -> socket.socket:
+def _with_options(stream: socket.socket) -> socket.socket:
     stream.setblocking(False)
     stream.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, _NETWORK_CONTROL)
     stream.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

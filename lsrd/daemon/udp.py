@@ -1,4 +1,8 @@
-"""A protocol's UDP sockets, on asyncio."""
+"""Gives the daemon's protocols real UDP sockets on asyncio, as LSP ping needs for its replies.
+
+Protocols send and receive message objects. This module encodes and decodes them with the codec of
+the UDP port.
+"""
 
 import asyncio
 import socket
@@ -17,51 +21,53 @@ _ROUTER_ALERT = bytes((0x94, 4, 0, 0))  # RFC 2113
 
 
 class UdpDatagrams:
+    """The `Datagrams` of a live router: one socket for each port, bound to the router id."""
+
     def __init__(
-        self, address: IPv4Address, trace: DebugHook, refuse: Callable[[str], None]
+        self, address: IPv4Address, debug: DebugHook, refuse: Callable[[str], None]
     ) -> None:
-        """`refuse` is told why a datagram cannot be read."""
+        """`refuse` is called with the reason when a datagram cannot be decoded."""
         self._address = str(address)
-        self._trace = trace
+        self._debug = debug
         self._refuse = refuse
         self._sockets: dict[int, socket.socket] = {}
 
     def open(self, port: int, receive: Callable[[Message], None]) -> str | None:
         if port in self._sockets:
             return None
-        ours = socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
+        sock = socket.socket(type=socket.SOCK_DGRAM | socket.SOCK_NONBLOCK)
         try:
-            ours.bind((self._address, port))
+            sock.bind((self._address, port))
         except OSError as error:
-            ours.close()
+            sock.close()
             return f"UDP port {port} of {self._address}: {error.strerror}"
-        ours.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 255)
-        ours.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
-        self._sockets[port] = ours
-        asyncio.get_running_loop().add_reader(ours, self._read, port, receive)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, 255)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
+        self._sockets[port] = sock
+        asyncio.get_running_loop().add_reader(sock, self._read, port, receive)
         return None
 
     def send(self, port: int, message: Message, envelope: UdpDestination) -> str | None:
-        notes = [(socket.IPPROTO_IP, socket.IP_TOS, pack("i", envelope.tos))]
+        ancillary = [(socket.IPPROTO_IP, socket.IP_TOS, pack("i", envelope.tos))]
         if envelope.router_alert:
-            notes.append((socket.IPPROTO_IP, socket.IP_RETOPTS, _ROUTER_ALERT))
+            ancillary.append((socket.IPPROTO_IP, socket.IP_RETOPTS, _ROUTER_ALERT))
         data, address = wire.udp_codec(port).write(message), str(envelope.address)
         try:
-            self._sockets[port].sendmsg([data], notes, 0, (address, envelope.port))
+            self._sockets[port].sendmsg([data], ancillary, 0, (address, envelope.port))
         except OSError as error:
             return error.strerror
-        self._trace("out", address, message)
+        self._debug("out", address, message)
         return None
 
     def _read(self, port: int, receive: Callable[[Message], None]) -> None:
         try:
             data, (source, _) = self._sockets[port].recvfrom(_LARGEST)
             message = wire.udp_codec(port).read(IPv4Address(source), data)
-        except OSError:  # its checksum was bad
+        except OSError:  # the datagram had a bad checksum
             return
         except Malformed as fault:
             self._refuse(f"from {source} to UDP port {port}: {fault}")
             return
         if message:
-            self._trace("in", source, message)
+            self._debug("in", source, message)
             receive(message)

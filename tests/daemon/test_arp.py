@@ -1,4 +1,4 @@
-"""The daemon's use of the kernel's neighbour cache."""
+"""Tests that the daemon resolves and tracks MACs through a real kernel's neighbour cache."""
 
 import asyncio
 import os

@@ -1,4 +1,4 @@
-"""The daemon as a process: its commands, its signals, and who may do what."""
+"""Tests the daemon as a process: its commands, signals and warnings, and who may control it."""
 
 import fcntl
 import json
@@ -34,7 +34,7 @@ def running():
 
 @pytest.fixture
 def lab(running):
-    """The test runs inside r2, which is the ingress. The BLAC is r1."""
+    """Yield a lab, with the test itself running inside r2, which is the ingress. The BLAC is r1."""
     running.start_daemons()
     running.wait_ready()
     with running.inside("r2"):
@@ -235,7 +235,7 @@ def test_the_config_may_call_interfaces_by_their_altnames(lab):
 
 
 def test_it_routes_and_stops_while_its_log_and_its_config_are_stalled_pipes(lab, tmp_path):
-    """It also tells a service manager of each state, and bears a SIGHUP before it is ready."""
+    """The daemon also notifies systemd of each state, and survives a SIGHUP before it is ready."""
     lab.stop_daemon("r2")
     os.mkfifo(config := tmp_path / "r2.yml")
     unread, log = os.pipe()

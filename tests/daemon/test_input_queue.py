@@ -1,4 +1,4 @@
-"""The queues in which frames wait while the daemon is behind."""
+"""Tests the per-sender queues in which control frames wait while the daemon is overloaded."""
 
 import asyncio
 import time
@@ -21,7 +21,7 @@ def test_a_flood_waits_within_its_limit_and_holds_up_no_other_sender():
 
         def take(interface, frame):
             taken.append(interface)
-            time.sleep(SLICE)  # each frame is a turn's work
+            time.sleep(SLICE)  # so that each frame uses up a whole slice
             if interface == "quiet":
                 heard.set()
 

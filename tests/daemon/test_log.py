@@ -1,4 +1,4 @@
-"""The log, when its reader is slow or gone."""
+"""Tests that the daemon's log writes or counts every line when its reader is slow or gone."""
 
 import logging
 import os
@@ -21,7 +21,7 @@ def say(writer, text):
 
 
 def stalled(kind):
-    """The end to read and the end to write."""
+    """Return the read end and the write end of a channel of this kind that nobody reads."""
     if kind == "journal":
         return [end.detach() for end in socket.socketpair()]
     reading, writing = pty.openpty() if kind == "terminal" else os.pipe()

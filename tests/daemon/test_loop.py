@@ -1,4 +1,4 @@
-"""The daemon's event loop."""
+"""Tests that the daemon's event loop skips a freeze, and closes even if a worker thread hangs."""
 
 import asyncio
 import threading

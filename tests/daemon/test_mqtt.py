@@ -1,4 +1,4 @@
-"""Events, through a real Mosquitto and through `lsrd events`."""
+"""Tests that daemons publish their events, to a real Mosquitto broker and to `lsrd events`."""
 
 import asyncio
 import json
@@ -68,7 +68,7 @@ def run_in(running):
 
 @pytest.fixture
 def subscribe(run_in):
-    """Gives a function that lists the payloads heard under a topic, that have the given fields."""
+    """Return a function that lists a topic's received payloads that have the given fields."""
 
     def subscribed(*options):
         words = tool("mosquitto_sub"), "-t", "lsrd/#", "-F", "%j", *options
@@ -148,7 +148,7 @@ def test_restarting_the_broker_costs_no_datagram_and_no_event(net, subscribe):
     newcomer = net.listen("h1", later)
     net.stream("src", later)
     net.flows_to(member, newcomer)
-    net.lab.signal_daemon("r2", signal.SIGSTOP)  # so that the subscriber is there before it
+    net.lab.signal_daemon("r2", signal.SIGSTOP)  # so that the subscriber reconnects first
     try:
         broker.start()
         with net.lab.inside("mqtt"):

@@ -1,4 +1,4 @@
-"""The `mqtt` section and its files, none of whose errors may give a password away."""
+"""Tests the config's `mqtt` section and the files that it names. No error may reveal a password."""
 
 import os
 

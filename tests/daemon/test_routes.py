@@ -1,4 +1,4 @@
-"""The daemon's view of routes, held against a real kernel in a namespace of its own."""
+"""Tests the daemon's view of unicast routes against a real kernel, in a namespace of its own."""
 
 import asyncio
 import json
@@ -43,12 +43,12 @@ def addressed(name):
 
 
 def hops(*texts):
-    """From texts such as "a 10.0.1.2", or "a" for a destination on the link."""
+    """Return next hops from texts such as "a 10.0.1.2", or "a" for a destination on the link."""
     parts = (text.split() for text in texts)
     return {NextHop(name, *map(ip_address, gateway)) for name, *gateway in parts}
 
 
-class Follower:
+class SteppedMonitor:
     """A `KernelMonitor` on a loop that runs only when the test lets it."""
 
     def __init__(self, runner, kernel):
@@ -81,7 +81,7 @@ class Follower:
         return set(self.routes.lookup(ip_address(address)))
 
     def copied(self, address):
-        """The same answer, but from the copy of the main table."""
+        """Look an address up in the copy of the main table, and not in the kernel."""
         found = self.kernel.main.match(ip_address(address).packed)
         return set(found[1].hops if found else ())
 
@@ -91,12 +91,12 @@ def following(names=LINKS):
     with asyncio.Runner(loop_factory=DaemonLoop) as runner, closing(KernelMonitor()) as kernel:
         kernel.use_names(names)
         kernel.load()
-        yield Follower(runner, kernel)
+        yield SteppedMonitor(runner, kernel)
 
 
 @pytest.fixture
 def namespace():
-    """It has the links a, b and c. Each has a far end, such as a-far, that controls its carrier."""
+    """Enter a namespace with links a, b and c, whose far ends (a-far) control their carriers."""
     with closing(Namespace.create()) as made, made.entered():
         ip("link set dev lo up")
         for name in LINKS:
@@ -115,7 +115,7 @@ def add_link(name):
 
 
 def await_links():
-    """The kernel acts on a change of carrier later, or when it is asked about the link."""
+    """Make the kernel act on changes of carrier now, by asking it about the links."""
     ip(*(f"link show dev {name}" for name in LINKS), check=False)
 
 
@@ -369,14 +369,14 @@ PROBES = [
 
 
 def random_change(random):
-    """A command of `ip`, which the kernel may refuse."""
+    """Return a random `ip` command, which the kernel may refuse."""
     version, name = random.choice([4, 6]), random.choice(list(LINKS))
 
     def way():
         name, host = random.choice(list(LINKS)), random.choice([2, 3])
         if version == 6:
             return f"via {random.choice([f'fd00:{LINKS[name]}:', 'fe80:'])}:{host} dev {name}"
-        # Linux would not notice that an IPv6 gateway's link had no carrier, but c never loses its.
+        # Linux would not notice that an IPv6 gateway's link had no carrier, but c always has one.
         forms = [f"via 10.0.{LINKS[name]}.{host} dev {name}", f"via inet6 fe80::{host} dev c"]
         return random.choice([*forms, f"via 192.0.2.{host} dev {name} onlink", f"dev {name}"])
 
@@ -411,7 +411,7 @@ def random_change(random):
 
 
 def kernels_answers():
-    """For each of the probes, by iproute2's reading of the route that the kernel picks."""
+    """Return, for each of the probes, iproute2's reading of the route that the kernel picks."""
     asked = (f"route get fibmatch {address}\nlink show dev lo" for address in PROBES)
     answers = [set()]
     for route in (

@@ -1,4 +1,7 @@
-"""The shipped unit under real systemd, on Debian's kernel, which also has VRFs. One boot serves."""
+"""Tests the shipped unit under real systemd, in a virtual machine that all the tests share.
+
+The machine runs Debian's kernel, which also has VRFs.
+"""
 
 import compileall
 import json

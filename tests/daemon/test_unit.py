@@ -1,4 +1,4 @@
-"""The systemd unit."""
+"""Tests that the systemd unit file is valid, and grants the capabilities that the daemon needs."""
 
 import subprocess
 from configparser import ConfigParser
