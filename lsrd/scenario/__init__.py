@@ -1,1 +1,6 @@
-"""Timed events and an account of their outcome, for the lab and the simulator alike."""
+"""Scenarios: lists of timed events, such as joins, streams and link cuts, to play on a network.
+
+This package reads a scenario file (`script`, `events`), plays it (`player`), and counts which
+datagrams each member got (`delivery`). It drives the network through the interface in `network`, so
+the same scenario runs in the simulator and in a lab.
+"""

@@ -1,4 +1,8 @@
-"""Streams and members: what was sent, who should have got it, and who did."""
+"""Counts the delivery of a scenario's test traffic, in the simulator and in a lab.
+
+A `Stream` records when a host sent each datagram. A `Member` is a socket that has joined a group,
+and works out which datagrams it should have got, and which were lost or duplicated.
+"""
 
 from array import array
 from bisect import bisect_left
@@ -23,11 +27,11 @@ class Stream:
     size: int
     ttl: int
     number: int = 0
-    """What its datagrams carry, to tell it from the host's other streams."""
+    """The id that its datagrams carry, which tells it from the host's other streams."""
     times: "array[float]" = field(default_factory=lambda: array("d"), repr=False)
-    """When each was sent."""
+    """The time at which each datagram was sent, by sequence number."""
     receiver: "Member | None" = field(default=None, repr=False)
-    """Of a unicast stream, whose `group` is that host's address."""
+    """The receiving socket of a unicast stream, whose `group` is then that host's address."""
 
     @property
     def sent(self) -> int:
@@ -43,7 +47,7 @@ class Stream:
 
 @dataclass(eq=False, slots=True)
 class Member:
-    """One socket on a host. A datagram is expected if it was sent while the socket was joined."""
+    """One socket on a host. It expects each datagram that was sent while it was joined."""
 
     host: str
     group: Address
@@ -51,13 +55,13 @@ class Member:
     source: Address | None
     joined: float
     streams: list[Stream] = field(repr=False)
-    """All of the network's, as they come."""
+    """The network's own list of all streams, which grows as they start."""
     left: float = inf
     tally: traffic.ListenerTally = field(default_factory=traffic.ListenerTally, repr=False)
 
     @property
     def expected(self) -> int:
-        return sum(len(self._due(stream)) for stream in self.wanted())
+        return sum(len(self._expected_range(stream)) for stream in self.wanted())
 
     @property
     def delivered(self) -> int:
@@ -68,6 +72,7 @@ class Member:
         return self.tally.duplicates
 
     def wanted(self) -> Iterator[Stream]:
+        """Yield the streams whose group, port and source this socket has asked for."""
         return (stream for stream in self.streams if self.wants(stream))
 
     def wants(self, stream: Stream) -> bool:
@@ -75,18 +80,20 @@ class Member:
         return is_ours and self.source in (None, stream.source)
 
     def heard(self, stream: Stream) -> traffic.StreamTally | None:
+        """Return the tally of what has arrived of a stream, or None if nothing has."""
         return self.tally.streams.get((str(stream.source), stream.number))
 
     def missing(self, stream: Stream) -> list[int]:
-        """The sequence numbers that were expected and have not come."""
+        """Return the sequence numbers that were expected and have not arrived."""
         heard = self.heard(stream) or ()
-        return [sequence for sequence in self._due(stream) if sequence not in heard]
+        return [sequence for sequence in self._expected_range(stream) if sequence not in heard]
 
     @property
     def missed_while_joining(self) -> int:
-        """The expected datagrams that it lost because its branch was still being built.
+        """The number of expected datagrams lost while the member's branch was being built.
 
-        They are those before its first, in each stream that was already running when it joined.
+        They are those before the first that arrived, in each stream that was already running at the
+        join.
         """
         return sum(
             sum(sequence < heard.first for sequence in self.missing(stream))
@@ -95,7 +102,7 @@ class Member:
         )
 
     def awaited_since(self) -> float | None:
-        """When the first datagram was sent that may still be on its way, if there is one.
+        """Return the send time of the first datagram that may still be in flight, if there is one.
 
         Such a datagram was sent while the socket was joined, and no later one of its stream has
         arrived. If several streams have one, the latest of their times is returned.
@@ -109,15 +116,18 @@ class Member:
         return max(times, default=None)
 
     def longest_gap(self, stream: Stream) -> float:
-        """Between arrivals, or before the first or after the last, while datagrams were due."""
-        heard, due, times = self.heard(stream), self._due(stream), stream.times
+        """Return the longest time for which datagrams were expected and none arrived.
+
+        That may be between two arrivals, before the first, or after the last.
+        """
+        heard, due, times = self.heard(stream), self._expected_range(stream), stream.times
         if not (heard and due):
             return times[due[-1]] - times[due[0]] if due else 0.0
         ends = times[heard.first] - times[due[0]], times[due[-1]] - times[heard.last]
         return max(heard.longest_gap, *ends)
 
-    def _due(self, stream: Stream) -> range:
+    def _expected_range(self, stream: Stream) -> range:
         heard = self.heard(stream)
-        under_way = heard.last_delay if heard else 0.0  # what the member left too early for
+        in_flight = heard.last_delay if heard else 0.0  # the member left before these could arrive
         times = stream.times
-        return range(bisect_left(times, self.joined), bisect_left(times, self.left - under_way))
+        return range(bisect_left(times, self.joined), bisect_left(times, self.left - in_flight))

@@ -1,4 +1,8 @@
-"""The things that a scenario can make happen. Each has a time, and one verb that names its kind."""
+"""Defines the events of a scenario file, such as `{at: 1s, join: h1}` or `{at: 2s, cut: [r1, r2]}`.
+
+Each kind of event is a class, chosen by its verb: the key that names the action. The class declares
+the event's keys, checks them against the topology, and applies the event to a running network.
+"""
 
 from collections.abc import Iterator
 from math import inf
@@ -26,7 +30,7 @@ def _parse_group(text: object) -> Address:
 
 
 def _as_name(value: object) -> object:
-    """YAML takes a node called 7 for a number."""
+    """Turn a number back into a name, since YAML reads a node called 7 as a number."""
     return str(value) if type(value) is int else value
 
 
@@ -49,17 +53,19 @@ Loss = Annotated[float, PlainValidator(lambda text: parse_loss(str(text)))]
 
 
 class ScenarioEvent(Section):
+    """An action that takes place `at` a time after the start of the scenario."""
+
     verb: ClassVar[str]
     at: Duration = 0.0
 
     def check(self, plan: Plan) -> None:
-        """Raise `BadInput` if it names what the network lacks."""
+        """Raise `BadInput` if the event names a node or link that the network lacks."""
 
     def apply(self, network: RunningNetwork) -> None:
         raise NotImplementedError
 
     def without_aliases(self, topology: Topology) -> Self:
-        """The same event, with each node called by its own name."""
+        """Return the same event, with each alias replaced by the node's own name."""
         keys = {self.verb.replace("-", "_"), "source", "to", "router"} - {"show", "loss"}
         names = {
             key: topology.name_of(value)
@@ -106,6 +112,8 @@ class LeaveEvent(ScenarioEvent):
 
 
 class StreamEvent(ScenarioEvent):
+    """Starts a stream of test datagrams from a host, to a group or `to` another host."""
+
     verb = "stream"
     stream: Name
     to: Name | None = None
@@ -128,11 +136,13 @@ class StreamEvent(ScenarioEvent):
         network.stream(self.stream, self.group, count=self.count or inf, **options)
 
 
-class _Fault(ScenarioEvent):
+class _FaultEvent(ScenarioEvent):
+    """A failure or a repair, which unicast routes follow after `convergence`."""
+
     convergence: Duration | None = None
 
 
-class CutEvent(_Fault):
+class CutEvent(_FaultEvent):
     verb = "cut"
     cut: Pair
     silent: Flag = False
@@ -147,7 +157,7 @@ class CutEvent(_Fault):
         network.cut(*self.cut, self.convergence, silent=self.silent, one_way=self.one_way)
 
 
-class RepairEvent(_Fault):
+class RepairEvent(_FaultEvent):
     verb = "repair"
     repair: Pair
 
@@ -158,7 +168,9 @@ class RepairEvent(_Fault):
         network.repair(*self.repair, self.convergence)
 
 
-class _AtRouter(ScenarioEvent):
+class _RouterEvent(ScenarioEvent):
+    """An event whose verb takes the name of one router."""
+
     @property
     def router(self) -> str:
         return str(getattr(self, self.verb.replace("-", "_")))
@@ -167,7 +179,7 @@ class _AtRouter(ScenarioEvent):
         require_node(plan, self.router, NodeKind.LSR)
 
 
-class PowerOffEvent(_AtRouter, _Fault):
+class PowerOffEvent(_RouterEvent, _FaultEvent):
     verb = "power-off"
     power_off: Name
 
@@ -175,7 +187,7 @@ class PowerOffEvent(_AtRouter, _Fault):
         network.power_off(self.router, self.convergence)
 
 
-class PowerOnEvent(_AtRouter, _Fault):
+class PowerOnEvent(_RouterEvent, _FaultEvent):
     verb = "power-on"
     power_on: Name
 
@@ -183,7 +195,7 @@ class PowerOnEvent(_AtRouter, _Fault):
         network.power_on(self.router, self.convergence)
 
 
-class KillEvent(_AtRouter):
+class KillEvent(_RouterEvent):
     verb = "kill"
     kill: Name
 
@@ -191,7 +203,7 @@ class KillEvent(_AtRouter):
         network.kill(self.router)
 
 
-class StopEvent(_AtRouter):
+class StopEvent(_RouterEvent):
     verb = "stop"
     stop: Name
 
@@ -199,7 +211,7 @@ class StopEvent(_AtRouter):
         network.stop(self.router)
 
 
-class StartEvent(_AtRouter):
+class StartEvent(_RouterEvent):
     verb = "start"
     start: Name
 
@@ -207,7 +219,7 @@ class StartEvent(_AtRouter):
         network.start(self.router)
 
 
-class ReloadEvent(_AtRouter):
+class ReloadEvent(_RouterEvent):
     verb = "reload"
     reload: Name
     config: dict[str, Any]
@@ -216,7 +228,9 @@ class ReloadEvent(_AtRouter):
         network.reload(self.router, self.config)
 
 
-class _OnBranch(ScenarioEvent):
+class _BranchEvent(ScenarioEvent):
+    """An event about one tree's branch on the link from a router to a neighbouring node."""
+
     group: Group = GROUP
     source: Name | None = None
 
@@ -226,7 +240,7 @@ class _OnBranch(ScenarioEvent):
             host_interface(plan, self.source)
 
 
-class ReserveEvent(_OnBranch):
+class ReserveEvent(_BranchEvent):
     verb = "reserve"
     reserve: Pair
     rate: Rate
@@ -235,7 +249,7 @@ class ReserveEvent(_OnBranch):
         network.reserve(*self.reserve, self.rate, self.group, source=self.source)
 
 
-class ReleaseEvent(_OnBranch):
+class ReleaseEvent(_BranchEvent):
     verb = "release"
     release: Pair
 
@@ -244,6 +258,8 @@ class ReleaseEvent(_OnBranch):
 
 
 class LossEvent(ScenarioEvent):
+    """Sets the loss rate of every link that has none of its own."""
+
     verb = "loss"
     loss: Loss
 
@@ -252,7 +268,7 @@ class LossEvent(ScenarioEvent):
 
 
 class ShowEvent(ScenarioEvent):
-    """The player keeps what it dumps."""
+    """Adds a table of `lsrd show` to the result. The player calls `dump`, and keeps the rows."""
 
     verb = "show"
     show: str
@@ -269,8 +285,8 @@ class ShowEvent(ScenarioEvent):
             yield {"at": self.at, "router": router, "table": self.show, "rows": rows}
 
 
-class TraceEvent(_AtRouter):
-    """The player keeps its outcome. Later events do not wait for it."""
+class TraceEvent(_RouterEvent):
+    """Starts `lsrd trace`. The player keeps the outcome, and later events do not wait for it."""
 
     verb = "trace"
     trace: Name
@@ -300,6 +316,7 @@ VERBS = {kind.verb: kind for kind in _KINDS}
 
 
 def parse_event(value: object) -> ScenarioEvent:
+    """Return the event that a mapping describes, or raise ValueError with the cause."""
     if isinstance(value, ScenarioEvent):
         return value
     if not isinstance(value, dict):
@@ -310,6 +327,6 @@ def parse_event(value: object) -> ScenarioEvent:
     if verbs:
         return VERBS[verbs[0]].model_validate(value)
     options = {field.alias for kind in _KINDS for field in kind.model_fields.values()}
-    if strange := [key for key in value if key not in options]:
-        raise unknown_word("event", strange[0], VERBS)
+    if unknown_keys := [key for key in value if key not in options]:
+        raise unknown_word("event", unknown_keys[0], VERBS)
     raise ValueError(f"it needs one of the keys {', '.join(VERBS)}")

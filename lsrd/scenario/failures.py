@@ -1,4 +1,8 @@
-"""What unicast routing has so far learned of the faults."""
+"""Records which link and router failures unicast routing knows of, while a scenario runs.
+
+Routes follow a failure or a repair only after a convergence delay. The simulator and the lab keep a
+`KnownFailures`, and compute the routes around what it says is down.
+"""
 
 from typing import NamedTuple
 
@@ -6,15 +10,21 @@ from lsrd.topology.model import Link
 
 
 class FailureEvent(NamedTuple):
+    """A failure, or with `is_up` a repair, of some links or of a router."""
+
     number: int
-    """Rises from one fault to the next."""
+    """A sequence number, which is higher for a later event."""
     about: tuple[Link | str, ...]
-    """Links, or a router."""
+    """The links, or the name of the router."""
     is_up: bool
 
 
 class KnownFailures:
-    """Each fault takes its own time, but old news never undoes newer."""
+    """The latest known state of each link and router.
+
+    Events can arrive out of order, since each has its own delay. An older one never undoes a newer
+    one.
+    """
 
     def __init__(self) -> None:
         self._latest: dict[Link | str, FailureEvent] = {}
@@ -26,6 +36,7 @@ class KnownFailures:
 
     @property
     def down(self) -> tuple[frozenset[Link], frozenset[str]]:
+        """The links and the routers that are known to be down."""
         down = [subject for subject, failure in self._latest.items() if not failure.is_up]
         links = frozenset(each for each in down if isinstance(each, Link))
         return links, frozenset(each for each in down if isinstance(each, str))

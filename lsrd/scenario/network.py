@@ -1,4 +1,9 @@
-"""What can be done to a running network, in namespaces or in virtual time."""
+"""Defines `RunningNetwork`, the interface through which scenarios and tests drive a network.
+
+Its methods start streams, join groups, cut links, stop routers and read their tables. This base
+class checks the arguments and keeps the records. The simulator's `Network` implements it in virtual
+time, and the lab's `LiveNetwork` in network namespaces.
+"""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -34,10 +39,13 @@ NO_SILENT_FAILURES = "a lab cannot fail a link silently or in one direction; use
 
 
 class RunningNetwork(ABC):
-    """Nodes go by name. `convergence` is how long unicast routing takes to follow a fault."""
+    """A network of running routers and hosts, whose nodes are given by name.
+
+    `convergence` is the number of seconds that unicast routing takes to follow a fault.
+    """
 
     can_fail_silently = False
-    """Whether `cut` takes `silent` and `one_way`. A stage that says so overrides `_silence`."""
+    """Whether `cut` takes `silent` and `one_way`. A subclass that sets it overrides `_silence`."""
 
     def __init__(self, plan: Plan, convergence: float) -> None:
         self.plan = plan
@@ -47,19 +55,20 @@ class RunningNetwork(ABC):
         self.members: list[Member] = []
         self.routers = plan.nodes_of(NodeKind.LSR)
         self.past_drops: Counter[str] = Counter()
-        """Of daemons that a scenario has ended."""
+        """The drop counters of the daemons that a scenario has ended."""
         self._joined: dict[str, list[Member]] = {}
 
     @property
     @abstractmethod
     def now(self) -> float:
-        """Seconds, on the clock that stamps the datagrams."""
+        """The time in seconds, on the clock that stamps the datagrams."""
 
     @abstractmethod
-    def run(self, seconds: float) -> None: ...
+    def run(self, seconds: float) -> None:
+        """Let this much time pass."""
 
     def run_until(self, condition: Callable[[], object], within: float = 10.0) -> float:
-        """Return the seconds that it took, or raise `Failure`."""
+        """Run until the condition holds, and return the seconds taken, or raise `Failure`."""
         start = self.now
         while not condition():
             if self.now - start > within:
@@ -68,7 +77,7 @@ class RunningNetwork(ABC):
         return self.now - start
 
     def drain(self, seconds: float) -> None:
-        """Let the datagrams that are on their way arrive."""
+        """Let the datagrams that are in flight arrive."""
         self.run(seconds)
 
     def stream(
@@ -83,9 +92,10 @@ class RunningNetwork(ABC):
         port: int = traffic.PORT,
         to: str | None = None,
     ) -> Stream:
-        """Begin to send. The first datagram goes at once.
+        """Start a stream from a host. The first datagram is sent at once.
 
-        With `to` it is unicast, and that host gets a socket, which is the stream's `receiver`.
+        With `to` the stream is unicast, and that host gets a socket, which is the stream's
+        `receiver`.
         """
         count = in_range("count", count)
         rate = in_range("rate", rate, 0.001, MAX_RATE)
@@ -100,7 +110,7 @@ class RunningNetwork(ABC):
             stream.receiver = next(
                 filter(lambda each: each.wants(stream), self.members_at(to)), None
             )
-            stream.receiver = stream.receiver or self._open(to, stream.group, port, None)
+            stream.receiver = stream.receiver or self._open_socket(to, stream.group, port, None)
         self._send(stream)
         self.streams.append(stream)
         return stream
@@ -116,26 +126,26 @@ class RunningNetwork(ABC):
         """Open a socket for a group: for all its senders, or for the one host `source`."""
         self.address_of(host, group)
         port = whole_in_range("port", port, 1, 65535)
-        only = None if source is None else self.address_of(source, group)
-        return self._open(host, traffic.parse_group(str(group)), port, only)
+        source_ip = None if source is None else self.address_of(source, group)
+        return self._open_socket(host, traffic.parse_group(str(group)), port, source_ip)
 
     def address_of(self, host: str, group: Address | str = GROUP) -> Address:
-        """The one that a host sends to this group from."""
+        """Return the source address that a host uses for this group."""
         to = traffic.parse_group(str(group))
         if to.version == 6 and not self.plan.is_dual_stack:
             raise BadInput(f"{to} needs a dual-stack network; make it with ipv6=True, or --ipv6")
         return host_interface(self.plan, host).address_for(to)
 
-    def _open(self, host: str, to: Address, port: int, only: Address | None) -> Member:
+    def _open_socket(self, host: str, to: Address, port: int, source_ip: Address | None) -> Member:
         host = require_node(self.plan, host, NodeKind.HOST)
-        member = Member(host, to, port, only, self.now, self.streams)
+        member = Member(host, to, port, source_ip, self.now, self.streams)
         self._listen(member)
         self.members.append(member)
         self._joined.setdefault(host, []).append(member)
         return member
 
     def members_at(self, host: str) -> list[Member]:
-        """Those that have not left."""
+        """Return a host's members that have not left."""
         return list(self._joined.get(self.plan.topology.name_of(host), ()))
 
     def leave(self, member: Member) -> None:
@@ -174,7 +184,7 @@ class RunningNetwork(ABC):
         self._change(tuple(links_between(self.plan, one, other)), True, convergence)
 
     def power_off(self, router: str, convergence: float | None = None) -> None:
-        """Its daemon and its links go together."""
+        """Stop a router's daemon and take its links down, both at once."""
         self._change((require_node(self.plan, router, NodeKind.LSR),), False, convergence)
 
     def power_on(self, router: str, convergence: float | None = None) -> None:
@@ -189,12 +199,13 @@ class RunningNetwork(ABC):
         *,
         source: str | None = None,
     ) -> None:
-        """On a router's link to a node: for the tree of the host `source`, or for any source's.
+        """Reserve bandwidth for a group's tree on a router's link to a node.
 
-        The rate is in bit/s, or text such as `4Mbit/s`. Reserving again changes it.
+        The tree is that of the host `source`, or else that of any source. The rate is in bit/s, or
+        text such as `4Mbit/s`. Reserving again changes it.
         """
         text = rate if isinstance(rate, str) else rate_text(in_range("rate", rate))
-        self._request(end_toward(self.plan, router, toward), group, source, text)
+        self._request_reservation(end_toward(self.plan, router, toward), group, source, text)
 
     def release(
         self,
@@ -204,7 +215,8 @@ class RunningNetwork(ABC):
         *,
         source: str | None = None,
     ) -> None:
-        self._request(end_toward(self.plan, router, toward), group, source, None)
+        """Undo `reserve`."""
+        self._request_reservation(end_toward(self.plan, router, toward), group, source, None)
 
     def trace(
         self,
@@ -213,7 +225,10 @@ class RunningNetwork(ABC):
         group: Address | str = GROUP,
         interval: float = DEFAULT_TRACE_INTERVAL,
     ) -> Any:
-        """What `lsrd trace --json` prints there, for the host `source`. Time runs meanwhile."""
+        """Return what `lsrd trace --json` prints at a router, for the host `source`.
+
+        Time passes until the trace has finished.
+        """
         return self.outcome(self.begin_trace(router, source, group, interval))
 
     def begin_trace(
@@ -223,44 +238,46 @@ class RunningNetwork(ABC):
         group: Address | str = GROUP,
         interval: float = DEFAULT_TRACE_INTERVAL,
     ) -> Future[Any]:
+        """Start a trace without waiting for it. `outcome` gives the result."""
         address = self.address_of(source, group)
         return self._trace(
             require_node(self.plan, router, NodeKind.LSR), str(address), str(group), interval
         )
 
     def outcome(self, trace: Future[Any]) -> Any:
-        """None if its daemon has ended meanwhile."""
+        """Run until a trace finishes, and return its result, or None if its daemon has ended."""
         self.run_until(trace.done, inf)
         return trace.result()
 
     @abstractmethod
     def kill(self, router: str) -> None:
-        """Its daemon crashes. Its links stay up, and unicast routes still lead through it."""
+        """Crash a router's daemon. Its links stay up, and unicast routes still lead through it."""
 
     @abstractmethod
     def stop(self, router: str) -> None:
-        """Its daemon releases its labels, says goodbye, and ends."""
+        """Stop a router's daemon cleanly: it releases its labels and tells its neighbours."""
 
     @abstractmethod
-    def start(self, router: str) -> None: ...
+    def start(self, router: str) -> None:
+        """Start a router's daemon, if the router is on and the daemon is not running."""
 
     @abstractmethod
     def reload(self, router: str, changes: ConfigData) -> None:
-        """Lay these keys over its config, and apply the result."""
+        """Merge these keys into a router's config, and apply the result."""
 
     @abstractmethod
     def running(self) -> list[str]:
-        """The routers whose daemons run."""
+        """Return the routers whose daemons are running."""
 
     @abstractmethod
     def show(self, router: str, what: str) -> Any:
-        """What `lsrd show WHAT --json` prints there."""
+        """Return what `lsrd show WHAT --json` prints at a router."""
 
     @abstractmethod
     def set_loss(self, loss: float) -> None:
-        """The chance that a link loses a frame, where the link has no figure of its own."""
+        """Set the chance that a link loses a frame, for links that have no figure of their own."""
 
-    # What only virtual time can count.
+    # Only the simulator can count the next three. A lab keeps these empty defaults.
 
     def measure(self, stream: Stream) -> dict[str, int | None]:
         return dict.fromkeys(["first_copies", "last_copies", "tree_cost", "link_stress"])
@@ -275,6 +292,7 @@ class RunningNetwork(ABC):
         return self.convergence if given is None else in_range("convergence", given)
 
     def _change(self, about: tuple[Link | str, ...], up: bool, convergence: float | None) -> None:
+        """Take links or a router down or up, and let the routes follow after `convergence`."""
         seconds = self._time_to_converge(convergence)
         if isinstance(about[0], str):
             self._set_power(about[0], up)
@@ -282,7 +300,7 @@ class RunningNetwork(ABC):
             self._set_links([each for each in about if isinstance(each, Link)], up)
         self._reroute(FailureEvent(next(self._faults), about, up), seconds)
 
-    def _request(
+    def _request_reservation(
         self, end: LinkEnd, group: Address | str, source: str | None, rate: str | None
     ) -> None:
         address = None if source is None else str(self.address_of(source, group))
@@ -291,7 +309,7 @@ class RunningNetwork(ABC):
 
     @abstractmethod
     def _reserve(self, router: str, request: ConfigData) -> None:
-        """What `lsrd reserve` asks of a daemon."""
+        """Send a router's daemon the request of `lsrd reserve`."""
 
     @abstractmethod
     def _trace(self, router: str, source: str, group: str, interval: float) -> Future[Any]: ...
@@ -316,18 +334,19 @@ class RunningNetwork(ABC):
     def _set_power(self, router: str, on: bool) -> None: ...
 
     @abstractmethod
-    def _reroute(self, failure: FailureEvent, within: float) -> None: ...
+    def _reroute(self, failure: FailureEvent, within: float) -> None:
+        """Make the unicast routes follow a failure or a repair, within this many seconds."""
 
 
 def in_range(name: str, value: float, least: float = 0, most: float = inf) -> float:
-    """The value as a plain float, whatever kind of number it is."""
+    """Return any kind of number as a plain float. Raise `BadInput` if it is out of range."""
     if not (isinstance(value, Real) and least <= value <= most):
         raise BadInput(f"{name} is a number {_limits(least, most)}, not {value!r}")
     return float(value)
 
 
 def whole_in_range(name: str, value: float, least: int = 0, most: float = inf) -> int:
-    """The value as a plain int, whatever kind of number it is."""
+    """Return any kind of whole number as a plain int. Raise `BadInput` if it is out of range."""
     if not (isinstance(value, Real) and least <= value <= most and value % 1 == 0):
         raise BadInput(f"{name} is a whole number {_limits(least, most)}, not {value!r}")
     return int(value)

@@ -1,4 +1,4 @@
-"""Lays the config keys of a scenario, or of a caller, over those of a topology."""
+"""Merges the config keys that a scenario or a Python caller gives into a topology's routers."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +16,11 @@ ConfigData = Mapping[str, Any]
 def with_configs(
     topology: Topology, config: ConfigData, routers: Mapping[str, ConfigData]
 ) -> Topology:
-    """With `config` under each router's own config file, and its entry in `routers` on top."""
+    """Return the topology with extra config keys for its routers.
+
+    `config` is for all routers, and a router's own config file overrides it. `routers` has keys by
+    router name, which override both.
+    """
     config, given = to_plain_data(config), to_plain_data(routers)
     if not isinstance(config, dict) or not isinstance(given, dict):
         raise BadInput("config and routers are each a mapping of keys to values")

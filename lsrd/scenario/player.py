@@ -1,4 +1,8 @@
-"""Plays a scenario on a network, and accounts for the outcome."""
+"""Plays a scenario's events on a simulated network or a lab, and builds the result.
+
+The result is what `lsrd sim --json` and `lsrd lab run --json` print: delivery and delay for each
+member, the trees, table sizes, message counts and drops.
+"""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -17,13 +21,16 @@ from lsrd.scenario.script import Scenario
 
 RESULT_VERSION = 1
 DRAIN = 1.0
-"""Seconds at the end, for the datagrams that are still on their way."""
+"""Seconds to wait at the end, for the datagrams that are still in flight."""
 
 Result = dict[str, Any]
 
 
 def run_events(scenario: Scenario, network: RunningNetwork) -> list[dict[str, object]]:
-    """Run to the scenario's end, with its streams left running. Return the tables it dumped."""
+    """Run to the scenario's end, and return what its `show` and `trace` events collected.
+
+    The streams are left running.
+    """
     for number, event in enumerate(scenario.events):  # before any event has changed a lab
         is_silent = isinstance(event, CutEvent) and (event.silent or event.one_way)
         if is_silent and not network.can_fail_silently:
@@ -57,6 +64,7 @@ def run_events(scenario: Scenario, network: RunningNetwork) -> list[dict[str, ob
 
 
 def play(scenario: Scenario, network: RunningNetwork) -> Result:
+    """Run the whole scenario, wait for the last datagrams, and return the result."""
     dumps = run_events(scenario, network)
     for stream in network.streams:  # first, since in a lab they run on while the tables are read
         stream.stop()
@@ -105,24 +113,24 @@ def _member(member: Member) -> Result:
 
 
 def _delays(members: list[Member]) -> dict[str, float] | None:
-    heard = [each for member in members for each in member.tally.streams.values()]
-    if not heard:
+    tallies = [each for member in members for each in member.tally.streams.values()]
+    if not tallies:
         return None
-    total = sum(each.mean_delay * each.received for each in heard)
+    total = sum(each.mean_delay * each.received for each in tallies)
     return {
-        "min": round(1000 * min(each.min_delay for each in heard), 3),
-        "mean": round(1000 * total / sum(each.received for each in heard), 3),
-        "max": round(1000 * max(each.max_delay for each in heard), 3),
+        "min": round(1000 * min(each.min_delay for each in tallies), 3),
+        "mean": round(1000 * total / sum(each.received for each in tallies), 3),
+        "max": round(1000 * max(each.max_delay for each in tallies), 3),
     }
 
 
 def _trees(network: RunningNetwork) -> list[Result]:
-    """Each tree as the interfaces that its copies leave by."""
+    """Return each tree, with the outgoing interfaces that it has on all routers."""
     trees: dict[tuple[str, str], set[str]] = defaultdict(set)
     for router in network.running():
         for row in network.show(router, "trees"):
             if row["group"]:
-                branches = (f"{router}:{way['interface']}" for way in row["out"])
+                branches = (f"{router}:{branch['interface']}" for branch in row["out"])
                 trees[row["source"] or "*", row["group"]].update(branches)
     return [
         {"source": source, "group": group, "branches": sorted(branches)}

@@ -1,4 +1,4 @@
-"""Which tables a router has, so that a scenario's `show` can be checked before anything runs."""
+"""Lists the tables of `lsrd show`, so that a scenario's `show` events can be checked early."""
 
 from functools import cache
 from random import Random
@@ -12,7 +12,10 @@ from lsrd.router.settings import settings_type
 
 @cache
 def table_names() -> list[str]:
-    """A router that is never started does nothing with its host but read the time."""
+    """Return the names of a router's tables, by building a router that is never started.
+
+    Such a router only reads the time from its host, so a stub is enough.
+    """
     settings = settings_type().model_validate({"router-id": "10.255.0.1", "interfaces": {}})
     clock = SimpleNamespace(time=float)
     host = SimpleNamespace(router_id=settings.router_id, clock=clock, random=Random(0), table=None)

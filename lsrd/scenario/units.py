@@ -1,4 +1,7 @@
-"""Lets a scenario from Python give bare numbers, in the units that `Network` takes."""
+"""Adds units to the bare numbers in a scenario that is given as a Python dict.
+
+A file must write `2s` or `5%`, but a Python caller may give plain numbers, as `Network` takes them.
+"""
 
 from typing import Any
 
@@ -6,7 +9,10 @@ _TIMES = "at", "duration", "delay", "convergence"
 
 
 def with_units(scenario: dict[str, Any]) -> dict[str, Any]:
-    """Times are in seconds, bandwidths and reserved rates in bit/s, and a loss is from 0 to 1."""
+    """Return the scenario with each bare number written as it would be in a file.
+
+    Times are in seconds, bandwidths and reserved rates in bit/s, and a loss is from 0 to 1.
+    """
     result: dict[str, Any] = _converted(scenario)
     if "network" in result:
         result["network"] = _converted(result["network"])

@@ -1,4 +1,4 @@
-"""Virtual time: a queue of callbacks, run in order with no waiting."""
+"""The simulator's clock: a queue of timed callbacks, which it runs in order without waiting."""
 
 from collections.abc import Callable
 from heapq import heappop, heappush
@@ -16,7 +16,7 @@ class _Call:
 
 
 class VirtualClock:
-    """Callbacks that are due at the same time run in the order they were scheduled."""
+    """A discrete-event clock. Callbacks due at the same time run in the order of scheduling."""
 
     def __init__(self) -> None:
         self._now = 0.0
@@ -32,6 +32,7 @@ class VirtualClock:
         return call
 
     def run(self, seconds: float) -> None:
+        """Advance the time, and run every callback that falls due."""
         end = self._now + seconds
         queue = self._queue
         while queue and queue[0][0] <= end:

@@ -1,4 +1,7 @@
-"""A host in virtual time: UDP sockets, and the host side of IGMPv3 and MLDv2."""
+"""Simulates an end host, which sends test streams and joins groups.
+
+It has UDP sockets, reassembles fragments, and runs the host side of IGMPv3 and MLDv2.
+"""
 
 from functools import partial
 from random import Random
@@ -21,6 +24,8 @@ _MAX_REASSEMBLIES = 64
 
 
 class EndHost:
+    """One host on one interface. Each of its sockets is a `Member`."""
+
     def __init__(
         self, clock: VirtualClock, random: Random, port: VirtualPort, kernel: VirtualKernel
     ) -> None:
@@ -36,28 +41,28 @@ class EndHost:
 
     def join(self, member: Member) -> None:
         self._members.setdefault(member.group, []).append(member)
-        self._announce(member.group)
+        self._report_change(member.group)
 
     def leave(self, member: Member) -> None:
         self._members[member.group].remove(member)
         if not self._members[member.group]:
             del self._members[member.group]
-        self._announce(member.group)
+        self._report_change(member.group)
 
     def send(self, stream: Stream) -> None:
-        """The stream's next datagram."""
-        now, port = self._clock.time(), self._port.attachment
+        """Send the stream's next datagram."""
+        now, attachment = self._clock.time(), self._port.attachment
         payload = ProbePayload(stream.number, stream.sent, now).encode(stream.size)
         stream.times.append(now)
         self._identification = (self._identification + 1) % 65536
         group, ip = stream.group.packed, ipv6 if stream.group.version == 6 else ipv4
-        for packet in packets_of(stream, payload, self._identification, port.mtu):
+        for packet in packets_of(stream, payload, self._identification, attachment.mtu):
             if ip is ipv4 and ipv4.is_unicast(group):
                 self._kernel.send(packet)
             else:
                 ethertype = _ETHERTYPES[stream.group.version]
-                self._port.send(ip.group_mac(group) + port.mac + ethertype + packet)
-            self._take(packet)  # a sender's own sockets hear it too
+                self._port.send(ip.group_mac(group) + attachment.mac + ethertype + packet)
+            self._deliver(packet)  # multicast loopback to the sender's own sockets
 
     def _receive(self, port: VirtualPort, payload: Payload) -> None:
         if not self._members:
@@ -68,32 +73,36 @@ class EndHost:
         elif payload[12:_ETHERNET] in _ETHERTYPES.values() and (
             payload[0] & 1 or payload[:6] == port.attachment.mac
         ):
-            self._take(payload[_ETHERNET:])
+            self._deliver(payload[_ETHERNET:])
 
-    def _take(self, packet: bytes) -> None:
-        piece = read_udp(packet) if self._members else None
-        members = self._members.get(piece.destination) if piece else None
-        if piece and members and (udp := self._reassemble(piece)):
+    def _deliver(self, packet: bytes) -> None:
+        """Give an IP packet to the sockets that match its group, port and source."""
+        fragment = read_udp(packet) if self._members else None
+        members = self._members.get(fragment.destination) if fragment else None
+        if fragment and members and (udp := self._reassemble(fragment)):
             port = UDP.unpack_from(udp)[1]
             for member in members:
-                if member.port == port and member.source in (None, piece.source):
-                    member.tally.add(str(piece.source), udp[UDP.size :], self._clock.time())
+                if member.port == port and member.source in (None, fragment.source):
+                    member.tally.add(str(fragment.source), udp[UDP.size :], self._clock.time())
 
-    def _reassemble(self, piece: UdpFragment) -> bytes | None:
-        if piece.is_whole:
-            return piece.data
-        datagram = piece.source, piece.destination, piece.identification
-        pieces = self._fragments.setdefault(datagram, {})
-        pieces[piece.offset] = piece.data
+    def _reassemble(self, fragment: UdpFragment) -> bytes | None:
+        if fragment.is_whole:
+            return fragment.data
+        datagram = fragment.source, fragment.destination, fragment.identification
+        parts = self._fragments.setdefault(datagram, {})
+        parts[fragment.offset] = fragment.data
         if len(self._fragments) > _MAX_REASSEMBLIES:
             del self._fragments[next(iter(self._fragments))]
-        if 0 in pieces and sum(map(len, pieces.values())) == UDP.unpack_from(pieces[0])[2]:
+        if 0 in parts and sum(map(len, parts.values())) == UDP.unpack_from(parts[0])[2]:
             del self._fragments[datagram]
-            return b"".join(pieces[offset] for offset in sorted(pieces))
+            return b"".join(parts[offset] for offset in sorted(parts))
         return None
 
-    def _announce(self, group: Address) -> None:
-        """A change goes twice. Its record holds the whole new state, so it needs no history."""
+    def _report_change(self, group: Address) -> None:
+        """Send a state-change report now, and once more after a random delay.
+
+        The record holds the whole new state, so no history of changes is needed.
+        """
         if group.is_multicast:
             report = partial(self._report, group, RecordType.TO_IN, RecordType.TO_EX)
             report()
@@ -121,8 +130,8 @@ class EndHost:
             record = Record(excluding, group)
         else:
             record = Record(including, group, tuple(dict.fromkeys(filter(None, sources))))
-        port = self._port.attachment
+        attachment = self._port.attachment
         if group.version == 4:
-            self._port.send_message(Report(port.address, (record,)))
+            self._port.send_message(Report(attachment.address, (record,)))
         else:
-            self._port.send_message(MldReport(port.link_local, (record,)))
+            self._port.send_message(MldReport(attachment.link_local, (record,)))

@@ -1,4 +1,7 @@
-"""What a kernel would put around a router's messages: TCP's headers, and UDP's."""
+"""Builds the IP, TCP and UDP headers that a kernel would put around a simulated router's messages.
+
+TCP frames are needed only for captures. This module uses Scapy, so it is imported on first use.
+"""
 
 from ipaddress import IPv4Address
 
@@ -15,19 +18,20 @@ _MSS = 1460
 
 
 def frames_of(segment: TcpSegment, source: Mac, destination: Mac) -> tuple[list[bytes], int]:
-    """And how many bytes of the stream they hold."""
+    """Return the Ethernet frames of a TCP segment, and how many bytes of the stream they hold."""
     data = wire.stream_codec(min(segment.local_port, segment.remote_port)).write(segment.message)
     headers = Ether(src=source.hex(":"), dst=destination.hex(":"))
     headers /= IP(src=str(segment.local), dst=str(segment.remote), tos=0xC0, flags="DF")
     headers /= TCP(sport=segment.local_port, dport=segment.remote_port, flags="PA", window=65535)
     frames = []
     for at in range(0, len(data), _MSS):
-        headers[TCP].seq, headers[TCP].ack = 1 + segment.sent + at, 1 + segment.heard
+        headers[TCP].seq, headers[TCP].ack = 1 + segment.sent + at, 1 + segment.received
         frames.append(bytes(headers / data[at : at + _MSS]))
     return frames, len(data)
 
 
 def packet_of(message: Message, source: IPv4Address, port: int, envelope: UdpDestination) -> bytes:
+    """Return the IP packet that carries a message over UDP."""
     ip = IP(src=str(source), dst=str(envelope.address), tos=envelope.tos, ttl=255)
     ip.options = [IPOption_Router_Alert()] * envelope.router_alert
     data = wire.udp_codec(port).write(message)

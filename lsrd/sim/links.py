@@ -1,4 +1,8 @@
-"""Links and LANs in virtual time: delay, bandwidth, loss, and going down."""
+"""Simulates links and LAN switches, with delay, bandwidth, queues, loss and failures.
+
+Each end of a link is a `VirtualPort`. Data crosses it as real frames, and control messages as
+objects. Taps see all that is sent, for counters, traces and captures.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,25 +21,25 @@ from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Attachment, Plan
 
 QUEUE_BYTES = 1 << 20
-"""Of data, waiting to leave by one port. More is dropped."""
+"""The most bytes of data that may wait to leave by one port. Further frames are dropped."""
 
 
 class ControlFrame(NamedTuple):
-    """A control message on its way. It takes no bandwidth, as if it had a priority queue."""
+    """A control message on a link. It takes no bandwidth, as if it had a priority queue."""
 
     message: Message
     source: Mac
     destination: Mac | None
     frame: bytes | None
-    """Its bytes, if the network encodes messages."""
+    """The encoded frame, if the network encodes messages, as it does for a capture."""
     is_continuation: bool = False
-    """A further frame of a long message."""
+    """Whether this is the second or a later frame of a long message."""
     labels: tuple[int, ...] = ()
-    """Of the LSP that it is in."""
+    """The label stack, if the message travels inside an LSP."""
 
 
 class TcpSegment(NamedTuple):
-    """A message on a TCP connection, with the bytes that have gone each way before it."""
+    """A message on a TCP connection, with the number of bytes sent and received before it."""
 
     message: Message
     local: Address
@@ -43,11 +47,13 @@ class TcpSegment(NamedTuple):
     remote: Address
     remote_port: int
     sent: int
-    heard: int
+    received: int
 
 
 Payload = bytes | ControlFrame
+"""What crosses a link: the bytes of a data frame, or a control message."""
 Tap = Callable[["VirtualPort", Payload], None]
+"""Is called with the sending port and the payload, for everything that is put on a link."""
 
 
 def bytes_of(payload: Payload) -> bytes:
@@ -58,38 +64,38 @@ def bytes_of(payload: Payload) -> bytes:
 
 @dataclass(slots=True)
 class Medium:
-    """What all links share."""
+    """The clock, defaults, taps and drop counters that all links of a network share."""
 
     clock: VirtualClock
     random: Random
     delay: float
     bandwidth: float | None
     loss: float
-    """These three hold for a link that has no figure of its own."""
+    """The delay, bandwidth and loss apply to a link that has no figure of its own."""
     encode: Callable[[Message, Mac, Mac | None], bytes] | None = None
     encode_segment: Callable[[TcpSegment, Mac, Mac], tuple[list[bytes], int]] | None = None
     taps: list[Tap] = field(default_factory=list)
-    """Each sees all that is put on a link, lost later or not."""
+    """Each tap sees all that is put on a link, even if it is then lost."""
     lost: int = 0
     overflowed: int = 0
     silenced: int = 0
     """Frames that were sent into a link that had failed silently."""
     busy_until: float = 0.0
-    """When the last data that is on a link will have arrived."""
+    """The time by which all data that is now in flight will have arrived."""
     on_delayed: Callable[[bytes, float], None] = lambda frame, until: None
 
-    def keep(self, frame: bytes, until: float) -> None:
-        """A queue or a link holds this frame of data until then."""
+    def note_in_flight(self, frame: bytes, until: float) -> None:
+        """Record that a queue or a link holds this data frame until the given time."""
         self.busy_until = max(self.busy_until, until)
         self.on_delayed(frame, until)
 
 
 class VirtualPort:
-    """One end of a link."""
+    """One end of a link. Its node sets `receive`, which is called with each arrival."""
 
     __slots__ = (
         "_busy_until",
-        "_era",
+        "_epoch",
         "_medium",
         "_shaper",
         "attachment",
@@ -109,7 +115,7 @@ class VirtualPort:
         self.receive = lambda port, payload: None
         self._medium = medium
         self._busy_until = 0.0
-        self._era = 0
+        self._epoch = 0
         self._shaper: VirtualShaper | None = None
 
     def __str__(self) -> str:
@@ -129,8 +135,11 @@ class VirtualPort:
         """Whether frames cross the link in both directions, as TCP needs them to."""
         return self.is_up and not (self.is_silent or self.peer.is_silent)
 
-    def show(self, segment: TcpSegment) -> int:
-        """Let the taps see what travels by other means. Return its length, if it is encoded."""
+    def tap_segment(self, segment: TcpSegment) -> int:
+        """Show the taps a TCP segment, which `tcp` delivers by itself.
+
+        Return its length in bytes, or 0 if messages are not encoded.
+        """
         macs, encode = (self.attachment.mac, self.peer.attachment.mac), self._medium.encode_segment
         frames, length = encode(segment, *macs) if encode else ([b""], 0)
         for number, frame in enumerate(frames):
@@ -143,18 +152,21 @@ class VirtualPort:
 
     def set_up(self, up: bool) -> None:
         self.is_up = up
-        self._era += 1  # what is on its way is lost
+        self._epoch += 1  # frames in flight are lost
         self._busy_until = 0.0
         if self._shaper:
             self._shaper.clear()
 
     def set_silent(self, silent: bool) -> None:
         if silent:
-            self._era += 1  # what is on its way is lost
+            self._epoch += 1  # frames in flight are lost
         self.is_silent = silent
 
     def shape(self, shape: Shape | None) -> None:
-        """A link that has nothing reserved, and is no faster than its capacity, needs no shaper."""
+        """Set up, change or remove the port's shaper.
+
+        A link that has nothing reserved, and is no faster than its capacity, needs none.
+        """
         medium = self._medium
         bandwidth = self.attachment.link.bandwidth or medium.bandwidth or inf
         if self._shaper and shape:
@@ -164,24 +176,26 @@ class VirtualPort:
             self._shaper = None
         elif shape and (shape.reserved or shape.capacity + 1 <= bandwidth):
             self._shaper = VirtualShaper(medium.clock, medium.random, shape, self._put_on_the_link)
-            if self._busy_until > self.now:  # or that queue would stand before every class for good
+            if self._busy_until > self.now:  # or the old backlog would delay every class for good
                 self._shaper.hold_unreserved(self._busy_until)
                 self._busy_until = 0.0
 
     def send_message(
         self, message: Message, destination: Mac | None = None, labels: tuple[int, ...] = ()
     ) -> None:
+        """Send a control message to one MAC, or with None to everyone on the link."""
         source, encode = self.attachment.mac, self._medium.encode
         frame = mpls.pushed(encode(message, source, destination), labels) if encode else None
         self.send(ControlFrame(message, source, destination, frame, labels=labels))
 
     def send(self, payload: Payload, resource: int = 0) -> None:
+        """Send a payload. `resource` is the shaper's class for a data frame."""
         if not self.is_up:
             return
         if not self._shaper or isinstance(payload, ControlFrame):
             self._put_on_the_link(payload)
         elif self._shaper.offer(payload, resource):
-            self._medium.keep(payload, self._shaper.empty_at)
+            self._medium.note_in_flight(payload, self._shaper.empty_at)
         else:
             self._medium.overflowed += 1
 
@@ -204,20 +218,20 @@ class VirtualPort:
             return
         delay = self.delay
         if isinstance(payload, bytes):
-            medium.keep(payload, leaves + delay)
-        medium.clock.call_at(leaves + delay, partial(self._arrive, payload, self._era))
+            medium.note_in_flight(payload, leaves + delay)
+        medium.clock.call_at(leaves + delay, partial(self._arrive, payload, self._epoch))
 
-    def _arrive(self, payload: Payload, era: int) -> None:
-        if era == self._era:
+    def _arrive(self, payload: Payload, epoch: int) -> None:
+        if epoch == self._epoch:
             self.peer.receive(self.peer, payload)
 
 
-class Lan:
+class LanSwitch:
     """A learning switch that floods multicast."""
 
     def __init__(self, ports: list[VirtualPort]) -> None:
         self._ports = ports
-        self._stations: dict[Mac, VirtualPort] = {}
+        self._mac_table: dict[Mac, VirtualPort] = {}
         for port in ports:
             port.receive = self._receive
 
@@ -226,15 +240,15 @@ class Lan:
             source, destination = payload.source, payload.destination
         else:
             source, destination = payload[6:12], payload[:6]
-        self._stations[source] = arrival
-        known = self._stations.get(destination) if destination else None
+        self._mac_table[source] = arrival
+        known = self._mac_table.get(destination) if destination else None
         for port in [known] if known else self._ports:
             if port is not arrival:
                 port.send(payload)
 
 
 def build_ports(plan: Plan, medium: Medium) -> dict[str, dict[str, VirtualPort]]:
-    """Wire a whole plan. The jacks are by node and interface."""
+    """Connect a plan's ports and LAN switches, and return the ports by node and interface."""
     ports = {
         node: {name: VirtualPort(medium, each) for name, each in interfaces.items()}
         for node, interfaces in plan.interfaces.items()
@@ -243,5 +257,5 @@ def build_ports(plan: Plan, medium: Medium) -> dict[str, dict[str, VirtualPort]]
         a, b = (ports[end.node][end.interface] for end in link.ends)
         a.peer, b.peer = b, a
     for lan in plan.nodes_of(NodeKind.LAN):
-        Lan(list(ports[lan].values()))
+        LanSwitch(list(ports[lan].values()))
     return ports

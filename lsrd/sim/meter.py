@@ -1,4 +1,8 @@
-"""Counts what crosses the links: control messages by kind, and the copies of chosen datagrams."""
+"""Counts what crosses the simulator's links, for the figures in a simulation's result.
+
+It counts control messages by kind, and data frames by link. It also follows test datagrams, and
+counts their copies on each core link, which gives a tree's cost and link stress.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -14,26 +18,29 @@ from lsrd.topology.model import Link
 from lsrd.traffic import ProbePayload
 
 Datagram = tuple[int, int]
-"""A stream's number, and a sequence number."""
+"""Identifies a test datagram: its stream's number, and its sequence number."""
 
 _ETHERNET, _LABEL, _FRAGMENT_HEADER = 14, 4, 8
 
 
 @dataclass(slots=True)
 class _Journey:
-    """One datagram's way through the network."""
+    """The copies of one datagram in the network."""
 
     ends: float
-    """When the last of the copies that have been made so far arrives."""
+    """The arrival time of the last of the copies that have been made so far."""
     copies: Counter[Link] = field(default_factory=Counter)
 
 
 class Meter:
+    """The counters of one network. `count` is a tap on every link."""
+
     def __init__(self) -> None:
         self.messages: Counter[str] = Counter()
-        """By kind, once for each router or host that sent or relayed one."""
+        """Control messages by kind, counted once for each router or host that sent or relayed one.
+        """
         self.frames: Counter[Link] = Counter()
-        """Of data, in both directions."""
+        """Data frames by link, in both directions."""
         self._journeys: dict[Datagram, _Journey] = {}
         self._oldest: dict[int, int] = {}
         """By stream, the oldest datagram that is still followed, besides its first."""
@@ -44,22 +51,25 @@ class Meter:
         self._journeys[stream.number, stream.sent] = _Journey(now)
 
     def first_copies(self, stream: Stream) -> Counter[Link]:
-        """How often the stream's first datagram crossed each core link."""
+        """Return how often the stream's first datagram crossed each core link."""
         return self._journeys.get((stream.number, 0), _Journey(0)).copies
 
     def last_copies(self, stream: Stream, now: float) -> Counter[Link] | None:
-        """The same for the latest datagram that has finished, as have all before it, if any has."""
+        """Return how often the latest finished datagram, if any, crossed each core link.
+
+        A datagram counts as finished once it, and every earlier one, has no copy in flight.
+        """
         oldest = self._forget_finished(stream, now)
         journey = self._journeys.get((stream.number, oldest), _Journey(now))
         return journey.copies if journey.ends <= now else None
 
     def note_delay(self, frame: bytes, until: float) -> None:
-        """A datagram has not finished its journey while a queue or a link holds a copy of it."""
+        """Record that a queue or a link holds a copy of a datagram until this time."""
         if self._journeys and (journey := self._journeys.get(datagram_in(frame))):
             journey.ends = max(journey.ends, until)
 
     def _forget_finished(self, stream: Stream, now: float) -> int:
-        """Of the finished datagrams, keep only the first and the latest. Return the oldest left."""
+        """Forget finished datagrams, except the first and the latest. Return the oldest left."""
         number, oldest = stream.number, self._oldest.get(stream.number, 0)
         while oldest + 1 < stream.sent and all(
             self._journeys[number, each].ends <= now for each in (oldest, oldest + 1)
@@ -85,7 +95,7 @@ class Meter:
 
 @lru_cache(maxsize=1)  # `count` and `note_delay` ask about the same frame in turn
 def datagram_in(frame: bytes) -> Datagram:
-    """Which test datagram a frame holds; (-1, -1) for a later fragment."""
+    """Return which test datagram a frame holds, or (-1, -1) for a later fragment."""
     ip = _ETHERNET
     if frame[12] == 0x88:
         ip += _LABEL

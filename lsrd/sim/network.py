@@ -1,4 +1,8 @@
-"""A whole topology in virtual time, run by the same routers that forward real packets."""
+"""Defines `Network`, which builds a whole topology in the simulator and runs it in virtual time.
+
+It connects the links, starts the same routers that forward real packets, and creates the hosts. Its
+methods, most of them inherited from `RunningNetwork`, send traffic, inject faults and read tables.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -45,24 +49,25 @@ MAX_BOOT_TIME = 10
 MAX_LOG = 100_000
 MIN_DRAIN_TIME, MAX_DRAIN_TIME = 10, 3600
 MAX_DRAIN_MESSAGES = 50_000
-"""After a run, datagrams on their way get the longer time, unless the routers send so many control
-messages first. They always get the shorter time."""
+"""Limits the wait for datagrams in flight after a run. The wait may always last `MIN_DRAIN_TIME`,
+and goes on to `MAX_DRAIN_TIME` unless the routers have sent this many control messages.
+"""
 _MAX_WARNINGS = 10
 
 
-class Logged(NamedTuple):
+class LogRecord(NamedTuple):
     time: float
     router: str
     event: Event
 
 
 class Network(RunningNetwork):
-    """It is ready when it is made: its routers have booted, met, and elected a BLAC.
+    """A simulated network. When it is created, its routers have booted, met and elected a BLAC.
 
-    `delay`, `bandwidth` (bit/s) and `loss` (0 to 1) hold for links that have no figure of their
-    own. Loss begins after the boot. `capture` gets a pcapng of every link. With `ipv6` it is
-    dual-stack. `rewrite_routes` lets the invariant check give each daemon its routes in another
-    form, while the node's kernel keeps the plain ones.
+    `delay`, `bandwidth` (bit/s) and `loss` (0 to 1) apply to links that have no figure of their
+    own. Loss begins after the boot. `capture` is a file that gets a pcapng of every link. With
+    `ipv6` the network is dual-stack. `rewrite_routes` lets `lsrd verify` give each daemon its
+    routes in another form, while the node's kernel keeps the plain ones.
     """
 
     can_fail_silently = True
@@ -93,8 +98,8 @@ class Network(RunningNetwork):
             topology = replace(topology, dual_stack=True)
         super().__init__(Plan(with_configs(topology, config or {}, routers or {})), convergence)
         plan = self.plan
-        self.log: deque[Logged] = deque(maxlen=MAX_LOG)
-        """The latest of what the daemons would have logged."""
+        self.log: deque[LogRecord] = deque(maxlen=MAX_LOG)
+        """The latest events that the daemons would have logged."""
         self._seed = seed
         self._rewrite_routes = rewrite_routes
         self._clock = VirtualClock()
@@ -114,12 +119,12 @@ class Network(RunningNetwork):
         }
         routes = self._underlay.routes
         owners = {each: name for name in lsrs for each in routes[name].own_addresses()}
-        ports = (each for ours in plan.interfaces.values() for each in ours.values())
-        self._macs: dict[Address, Mac] = {a.ip: port.mac for port in ports for a in port.addresses}
+        ends = (each for ours in plan.interfaces.values() for each in ours.values())
+        self._macs: dict[Address, Mac] = {a.ip: end.mac for end in ends for a in end.addresses}
         self._exchange = TcpRegistry(self._clock, owners.get)
         self._daemons: dict[str, VirtualDaemon] = {}
         self._unfinished: dict[str, list[Future[Any]]] = defaultdict(list)
-        self._stations: dict[str, EndHost] = {}
+        self._end_hosts: dict[str, EndHost] = {}
         for name in lsrs:
             self.start(name)
         plan.notes += _omissions(plan, {name: self.router(name).settings for name in lsrs})
@@ -132,7 +137,7 @@ class Network(RunningNetwork):
 
     @property
     def routing(self) -> Routing:
-        """The unicast routes that all routers have, or soon will."""
+        """The unicast routes that all routers have, or will have once they converge."""
         return self._underlay.routing
 
     def run(self, seconds: float) -> None:
@@ -141,9 +146,9 @@ class Network(RunningNetwork):
         self._clock.run(in_range("the time to run", seconds))
 
     def drain(self, seconds: float) -> None:
-        """Runs for `seconds`, and then on until long paths and full queues have emptied.
+        """Run for `seconds`, and then on until long paths and full queues have emptied.
 
-        The routers go on talking meanwhile, so it gives up at a limit, with a note.
+        The routers go on sending messages meanwhile, so the wait ends at a limit, with a note.
         """
         self.run(seconds)
         start, messages = self.now, self.meter.messages.total()
@@ -161,10 +166,10 @@ class Network(RunningNetwork):
         self._medium.loss = in_range("loss", loss, 0, 1)
 
     def measure(self, stream: Stream) -> dict[str, int | None]:
-        """On core links: copies of the first datagram, and copies, cost and stress of the last.
+        """Count the copies of the first datagram, and the copies, cost and stress of the last.
 
-        While datagrams are on their way, the last is the latest that has finished its journey.
-        Every figure is None until the first has.
+        Only core links count. While datagrams are in flight, the last is the latest that has
+        finished its journey. Every figure is None until the first has.
         """
         if (last := self.meter.last_copies(stream, self.now)) is None:
             return super().measure(stream)
@@ -186,6 +191,7 @@ class Network(RunningNetwork):
         }
 
     def router(self, name: str) -> Router:
+        """Return a node's `Router`. Its daemon must be running."""
         if daemon := self._daemons.get(require_node(self.plan, name, NodeKind.LSR)):
             return daemon.router
         raise BadInput(f'the daemon of "{name}" is not running')
@@ -202,7 +208,11 @@ class Network(RunningNetwork):
         return list(tables[what]())
 
     def start(self, router: str, stale_entries: Sequence[Entry] = ()) -> None:
-        """A virtual plane ends with its daemon. To be like eBPF's, it is given the old entries."""
+        """Start a router's daemon.
+
+        A simulated data plane ends with its daemon. To imitate a restart on eBPF, pass the old
+        entries.
+        """
         router = require_node(self.plan, router, NodeKind.LSR)
         if router not in self._daemons and self._underlay.is_on(router):
             routes = self._underlay.routes[router]
@@ -212,7 +222,7 @@ class Network(RunningNetwork):
                 self._random_for(f"{router} at {self.now}"),
                 self.ports[router],
                 self._rewrite_routes(router, routes) if self._rewrite_routes else routes,
-                lambda event: self.log.append(Logged(self.now, router, event)),
+                lambda event: self.log.append(LogRecord(self.now, router, event)),
                 VirtualStreams(self._exchange, router, self.ports[router]),
                 VirtualKernel(self.ports[router], routes.lookup, self._macs),
                 stale_entries,
@@ -255,7 +265,7 @@ class Network(RunningNetwork):
         return self._awaited(router, trace)
 
     def ping(self, router: str, target: str | None = None, **options: object) -> Any:
-        """What `lsrd ping --json` prints there. Time runs meanwhile."""
+        """Return what `lsrd ping --json` prints at a router. Time passes meanwhile."""
         router, target = require_node(self.plan, router, NodeKind.LSR), to_plain_data(target)
         words = {key.replace("_", "-"): to_plain_data(value) for key, value in options.items()}
         asked = validate(Document("the ping", words | {"target": target}, {}), PingOptions)
@@ -281,15 +291,16 @@ class Network(RunningNetwork):
         self.plan.notes.append(f"the routers had not agreed on a BLAC after {MAX_BOOT_TIME} s")
 
     def warnings(self) -> list[str]:
-        """The first few that the daemons would have logged."""
+        """Return the first few distinct warnings that the daemons would have logged."""
         firsts = {each.event.text: each.router for each in reversed(self.log) if each.event.warning}
         return [f"{router}: {text}" for text, router in reversed(firsts.items())][:_MAX_WARNINGS]
 
     def _random_for(self, purpose: str) -> Random:
-        """A source each, so that one part's draws never shift another's."""
+        """Return a random source for one purpose, so that its draws never shift another's."""
         return Random(f"{self._seed} {purpose}")
 
     def _record_to(self, file: BinaryIO) -> None:
+        """Encode every message from now on, and write all frames to a pcapng file."""
         from lsrd.router import wire  # Scapy takes longer to load than most simulations take to run
         from lsrd.sim import headers
 
@@ -301,33 +312,33 @@ class Network(RunningNetwork):
         self._medium.encode, self._medium.encode_segment = wire.encode, headers.frames_of
         self.taps.append(record)
 
-    def _station(self, host: str) -> EndHost:
-        if host not in self._stations:
+    def _end_host(self, host: str) -> EndHost:
+        if host not in self._end_hosts:
             port = self.ports[host][host_interface(self.plan, host).name]
             kernel = VirtualKernel(
                 self.ports[host],
                 lambda to: self._underlay.by_carrier.next_hops(host, to),
                 self._macs,
             )
-            self._stations[host] = EndHost(self._clock, self._random_for(host), port, kernel)
-        return self._stations[host]
+            self._end_hosts[host] = EndHost(self._clock, self._random_for(host), port, kernel)
+        return self._end_hosts[host]
 
     def _send(self, stream: Stream) -> None:
         stream.number = len(self.streams)
-        self._send_next(stream, self._station(stream.host), self.now)
+        self._send_next(stream, self._end_host(stream.host), self.now)
 
-    def _send_next(self, stream: Stream, station: EndHost, start: float) -> None:
+    def _send_next(self, stream: Stream, end_host: EndHost, start: float) -> None:
         if stream.running:
             self.meter.watch(stream, self.now)
-            station.send(stream)
-            again = partial(self._send_next, stream, station, start)
+            end_host.send(stream)
+            again = partial(self._send_next, stream, end_host, start)
             self._clock.call_at(start + stream.sent / stream.rate, again)
 
     def _listen(self, member: Member) -> None:
-        self._station(member.host).join(member)
+        self._end_host(member.host).join(member)
 
     def _stop_listening(self, member: Member) -> None:
-        self._station(member.host).leave(member)
+        self._end_host(member.host).leave(member)
 
     def _set_links(self, links: list[Link], up: bool) -> None:
         self._align(self._underlay.set_links(links, up))
@@ -348,19 +359,20 @@ class Network(RunningNetwork):
                 daemon.reconcile()
 
     def _reroute(self, failure: FailureEvent, within: float) -> None:
-        """Each router in its own time, so that for a while they disagree."""
+        """Give each router its new routes at a random time, so that for a while they disagree."""
         for name in self._underlay.routes:
             when = self.now + within * self._random.uniform(0.5, 1.0)
             self._clock.call_at(when, partial(self._converge_at, name, failure))
 
     def _converge_at(self, name: str, failure: FailureEvent) -> None:
         if self._underlay.learn(name, failure):
-            self.log.append(Logged(self.now, name, Event("route", "unicast routes are renewed")))
+            self.log.append(LogRecord(self.now, name, Event("route", "unicast routes are renewed")))
             if daemon := self._daemons.get(name):
                 daemon.router.on_routes_changed()
 
 
 def _omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
+    """Yield a note for each feature of the topology or configs that the simulator ignores."""
     nodes, routers = plan.nodes.items(), settings.items()
     concerned = {
         "sets no sysctls": [name for name, node in nodes if node.sysctls],

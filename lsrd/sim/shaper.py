@@ -1,4 +1,7 @@
-"""HTB in virtual time: each class has a rate and a queue, and borrows what the link has left."""
+"""Simulates the HTB queues with which the daemon enforces bandwidth reservations on an interface.
+
+Each class has a guaranteed rate and a queue, and may borrow what the link has left.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -10,12 +13,13 @@ from lsrd.forwarding.resources import UNRESERVED, ClassRate, Shape
 from lsrd.sim.clock import VirtualClock
 
 _TAIL = 32
-"""A full queue loses one of its last so many frames. If it were always the very last, streams
-with exact periods would fall into step, and one of them could lose everything."""
+"""A full queue drops a random one of this many frames at its tail. If it always dropped the very
+last, streams with exact periods would fall into step, and one of them could lose everything.
+"""
 
 
 class _Bucket:
-    """Tokens, kept as the time at which it is out of debt. Like HTB's, it may send from then."""
+    """A token bucket, kept as the time at which it is out of debt and, as in HTB, may send."""
 
     __slots__ = ("ready_at", "share")
 
@@ -29,6 +33,8 @@ class _Bucket:
 
 
 class VirtualShaper:
+    """The classes and queues of one outgoing interface. `emit` puts a frame on the link."""
+
     def __init__(
         self, clock: VirtualClock, random: Random, shape: Shape, emit: Callable[[bytes], None]
     ) -> None:
@@ -38,19 +44,20 @@ class VirtualShaper:
         self._link = _Bucket(ClassRate(shape.capacity))
         self._buckets: dict[int, _Bucket] = {}
         self._queues: dict[int, deque[bytes]] = {}
-        """Those that are not empty, with the one that has waited longest for a turn first."""
+        """The non-empty queues by class, with the one that has waited longest for a turn first."""
         self._backlog = 0
         self._wake: Handle | None = None
         self.reshape(shape)
 
     @property
     def empty_at(self) -> float:
+        """The time by which the waiting frames will have left, at the link's rate."""
         return (
             max(self._clock.time(), self._link.ready_at) + 8 * self._backlog / self._link.share.rate
         )
 
     def reshape(self, shape: Shape) -> int:
-        """Return the number of frames that were lost with their class."""
+        """Apply new classes and rates. Return the number of frames lost with removed classes."""
         shares = shape.shares
         self._length = shape.queue_length
         self._link.share = ClassRate(shape.capacity)
@@ -62,15 +69,15 @@ class VirtualShaper:
         return lost
 
     def hold_unreserved(self, until: float) -> None:
-        """For frames that were queued before there was a shaper."""
+        """Hold back unreserved traffic until the frames queued before the shaper have left."""
         self._link.ready_at = self._buckets[UNRESERVED].ready_at = until
 
     def clear(self) -> int:
-        """Return the number of frames that were waiting."""
+        """Drop all waiting frames, and return their number."""
         return sum(self._drop(context) for context in list(self._queues))
 
     def offer(self, frame: bytes, resource: int) -> bool:
-        """False if its class was full, and so has lost a frame."""
+        """Queue a frame in its class. Return False if the class was full and lost a frame."""
         context = resource if resource in self._buckets else UNRESERVED
         queue = self._queues.setdefault(context, deque())
         queue.append(frame)
@@ -108,6 +115,6 @@ class VirtualShaper:
                 self._queues[context] = queue
             self._backlog -= len(frame)
             self._link.charge(len(frame), now)
-            if within_rate:  # what is borrowed costs only the lender
+            if within_rate:  # borrowed bandwidth is charged only to the link
                 buckets[context].charge(len(frame), now)
             self._emit(frame)

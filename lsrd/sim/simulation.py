@@ -1,4 +1,7 @@
-"""One scenario on one topology, from start to result."""
+"""Defines `simulate`, which plays one scenario on one topology and returns the result.
+
+It is the whole of a run of `lsrd sim`, and the simplest way to use the simulator from Python.
+"""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -24,7 +27,7 @@ def simulate(
     capture: BinaryIO | None = None,
     trace: Callable[[TraceLine], object] | None = None,
 ) -> Result:
-    """What `lsrd sim --json` prints. A scenario is a file, or what one would hold."""
+    """Return what `lsrd sim --json` prints. A scenario is a file, or the same as a dict."""
     seed = to_plain_data(seed)
     topology, script = set_up_run(
         topology, scenario, seed=seed, mode=mode, members=members, hosts=hosts, ipv6=ipv6

@@ -1,4 +1,8 @@
-"""TCP in virtual time: reliable and ordered, for as long as the two ends have a link."""
+"""Gives a simulated router's protocols their TCP connections, as LDP needs for its sessions.
+
+Message objects are delivered reliably and in order, with the link's delay, for as long as the two
+routers share a working link. There are no real segments, windows or congestion control.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -19,7 +23,10 @@ Accept = Callable[[Connection], ConnectionHandler]
 
 
 class TcpRegistry:
-    """Who listens where. Connections are between neighbours, whatever the unicast routes say."""
+    """Lets the routers of one network find each other's TCP stacks by address.
+
+    Connections run directly between neighbours, whatever the unicast routes say.
+    """
 
     def __init__(self, clock: VirtualClock, owners: Callable[[Address], str | None]) -> None:
         self.clock = clock
@@ -29,10 +36,12 @@ class TcpRegistry:
 
 
 class VirtualStreams:
+    """The `Streams` of one simulated router: its listeners and its connections."""
+
     def __init__(self, exchange: TcpRegistry, node: str, ports: dict[str, VirtualPort]) -> None:
         self.exchange = exchange
         self.listeners: dict[int, Accept] = {}
-        self.connections: dict[_Half, None] = {}
+        self.connections: dict[_Connection, None] = {}
         self._ports = ports
         exchange.hosts[node] = self
 
@@ -47,18 +56,19 @@ class VirtualStreams:
         self, local: Address, remote: Address, port: int, endpoint: ConnectionHandler
     ) -> Connection:
         own_port = _FIRST_PORT + next(self.exchange.ports) % (65536 - _FIRST_PORT)
-        half = _Half(self, _Ends(local, own_port, remote, port))
-        half.endpoint = endpoint
-        half.queue(half.arrive_as_a_call)
-        return half
+        connection = _Connection(self, _Ends(local, own_port, remote, port))
+        connection.endpoint = endpoint
+        connection.queue(connection.arrive_as_syn)
+        return connection
 
     def end(self) -> None:
-        """As a kernel does when a process dies."""
+        """Close all listeners and connections, as a kernel does when a process dies."""
         self.listeners.clear()
-        for half in list(self.connections):
-            half.close()
+        for connection in list(self.connections):
+            connection.close()
 
     def port_to(self, node: str | None) -> VirtualPort | None:
+        """Return a port that reaches the node and works in both directions, if there is one."""
         for port in self._ports.values():
             peers = port.attachment.segment.attachments if port.is_two_way else ()
             if node in self.exchange.hosts:
@@ -75,11 +85,13 @@ class _Ends(NamedTuple):
     remote_port: int
 
 
-class _Half:
+class _Connection:
+    """One end of a TCP connection. `other` is the far end, once that has accepted."""
+
     def __init__(self, streams: VirtualStreams, ends: _Ends) -> None:
         self.remote = ends.remote
         self.endpoint: ConnectionHandler | None = None
-        self.other: _Half | None = None
+        self.other: _Connection | None = None
         self._streams = streams
         self._ends = ends
         self._node = streams.exchange.owner_of(ends.remote)
@@ -91,35 +103,36 @@ class _Half:
 
     def send(self, message: Message) -> None:
         if not self._is_closed:
-            self.queue(lambda: self._hear(message), message)
+            self.queue(lambda: self._deliver(message), message)
 
     def close(self) -> None:
         if not self._is_closed:
             self._is_closed, self.endpoint = True, None
             del self._streams.connections[self]
-            self.queue(lambda: self.other._hang_up() if self.other else None)
+            self.queue(lambda: self.other._on_peer_closed() if self.other else None)
 
     def queue(self, arrival: Callable[[], None], message: Message | None = None) -> None:
+        """Have `arrival` called when this message, or this SYN or FIN, reaches the far end."""
         self._waiting.append((arrival, message))
         if len(self._waiting) == 1:
             self._transmit(_TRIES)
 
-    def arrive_as_a_call(self) -> None:
+    def arrive_as_syn(self) -> None:
         far = self._streams.exchange.hosts[self._node or ""]
         local, local_port, remote, remote_port = self._ends
         if accept := far.listeners.get(remote_port):
-            self.other = _Half(far, _Ends(remote, remote_port, local, local_port))
+            self.other = _Connection(far, _Ends(remote, remote_port, local, local_port))
             self.other.other = self
             self.other.queue(lambda: self.endpoint.on_open() if self.endpoint else None)
             self.other.endpoint = accept(self.other)
         else:
-            self._hang_up()
+            self._on_peer_closed()
 
-    def _hear(self, message: Message) -> None:
+    def _deliver(self, message: Message) -> None:
         if self.other and self.other.endpoint:
             self.other.endpoint.on_data(message)
 
-    def _hang_up(self) -> None:
+    def _on_peer_closed(self) -> None:
         endpoint = self.endpoint
         self.close()
         if endpoint:
@@ -128,13 +141,15 @@ class _Half:
     def _transmit(self, tries: int) -> None:
         clock, port = self._streams.exchange.clock, self._streams.port_to(self._node)
         if port is None:
-            again = (lambda: self._transmit(tries - 1)) if tries else self._hang_up
+            again = (lambda: self._transmit(tries - 1)) if tries else self._on_peer_closed
             clock.call_at(clock.time() + _RETRANSMISSION_TIME, again)
             return
         while self._waiting:
             arrival, message = self._waiting.popleft()
             if message:
-                heard = self.other._sent if self.other else 0
-                self._sent += port.show(TcpSegment(message, *self._ends, self._sent, heard))
+                received = self.other._sent if self.other else 0
+                self._sent += port.tap_segment(
+                    TcpSegment(message, *self._ends, self._sent, received)
+                )
             self._last_arrival = max(self._last_arrival, clock.time() + port.delay)
             clock.call_at(self._last_arrival, arrival)

@@ -1,4 +1,7 @@
-"""IP in IP (RFC 2003, and RFC 4213 for IPv6), which only the shared-tree paper's baseline uses."""
+"""Simulates IP-in-IP tunnels between routers (RFC 2003, and RFC 4213 for IPv6).
+
+Only the baseline of the shared-tree paper uses them, in place of LSPs. The daemon has none.
+"""
 
 from collections.abc import Callable
 from ipaddress import IPv4Address
@@ -22,7 +25,7 @@ def is_ip_in_ip(packet: bytes) -> bool:
 
 
 class IpTunnel:
-    """A device like Linux's `tunl0`. The TTL runs on through it, as it does through an LSP."""
+    """A device like Linux's `tunl0`. The TTL keeps counting down inside it, as in an LSP."""
 
     port = Port(IP_TUNNEL, 0, Role.CORE, bytes(6), 1500 - ipv4.HEADER)
 
@@ -34,7 +37,7 @@ class IpTunnel:
         self._receive = receive
 
     def send(self, frame: bytes) -> None:
-        """To the address that its destination MAC ends with."""
+        """Encapsulate a frame's packet, for the IPv4 address that ends its destination MAC."""
         inner = frame[ETHERNET:]
         start = b"\x45" + inner[1:2] + (ipv4.HEADER + len(inner)).to_bytes(2) + bytes(4)
         protocol = _IPV6_IN_IP if inner[0] >> 4 == 6 else _IP_IN_IP
@@ -44,7 +47,8 @@ class IpTunnel:
             self._kernel.send(packet)
 
     def route(self, packet: bytes) -> None:
-        if packet[0] >> 4 == 4 and not self._unwrap(packet):  # no station heeds ICMPv6
+        """Decapsulate a packet that is for this tunnel end, and forward any other IPv4 packet."""
+        if packet[0] >> 4 == 4 and not self._unwrap(packet):  # simulated hosts ignore ICMPv6
             self._kernel.route(packet)
 
     def _unwrap(self, packet: bytes) -> bool:

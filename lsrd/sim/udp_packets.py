@@ -1,4 +1,7 @@
-"""A host's UDP, in either version of IP: into packets that fit a link, and out of them again."""
+"""Builds and parses the UDP packets of a simulated host's test traffic, over IPv4 and IPv6.
+
+A datagram that exceeds the link's MTU is split into fragments.
+"""
 
 import struct
 from ipaddress import IPv4Address, IPv6Address
@@ -19,7 +22,7 @@ _FIRST_SOURCE_PORT = 49152
 
 
 class UdpFragment(NamedTuple):
-    """A UDP datagram, or a fragment of one."""
+    """A fragment of a UDP datagram, or with `is_whole` all of it."""
 
     source: Address
     destination: Address
@@ -30,6 +33,7 @@ class UdpFragment(NamedTuple):
 
 
 def packets_of(stream: Stream, payload: bytes, identification: int, mtu: int) -> list[bytes]:
+    """Return the IP packets that carry one datagram of a stream, each within the MTU."""
     source_port = _FIRST_SOURCE_PORT + stream.number % (65536 - _FIRST_SOURCE_PORT)
     udp = UDP.pack(source_port, stream.port, UDP.size + len(payload), 0) + payload
     if stream.group.version == 6:
@@ -41,27 +45,30 @@ def packets_of(stream: Stream, payload: bytes, identification: int, mtu: int) ->
 
 
 def read_udp(packet: bytes) -> UdpFragment | None:
-    """None unless it is UDP."""
+    """Parse an IP packet. Return None unless it carries UDP."""
     if packet[0] >> 4 == 4:
         field = ipv4.fragment_field(packet) & (ipv4.MORE_FRAGMENTS | ipv4.FRAGMENT_OFFSET)
         ends = IPv4Address(packet[12:16]), IPv4Address(packet[16:20])
         number, offset = int.from_bytes(packet[4:6]), 8 * (field & ipv4.FRAGMENT_OFFSET)
-        piece = UdpFragment(ends[0], ends[1], packet[ipv4.HEADER :], number, offset, not field)
-        return piece if packet[9] == ipv4.UDP else None
-    piece = UdpFragment(
+        fragment = UdpFragment(ends[0], ends[1], packet[ipv4.HEADER :], number, offset, not field)
+        return fragment if packet[9] == ipv4.UDP else None
+    fragment = UdpFragment(
         IPv6Address(packet[8:24]), IPv6Address(packet[24:40]), packet[ipv6.HEADER :]
     )
     protocol = packet[6]
     if protocol == FRAGMENT:
-        protocol, field, identification = _FRAGMENT.unpack_from(piece.data)
-        piece = UdpFragment(
-            *piece[:2], piece.data[_FRAGMENT.size :], identification, field & ~7, False
+        protocol, field, identification = _FRAGMENT.unpack_from(fragment.data)
+        fragment = UdpFragment(
+            *fragment[:2], fragment.data[_FRAGMENT.size :], identification, field & ~7, False
         )
-    return piece if protocol == ipv4.UDP else None
+    return fragment if protocol == ipv4.UDP else None
 
 
 def _over_ipv6(stream: Stream, udp: bytes, identification: int, mtu: int) -> list[bytes]:
-    """Here UDP needs its checksum (RFC 8200, section 8.1), and only the sender may fragment."""
+    """Return a datagram's IPv6 packets.
+
+    Over IPv6, UDP needs its checksum (RFC 8200, section 8.1), and only the sender may fragment.
+    """
     ends = stream.source.packed, stream.group.packed
     udp = udp[:6] + udp_checksum(b"".join(ends), udp) + udp[8:]
     if ipv6.HEADER + len(udp) <= mtu:

@@ -1,4 +1,7 @@
-"""UDP in virtual time. Its packets are real ones, which the routers between forward."""
+"""Gives a simulated router's protocols their UDP sockets, as LSP ping needs for its replies.
+
+Messages are encoded as real IP packets, which the routers on the path forward.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,7 +14,10 @@ from lsrd.sim.kernel import VirtualKernel
 
 
 class VirtualDatagrams:
-    """Scapy is imported by the first datagram, since most simulations send none."""
+    """The `Datagrams` of a simulated router.
+
+    Scapy is imported only for the first datagram, since most simulations send none.
+    """
 
     def __init__(self, address: IPv4Address, kernel: VirtualKernel) -> None:
         self._address = address
@@ -34,7 +40,10 @@ class VirtualDatagrams:
         return None
 
     def takes(self, packet: bytes) -> bool:
-        """Deliver an IP packet, if it is for an open port. Fragments are not put together."""
+        """Tell whether an IP packet is UDP for this router, and deliver it if its port is open.
+
+        Fragments are not reassembled. With no port open, no packet is taken.
+        """
         if not self._receivers or packet[9] != ipv4.UDP or packet[16:20] != self._address.packed:
             return False
         from lsrd.router import wire

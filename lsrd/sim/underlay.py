@@ -1,4 +1,8 @@
-"""What lies under the routers in virtual time: the faults, and the unicast routes that follow."""
+"""Simulates unicast routing, and the link and power failures that change it.
+
+No IGP runs. Routes are computed from the topology, and each router gets new ones only when it
+learns of a failure, so routers can disagree for a while, as during real convergence.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -14,7 +18,11 @@ from lsrd.topology.routing import Routing
 
 
 class VirtualRoutes:
-    """One router's view of unicast routing, which after a fault lags behind the truth."""
+    """The `Routes` of one simulated router.
+
+    `known` has the routes around the failures that the router has learned of. `actual` has those
+    around every link that has no carrier now.
+    """
 
     def __init__(
         self, plan: Plan, node: str, ports: Mapping[str, VirtualPort], routing: Routing
@@ -22,23 +30,23 @@ class VirtualRoutes:
         self._loopbacks = plan.loopbacks(node)
         self._node = node
         self._ports = ports
-        self.believed = self.true = routing
+        self.known = self.actual = routing
 
     def lookup(self, address: Address) -> tuple[NextHop, ...]:
-        if self.believed is not self.true:  # a kernel knows its own links at once
-            hops = self.true.next_hops(self._node, address)
+        if self.known is not self.actual:  # a kernel knows its own links at once
+            hops = self.actual.next_hops(self._node, address)
             if hops and hops[0].gateway is None:
                 return hops
-        hops = self.believed.next_hops(self._node, address)
+        hops = self.known.next_hops(self._node, address)
         return tuple(hop for hop in hops if self._ports[hop.interface].is_up)
 
     def metric(self, address: Address) -> int | None:
-        return self.believed.metric(self._node, address)
+        return self.known.metric(self._node, address)
 
     def table(self) -> Mapping[Prefix, tuple[NextHop, ...]]:
         table: dict[Prefix, tuple[NextHop, ...]] = {
             prefix: usable
-            for prefix, hops in self.believed.table(self._node).items()
+            for prefix, hops in self.known.table(self._node).items()
             if prefix.version == 4
             and (usable := tuple(hop for hop in hops if self._ports[hop.interface].is_up))
         }
@@ -52,11 +60,14 @@ class VirtualRoutes:
         return [each.ip for each in (*self._loopbacks, *on_links) if each.version == version]
 
     def sources(self, edges: frozenset[str]) -> Mapping[Prefix, str | None]:
-        return self.true.sources(self._node, edges)
+        return self.actual.sources(self._node, edges)
 
 
 class VirtualUnderlay:
-    """A fault takes the links down at once. Each router's routes follow when it learns of it."""
+    """The state of all links and routers, and every router's unicast routes.
+
+    A fault takes the links down at once. Each router's routes follow when it learns of the fault.
+    """
 
     def __init__(self, plan: Plan, ports: Mapping[str, Mapping[str, VirtualPort]]) -> None:
         self._plan = plan
@@ -65,7 +76,7 @@ class VirtualUnderlay:
         self._silent: set[Link] = set()
         self._off: set[str] = set()
         self._routings: WeakValueDictionary[object, Routing] = WeakValueDictionary()
-        self._beliefs: dict[str, KnownFailures] = defaultdict(KnownFailures)
+        self._known_failures: dict[str, KnownFailures] = defaultdict(KnownFailures)
         self.routing = self._routing_without((), ())
         """The routes over the links that work, which every router has once it has converged."""
         self.by_carrier = self.routing
@@ -79,13 +90,16 @@ class VirtualUnderlay:
         return router not in self._off
 
     def set_links(self, links: list[Link], up: bool) -> list[str]:
-        """Return the nodes at which a link has changed. Going up also ends a silent failure."""
+        """Take links down or up, and return the nodes at which a link has changed.
+
+        Bringing a link up also ends a silent failure.
+        """
         self._cut = self._cut.difference(links) if up else self._cut.union(links)
         if up:
             self._silent.difference_update(links)
             for end in (end for link in links for end in link.ends):
                 self._ports[end.node][end.interface].set_silent(False)
-        return self._follow(links)
+        return self._update(links)
 
     def silence(self, senders: Iterable[LinkEnd]) -> None:
         """Drop every frame that these ends send, and leave the carrier up."""
@@ -93,33 +107,33 @@ class VirtualUnderlay:
             port = self._ports[end.node][end.interface]
             port.set_silent(True)
             self._silent.add(port.attachment.link)
-        self._follow([])
+        self._update([])
 
     def set_power(self, router: str, on: bool) -> list[str]:
-        """Return the nodes at which a link has changed."""
+        """Switch a router on or off, and return the nodes at which a link has changed."""
         self._off = self._off - {router} if on else self._off | {router}
-        return self._follow([port.attachment.link for port in self._ports[router].values()])
+        return self._update([port.attachment.link for port in self._ports[router].values()])
 
     def learn(self, router: str, failure: FailureEvent) -> bool:
-        """True if that gives the router new routes."""
-        routes, belief = self.routes[router], self._beliefs[router]
-        belief.learn(failure)
-        before, routes.believed = routes.believed, self._routing_without(*belief.down)
-        return routes.believed is not before
+        """Tell a router of a failure or a repair. Return True if that gives it new routes."""
+        routes, known = self.routes[router], self._known_failures[router]
+        known.learn(failure)
+        before, routes.known = routes.known, self._routing_without(*known.down)
+        return routes.known is not before
 
-    def _follow(self, links: list[Link]) -> list[str]:
+    def _update(self, links: list[Link]) -> list[str]:
         self.routing = self._routing_without(self._cut | self._silent, self._off)
         self.by_carrier = self._routing_without(self._cut, self._off)
         for routes in self.routes.values():
-            routes.true = self.by_carrier
-        touched: dict[str, None] = {}
+            routes.actual = self.by_carrier
+        changed: dict[str, None] = {}
         for link in links:
             up = link not in self._cut and not any(end.node in self._off for end in link.ends)
             for end in link.ends:
                 if (port := self._ports[end.node][end.interface]).is_up != up:
                     port.set_up(up)
-                    touched[end.node] = None
-        return list(touched)
+                    changed[end.node] = None
+        return list(changed)
 
     def _routing_without(self, links: Iterable[Link], nodes: Iterable[str]) -> Routing:
         key = frozenset(links), frozenset(nodes)

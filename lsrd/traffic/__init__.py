@@ -1,7 +1,7 @@
-"""Test traffic: numbered, timestamped UDP datagrams, and an account of what became of them.
+"""Test traffic: numbered, timestamped UDP datagrams, and counts of their loss, order and delay.
 
-`ProbePayload` and `ListenerTally` need no sockets and read no clock, so they serve
-virtual time as well.
+`lsrd send`, `lsrd listen` and the lab use the real sockets here. `ProbePayload` and `ListenerTally`
+need no sockets and read no clock, so the simulator uses them as well.
 """
 
 from lsrd.traffic.probe import (

@@ -1,4 +1,8 @@
-"""The times at which a listener got nothing, which no count of lost datagrams can show."""
+"""Finds the periods in which `lsrd listen` received nothing, and reports them.
+
+Loss is counted from gaps in sequence numbers, so it cannot show a stream that came late, stopped or
+never came. This module finds those cases from the times of arrival.
+"""
 
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -7,22 +11,22 @@ from lsrd.traffic.tally import ListenerTally, StreamTally, milliseconds
 
 _LEAST_SILENCE = 0.5
 _MISSED_DATAGRAMS = 3
-"""A stream is silent once this many of its datagrams are overdue, and the least time has passed."""
+"""A stream is silent once this many datagrams are overdue, and `_LEAST_SILENCE` has passed."""
 
 
 class SilenceReport:
-    """Judges a tally by the times at which its listener began and ended."""
+    """Compares a listener's tally with the times at which the listener began and ended."""
 
     def __init__(
         self, tally: ListenerTally, start: float, end: float, sources: Collection[str]
     ) -> None:
-        """`sources` are those that the listener asked for by name."""
+        """`sources` are those that the listener's source filter includes."""
         self._tally = tally
         self._start, self._end = start, end
         heard = {stream.source for stream in tally.streams.values()}
         self._unheard = [source for source in dict.fromkeys(sources) if source not in heard]
         self._restart_gaps: dict[StreamTally, float] = {}
-        """For a stream that a later run of its source followed, the pause between them."""
+        """For a stream whose source later started another, the pause between the two."""
         latest: dict[str, StreamTally] = {}
         for stream in tally.streams.values():
             earlier, latest[stream.source] = latest.get(stream.source), stream
@@ -30,7 +34,7 @@ class SilenceReport:
                 self._restart_gaps[earlier] = stream.first_arrival - earlier.last_arrival
 
     def report(self) -> dict[str, Any]:
-        """The tally's report, with the silences added."""
+        """Return the tally's report, with the silences added."""
         report, streams = self._tally.report(), self._tally.streams.values()
         for row, stream in zip(report["senders"], streams, strict=True):
             gap = self._restart_gaps.get(stream)
@@ -46,7 +50,7 @@ class SilenceReport:
         }
 
     def notes(self) -> Iterator[str]:
-        """A sentence for each silence."""
+        """Yield a sentence for each silence."""
         listened = _seconds(self._end - self._start)
         if not self._tally.streams and not self._unheard:
             what = "nothing from lsrd send" if self._tally.foreign else "nothing"

@@ -1,4 +1,8 @@
-"""Real sockets for test traffic. Each stays with the network namespace that it was made in."""
+"""Sends and receives test traffic on real UDP sockets, for `lsrd send`, `lsrd listen` and the lab.
+
+A `Sender` paces a numbered stream. A `Listener` joins a group, and tallies what arrives. Each
+socket stays in the network namespace in which it was created.
+"""
 
 import errno
 import secrets
@@ -35,14 +39,16 @@ _TIMESPEC = struct.Struct("ll")
 
 
 class _Endpoint:
+    """A UDP socket for one group and port, whose errors say what to do about them."""
+
     def __init__(self, group: Address | str, port: int, interface: str | None) -> None:
-        """As text it must be a group. As an address it may also be one host's."""
+        """`group` must be a group if it is text. An address object may also be unicast."""
         self.group, self.port = parse_group(group) if isinstance(group, str) else group, port
         self._index = _index_of(interface) if interface else 0
         self._is_ipv6 = self.group.version == 6
         self._level = socket.IPPROTO_IPV6 if self._is_ipv6 else socket.IPPROTO_IP
         self._address = (str(self.group), port, 0, self._index)[: 4 if self._is_ipv6 else 2]
-        with self._explained("use"):
+        with self._explaining_errors("use"):
             family = socket.AF_INET6 if self._is_ipv6 else socket.AF_INET
             self.socket = socket.socket(family, socket.SOCK_DGRAM)
         if interface:
@@ -58,7 +64,7 @@ class _Endpoint:
         self.socket.close()
 
     @contextmanager
-    def _explained(self, action: str) -> Iterator[None]:
+    def _explaining_errors(self, action: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -79,7 +85,7 @@ class _Endpoint:
 
 
 class Sender(_Endpoint):
-    """One stream. Its numbering carries on from one `send` to the next."""
+    """Sends one stream. Its sequence numbers carry on from one `send` to the next."""
 
     def __init__(
         self,
@@ -105,21 +111,21 @@ class Sender(_Endpoint):
             self.socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, ttl)
 
     def source(self) -> Address:
-        """The address that the kernel sends from. It fails as `send` would without a route."""
+        """Return the address that the kernel sends from. Without a route, fail as `send` would."""
         with (
-            self._explained("send to"),
+            self._explaining_errors("send to"),
             socket.socket(self.socket.family, self.socket.type) as test,
         ):
             test.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
             if device := self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16):
                 test.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device)
-            test.connect(self._address)  # which sends nothing
+            test.connect(self._address)  # connecting a UDP socket sends nothing
             return ip_address(test.getsockname()[0])
 
     def send(self, count: int = 1, rate: float = inf) -> None:
         """Send `count` datagrams, `rate` a second."""
         start = time.monotonic()
-        with self._explained("send to"):
+        with self._explaining_errors("send to"):
             for i in range(count):
                 if (early := start + i / rate - time.monotonic()) > 0:
                     time.sleep(early)
@@ -129,9 +135,9 @@ class Sender(_Endpoint):
 
 
 class Listener(_Endpoint):
-    """A member of a group, from when it is made until it is closed.
+    """A member of a group, from when it is created until it is closed.
 
-    The kernel stamps each arrival, so delays are right however late `receive` is called.
+    The kernel timestamps each arrival, so delays are right however late `receive` is called.
     """
 
     def __init__(
@@ -158,7 +164,7 @@ class Listener(_Endpoint):
         self.socket.setsockopt(self._level, all_groups, 0)
         enable_timestamps(self.socket)
         try:
-            with self._explained("listen to"):
+            with self._explaining_errors("listen to"):
                 self.socket.bind(self._address)
                 if self.group.is_multicast:
                     self._join(included, excluded)
@@ -168,14 +174,14 @@ class Listener(_Endpoint):
 
     @property
     def overflowed(self) -> int:
-        """Datagrams that the network delivered, but the socket had to drop."""
+        """The number of datagrams that the network delivered, but the full socket had to drop."""
         drops: int = struct.unpack(
             "9I", self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36)
         )[8]
         return drops
 
     def receive(self, count: float = inf, seconds: float = 0.0) -> ListenerTally:
-        """Take in what has come, and wait `seconds` for more, or until the tally has `count`."""
+        """Read what has arrived, and wait `seconds` for more, or until the tally has `count`."""
         deadline = time.time() + seconds
         while self.tally.received < count:
             self.socket.settimeout(min(max(deadline - time.time(), 0), 3600))
@@ -186,7 +192,7 @@ class Listener(_Endpoint):
                     continue
                 break
             self.tally.add(source, payload, arrival)
-            if arrival > deadline:  # or a fast sender would keep us here for ever
+            if arrival > deadline:  # or a fast sender would keep this loop going for ever
                 break
         return self.tally
 
@@ -199,7 +205,10 @@ class Listener(_Endpoint):
             self._request(_MCAST_BLOCK_SOURCE, self.group, source)
 
     def _request(self, option: int, *addresses: Address) -> None:
-        """RFC 3678, section 5.1: an interface, then a sockaddr_storage for each address."""
+        """Set a membership option (RFC 3678, section 5.1).
+
+        Its value is an interface index, and then a sockaddr_storage for each address.
+        """
         layout = "H6x16s104x" if self._is_ipv6 else "H2x4s120x"
         request = struct.pack("I0L", self._index) + b"".join(
             struct.pack(layout, self.socket.family, address.packed) for address in addresses
@@ -208,7 +217,7 @@ class Listener(_Endpoint):
 
 
 def enable_timestamps(receiver: socket.socket) -> None:
-    """Have the kernel stamp what arrives, and keep as much of it as this user may ask for."""
+    """Have the kernel timestamp arrivals, and enlarge the receive buffer as far as allowed."""
     receiver.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
     try:
         receiver.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER)
@@ -216,9 +225,9 @@ def enable_timestamps(receiver: socket.socket) -> None:
         receiver.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
 
 
-def recv_timestamped(recorder: socket.socket, size: int) -> tuple[bytes, Any, float]:
-    """As `recvfrom`, with the time of arrival."""
-    data, [(_, _, stamp)], _, address = recorder.recvmsg(size, socket.CMSG_SPACE(_TIMESPEC.size))
+def recv_timestamped(receiver: socket.socket, size: int) -> tuple[bytes, Any, float]:
+    """Return what `recvfrom` would, and the kernel's time of arrival."""
+    data, [(_, _, stamp)], _, address = receiver.recvmsg(size, socket.CMSG_SPACE(_TIMESPEC.size))
     seconds, nanoseconds = _TIMESPEC.unpack(stamp)
     return data, address, seconds + nanoseconds / 1e9
 

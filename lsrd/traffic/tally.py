@@ -1,4 +1,7 @@
-"""What a listener got: loss, duplicates, order and delay. It reads no clock."""
+"""Counts the loss, duplicates, reordering and delay of the test datagrams that a listener receives.
+
+The caller passes in each time of arrival, so this works in real and in virtual time.
+"""
 
 from dataclasses import dataclass, field
 from math import inf
@@ -13,7 +16,7 @@ _BLOCK = 1024  # sequence numbers to a bitmap
 
 @dataclass(slots=True, eq=False)
 class StreamTally:
-    """What one listener got of one run of one sender. Times are in seconds."""
+    """What one listener has received of one run of one sender. Times are in seconds."""
 
     source: str
     first: int
@@ -22,10 +25,10 @@ class StreamTally:
     first_arrival: float
     last_arrival: float
     received: int = 0
-    """Each datagram counts once, however many copies came."""
+    """The number of distinct datagrams, however many copies of each arrived."""
     duplicates: int = 0
     reordered: int = 0
-    """Came after one that was sent later (RFC 4737)."""
+    """The number that arrived after one that was sent later (RFC 4737)."""
     longest_gap: float = 0.0
     min_delay: float = inf
     max_delay: float = -inf
@@ -39,7 +42,7 @@ class StreamTally:
 
     @property
     def lost(self) -> int:
-        """Between `first` and `last`: a listener cannot know what was sent outside them."""
+        """The number missing between `first` and `last`. A listener cannot know of any others."""
         return self.last - self.first + 1 - self.received
 
     @property
@@ -47,7 +50,7 @@ class StreamTally:
         return self._total_delay / self.received
 
     def add(self, probe: ProbePayload, now: float) -> bool:
-        """Count a datagram, and say whether it is new."""
+        """Count a datagram, and tell whether it is new."""
         if probe.sequence in self:
             self.duplicates += 1
             return False
@@ -82,14 +85,14 @@ class StreamTally:
 
 
 class ListenerTally:
-    """All that one listener got."""
+    """What one listener has received, of all streams."""
 
     def __init__(self) -> None:
         self.streams: dict[tuple[str, int], StreamTally] = {}
-        """By source and stream number, in the order in which they were first heard."""
+        """The tallies by source and stream number, in the order of their first arrivals."""
         self.received = 0
         self.foreign = 0
-        """Datagrams that are not test traffic."""
+        """The number of datagrams that are not test traffic."""
 
     @property
     def lost(self) -> int:

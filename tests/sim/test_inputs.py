@@ -1,4 +1,4 @@
-"""Each part of a scenario is used as it was meant, or is noted, or is refused with the cause."""
+"""Tests that each part of a scenario is used as meant, noted, or refused with the cause."""
 
 import json
 from datetime import timedelta

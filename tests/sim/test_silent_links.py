@@ -1,4 +1,4 @@
-"""Links that drop frames, in one direction or in both, while they keep their carrier."""
+"""Tests simulated links that drop frames, in one direction or both, but keep their carrier."""
 
 import pytest
 
@@ -10,7 +10,7 @@ TRIANGLE = from_sketch("src-r1-r2-h1 r1-r3-r2")
 
 
 def both_ways(net, port):
-    """How many of five unicast datagrams arrive from src at h1, and from h1 at src."""
+    """Return how many of five unicast datagrams arrive from src at h1, and from h1 at src."""
     ways = ("src", "h1"), ("h1", "src")
     streams = [net.stream(a, to=b, port=port, count=5, rate=100) for a, b in ways]
     net.run(0.2)
@@ -64,7 +64,7 @@ def test_a_stream_is_out_until_routes_follow_a_silent_failure(kind):
     assert result["drops"]["link-silent"] >= 25
 
 
-def test_a_stage_without_silent_failures_refuses_the_scenario_at_the_event(monkeypatch):
+def test_a_network_without_silent_failures_refuses_the_scenario_at_the_event(monkeypatch):
     monkeypatch.setattr(Network, "can_fail_silently", False)
     with pytest.raises(BadInput, match=r"events\[1\]: a lab cannot fail a link silently"):
         simulate(LINE, {"events": [{"join": "h1"}, {"cut": ["r1", "r2"], "silent": True}]})

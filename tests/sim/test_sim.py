@@ -1,4 +1,4 @@
-"""`lsrd sim`, its scenarios, and the same from Python."""
+"""Tests `lsrd sim` and its scenarios, from the command line and from Python."""
 
 import os
 import re
