@@ -1,4 +1,7 @@
-"""Hands out subnets, addresses and MACs that clash with nothing that the author chose."""
+"""Allocates the router ids, IPv4 subnets, addresses and MACs that a topology file leaves out.
+
+`plan` calls it. Nothing that it allocates clashes with an address that the file does give.
+"""
 
 from collections.abc import Iterator, Sequence
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
@@ -8,7 +11,7 @@ from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Mac, Role
 from lsrd.topology.model import InterfaceAddress, LinkEnd, Topology
 
-# Each has a second range, for the file that claims all of 10.0.0.0/8.
+# Each pool has a second range, in case a file uses all of 10.0.0.0/8.
 _ROUTER_IDS = ("10.255.0.1", "10.255.255.254"), ("198.18.0.1", "198.18.255.254")
 _SUBNETS = {
     Role.EDGE: (("10.1.1.0", "10.127.255.255"), ("100.64.0.0", "100.95.255.255")),
@@ -21,7 +24,7 @@ def only_ipv4(addresses: Sequence[InterfaceAddress]) -> list[IPv4Interface]:
 
 
 class _Pool:
-    """Aligned blocks in rising order, around those that are taken."""
+    """Hands out aligned blocks of addresses in rising order, skipping those that are taken."""
 
     def __init__(self, ranges: Sequence[tuple[str, str]], taken: set[IPv4Network]) -> None:
         self._ranges = [(int(IPv4Address(low)), int(IPv4Address(high))) for low, high in ranges]
@@ -48,6 +51,8 @@ class _Pool:
 
 
 class AddressAllocator:
+    """Allocates for one topology, avoiding its own addresses and the `reserved` ones."""
+
     def __init__(self, topology: Topology, reserved: Sequence[IPv4Address]) -> None:
         ends = [end for link in topology.links for end in link.ends]
         given = [
@@ -66,12 +71,12 @@ class AddressAllocator:
         return self._take(self._router_ids, 32).network_address
 
     def mac(self, node: int, port: int) -> Mac:
-        """Locally administered, and readable in a capture: 02:6c, the node, the port."""
+        """Return a locally administered MAC that is readable in a capture: 02:6c, node, port."""
         choices = (bytes([2, 0x6C + n]) + node.to_bytes(2) + port.to_bytes(2) for n in count())
         return next(mac for mac in choices if mac not in self._macs)
 
     def number(self, ends: Sequence[LinkEnd], role: Role) -> list[IPv4Interface]:
-        """An address for each end, all in one subnet: the author's, if it has the room."""
+        """Return an address for each end, all in one subnet: the file's own, if that has room."""
         for subnet in dict.fromkeys(a.network for end in ends for a in only_ipv4(end.addresses)):
             if addresses := self._fill(subnet, ends):
                 return addresses
@@ -81,6 +86,7 @@ class AddressAllocator:
         return [IPv4Interface((first + i, subnet.prefixlen)) for i in range(len(ends))]
 
     def _fill(self, subnet: IPv4Network, ends: Sequence[LinkEnd]) -> list[IPv4Interface] | None:
+        """Return an address in this subnet for each end, or None if the subnet is too small."""
         own = [
             next((a for a in only_ipv4(end.addresses) if a.network == subnet), None) for end in ends
         ]
@@ -94,7 +100,10 @@ class AddressAllocator:
         return addresses
 
     def _free(self, subnet: IPv4Network, ends: Sequence[LinkEnd]) -> Iterator[IPv4Interface]:
-        """First come the gateways that the ends' routes name: the author expects a router there."""
+        """Yield the unused addresses of a subnet.
+
+        The gateways of the ends' static routes come first, since the file expects a router there.
+        """
         gateways = [
             route.gateway
             for end in ends

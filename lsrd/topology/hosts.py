@@ -1,4 +1,4 @@
-"""Gives hosts to a network that has only routers."""
+"""Adds hosts to a topology that has only routers, to act as senders and receivers."""
 
 from collections import ChainMap, defaultdict
 from dataclasses import replace
@@ -13,13 +13,14 @@ from lsrd.topology.names import unique_name
 
 
 def with_hosts(topology: Topology, hosts: int | None = None) -> Topology:
-    """One host, `ROUTER-host`, on every LSR or on `hosts` of them."""
+    """Return the topology with a host, `ROUTER-host`, on every LSR or on `hosts` of them."""
     if hosts is not None and hosts < 0:
         raise BadInput(f"--hosts {hosts}: the number of hosts cannot be negative")
     return with_hosts_at(topology, _chosen_routers(topology, hosts))
 
 
 def with_hosts_at(topology: Topology, routers: list[str]) -> Topology:
+    """Return the topology with a host on each of these routers."""
     interfaces = defaultdict(set)
     for link in topology.links:
         for end in link.ends:
@@ -42,7 +43,10 @@ def with_hosts_at(topology: Topology, routers: list[str]) -> Topology:
 
 
 def _chosen_routers(topology: Topology, wanted: int | None) -> list[str]:
-    """Evenly through the file, and the largest component first, so that hosts reach one another."""
+    """Choose routers at even steps through the file.
+
+    The largest connected component is filled first, so that the hosts can reach one another.
+    """
     routers = [name for name, node in topology.nodes.items() if node.kind is NodeKind.LSR]
     if wanted is None or wanted >= len(routers):
         return routers

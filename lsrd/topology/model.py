@@ -1,4 +1,8 @@
-"""A network as its author described it, before anything is derived."""
+"""Defines `Topology`: a network's nodes and links, exactly as its file describes them.
+
+Every reader produces these classes. Addresses, roles and configs that the file leaves out are
+derived later, by `plan`.
+"""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -18,6 +22,8 @@ Position = tuple[float, float]
 
 
 class NodeKind(StrEnum):
+    """What a node is: an lsrd router, a host, a LAN switch, an FRR router or another router."""
+
     LSR = "lsr"
     HOST = "host"
     LAN = "lan"
@@ -34,7 +40,7 @@ class NodeKind(StrEnum):
 
 
 class StaticRoute(NamedTuple):
-    """A route that the author wrote. It has a gateway, an interface, or both."""
+    """A route that the topology file gives. It has a gateway, an interface, or both."""
 
     prefix: Prefix
     gateway: Address | None
@@ -43,10 +49,10 @@ class StaticRoute(NamedTuple):
 
 
 class Sysctl(NamedTuple):
-    """A kernel parameter that the author sets in a node's network namespace."""
+    """A kernel parameter that the topology file sets in a node's network namespace."""
 
     path: str
-    """Relative to /proc/sys. It starts with `net/`, and never leads out of that folder."""
+    """The path under /proc/sys. It starts with `net/`, and never leads out of that folder."""
     value: str
     place: str
 
@@ -58,21 +64,23 @@ class Node:
     kind: NodeKind = NodeKind.LSR
     loopbacks: tuple[InterfaceAddress, ...] = ()
     routes: tuple[StaticRoute, ...] = ()
-    """Of several to one prefix, the last that can be used wins."""
+    """Its static routes. Of several to one prefix, the last that can be used wins."""
     routed: bool = True
     """Whether routes are derived for it, beyond those given."""
     overlay: Document | None = None
-    """Its own config, to lay over the derived one."""
+    """Its own config file, whose keys override the derived config."""
     commands: tuple[str, ...] = ()
-    """A stranger's command lines, to run only if the user says so."""
+    """Command lines from the file. They are untrusted, and run only if the user says so."""
     ospf: bool = False
-    """Whether, in a lab, FRR finds the routes that would be derived."""
+    """Whether, in a lab, FRR's OSPF finds the routes that would otherwise be derived."""
     position: Position | None = None
     sysctls: tuple[Sysctl, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
 class LinkEnd:
+    """One end of a link: a node's interface, with the MAC and addresses that the file gives it."""
+
     node: str
     interface: str
     mac: Mac | None = None
@@ -84,6 +92,7 @@ class LinkEnd:
         return f"{self.node}:{self.interface}"
 
     def is_called(self, text: str) -> bool:
+        """Tell whether the text is this end's node, or its `node:interface`."""
         return text in (self.node, str(self))
 
 
@@ -96,7 +105,7 @@ class Link:
     mtu: int | None = None
     cost: int = 1
     delay: float | None = None
-    """One way, in seconds."""
+    """The one-way delay, in seconds."""
     place: str = ""
     """Where it was declared, for errors."""
     bandwidth: float | None = None
@@ -117,6 +126,7 @@ class TopologySize(NamedTuple):
     links: int
 
     def within_limits(self, place: str) -> "TopologySize":
+        """Return this size, or raise `BadInput` if it has too many nodes or links."""
         for what, count, limit in zip(self._fields, self, (MAX_NODES, MAX_LINKS), strict=True):
             if count > limit:
                 raise BadInput(f"{place}: {count:,} {what} are over the limit of {limit:,}")
@@ -129,7 +139,7 @@ class Topology:
     nodes: dict[str, Node]
     links: tuple[Link, ...]
     declared: TopologySize
-    """As many as the file has, with those that had to be left out."""
+    """The numbers of nodes and links in the file, including those that had to be left out."""
     notes: tuple[str, ...] = ()
     """What was left out or changed, each with its place and the reason."""
     dual_stack: bool | None = None
@@ -138,14 +148,14 @@ class Topology:
     """Other names that users may give for nodes, each with the node's own name."""
 
     def name_of(self, given: str) -> str:
-        """A node's name, or `node:interface`, with any alias resolved. Other text is unchanged."""
+        """Resolve an alias in a node's name or in `node:interface`. Other text is unchanged."""
         node, colon, interface = given.rpartition(":")
         if given not in self.aliases and node in self.aliases:
             return self.aliases[node] + colon + interface
         return self.aliases.get(given, given)
 
     def links_between(self, one: str, other: str) -> list[Link]:
-        """Each is a node or, to single out one of parallel links, `node:interface`."""
+        """Return the links between two nodes. `node:interface` picks one of parallel links."""
         one, other = self.name_of(str(one)), self.name_of(str(other))
         return [
             link

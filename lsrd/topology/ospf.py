@@ -1,4 +1,7 @@
-"""Which routers run OSPF, and which of their routes are left to it."""
+"""Works out which of a lab's routers run OSPF (in FRR), and which routes they should learn from it.
+
+The lab installs only the other routes as static ones, and waits for OSPF to supply the rest.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -10,7 +13,7 @@ from lsrd.topology.routing import Routing, Table
 
 
 def with_routing(topology: Topology, routing: str | None) -> Topology:
-    """With `ospf` or `static` for every router whose routes are the lab's to make."""
+    """Set `ospf` or `static` routing on every router whose routes are derived."""
     if routing is None:
         return topology
     nodes = {
@@ -21,11 +24,11 @@ def with_routing(topology: Topology, routing: str | None) -> Topology:
 
 
 class OspfRoutes:
-    """What OSPF settles on in one state of the network.
+    """The routes that OSPF converges on, with the given links and nodes down.
 
-    Its routers keep static routes to whatever lies beyond a router without it. That makes no loop:
-    a packet follows shortest paths until it reaches the routers that have learnt its destination,
-    and then stays among them. IPv6 routes are always static.
+    OSPF routers keep static routes to whatever lies beyond a router without OSPF. That makes no
+    loop: a packet follows shortest paths until it reaches the routers that have learnt its
+    destination, and then stays among them. IPv6 routes are always static.
     """
 
     def __init__(
@@ -33,9 +36,10 @@ class OspfRoutes:
     ) -> None:
         self._plan = plan
         self._down_links = frozenset(down_links)
-        self._silent = {*down_nodes, *(n for n in plan.router_ids if not plan.nodes[n].ospf)}
+        self._non_speakers = {*down_nodes, *(n for n in plan.router_ids if not plan.nodes[n].ospf)}
 
     def learnt(self, node: str) -> Table:
+        """Return the routes that a node learns from OSPF."""
         if not self._plan.nodes[node].ospf:
             return {}
         given = {route.prefix for route in self._plan.nodes[node].routes}
@@ -47,10 +51,10 @@ class OspfRoutes:
         }
 
     def static(self, node: str, table: Table) -> Table:
-        """What is left of a node's whole table."""
+        """Return the routes of a node's whole table that OSPF does not supply."""
         learnt = self.learnt(node)
         return {prefix: hops for prefix, hops in table.items() if prefix not in learnt}
 
     @cached_property
     def _among_speakers(self) -> Routing:
-        return Routing(self._plan, self._down_links, self._silent)
+        return Routing(self._plan, self._down_links, self._non_speakers)

@@ -1,4 +1,7 @@
-"""A plan's nodes and cables as plain data, for those who draw it in another process."""
+"""Exports a network's nodes, links and addresses as JSON data, for `lsrd view` to draw.
+
+Plain data is needed because the view may run in another process than the lab.
+"""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""A link's numbers, as people write them. Each parser raises ValueError with the cause."""
+"""Parses the numbers that topology and scenario files give for a link, such as its cost and loss.
+
+Each parser raises ValueError with the cause.
+"""
 
 import re
 
@@ -20,7 +23,10 @@ def parse_cost(text: str) -> int:
 
 
 def parse_loss(text: str) -> float:
-    """A chance, from a percentage. A bare 0.5 is refused: netem takes it for 0.5%, others 50%."""
+    """Parse a percentage into a probability from 0 to 1.
+
+    A bare 0.5 is refused, since netem takes it for 0.5% and other tools for 50%.
+    """
     if text in ("0", "0.0"):
         return 0.0
     match = re.fullmatch(rf"({NUMBER_PATTERN})\s*%", text)

@@ -1,4 +1,7 @@
-"""A topology from whatever the user names: a file, a network of topohub, or a random graph."""
+"""Reads the topology that a user names on the command line, by choosing the right reader for it.
+
+The name may be a containerlab file, a GML or GraphML file, `topohub:NAME` or `random:N`.
+"""
 
 from os.path import lexists
 from pathlib import Path
@@ -19,13 +22,17 @@ _PARSERS = {".gml": parse_gml, ".graphml": parse_graphml, ".xml": parse_graphml}
 
 
 def names_a_topology(source: str | Path) -> bool:
-    """Whether the name alone says so. Any other YAML file is one if it has a `topology` key."""
+    """Tell whether the name alone shows a topology. Any other YAML file needs a `topology` key."""
     suffixes = (".clab.yml", ".clab.yaml", *_PARSERS)
     return str(source).lower().endswith(suffixes) or _is_a_name(str(source))
 
 
 def read_topology(source: str | Path, hosts: int | None = None) -> Topology:
-    """A graph gets a host on every router, or on `hosts` of them. A lab gets them if asked."""
+    """Read a topology, and add hosts to it.
+
+    A graph gets a host on every router, or on `hosts` of them. A containerlab file gets hosts only
+    if `hosts` is given.
+    """
     if graph := _read_graph(str(source)):
         return with_hosts(graph.topology(), hosts)
     lab = read_clab(Path(source))
@@ -37,7 +44,7 @@ def read_topology(source: str | Path, hosts: int | None = None) -> Topology:
 
 
 def read_as_written(source: str) -> Topology:
-    """With only the hosts that it has itself."""
+    """Read a topology without adding hosts."""
     graph = _read_graph(source)
     return graph.topology() if graph else read_clab(Path(source))
 

@@ -1,4 +1,8 @@
-"""Static unicast routes: what a link-state protocol would settle on, given what is down."""
+"""Computes every node's unicast routes from the topology, as a link-state IGP would.
+
+The simulator uses these routes directly, and the lab installs them as static routes. They can be
+computed with any set of links and routers down.
+"""
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
@@ -23,7 +27,8 @@ DEFAULT, IPV6_DEFAULT = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
 IPV6_GROUPS = IPv6Network("ff00::/8")
 
 MAX_ROUTED_CORE_SUBNETS = 64
-"""With more, tables leave them all out. Nothing needs them but a person with ping."""
+"""With more core subnets than this, tables leave them all out. Only a person with ping needs them.
+"""
 
 Hops = tuple[NextHop, ...]
 Table = dict[Prefix, Hops]
@@ -32,7 +37,7 @@ Table = dict[Prefix, Hops]
 class _Destination(NamedTuple):
     prefix: Prefix
     routers: frozenset[str]
-    """Where paths to it end."""
+    """The routers that have the prefix, at which paths to it end."""
     is_core_subnet: bool
 
 
@@ -49,9 +54,9 @@ def _with_subnets(interface: Attachment) -> list[InterfaceAddress]:
 
 
 class Routing:
-    """The routes of one state of the network. Make another when a link or a router changes.
+    """The routes with the given links and nodes down. Make a new one when that changes.
 
-    Paths are the shortest by cost, keep all equal-cost next hops, and cross only the core.
+    Paths are the shortest by cost, keep all equal-cost next hops, and cross only core links.
     """
 
     def __init__(
@@ -60,8 +65,8 @@ class Routing:
         self._plan = plan
         self._down_nodes = frozenset(down_nodes)
         self._down_links = frozenset(down_links)
-        self._onward: dict[str, list[tuple[str, int, NextHop]]] = defaultdict(list)
-        self._backward: dict[str, list[tuple[str, int]]] = defaultdict(list)
+        self._neighbors: dict[str, list[tuple[str, int, NextHop]]] = defaultdict(list)
+        self._incoming: dict[str, list[tuple[str, int]]] = defaultdict(list)
         self._gateways: dict[Attachment, Attachment] = {}
         self._ipv6_hops: dict[tuple[str, NextHop], NextHop] = {}
         self._searches: dict[frozenset[str], _Search] = {}
@@ -69,7 +74,7 @@ class Routing:
         self._near: dict[str, Table] = {}
         self._exceptions: dict[tuple[str, Prefix], list[Prefix]] = {}
         live_segments = [attachments for attachments in self.live_segments() if attachments]
-        for attachments in sorted(live_segments, key=lambda wire: wire[0].role is Role.EDGE):
+        for attachments in sorted(live_segments, key=lambda segment: segment[0].role is Role.EDGE):
             self._connect(attachments)  # the core first, since the choice of gateways needs it
         self._destinations = PrefixMap((each.prefix, each) for each in self._find_destinations())
         core_subnets = sum(segment.role is Role.CORE for segment in plan.segments)
@@ -80,24 +85,25 @@ class Routing:
         ]
 
     def next_hops(self, node: str, address: Address) -> Hops:
-        """Empty if the address is unreachable or the node's own."""
+        """Return a node's next hops toward an address, or none if it is unreachable or its own."""
         if node not in self._local:
             local = self._static(node) | self._connected(node) | self._own(node)
             self._local[node] = PrefixMap((each[0], each) for each in local.items())
         prefix, hops = self._local[node].match(address) or (DEFAULT, ())
         far = self._destinations.match(address)
-        while far and far.prefix.prefixlen > prefix.prefixlen and node in self._onward:
+        while far and far.prefix.prefixlen > prefix.prefixlen and node in self._neighbors:
             if found := self._toward(node, far):
                 return found
-            far = self._around(far.prefix)
+            far = self._enclosing(far.prefix)
         return hops
 
     def metric(self, node: str, address: Address) -> int | None:
+        """Return the cost of a node's shortest path to an address, or None if it has none."""
         far = self._destinations.match(address)
         return self._distances(node, far).get(node) if far else None
 
     def table(self, node: str) -> Table:
-        """The routes that a kernel must be told; it knows the connected ones by itself."""
+        """Return the routes to install in a node's kernel: all but the connected ones."""
         table = {each.prefix: hops for each in self._tabled if (hops := self._toward(node, each))}
         table |= self._static(node)
         for prefix in self._connected(node):
@@ -105,15 +111,15 @@ class Routing:
         return table
 
     def sources(self, node: str, edges: Collection[str]) -> dict[Prefix, str | None]:
-        """The prefixes that a router reaches through these of its edge interfaces.
+        """Map each prefix that a router reaches through one of these edges to that interface.
 
-        A narrower prefix inside one of them that is routed another way maps to None.
+        A more specific prefix inside one of them that is routed another way maps to None.
         """
         if node not in self._near:
             self._near[node] = self._static(node) | self._connected(node)
         local = self._near[node]
-        ways = {prefix: hops[0].interface for prefix, hops in local.items()}
-        behind = {prefix: way for prefix, way in ways.items() if way in edges}
+        interfaces = {prefix: hops[0].interface for prefix, hops in local.items()}
+        behind = {prefix: name for prefix, name in interfaces.items() if name in edges}
         exceptions: dict[Prefix, str | None] = {}
         for outer in behind:
             if (node, outer) not in self._exceptions:
@@ -124,7 +130,7 @@ class Routing:
         return exceptions | behind
 
     def live_segments(self) -> Iterator[list[Attachment]]:
-        """Each set of interfaces that hear one another, routers first."""
+        """Yield each set of interfaces that working links join at layer 2, with routers first."""
         for segment in self._plan.segments:
             live = [link for link in segment.links if self._is_up(link)]
             if len(live) == len(segment.links):
@@ -134,11 +140,11 @@ class Routing:
                 yield [each for each in segment.attachments if each.link in piece]
 
     def domains(self) -> list[set[str]]:
-        """The sets of LSRs that core links connect, with no other router in between."""
+        """Return the sets of LSRs that core links connect, with no other router in between."""
         lsrs = [name for name in self._plan.nodes_of(NodeKind.LSR) if name not in self._down_nodes]
         graph: nx.Graph[str] = nx.Graph()
         graph.add_nodes_from(lsrs)
-        pairs = [(name, peer) for name in lsrs for peer, _, _ in self._onward.get(name, ())]
+        pairs = [(name, peer) for name in lsrs for peer, _, _ in self._neighbors.get(name, ())]
         graph.add_edges_from([pair for pair in pairs if pair[1] in graph])
         return list(nx.connected_components(graph))
 
@@ -149,7 +155,7 @@ class Routing:
     def _connect(self, attachments: list[Attachment]) -> None:
         routers = [each for each in attachments if each.node in self._plan.router_ids]
         if routers and routers[0].role is Role.EDGE:
-            gateway = next((each for each in routers if each.node in self._onward), routers[0])
+            gateway = next((each for each in routers if each.node in self._neighbors), routers[0])
             self._gateways |= dict.fromkeys(attachments, gateway)
             return
         for far in routers:
@@ -157,10 +163,10 @@ class Routing:
             for near in routers:
                 if near.node != far.node:
                     cost, hop = near.link.cost, NextHop(near.name, address)
-                    self._onward[near.node].append((far.node, cost, hop))
+                    self._neighbors[near.node].append((far.node, cost, hop))
                     if self._plan.is_dual_stack:
                         self._ipv6_hops[near.node, hop] = NextHop(near.name, far.link_local)
-                    self._backward[far.node].append((near.node, cost))
+                    self._incoming[far.node].append((near.node, cost))
 
     def _find_destinations(self) -> Iterator[_Destination]:
         routers: dict[Prefix, set[str]] = defaultdict(set)
@@ -182,8 +188,8 @@ class Routing:
     def _routed(self, addresses: Sequence[InterfaceAddress]) -> list[InterfaceAddress]:
         return [*only_ipv4(addresses), *(routable(addresses) if self._plan.is_dual_stack else ())]
 
-    def _around(self, prefix: Prefix) -> _Destination | None:
-        """The narrowest destination that holds the prefix."""
+    def _enclosing(self, prefix: Prefix) -> _Destination | None:
+        """Return the most specific destination that contains the prefix."""
         wider = (prefix.supernet(bits) for bits in range(1, prefix.prefixlen))
         return next(filter(None, map(self._destinations.get, wider)), None)
 
@@ -202,19 +208,21 @@ class Routing:
         if not (distance := distances.get(node)):
             return ()
         hops = tuple(
-            hop for peer, cost, hop in self._onward[node] if distances.get(peer) == distance - cost
+            hop
+            for peer, cost, hop in self._neighbors[node]
+            if distances.get(peer) == distance - cost
         )
         if destination.prefix.version == 4:
             return hops
         return tuple(self._ipv6_hops[node, hop] for hop in hops)
 
     def _distances(self, node: str, destination: _Destination) -> Mapping[str, int]:
-        """Of the node, and of all that are nearer."""
-        if node not in self._onward or not self._plan.nodes[node].routed:
+        """Return the distances to a destination from this node, and from all that are nearer."""
+        if node not in self._neighbors or not self._plan.nodes[node].routed:
             return {}
         if destination.routers not in self._searches:
-            self._searches[destination.routers] = _Search(self._backward, destination.routers)
-        return self._searches[destination.routers].as_far_as(node)
+            self._searches[destination.routers] = _Search(self._incoming, destination.routers)
+        return self._searches[destination.routers].distances_up_to(node)
 
     def _live_interfaces(self, node: str) -> list[Attachment]:
         return [each for each in self._plan.interfaces[node].values() if self._is_up(each.link)]
@@ -233,18 +241,18 @@ class Routing:
         }
 
     def _static(self, name: str) -> Table:
-        """A host's default route, and those of the author's routes that can be used now."""
+        """Return a host's default routes, and the file's static routes that are usable now."""
         node, interfaces = self._plan.nodes[name], self._live_interfaces(name)
         table: Table = {}
         if node.kind is NodeKind.HOST and node.routed and interfaces:
             # Even with no router in reach: a socket cannot join or send to a group without one.
-            way_out = next((each for each in interfaces if each in self._gateways), interfaces[0])
-            router = self._gateways.get(way_out)
-            table[DEFAULT] = (NextHop(way_out.name, router.address if router else None),)
+            uplink = next((each for each in interfaces if each in self._gateways), interfaces[0])
+            router = self._gateways.get(uplink)
+            table[DEFAULT] = (NextHop(uplink.name, router.address if router else None),)
             if self._plan.is_dual_stack:
                 gateway = router.link_local if router else None
-                table[IPV6_DEFAULT] = (NextHop(way_out.name, gateway),)
-                table[IPV6_GROUPS] = (NextHop(way_out.name),)
+                table[IPV6_DEFAULT] = (NextHop(uplink.name, gateway),)
+                table[IPV6_GROUPS] = (NextHop(uplink.name),)
         for route in node.routes:
             if carrier := next((each for each in interfaces if each.carries(route)), None):
                 table[route.prefix] = (NextHop(carrier.name, route.gateway),)
@@ -252,20 +260,23 @@ class Routing:
 
 
 class _Search:
-    """In an election every router is a destination, but most only for their own neighbours."""
+    """Dijkstra's algorithm, run backward from a destination and only as far as it is needed.
 
-    def __init__(self, backward: Mapping[str, list[tuple[str, int]]], ends: Iterable[str]) -> None:
-        self._backward = backward
+    In an election every router is a destination, but most of them only for their own neighbours.
+    """
+
+    def __init__(self, incoming: Mapping[str, list[tuple[str, int]]], ends: Iterable[str]) -> None:
+        self._incoming = incoming
         self._distances = dict.fromkeys(ends, 0)
         self._heap = sorted((0, end) for end in ends)
 
-    def as_far_as(self, node: str) -> Mapping[str, int]:
-        """Distances that are final for `node` and for all that are nearer, if it can be reached."""
+    def distances_up_to(self, node: str) -> Mapping[str, int]:
+        """Return distances that are final for `node`, if reachable, and for all nearer nodes."""
         distances, heap = self._distances, self._heap
         while heap and (node not in distances or heap[0][0] < distances[node]):
             distance, router = heappop(heap)
             if distance == distances[router]:
-                for peer, cost in self._backward.get(router, ()):
+                for peer, cost in self._incoming.get(router, ()):
                     if peer not in distances or distance + cost < distances[peer]:
                         distances[peer] = distance + cost
                         heappush(heap, (distance + cost, peer))

@@ -1,4 +1,7 @@
-"""Groups links into broadcast domains: a link by itself, or LANs with all that plugs into them."""
+"""Groups a topology's links into broadcast domains, each of which then gets one subnet.
+
+A domain is a point-to-point link, or a set of connected LAN switches with all of their links.
+"""
 
 from collections.abc import Iterable, Mapping
 
@@ -7,7 +10,7 @@ from lsrd.topology.model import Link, Node, NodeKind
 
 
 def broadcast_domains(nodes: Mapping[str, Node], links: Iterable[Link]) -> list[list[Link]]:
-    """In the order of their first links."""
+    """Return the links of each domain, in the order of their first links. Refuse a loop of LANs."""
     joined_to: dict[str, str] = {}
 
     def root(lan: str) -> str:

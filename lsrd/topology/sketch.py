@@ -1,4 +1,7 @@
-"""A topology from one line of text, such as `src-r1 r1-r2 r2-lan1 lan1-h1`."""
+"""Builds a small topology from one line of text, such as `src-r1 r1-r2 r2-lan1 lan1-h1`.
+
+Tests and Python users of the simulator use it in place of a topology file.
+"""
 
 import re
 from collections import Counter
@@ -11,10 +14,11 @@ _WORD = re.compile(r"(\w+(?:-\w+)*)(?:=([1-9]\d*))?")
 
 
 def from_sketch(sketch: str, name: str = "sketch") -> Topology:
-    """Each word is a node, a link `a-b` or a chain `a-b-c`; `a-b=5` gives it a cost.
+    """Return the topology that a line of text describes.
 
-    `r` and digits is an LSR, `frr` and digits is plain FRR, `lan...` is a LAN, and any other name
-    is a host. A node's interfaces are eth1, eth2 and so on, in the order of its links.
+    Each word is a node, a link `a-b` or a chain `a-b-c`; `a-b=5` gives the link a cost. `r` and
+    digits is an LSR, `frr` and digits is plain FRR, `lan...` is a LAN, and any other name is a
+    host. A node's interfaces are eth1, eth2 and so on, in the order of its links.
     """
     nodes: dict[str, Node] = {}
     links = []

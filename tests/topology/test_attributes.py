@@ -1,4 +1,4 @@
-"""What a topology file says is used, or a note says that it was not."""
+"""Tests that every attribute in a topology file is either used, or named in a note."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""What is derived for a dual-stack network."""
+"""Tests the IPv6 addresses and routes that are derived for a dual-stack network."""
 
 from dataclasses import replace
 from ipaddress import IPv6Address, IPv6Network

@@ -1,4 +1,4 @@
-"""Topologies as people write them."""
+"""Tests the containerlab, GML, GraphML and topohub readers on real, wrong and hostile files."""
 
 import json
 import re

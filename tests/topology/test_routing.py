@@ -1,4 +1,4 @@
-"""The static routes, against networkx's shortest paths."""
+"""Tests the computed unicast routes against networkx's shortest paths."""
 
 from dataclasses import replace
 from random import Random

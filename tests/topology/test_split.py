@@ -1,4 +1,4 @@
-"""A lab whose files, one for each machine, are joined by VXLAN links."""
+"""Tests reading a lab that is split over machines, with a file for each and VXLAN links between."""
 
 import pytest
 
@@ -14,7 +14,7 @@ A, B = (PROJECT / f"containerlab/split-{each}.clab.yml" for each in "ab")
 
 
 def chain(folder, length):
-    """A router a machine."""
+    """Write a lab that is a chain of machines, with one router on each."""
     for n in range(length):
         links = [
             f"{{type: vxlan, endpoint: {{node: r{n}, interface: to{m}}}, vni: 7,"

@@ -1,1 +1,5 @@
-"""containerlab's .clab.yml, as people write it."""
+"""Reads containerlab topology files (.clab.yml) into lsrd's `Topology`.
+
+`lab` is the entry point, and the other modules each read one aspect of the format. Whatever lsrd
+cannot build is left out with a note, and each error names its line.
+"""

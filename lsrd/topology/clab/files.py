@@ -1,4 +1,8 @@
-"""The files of a lab: one, or one for each machine that it is split over."""
+"""Loads the YAML files of a containerlab lab, and expands the environment variables in them.
+
+A lab is usually one file. One that is split over several machines has a file for each, and the
+label `lsrd.peer` on a link names the file that holds the link's other end.
+"""
 
 import re
 from collections.abc import Mapping
@@ -24,7 +28,7 @@ _VARIABLE = re.compile(
 
 
 def read_file(path: Path, environment: Mapping[str, str]) -> YamlValue:
-    """As in containerlab, variables are replaced before the text is read as YAML."""
+    """Read one lab file. As in containerlab, variables are expanded before the YAML is parsed."""
     text = read_text(path)
     try:
         document = parse_document(VariableExpander(environment, str(path)).in_text(text), str(path))
@@ -37,7 +41,10 @@ def read_file(path: Path, environment: Mapping[str, str]) -> YamlValue:
 
 
 def with_peers(first: YamlValue, environment: Mapping[str, str]) -> list[YamlValue]:
-    """The `topology` of every file, in an order that does not depend on which was read first."""
+    """Return the `topology` block of every file of the lab, sorted by path.
+
+    So the order does not depend on which file was read first.
+    """
     blocks = [_topology(first)]
     known = {file_of(first)}
     for block in blocks:
@@ -55,7 +62,7 @@ def file_of(part: YamlValue) -> Path:
 
 
 def peer_of(link: YamlValue) -> Path | None:
-    """The file that is said to hold a link's other end."""
+    """Return the file that a link's `lsrd.peer` label names, if it has that label."""
     if (label := link_labels(link).get("lsrd.peer")) is None:
         return None
     path = Path(link.document.name).parent / label.text()
@@ -74,7 +81,10 @@ def _topology(root: YamlValue) -> YamlValue:
 
 
 class VariableExpander:
-    """One that is not set and has no default stays as it was written; $$ is a dollar sign."""
+    """Expands $NAME, ${NAME}, ${NAME:=default} and the like.
+
+    A variable that is not set and has no default stays as it was written. $$ is a dollar sign.
+    """
 
     def __init__(self, environment: Mapping[str, str], file: str) -> None:
         self._environment = environment

@@ -1,4 +1,7 @@
-"""Reads `ip address` and `ip route` command lines as data. Nothing here runs anything."""
+"""Parses the `ip address` and `ip route` commands in a containerlab node's `exec` lines.
+
+That is how lab files give addresses and static routes. They are read as data, and nothing is run.
+"""
 
 import re
 import shlex
@@ -31,11 +34,14 @@ class DeleteRoute(NamedTuple):
 
 
 class UnsupportedCommand(Exception):
-    """A line about addresses or routes that asks for more than a topology can hold."""
+    """An `ip address` or `ip route` command that asks for more than a topology can hold."""
 
 
 def split_commands(line: str) -> list[str]:
-    """The commands of a line, if it is only `ip` commands in a row, with or without `sh -c`."""
+    """Split a line that is only a sequence of `ip` commands, with or without `sh -c`.
+
+    Any other line is returned whole.
+    """
     script = line
     match _words(line):
         case ["sh" | "bash" | "ash" | "/bin/sh" | "/bin/bash", "-c", quoted]:
@@ -46,7 +52,10 @@ def split_commands(line: str) -> list[str]:
 
 
 def parse_ip(line: str) -> AddAddress | AddRoute | DeleteRoute | None:
-    """None for any other command. ValueError is for one that `ip` itself would refuse."""
+    """Parse a command that adds an address, or adds or deletes a route. Return None for others.
+
+    Raise ValueError for a command that `ip` itself would refuse.
+    """
     words = _words(line)
     words = words[1:] if words[:1] == ["sudo"] else words
     if not words or words[0].rpartition("/")[2] != "ip":
@@ -105,7 +114,7 @@ def _route(words: list[str], version: int) -> AddRoute:
 def _arguments(
     words: list[str], keyword: str, known: Collection[str]
 ) -> tuple[str, dict[str, str]]:
-    """The address or prefix, whose keyword may be left out, and the other keywords' values."""
+    """Return the address or prefix, whose keyword is optional, and the other keywords' values."""
     options: dict[str, str] = {}
     remaining = iter(words)
     for word in remaining:
@@ -119,7 +128,7 @@ def _arguments(
 
 
 def _prefix(text: str, version: int) -> Prefix:
-    """With iproute2's short forms: `default`, `0/0`, `10/8`."""
+    """Parse a prefix, including iproute2's short forms: `default`, `0/0` and `10/8`."""
     if text == "default" or (text == "0/0" and version == 6):
         return ip_network("::/0" if version == 6 else "0.0.0.0/0")
     address, slash, length = text.partition("/")

@@ -1,4 +1,8 @@
-"""Puts a lab together: its nodes, the links that can be built, and what `exec` lines set up."""
+"""Turns a containerlab file into a `Topology`. This is the entry point of the containerlab reader.
+
+It assembles the nodes and the links that lsrd can build, takes addresses and static routes from the
+nodes' `exec` lines, and notes what it leaves out.
+"""
 
 import os
 from collections import defaultdict
@@ -29,9 +33,9 @@ from lsrd.topology.model import (
 from lsrd.topology.names import join_names
 
 MAX_EXEC_LINES = MAX_VALUES // 4
-"""In the whole lab, with inherited ones counted for each node."""
+"""The limit for the whole lab. An inherited line counts once for each node."""
 MAX_SYSCTLS = MAX_VALUES
-"""Counted in the same way."""
+"""The limit for the whole lab, counted in the same way."""
 
 
 def read_clab(
@@ -39,15 +43,15 @@ def read_clab(
     environment: Mapping[str, str] = os.environ,
     bad_overlays: dict[str, BadInput] | None = None,
 ) -> Topology:
-    """Reads a containerlab file, and the files that it names.
+    """Read a containerlab file, and the files that it names.
 
     If `bad_overlays` is given, a node whose config file cannot be read gets no overlay, and the
     error is put there under the node's name.
     """
-    return _Lab(read_file(path, environment), environment, bad_overlays).topology()
+    return _LabReader(read_file(path, environment), environment, bad_overlays).topology()
 
 
-class _Lab:
+class _LabReader:
     def __init__(
         self,
         root: YamlValue,
@@ -59,12 +63,12 @@ class _Lab:
         self._blocks = with_peers(root, environment)
         self._notes: list[str] = []
         self._interfaces: dict[str, dict[str, str]] = defaultdict(dict)
-        """By node: what Linux calls each interface, by its name in the file."""
+        """For each node, the Linux name of each interface, by its name in the file."""
         self._addresses: dict[tuple[str, str], list[InterfaceAddress]] = defaultdict(list)
-        """From `exec` lines, by node and Linux's name for the interface."""
+        """The addresses from `exec` lines, by node and Linux interface name."""
         self._exec_lines = self._sysctl_lines = 0
         self._built: list[list[YamlValue]] = []
-        """The entries of the links that are not left out."""
+        """The YAML entries of the links that are not left out."""
 
     def topology(self) -> Topology:
         own = self._root.get("topology")
@@ -164,7 +168,10 @@ class _Lab:
         return LinkEnd(end.node, interface, end.mac, tuple(addresses), written_as)
 
     def _with_exec(self, node: Node, declared: NodeDeclaration) -> Node:
-        """Addresses and routes are taken as data. Every other line is kept, and never run here."""
+        """Return the node with the addresses and routes of its `exec` lines.
+
+        Every other line is kept as a command, and is never run here.
+        """
         if node.kind is NodeKind.LAN:
             if declared.own.get("exec"):
                 place = declared.own.get("exec").place

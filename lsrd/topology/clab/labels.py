@@ -1,4 +1,8 @@
-"""The labels through which a lab speaks to lsrd. All others are somebody else's."""
+"""Reads the `lsrd.*` labels, such as `lsrd.role` and `lsrd.cost`, of containerlab nodes and links.
+
+These are containerlab's key-value labels, not MPLS labels. A misspelt or misplaced one is an error,
+and those of other tools are ignored.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
@@ -13,7 +17,7 @@ LINK_LABELS = "lsrd.cost", "lsrd.delay", "lsrd.bandwidth", "lsrd.loss", "lsrd.pe
 
 
 def own_labels(blocks: Iterable[YamlValue], known: tuple[str, ...]) -> dict[str, YamlValue]:
-    """A later block wins."""
+    """Return the `known` labels that these blocks set. A later block overrides an earlier one."""
     labels = {}
     for block in blocks:
         for name, value in block.entries().items():
@@ -29,11 +33,15 @@ def own_labels(blocks: Iterable[YamlValue], known: tuple[str, ...]) -> dict[str,
 
 
 def link_labels(*entries: YamlValue) -> dict[str, YamlValue]:
-    """The schema allows `labels` only in a link's extended form, and `vars` in both."""
+    """Return lsrd's labels on a link, from both `vars` and `labels`.
+
+    containerlab's schema allows `labels` only in a link's extended form, and `vars` in both forms.
+    """
     return own_labels((e.get(key) for e in entries for key in ("vars", "labels")), LINK_LABELS)
 
 
 def choose(label: YamlValue, choices: Mapping[str, T]) -> T:
+    """Return the choice that a label's value names, or raise an error that suggests one."""
     if (word := label.text().lower()) not in choices:
         raise label.error(f'unknown value "{label.text()}"; {suggest(word, choices)}')
     return choices[word]

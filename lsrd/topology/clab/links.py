@@ -1,4 +1,8 @@
-"""A lab's links, in containerlab's brief form and in its extended one."""
+"""Reads the links of a containerlab file, in both its brief and its extended form.
+
+It also pairs the two halves of each VXLAN link in a lab that is split over machines, and turns
+interface names such as `ethernet-1/1` into names that Linux accepts.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -24,8 +28,8 @@ T = TypeVar("T")
 
 _LEAST_MTU = 68  # RFC 791
 _TUNNEL_MTU = 1450  # what VXLAN over IPv4 leaves of 1500
-_CABLES = "veth", "veth-stitch"
-_WAYS_OUT = {
+_VETH_TYPES = "veth", "veth-stitch"
+_EXTERNAL = {
     "host": "the machine's own network",
     "mgmt-net": "the management network",
     "macvlan": "one of the machine's own interfaces",
@@ -43,11 +47,11 @@ _VALID_NAME = re.compile(rf"\w[\w.-]{{,{_LONGEST_NAME - 1}}}", re.ASCII)
 
 
 class UnsupportedLink(Exception):
-    """A link that does not join two nodes of the lab. The text says what it joins."""
+    """A link that does not join two nodes of the lab. The message says where it leads."""
 
 
 def read_link(entries: Sequence[YamlValue], nodes: Collection[str]) -> Link:
-    """From one entry, or a tunnel's two. Its interfaces are named as they are in the file."""
+    """Read a link from its one entry, or from a tunnel's two. Interfaces keep the file's names."""
     for link in entries:
         link.refuse_typos("type", "endpoint", "endpoints", "mtu", "ipv4", "ipv6", "labels", "vars")
         for name in link.entries():
@@ -80,10 +84,10 @@ def read_link(entries: Sequence[YamlValue], nodes: Collection[str]) -> Link:
 
 def _ends(link: YamlValue, nodes: Collection[str]) -> tuple[LinkEnd, LinkEnd]:
     kind = link.get("type").text().lower() or "veth"
-    if kind in _WAYS_OUT:
-        raise UnsupportedLink(f"{_end(link.get('endpoint'), nodes)} leads to {_WAYS_OUT[kind]}")
-    if kind not in _CABLES:
-        known = [*_CABLES, *_WAYS_OUT]
+    if kind in _EXTERNAL:
+        raise UnsupportedLink(f"{_end(link.get('endpoint'), nodes)} leads to {_EXTERNAL[kind]}")
+    if kind not in _VETH_TYPES:
+        known = [*_VETH_TYPES, *_EXTERNAL]
         raise link.get("type").error(f'unknown type "{kind}"; {suggest(kind, known)}')
     endpoints = link.get("endpoints").items()
     if len(endpoints) != 2:
@@ -91,7 +95,7 @@ def _ends(link: YamlValue, nodes: Collection[str]) -> tuple[LinkEnd, LinkEnd]:
     ends = [_end(endpoint, nodes) for endpoint in endpoints]
     for end, other in (ends, reversed(ends)):
         if other.node not in nodes:
-            raise UnsupportedLink(f"{end} leads to {_WAYS_OUT[other.node]}")
+            raise UnsupportedLink(f"{end} leads to {_EXTERNAL[other.node]}")
     for version in (4, 6):
         addresses = link.get(f"ipv{version}").items()
         if len(addresses) > 2:
@@ -103,7 +107,7 @@ def _ends(link: YamlValue, nodes: Collection[str]) -> tuple[LinkEnd, LinkEnd]:
 
 def _tunnel_end(half: YamlValue, nodes: Collection[str]) -> LinkEnd:
     if (end := _end(half.get("endpoint"), nodes)).node not in nodes:
-        raise UnsupportedLink(f"{end} is in {_WAYS_OUT[end.node]}")
+        raise UnsupportedLink(f"{end} is in {_EXTERNAL[end.node]}")
     return end
 
 
@@ -124,7 +128,7 @@ def _end(endpoint: YamlValue, nodes: Collection[str]) -> LinkEnd:
         raise endpoint.error('an endpoint needs a node and an interface, as in "r1:eth1"')
     if "$" in str(end):
         raise endpoint.error(f"{end} has a variable that is not set")
-    if end.node not in nodes and end.node not in _WAYS_OUT:
+    if end.node not in nodes and end.node not in _EXTERNAL:
         near = get_close_matches(end.node, nodes, n=1, cutoff=0.5)
         hint = f'did you mean "{near[0]}"?' if near else 'declare it under "nodes"'
         raise endpoint.error(f'there is no node "{end.node}"; {hint}')
@@ -152,7 +156,7 @@ def _parse_mac(text: str) -> Mac:
 
 
 def pair_tunnels(written: Iterable[YamlValue]) -> list[list[YamlValue]]:
-    """Each link as its one entry, or as its two halves."""
+    """Return each link as a list of its entries: one, or the two halves of a VXLAN tunnel."""
     links = []
     tunnels: dict[tuple[frozenset[Path], int], list[YamlValue]] = {}
     for link in written:
@@ -185,7 +189,10 @@ def _check_halves(halves: list[YamlValue], vni: int) -> None:
 
 
 def linux_names(written: Iterable[str]) -> dict[str, str]:
-    """By the name in the file. `ethernet-1/1` becomes `e1-1`, as it does in containerlab."""
+    """Map one node's interface names in the file to names that Linux accepts.
+
+    `ethernet-1/1` becomes `e1-1`, as it does in containerlab.
+    """
     names = list(written)
     linux = {name: name for name in names if _VALID_NAME.fullmatch(name) and name not in _RESERVED}
     taken = {*linux, *_RESERVED}
@@ -199,5 +206,5 @@ def linux_names(written: Iterable[str]) -> dict[str, str]:
 
 
 def _shortened(name: str) -> str:
-    """The first letter and the numbers."""
+    """Return a name's first letter and its numbers."""
     return name[0].lower() + "-".join(re.findall("[0-9]+", name))

@@ -1,4 +1,7 @@
-"""A lab's nodes, each with what it inherits from the defaults, its kind and its group."""
+"""Reads the nodes of a containerlab file: their roles, configs, `exec` lines and sysctls.
+
+As in containerlab, a node inherits keys from `defaults`, from its kind and from its group.
+"""
 
 import re
 from dataclasses import dataclass
@@ -23,13 +26,13 @@ _LONGEST_VALUE = 1024
 
 @dataclass(frozen=True, slots=True)
 class NodeDeclaration:
-    """One node's entry, and the blocks that it inherits from."""
+    """One node's entry in the file, with the blocks that it inherits from."""
 
     name: str
     layers: tuple[YamlValue, ...]
-    """The most general first, and the node's own last."""
+    """The blocks, from the most general to the node's own."""
     kind: str
-    """containerlab's, such as `linux`."""
+    """containerlab's kind, such as `linux`."""
 
     @property
     def own(self) -> YamlValue:
@@ -39,13 +42,13 @@ class NodeDeclaration:
         return [line for layer in self.layers for line in layer.get("exec").items()]
 
     def sysctls(self) -> dict[str, YamlValue]:
-        """A more particular layer wins. A layer that is not a mapping has none."""
+        """Return the sysctls by name, from the layers that have a mapping. Later layers win."""
         blocks = [layer.get("sysctls") for layer in self.layers]
         mappings = [block for block in blocks if isinstance(block.data, dict)]
         return {name: value for block in mappings for name, value in block.entries().items()}
 
     def why_unsupported(self) -> str | None:
-        """Why it cannot be a network namespace of its own."""
+        """Return why the node cannot be a network namespace of its own, or None if it can."""
         if self.kind in _BRIDGES:
             return None
         mode = _first("network-mode", *reversed(self.layers))
@@ -56,7 +59,7 @@ class NodeDeclaration:
         return None
 
     def node(self, configs: dict[Path, Document], bad_overlays: dict[str, BadInput] | None) -> Node:
-        """What its labels say. `configs` keeps the files that have been read, for other nodes."""
+        """Return the `Node` that the labels describe. `configs` caches the config files."""
         labels = own_labels((layer.get("labels") for layer in self.layers), NODE_LABELS)
         role = choose(labels["lsrd.role"], _ROLES) if "lsrd.role" in labels else NodeKind.LSR
         if self.kind in _BRIDGES:
@@ -81,12 +84,13 @@ class NodeDeclaration:
         return Node(self.name, role, routed=routing != "none", overlay=overlay, ospf=ospf)
 
     def _refuse(self, name: str, cause: str) -> None:
-        """A label that makes no sense here may be inherited, but not set."""
+        """Raise an error if the node itself sets this label. Inheriting it is harmless."""
         if label := self.own.get("labels").get(name):
             raise label.error(cause)
 
 
 def declarations(topology: YamlValue) -> dict[str, NodeDeclaration]:
+    """Return the nodes of a file's `topology` block, by name."""
     defaults, kinds, groups = (topology.get(key) for key in ("defaults", "kinds", "groups"))
     nodes = topology.get("nodes").entries()
     for block in (defaults, *kinds.entries().values(), *groups.entries().values(), *nodes.values()):
@@ -121,7 +125,7 @@ def _config(label: YamlValue, configs: dict[Path, Document]) -> Document:
 
 
 def read_sysctl(name: str, value: YamlValue) -> Sysctl:
-    """Raises ValueError with the reason if a lab cannot set it.
+    """Read one kernel parameter. Raise ValueError with the reason if a lab cannot set it.
 
     As in sysctl.d(5), a name that starts `net/` is a path. In one that starts `net.`, a slash
     stands for a dot, as in `net.ipv4.conf.eth1/100.rp_filter`.

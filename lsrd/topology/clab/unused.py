@@ -1,4 +1,4 @@
-"""Finds the keys of a lab file that lsrd does not act on, so that a note can name them."""
+"""Finds the keys of a containerlab file that lsrd ignores, so that a note can tell the user."""
 
 from collections.abc import Collection, Iterable, Iterator
 
@@ -17,7 +17,7 @@ _ENDPOINT_KEYS = "node", "interface", "mac", "ipv4", "ipv6"
 def unused_keys(
     root: YamlValue, nodes: Iterable[NodeDeclaration], links: Iterable[list[YamlValue]]
 ) -> Iterator[str]:
-    """At most one note each for the file's own keys, its nodes' and its links'."""
+    """Yield at most three notes: for the file's top-level keys, its nodes' and its links'."""
     own = [*_others(root, ("name", "topology")), *_others(root.get("topology"), _TOPOLOGY_KEYS)]
     layers = {(id(each.document), each.where): each for node in nodes for each in node.layers}
     found = {
@@ -39,7 +39,7 @@ def _of_node(layer: YamlValue) -> Iterator[YamlValue]:
 
 
 def _starts_lsrd(part: YamlValue) -> bool:
-    """Whether the key only says how to run lsrd's own image, which a namespace stands in for."""
+    """Tell whether a key only says how to run lsrd's own image, which a namespace replaces."""
     match part.where[-1], part.data:
         case "image", str(image):
             return "lsrd" in image
@@ -65,6 +65,6 @@ def _others(block: YamlValue, used: Collection[str]) -> list[YamlValue]:
 
 
 def _key(part: YamlValue) -> str:
-    """As in `cmd` or `labels.graph-icon`."""
+    """Return a key's name for a note, such as `cmd` or `labels.graph-icon`."""
     is_nested = part.where[-2:-1] in (("labels",), ("vars",))
     return ".".join(map(str, part.where[-2 if is_nested else -1 :]))

@@ -1,4 +1,8 @@
-"""A part of a lab file that knows where it is, so that any complaint about it names its line."""
+"""Wraps each value of a containerlab file with its position, so that an error can name its line.
+
+The other modules of the reader walk through the file with `YamlValue`, which also checks that each
+value is the mapping, list or scalar that they expect.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,19 +15,20 @@ from lsrd.errors import BadInput
 
 T = TypeVar("T")
 
-_A_SLIP = 0.8
-"""How alike two words are when one is the other, misspelt."""
+_TYPO_RATIO = 0.8
+"""How alike two words must be, from 0 to 1, for one to count as a misspelling of the other."""
 
 
 @lru_cache(maxsize=1024)
 def misspelling_of(word: str, known: tuple[str, ...]) -> str | None:
-    near = word not in known and get_close_matches(word.lower(), known, n=1, cutoff=_A_SLIP)
+    """Return the known word of which this one seems to be a misspelling, if any."""
+    near = word not in known and get_close_matches(word.lower(), known, n=1, cutoff=_TYPO_RATIO)
     return near[0] if near else None
 
 
 @dataclass(frozen=True, slots=True)
 class YamlValue:
-    """One that the file leaves out is false, and has no keys and no items."""
+    """A mapping, list or scalar in a lab file. A missing one is false, and has no keys or items."""
 
     document: Document
     where: KeyPath
@@ -34,6 +39,7 @@ class YamlValue:
 
     @property
     def place(self) -> str:
+        """The file, line and keys of this value, for a message."""
         return self.document.place(self.where)
 
     def error(self, cause: str) -> BadInput:
@@ -62,13 +68,17 @@ class YamlValue:
         return str(self.data).strip() if self else ""
 
     def parsed(self, parse: Callable[[str], T]) -> T:
+        """Return `parse` of the text. A ValueError becomes an error that names this place."""
         try:
             return parse(self.text())
         except ValueError as error:
             raise self.error(str(error)) from None
 
     def refuse_typos(self, *known: str) -> None:
-        """containerlab's keys come and go, so only those that look like one of ours are errors."""
+        """Raise an error for a key that looks like a misspelling of a known one.
+
+        Other unknown keys are allowed, since containerlab's keys change between releases.
+        """
         for key in self._mapping():
             if meant := misspelling_of(key, known):
                 raise self.get(key).error(f'unknown key; did you mean "{meant}"?')

@@ -1,6 +1,8 @@
-"""The meaning of a graph's attributes, which is the same in GML and GraphML.
+"""Interprets the attributes in a GML or GraphML file as names, positions and link properties.
 
-The names are those of the Internet Topology Zoo, of topohub, and of graphs made with networkx.
+It turns the parsers' records into a `Graph`, with a cost, delay, bandwidth and loss for each edge
+that gives them. The attribute names are those of the Internet Topology Zoo, of topohub, and of
+graphs made with networkx.
 """
 
 import math
@@ -48,7 +50,7 @@ class _Reader:
         """By attribute, a note for each value that could not be used."""
 
     def vertices(self) -> list[Vertex]:
-        """Drawn positions are used only if no node has geographic coordinates."""
+        """Return the vertices. Drawn positions count only if no node has coordinates."""
         nodes = self._records.nodes
         for node in nodes:
             if coordinates := self._coordinates_of(node):
@@ -66,7 +68,7 @@ class _Reader:
         ]
 
     def edge(self, edge: GraphRecord) -> Edge:
-        edge.used |= {"id", "key"}  # which only tell parallel edges apart
+        edge.used |= {"id", "key"}  # these only tell parallel edges apart
         directed = edge.text("directed").lower()
         return Edge(
             edge.required("source"),
@@ -98,7 +100,10 @@ class _Reader:
         return None
 
     def _delay(self, edge: GraphRecord) -> float | None:
-        """Its own, or else that of a fibre of its length, or else of one between its ends."""
+        """Return an edge's delay: as given, or else that of a fibre of the edge's length.
+
+        Without a length, the great-circle distance between its ends is used.
+        """
         if (delay := self._read(edge, _DELAYS, parse_duration, usual_unit="ms")) is not None:
             return delay
         km = self._read(edge, _LENGTHS, _parse_length, usual_unit="km")
@@ -109,7 +114,7 @@ class _Reader:
 
     def _bandwidth(self, edge: GraphRecord) -> float | None:
         if raw := edge.number("linkspeedraw", 0, _LARGEST):
-            edge.used |= {"linkspeed", "linkspeedunits"}  # which say the same in other units
+            edge.used |= {"linkspeed", "linkspeedunits"}  # these give the same speed in other units
             return raw
         return self._read(edge, _BANDWIDTHS, parse_bandwidth)
 
@@ -120,7 +125,7 @@ class _Reader:
         parse: Callable[[str], float],
         usual_unit: str = "",
     ) -> float | None:
-        """The first of these attributes that can be read. A bare number gets `usual_unit`."""
+        """Return the first of these attributes that parses. A bare number gets `usual_unit`."""
         for name in names:
             if not (text := record.text(name)):
                 continue
@@ -142,7 +147,7 @@ class _Reader:
 
 
 def _unused(records: GraphFile, file: str) -> Iterator[str]:
-    """One note that names every attribute that nothing has read."""
+    """Yield one note that names every attribute that was never read, if there are any."""
     parts = []
     for owner, some, most in (
         ("nodes", records.nodes, MANY),
@@ -166,7 +171,7 @@ def _label(node: GraphRecord) -> str:
 
 
 def _drawn_at(node: GraphRecord) -> Position | None:
-    """From an editor's drawing, or else from the attributes `x` and `y`, in which y is north."""
+    """Return a node's position in an editor's drawing, or else its `x` (east) and `y` (north)."""
     if "x" in node.drawing:
         x, y, north = node.drawing["x"], node.drawing.get("y", ""), -1
     else:
@@ -179,7 +184,7 @@ def _drawn_at(node: GraphRecord) -> Position | None:
 
 
 def _parse_length(text: str) -> float:
-    """Kilometres."""
+    """Parse a length with a unit into kilometres."""
     match = re.fullmatch(rf"({NUMBER_PATTERN}) *([a-z]+)", text.lower())
     if not match or match[2] not in _KM_PER_UNIT or float(match[1]) > _LARGEST:
         raise ValueError(f'"{text}" is not a length such as 120km')
@@ -187,7 +192,7 @@ def _parse_length(text: str) -> float:
 
 
 def _great_circle(one: Position, other: Position) -> float:
-    """Kilometres, by the haversine formula."""
+    """Return the distance between two positions in kilometres, by the haversine formula."""
     here, there = ([math.radians(degrees) for degrees in each] for each in (one, other))
     east, north = (math.sin(abs(a - b) / 2) ** 2 for a, b in zip(here, there, strict=True))
     haversine = north + east * (math.cos(here[1]) * math.cos(there[1]))

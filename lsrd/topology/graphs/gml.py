@@ -1,6 +1,8 @@
-"""GML: keys, each followed by a number, a string or a bracketed list of more keys.
+"""Parses a graph file in GML (Graph Modelling Language) into records of its nodes and edges.
 
-networkx refuses most of the Zoo's GML for its parallel edges, and gives no line for a node.
+GML is a list of keys, each followed by a number, a string or a bracketed list of more keys.
+networkx's parser is not used: it refuses most of the Topology Zoo's files for their parallel edges,
+and gives no line number for a node.
 """
 
 import html
@@ -51,7 +53,7 @@ def parse_gml(text: str, file: str) -> GraphFile:
 def _open(
     records: GraphFile, path: list[str], parents: list[GraphRecord], place: str
 ) -> GraphRecord:
-    """The record for the bracketed list at the end of the path."""
+    """Return the record for the bracketed list at the end of the path."""
     match path:
         case ["graph"]:
             records.graph.place = place
@@ -68,7 +70,7 @@ def _set(records: GraphFile, path: list[str], opened: list[GraphRecord], value: 
     match path:
         case ["graph", "directed"]:
             records.directed = value == "1"
-        case ["graph", "node", "isgroup"]:  # yEd's
+        case ["graph", "node", "isgroup"]:  # written by the editor yEd
             opened[-1].is_group = value == "1"
         case ["graph", "node", "graphics", "x" | "y" as name]:
             opened[-2].drawing[name] = value
@@ -80,7 +82,7 @@ def _set(records: GraphFile, path: list[str], opened: list[GraphRecord], value: 
 
 
 def _tokens(text: str, file: str) -> Iterator[tuple[str, str]]:
-    """Each with its place."""
+    """Yield each token with its place, as `file:line`."""
     line, counted = 1, 0
     for match in _TOKEN.finditer(text):
         if not (token := match[1]):

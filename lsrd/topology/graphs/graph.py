@@ -1,4 +1,8 @@
-"""What every graph format comes down to, and the routers and links that it stands for."""
+"""Defines `Graph`, which every graph reader produces, and converts it into a `Topology`.
+
+Vertices become routers. Edges become links, once opposite directed edges are merged, self-loops are
+dropped, and weights are scaled to whole-number costs.
+"""
 
 import math
 from collections import Counter, defaultdict, deque
@@ -18,6 +22,8 @@ _LARGEST_SCALED_COST = 65535  # so that a lab can give it to OSPF
 
 
 class Edge(NamedTuple):
+    """An edge between two vertex ids. `place` is where the file declares it."""
+
     source: str
     target: str
     place: str
@@ -29,7 +35,7 @@ class Edge(NamedTuple):
     is_directed: bool = False
 
 
-_FIGURES = "delay", "bandwidth", "weight", "loss"
+_LINK_PROPERTIES = "delay", "bandwidth", "weight", "loss"
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +47,7 @@ class Graph:
     notes: tuple[str, ...] = ()
 
     def topology(self) -> Topology:
-        """Every vertex is an LSR. Neither the order nor the direction of the edges matters."""
+        """Make each vertex an LSR and each edge a link, whatever its order and direction."""
         names, aliases, naming_notes = name_vertices(self.vertices)
         notes = [*self.notes, *naming_notes]
         routers = self._routers(names, notes)
@@ -50,12 +56,12 @@ class Graph:
             raise BadInput(f"{self.place}: the graph has no nodes")
         links = self._links(names, notes)
         nodes = {names[v.id]: Node(names[v.id], position=v.position) for v in routers}
-        notes += self._gaps(nodes, links)
+        notes += self._notes_on_gaps(nodes, links)
         aliases = {alias: name for alias, name in aliases.items() if name in nodes}
         return Topology(self.name, nodes, tuple(links), declared, tuple(notes), aliases=aliases)
 
     def _routers(self, names: dict[str, str], notes: list[str]) -> list[Vertex]:
-        """Every vertex, except for the groups at which no edge ends."""
+        """Return every vertex, except for the groups at which no edge ends."""
         ends = {vertex for edge in self.edges for vertex in (edge.source, edge.target)}
         for is_linked, fate in (
             (False, "groups are left out, and the nodes in them are kept"),
@@ -75,7 +81,7 @@ class Graph:
             return LinkEnd(names[vertex], f"eth{degree[vertex]}")
 
         edges = []
-        for edge in self._cables(notes):
+        for edge in self._undirected_edges(notes):
             if edge.source == edge.target:
                 notes.append(
                     f"{edge.place}: link left out: it joins {names[edge.source]} to itself"
@@ -96,7 +102,7 @@ class Graph:
         ]
 
     def _costs(self, edges: list[Edge], notes: list[str]) -> list[int]:
-        """Whole numbers from 1, in the proportions of the weights. No weight counts as 1."""
+        """Return whole-number costs from 1, in proportion to the weights. A missing weight is 1."""
         weights = [1.0 if edge.weight is None else edge.weight for edge in edges]
         if 0 < (unweighted := sum(edge.weight is None for edge in edges)) < len(edges):
             notes.append(
@@ -114,35 +120,35 @@ class Graph:
             )
         return [max(1, round(each)) for each in scaled]
 
-    def _gaps(self, nodes: dict[str, Node], links: list[Link]) -> Iterator[str]:
+    def _notes_on_gaps(self, nodes: dict[str, Node], links: list[Link]) -> Iterator[str]:
         linked = {end.node for link in links for end in link.ends}
-        if lonely := [name for name in nodes if name not in linked]:
-            yield f"{self.place}: no link leads to {join_names(lonely)}"
+        if isolated := [name for name in nodes if name not in linked]:
+            yield f"{self.place}: no link leads to {join_names(isolated)}"
         if 0 < (unmeasured := sum(link.delay is None for link in links)) < len(links):
             yield (
                 f"{self.place}: no delay is known for {unmeasured:,} of {len(links):,} links,"
                 " since they have no length and an end has no coordinates"
             )
 
-    def _cables(self, notes: list[str]) -> list[Edge]:
-        """In the order of their vertices. Two opposite directed edges are one cable."""
+    def _undirected_edges(self, notes: list[str]) -> list[Edge]:
+        """Return the edges in the order of their vertices, with opposite directed edges merged."""
         position = {vertex.id: index for index, vertex in enumerate(self.vertices)}
-        unanswered: dict[tuple[str, str], deque[int]] = defaultdict(deque)
-        cables: list[Edge] = []
+        unpaired: dict[tuple[str, str], deque[int]] = defaultdict(deque)
+        merged: list[Edge] = []
         uneven = []
         for edge in self.edges:
             for vertex in (edge.source, edge.target):
                 if vertex not in position:
                     raise BadInput(f'{edge.place}: no node has the id "{vertex}"')
-            if edge.is_directed and (opposite := unanswered[edge.target, edge.source]):
+            if edge.is_directed and (opposite := unpaired[edge.target, edge.source]):
                 index = opposite.popleft()
-                cables[index], do_agree = _combined(cables[index], edge)
+                merged[index], do_agree = _combined(merged[index], edge)
                 uneven += [edge.place] * (not do_agree)
                 continue
             if edge.is_directed:
-                unanswered[edge.source, edge.target].append(len(cables))
+                unpaired[edge.source, edge.target].append(len(merged))
             source, target = sorted((edge.source, edge.target), key=position.__getitem__)
-            cables.append(edge._replace(source=source, target=target))
+            merged.append(edge._replace(source=source, target=target))
         if uneven:
             notes.append(
                 f"{uneven[0]}: a link is the same in both directions, so this edge's figures give"
@@ -151,20 +157,20 @@ class Graph:
                 * (len(uneven) > 1)
             )
         return sorted(
-            cables, key=lambda e: (position[e.source], position[e.target], e.bandwidth or 0)
+            merged, key=lambda e: (position[e.source], position[e.target], e.bandwidth or 0)
         )
 
 
 def _combined(first: Edge, opposite: Edge) -> tuple[Edge, bool]:
-    """The first edge with the figures that only the opposite one has, and whether the two agree."""
-    pairs = {name: (getattr(first, name), getattr(opposite, name)) for name in _FIGURES}
+    """Fill in an edge's missing properties from its opposite, and tell whether they agree."""
+    pairs = {name: (getattr(first, name), getattr(opposite, name)) for name in _LINK_PROPERTIES}
     lacking = {name: theirs for name, (ours, theirs) in pairs.items() if ours is None}
     do_agree = all(None in pair or math.isclose(*pair) for pair in pairs.values())
     return first._replace(**lacking), do_agree
 
 
 def _scale(weights: list[float]) -> float:
-    """The power of ten that makes the weights whole, or as nearly so as the largest allows."""
+    """Return the power of ten that makes the weights whole, as far as the largest allows."""
     largest, scale = max(weights, default=1), 1.0
     while largest * scale > MAX_COST:
         scale /= 10

@@ -1,4 +1,7 @@
-"""GraphML, read with expat itself, which tells the line and lets entities be refused."""
+"""Parses a graph file in GraphML, an XML format, into records of its nodes and edges.
+
+It uses the expat parser directly, which gives line numbers and lets XML entities be refused.
+"""
 
 from xml.parsers import expat
 
@@ -21,7 +24,7 @@ class _Reader:
         self._graphs = 0
         self._path: list[str] = []
         self._names: dict[str, str] = {}
-        """What each <key> id stands for."""
+        """The attribute name that each <key> id stands for."""
         self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
         self._key: dict[str, str] = {}
         """The attributes of the <key> that was last opened."""
@@ -106,7 +109,7 @@ class _Reader:
         return record
 
     def _start_in_data(self, attributes: dict[str, str]) -> None:
-        """yEd describes how it draws a node in elements of its own."""
+        """Read a node's position and caption from what the editor yEd puts in <data>."""
         if self._path[-1] == "Geometry":
             for name in "x", "y":
                 self._opened[-1].drawing.setdefault(name, attributes.get(name, ""))
@@ -115,7 +118,7 @@ class _Reader:
 
     def _on_text(self, text: str) -> None:
         self._text.append(text)
-        if self._path[-1:] == ["NodeLabel"]:  # its text may stand before or after other elements
+        if self._path[-1:] == ["NodeLabel"]:  # its text may come before or after child elements
             self._caption.append(text)
 
     def _end(self, tag: str) -> None:

@@ -1,4 +1,7 @@
-"""Gives each vertex of a graph a name that is easy to type."""
+"""Turns the labels of a graph's vertices into unique node names that are easy to type.
+
+For example, `St John's` becomes `st-johns`. The label as written is kept as an alias.
+"""
 
 import re
 import unicodedata
@@ -19,48 +22,50 @@ _LONGEST_LABEL = 32
 
 
 class Vertex(NamedTuple):
+    """A node as a graph file gives it. `place` is where the file declares it."""
+
     id: str
     label: str
     place: str
     position: Position | None = None
     caption: str = ""
-    """The text that an editor draws on it, which names it if it has no label."""
+    """The text that an editor draws on the vertex, which names it if it has no label."""
     is_group: bool = False
     """Whether it is a box that an editor has drawn around other vertices."""
 
 
 class Naming(NamedTuple):
     names: dict[str, str]
-    """By vertex id."""
+    """The node names, by vertex id."""
     aliases: dict[str, str]
     """Other names that are accepted, each with the name that it stands for."""
     notes: list[str]
 
 
 def name_vertices(vertices: Sequence[Vertex]) -> Naming:
-    """Names each for its label, or else for its caption, or else for an id that is a word.
+    """Name each vertex after its label, or else its caption, or else an id that is a word.
 
-    A vertex without a label is also called `r` and its id. Stored scenarios use those names, so
-    no other vertex may take one.
+    A vertex without a label is also called `r` and its id. Stored scenarios use those names, so no
+    other vertex may take one.
     """
     basic = _basic_names(vertices)
     names, notes = dict(basic), []
     unlabelled = [vertex for vertex in vertices if not _slug(vertex.label)]
-    wishes = {vertex.id: _slug(vertex.caption) or _word(vertex.id) for vertex in unlabelled}
-    uses = Counter(wishes.values())
+    preferred = {vertex.id: _slug(vertex.caption) or _word(vertex.id) for vertex in unlabelled}
+    uses = Counter(preferred.values())
     taken = {*basic.values(), *(f"{name}-host" for name in basic.values())}
     for vertex in unlabelled:
-        if not (wish := wishes[vertex.id]):
+        if not (name := preferred[vertex.id]):
             continue
-        if uses[wish] > 1:
-            wish = f"{wish}-{_slug(vertex.id)}"
-        if wish not in taken:
-            names[vertex.id] = wish
-            taken.add(wish)
-        elif wish != basic[vertex.id]:
+        if uses[name] > 1:
+            name = f"{name}-{_slug(vertex.id)}"
+        if name not in taken:
+            names[vertex.id] = name
+            taken.add(name)
+        elif name != basic[vertex.id]:
             notes.append(
                 f"{vertex.place}: this node is called {basic[vertex.id]},"
-                f" since {wish} stands for another"
+                f" since {name} stands for another"
             )
     aliases = {basic[key]: name for key, name in names.items() if basic[key] != name}
     written = {vertex.id: vertex.label or vertex.caption or vertex.id for vertex in vertices}
@@ -72,7 +77,7 @@ def name_vertices(vertices: Sequence[Vertex]) -> Naming:
 
 
 def _basic_names(vertices: Sequence[Vertex]) -> dict[str, str]:
-    """By vertex id. A label that several vertices share gets each one's id after it."""
+    """Return a name for each vertex id. A label that is not unique gets the id appended."""
     labels = [_slug(vertex.label) for vertex in vertices]
     uses = Counter(labels)
     names: dict[str, str] = {}
@@ -90,12 +95,12 @@ def _basic_names(vertices: Sequence[Vertex]) -> dict[str, str]:
 
 
 def _word(text: str) -> str:
-    """Its slug if that starts with a letter, and otherwise nothing."""
+    """Return the text's slug if that starts with a letter, and otherwise an empty string."""
     return slug if (slug := _slug(text))[:1].isalpha() else ""
 
 
 def _slug(label: str) -> str:
-    """Easy to type in a shell: `St John's` is `st-johns`, and `Zürich` is `zurich`."""
+    """Make a label easy to type: `St John's` is `st-johns`, and `Zürich` is `zurich`."""
     plain = unicodedata.normalize("NFKD", label[:_LONGEST_LABEL]).casefold().translate(_LETTERS)
     plain = plain.encode("ascii", "ignore").decode()
     return "-".join(re.findall("[a-z0-9]+", plain.replace("'", "")))

@@ -1,4 +1,6 @@
-"""Connected random graphs, by names such as `random:1024` or `random:50,degree=3,seed=7`."""
+"""Generates a connected random graph from a name such as `random:1024` or
+`random:50,degree=3,seed=7`.
+"""
 
 import re
 from random import Random
@@ -16,7 +18,7 @@ _OPTIONS = {"degree": r"\d{1,9}(\.\d+)?", "seed": r"\d{1,20}"}
 
 
 def random_graph(source: str) -> Graph:
-    """Routers r1 to rN: a random tree, and then links between pairs that are all equally likely."""
+    """Return routers r1 to rN, joined by a random tree and then by uniformly random links."""
     size, *words = (word.strip() for word in re.split("[,:]", source.removeprefix(PREFIX)))
     if not re.fullmatch(r"\d{1,9}", size) or not int(size):
         raise BadInput(f"{source}: give the number of routers, as in random:50,degree=3,seed=7")

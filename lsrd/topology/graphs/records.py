@@ -1,4 +1,8 @@
-"""A graph file's nodes, edges and attributes, as the GML and GraphML parsers find them."""
+"""Holds a graph file's nodes, edges and raw attributes, as the GML and GraphML parsers find them.
+
+`attributes` interprets these records afterward. They remember which attributes were read, so that a
+note can list the others, and they enforce the limits on a file's size.
+"""
 
 from dataclasses import dataclass, field
 
@@ -17,14 +21,14 @@ class GraphRecord:
     attributes: dict[str, str] = field(default_factory=dict)
     defaults: dict[str, str] = field(default_factory=dict)
     unread: list[str] = field(default_factory=list)
-    """The names of its parts that the parser has passed over."""
+    """The names of the elements in it that the parser has skipped."""
     drawing: dict[str, str] = field(default_factory=dict)
     """How an editor draws it: its `caption`, and its `x` and `y`, with y growing downward."""
     is_group: bool = False
     used: set[str] = field(default_factory=set)
 
     def text(self, name: str) -> str:
-        """An attribute's value, or nothing. The attribute then counts as used."""
+        """Return an attribute's value, or an empty string. The attribute then counts as used."""
         self.used.add(name)
         return self.attributes.get(name) or self.defaults.get(name, "")
 
@@ -40,14 +44,14 @@ class GraphRecord:
             raise BadInput(f"{self.place}: {name} {error}") from None
 
     def unused(self) -> list[str]:
-        """The names of the attributes that have a value and that nobody has asked for."""
+        """Return the names of the attributes that have a value and were never read."""
         given = (name for name, text in self.attributes.items() if text)
         return [name for name in given if name not in self.used] + self.unread
 
 
 @dataclass(slots=True)
 class GraphFile:
-    """A file's nodes and edges, refused as soon as they pass a limit."""
+    """The records of one file. Adding to it raises `BadInput` as soon as a limit is passed."""
 
     graph: GraphRecord
     nodes: list[GraphRecord] = field(default_factory=list)
@@ -64,7 +68,7 @@ class GraphFile:
         return record
 
     def lowered(self, name: str) -> str:
-        """An attribute's lower-case name. Its spelling is kept for notes."""
+        """Return an attribute's lower-case name, and remember its spelling for notes."""
         self.spellings.setdefault(name.lower(), name[:40])
         return name.lower()
 

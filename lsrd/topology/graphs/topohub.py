@@ -1,4 +1,7 @@
-"""The networks of the topohub package, by names such as `topohub:sndlib/polska`."""
+"""Loads a published network, such as a real backbone, from the optional topohub package.
+
+A user names one as in `topohub:sndlib/polska`.
+"""
 
 from difflib import get_close_matches
 from importlib import import_module
@@ -15,7 +18,7 @@ COLLECTIONS = "backbone/", "caida/", "gabriel/", "sndlib/", "topozoo/"
 
 _USED = {"id", "name", "pos", "source", "target", "dist"}
 _STATISTICS = {"stats", "ecmp_fwd", "ecmp_bwd"}
-"""What topohub has computed from a network. They say nothing more about it."""
+"""Values that topohub computes from the network itself, so no note lists them as unused."""
 
 
 def load(source: str) -> Graph:
@@ -43,7 +46,7 @@ def load(source: str) -> Graph:
 
 
 def _find(source: str, keys: list[str]) -> str:
-    """The key that is, or ends with, the name: as it was typed, or else in any case."""
+    """Return the key that is, or ends with, the name. An exact match of case is preferred."""
     name = source.removeprefix(PREFIX)
     found = [key for key in keys if f"/{key}".endswith(f"/{name}")]
     found = found or [key for key in keys if f"/{key}".lower().endswith(f"/{name}".lower())]
