@@ -86,6 +86,7 @@ class Network(RunningNetwork):
         ipv6: bool = False,
         capture: BinaryIO | None = None,
         taps: Iterable[Tap] = (),
+        on_copy: Callable[[str, bytes, bytes], object] | None = None,
         rewrite_routes: Callable[[str, Routes], Routes] | None = None,
     ) -> None:
         delay = in_range("delay", delay, 0, MAX_DURATION)
@@ -102,6 +103,8 @@ class Network(RunningNetwork):
         """The latest events that the daemons would have logged."""
         self._seed = seed
         self._rewrite_routes = rewrite_routes
+        self._on_copy = on_copy
+        """Observes every forwarder, as in `Forwarder.observe`, with the router's name first."""
         self._clock = VirtualClock()
         self._random = self._random_for("network")
         self._medium = Medium(self._clock, self._random_for("loss"), delay, bandwidth, 0.0)
@@ -227,6 +230,8 @@ class Network(RunningNetwork):
                 VirtualKernel(self.ports[router], routes.lookup, self._macs),
                 stale_entries,
             )
+            if self._on_copy:
+                self._daemons[router].forwarder.observe(partial(self._on_copy, router))
 
     def stop(self, router: str) -> None:
         router = require_node(self.plan, router, NodeKind.LSR)

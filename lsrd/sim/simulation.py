@@ -33,10 +33,9 @@ def simulate(
         topology, scenario, seed=seed, mode=mode, members=members, hosts=hosts, ipv6=ipv6
     )
     tracer = LinkTracer(trace) if trace else None
-    taps = [tracer.see] if tracer else []
-    network = Network(
-        topology, seed=seed, capture=capture, taps=taps, **script.network.model_dump()
-    )
+    taps, on_copy = ([tracer.see], tracer.on_copy) if tracer else ([], None)
+    links = script.network.model_dump()
+    network = Network(topology, seed=seed, capture=capture, taps=taps, on_copy=on_copy, **links)
     if tracer:
         tracer.begin(network.now)
     result = play(script, network)

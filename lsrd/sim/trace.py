@@ -1,4 +1,8 @@
-"""Each push, swap and pop, and each message, as the PIM-over-MPLS paper's simulator lists them."""
+"""Produces the lines of `lsrd sim --trace`: each push, swap and pop, and each control message.
+
+The PIM-over-MPLS paper's simulator lists the same events. A line is written when a frame is put
+on a link. The forwarder that made the frame says which labels the packet had when it came in.
+"""
 
 from collections import OrderedDict
 from collections.abc import Callable
@@ -13,26 +17,35 @@ TraceLine = dict[str, Any]
 
 _Identity = tuple[bytes, bytes, bytes]
 
-_MAX_UNDER_WAY = 1 << 16
+_MAX_COPIES = 1 << 16
 
 
 class LinkTracer:
-    """It watches the links, and so tells what the routers did, and not what they meant to."""
+    """Watches the links, and so lists what the routers did send, and not what they meant to."""
 
     def __init__(self, write: Callable[[TraceLine], object]) -> None:
         self._write = write
         self._zero: float | None = None
         self._before_zero: list[TraceLine] = []
-        self._arrivals: OrderedDict[tuple[str, _Identity], list[int]] = OrderedDict()
+        self._received: OrderedDict[tuple[str, _Identity, bytes], list[int]] = OrderedDict()
+        """The incoming labels of recent copies, by router, packet and outgoing label stack."""
 
     def begin(self, now: float) -> None:
-        """Time 0 is now. What the routers said as they booted has negative times."""
+        """Make `now` time 0, and write the lines from the routers' boot with negative times."""
         self._zero = now
         for line in self._before_zero:
             self._emit(line)
         self._before_zero.clear()
 
+    def on_copy(self, router: str, received: bytes, out_labels: bytes) -> None:
+        """Remember the labels with which a packet came in, until its copy is put on a link."""
+        labels, ip = mpls.parse(received)
+        self._received[router, _identity(received[ip:]), out_labels] = list(labels)
+        if len(self._received) > _MAX_COPIES:
+            self._received.popitem(last=False)
+
     def see(self, port: VirtualPort, payload: Payload) -> None:
+        """Write the lines for a frame that is put on a link. A LAN's repeats of it get none."""
         attachment = port.attachment
         where = {"time": port.now, "node": attachment.node, "interface": attachment.name}
         if isinstance(payload, ControlFrame):
@@ -41,13 +54,9 @@ class LinkTracer:
                     what = {"protocol": payload.message.protocol, "kind": kind, "message": text}
                     self._emit(where | {"event": "message"} | what)
             return
-        ip = (mpls.is_labelled(payload) and mpls.end_of_stack(payload)) or mpls.ETHERNET
-        labels = [mpls.label_at(payload, at) for at in range(mpls.ETHERNET, ip, 4)]
+        labels, ip = mpls.parse(payload)
         packet = source, destination, _ = _identity(payload[ip:])
-        before = self._arrivals.get((attachment.node, packet), [])
-        self._arrivals[port.peer.attachment.node, packet] = labels
-        if len(self._arrivals) > _MAX_UNDER_WAY:
-            self._arrivals.popitem(last=False)
+        before = self._received.get((attachment.node, packet, payload[mpls.ETHERNET : ip]), [])
         if payload[6:12] == attachment.mac and (before or labels):
             change = len(labels) - len(before)
             sequence = datagram_in(payload)[1]
@@ -57,7 +66,7 @@ class LinkTracer:
                 "destination": str(ip_address(destination)),
                 "sequence": sequence if sequence >= 0 else None,
             }
-            self._emit(where | about | {"in_labels": before, "out_labels": labels})
+            self._emit(where | about | {"in_labels": before, "out_labels": list(labels)})
 
     def _emit(self, line: TraceLine) -> None:
         if self._zero is None:
@@ -67,13 +76,14 @@ class LinkTracer:
 
 
 def _identity(packet: bytes) -> _Identity:
-    """Its source, its destination, and what tells it from others. IPv6 numbers no packets."""
+    """Return a packet's source, destination and id. IPv6 has no id, so its first data serves."""
     if packet[0] >> 4 == 6:
         return packet[8:24], packet[24:40], packet[40:64]
     return packet[12:16], packet[16:20], packet[4:6]
 
 
 def format_line(line: TraceLine) -> str:
+    """Return a line of the trace as text."""
     start = f"{line['time']:10.6f} {line['node']}:{line['interface']}"
     if line["event"] == "message":
         return f"{start} {line['protocol']}: {line['message']}"

@@ -1,4 +1,4 @@
-"""`lsrd sim --trace`, and what LDP puts in a capture."""
+"""Tests of the lines of `lsrd sim --trace`, and of the LDP messages in a simulated capture."""
 
 import json
 import subprocess
@@ -28,6 +28,23 @@ def test_the_trace_follows_a_datagram_and_lists_the_messages():
     assert (
         "r4:to3 swap: 10.1.1.2 > 232.0.0.8 #0, labels " in lsrd("sim", *EXAMPLE, "--trace").stdout
     )
+
+
+def test_two_copies_that_arrive_together_each_keep_their_own_labels():
+    """r1 sends each datagram to r2 twice, inside the LSPs to r4 and to r6."""
+    scenario = {
+        "config": {"groups": {"239.0.0.0/8": {"mode": "erm", "rp": "10.255.0.1"}}},
+        "events": [{"join": ["h1", "h2"]}, {"at": "1s", "stream": "src", "count": 1}],
+    }
+    lines = []
+    simulate(from_sketch("src-r1-r2-r3-r4-h1 r2-r5-r6-h2"), scenario, trace=lines.append)
+
+    def stacks(router, key):
+        return sorted(each[key] for each in lines if each["node"] == router and key in each)
+
+    first, second = stacks("r1", "out_labels")
+    assert first != second
+    assert stacks("r2", "in_labels") == [first, second]
 
 
 def test_tshark_finds_nothing_malformed_in_any_ldp_message(tmp_path):
