@@ -1,4 +1,4 @@
-"""Who the label centre is, and what it hands out."""
+"""Tests the election of the BLAC, and how it assigns, leases and releases domain-wide labels."""
 
 from collections import Counter
 from ipaddress import IPv4Address
@@ -160,7 +160,7 @@ def test_when_one_label_space_runs_out_the_other_goes_on(virtual):
 
 
 def unknown_label(net):
-    """One frame from r1 to r2, under a label that nobody was given."""
+    """Send one frame from r1 to r2, under a label that the BLAC has not assigned."""
     data = frame(datagram("10.1.1.2", "239.1.1.1", ttl=255), (6, 999), ttl=255)
     net.ports["r1"]["eth1"].send(data)
 

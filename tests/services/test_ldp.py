@@ -1,4 +1,4 @@
-"""Unicast along LSPs, set up in each of the paper's three ways."""
+"""Tests unicast forwarding along LDP's LSPs: control-driven, data-driven and explicitly routed."""
 
 from ipaddress import IPv4Address, IPv4Network
 
@@ -19,10 +19,12 @@ def ldp(**keys):
 
 
 def bound(net, router, fec=H2):
+    """Return the router's PFT row for a FEC, or None if it has no LSP for it."""
     return next((row for row in net.show(router, "pft") if row["fec"] == fec), None)
 
 
 def stacks(net, one, other):
+    """Return the label stacks that the link between two routers has carried."""
     return {tuple(label for label, _, _ in parts(f)[0]) for _, f in net.carried(one, other)}
 
 

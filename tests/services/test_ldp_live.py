@@ -1,4 +1,4 @@
-"""LSPs under real TCP, and sessions with a peer that misbehaves."""
+"""Tests LDP between real daemons over TCP, and its sessions with a peer that misbehaves."""
 
 import socket
 import subprocess
@@ -64,7 +64,7 @@ def test_a_session_between_loopbacks_lasts_with_explicit_null_and_label_0_is_del
 
 
 def ping(net, *options):
-    """It ends at the first answer or error."""
+    """Ping h2 from h1, until the first reply or error, and return the output."""
     with net.lab.inside("h1"):
         return subprocess.getoutput(f"{tool('ping')} -nc1 -W10 {' '.join(options)} 10.1.2.2")
 
@@ -156,7 +156,8 @@ def pdu(*messages):
 
 @pytest.fixture(scope="module")
 def target():
-    """r2, with a good session to r1. The tests take the place of r3's daemon."""
+    """Yield a lab in which r2 has a good session with r1. The tests take the place of r3's
+    daemon."""
     with built("ebpf", "r1-r2-r3 r2-h1", ldp(max_fecs=100, keepalive_time="2s")) as net:
         net.stop("r3")
         yield net
@@ -171,7 +172,8 @@ def say_hello(net):
 
 
 @contextmanager
-def calling(net, node="r3", source=("10.255.0.3", 0)):
+def connected(net, node="r3", source=("10.255.0.3", 0)):
+    """Connect to r2's LDP port, and yield the socket and the messages that arrive on it."""
     with net.lab.inside(node):
         connection = socket.create_connection(("10.255.0.2", m.PORT), 10, source)
     read = CODEC.reader()
@@ -182,9 +184,9 @@ def calling(net, node="r3", source=("10.255.0.3", 0)):
 
 @contextmanager
 def session(net):
-    eventually(lambda: "resources" not in str(net.show("r2", "ldp")))  # it shuns us for that
+    eventually(lambda: "resources" not in str(net.show("r2", "ldp")))  # r2 holds such a peer down
     say_hello(net)
-    with calling(net) as (connection, heard):
+    with connected(net) as (connection, heard):
         connection.sendall(pdu(m.Initialization(ROUTER, 30), m.KeepAlive()))
         next(each for each in heard if isinstance(each, m.Mapping))
         yield connection, (each for each in heard if isinstance(each, m.Notification))
@@ -241,7 +243,7 @@ def test_a_connection_waits_for_its_hello_and_a_host_gets_no_session(target):
     eventually(lambda: len(target.show("r2", "ldp")) == 1)
     start = pdu(m.Initialization(ROUTER, 30), m.KeepAlive())
 
-    with calling(target, "h1", None) as (host, refusal), calling(target) as (early, heard):
+    with connected(target, "h1", None) as (host, refusal), connected(target) as (early, heard):
         host.sendall(start)
         early.sendall(start)
         say_hello(target)

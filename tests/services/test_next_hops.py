@@ -1,4 +1,4 @@
-"""Every mode finds the same neighbour, whatever form a route has, and follows only real changes."""
+"""Tests that every mode finds the same RPF neighbour, and reacts only to real route changes."""
 
 import subprocess
 from dataclasses import replace
@@ -34,7 +34,7 @@ def in_every_mode(net):
 
 
 def route(net, router, *hops):
-    """Every route of a router to the source's LAN now has these next hops."""
+    """Give a router these next hops toward the source's LAN."""
     routes, lan = net.router(router).host.routes, IPv4Network("10.1.1.0/24")
     before = routes.lookup
     routes.lookup = lambda address: hops if address in lan else before(address)

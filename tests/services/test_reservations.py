@@ -1,4 +1,4 @@
-"""Resource contexts: rates reserved for trees, and the queues that keep them."""
+"""Tests bandwidth reservations: their admission, and the queues that guarantee their rates."""
 
 import json
 import socket
@@ -38,7 +38,7 @@ def offer(net, group, mbit, seconds=None):
 
 
 def fill(net, mbit=15):
-    """Begin a competing stream, and wait until the link drops some of it."""
+    """Start a competing stream, and wait until the link drops some of it."""
     member = net.listen("h1", NOISE)
     stream = offer(net, NOISE, mbit)
     net.run_until(lambda: member.tally.lost)
@@ -46,7 +46,10 @@ def fill(net, mbit=15):
 
 
 def loss(net, member, mbit=4, seconds=3):
-    """Of a stream that is offered now. What a probe overtakes or follows has left the queue."""
+    """Send a stream, and return the fraction that is lost.
+
+    A probe follows the stream. Once the probe arrives, the stream has left the queue.
+    """
     stream = offer(net, VIDEO, mbit, seconds)
     net.run_until(lambda: not stream.running, within=30)
     probe = net.stream("src", VIDEO, rate=50)
@@ -176,7 +179,7 @@ def test_in_any_mode_a_source_has_its_own_context_before_its_groups(virtual, gro
     ids=["the rest borrows", "the tree borrows", "each has its own"],
 )
 def test_what_one_class_leaves_another_borrows(network, offered, delivered):
-    """At a fifth of these rates, to spare the machine."""
+    """The test runs at a fifth of these rates, to save CPU."""
     net = network(LINE, routers={"r1": shaped("2Mbit/s", reservations=[reservation("800kbit/s")])})
     members = [net.listen("h1", group) for group in (VIDEO, NOISE)]
     for member, mbit in zip(members, offered, strict=True):

@@ -1,4 +1,4 @@
-"""Shared trees and CBT adopt the entries that an earlier daemon left."""
+"""Tests that the `shared` and `cbt` modes adopt the previous daemon's entries after a restart."""
 
 import pytest
 

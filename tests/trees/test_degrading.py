@@ -1,4 +1,4 @@
-"""The modes with acknowledged requests, under load, long delays and stalls."""
+"""Tests the modes whose requests are acknowledged, under load, long delays and stalled daemons."""
 
 import os
 import signal
@@ -24,8 +24,8 @@ GROUP, GROUP6 = "239.1.1.1", "ff05::1"
 each_mode = pytest.mark.parametrize("mode", MODES)
 
 
-def in_mode(mode, centre=1, **keys):
-    groups = group_range(mode, lambda: f"10.255.0.{centre}")
+def in_mode(mode, rp=1, **keys):
+    groups = group_range(mode, lambda: f"10.255.0.{rp}")
     keys = {key.replace("_", "-"): value for key, value in keys.items()}
     return {"groups": {"239.0.0.0/8": groups, "ff05::/16": groups}, mode: keys}
 
@@ -39,10 +39,10 @@ def messages_in(heard):
 
 
 @each_mode
-@pytest.mark.parametrize(("delay", "centre"), [(0.3, 1), (0.6, 4)])
-def test_a_long_path_loses_nothing_not_even_the_first_datagram(mode, delay, centre):
+@pytest.mark.parametrize(("delay", "rp"), [(0.3, 1), (0.6, 4)])
+def test_a_long_path_loses_nothing_not_even_the_first_datagram(mode, delay, rp):
     line = from_sketch("src-r1-r2-r3-r4-r5-r6-r7-r8-h1")
-    net = Virtual(line, config=in_mode(mode, centre), delay=delay)
+    net = Virtual(line, config=in_mode(mode, rp), delay=delay)
     member = net.join("h1")
     net.run(20)
 
@@ -62,7 +62,10 @@ def test_a_long_path_loses_nothing_not_even_the_first_datagram(mode, delay, cent
 
 @pytest.fixture
 def frozen(monkeypatch):
-    """Stops a virtual daemon but not its forwarding. What it has missed comes when it thaws."""
+    """Lets a test freeze a simulated daemon while its data plane forwards.
+
+    The events that it misses are delivered when it thaws.
+    """
     missed = {}
 
     def deferring(kind, name, router_of, queue):
@@ -112,9 +115,9 @@ def test_nothing_is_lost_while_any_one_daemon_is_frozen(frozen, virtual, mode):
 def test_no_mode_loses_a_datagram_while_a_live_daemon_is_frozen():
     """Each router is the root for some groups, and the egress of others."""
     ranges = {
-        f"239.{number}.{centre}.1": group_range(mode, lambda centre=centre: f"10.255.0.{centre}")
+        f"239.{number}.{rp}.1": group_range(mode, lambda rp=rp: f"10.255.0.{rp}")
         for number, mode in enumerate(MODES)
-        for centre in (1, 2)
+        for rp in (1, 2)
     }
     with built("ebpf", "h1-r1-r2-h2", {"groups": ranges}) as net:
         members = [net.listen(host, group) for group in ranges for host in ("h1", "h2")]
@@ -156,7 +159,7 @@ def test_route_notifications_that_change_nothing_cause_no_message(virtual, mode)
 
 @pytest.fixture
 def small_budget(monkeypatch):
-    """So that 40 trees are as heavy a load as 10,000 otherwise are."""
+    """Shrinks the refresh rate and the windows, so that 40 trees load a router as 10,000 would."""
     monkeypatch.setattr(refresh, "RATE", 1)
     monkeypatch.setattr(refresh, "_TURN", 1)
     monkeypatch.setattr(retransmit, "WINDOW", 4)
@@ -201,7 +204,7 @@ def test_the_last_stream_of_a_large_table_goes_on_when_the_others_end(small_budg
 
 
 @pytest.mark.parametrize("mode", ["shared", "cbt", "erm"])
-def test_a_large_table_returns_soon_after_its_centre_has_lost_it(small_budget, virtual, mode):
+def test_a_large_table_returns_soon_after_its_rp_has_lost_it(small_budget, virtual, mode):
     net, members = loaded(virtual, mode)
 
     net.kill("r2")

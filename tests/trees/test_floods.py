@@ -1,4 +1,4 @@
-"""One LAN or peer asks for more than a table holds, and the others still find room."""
+"""Tests that one LAN or peer which asks for more than a table holds leaves room for the others."""
 
 import gc
 from collections import Counter
@@ -149,7 +149,8 @@ def test_a_large_table_follows_a_cut_link_in_turns(virtual, mode):
 
 
 def churn(net, random, first):
-    """Streams and members in every mode come and go, over links that flap, and then all rests."""
+    """Start and stop streams and members in every mode while links flap, and then let all go
+    idle."""
     hosts = ["h1", "h2", "h3"]
     for number, base in enumerate(GROUPS.values(), first):
         sender, *others = random.sample(hosts, 3)
@@ -168,7 +169,10 @@ def churn(net, random, first):
 
 
 def census():
-    """Of the routers' objects. Tuples are values, of which equal ones may or may not be shared."""
+    """Count the routers' live objects by type.
+
+    Tuples are left out, since equal ones may or may not be shared.
+    """
     gc.collect()
     kinds = (type(each) for each in gc.get_objects() if not isinstance(each, tuple))
     ours = tuple(

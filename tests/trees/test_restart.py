@@ -1,4 +1,4 @@
-"""A daemon that ends while its kernel forwards, and the one that adopts what it left."""
+"""Tests restarts without loss: the kernel keeps forwarding, and a new daemon adopts its entries."""
 
 import os
 import signal
@@ -28,7 +28,7 @@ SEEDS = range(int(os.environ.get("LSRD_RESTART_SEEDS", "8")))
 
 
 def restart(net, router, changes=None):
-    """In virtual time, where the next daemon follows at once, as if the old one were on eBPF."""
+    """Replace a simulated router's daemon at once, keeping its entries as the eBPF plane would."""
     for other in net.running():
         for neighbor in net.router(other).services.neighbors.lsrs:
             if neighbor.id == net.plan.router_ids[router]:
@@ -101,7 +101,7 @@ def test_on_any_network_multipoint_and_unicast_lsps_lose_nothing_in_a_restart(vi
     net.finish(*members, unicast.receiver)
 
 
-def test_what_nobody_claims_is_swept_and_its_label_rests(virtual):
+def test_what_nobody_claims_is_swept_and_its_label_is_held_down(virtual):
     net = virtual("src-r1-r2-r3-h1 r2-h2")
     leavers = [net.listen("h1", DENSE), net.listen("h1", SSM, source="src")]
     stayer = net.listen("h2", DENSE)
@@ -261,7 +261,7 @@ def test_a_mode_that_adopts_nothing_builds_its_tree_anew_and_doubles_nothing(vir
 
 @pytest.fixture(scope="module")
 def running():
-    """An ingress that is also the BLAC, a transit with a shaped link, two egresses, and a cycle."""
+    """Yield a lab with a cycle, two egresses, a shaped transit, and an ingress that is the BLAC."""
     config = CONFIG | {"igmp": {"response-interval": "500ms"}, "neighbors": {"hold-time": "3s"}}
     shaped = {"r2": {"interfaces": {"eth2": {"role": "core", "capacity": "1Gbit/s"}}}}
     with built("ebpf", "src-r1-r2-r3-h1 r2-r4-h2 r3-r4", config, shaped, ipv6=True) as net:
@@ -411,7 +411,7 @@ def test_a_table_of_another_layout_is_replaced(net):
 
 
 def test_two_lsps_of_one_stream_each_get_their_own_label_back(virtual):
-    """Their leaves call the root by different addresses."""
+    """The two LSPs' leaves name the root by different addresses."""
     by_id, by_source = (
         {"groups": {IN_BAND: {"mode": "mldp", "root": root}}} for root in ("10.255.0.1", "source")
     )

@@ -1,4 +1,4 @@
-"""Requests to one router: their window, their time-out, and the verdict on that router."""
+"""Tests retransmission to one peer: the send window, the RTO, and the detection of a dead peer."""
 
 from functools import partial
 from random import Random

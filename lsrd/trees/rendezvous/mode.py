@@ -9,6 +9,7 @@ from functools import partial
 from ipaddress import IPv4Address
 from typing import ClassVar
 
+from lsrd.core.group_range import GroupRange
 from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import Row
 from lsrd.forwarding.drops import Drop
@@ -17,7 +18,7 @@ from lsrd.forwarding.plane import Report
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.trees.joins.settings import JoinSettings
 from lsrd.trees.local_sources import LONGEST_WAIT, LocalSources
-from lsrd.trees.mode import Feed, GroupRange, Mode, Services
+from lsrd.trees.mode import Feed, Mode, Services
 from lsrd.trees.rendezvous.messages import Register, RegisterAck, RegisterError
 from lsrd.trees.rendezvous.registrar import RegisteredSources, Registrar
 from lsrd.trees.rendezvous.registration import Registration

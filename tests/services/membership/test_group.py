@@ -1,4 +1,4 @@
-"""One group's state: the tables of RFC 3376 row by row, its timers, and older hosts.
+"""Tests one group's state: the tables of RFC 3376 row by row, its timers, and older hosts.
 
 Each letter is a source. No record ever names z, so z is forwarded exactly in EXCLUDE mode.
 """
@@ -69,7 +69,7 @@ def test_exclude_with_ab_requested_and_cd_refused_meets_a_record_for_bce(
 @pytest.mark.parametrize(("kind", "remains"), [("TO_EX", "bcdefgz"), ("IS_EX", ALL)])
 def test_a_newly_refused_source_inherits_the_group_timer_only_from_a_change(lan, kind, remains):
     router = lan.router(5)
-    lan.query("10.0.0.1", interval=20, response_time=5)  # so that nobody lowers a timer
+    lan.query("10.0.0.1", interval=20, response_time=5)  # a non-querier lowers no timer
     lan.report("IS_EX")
     lan.run(30)
     lan.query("10.0.0.1", interval=20, response_time=5)

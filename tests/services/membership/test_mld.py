@@ -1,4 +1,4 @@
-"""MLD's formats, against frames that Scapy and other people's stacks have made."""
+"""Tests the MLD codec against frames made by Scapy and captured from other implementations."""
 
 from ipaddress import IPv6Address
 

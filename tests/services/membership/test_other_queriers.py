@@ -1,4 +1,4 @@
-"""Streams have no gap beside the queriers of other makers, with those makers' default timers."""
+"""Tests that streams have no gap beside other vendors' queriers, with their default timers."""
 
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv6Address, IPv6Interface

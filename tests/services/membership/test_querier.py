@@ -1,4 +1,4 @@
-"""Who asks, when and in which version, and how much a link may hold."""
+"""Tests the querier: its election, the timing and version of its queries, and a link's limits."""
 
 from dataclasses import replace
 from ipaddress import IPv4Interface

@@ -1,4 +1,4 @@
-"""What modes and people are told about listeners."""
+"""Tests what the membership service reports about listeners, to the modes and to `lsrd show`."""
 
 from dataclasses import replace
 from ipaddress import IPv4Address

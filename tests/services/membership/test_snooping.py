@@ -1,4 +1,4 @@
-"""Multicast Router Discovery (RFC 4286), in virtual time and against a snooping Linux bridge."""
+"""Tests Multicast Router Discovery (RFC 4286), in virtual time and with a snooping Linux bridge."""
 
 import socket
 import time
@@ -27,7 +27,7 @@ each_family = pytest.mark.parametrize("family", [4, 6])
 
 
 def solicitation(family, source=None, destination=None, **fields):
-    """As Scapy makes it: the RFC's four bytes, with no padding."""
+    """Return a Solicitation as Scapy makes it: the RFC's four bytes, with no padding."""
     if family == 4:
         header = IP(src=source or "0.0.0.0", dst=destination or "224.0.0.2", ttl=1)
         header.options = [IPOption_Router_Alert()]
@@ -40,7 +40,7 @@ def solicitation(family, source=None, destination=None, **fields):
 
 
 class Overheard(Virtual):
-    """r1 has an edge, eth1, and a core interface, eth2."""
+    """A network that records MRD messages. r1 has an edge interface, eth1, and a core one, eth2."""
 
     def __init__(self, ipv6=True, **how):
         self._sent = []
@@ -204,19 +204,19 @@ def test_streams_cross_snooping_bridges_once_the_routers_advertise(snooped):
     eventually(lambda: net.show("r1", "interfaces")[0]["mld_querier"] == "fe80::1")
     members = [net.listen("h1", group, source="src") for group in GROUPS]
     net.run_until(lambda: len([row for row in net.show("r1", "trees") if row["out"]]) == 2)
-    eventually(lambda: not _passes(net, members[1]))
+    eventually(lambda: not gets_a_stream(net, members[1]))
 
     for router in "r1", "r2":
         net.reload(router, advertising("20s"))
     for member in members:
-        eventually(lambda member=member: _passes(net, member))
+        eventually(lambda member=member: gets_a_stream(net, member))
         before = member.tally.received
         net.stream("src", str(member.group), count=100, rate=1000)
         net.run_until(lambda member=member, goal=before + 100: member.tally.received >= goal)
 
 
-def _passes(net, member):
-    """Whether a member gets any of a short stream."""
+def gets_a_stream(net, member):
+    """Send a short stream, and tell whether the member gets any of it."""
     before = member.tally.received
     stream = net.stream("src", str(member.group), count=10, rate=100)
     net.run_until(lambda: not stream.running)
