@@ -327,6 +327,7 @@ class _Peer:
         return was_in_flight
 
     def dequeue(self, request: Retransmitter) -> None:
+        """Take a request out of the window and out of every queue."""
         for each in self._in_flight, *self._queues:
             each.pop(request, None)
 

@@ -97,9 +97,11 @@ class LabelAssigner:
         return sum(map(len, self._pools.values()))
 
     def flush(self) -> None:
+        """Send the answers that are still batched, because the router is stopping."""
         self._answers.flush()
 
     def resign(self) -> None:
+        """Stop acting as the BLAC. Nothing is announced, so other routers keep their bindings."""
         self._answers.cancel()
         self._leases.clear()
 

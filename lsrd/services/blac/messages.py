@@ -20,6 +20,7 @@ class Binding(NamedTuple):
 
     @property
     def id(self) -> Label:
+        """The key of the label's forwarding entry."""
         return Label(space_of(self.flow), self.label)
 
     def __str__(self) -> str:

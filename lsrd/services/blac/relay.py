@@ -18,6 +18,8 @@ BlacMessage = BlacAddress | Request | Assignment | Release
 
 
 class Relay:
+    """Sends BLAC messages to LSR neighbours, and decrements the TTL of those that it relays."""
+
     def __init__(self, host: Host, neighbors: Neighbors) -> None:
         self._host = host
         self._neighbors = neighbors

@@ -32,6 +32,8 @@ class LabelAttributes(NamedTuple):
 
 
 class LspContext:
+    """The state that all of a router's prefix LSPs and explicit LSPs share."""
+
     def __init__(
         self,
         host: Host,

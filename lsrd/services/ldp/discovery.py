@@ -60,6 +60,8 @@ class _PendingConnection:
 
 
 class BasicDiscovery:
+    """Sends and receives Link Hellos, and keeps a `Peer` for each LSR that has an adjacency."""
+
     def __init__(
         self, host: Host, settings: LdpSettings, next_hops: NextHops, listener: PeerListener
     ) -> None:

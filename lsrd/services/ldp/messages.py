@@ -75,6 +75,8 @@ class LdpHello(Message):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class SessionMessage:
+    """The base of the messages that travel over a session. `id` is the Message ID."""
+
     type: ClassVar[int]
     id: int = 0
 
@@ -134,6 +136,8 @@ class KeepAlive(SessionMessage):
 
 @dataclass(frozen=True, slots=True)
 class Addresses(SessionMessage):
+    """The Address message, which lists the sender's interface addresses (section 3.5.5)."""
+
     type = 0x0300
 
     addresses: tuple[Address, ...]
@@ -199,6 +203,8 @@ class Release(LabelMessage):
 
 @dataclass(frozen=True, slots=True)
 class Abort(LabelMessage):
+    """The Label Abort Request message (section 3.5.9)."""
+
     type = 0x0404
 
 

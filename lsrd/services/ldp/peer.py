@@ -66,6 +66,8 @@ class PeerListener(Protocol):
 
 
 class Peer:
+    """An LSR with which this router has at least one Hello adjacency, and perhaps a session."""
+
     def __init__(
         self,
         host: Host,
@@ -144,6 +146,7 @@ class Peer:
         return self._holds_down and self._retry.running
 
     def connect(self) -> None:
+        """Open the TCP connection, if this router has the active role and no session yet."""
         self._next_hops.untrack(self.transport, self._on_route_changed)
         if self.is_passive and not self.session:
             self._tried_at = self._host.clock.time()
@@ -180,6 +183,7 @@ class Peer:
             self.session.end(status)
 
     def close(self, status: Status) -> None:
+        """End the session and stop retrying, because the last adjacency has gone."""
         self.end_session(status)
         self._retry.stop()
         self._next_hops.untrack(self.transport, self._on_route_changed)

@@ -126,6 +126,7 @@ class PrefixLspTable:
         return None
 
     def invalidate_all(self) -> None:
+        """Queue every LSP for an update."""
         self._must_update_all = True
         if self._head_start.running:
             self._invalidate(filter(_is_urgent, self))

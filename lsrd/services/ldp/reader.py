@@ -54,6 +54,8 @@ mappings.
 
 
 class DecodeError(Exception):
+    """The bytes are not valid LDP. `status` is the code for the Notification."""
+
     def __init__(self, status: Status) -> None:
         self.status = status
 
@@ -176,6 +178,7 @@ class _Parameters(dict[int, bytes]):
         raise DecodeError(Status.MISSING_MESSAGE_PARAMETERS)
 
     def number(self, kind: int, form: Struct = WORD) -> int | None:
+        """Return the value of a TLV that holds one integer, or None if the TLV is absent."""
         return _unpack(form, self[kind])[0] if kind in self else None
 
 

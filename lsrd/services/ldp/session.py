@@ -55,6 +55,8 @@ class SessionListener(Protocol):
 
 
 class Session:
+    """One TCP connection to a peer. A new connection always gets a new `Session`."""
+
     connection: Connection
 
     def __init__(

@@ -15,6 +15,8 @@ _STANDARD_QUERY_INTERVAL = 125.0  # section 8.2
 
 @dataclass(slots=True)
 class TimerValues:
+    """One link's timer values, in seconds, under the RFC's names."""
+
     settings: QuerierSettings
     adopted: Query | None = None
     """The query whose values are in force while another router is the querier (sections 4.1.6 and

@@ -32,6 +32,8 @@ class TreeName(NamedTuple):
 
 
 class Join(NamedTuple):
+    """One joined source or RP in a Join/Prune message."""
+
     tree: TreeName
     label: int | None = None
     """The label that the joining router wants on its copies. None asks for plain IP."""

@@ -25,6 +25,8 @@ from lsrd.trees.joins.tree import JoinContext, JoinTree
 
 
 class JoinTreeTable:
+    """One mode's trees, by name."""
+
     def __init__(
         self,
         host: Host,

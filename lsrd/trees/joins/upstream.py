@@ -66,6 +66,7 @@ class Upstream:
         self._retries.start(self._settings.join_retry, self._settings.join_interval)
 
     def refresh(self) -> None:
+        """Send the Join once."""
         self._hold_time = max(self._hold_time, self._settings.hold_time)
         self._outbox.join(self.neighbor, Join(self._tree, self.label))
 

@@ -87,6 +87,7 @@ class _Reader:
         return self._data[start : self._at]
 
     def group_set(self, joins: list[Join], prunes: list[Join]) -> None:
+        """Read one group and its sources, and add them to `joins` and `prunes`."""
         _, flags, mask, packed = self._address(_NATIVE)
         is_supported = mask == 8 * len(packed) and not flags & _BIDIRECTIONAL
         counts = _COUNTS.unpack(self.take(_COUNTS.size))

@@ -114,6 +114,7 @@ class Registrar:
     def register(
         self, group: Address, edge: IPv4Address, senders: RegisteredSources, hold_time: float
     ) -> None:
+        """Record or refresh an edge router's Register, and acknowledge it."""
         if (group, edge) not in self._alive and len(self._alive) >= self._settings.max_trees:
             why = f"no room for the senders of {group}; raise {self._mode}.max-trees"
             self._host.refuse(Drop.TABLE_FULL, why)
@@ -128,6 +129,7 @@ class Registrar:
         self._acknowledge(group, edge)
 
     def withdraw(self, group: Address, edge: IPv4Address) -> None:
+        """Remove an edge router's sources. The group's label is freed with the last of them."""
         self._alive.drop((group, edge))
         if (state := self._groups.get(group)) and state.edges.pop(edge, None):
             self._close_if_unused(group)
