@@ -41,6 +41,7 @@ class BestRoute(NamedTuple):
 
 
 def prefix_of(key: PrefixKey) -> Prefix:
+    """Return the network that a compact key stands for. `key_of` is the inverse."""
     network = IPv4Network if len(key) == _IPV4_KEY else IPv6Network
     return network((int.from_bytes(key[:-1]), key[-1]))
 

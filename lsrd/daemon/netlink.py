@@ -75,6 +75,8 @@ PrefixKey = bytes
 
 
 class NetlinkMessage(NamedTuple):
+    """One undecoded message: the type and flags from its header, and its body."""
+
     kind: int
     flags: int
     body: bytes
@@ -234,6 +236,7 @@ def wait_for_changes_to_finish() -> None:
 
 
 def get_neighbor(link: int, address: bytes) -> NeighborEntry | None:
+    """Return the kernel's neighbour entry for an address on a link, if it has one."""
     with _open() as kernel:
         _send(kernel, _RTM_GETNEIGH, 0, _neighbor_request(link, address, 0))
         (reply,) = _messages(kernel.recv(_MAX_DATAGRAM))

@@ -62,7 +62,8 @@ class LiveRoutes:
         self._urgent: set[PrefixKey] = set()
         """Changed prefixes that concern a watched address. They are reported first."""
         self._matched: set[PrefixKey] = set()
-        """The old and new prefixes of changed answers. An LSP may be waiting for these."""
+        """The prefixes that changed answers matched before and match now. An LSP may await these.
+        """
 
     def lookup(self, address: Address) -> tuple[NextHop, ...]:
         best = self._answer(address).best

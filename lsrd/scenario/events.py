@@ -78,6 +78,8 @@ class ScenarioEvent(Section):
 
 
 class JoinEvent(ScenarioEvent):
+    """Hosts join a group, for all of its sources or for one."""
+
     verb = "join"
     join: Names
     group: Group = GROUP
@@ -96,6 +98,8 @@ class JoinEvent(ScenarioEvent):
 
 
 class LeaveEvent(ScenarioEvent):
+    """Hosts close their sockets for a group."""
+
     verb = "leave"
     leave: Names
     group: Group = GROUP
@@ -143,6 +147,8 @@ class _FaultEvent(ScenarioEvent):
 
 
 class CutEvent(_FaultEvent):
+    """The links between two nodes fail: with loss of carrier, silently, or in one direction."""
+
     verb = "cut"
     cut: Pair
     silent: Flag = False
@@ -158,6 +164,8 @@ class CutEvent(_FaultEvent):
 
 
 class RepairEvent(_FaultEvent):
+    """The links between two nodes work again."""
+
     verb = "repair"
     repair: Pair
 
@@ -180,6 +188,8 @@ class _RouterEvent(ScenarioEvent):
 
 
 class PowerOffEvent(_RouterEvent, _FaultEvent):
+    """A router loses its daemon and its links at once."""
+
     verb = "power-off"
     power_off: Name
 
@@ -188,6 +198,8 @@ class PowerOffEvent(_RouterEvent, _FaultEvent):
 
 
 class PowerOnEvent(_RouterEvent, _FaultEvent):
+    """A router's links come up, and its daemon starts."""
+
     verb = "power-on"
     power_on: Name
 
@@ -196,6 +208,8 @@ class PowerOnEvent(_RouterEvent, _FaultEvent):
 
 
 class KillEvent(_RouterEvent):
+    """A router's daemon crashes, while its links stay up."""
+
     verb = "kill"
     kill: Name
 
@@ -204,6 +218,8 @@ class KillEvent(_RouterEvent):
 
 
 class StopEvent(_RouterEvent):
+    """A router's daemon shuts down cleanly."""
+
     verb = "stop"
     stop: Name
 
@@ -212,6 +228,8 @@ class StopEvent(_RouterEvent):
 
 
 class StartEvent(_RouterEvent):
+    """A router's daemon starts again."""
+
     verb = "start"
     start: Name
 
@@ -220,6 +238,8 @@ class StartEvent(_RouterEvent):
 
 
 class ReloadEvent(_RouterEvent):
+    """A router reloads its config, with the keys in `config` merged into it."""
+
     verb = "reload"
     reload: Name
     config: dict[str, Any]
@@ -241,6 +261,8 @@ class _BranchEvent(ScenarioEvent):
 
 
 class ReserveEvent(_BranchEvent):
+    """A router reserves bandwidth for a tree on one link."""
+
     verb = "reserve"
     reserve: Pair
     rate: Rate
@@ -250,6 +272,8 @@ class ReserveEvent(_BranchEvent):
 
 
 class ReleaseEvent(_BranchEvent):
+    """A router releases such a reservation."""
+
     verb = "release"
     release: Pair
 

@@ -57,6 +57,7 @@ Tap = Callable[["VirtualPort", Payload], None]
 
 
 def bytes_of(payload: Payload) -> bytes:
+    """Return the frame's bytes. A control message has them only if the network has a capture."""
     frame = payload.frame if isinstance(payload, ControlFrame) else payload
     assert frame is not None, "only a network with a capture encodes its messages"
     return frame

@@ -56,6 +56,8 @@ _MAX_WARNINGS = 10
 
 
 class LogRecord(NamedTuple):
+    """An event that a simulated router would have logged, with its virtual time."""
+
     time: float
     router: str
     event: Event

@@ -80,7 +80,7 @@ class VirtualUnderlay:
         self.routing = self._routing_without((), ())
         """The routes over the links that work, which every router has once it has converged."""
         self.by_carrier = self.routing
-        """The routes over the links that have a carrier. A kernel knows no more by itself."""
+        """The routes over the links that have a carrier, which includes silently failed ones."""
         self.routes = {
             name: VirtualRoutes(plan, name, ports[name], self.routing)
             for name in plan.nodes_of(NodeKind.LSR)

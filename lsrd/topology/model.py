@@ -59,14 +59,16 @@ class Sysctl(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Node:
+    """A router, a host or a LAN switch, with what the file says about it."""
+
     name: str
-    """Any printable text, so quote it before it goes near a path or a shell."""
+    """It may be any printable text, so quote it before using it in a path or a shell command."""
     kind: NodeKind = NodeKind.LSR
     loopbacks: tuple[InterfaceAddress, ...] = ()
     routes: tuple[StaticRoute, ...] = ()
     """Its static routes. Of several to one prefix, the last that can be used wins."""
     routed: bool = True
-    """Whether routes are derived for it, beyond those given."""
+    """Whether unicast routes are derived for it, beyond its static ones."""
     overlay: Document | None = None
     """Its own config file, whose keys override the derived config."""
     commands: tuple[str, ...] = ()
@@ -109,7 +111,7 @@ class Link:
     place: str = ""
     """Where it was declared, for errors."""
     bandwidth: float | None = None
-    """In bit/s."""
+    """The bandwidth, in bit/s."""
     loss: float | None = None
     """The chance that a frame is lost, from 0 to 1."""
 
@@ -135,6 +137,8 @@ class TopologySize(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Topology:
+    """A whole network: its nodes by name, and its links."""
+
     name: str
     nodes: dict[str, Node]
     links: tuple[Link, ...]

@@ -11,6 +11,7 @@ Outline = dict[str, Any]
 
 
 def outline_of(plan: Plan) -> Outline:
+    """Return the network's name, its nodes, and both ends of each link."""
     nodes = [
         {
             "name": name,

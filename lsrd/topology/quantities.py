@@ -12,6 +12,7 @@ MAX_COST = 2**24 - 1  # IS-IS's wide metric
 
 
 def parse_whole(text: str, least: int, most: int) -> int:
+    """Parse a whole number within limits. It may be written as in `5.0`."""
     match = re.fullmatch(r"(\d{1,18})(?:\.0*)?", text)
     if not match or not least <= int(match[1]) <= most:
         raise ValueError(f'"{text}" is not a whole number from {least:,} to {most:,}')

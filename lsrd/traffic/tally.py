@@ -131,4 +131,5 @@ class ListenerTally:
 
 
 def milliseconds(seconds: float) -> float:
+    """Convert seconds to milliseconds, rounded to the microsecond."""
     return round(seconds * 1000, 3)

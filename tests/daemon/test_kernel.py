@@ -1,4 +1,4 @@
-"""Stories that need a real kernel: its interfaces, its limits, and its IGMP."""
+"""Tests lab networks on what only a real kernel has: changing interfaces, limits, and host IGMP."""
 
 import os
 import socket
@@ -153,7 +153,7 @@ def test_trees_that_rest_on_ldp_survive_a_new_mac_on_a_core_link(live):
     net.flows_to(*members)
 
     def new_macs_are_known():
-        with net.lab.inside("r1"):  # whose kernel would otherwise keep the old one for 40 s
+        with net.lab.inside("r1"):  # r1's kernel would otherwise keep the old MAC for 40 s
             return "02:00:00:00:00:77" in subprocess.getoutput(f"{tool('ip')} neighbor")
 
     ip(net, "r2", "link set eth1 address 02:00:00:00:00:77")

@@ -58,6 +58,7 @@ def with_peers(first: YamlValue, environment: Mapping[str, str]) -> list[YamlVal
 
 
 def file_of(part: YamlValue) -> Path:
+    """Return the absolute path of the file that a value is in."""
     return Path(part.document.name).resolve()
 
 

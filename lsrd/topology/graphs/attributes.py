@@ -31,6 +31,7 @@ _LARGEST = 1e15
 
 
 def to_graph(records: GraphFile, file: str) -> Graph:
+    """Return the graph that a file's records describe, with notes on what was not used."""
     reader = _Reader(records)
     vertices = reader.vertices()
     edges = [reader.edge(record) for record in records.edges]

@@ -40,6 +40,8 @@ _LINK_PROPERTIES = "delay", "bandwidth", "weight", "loss"
 
 @dataclass(frozen=True, slots=True)
 class Graph:
+    """Vertices and edges as their source gives them, before they are named and checked."""
+
     name: str
     place: str
     vertices: list[Vertex]

@@ -35,6 +35,8 @@ class Vertex(NamedTuple):
 
 
 class Naming(NamedTuple):
+    """The names and aliases of a graph's vertices, with a note on each clash."""
+
     names: dict[str, str]
     """The node names, by vertex id."""
     aliases: dict[str, str]

@@ -22,6 +22,7 @@ _STATISTICS = {"stats", "ecmp_fwd", "ecmp_bwd"}
 
 
 def load(source: str) -> Graph:
+    """Return the named network. Each link's delay is that of a fibre of its length."""
     try:
         topohub = import_module("topohub")
     except ImportError:
