@@ -56,6 +56,7 @@ INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command that the arguments name, print any failure, and return the exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     tune_for_a_command()
     if "_ARGCOMPLETE" in os.environ:  # a shell is asking for completions
@@ -79,7 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return Failure.exit_status
     finally:
         if argv is None:
-            gc.freeze()  # or the interpreter would look through everything as it ends
+            gc.freeze()  # spares the interpreter a full garbage collection at exit
     return status
 
 

@@ -1,4 +1,6 @@
-"""Types for command-line arguments, which say what they wanted when they refuse a value."""
+"""This module has the argparse types that several commands share: bounded numbers, durations and IP
+addresses. When one of them refuses a value, its error says what it expected.
+"""
 
 import re
 from argparse import ArgumentTypeError
@@ -13,7 +15,7 @@ _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, None: 1}
 
 
 def number_between(low: Number, high: Number) -> Callable[[str], Number]:
-    """A number of the same type as its bounds."""
+    """Return an argparse type for a number within these bounds, and of their type."""
     noun = "a whole number" if isinstance(low, int) else "a number"
 
     def parse(text: str) -> Number:
@@ -26,7 +28,7 @@ def number_between(low: Number, high: Number) -> Callable[[str], Number]:
 
 
 def duration(text: str) -> float:
-    """In seconds, which is also what a bare number means."""
+    """Parse a time such as 500ms or 2m, and return seconds. A bare number means seconds."""
     if match := re.fullmatch(r"(\d{1,9}(?:\.\d+)?|\.\d+)(ms|s|m|h)?", text):
         return float(match[1]) * _SECONDS[match[2]]
     raise ArgumentTypeError(f'"{text}" is not a time such as 500ms, 3s or 2m')

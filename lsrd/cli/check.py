@@ -47,6 +47,7 @@ def run(args: Namespace) -> int:
 
 
 def _check(source: str) -> dict[str, Any]:
+    """Work out which kind of file this is, validate it, and return a summary of it."""
     if names_a_topology(source):
         return _topology(source)
     document = read_document(Path(source))

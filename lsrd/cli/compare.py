@@ -91,12 +91,12 @@ def run(args: Namespace) -> int:
     for source in args.topologies:
         written = read_as_written(source)
         print_notes(written.notes)
-        network, theirs = preparation.prepare_for_comparison(written, args.metric)
+        network, its_notes = preparation.prepare_for_comparison(written, args.metric)
         if any(link.bandwidth for link in written.links):
-            theirs.append("its links' bandwidths are set aside")
+            its_notes.append("its links' bandwidths are set aside")
         name = unique_name(network.name, networks)
-        networks[name], sizes[name] = network, _sizes_for(network, args, theirs)
-        notes += [f"{name}: {note}" for note in theirs]
+        networks[name], sizes[name] = network, _sizes_for(network, args, its_notes)
+        notes += [f"{name}: {note}" for note in its_notes]
     print_notes(notes)
     if (count := sum(map(len, sizes.values())) * len(modes) * args.seeds) > MAX_RUNS:
         raise BadInput(f"{count:,} runs are over the limit of {MAX_RUNS:,}")
@@ -116,11 +116,12 @@ def run(args: Namespace) -> int:
     print_table(
         [dict(zip(keys, key, strict=True)) | _means(part) for key, part in tables["runs"].by(*keys)]
     )
-    print_notes(dict.fromkeys(filter(None, map(_shortfall, tables["runs"].rows))))
+    print_notes(dict.fromkeys(filter(None, map(_failure_note, tables["runs"].rows))))
     return 0
 
 
 def _modes(text: str | None) -> list[str]:
+    """Return the modes that --modes names, or else all that can carry a multicast group."""
     known = [name for name, mode in installed_modes().items() if mode.range_type]
     chosen = known if text is None else [name.strip() for name in text.split(",")]
     for name in chosen:
@@ -130,6 +131,7 @@ def _modes(text: str | None) -> list[str]:
 
 
 def _sizes_for(network: Topology, args: Namespace, notes: list[str]) -> list[int]:
+    """Return the group sizes to run on a network, and add any caveats to `notes`."""
     routers = preparation.routers_of(network)
     rp = args.rp and network.name_of(args.rp)
     if rp is not None and rp not in routers:
@@ -159,7 +161,8 @@ def _means(table: Table) -> Row:
     }
 
 
-def _shortfall(row: Row) -> str | None:
+def _failure_note(row: Row) -> str | None:
+    """Return a note if a run left members unserved or did not repair its tree."""
     start = f"{row['topology']}: {row['mode']}"
     if row["served"] < 1:
         return f"{start} left members unserved in some runs, which count in no mean"

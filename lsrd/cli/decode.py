@@ -28,7 +28,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from lsrd.router.wire.dissect import detail, dissect, labels, protocols, summary
 
-    logging.getLogger("scapy").setLevel(logging.CRITICAL)  # what it cannot read shows as Raw
+    logging.getLogger("scapy").setLevel(logging.CRITICAL)  # bytes it cannot read show as Raw
     start = None
     for number, record in enumerate(_records(args.capture), 1):
         packet = dissect(record.data, record.link_type)
@@ -55,6 +55,7 @@ def run(args: Namespace) -> int:
 
 
 def _records(name: str) -> Iterator[CapturedPacket]:
+    """Yield the packets of a capture, and report a damaged file as bad input."""
     count = 0
     try:
         with open(0 if name == "-" else name, "rb") as file:  # noqa: PTH123

@@ -43,26 +43,26 @@ def run(args: Namespace) -> int:
     from lsrd.demo.walkthrough import PICTURE, TOPOLOGY, Walkthrough
 
     if why_not:
-        place = backend.in_virtual_time(TOPOLOGY, why_not)
+        started = backend.in_virtual_time(TOPOLOGY, why_not)
     else:
-        place = backend.in_namespaces(TOPOLOGY, args.dataplane)
+        started = backend.in_namespaces(TOPOLOGY, args.dataplane)
     with output_file(args.capture) as file:
         print(PICTURE, end="\n\n", flush=True)
-        with place as ready:
+        with started as ready:
             print(ready.description, end="\n\n", flush=True)
-            story = Walkthrough(ready)
+            demo = Walkthrough(ready)
         if file:
             writer = PcapngWriter(file)
-            for frame in story.frames:
+            for frame in demo.frames:
                 writer.write(frame.link, frame.time, frame.data)
-    for title, text in story.chapters():
+    for title, text in demo.steps():
         print(f"{title:10} {text}")
     print()
     counts = [
-        (member.host, len(story.due(member)), member.tally.received, member.duplicates)
-        for member in story.members
+        (member.host, len(demo.due(member)), member.tally.received, member.duplicates)
+        for member in demo.members
     ]
-    counts.append(("idle", 0, story.reaching("idle"), 0))
+    counts.append(("idle", 0, demo.reaching("idle"), 0))
     columns = "host", "due", "received", "duplicates"
     print_table([dict(zip(columns, row, strict=True)) for row in counts])
     if any(received != due or duplicates for _, due, received, duplicates in counts):

@@ -31,7 +31,7 @@ _EXTRAS = (
 class _Finding(NamedTuple):
     what: str
     problem: str | None
-    """What is missing, and its fix."""
+    """What is missing and how to fix it, or None if the feature works."""
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -69,7 +69,7 @@ def _modes() -> str | None:
 
     try:
         settings_type()  # loads the modes
-        import_module("lsrd.router.wire")  # their codecs
+        import_module("lsrd.router.wire")  # loads the modes' codecs
     except Failure as failure:
         return str(failure)
     return None
@@ -92,6 +92,7 @@ def _frr(needs_labs: str | None) -> Iterator[_Finding]:
 
 
 def _extra(module: str, extra: str) -> str | None:
+    """Return why an optional library cannot be used, or None if it loads."""
     if not find_spec(module):
         return f"pip install 'lsrd[{extra}]'"
     try:
@@ -109,11 +110,12 @@ def _planes() -> Iterator[_Finding]:
     yield _Finding("frames reaching the eBPF plane", hook_problem() or needs_ebpf)
     yield _Finding("daemon on the raw plane", raw_plane_problem())
     yield _Finding("bursts at a wide fan-out", _at_least("net.core.netdev_max_backlog", _BACKLOG))
-    if os.geteuid():  # root may exceed it
+    if os.geteuid():  # root may exceed rmem_max
         yield _Finding("bursts on the raw plane", _at_least("net.core.rmem_max", _BUFFER))
 
 
 def _at_least(sysctl: str, least: int) -> str | None:
+    """Return advice if a sysctl is below `least`, or else None."""
     path = Path("/proc/sys", *sysctl.split("."))
     if path.exists() and (value := int(path.read_text())) < least:
         return f"{sysctl} is {value}, so frames may be lost; sudo sysctl {sysctl}={4 * least}"

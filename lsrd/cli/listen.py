@@ -67,10 +67,10 @@ def run(args: Namespace) -> int:
                 print(f"{group} needs a source: {why}", file=sys.stderr)
             _listen(listener, count, args.time)
         end = time.time()
-        tally = listener.receive(count)  # what still waits in the socket must not pass for silence
+        tally = listener.receive(count)  # drain the socket, or a backlog would look like silence
         if dropped := listener.overflowed:
             print(f"this socket, not the network, dropped {dropped}", file=sys.stderr)
-    if tally.received >= count:  # what came after the last of them was not read
+    if tally.received >= count:  # later datagrams were not read, so they cannot be judged
         end = max(stream.last_arrival for stream in tally.streams.values())
     silences = traffic.SilenceReport(tally, start, end, list(map(str, include)))
     if args.json:
@@ -87,7 +87,7 @@ def run(args: Namespace) -> int:
 
 
 def _advice(group: IPv4Address | IPv6Address, needs_source: bool) -> str:
-    """For a listener that got nothing at all."""
+    """Return what to try next, for a listener that received nothing at all."""
     if needs_source:
         return "this group needs a source; name the sender with --source ADDRESS"
     if traffic.is_link_scoped(group):
@@ -96,7 +96,7 @@ def _advice(group: IPv4Address | IPv6Address, needs_source: bool) -> str:
 
 
 def _listen(listener: traffic.Listener, count: float, seconds: float) -> None:
-    """On a terminal, keep the totals up to date meanwhile."""
+    """Receive until the count or the time is reached. On a terminal, show running totals."""
     if not sys.stderr.isatty():
         listener.receive(count, seconds)
         return

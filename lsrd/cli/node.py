@@ -62,5 +62,5 @@ def run(args: Namespace) -> int:
     )
     logging.getLogger("lsrd").setLevel(logging.INFO)
     source = SetupReader(Path(args.topology), args.node, args.ipv6)
-    Container(source, args.dir, _NODE_NAME in os.environ, print_notes).live()
+    Container(source, args.dir, _NODE_NAME in os.environ, print_notes).run()
     return 0

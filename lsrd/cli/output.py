@@ -1,4 +1,7 @@
-"""How commands print results: aligned columns for people, JSON for programs."""
+"""This module prints the results of commands, as aligned columns for people or as JSON for
+programs. It also escapes text that is unsafe for a terminal, and opens the files that results go
+to.
+"""
 
 import json
 import os
@@ -16,24 +19,27 @@ def print_json(value: object) -> None:
 
 
 def print_table(rows: Sequence[Mapping[str, object]]) -> None:
-    """One line a row, under every key that any has."""
+    """Print a header and one line for each row, with a column for every key that any row has."""
     if rows:
         _print_aligned(table_cells(rows))
 
 
 def print_fields(fields: Mapping[str, object]) -> None:
-    """One line a key."""
+    """Print one line for each key, with its value."""
     _print_aligned(field_cells(fields))
 
 
 def printable(text: str) -> str:
-    """Names come from users' files, and must not be able to drive the terminal."""
+    """Escape control characters, so that a name from a user's file cannot drive the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 @contextmanager
 def output_file(path: Path | None) -> Iterator[BinaryIO | None]:
-    """A file for a result. What it held stays until there is something to put in its place."""
+    """Open a file for a result, or yield None if there is no path.
+
+    If the block writes nothing, an existing file keeps its content and a new one is removed.
+    """
     if path is None:
         yield None
         return

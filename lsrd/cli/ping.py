@@ -125,11 +125,12 @@ def _print_report(report: Any) -> None:
 
 
 def _judged_branches(row: Any) -> list[Any]:
-    """The branches whose result is not the router's own. An older daemon gives them none."""
+    """Return the branches whose result differs from the router's. Older daemons give none."""
     return [each for each in row["downstream"] if each.get("result") not in (None, row["result"])]
 
 
 def _for_people(row: Any) -> dict[str, object]:
+    """Return the columns of one router's row in the printed report."""
     shown = {key: row[key] for key in ("router", "result")}
     if not row["hop"]:
         return shown | {key: row[key] for key in ("replies", "duplicates", "time_ms")}

@@ -27,7 +27,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    """A claim that fails is a result like any other, and not a failure."""
+    """Run the study and return 0. A claim that does not hold is a result, and not a failure."""
     study = import_module(f"lsrd.experiments.papers.{args.name.replace('-', '_')}").study(
         args.quick
     )

@@ -1,4 +1,6 @@
-"""The arguments and the output that `lsrd sim` and `lsrd lab` have in common."""
+"""This module has what `lsrd sim`, `lsrd view` and `lsrd lab` share: the arguments that choose a
+topology and a scenario, and the printing of a scenario's result.
+"""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -31,6 +33,7 @@ def add_topology(parser: ArgumentParser, **more: Any) -> None:
 
 
 def add_scenario(parser: ArgumentParser) -> None:
+    """Add the arguments that choose the events, and --json for their result."""
     add_events(parser)
     parser.add_argument("--json", action="store_true", help="print the whole result as JSON")
 
@@ -77,7 +80,7 @@ def chosen_scenario(args: Namespace) -> Path | None:
 
 
 def setup_options(args: Namespace) -> dict[str, Any]:
-    """What `cast` takes besides a topology and a scenario."""
+    """Return the options that shape a run, as keyword arguments for `simulate` and the like."""
     return {name: getattr(args, name) for name in ("seed", "mode", "members", "hosts", "ipv6")}
 
 
@@ -87,6 +90,9 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def print_result(result: dict[str, Any], as_json: bool) -> None:
+    """Print a scenario's result: the tables that it asked for, streams, members and totals."""
+    from lsrd.trees.mode import formatted_rows
+
     print_notes(result["notes"])
     if as_json:
         print_json(result)
@@ -97,8 +103,10 @@ def print_result(result: dict[str, Any], as_json: bool) -> None:
             print("its daemon is not running")
         elif dump["table"] == "trace":
             print_trace(dump["rows"])
+        elif dump["table"] == "status":
+            print_fields(dump["rows"])
         else:
-            print_router_table(dump["table"], dump["rows"])
+            print_router_table(dump["table"], list(formatted_rows(dump["table"], dump["rows"])))
         print()
     for rows in filter(None, [result["streams"], result["members"]]):
         known = [key for key in rows[0] if any(row[key] is not None for row in rows)]

@@ -22,7 +22,9 @@ from lsrd import traffic
 from lsrd.cli.arguments import number_between
 
 _MOST_LAG, _MOST_LAG_SHARE = 0.5, 0.1
-"""A sender that ends further behind, in seconds and as a share of its time, says so."""
+"""A sender warns if it ends behind its schedule by more than both of these: seconds, and a share of
+its running time.
+"""
 
 _SIOCGIFFLAGS, _IFF_UP, _IFF_RUNNING = 0x8913, 0x1, 0x40
 _IFREQ = Struct("16sH22x")  # an interface's name and flags
@@ -82,8 +84,8 @@ def run(args: Namespace) -> int:
     start = time.monotonic()
     with sender, suppress(KeyboardInterrupt):
         print(f"sending to {sender.group} port {args.port}, {args.rate:g}/s", file=sys.stderr)
-        for obstacle in _obstacles(sender, args.ttl, args.interface):
-            print(f"no router will forward this stream: {obstacle}", file=sys.stderr)
+        for problem in _forwarding_problems(sender, args.ttl, args.interface):
+            print(f"no router will forward this stream: {problem}", file=sys.stderr)
         sender.send(args.count, args.rate)
     seconds = time.monotonic() - start
     print(f"sent {sender.sent} of {args.size} bytes")
@@ -95,7 +97,8 @@ def run(args: Namespace) -> int:
     return 0
 
 
-def _obstacles(sender: traffic.Sender, ttl: int, interface: str | None) -> Iterator[str]:
+def _forwarding_problems(sender: traffic.Sender, ttl: int, interface: str | None) -> Iterator[str]:
+    """Yield each reason why no router will forward this sender's stream."""
     if traffic.is_link_scoped(sender.group):
         yield f"{sender.group} stays on its link"
         return
@@ -108,11 +111,11 @@ def _obstacles(sender: traffic.Sender, ttl: int, interface: str | None) -> Itera
         or (source.version == 6 and source.is_link_local)
     ):
         yield f"its source is {source}; give the interface an address that can be routed"
-    if name := _way_out_without_carrier(sender, interface):
+    if name := _egress_without_carrier(sender, interface):
         yield f"{name} has no carrier, so the kernel drops what is sent until it has one"
 
 
-def _way_out_without_carrier(sender: traffic.Sender, interface: str | None) -> str | None:
+def _egress_without_carrier(sender: traffic.Sender, interface: str | None) -> str | None:
     """Return the interface that the stream leaves by, if that has no carrier."""
     dead = {i: name for i, name in socket.if_nameindex() if _lacks_carrier(sender.socket, name)}
     if not dead:

@@ -27,7 +27,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    result = ask("show", what=args.what)
+    result = ask("show", what=args.what, text=not args.json)
     if args.json:
         print_json(result)
     else:
@@ -36,6 +36,7 @@ def run(args: Namespace) -> int:
 
 
 def print_router_table(what: str, result: Any) -> None:
+    """Print the result of a `show` command as text, with any footnotes."""
     if what == "status":
         print_fields(result)
     elif not result:

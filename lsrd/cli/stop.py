@@ -20,6 +20,6 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    for _ in follow("stop", keep_forwarding=args.keep_forwarding):  # it hangs up when done
+    for _ in follow("stop", keep_forwarding=args.keep_forwarding):  # ends when the daemon exits
         pass
     return 0

@@ -1,4 +1,6 @@
-"""The arguments and the running that `lsrd compare` and `lsrd reproduce` have in common."""
+"""This module has what `lsrd compare` and `lsrd reproduce` share. It runs a study's simulations on
+local CPUs or on a Dask cluster, shows their progress, and writes the report.
+"""
 
 import os
 import sys
@@ -15,10 +17,11 @@ from lsrd.experiments.study import Row, Study, Tables
 from lsrd.experiments.sweep import Executor, run_locally, sweep
 
 _QUIET_TIME = 10.0
-"""Seconds between two lines of progress, where they cannot overwrite each other."""
+"""Seconds between two progress lines when stderr is not a terminal."""
 
 
 def add_sweep(parser: ArgumentParser) -> None:
+    """Add the options that _report where the simulations run."""
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
         "-j",
@@ -31,13 +34,16 @@ def add_sweep(parser: ArgumentParser) -> None:
 
 
 def run_study(study: Study, args: Namespace) -> tuple[Tables, list[Row]]:
-    """Run what `args.out` does not yet hold, and write the report there."""
+    """Do the runs whose results are not yet in `args.out`, and write the report there.
+
+    Return the tables of results, and the verdict on each claim.
+    """
     _need("matplotlib", "plots")
     executor = _workforce(args)
     if study.claims:
-        say("The claims, before the run:")
+        _report("The claims, before the run:")
     for claim in study.claims:
-        say(f"  {claim}")
+        _report(f"  {claim}")
     try:
         args.out.mkdir(parents=True, exist_ok=True)
         (args.out / "runs.jsonl").touch()
@@ -50,12 +56,12 @@ def run_study(study: Study, args: Namespace) -> tuple[Tables, list[Row]]:
         warnings.simplefilter("always")
         verdicts = write_report(study, tables, args.out)
     if any("Glyph" in str(each.message) for each in caught):
-        say("note: the font of the PDF plots lacks some letters of the names")
-    say(f"wrote {args.out / 'report.html'}, with the CSV and the plots beside it")
+        _report("note: the font of the PDF plots lacks some letters of the names")
+    _report(f"wrote {args.out / 'report.html'}, with the CSV and the plots beside it")
     return tables, verdicts
 
 
-def say(text: str) -> None:
+def _report(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -66,7 +72,7 @@ def _workforce(args: Namespace) -> Executor:
     _need("distributed", "dask")
     from lsrd.experiments.cluster import run_on_cluster
 
-    return partial(run_on_cluster, args.scheduler, say)
+    return partial(run_on_cluster, args.scheduler, _report)
 
 
 def _need(module: str, extra: str) -> None:
@@ -75,18 +81,20 @@ def _need(module: str, extra: str) -> None:
 
 
 class _Progress:
+    """A callback that prints how many runs are done, and estimates the time left."""
+
     def __init__(self) -> None:
-        self._start = self._said_at = time.monotonic()
-        self._found: int | None = None
+        self._start = self._printed_at = time.monotonic()
+        self._done_at_start: int | None = None
 
     def __call__(self, done: int, total: int) -> None:
         now = time.monotonic()
-        if self._found is None:
-            self._found = done
-            say(f"{total} runs" + f", of which {done} are done already" * bool(done))
-        elif sys.stderr.isatty() or done == total or now - self._said_at > _QUIET_TIME:
-            self._said_at, spent = now, now - self._start
-            left = spent / (done - self._found) * (total - done)
+        if self._done_at_start is None:
+            self._done_at_start = done
+            _report(f"{total} runs" + f", of which {done} are done already" * bool(done))
+        elif sys.stderr.isatty() or done == total or now - self._printed_at > _QUIET_TIME:
+            self._printed_at, spent = now, now - self._start
+            left = spent / (done - self._done_at_start) * (total - done)
             line = f"{done} of {total} runs in {spent:.0f} s" + f", about {left:.0f} s to go" * (
                 done < total
             )

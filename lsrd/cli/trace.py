@@ -39,6 +39,7 @@ def run(args: Namespace) -> int:
 
 
 def print_trace(trace: Any) -> None:
+    """Print a trace's hops as a table, and then each finding as a sentence."""
     rows = {hop["hop"]: hop | {"cause": []} for hop in trace["hops"]}
     for each in trace["findings"]:
         silent = {"hop": each["hop"], "router": each["router"], "cause": []}
@@ -60,6 +61,7 @@ def print_trace(trace: Any) -> None:
 
 
 def _print_exchange(sent: Any, received: Any) -> None:
+    """Print what a router has sent to, and received from, a next hop that did not answer."""
     how = "plain IP" if sent["label"] is None else f"label {sent['label']}"
     join = f"a Join that asks for {how}" if sent["join"] else "no Join"
     hellos = "PIM Hellos" if received["hello"] else "no Hello"

@@ -66,6 +66,7 @@ def run(args: Namespace) -> int:
 
 
 def _replay(args: Namespace) -> bytes:
+    """Simulate the topology, and return the HTML page that replays the run."""
     from lsrd.scenario.setup import set_up_run
     from lsrd.view.render import render_page
     from lsrd.view.replay import record_replay
@@ -79,13 +80,14 @@ def _replay(args: Namespace) -> bytes:
 
 
 def _follow(args: Namespace) -> None:
+    """Serve the page of a running lab, until the lab ends."""
     from lsrd.cli.lab.options import chosen_lab
     from lsrd.view.live import LabMonitor
     from lsrd.view.render import render_page
     from lsrd.view.server import PageServer
 
     lab = chosen_lab(args)
-    with PageServer(args.port) as server:  # first, since a visit may leave the machine's network
+    with PageServer(args.port) as server:  # first: Watch may leave the machine's network namespace
         watch = LabMonitor(lab)
         server.page, server.state = (
             render_page({"chart": watch.chart, "run": watch.run}),

@@ -29,7 +29,7 @@ def run(args: Namespace) -> int:
 
 
 def dissector() -> Path:
-    """Found without importing its package, which would load Scapy."""
+    """Return the dissector's path. Its package is not imported, since that would load Scapy."""
     codecs = find_spec("lsrd_codecs")
     assert codecs
     return Path(str(codecs.origin)).parent / "wireshark/lsrd.lua"
@@ -43,7 +43,7 @@ def _install() -> Path:
     copy = folder / "lsrd.lua"
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        copy.unlink(missing_ok=True)  # it may be a link, and what that leads to is not ours
+        copy.unlink(missing_ok=True)  # it may be a symlink, whose target must not be overwritten
         copy.write_bytes(dissector().read_bytes())
     except OSError as error:
         raise Failure(f"{copy}: cannot write it: {error.strerror}") from None

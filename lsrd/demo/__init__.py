@@ -1,1 +1,3 @@
-"""`lsrd demo`: one stream through a small network, told from the frames on its links."""
+"""This package implements `lsrd demo`. It sends one dense-mode stream through a small fixed
+network, and explains what happened from the frames that it captured on the links.
+"""

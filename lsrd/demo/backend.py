@@ -1,4 +1,7 @@
-"""Where the demo plays: in namespaces if this machine allows, and else in virtual time."""
+"""This module starts the network that the demo runs on, and records the frames on its links.
+
+The network is a lab of namespaces if the machine allows that, and otherwise a simulation.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,14 +17,17 @@ from lsrd.topology.plan import Plan
 
 
 class Backend(NamedTuple):
+    """A running network for the demo, with a sentence that tells the user which kind it is."""
+
     stage: RunningNetwork
     description: str
     frames: Callable[[], list[CapturedFrame]]
-    """All that the links have carried since before the routers started."""
+    """Returns every frame that the links have carried, from before the routers started."""
 
 
 @contextmanager
 def in_namespaces(topology: Topology, dataplane: str) -> Iterator[Backend]:
+    """Build the topology as a lab, and yield it once its routers are ready."""
     from lsrd.lab.lab import Lab
     from lsrd.lab.live_network import LiveNetwork
     from lsrd.lab.privilege import gain_privilege, has_privilege
@@ -39,6 +45,7 @@ def in_namespaces(topology: Topology, dataplane: str) -> Iterator[Backend]:
 
 @contextmanager
 def in_virtual_time(topology: Topology, why: str) -> Iterator[Backend]:
+    """Simulate the topology. `why` tells the user why no real packets are used."""
     frames = []
 
     def record(port: VirtualPort, payload: Payload) -> None:

@@ -1,4 +1,8 @@
-"""The demo's events, and what the frames say came of them."""
+"""This module plays the events of `lsrd demo`, and words its explanation.
+
+Two hosts join a group, a source streams to it, and a third host joins late. The election, flood,
+prune and graft that the demo describes are then read from the captured frames.
+"""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
@@ -30,19 +34,23 @@ PICTURE = """\
 
 RATE = 100
 DATAGRAMS = 200
-_PATIENCE = 3.0
+_DELIVERY_TIMEOUT = 3.0
 
 M = TypeVar("M", bound=Message)
 
 
-class Chapter(NamedTuple):
+class Step(NamedTuple):
+    """One line of the explanation."""
+
     title: str
     text: str
 
 
 class Walkthrough:
-    def __init__(self, venue: Backend) -> None:
-        stage = venue.stage
+    """One run of the demo. Creating it plays the events, and its methods analyse the frames."""
+
+    def __init__(self, backend: Backend) -> None:
+        stage = backend.stage
         self.members = [stage.join("ann"), stage.join("bob")]
         stage.run_until(lambda: stage.show("r1", "groups") and stage.show("r2", "groups"))
         self._stream = stage.stream("src", count=DATAGRAMS, rate=RATE)
@@ -51,42 +59,45 @@ class Walkthrough:
         late = stage.join("late")
         self.members.append(late)
         stage.run_until(lambda: not self._stream.running)
-        deadline = stage.now + _PATIENCE
+        deadline = stage.now + _DELIVERY_TIMEOUT
         stage.run_until(lambda: stage.now > deadline or not any(map(self.missing, self.members)))
-        stage.drain(0.1)  # for duplicates
-        self.frames = venue.frames()
+        stage.drain(0.1)  # gives any duplicates time to arrive
+        self.frames = backend.frames()
         self._names = {address: name for name, address in stage.plan.router_ids.items()}
 
     def due(self, member: Member) -> range:
-        """A late member cannot have what was sent before its branch was grafted."""
+        """Return the sequence numbers that a member should have received.
+
+        The late member cannot have what was sent before its branch was grafted.
+        """
         heard = member.heard(self._stream)
         return range(heard.first if heard and member.joined >= self._joined else 0, DATAGRAMS)
 
     def missing(self, member: Member) -> int:
+        """Return how many of the datagrams that are due to a member have not reached it."""
         heard = member.heard(self._stream) or ()
         return sum(number not in heard for number in self.due(member))
 
     def reaching(self, host: str) -> int:
-        """Datagrams on a host's link, whether or not it listens."""
+        """Return how many datagrams crossed the link to a host, whether or not it listens."""
         return sum(frame.receiver == host for frame, _ in self._data())
 
-    def chapters(self) -> Iterator[Chapter]:
+    def steps(self) -> Iterator[Step]:
+        """Yield the explanation of the run, a line at a time."""
         adverts, prunes = self._messages(BlacAddress), self._messages(Message, "Prune")
         blac = self._names[adverts[-1][1].origin]
         candidates = len({advert.origin for _, advert in adverts})
-        yield Chapter(
+        yield Step(
             "election", f"{candidates} candidates; {blac} was elected to assign labels (the BLAC)"
         )
 
         ingress = self._names[self._messages(Request)[0][1].origin]
         flow, label = self._messages(Assignment)[0][1].bindings[0]
-        yield Chapter(
-            "label", f"{ingress} held the first datagram; {blac} gave {flow} label {label}"
-        )
+        yield Step("label", f"{ingress} held the first datagram; {blac} gave {flow} label {label}")
 
-        yield Chapter("flood", f"that datagram took {len(self._copies(0))} hops, to every router")
+        yield Step("flood", f"that datagram took {len(self._copies(0))} hops, to every router")
         before = self._copies(DATAGRAMS // 2 - 10)
-        yield Chapter("prune", f"{len(prunes)} Prunes cut the tree down to {_hops(before)}")
+        yield Step("prune", f"{len(prunes)} Prunes cut the tree down to {_hops(before)}")
 
         reports = [frame for frame, _ in self._messages(Report) if frame.sender == "late"]
         arrivals = [frame for frame, _ in self._data() if frame.receiver == "late"]
@@ -94,14 +105,12 @@ class Walkthrough:
             raise Failure("the late member got nothing")
         wait = 1000 * (arrivals[0].time - reports[0].time)
         grafts = _hops(f for f, _ in self._messages(Message, "Graft") if f.time >= self._joined)
-        yield Chapter(
-            "late join", f"Grafts went {grafts}; data came {wait:.0f} ms after the report"
-        )
+        yield Step("late join", f"Grafts went {grafts}; data came {wait:.0f} ms after the report")
 
         frame = self._copies(DATAGRAMS - 1)[-1]
         meaning = "label Z says that a multicast tree's label follows"
-        yield Chapter("a frame", f"on {_hops([frame])}, where {meaning}:")
-        yield Chapter("", dissect(frame.data).summary())
+        yield Step("a frame", f"on {_hops([frame])}, where {meaning}:")
+        yield Step("", dissect(frame.data).summary())
 
     def _messages(self, base: type[M], kind: str = "") -> list[tuple[CapturedFrame, M]]:
         """Return the messages of a class, or only those of one `kind`, each with its frame."""
@@ -115,11 +124,13 @@ class Walkthrough:
         return ((frame, probe) for frame in self.frames if (probe := _probe_in(frame.data)))
 
     def _copies(self, number: int) -> list[CapturedFrame]:
+        """Return the labelled frames that carried the datagram with this sequence number."""
         labelled = (each for each in self._data() if mpls.is_labelled(each[0].data))
         return [frame for frame, probe in labelled if probe.sequence == number]
 
 
 def _probe_in(frame: bytes) -> ProbePayload | None:
+    """Return the test datagram that a frame carries to the demo's group, if it carries one."""
     ip = mpls.end_of_stack(frame) if mpls.is_labelled(frame) else mpls.ETHERNET
     if ip is None or frame[ip + 16 : ip + 20] != GROUP.packed:
         return None

@@ -1,4 +1,5 @@
-"""Runs FRR and Mosquitto so that AppArmor's stock profiles for them allow it.
+"""This module helps a lab to run FRR and Mosquitto under AppArmor's stock profiles for them. It
+makes their logs appear at the paths that the profiles allow, and words a hint for when one fails.
 
 A profile applies to a program by its path, in a container too, and names the files that the program
 may use. It also covers open files that the program inherits, such as its standard output.
@@ -15,7 +16,7 @@ _LOGS = Path("/var/log")
 
 
 def log_as(log: Path, name: str) -> None:
-    """Send this process's output to a log, which it sees as `name` under /var/log.
+    """Redirect this process's output to `log`, which it sees as `name` under /var/log.
 
     The process must have a mount namespace of its own.
     """
@@ -30,7 +31,7 @@ def log_as(log: Path, name: str) -> None:
 
 
 def hint(program: str) -> str:
-    """A line to add to the report of a program's failure. It is empty where AppArmor is off."""
+    """Return a line to add to the report of a program's failure, or "" if AppArmor is off."""
     if not (os.access(ENABLED, os.R_OK) and ENABLED.read_text().strip() == "Y"):
         return ""
     return (

@@ -1,4 +1,6 @@
-"""A lab's own Mosquitto, in a node that every LSR reaches by a management link."""
+"""This module runs the MQTT broker of `lsrd lab up --mqtt`. Mosquitto runs in an extra node, which
+every lsrd router reaches over a management link of its own.
+"""
 
 import signal
 import time
@@ -32,6 +34,8 @@ set_tcp_nodelay true
 
 
 class Broker:
+    """A lab's Mosquitto, with the name and addresses that were chosen for its node."""
+
     _wiring: Wiring
     _files: LabFiles
     _launcher: Launcher
@@ -45,9 +49,10 @@ class Broker:
         self._clients = dict(zip(plan.nodes_of(NodeKind.LSR), addresses, strict=False))
         self.url = f"mqtt://{self._address}:{_PORT}"
         self._pid: int | None = None
-        """While it is meant to be running."""
+        """Mosquitto's process id, while it is meant to be running."""
 
     def set_up(self, wiring: Wiring, files: LabFiles, launcher: Launcher) -> None:
+        """Link every router to the broker's node, write Mosquitto's config, and start it."""
         self._wiring, self._files, self._launcher = wiring, files, launcher
         wiring.add_hub(self.name, self._address, self._clients)
         files.broker_config.write_text(_CONFIG)
@@ -69,6 +74,7 @@ class Broker:
         self._pid = None
 
     def check(self) -> None:
+        """Raise `Failure` if Mosquitto has ended by itself."""
         if self._pid and self._launcher.exit_status(self._pid) is not None:
             words = self._files.log_tail(self.name)
             raise Failure(f"Mosquitto has ended:{words}{apparmor.hint('mosquitto')}")
@@ -76,6 +82,7 @@ class Broker:
     def not_ready_reasons(
         self, running: Mapping[str, Settings], status_of: Callable[[str], Mapping[str, Any]]
     ) -> Iterator[str]:
+        """Yield a reason if Mosquitto does not listen, and for each router not connected to it."""
         if self._pid and not self._is_listening():
             yield "Mosquitto does not listen"
         for node, settings in running.items():
@@ -85,13 +92,14 @@ class Broker:
                     yield f"{node} is not connected to the broker: {status['mqtt_error']}"
 
     def _is_listening(self) -> bool:
-        """It asks the kernel, since a trial connection would fill Mosquitto's log."""
+        """Tell whether Mosquitto listens. The kernel is asked, since a trial would be logged."""
         with self._wiring.namespaces[self.name].entered():
             sockets = Path("/proc/thread-self/net/tcp").read_text()
         return f":{_PORT:04X} 00000000:0000 {_TCP_LISTEN:02X} " in sockets
 
 
 def _free_network(plan: Plan) -> IPv4Network:
+    """Return a prefix for the management links that overlaps none in the topology."""
     used = {address.network for node in plan.nodes for address in plan.loopbacks(node)}
     for interfaces in plan.interfaces.values():
         used.update(address.network for each in interfaces.values() for address in each.addresses)

@@ -1,4 +1,6 @@
-"""Records the frames on a lab's links, in both directions."""
+"""This module captures the frames that cross a lab's links, in both directions, with a packet
+socket on one end of each link. `lsrd lab capture`, the demo and the tests use it.
+"""
 
 import ctypes
 import errno
@@ -25,7 +27,7 @@ _SO_ATTACH_FILTER, _DLT_EN10MB, _INSTRUCTION_BYTES = 26, 1, 8
 
 
 class Tap(NamedTuple):
-    """Where to listen to a link: at either end, which sees what both send."""
+    """The interface on which a link is captured. Either end sees what both ends send."""
 
     link: str
     node: str
@@ -34,16 +36,21 @@ class Tap(NamedTuple):
 
 
 class CapturedFrame(NamedTuple):
+    """One frame, with when it was seen, on which link, and in which direction."""
+
     time: float
     link: str
     sender: str
     receiver: str
-    """The nodes at the link's ends."""
+    """Like `sender`, the node at one end of the link."""
     data: bytes
 
 
 class TapSockets:
-    """A packet socket on each of some links. They go on working after a link has been down."""
+    """A packet socket for each tap. The sockets go on working after a link has been down.
+
+    `inside` enters a node's namespace. `program` is an optional filter from `compile_filter`.
+    """
 
     def __init__(
         self,
@@ -73,16 +80,16 @@ class TapSockets:
             self.close = undo.pop_all().close
 
     def wait(self, seconds: float) -> None:
-        """Until there is something to read."""
+        """Wait until a frame can be read, but for no longer than `seconds`."""
         self._selector.select(seconds)
 
     def read(self) -> list[CapturedFrame]:
-        """What has come since the last call, in order of time."""
+        """Return the frames that have arrived since the last call, in order of time."""
         frames = [frame for key, _ in self._selector.select(0) for frame in _drain(*key.data)]
         return sorted(frames, key=attrgetter("time"))
 
     def dropped(self) -> int:
-        """Frames that came faster than they were read."""
+        """Return how many frames the kernel has dropped because they were not read in time."""
         for each in self._sockets:  # asking resets the kernel's count
             statistics = each.getsockopt(_SOL_PACKET, _PACKET_STATISTICS, 8)
             self._dropped += struct.unpack("II", statistics)[1]
@@ -133,24 +140,24 @@ def _drain(recorder: socket.socket, tap: Tap) -> Iterator[CapturedFrame]:
 
 
 class Capture:
-    """Frames in memory, which can be read during the capture and after it."""
+    """A capture that keeps its frames in memory. They can be read while it runs, and after."""
 
     def __init__(self, taps: TapSockets) -> None:
         self.dropped = 0
-        """Known when the capture has ended."""
+        """How many frames were not read in time. It is set when the capture ends."""
         self._taps = taps
         self._frames: list[CapturedFrame] = []
-        self._turn = threading.Lock()
+        self._lock = threading.Lock()
         self._ended = False
 
     @property
     def frames(self) -> list[CapturedFrame]:
-        """All that the links have carried up to this moment, in order of time."""
+        """Every frame that the links have carried so far, in order of time."""
         self._collect()
         return sorted(self._frames, key=attrgetter("time"))
 
     def write(self, path: Path | str) -> None:
-        """As pcapng, with an interface for each link."""
+        """Write the frames to a pcapng file, with an interface for each link."""
         with Path(path).open("wb") as file:
             writer = PcapngWriter(file, self._taps.links)
             for frame in self.frames:
@@ -158,7 +165,7 @@ class Capture:
 
     @contextmanager
     def running(self) -> Iterator["Capture"]:
-        """A thread keeps the sockets' buffers from filling."""
+        """Capture for the length of the block. A thread keeps the sockets' buffers drained."""
         stop = threading.Event()
         thread = threading.Thread(target=self._follow, args=[stop], name="capture", daemon=True)
         with closing(self._taps):
@@ -177,6 +184,6 @@ class Capture:
             self._collect()
 
     def _collect(self) -> None:
-        with self._turn:
+        with self._lock:
             if not self._ended:
                 self._frames += self._taps.read()

@@ -1,4 +1,6 @@
-"""Each LSR's config, checked before anything is built."""
+"""This module derives the config of each lsrd router in a lab, and validates it before anything is
+built. To what the topology gives, it adds the defaults that only labs need.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,13 +19,16 @@ from lsrd.scenario.script import read_scenario
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 
-ROOM = 16
-"""So many routers have the default limits. More share that room, as the kernel's maps take their
-memory at once: 8 MiB a router."""
+FULL_SIZE_ROUTERS = 16
+"""Up to this many routers each get the default table limits. More routers share that total, since
+the kernel allocates a router's eBPF maps at once: 8 MiB with the default limits.
+"""
 LEAST_ENTRIES = 4096
 
 
 class RouterConfig(NamedTuple):
+    """A router's config, both as the document to write and as validated settings."""
+
     document: Document
     settings: Settings
 
@@ -40,12 +45,12 @@ class RouterConfig(NamedTuple):
 def derive_configs(
     plan: Plan, defaults: Mapping[str, object], only: str | None = None
 ) -> dict[str, RouterConfig]:
-    """The config of every LSR, or of `only` that node if it is one."""
-    if plan.nodes_of(NodeKind.FRR):  # so that its ldpd has peers
+    """Return the config of every lsrd router by its name, or only that of the node `only`."""
+    if plan.nodes_of(NodeKind.FRR):  # run LDP everywhere, so that FRR's ldpd has peers
         defaults = {"ldp": {}, **defaults}
     routers = plan.nodes_of(NodeKind.LSR)
-    if len(routers) > ROOM:
-        entries = max(PlaneLimits().entries * ROOM // len(routers), LEAST_ENTRIES)
+    if len(routers) > FULL_SIZE_ROUTERS:
+        entries = max(PlaneLimits().entries * FULL_SIZE_ROUTERS // len(routers), LEAST_ENTRIES)
         defaults = merge_configs(
             {"limits": {"entries": entries, "branches": 2 * entries}}, defaults
         )

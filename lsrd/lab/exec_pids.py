@@ -1,4 +1,6 @@
-"""A record of what `lsrd lab exec` has started, for when the lab's own processes have crashed."""
+"""This module records the processes that `lsrd lab exec` starts in a lab's nodes. If the lab's own
+processes crash, `lsrd lab down` uses the records to find and end what still runs in those nodes.
+"""
 
 import os
 from contextlib import closing, suppress
@@ -8,7 +10,7 @@ from lsrd.lab.namespace import Namespace, kill_processes_in
 
 
 def record_exec_pid(lab: Path) -> None:
-    """The caller must be in a node."""
+    """Record the calling process, which must be in a node, and drop the records of ended ones."""
     folder = lab / "guests"
     folder.mkdir(exist_ok=True)
     for record in folder.iterdir():
@@ -18,7 +20,7 @@ def record_exec_pid(lab: Path) -> None:
 
 
 def kill_exec_processes(lab: Path) -> None:
-    """End all that runs in the nodes where one is still found."""
+    """End every process in each node where a recorded process still runs."""
     for record in lab.glob("guests/*"):
         with suppress(OSError):  # it has ended
             handle = os.open(f"/proc/{record.name}/ns/net", os.O_RDONLY)
@@ -28,6 +30,6 @@ def kill_exec_processes(lab: Path) -> None:
 
 
 def _identity(pid: str) -> str:
-    """Its start time and its namespace. Either number alone may be used again."""
+    """Return a process's start time and network namespace. Either alone may be reused."""
     started = Path("/proc", pid, "stat").read_text().rpartition(")")[2].split()[19]
     return f"{started} {Path('/proc', pid, 'ns/net').readlink()}"

@@ -1,4 +1,6 @@
-"""Where a lab keeps its configs and logs."""
+"""This module lays out a lab's directory: it gives the paths of each node's config, log and FRR
+files. It also reads the end of a log, for error messages.
+"""
 
 import hashlib
 import re
@@ -13,7 +15,7 @@ _TAIL_LINES = 12
 
 
 def file_name(text: str) -> str:
-    """The text itself if that is safe in a path and a shell, or else a likeness with a digest."""
+    """Return the text if it is safe in a path and a shell, or else a safe form plus a digest."""
     if len(text) <= _MAX_NAME and re.fullmatch(r"\w[\w.-]*", text):
         return text
     digest = hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()[:8]
@@ -22,6 +24,8 @@ def file_name(text: str) -> str:
 
 @dataclass(frozen=True, slots=True)
 class LabFiles:
+    """The paths of the files under one lab's directory."""
+
     directory: Path
 
     @property
@@ -38,7 +42,7 @@ class LabFiles:
 
     @property
     def supervisor_log(self) -> Path:
-        """Of the processes that hold the lab. It is empty unless one of them fails."""
+        """The log of the supervisor and the launcher. It is empty unless one of them fails."""
         return self.directory / "lab.log"
 
     @property
@@ -57,7 +61,7 @@ class LabFiles:
         return self.logs / f"{file_name(node)}.log"
 
     def frr_of(self, node: str) -> Path:
-        """The configs, logs and sockets of a node's FRR daemons."""
+        """Return the folder with the configs, logs and sockets of a node's FRR daemons."""
         return self.frr / file_name(node)
 
     def create(self) -> None:
@@ -69,7 +73,7 @@ class LabFiles:
 
 
 def log_tail(path: Path) -> str:
-    """The end of a log, indented."""
+    """Return the last lines of a log, each indented and on a new line."""
     with path.open("rb") as log:
         log.seek(max(0, log.seek(0, 2) - _TAIL_BYTES))
         lines = log.read().decode(errors="replace").splitlines()

@@ -1,4 +1,8 @@
-"""A running network, and all that can be done to it."""
+"""This module has `Lab`, a topology that runs as network namespaces on this machine.
+
+A `Lab` builds the network and removes it again. In between, its methods run code inside a node, cut
+links, capture frames, start, stop and query the daemons, and wait until the routers are ready.
+"""
 
 import shutil
 import signal
@@ -31,22 +35,22 @@ from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing
 
-PATIENCE = 30.0
+TIMEOUT = 30.0
 _POLL = 0.02
 
 
 class Lab:
-    """Entering it builds the network and starts the daemons; `wait_ready` waits for them.
+    """A running network. Entering it builds the network and starts the daemons.
 
         with Lab(Plan(from_sketch("h1-r1-r2-h2")), {"dataplane": "raw"}) as lab:
             lab.wait_ready()
             with lab.inside("h2"):
                 listener = Listener("239.1.1.1")
 
-    When it is left, or its process dies, every process in its nodes is ended and the nodes go.
-    `defaults` are config keys for every LSR. Configs and logs go with the lab, unless they are
-    given a `directory`. Without `daemons`, no lsrd runs until it is started. With `mqtt`,
-    the routers publish to a `broker` of the lab's own.
+    When the block ends, or this process dies, every process in the nodes is ended and the nodes are
+    removed. `defaults` are config keys for every lsrd router. Configs and logs are removed too,
+    unless they were given a `directory`. If `daemons` is false, no lsrd runs until the caller
+    starts it. With `mqtt`, the routers publish to the lab's own `broker`.
     """
 
     files: LabFiles
@@ -67,14 +71,14 @@ class Lab:
             defaults = merge_configs({"mqtt": {"url": self.broker.url}}, defaults or {})
         self.configs = derive_configs(plan, defaults or {})
         self.frr: dict[str, FrrRouter] = {}
-        """By node, for those that run it, while the lab is up."""
+        """The FRR daemons of each node that runs FRR, while the lab is up."""
         self._frr_nodes = frr_nodes(plan)
         self._with_daemons = daemons
         self._directory = directory
         self._wiring = Wiring(plan)
         self._underlay = Underlay(plan, self._wiring)
         self._pids: dict[str, int] = {}
-        """Of the daemons that are meant to be running."""
+        """The process id of each daemon that is meant to be running, by node."""
         self._undo = ExitStack()
 
     def __enter__(self) -> Self:
@@ -83,7 +87,7 @@ class Lab:
         with ExitStack() as undo:
             undo.callback(self._wiring.close)
             self._wiring.make_namespaces(*[self.broker.name] if self.broker else [])
-            self._launch(undo)  # early, so that it imports while we wire
+            self._launch(undo)  # early, so that the launcher's imports overlap the wiring
             self._wiring.connect()
             if self.broker:
                 self.broker.set_up(self._wiring, self.files, self._launcher)
@@ -103,21 +107,21 @@ class Lab:
     # Nodes
 
     def inside(self, node: str) -> AbstractContextManager[None]:
-        """Sockets, threads and processes that the block makes belong to the node, for good."""
+        """Run a block in a node. The sockets, threads and processes that it makes stay there."""
         return self.namespace(node).entered()
 
     def namespace(self, node: str) -> Namespace:
         node = self.plan.topology.name_of(node)
-        if node not in self._wiring.namespaces:  # which has the broker's too
-            self._known(node)
+        if node not in self._wiring.namespaces:  # these include the broker's node
+            self._require_node(node)
             raise Failure("the lab is not up; use it in a `with` statement")
         return self._wiring.namespaces[node]
 
     def address(self, node: str) -> str | None:
-        """A router's id, or a host's first address."""
+        """Return a router's id, or a host's first address, or None if the node has neither."""
         own = (
             each.address
-            for each in self.plan.interfaces[self._known(node)].values()
+            for each in self.plan.interfaces[self._require_node(node)].values()
             if each.addresses
         )
         address = self.plan.router_ids.get(node) or next(own, None)
@@ -132,21 +136,22 @@ class Lab:
         self.configs[node] = config
 
     def log_path(self, node: str) -> Path:
-        return self.files.log(self._known(node))
+        return self.files.log(self._require_node(node))
 
     def is_on(self, node: str) -> bool:
         return node not in self._underlay.off
 
     def switch_off(self, node: str, reroute: bool = True) -> None:
-        """As if it lost power: its links go first, so the daemon's goodbyes reach nobody."""
-        self._underlay.set_power(self._known(node), False, reroute)
+        """Make a node lose power. Its links go down first, so no neighbour gets a goodbye."""
+        self._underlay.set_power(self._require_node(node), False, reroute)
         if node in self._pids:
             self.stop_daemon(node)
         if node in self.frr:
             self.frr[node].switch_off()
 
     def switch_on(self, node: str, reroute: bool = True) -> None:
-        self._underlay.set_power(self._known(node), True, reroute)
+        """Bring a node's links up again, and start its daemons."""
+        self._underlay.set_power(self._require_node(node), True, reroute)
         if node in self.frr:
             self.frr[node].switch_on()
         if node in self.configs and not self.pid(node):
@@ -155,13 +160,13 @@ class Lab:
     # Links
 
     def links(self, one: str | None = None, other: str | None = None) -> list[Link]:
-        """All links, those of one node, or those between two. An end may be `node:interface`."""
+        """Return all links, one node's, or those between two. An end may be `node:interface`."""
         found = list(self.plan.topology.links)
         one, other = (each and self.plan.topology.name_of(each) for each in (one, other))
         for name in (each for each in (one, other) if each is not None):
             if not any(end.is_called(name) for link in found for end in link.ends):
                 node, colon, interface = name.partition(":")
-                known = self.plan.interfaces[self._known(node)]
+                known = self.plan.interfaces[self._require_node(node)]
                 if colon:
                     raise BadInput(
                         f'{node} has no link at "{interface}"; {suggest(interface, known)}'
@@ -177,7 +182,7 @@ class Lab:
         return self._underlay.is_up(link)
 
     def broken_links(self) -> dict[Link, LinkEnd]:
-        """The links that the lab has not cut, each with an end that is down or missing."""
+        """Return each link that the lab has not cut, but that has an end down, with that end."""
         up = {node: self._wiring.interfaces_up(node) for node in self.plan.nodes}
         return {
             link: end
@@ -187,14 +192,14 @@ class Lab:
         }
 
     def set_link(self, one: str, other: str, up: bool, reroute: bool = True) -> None:
-        """Cut or mend every link between two nodes.
+        """Cut or restore every link between two nodes.
 
-        Without `reroute`, routes stay as they were, but for next hops on links that are down.
+        Without `reroute`, the routes stay as they were, less the next hops on links that are down.
         """
         self._underlay.set_links(self.links(one, other), up, reroute)
 
     def reroute(self, down: tuple[Collection[Link], Collection[str]] | None = None) -> None:
-        """Move the static routes around the links and nodes that are down, or are taken to be."""
+        """Recompute the static routes around the failed links and nodes, or those in `down`."""
         self._underlay.reroute(*down or (self._underlay.cut, self._underlay.off))
 
     @property
@@ -203,10 +208,11 @@ class Lab:
         return *self._underlay.cut, *self._underlay.off
 
     def capture(self, *links: tuple[str, str] | str) -> AbstractContextManager[Capture]:
-        """Record the links between these pairs of nodes, or of these nodes, or else all links."""
+        """Capture the links of these nodes, or between these pairs of nodes, or else all links."""
         return Capture(TapSockets(self.taps(*links), self.inside)).running()
 
     def taps(self, *links: Iterable[str] | str) -> list[Tap]:
+        """Return where to capture each link that `capture` would choose for these arguments."""
         names = [[each] if isinstance(each, str) else each for each in links] or [[]]
         chosen = dict.fromkeys(link for ends in names for link in self.links(*ends))
         return [Tap(str(link), link.a.node, link.a.interface, link.b.node) for link in chosen]
@@ -214,7 +220,7 @@ class Lab:
     # Daemons
 
     def ask(self, node: str, command: str, **arguments: object) -> Any:
-        """One request to a node's daemon, such as `ask("r1", "show", what="trees")`."""
+        """Return the answer of a node's daemon, as in `ask("r1", "show", what="trees")`."""
         with self.inside(self.require_lsr(node)):
             try:
                 return client.ask(command, **arguments)
@@ -222,19 +228,19 @@ class Lab:
                 raise client.NoDaemon(f"no lsrd runs in {node}") from None
 
     def pid(self, node: str) -> int | None:
-        """Of the daemon that the lab started in a node, while it runs."""
+        """Return the process id of the daemon that the lab started in a node, if it still runs."""
         pid = self._pids.get(self.require_lsr(node))
         return pid if pid and self._launcher.exit_status(pid) is None else None
 
     def start_daemon(self, node: str) -> None:
-        """It reads `config_path(node)`, and appends to `log_path(node)`. This does not wait."""
+        """Start a node's daemon, and do not wait. It uses `config_path` and `log_path`."""
         if self.pid(node):
             raise Failure(f"the daemon of {node} is already running")
         paths = self.config_path(node), self.log_path(node)
         self._pids[node] = self._launcher.start(self.namespace(node), *paths)
 
     def start_daemons(self) -> None:
-        """In every LSR that is switched on and has none."""
+        """Start a daemon in every lsrd router that is switched on and has none."""
         nodes = [node for node in self.configs if self.is_on(node) and not self.pid(node)]
         for node in nodes:
             self._launcher.read_ahead(self.config_path(node))
@@ -247,9 +253,9 @@ class Lab:
         self._launcher.signal(self._pids[node], number)
 
     def stop_daemon(self, node: str, number: int = signal.SIGTERM) -> int:
-        """Wait for it to end, and return its exit status: minus the signal, if that killed it."""
+        """Signal a daemon, wait for it to end, and return its exit status or minus the signal."""
         self.signal_daemon(node, number)
-        deadline = time.monotonic() + PATIENCE
+        deadline = time.monotonic() + TIMEOUT
         while (status := self._launcher.exit_status(self._pids[node])) is None:
             if time.monotonic() > deadline:
                 raise Failure(f"the daemon of {node} does not stop{self.files.log_tail(node)}")
@@ -257,18 +263,19 @@ class Lab:
         del self._pids[node]
         return status
 
-    def wait_ready(self, within: float = PATIENCE) -> None:
-        """Until the daemons that were started have routes, hear each other and agree on a BLAC."""
+    def wait_ready(self, within: float = TIMEOUT) -> None:
+        """Wait until the routes have converged and every daemon that was started is ready."""
         readiness = self._readiness()
         deadline = time.monotonic() + within
         while not_ready_reason := next(self._shortfalls(readiness), None):
             self._check_daemons()
             if time.monotonic() > deadline:
                 raise Failure(f"the lab is not ready after {within:g} s: {not_ready_reason}")
-            time.sleep(_POLL + len(self._pids) / 1000)  # asking takes the daemons' time too
+            time.sleep(_POLL + len(self._pids) / 1000)  # each poll costs the daemons CPU time
 
     def wait_answering(self, node: str) -> None:
-        deadline = time.monotonic() + PATIENCE
+        """Wait until a node's daemon answers on its control socket."""
+        deadline = time.monotonic() + TIMEOUT
         while True:
             try:
                 self.ask(node, "show", what="status")
@@ -280,15 +287,16 @@ class Lab:
                 time.sleep(_POLL / 4)
 
     def not_ready_reason(self) -> str | None:
-        """One thing that keeps the lab from being ready now."""
+        """Return one reason why the lab is not ready, or None if it is ready."""
         return next(self._shortfalls(self._readiness()), None)
 
     def warnings(self) -> list[str]:
-        """What the topology asks for, and this lab cannot do even when it is ready."""
+        """Return what the topology asks for that this lab cannot do, even when it is ready."""
         refused = (note for notes in self._wiring.notes.values() for note in notes)
         return [*frr_limits(self.plan.nodes_of(NodeKind.FRR)), *refused]
 
     def _launch(self, undo: ExitStack) -> None:
+        """Create the lab's files and start its launcher, and have `undo` remove both."""
         words = ["preload"] if self.configs else []
         if not (directory := self._directory):
             directory = Path(tempfile.mkdtemp(prefix="lsrd-lab-"))
@@ -325,6 +333,7 @@ class Lab:
             yield str(failure)
 
     def _check_daemons(self) -> None:
+        """Raise `Failure` if any daemon that is meant to be running has ended."""
         for router in self.frr.values():
             router.check()
         if self.broker:
@@ -339,12 +348,13 @@ class Lab:
             how = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
             raise Failure(f"the daemon of {node} {how}:{self.files.log_tail(node)}")
 
-    def _known(self, node: str) -> str:
+    def _require_node(self, node: str) -> str:
         if node not in self.plan.nodes:
             raise BadInput(f'the lab has no node "{node}"; {suggest(node, self.plan.nodes)}')
         return node
 
     def require_lsr(self, node: str) -> str:
-        if self._known(node) not in self.configs:
+        """Return the node's name, or raise `BadInput` if the node is not an lsrd router."""
+        if self._require_node(node) not in self.configs:
             raise BadInput(f"{node} runs no daemon, since its role is {self.plan.nodes[node].kind}")
         return node

@@ -1,8 +1,10 @@
-"""The process that forks a lab's daemons, and clears up when the lab's owner ends, however it does.
+"""This module is the launcher: a helper process that forks a lab's daemons, and that ends every
+process in the lab when the lab's owner exits, even by a crash. The owner is the process that holds
+the `Lab`.
 
-It imports the daemon once, so a router costs a fork and shares most of its memory. It is a fresh
-interpreter in a session of its own, so daemons inherit none of the owner's threads, sockets or
-signals.
+The launcher imports the daemon's code once, so a router costs only a fork and shares most of its
+memory. It is a fresh interpreter in a session of its own, so the daemons inherit none of the
+owner's threads, sockets or signals.
 """
 
 import fcntl
@@ -31,16 +33,20 @@ from lsrd.lab.rpc import Disconnected, RpcChannel
 if TYPE_CHECKING:
     from lsrd.router.settings import Settings
 
-_PATIENCE = 60.0
+_TIMEOUT = 60.0
 
 
 class Launcher:
-    """The owner's handle on that process."""
+    """The owner's handle on the launcher process. Its methods are calls to that process."""
 
     def __init__(self, namespaces: Collection[Namespace], files: LabFiles, *words: str) -> None:
-        """The words: `preload` to import the daemon at once, `remove` to delete the files too."""
+        """Start the launcher.
+
+        Among `words`, `preload` makes it import the daemon at once, and `remove` makes it delete
+        the lab's files when it ends.
+        """
         ours, theirs = socket.socketpair()
-        ours.settimeout(_PATIENCE)
+        ours.settimeout(_TIMEOUT)
         self._channel = RpcChannel(
             ours, f"the lab's launcher, which logs to {files.supervisor_log},"
         )
@@ -63,10 +69,11 @@ class Launcher:
             )
 
     def read_ahead(self, config: Path) -> None:
-        """For the next start only. Pages that reading touches are then shared, not copied."""
+        """Parse a config for the next start, so that daemons share the pages that this touches."""
         self._channel.call("read_ahead", config=str(config))
 
     def start(self, namespace: Namespace, config: Path, log: Path) -> int:
+        """Fork an lsrd daemon in a namespace, and return its process id."""
         pid: int = self._channel.call("start", fd=namespace.fd, config=str(config), log=str(log))
         return pid
 
@@ -84,7 +91,7 @@ class Launcher:
         self._channel.call("signal", pid=pid, number=number)
 
     def exit_status(self, pid: int) -> int | None:
-        """None while it runs, and minus the signal's number if one ended it."""
+        """Return None while a process runs, then its exit status or minus the fatal signal."""
         status: int | None = self._channel.call("exit_status", pid=pid)
         return status
 
@@ -95,6 +102,8 @@ class Launcher:
 
 
 class _Server:
+    """The launcher process's side of the calls that `Launcher` makes."""
+
     def __init__(self, namespaces: list[Namespace], owner: int) -> None:
         self._namespaces = namespaces
         self._owner = owner
@@ -113,7 +122,7 @@ class _Server:
             "signal": self._signal,
             "exit_status": lambda pid: self._statuses[pid],
         }
-        # The hangup alone is not enough: a process forked from the owner keeps the channel open.
+        # Waiting for end-of-file is not enough: a fork of the owner would keep the channel open.
         while os.getppid() == self._owner:
             called = self._channel.is_readable(within=0.1)
             self._reap()
@@ -121,6 +130,7 @@ class _Server:
                 self._channel.answer(handlers)
 
     def clear_up(self) -> None:
+        """End every process in the lab's namespaces, and reap the daemons."""
         kill_processes_in(self._namespaces, spare=self._owner)
         for pid in self._statuses:  # one that was only just forked is not in its namespace yet
             self._signal(pid, signal.SIGKILL)
@@ -149,11 +159,12 @@ class _Server:
     def _fork(self, daemon: Callable[[], int], fd: int, log: str) -> int:
         with Path(log).open("ab") as output:
             if (pid := os.fork()) == 0:
-                self._become(daemon, Namespace(fd), output.fileno())
+                self._run_child(daemon, Namespace(fd), output.fileno())
         self._statuses[pid] = None
         return pid
 
-    def _become(self, daemon: Callable[[], int], namespace: Namespace, log: int) -> NoReturn:
+    def _run_child(self, daemon: Callable[[], int], namespace: Namespace, log: int) -> NoReturn:
+        """In a forked child: enter the namespace, drop the launcher's files, and run `daemon`."""
         status = 1
         try:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -188,7 +199,8 @@ class _Server:
 
 @cache
 def _import_daemon() -> Callable[[Path, "Settings | None"], int]:
-    gc.disable()  # importing makes little garbage, and looking for it takes a third of the time
+    """Import the daemon and the modes, and return the function that runs a daemon."""
+    gc.disable()  # imports make little garbage, and collecting it takes a third of their time
     from lsrd.daemon.run import run_daemon
     from lsrd.router.settings import settings_type
 

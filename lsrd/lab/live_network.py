@@ -1,4 +1,8 @@
-"""A lab as the stage of a scenario: real sockets in its hosts, and the wall clock."""
+"""This module plays scenarios in a lab, with real packets and the wall clock.
+
+`LiveNetwork` offers the same operations as the simulator's network (join, stream, cut and so on),
+and carries them out with sockets in the lab's hosts and with the lab's daemons and links.
+"""
 
 import selectors
 import signal
@@ -29,12 +33,15 @@ from lsrd.scenario.player import DRAIN, Result, play
 from lsrd.scenario.script import Scenario, read_scenario
 from lsrd.topology.model import Link, NodeKind
 
-_LONGEST_NAP = 0.05
-_SHORTEST_NAP = 0.001
+_LONGEST_SLEEP = 0.05
+_SHORTEST_SLEEP = 0.001
 
 
 class LiveNetwork(RunningNetwork):
-    """Leaving it closes its sockets, and leaves the lab as the events have made it."""
+    """A lab on which a scenario can be played.
+
+    Leaving its `with` block closes its sockets, and leaves the lab as the events have made it.
+    """
 
     def __init__(
         self, lab: Lab, convergence: float = 0.0, cancelled: Callable[[], bool] = lambda: False
@@ -47,9 +54,9 @@ class LiveNetwork(RunningNetwork):
         self._senders: dict[Stream, threading.Thread] = {}
         self._leaving: list[threading.Thread] = []
         self._stamping = threading.Lock()
-        """Held by a sender from reading the clock until its stream has that time on record."""
+        """A sender holds this lock from when it reads the clock until it has recorded the time."""
         self._pending_failures: dict[FailureEvent, float] = {}
-        """Faults that the routes are still to follow, and when."""
+        """The failures and repairs that the routes have yet to follow, each with its due time."""
         self._known_failures = KnownFailures()
         self._known_failures.learn(FailureEvent(0, lab.down, is_up=False))
 
@@ -66,7 +73,7 @@ class LiveNetwork(RunningNetwork):
                     listener.receive()
             self.leave(member)
         self._selector.close()
-        self._learn(inf)
+        self._converge(inf)
 
     @property
     def now(self) -> float:
@@ -77,15 +84,15 @@ class LiveNetwork(RunningNetwork):
         while True:
             if self._cancelled():
                 raise Failure("the scenario was cancelled")
-            nap = min(_LONGEST_NAP, min([end, *self._pending_failures.values()]) - self.now)
-            for key, _ in self._selector.select(nap):
+            timeout = min(_LONGEST_SLEEP, min([end, *self._pending_failures.values()]) - self.now)
+            for key, _ in self._selector.select(timeout):
                 key.data.receive()
-            self._learn(self.now)
+            self._converge(self.now)
             if self.now >= end:
                 return
 
     def drain(self, seconds: float) -> None:
-        """The time counts from when the streams that were stopped have sent their last datagram."""
+        """Wait for the stopped streams to send their last datagrams, and then run for `seconds`."""
         self._join_threads()
         self.run(seconds)
 
@@ -119,10 +126,10 @@ class LiveNetwork(RunningNetwork):
             raise
 
     def set_loss(self, loss: float) -> None:
-        """A lab's links lose nothing."""
+        """Do nothing, since a lab's links cannot lose packets."""
 
     def set_bandwidth(self, bandwidth: float) -> None:
-        """Make it the capacity of every router's interface that has none."""
+        """Give this capacity to every router interface that has none."""
         for router in self.running():
             ports = {
                 name: {"role": each.role.value, "capacity": rate_text(bandwidth)}
@@ -156,7 +163,7 @@ class LiveNetwork(RunningNetwork):
                 stream.group, stream.port, size=stream.size, ttl=stream.ttl, interface=way
             )
         stream.number = sender.stream
-        self._senders[stream] = _started(_pace, stream, sender, self._stamping)
+        self._senders[stream] = _start_thread(_pace, stream, sender, self._stamping)
 
     def _listen(self, member: Member) -> None:
         way, only = (
@@ -178,7 +185,7 @@ class LiveNetwork(RunningNetwork):
         with self._stamping:
             is_waiting = _is_waiting(member)
         if is_waiting:
-            self._leaving.append(_started(_linger, member, listener))
+            self._leaving.append(_start_thread(_linger, member, listener))
         else:
             listener.close()
 
@@ -202,9 +209,10 @@ class LiveNetwork(RunningNetwork):
 
     def _reroute(self, failure: FailureEvent, within: float) -> None:
         self._pending_failures[failure] = self.now + within
-        self._learn(self.now)
+        self._converge(self.now)
 
-    def _learn(self, until: float) -> None:
+    def _converge(self, until: float) -> None:
+        """Move the routes for the failures and repairs that are due by this time."""
         if due := [failure for failure, when in self._pending_failures.items() if when <= until]:
             for failure in due:
                 self._known_failures.learn(failure)
@@ -215,7 +223,7 @@ class LiveNetwork(RunningNetwork):
 def play_live(
     scenario: Scenario, lab: Lab, cancelled: Callable[[], bool] = lambda: False
 ) -> Result:
-    """The lab must already have the scenario's configs."""
+    """Play a scenario and return its result. The lab must already have the scenario's configs."""
     notes = list(dict.fromkeys([*lab.plan.notes, *scenario.notes]))
     asked = scenario.network.model_fields_set - {"convergence", "bandwidth"}
     lossy = any(isinstance(event, LossEvent) for event in scenario.events)
@@ -233,7 +241,10 @@ def play_live(
 
 
 def play_in_running_lab(lab: Lab, cancelled: Callable[[], bool], name: str, text: str) -> Result:
-    """Play a scenario's text in a lab that was not built for it. Its configs stay in force."""
+    """Play a scenario's text in a lab that was not built for it.
+
+    The scenario's configs are applied by reloads, and stay in force afterward.
+    """
     scenario = read_scenario(parse_document(text, name))
     if scenario.has_ipv6 and not lab.plan.is_dual_stack:
         raise BadInput(f"{name} has IPv6 groups; bring the lab up with --ipv6")
@@ -247,38 +258,40 @@ def play_in_running_lab(lab: Lab, cancelled: Callable[[], bool], name: str, text
     return play_live(scenario, lab, cancelled)
 
 
-def _started(job: Callable[..., None], *arguments: object) -> threading.Thread:
+def _start_thread(job: Callable[..., None], *arguments: object) -> threading.Thread:
     thread = threading.Thread(target=job, args=arguments, daemon=True)
     thread.start()
     return thread
 
 
 def _is_waiting(member: Member) -> bool:
+    """Tell whether a datagram that was sent to a member may still be on its way."""
     since = member.awaited_since()
     return since is not None and time.time() < since + DRAIN
 
 
 def _linger(member: Member, listener: traffic.Listener) -> None:
-    """Keep the socket of a member that has left open for the datagrams that are on their way.
+    """Keep a departed member's socket open for the datagrams that are still on their way.
 
-    A sender or a daemon may be waiting for a CPU with one in hand. Closing the socket under that
-    datagram would count it as lost by the network.
+    A sender or a daemon may hold a datagram while it waits for a CPU. If the socket closed before
+    that datagram arrived, the network would be blamed for its loss.
     """
     with listener:
         while _is_waiting(member):
-            listener.receive(seconds=_SHORTEST_NAP)
+            listener.receive(seconds=_SHORTEST_SLEEP)
         listener.receive()
 
 
 def _pace(stream: Stream, sender: traffic.Sender, stamping: threading.Lock) -> None:
+    """Send a stream's datagrams at its rate, and record when each was sent."""
     start = time.monotonic()
     with sender:
         while stream.running:
             if (early := start + stream.sent / stream.rate - time.monotonic()) > 0:
-                time.sleep(min(early, _LONGEST_NAP))
+                time.sleep(min(early, _LONGEST_SLEEP))
                 continue
             with stamping:
                 stream.times.append(time.time())
-            with suppress(Failure):  # the host's own link is down, which loses it just the same
+            with suppress(Failure):  # the host's link is down, so the datagram counts as lost
                 sender.send()
             sender.sent = stream.sent

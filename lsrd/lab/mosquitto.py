@@ -1,4 +1,6 @@
-"""Finds Mosquitto, and runs it with a lab's config and log."""
+"""This module finds the Mosquitto MQTT broker on this machine, and executes it with a lab's config
+and log. The launcher imports this module, and not the heavier broker.py.
+"""
 
 import os
 import shutil
@@ -13,6 +15,7 @@ _USUAL_CONFIG = Path("/etc/mosquitto/mosquitto.conf")
 
 
 def find_mosquitto() -> str:
+    """Return the path of Mosquitto's program, or raise `Failure` if it is not installed."""
     path = f"{os.environ.get('PATH', os.defpath)}:/usr/sbin:/usr/local/sbin"
     if not (program := shutil.which("mosquitto", path=path)):
         raise Failure("a lab's broker is Mosquitto; install the package mosquitto")
@@ -21,7 +24,7 @@ def find_mosquitto() -> str:
 
 def exec_mosquitto(program: str, config: Path, log: Path) -> NoReturn:
     """Replace this process with Mosquitto, which sees its files where AppArmor allows them."""
-    # A Mosquitto that is no system package has neither that folder nor a profile.
+    # A Mosquitto that is not a system package has neither /etc/mosquitto nor an AppArmor profile.
     with suppress(FileNotFoundError, PermissionError):
         syscalls.unshare_mounts()
         syscalls.mount("tmpfs", str(_USUAL_CONFIG.parent), "tmpfs")

@@ -1,4 +1,7 @@
-"""Network namespaces without names, which the kernel removes when their last user has gone."""
+"""This module creates and enters the Linux network namespaces that are a lab's nodes, and ends the
+processes in them. The namespaces have no names, so the kernel removes each when its last user
+exits.
+"""
 
 import os
 import signal
@@ -19,6 +22,8 @@ GRACE = 2.0
 
 @dataclass(frozen=True, slots=True)
 class Namespace:
+    """A network namespace, kept alive by an open file descriptor."""
+
     fd: int
 
     @classmethod
@@ -35,12 +40,12 @@ class Namespace:
         os.close(self.fd)
 
     def enter(self) -> None:
-        """Move the calling thread here."""
+        """Move the calling thread into this namespace."""
         netns.setns(self.fd, CLONE_NEWNET)
 
     @contextmanager
     def entered(self) -> Iterator[None]:
-        """Sockets, threads and processes that the block makes stay here when it ends."""
+        """Run a block in this namespace. Its sockets, threads and processes stay here."""
         with _returning():
             self.enter()
             yield
@@ -48,7 +53,10 @@ class Namespace:
 
 @contextmanager
 def _returning() -> Iterator[None]:
-    """`netns.NetNS` returns to the main thread's namespace, which may not be this thread's."""
+    """Return the thread to its present namespace when the block ends.
+
+    `netns.NetNS` will not do: it returns to the main thread's namespace, which may be another.
+    """
     home = Namespace.current()
     try:
         yield
@@ -58,22 +66,22 @@ def _returning() -> Iterator[None]:
 
 
 def kill_processes_in(namespaces: Iterable[Namespace], spare: int) -> None:
-    """End every process in these namespaces but one, since each would keep its own alive."""
+    """End every process in these namespaces except `spare`, so that the kernel removes them."""
     inodes = {os.fstat(namespace.fd).st_ino for namespace in namespaces}
-    warned: set[int] = set()
+    terminated: set[int] = set()
     start = time.monotonic()
-    while residents := set(_residents(inodes)) - {spare}:
+    while pids := set(_pids_in(inodes)) - {spare}:
         waited = time.monotonic() - start
         if waited > 5 * GRACE:
             return  # they are stuck in the kernel, with SIGKILL pending
-        for pid in residents if waited > GRACE else residents - warned:
+        for pid in pids if waited > GRACE else pids - terminated:
             with suppress(ProcessLookupError, PermissionError):
                 os.kill(pid, signal.SIGKILL if waited > GRACE else signal.SIGTERM)
-        warned |= residents
+        terminated |= pids
         time.sleep(0.01)
 
 
-def _residents(inodes: set[int]) -> Iterator[int]:
+def _pids_in(inodes: set[int]) -> Iterator[int]:
     for process in Path("/proc").glob("[0-9]*"):
         with suppress(OSError):  # it has gone, or is another user's
             if (process / "ns/net").stat().st_ino in inodes:

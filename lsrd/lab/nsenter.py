@@ -1,4 +1,6 @@
-"""Entering the nodes of a lab that another process keeps."""
+"""This module lets a separate command, such as `lsrd lab exec` or `lsrd view`, enter the nodes of a
+running lab, as nsenter(1) would. It gets each node's namespace from the lab's supervisor.
+"""
 
 import os
 import signal
@@ -20,7 +22,11 @@ from lsrd.lab.registry import LabRecord
 
 
 class LabClient:
-    """It changes the process for good, and needs it to have a single thread."""
+    """A connection to a running lab, through which this process can enter the lab's nodes.
+
+    Creating it may move the process into the lab's user namespace for good, which the kernel allows
+    only while the process has a single thread.
+    """
 
     def __init__(self, record: LabRecord) -> None:
         self._record = record
@@ -30,10 +36,11 @@ class LabClient:
 
     @contextmanager
     def inside(self, node: str) -> Iterator[None]:
+        """Run a block in a node's network namespace."""
         with closing(self._namespace(node)) as namespace, namespace.entered():
             yield
 
-    def become(self, node: str, command: Sequence[str]) -> NoReturn:
+    def exec_in(self, node: str, command: Sequence[str]) -> NoReturn:
         """Replace this process with a command in a node."""
         self._namespace(node).enter()
         record_exec_pid(self._record.directory)
@@ -43,14 +50,14 @@ class LabClient:
         if (frr := LabFiles(self._record.directory).frr_of(node)).is_dir():
             mount_frr_files(frr)
             os.environ["VTYSH_HISTFILE"] = str(frr / "history")
-        beside_us = Path(sys.executable).parent  # where `lsrd` is, in a virtual environment
+        scripts = Path(sys.executable).parent  # where `lsrd` is, in a virtual environment
         environment = os.environ | {
-            "PATH": f"{os.environ.get('PATH', os.defpath)}:{beside_us}:/usr/sbin:/sbin",
+            "PATH": f"{os.environ.get('PATH', os.defpath)}:{scripts}:/usr/sbin:/sbin",
             "LSRD_LAB_DIR": str(self._record.directory.parent),
             "LSRD_LAB": self._record.name,
             node_names.VARIABLE: str(LabFiles(self._record.directory).nodes),
         }
-        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # Python ignores it, and that is inherited
+        signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # or the command would inherit SIG_IGN
         try:
             os.execvpe(command[0], list(command), environment)
         except OSError as error:

@@ -1,4 +1,6 @@
-"""All that is derived for a lab, as plain data for people and programs."""
+"""This module builds the report that `lsrd lab plan` prints: the interfaces, addresses, routes and
+configs that a topology's nodes would get, as plain data that can be written as JSON.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,7 @@
-"""Finds out whether labs can be built here, by building a small one in a child process."""
+"""This module finds out whether labs work on this machine, for `lsrd doctor` and `lsrd demo`.
+
+Each check builds a tiny lab in a child process, so that the caller's own namespaces do not change.
+"""
 
 import os
 import sys
@@ -8,21 +11,22 @@ from lsrd.errors import Failure
 
 
 def lab_problem() -> str | None:
-    """Why this user cannot build labs on this machine, with the fix. The caller is not changed."""
+    """Return why this user cannot build labs here, with the fix, or None if labs work."""
     return _trial(_wire)
 
 
 def frr_lab_problem() -> str | None:
-    """Why a lab cannot run FRR's daemons."""
+    """Return why a lab cannot run FRR's daemons, or None if it can."""
     return _trial(lambda: _run("frr1-h1", mqtt=False))
 
 
 def broker_lab_problem() -> str | None:
-    """Why a lab cannot run Mosquitto."""
+    """Return why a lab cannot run Mosquitto, or None if it can."""
     return _trial(lambda: _run("h1-h2", mqtt=True))
 
 
 def _trial(build: Callable[[], None]) -> str | None:
+    """Call `build` in a child process, and return the text of its failure, if any."""
     if sys.platform != "linux":
         return "labs are made of Linux's network namespaces; use a Linux VM or container"
     reader, writer = os.pipe()

@@ -1,4 +1,7 @@
-"""The right to make network namespaces: root has it, and others get it in a user namespace."""
+"""This module gets a process the privileges that it needs to build a lab's network namespaces.
+
+Root has them already. Any other user gets them by entering a new user namespace.
+"""
 
 import errno
 import os
@@ -24,7 +27,7 @@ _SWITCHES = {
 
 
 def has_privilege() -> bool:
-    """Whether this process can make network namespaces, wire them, and come back out of them."""
+    """Tell whether this process can create, wire, enter and leave network namespaces."""
     effective = re.findall(r"CapEff:\s*(\w+)", Path("/proc/self/status").read_text())[0]
     if os.geteuid() != 0 or int(effective, 16) & _NEEDED != _NEEDED:
         return False
@@ -37,11 +40,11 @@ def has_privilege() -> bool:
 
 
 def gain_privilege() -> None:
-    """Unless it has the privilege, make this process root of a user namespace of its own.
+    """Make this process root of a new user namespace, unless it already has the privileges.
 
-    There is no way back, and the process leaves the machine's network for an empty one. It must
-    have no other threads. Even a failure may change it, so ask `obstacle()` first if there is
-    something else to fall back on.
+    This cannot be undone, and the process leaves the machine's network for an empty one. It must
+    have no other threads. Even a failure may change the process, so a caller that has a fallback
+    should ask `preflight.lab_problem()` first.
     """
     if has_privilege():
         return
@@ -60,7 +63,7 @@ def gain_privilege() -> None:
 
 
 def join_user_namespace(pid: int) -> None:
-    """Join another process in the user namespace where it gained its privilege, if it did."""
+    """Move this process into the user and network namespaces of `pid`, if its user one differs."""
     theirs = Path(f"/proc/{pid}/ns")
     if not (theirs / "user").samefile("/proc/self/ns/user"):
         with (theirs / "user").open() as user, (theirs / "net").open() as network:
@@ -69,6 +72,7 @@ def join_user_namespace(pid: int) -> None:
 
 
 def _fix() -> str:
+    """Return what forbids user namespaces on this machine, and how to allow them."""
     for name, (forbids, allows) in _SWITCHES.items():
         switch = Path("/proc/sys", *name.split("."))
         if os.access(switch, os.R_OK) and int(switch.read_text()) == forbids:

@@ -1,4 +1,8 @@
-"""The labs that one user has up, each a directory that its processes keep a lock on."""
+"""This module finds the labs that a user has up, connects to them, and takes them down.
+
+Each lab is a directory under /tmp/lsrd-UID. It holds the supervisor's socket, and the lab's
+processes keep a lock on it for as long as they run.
+"""
 
 import fcntl
 import os
@@ -18,11 +22,14 @@ from lsrd.lab import syscalls
 from lsrd.lab.files import LabFiles, file_name
 from lsrd.lab.rpc import RpcChannel
 
-_PATIENCE = 20.0
+_TIMEOUT = 20.0
 
 
-def home() -> Path:
-    """Not under $TMPDIR or $XDG_RUNTIME_DIR, which differ from one terminal to the next."""
+def labs_directory() -> Path:
+    """Return the directory that holds this user's labs.
+
+    It is not under $TMPDIR or $XDG_RUNTIME_DIR, since those differ from one terminal to the next.
+    """
     path = Path(os.environ.get("LSRD_LAB_DIR") or f"/tmp/lsrd-{os.geteuid()}").absolute()
     if os.path.lexists(path) and (path.is_symlink() or path.stat().st_uid != os.geteuid()):
         raise Failure(f"{path} is not this user's own directory; name another in LSRD_LAB_DIR")
@@ -31,19 +38,21 @@ def home() -> Path:
 
 @dataclass(frozen=True, slots=True)
 class LabRecord:
+    """One lab's directory, whether the lab is running or has crashed."""
+
     directory: Path
 
     @staticmethod
     def named(name: str) -> "LabRecord":
-        return LabRecord(home() / file_name(name))
+        return LabRecord(labs_directory() / file_name(name))
 
     @property
     def name(self) -> str:
         return self.directory.name
 
     def claim(self) -> socket.socket:
-        """Take the name for as long as this process lives, and return the socket to serve."""
-        home().mkdir(mode=0o700, parents=True, exist_ok=True)
+        """Reserve the lab's name while this process lives, and return its listening socket."""
+        labs_directory().mkdir(mode=0o700, parents=True, exist_ok=True)
         if self._is_a_lab() and self._is_held():
             raise Failure(f'the lab "{self.name}" is already up; end it with `lsrd lab down`')
         self._remove_files()
@@ -59,6 +68,7 @@ class LabRecord:
         return listener
 
     def connect(self) -> RpcChannel:
+        """Return a channel to the lab's supervisor, or raise `Failure` if it has crashed."""
         connection = socket.socket(socket.AF_UNIX)
         try:
             handle = os.open(self.directory, os.O_RDONLY)
@@ -76,26 +86,27 @@ class LabRecord:
         return RpcChannel(connection, f'the lab "{self.name}"')
 
     def take_down(self) -> None:
-        """Whether or not its processes still run."""
-        from lsrd.lab.exec_pids import kill_exec_processes  # which only Linux can import
+        """End the lab's processes, if any still run, and remove its directory."""
+        from lsrd.lab.exec_pids import kill_exec_processes  # it imports only on Linux
 
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # we may be in one of its nodes
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # this process may be in one of the nodes
         for number in signal.SIGTERM, signal.SIGKILL:
             with suppress(Failure, ProcessLookupError), closing(self.connect()) as channel:
                 _end(peer_credentials(channel.connection).pid, number)
-            deadline = time.monotonic() + _PATIENCE / 2  # its launcher may still be clearing up
+            deadline = time.monotonic() + _TIMEOUT / 2  # its launcher may still be clearing up
             while self._is_held() and time.monotonic() < deadline:
                 time.sleep(0.02)
             if not self._is_held():
                 kill_exec_processes(self.directory)
-                self.forget()
+                self.remove()
                 return
         raise Failure(f'the processes of the lab "{self.name}" do not end')
 
-    def forget(self) -> None:
+    def remove(self) -> None:
+        """Remove the lab's directory, and the directory of all labs if that is then empty."""
         self._remove_files()
         with suppress(OSError):  # other labs are up
-            home().rmdir()
+            labs_directory().rmdir()
 
     def _is_a_lab(self) -> bool:
         return (self.directory / "socket").is_socket()
@@ -105,6 +116,7 @@ class LabRecord:
             shutil.rmtree(self.directory, ignore_errors=True)
 
     def _is_held(self) -> bool:
+        """Tell whether any of the lab's processes still holds the lock on its directory."""
         try:
             handle = os.open(self.directory, os.O_RDONLY)
         except FileNotFoundError:
@@ -119,11 +131,16 @@ class LabRecord:
 
 
 def records() -> list[LabRecord]:
-    return [LabRecord(each.parent) for each in sorted(home().glob("*/socket")) if each.is_socket()]
+    """Return all of this user's labs."""
+    return [
+        LabRecord(each.parent)
+        for each in sorted(labs_directory().glob("*/socket"))
+        if each.is_socket()
+    ]
 
 
 def find(name: str | None) -> LabRecord:
-    """The lab of that name, or the only one."""
+    """Return the lab with this name, or the one in LSRD_LAB, or else the only lab that is up."""
     known = {record.name: record for record in records()}
     name = name or os.environ.get("LSRD_LAB")
     if not known:
@@ -136,10 +153,11 @@ def find(name: str | None) -> LabRecord:
 
 
 def _end(pid: int, number: int) -> None:
+    """Send a signal to a process, and wait for the process to end."""
     process = syscalls.pidfd_open(pid)
     try:
         os.kill(pid, number)
-        select.select([process], [], [], _PATIENCE)
+        select.select([process], [], [], _TIMEOUT)
     finally:
         os.close(process)
 

@@ -1,7 +1,8 @@
-"""Keeps one node's static routes equal to a table, writing only what differs.
+"""This module writes a lab node's static unicast routes into the kernel, by netlink. It remembers
+what it has written, and sends only the routes that differ.
 
-The requests are packed here because pyroute2 takes 0.4 ms over each. A cut link in a lab of forty
-routers moves hundreds of routes, and until the last has moved the routers disagree.
+The requests are packed here because pyroute2 takes 0.4 ms for each. Cutting a link in a lab of
+forty routers moves hundreds of routes, and the routers disagree until the last one has moved.
 """
 
 import errno
@@ -20,7 +21,7 @@ from lsrd.lab.namespace import Namespace
 from lsrd.topology.routing import Hops, Table
 
 METRIC = 20
-"""Above zero, so that a connected route wins, and so does one that a user adds by hand."""
+"""The routes' metric. It is above zero, so that connected routes and a user's own routes win."""
 
 _HEADER = struct.Struct("IHH8x")  # struct nlmsghdr
 _ROUTE = struct.Struct("BB2xBBBB4x")  # struct rtmsg
@@ -32,20 +33,28 @@ _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
 
 class StaticRoutes:
+    """The routes that the lab has written into one node."""
+
     def __init__(self, node: str, namespace: Namespace) -> None:
         self._node = node
         self._namespace = namespace
         self._written: dict[Prefix, Hops | None] = {}
-        """None where the kernel may have changed or removed the route."""
+        """Each route's next hops, or None if the kernel may have changed or removed the route."""
 
     def invalidate(self, interface: str) -> None:
-        """An interface that goes down takes routes with it, and does not bring them back."""
+        """Mark the routes through an interface, so that the next `write` sends them again.
+
+        The kernel removes them when the interface goes down, and does not restore them.
+        """
         for prefix, hops in self._written.items():
             if hops and any(hop.interface == interface for hop in hops):
                 self._written[prefix] = None
 
     def write(self, table: Table, down: Collection[str]) -> None:
-        """Leave out next hops on interfaces that are down, which the kernel would refuse."""
+        """Make the node's routes equal to `table`.
+
+        Next hops on the interfaces in `down` are left out, since the kernel would refuse them.
+        """
         if down:
             table = {
                 prefix: usable
@@ -78,7 +87,7 @@ class StaticRoutes:
 
 
 def _request(prefix: Prefix, hops: Hops, indexes: dict[str, int]) -> bytes:
-    """Replace a route or, given no next hops, delete it."""
+    """Return the netlink message that replaces a route, or deletes it if there are no next hops."""
     kind, flags = RTM_NEWROUTE, NLM_F_CREATE | NLM_F_REPLACE
     match hops:
         case []:
@@ -94,7 +103,7 @@ def _request(prefix: Prefix, hops: Hops, indexes: dict[str, int]) -> bytes:
                 paths += _NEXT_HOP.pack(_NEXT_HOP.size + len(via), indexes[hop.interface]) + via
             way = _attribute(_RTA_MULTIPATH, paths)
     family = _FAMILIES[prefix.version]
-    # Every IPv6 interface has a route for all groups in the local table, which is asked first.
+    # IPv6 multicast routes must be in the local table, or each interface's ff00::/8 there wins.
     table = _RT_TABLE_LOCAL if prefix.version == 6 and prefix.is_multicast else _RT_TABLE_MAIN
     body = (
         _ROUTE.pack(family, prefix.prefixlen, table, _RTPROT_STATIC, scope, _RTN_UNICAST)

@@ -1,4 +1,7 @@
-"""Calls between a lab's own processes: a line of JSON each way, as on the control socket."""
+"""This module carries remote procedure calls between a lab's processes: from a command to the
+supervisor, and from a `Lab` to its launcher. A call and its answer are each one line of JSON on a
+Unix socket, as on a daemon's control socket.
+"""
 
 import json
 import select
@@ -14,18 +17,21 @@ Handlers = Mapping[str, Callable[..., object]]
 
 
 class Disconnected(Failure):
-    """The other process has gone, or does not answer."""
+    """The process at the other end has exited, or does not answer."""
 
 
 class RpcChannel:
+    """One end of a connection. `peer` names the other end in error messages."""
+
     def __init__(self, connection: socket.socket, peer: str) -> None:
         self.connection = connection
         self._peer = peer
         self._lines = connection.makefile("rb")
-        self._turn = threading.Lock()
+        self._lock = threading.Lock()
 
     def call(self, command: str, **arguments: object) -> Any:
-        with self._turn:
+        """Make a call and return its result. A failure at the other end is raised here."""
+        with self._lock:
             self._send({"command": command, **arguments})
             answer = self._receive()
         if "error" in answer:
@@ -35,7 +41,7 @@ class RpcChannel:
         return answer["result"]
 
     def answer(self, handlers: Handlers) -> None:
-        """Serve one call."""
+        """Wait for one call, run its handler, and send back the result or the failure."""
         arguments = self._receive()
         try:
             answer = {"result": handlers[arguments.pop("command")](**arguments)}
@@ -44,7 +50,7 @@ class RpcChannel:
         self._send(answer)
 
     def is_readable(self, within: float = 0.0) -> bool:
-        """Whether a call comes, or the other side hangs up."""
+        """Tell whether a call arrives, or the other end closes, within so many seconds."""
         poll = select.poll()
         poll.register(self.connection, select.POLLIN)
         return bool(poll.poll(within * 1000))

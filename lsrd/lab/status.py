@@ -1,4 +1,6 @@
-"""A running lab's state, as plain data for people and programs."""
+"""This module builds the report that `lsrd lab status` prints: a running lab's nodes, links,
+readiness and warnings, as plain data that can be written as JSON.
+"""
 
 from collections.abc import Iterator
 from typing import Any

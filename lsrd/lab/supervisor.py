@@ -1,4 +1,8 @@
-"""The process that keeps a lab up between commands, and does what they ask of it."""
+"""This module is the supervisor: the background process that `lsrd lab up` leaves running.
+
+The supervisor builds the lab and keeps its namespaces alive. Later commands, such as `lsrd lab
+link`, call it over a Unix socket. When it is signalled, it removes the lab.
+"""
 
 import os
 import shlex
@@ -25,7 +29,7 @@ from lsrd.lab.status import status_report
 from lsrd.topology.outline import outline_of
 from lsrd.topology.plan import Plan
 
-_ENDINGS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
+_STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 
 _COMMAND_TIMEOUT = 60.0
 
@@ -34,17 +38,20 @@ def bring_up(
     plan: Plan,
     record: LabRecord,
     defaults: Mapping[str, Any],
-    with_commands: bool,
+    run_exec: bool,
     mqtt: bool = False,
 ) -> Any:
-    """Return the lab's status once it is ready. If that fails, or is interrupted, it is gone."""
+    """Fork a supervisor for a new lab, and return the lab's status once it is ready.
+
+    If building fails or is interrupted, nothing of the lab is left.
+    """
     lab = Lab(plan, defaults, directory=record.directory, mqtt=mqtt)
     ours, theirs = socket.socketpair()
     if (supervisor := os.fork()) == 0:
         ours.close()
-        _Keeper(lab, record, with_commands).live(RpcChannel(theirs, "`lsrd lab up`"))
+        _Supervisor(lab, record, run_exec).run(RpcChannel(theirs, "`lsrd lab up`"))
     theirs.close()
-    with closing(RpcChannel(ours, "the lab's keeper")) as channel:
+    with closing(RpcChannel(ours, "the lab's supervisor")) as channel:
         try:
             status = channel.call("build")
             channel.call("stay")
@@ -55,30 +62,31 @@ def bring_up(
     return status
 
 
-class _Keeper:
+class _Supervisor:
     _listener: socket.socket
 
-    def __init__(self, lab: Lab, record: LabRecord, with_commands: bool) -> None:
+    def __init__(self, lab: Lab, record: LabRecord, run_exec: bool) -> None:
         self._lab = lab
         self._record = record
-        self._with_commands = with_commands
+        self._run_exec = run_exec
         self._undo = ExitStack()
-        self._turn = threading.Lock()
+        self._changing = threading.Lock()
 
-    def live(self, parent: RpcChannel) -> NoReturn:
+    def run(self, parent: RpcChannel) -> NoReturn:
+        """Build the lab for the `parent` command, and serve calls until a signal. Then exit."""
         try:
-            for number in _ENDINGS:
-                signal.signal(number, _end)
+            for number in _STOP_SIGNALS:
+                signal.signal(number, _on_stop_signal)
             os.setsid()
             syscalls.name_process("lsrd-lab")
             with self._undo:
                 try:
                     parent.answer({"build": self._build})
-                    parent.answer({"stay": self._leave_the_terminal})
+                    parent.answer({"stay": self._detach})
                     parent.close()
                     self._serve()
                 finally:
-                    _ignore_endings()
+                    _ignore_stop_signals()
         except (KeyboardInterrupt, Disconnected):
             pass
         except Exception:
@@ -88,18 +96,19 @@ class _Keeper:
 
     def _build(self) -> object:
         self._listener = self._record.claim()
-        self._undo.callback(self._record.forget)
-        os.environ["LSRD_LAB_DIR"] = str(self._record.directory.parent)  # our uid may now change
+        self._undo.callback(self._record.remove)
+        os.environ["LSRD_LAB_DIR"] = str(self._record.directory.parent)  # the uid may change next
         gain_privilege()
         self._undo.enter_context(self._lab)
         node_names.write_node_names(self._lab.plan, self._lab.files.nodes)
         os.environ[node_names.VARIABLE] = str(self._lab.files.nodes)  # for the `exec` lines
-        if self._with_commands:
+        if self._run_exec:
             _run_exec_lines(self._lab)
         self._lab.wait_ready()
         return self._status()
 
-    def _leave_the_terminal(self) -> None:
+    def _detach(self) -> None:
+        """Let go of the terminal and the working directory, and log to the lab's own file."""
         os.chdir("/")
         log = LabFiles(self._record.directory).supervisor_log
         with Path(os.devnull).open() as nothing, log.open("a") as output:
@@ -109,9 +118,9 @@ class _Keeper:
     def _serve(self) -> None:
         while True:
             channel = RpcChannel(self._listener.accept()[0], "the command")
-            threading.Thread(target=self._attend, args=[channel], daemon=True).start()
+            threading.Thread(target=self._serve_client, args=[channel], daemon=True).start()
 
-    def _attend(self, channel: RpcChannel) -> None:
+    def _serve_client(self, channel: RpcChannel) -> None:
         lab = self._lab
         handlers: dict[str, Callable[..., object]] = {
             "status": self._status,
@@ -119,10 +128,10 @@ class _Keeper:
             "outline": lambda: outline_of(lab.plan),
             "down": lambda: [n for n, link in enumerate(lab.links()) if not lab.is_up(link)],
             "taps": lambda ends: lab.taps(*ends),
-            "link": self._in_turn(lab.set_link),
-            "start": self._in_turn(self._start_daemons),
-            "stop": self._in_turn(self._stop_daemons),
-            "play": self._in_turn(
+            "link": self._exclusive(lab.set_link),
+            "start": self._exclusive(self._start_daemons),
+            "stop": self._exclusive(self._stop_daemons),
+            "play": self._exclusive(
                 lambda **how: play_in_running_lab(lab, channel.is_readable, **how)
             ),
         }
@@ -130,14 +139,16 @@ class _Keeper:
             while True:
                 channel.answer(handlers)
 
-    def _in_turn(self, change: Callable[..., object]) -> Callable[..., object]:
+    def _exclusive(self, change: Callable[..., object]) -> Callable[..., object]:
+        """Wrap a handler that changes the lab, so that only one such handler runs at a time."""
+
         def run(**arguments: object) -> object:
-            if not self._turn.acquire(timeout=2):
+            if not self._changing.acquire(timeout=2):
                 raise Failure("the lab is busy with a scenario")
             try:
                 return change(**arguments)
             finally:
-                self._turn.release()
+                self._changing.release()
 
         return run
 
@@ -183,18 +194,21 @@ class _Keeper:
         return {"name": self._record.name} | status_report(self._lab)
 
 
-def _end(*_: object) -> None:
-    _ignore_endings()  # a second signal must not cut the clearing up short
+def _on_stop_signal(*_: object) -> None:
+    _ignore_stop_signals()  # a second signal must not cut the clearing up short
     raise KeyboardInterrupt
 
 
-def _ignore_endings() -> None:
-    for number in _ENDINGS:
+def _ignore_stop_signals() -> None:
+    for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
 
 
 def _run_exec_lines(lab: Lab) -> None:
-    """As in containerlab, a line is split into words, and no shell sees it."""
+    """Run the `exec` lines of the topology that were not read as addresses or routes.
+
+    As in containerlab, each line is split into words, and no shell sees it.
+    """
     for name, node in lab.plan.nodes.items():
         for line in node.commands:
             try:

@@ -1,4 +1,6 @@
-"""The system calls that labs need, and that Python 3.11 or some builds of Python lack."""
+"""This module wraps the Linux system calls that labs need (unshare, mount, prctl and pidfd_open)
+with ctypes, because Python 3.11, or some builds of it, lack them.
+"""
 
 import ctypes
 import os
@@ -29,26 +31,28 @@ def mount(source: str, target: str, kind: str, flags: int = 0) -> None:
 
 
 def bind(source: Path | str, target: Path) -> None:
+    """Bind-mount `source` on `target`."""
     mount(str(source), str(target), "", MS_BIND)
 
 
 def unshare_mounts() -> None:
-    """From now on, no other process sees what this one mounts."""
+    """Give this process a mount namespace of its own, so that no other sees what it mounts."""
     unshare(CLONE_NEWNS)
     mount("", "/", "", MS_REC | MS_SLAVE)
 
 
 def signal_when_orphaned(signal: int) -> None:
+    """Have the kernel send this process a signal when its parent exits."""
     _check(_libc.prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal)))
 
 
 def name_process(name: str) -> None:
-    """As `top` and `pgrep` show it."""
+    """Set the name under which `top` and `pgrep` show this process."""
     _check(_libc.prctl(_PR_SET_NAME, name.encode()))
 
 
 def pidfd_open(pid: int) -> int:
-    """A descriptor that becomes readable when the process ends.
+    """Return a descriptor that becomes readable when the process ends.
 
     A Python that was built with old kernel headers, as conda-forge's is, has no `os.pidfd_open`.
     """

@@ -1,4 +1,6 @@
-"""What lies under a lab's routers: the faults, and the static routes that follow them."""
+"""This module stands in for a unicast routing protocol in a lab. It records which links are cut and
+which nodes are off, sets the links down or up, and recomputes every node's static routes to match.
+"""
 
 from collections.abc import Collection
 
@@ -11,7 +13,10 @@ from lsrd.topology.routing import Routing, Table
 
 
 class Underlay:
-    """Without `reroute`, routes stay as they were, but for next hops on links that are down."""
+    """A lab's failed links and nodes, and the static routes that lead around them.
+
+    A change without `reroute` keeps the old routes, less the next hops on links that are down.
+    """
 
     def __init__(self, plan: Plan, wiring: Wiring) -> None:
         self.cut: set[Link] = set()
@@ -22,7 +27,7 @@ class Underlay:
         self._tables: dict[str, Table] = {}
 
     def start(self) -> None:
-        """Once the wiring is connected."""
+        """Write the first routes. The wiring must be connected by now."""
         for node in self._plan.nodes:
             self._routes[node] = StaticRoutes(node, self._wiring.namespaces[node])
         self.reroute(self.cut, self.off)
@@ -40,6 +45,7 @@ class Underlay:
         self._apply([link for link in links if node in (link.a.node, link.b.node)], reroute)
 
     def reroute(self, cut: Collection[Link], off: Collection[str]) -> None:
+        """Write the routes that would be right if these links were cut and these nodes off."""
         self._plan_routes(cut, off)
         self._apply([], reroute=False)
 
@@ -48,7 +54,10 @@ class Underlay:
         self._tables = {node: ospf.static(node, routing.table(node)) for node in self._plan.nodes}
 
     def _apply(self, links: list[Link], reroute: bool) -> None:
-        """Work the routes out first, so that they follow the links as closely as can be."""
+        """Set the links' state, and write the routes.
+
+        The routes are computed first, so that they follow the links with the least delay.
+        """
         if reroute:
             self._plan_routes(self.cut, self.off)
         for link in links:

@@ -1,4 +1,6 @@
-"""A plan in the kernel: a namespace for each node, a veth pair for each link, a bridge in a LAN."""
+"""This module builds a lab's network in the kernel: a namespace for each node, a veth pair for each
+link and a bridge for each LAN, with their addresses, MTUs and sysctls.
+"""
 
 import errno
 import os
@@ -21,7 +23,9 @@ from lsrd.topology.model import InterfaceAddress, Link, LinkEnd, NodeKind, Sysct
 from lsrd.topology.plan import Plan
 
 _FORWARD_LINK_LOCAL = 0xFFF8
-"""LLDP and its kin. The kernel refuses the three lowest bits, for STP, pause frames and LACP."""
+"""Makes a bridge forward link-local protocols such as LLDP. The kernel refuses the three lowest
+bits, which are for STP, pause frames and LACP.
+"""
 
 _NO_DAD = 0x02
 _SIOCGIFFLAGS, _IFREQ = 0x8913, struct.Struct("16sH22x")
@@ -36,7 +40,8 @@ _FIXES = {
 
 _MACHINE_WIDE_SYSCTLS = {"net/netfilter/nf_hooks_lwtunnel"}
 """Any namespace may write these, but they change the whole machine. The kernel hides the other
-parameters of the whole machine from a namespace, or makes them read-only there."""
+machine-wide parameters from a namespace, or makes them read-only there.
+"""
 
 _SYSCTL_ERRORS: dict[int | None, str] = {
     errno.ENOENT: "this kernel has no such parameter in a network namespace",
@@ -47,15 +52,19 @@ _SYSCTL_ERRORS: dict[int | None, str] = {
 
 
 class Wiring:
-    """Every netlink socket is opened inside a node, out of reach of the machine's own network."""
+    """The namespaces and links of one lab.
+
+    Every netlink socket is opened inside a node, so none can change the machine's own network.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
         self.namespaces: dict[str, Namespace] = {}
         self.notes: dict[str, list[str]] = {}
-        """By node: which of its sysctls could not be set, and why."""
+        """For each node, which of its sysctls could not be set, and why."""
 
     def make_namespaces(self, *hubs: str) -> None:
+        """Create a namespace for each node, and for each of `hubs`, which are not in the plan."""
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         for node in *self._plan.nodes, *hubs:
@@ -65,9 +74,10 @@ class Wiring:
                     if node in hubs:
                         _sysctl("ipv4/ip_forward", 0)
                     else:
-                        self._tune(node)
+                        self._set_sysctls(node)
 
     def connect(self) -> None:
+        """Create the links, and give every interface its addresses."""
         # The kernel reports a veth's carrier up to a second late if both ends have the same
         # index. So one end gets an index above all that the kernel will choose for the others.
         links = self._plan.topology.links
@@ -79,10 +89,10 @@ class Wiring:
             self._configure(node, self._plan.interfaces[node])
 
     def adopt(self, node: str, names: Collection[str]) -> None:
-        """Set up interfaces that another has made, in the namespace given for the node."""
+        """Configure interfaces that containerlab has made, in the namespace given for the node."""
         with self._netlink(node, f"set up {node}") as netlink:
-            self._tune(node)
-            for name in names:  # they are older than the defaults that were just set
+            self._set_sysctls(node)
+            for name in names:  # they existed before the defaults above, so did not inherit them
                 interface, index = self._plan.interfaces[node][name], socket.if_nametoindex(name)
                 _sysctl(f"ipv4/conf/{name}/rp_filter", int(_DEFAULT_RP_FILTER.read_text()))
                 with suppress(FileNotFoundError):
@@ -93,7 +103,7 @@ class Wiring:
         self._configure(node, names)
 
     def add_hub(self, hub: str, address: IPv4Address, spokes: Mapping[str, IPv4Address]) -> None:
-        """Join nodes to one outside the plan, each by a link that leads nowhere else."""
+        """Join each of the `spokes` to `hub`, by a point-to-point link that leads nowhere else."""
         with self._netlink(hub, f"configure {hub}") as netlink:
             _bring_up(netlink, "lo", [])
         above_all_others = 100 + 3 * len(self._plan.topology.links) + len(spokes)
@@ -119,7 +129,7 @@ class Wiring:
                 netlink.link("set", index=socket.if_nametoindex(end.interface), state=state)
 
     def interfaces_up(self, node: str) -> set[str]:
-        """The node's interfaces that exist and are set up, whoever has changed them."""
+        """Return the node's interfaces that the kernel reports as present and set up."""
         with self.namespaces[node].entered(), socket.socket(type=socket.SOCK_DGRAM) as kernel:
             return {name for name in self._plan.interfaces[node] if _flags(kernel, name) & IFF_UP}
 
@@ -127,15 +137,15 @@ class Wiring:
         while self.namespaces:
             self.namespaces.popitem()[1].close()
 
-    def _tune(self, node: str) -> None:
-        """A new namespace copies the machine's IPv4 settings, and a lab must not depend on them."""
+    def _set_sysctls(self, node: str) -> None:
+        """Set a node's sysctls, so that it does not depend on those inherited from the machine."""
         routes = self._plan.nodes[node].kind.is_router
         _sysctl("ipv4/ip_forward", routes)
         for scope in "all", "default":
             _sysctl(f"ipv4/conf/{scope}/rp_filter", 0)
             _sysctl(f"ipv4/conf/{scope}/force_igmp_version", 0)
         with suppress(FileNotFoundError):  # a kernel without IPv6
-            _sysctl("ipv6/conf/default/disable_ipv6", not self._uses_ipv6(node))  # for quiet links
+            _sysctl("ipv6/conf/default/disable_ipv6", not self._uses_ipv6(node))  # or it sends MLD
             _sysctl("ipv6/conf/default/accept_dad", 0)
             _sysctl("ipv6/conf/default/router_solicitations", 0)
             _sysctl("ipv6/conf/all/keep_addr_on_down", 1)
@@ -146,7 +156,7 @@ class Wiring:
         self._set_own_sysctls(node)  # before there are interfaces, which inherit the defaults
 
     def _set_own_sysctls(self, node: str) -> None:
-        """The caller must be in the node."""
+        """Set the sysctls that the topology gives a node. The caller must be in that node."""
         with_ipv6 = list(self._plan.interfaces[node]) if self._uses_ipv6(node) else []
         if any(address.version == 6 for address in self._plan.loopbacks(node)):
             with_ipv6.append("lo")
@@ -177,7 +187,7 @@ class Wiring:
             self._set_own_sysctls(node)  # again, for those that name an interface
 
     def _add_bridge(self, netlink: IPRoute, lan: str) -> int:
-        """One that floods all multicast, as the papers' LANs do."""
+        """Create a bridge that floods all multicast, as the papers' LANs do. Return its index."""
         name = next(f"br{n}" for n in count() if f"br{n}" not in self._plan.interfaces[lan])
         netlink.link(
             "set" if name in dict(socket.if_nameindex()).values() else "add",
@@ -210,7 +220,7 @@ def _point_to_point(netlink: IPRoute, name: str, ours: IPv4Address, theirs: IPv4
 
 
 def _flags(kernel: socket.socket, name: str) -> int:
-    """Zero if there is no such interface. pyroute2 would take seconds over a large lab."""
+    """Return an interface's flags, or 0 if it is missing. pyroute2 is too slow for a large lab."""
     with suppress(OSError):
         return int(_IFREQ.unpack(ioctl(kernel, _SIOCGIFFLAGS, _IFREQ.pack(name.encode(), 0)))[1])
     return 0
@@ -222,6 +232,7 @@ def _sysctl(name: str, value: int) -> None:
 
 @contextmanager
 def _explained(action: str) -> Iterator[None]:
+    """Turn a kernel error into a `Failure` that names the action and, if known, the fix."""
     try:
         yield
     except (NetlinkError, OSError) as error:
@@ -231,6 +242,7 @@ def _explained(action: str) -> Iterator[None]:
 
 
 def _set_given_sysctl(sysctl: Sysctl, with_ipv6: Collection[str]) -> str | None:
+    """Set one sysctl, or return why it was not set. The interfaces `with_ipv6` must keep IPv6."""
     if sysctl.path in _MACHINE_WIDE_SYSCTLS:
         return "it would change the whole machine"
     path = Path("/proc/sys", sysctl.path)

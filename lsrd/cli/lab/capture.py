@@ -78,7 +78,11 @@ def run(args: Namespace) -> int:
 
 
 def _show_in_wireshark(args: Namespace, lab: LabRecord, chosen: list[Tap]) -> None:
-    """It starts before this process enters the lab, where no display is, and outlives Ctrl-C."""
+    """Start Wireshark, and pipe the capture into it.
+
+    Wireshark starts before this process enters the lab's namespaces, which cannot reach the
+    display. It has a session of its own, so that Ctrl-C ends only the capture.
+    """
     words = ["wireshark", "-X", f"lua_script:{dissector()}", "-k", "-i", "-"]
     try:
         window = Popen(words, stdin=PIPE, bufsize=0, start_new_session=True)
@@ -101,14 +105,17 @@ def _capture(
     lab: LabRecord,
     chosen: list[Tap],
     file: BinaryIO | None,
-    unwatched: Callable[[], bool] = lambda: False,
+    viewer_has_closed: Callable[[], bool] = lambda: False,
 ) -> None:
+    """Write frames to `file`, or print them if it is None, until a limit or the lab's end."""
     from lsrd.lab.nsenter import LabClient
 
-    visit, count = LabClient(lab), 0
-    with closing(TapSockets(chosen, visit.inside, args.program)) as taps:
+    client, count = LabClient(lab), 0
+    with closing(TapSockets(chosen, client.inside, args.program)) as taps:
         keep = _writer(file, taps.links) if file else _printer()
-        frames = _frames(taps, args.time, lambda: visit.supervisor.is_readable() or unwatched())
+        frames = _frames(
+            taps, args.time, lambda: client.supervisor.is_readable() or viewer_has_closed()
+        )
         with suppress(KeyboardInterrupt):
             print(printable(f"capturing {', '.join(taps.links)}"), file=sys.stderr, flush=True)
             for frame in islice(frames, args.count):

@@ -27,4 +27,4 @@ def run(args: Namespace) -> int:
     from lsrd.lab.nsenter import LabClient
 
     words = args.words[1:] if args.words[:1] == ["--"] else args.words
-    LabClient(chosen_lab(args)).become(args.node, words or [os.environ.get("SHELL", "/bin/sh")])
+    LabClient(chosen_lab(args)).exec_in(args.node, words or [os.environ.get("SHELL", "/bin/sh")])

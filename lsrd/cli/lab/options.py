@@ -1,4 +1,6 @@
-"""How a command says which lab it means, and which data plane and routing a new one gets."""
+"""This module has the options that several `lsrd lab` commands share: which running lab a command
+means, and which data plane, unicast routing and IP versions a new lab gets.
+"""
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from os.path import isfile
@@ -14,6 +16,7 @@ def add_lab(parser: ArgumentParser, positional: bool = False) -> None:
 
 
 def chosen_lab(args: Namespace) -> registry.LabRecord:
+    """Return the running lab that the arguments name, by its name or by its topology file."""
     name = args.lab or getattr(args, "named", None)
     if name and isfile(name):  # noqa: PTH113 - Path.is_file raises on a name that is too long
         from lsrd.topology.read import read_topology
@@ -49,4 +52,5 @@ def add_ipv6(parser: ArgumentParser) -> None:
 
 
 def config_defaults(args: Namespace) -> dict[str, str]:
+    """Return the config keys that the options set for every router."""
     return {"dataplane": args.dataplane} if args.dataplane else {}

@@ -55,6 +55,7 @@ def run(args: Namespace) -> int:
 
 
 def _is_a_scenario(source: str) -> bool:
+    """Tell whether the only file given is a scenario, and not a topology."""
     from lsrd.topology.read import names_a_topology
 
     if names_a_topology(source):
@@ -64,6 +65,7 @@ def _is_a_scenario(source: str) -> bool:
 
 
 def _in_a_new_lab(source: str, scenario: Path | None, args: Namespace) -> dict[str, Any]:
+    """Build a lab, play the scenario in it, remove the lab, and return the result."""
     from lsrd.lab.lab import Lab
     from lsrd.lab.live_network import play_live
     from lsrd.lab.privilege import gain_privilege

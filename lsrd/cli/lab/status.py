@@ -23,13 +23,14 @@ def run(args: Namespace) -> int:
 
 
 def print_status(status: dict[str, Any], as_json: bool) -> None:
+    """Print a lab's nodes, its readiness, where its files are, and its warnings."""
     if as_json:
         print_json(status)
         return
     print_table(status["nodes"])
     print()
     down = [" - ".join(link["ends"]) for link in status["links"] if not link["up"]]
-    broker, warnings = status.get("mqtt"), status.get("warnings", [])  # the lab may be older
+    broker, warnings = status.get("mqtt"), status.get("warnings", [])  # older labs lack these
     state = "ready, with warnings" if warnings else "ready"
     if status["not_ready"]:
         state = f"not ready: {status['not_ready']}"

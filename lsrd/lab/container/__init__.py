@@ -1,1 +1,5 @@
-"""One node of a lab, in a network namespace that containerlab has made and wires."""
+"""This package implements `lsrd node`, the entry point of a containerlab container.
+
+containerlab creates the container's network namespace and its links. This package then gives that
+one node the addresses, routes and daemons that it would get from `lsrd lab up`.
+"""

@@ -1,4 +1,6 @@
-"""The daemons that a container runs."""
+"""This module starts, watches and stops the daemons of one containerlab node: lsrd, FRR's, or both.
+They run as child processes of `lsrd node`.
+"""
 
 import logging
 import os
@@ -17,11 +19,14 @@ from lsrd.lab.namespace import Namespace
 
 log = logging.getLogger("lsrd.container")
 
-_PATIENCE = 8.0  # `docker stop` gives ten seconds
+_STOP_TIMEOUT = 8.0  # `docker stop` gives ten seconds
 
 
 class ContainerDaemons:
-    """Unlike a lab's launcher it ends only what it started, since the namespace is another's."""
+    """The child processes of a container's entry point.
+
+    Unlike a lab's launcher, it ends only what it started, since containerlab owns the namespace.
+    """
 
     def __init__(self) -> None:
         self._all: dict[int, BaseProcess] = {}
@@ -54,14 +59,15 @@ class ContainerDaemons:
         return self._all[pid].exitcode
 
     def report_ends(self) -> None:
+        """Log each daemon that has ended since the last call."""
         for each in [each for each in self._running if not each.is_alive()]:
             hint = apparmor.hint(each.name) if each.name in DAEMONS else ""
             log.warning("%s has ended with status %s%s", each.name, each.exitcode, hint)
             self._running.remove(each)
 
     def close(self) -> None:
-        """The last first, so that each can still say goodbye by the routes of those before it."""
-        deadline = time.monotonic() + _PATIENCE
+        """Stop the daemons, last first, so that each still has the routes to say goodbye by."""
+        deadline = time.monotonic() + _STOP_TIMEOUT
         for each in reversed(self._running):
             each.terminate()
             while each.is_alive() and time.monotonic() < deadline:
@@ -70,7 +76,7 @@ class ContainerDaemons:
             each.join()
 
     def _start(self, name: str, daemon: Callable[[], None]) -> int:
-        process = get_context("fork").Process(target=_live, args=[daemon], name=name)
+        process = get_context("fork").Process(target=_run_child, args=[daemon], name=name)
         process.start()
         assert process.pid
         self._all[process.pid] = process
@@ -78,7 +84,7 @@ class ContainerDaemons:
         return process.pid
 
 
-def _live(daemon: Callable[[], None]) -> None:
+def _run_child(daemon: Callable[[], None]) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     syscalls.signal_when_orphaned(signal.SIGTERM)
     try:

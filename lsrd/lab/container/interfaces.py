@@ -1,4 +1,6 @@
-"""The interfaces that containerlab has put in a container."""
+"""This module watches the network interfaces that containerlab puts into a container. It matches
+them to the node's planned interfaces, and renames those that containerlab had to name differently.
+"""
 
 import os
 import re
@@ -20,7 +22,7 @@ MANAGEMENT = "eth0"
 
 
 class InterfaceMonitor:
-    """Follows the interfaces of the caller's namespace, and matches them to those of a node."""
+    """Follows the interfaces of the caller's namespace, and matches them to a node's plan."""
 
     def __init__(self, planned: Mapping[str, Attachment]) -> None:
         self._planned = planned
@@ -37,22 +39,22 @@ class InterfaceMonitor:
     def close(self) -> None:
         self._events.close()
 
-    def change(self, within: float) -> bool:
-        """Whether any interface has changed, or does within so many seconds."""
+    def has_changed(self, within: float) -> bool:
+        """Tell whether any interface has changed since the last call, or does within the time."""
         if not select.select([self._events], [], [], within)[0]:
             return False
-        with suppress(OSError):  # there is no more, or there was too much
+        with suppress(OSError):  # the queue is empty, or has overflowed
             while True:
                 self._events.recv(1, socket.MSG_DONTWAIT)
         return True
 
     def with_flag(self, flag: int) -> dict[str, int]:
-        """The indexes of the node's interfaces that have the flag."""
+        """Return the index of each planned interface that has this flag, by name."""
         found = {each.get("ifname"): each["index"] for each in _dump() if each["flags"] & flag}
         return {name: found[name] for name in self._planned if name in found}
 
     def unplanned(self) -> set[str]:
-        """The interfaces that are up and lead out of the container, but are not the node's."""
+        """Return the interfaces that are up and lead out of the container, but are not planned."""
         leading_out = {
             each.get("ifname")
             for each in _dump()
@@ -86,7 +88,7 @@ class InterfaceMonitor:
 
 
 def _dump() -> list[Any]:
-    """The kernel interrupts a dump if containerlab adds a link meanwhile. It is then made again."""
+    """Return all links. The dump is repeated if containerlab interrupts it by adding a link."""
     while True:
         with suppress(NetlinkDumpInterrupted), IPRoute(groups=0) as netlink:
             return list(netlink.get_links())

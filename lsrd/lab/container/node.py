@@ -1,6 +1,8 @@
-"""A container's life: it waits for its links, becomes what a lab makes of the node, and stays.
+"""This module is the main loop of `lsrd node`, a containerlab container's entry point.
 
-It does not end by itself, since containerlab would start it again, and it would lose its links.
+It reads the topology, waits for containerlab to add the node's links, configures them, starts the
+daemons, and then follows link changes until it is stopped. It does not exit by itself, since
+containerlab would restart the container, which would then have lost its links.
 """
 
 import logging
@@ -30,14 +32,18 @@ from lsrd.topology.ospf import OspfRoutes
 
 log = logging.getLogger("lsrd.container")
 
-_MOMENT = 0.2
+_POLL = 0.2
 _READ_AGAIN = 2.0
 """Seconds between attempts to read files that have a mistake."""
 _REDEPLOY = "run `containerlab deploy --reconfigure`"
 
 
 class Container:
-    """Unless it is `under_containerlab`, it ends at any failure but a mistake in its own config."""
+    """The life of one container, from start to SIGTERM.
+
+    Under containerlab it logs any failure and stays. Elsewhere it exits at any failure except a
+    mistake in the node's own config.
+    """
 
     def __init__(
         self,
@@ -49,12 +55,12 @@ class Container:
         self._print_notes = print_notes
         self._source, self._name = source, source.node
         self._directory = directory.absolute()
-        self._survives = Failure if under_containerlab else BadConfig
+        self._tolerated = Failure if under_containerlab else BadConfig
         self._is_stopping = False
         self._unplanned: set[str] = set()
-        """The interfaces that the log has named as not being in the file."""
+        """The interfaces that the log has already reported as missing from the topology."""
 
-    def live(self) -> None:
+    def run(self) -> None:
         for number in signal.SIGTERM, signal.SIGINT:
             signal.signal(number, self._stop)  # raising would cut pyroute2 short in a request
         try:
@@ -62,34 +68,34 @@ class Container:
                 with closing(InterfaceMonitor(setup.plan.interfaces[self._name])) as links:
                     if self._wait_for_links(setup, links):
                         self._run(setup, links)
-        except self._survives as failure:
+        except self._tolerated as failure:
             log.error("%s", failure)
             log.error("%s is not set up; mend that, and %s", self._name, _REDEPLOY)
             while not self._is_stopping:
-                time.sleep(_MOMENT)
+                time.sleep(_POLL)
 
     def _stop(self, *_: object) -> None:
         self._is_stopping = True
 
     def _read_until_right(self) -> NodeSetup | None:
-        """None if the container is stopped first."""
-        told = None
+        """Read the files until they have no mistake. Return None if the container is stopped."""
+        logged = None
         while not self._is_stopping:
             try:
                 return self._source.read()
             except BadInput as error:
-                if not isinstance(error, self._survives):
+                if not isinstance(error, self._tolerated):
                     raise
-                if told != str(error):
-                    log.error("%s", told := str(error))
+                if logged != str(error):
+                    log.error("%s", logged := str(error))
                     log.error("%s is not set up, and waits until that is mended", self._name)
             deadline = time.monotonic() + _READ_AGAIN
             while time.monotonic() < deadline and not self._is_stopping:
-                time.sleep(_MOMENT)
+                time.sleep(_POLL)
         return None
 
     def _wait_for_links(self, setup: NodeSetup, links: InterfaceMonitor) -> bool:
-        """False if the files change first, or the container is stopped.
+        """Wait until all links are up. Return False at a change of the files, or at a stop.
 
         containerlab brings an interface up last, after giving it its name and its MAC.
         """
@@ -97,32 +103,32 @@ class Container:
             raise Failure("a node needs root; start the container with --privileged")
         require_frr([self._name] if setup.frr else [])
         self._print_notes(setup.plan.notes)
-        told = None
+        logged = None
         while not self._is_stopping:
             links.rename()
             missing = sorted(setup.plan.interfaces[self._name].keys() - links.with_flag(IFF_UP))
             if not missing:
                 return True
-            if missing != told:
-                log.info("%s waits for %s", self._name, join_names(told := missing))
-            while not links.change(_MOMENT) and not self._is_stopping:
+            if missing != logged:
+                log.info("%s waits for %s", self._name, join_names(logged := missing))
+            while not links.has_changed(_POLL) and not self._is_stopping:
                 if self._source.has_changed():
                     return False
         return False
 
     def _run(self, setup: NodeSetup, links: InterfaceMonitor) -> None:
         node = _Node(setup, links)
-        with closing(ContainerDaemons()) as children:
-            node.start(self._directory, children)
+        with closing(ContainerDaemons()) as daemons:
+            node.start(self._directory, daemons)
             log.info("%s is set up", self._name)
             self._report_unplanned(links)
             while not self._is_stopping:
-                if links.change(_MOMENT):
+                if links.has_changed(_POLL):
                     node.follow_links()
                     self._report_unplanned(links)
                 if self._source.has_changed():
                     self._report_changes(setup)
-                children.report_ends()
+                daemons.report_ends()
 
     def _report_unplanned(self, links: InterfaceMonitor) -> None:
         unplanned = links.unplanned()
@@ -132,8 +138,11 @@ class Container:
         self._unplanned = unplanned
 
     def _report_changes(self, running: NodeSetup) -> None:
-        """The node does not follow the files: one added link may renumber the whole lab, and
-        nothing tells a container whether an edit has been deployed."""
+        """Log what an edit of the files would change in this node.
+
+        The edit is not applied: one added link may renumber the whole lab, and a container cannot
+        tell whether an edit has been deployed.
+        """
         try:
             parts = self._source.read().parts()
         except BadInput as error:
@@ -145,7 +154,7 @@ class Container:
 
 
 class _Node:
-    """Keeps the container's network namespace as the setup says."""
+    """Configures the container's network namespace, and again whenever its links change."""
 
     def __init__(self, setup: NodeSetup, links: InterfaceMonitor) -> None:
         self._setup, self._links = setup, links
@@ -157,7 +166,7 @@ class _Node:
         self._adopted: dict[str, int] = {}
         """The index that each interface had when it was set up."""
 
-    def start(self, directory: Path, children: ContainerDaemons) -> None:
+    def start(self, directory: Path, daemons: ContainerDaemons) -> None:
         plan, node = self._setup.plan, self._setup.node
         self._adopt(self._links.with_flag(IFF_UP))
         _warn_of(self._wiring.notes[node])
@@ -168,15 +177,16 @@ class _Node:
             directory.mkdir(parents=True, exist_ok=True)
             node_names.write_node_names(plan, directory / node_names.FILE_NAME)
             if self._setup.frr:
-                FrrRouter(plan, node, directory / "frr", self._namespace, children).switch_on()
+                FrrRouter(plan, node, directory / "frr", self._namespace, daemons).switch_on()
             if self._setup.config:
                 path = directory / "lsrd.yml"
                 path.write_text(self._setup.config.as_yaml(), encoding="utf-8")
-                children.start_lsrd(path)
+                daemons.start_lsrd(path)
         except OSError as error:
             raise Failure(f"cannot start the daemons of {node}: {error}") from None
 
     def follow_links(self) -> None:
+        """Configure any interface that is new or was re-created, and write the routes again."""
         try:
             self._links.rename()
             if new := dict(self._links.with_flag(IFF_UP).items() - self._adopted.items()):
@@ -186,7 +196,7 @@ class _Node:
             log.warning("%s", failure)
 
     def _adopt(self, indexes: dict[str, int]) -> None:
-        self._adopted |= indexes  # even if it fails, since the attempt is a change too
+        self._adopted |= indexes  # first, or a failed attempt would trigger another
         self._wiring.adopt(self._setup.node, indexes)
 
     def _route(self) -> None:

@@ -1,4 +1,6 @@
-"""A node's routes, beside the default route that its management interface already has."""
+"""This module adapts a node's routes to a container, where the management interface already has the
+default route. It keeps the lab's traffic from leaving by the management network.
+"""
 
 from collections.abc import Iterable
 from ipaddress import IPv4Network
@@ -14,16 +16,21 @@ from lsrd.topology.routing import DEFAULT, IPV6_DEFAULT, Routing, Table
 
 _GROUPS = IPv4Network("224.0.0.0/4"), IPv4Network("255.255.255.255/32")
 _LAST_RESORT = 0xFF002000
-"""A metric. FRR reads the top byte as a distance, and so prefers any route of its own."""
+"""The metric of the unreachable routes. FRR reads its top byte as an administrative distance, and
+so prefers any route of its own.
+"""
 
 
 def container_table(plan: Plan, node: str) -> Table:
-    """The lab's default route would lose, so all that it is for gets a route of its own."""
+    """Return the node's routes, with a specific route for all that its default route covers.
+
+    The lab's own default route would lose to that of the management interface.
+    """
     routing = Routing(plan)
     table = routing.table(node)
     if not (default := table.get(DEFAULT)):
         return table
-    if plan.is_dual_stack and (ipv6_default := table.pop(IPV6_DEFAULT, None)):  # or it would win
+    if plan.is_dual_stack and (ipv6_default := table.pop(IPV6_DEFAULT, None)):  # x
         ways = {p: routing.next_hops(node, p[0]) for p in _ipv6_subnets(plan)}
         table = {prefix: hops for prefix, hops in ways.items() if hops == ipv6_default} | table
     on_link = tuple(NextHop(hop.interface) for hop in default)  # a group has no gateway
@@ -32,7 +39,7 @@ def container_table(plan: Plan, node: str) -> Table:
 
 
 def add_unreachable_routes(prefixes: Iterable[Prefix]) -> None:
-    """While the lab has no way to these, their packets must not leave by the management network."""
+    """Add last-resort routes that keep these prefixes off the management network in a failure."""
     with IPRoute(groups=0) as netlink:
         for prefix in prefixes:
             if prefix.prefixlen and not (prefix.version == 6 and prefix.is_multicast):

@@ -1,4 +1,7 @@
-"""The files that a container reads its node from, which the user may edit while it runs."""
+"""This module reads a containerlab topology inside a container, and derives one node's setup from
+it: interfaces, routes and configs. It also notices when the user edits those files while the node
+runs.
+"""
 
 import os
 from collections.abc import Iterator
@@ -20,7 +23,7 @@ from lsrd.topology.routing import Table
 
 
 class BadConfig(BadInput):
-    """The topology is right, but the node's own config is not."""
+    """The topology is valid, but this node's own config is not."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +37,7 @@ class NodeSetup:
     table: Table
 
     def parts(self) -> dict[str, object]:
-        """The parts that a user would name, in a form that can be compared."""
+        """Return the setup's parts, under the names that the log uses, in a comparable form."""
         interfaces = self.plan.interfaces[self.node].values()
         return {
             "role": self.plan.nodes[self.node].kind,
@@ -48,12 +51,14 @@ class NodeSetup:
 
 
 class SetupReader:
+    """Reads one node's setup from the lab's files, and tells when those files change."""
+
     def __init__(self, path: Path, node: str, ipv6: bool | None) -> None:
         self.path, self.node, self._ipv6 = path, node, ipv6
         self._stamps: dict[Path, object] = {}
 
     def read(self) -> NodeSetup:
-        """A mistake in another node's config is no error here. That node reports it."""
+        """Return the node's setup. A mistake in another node's config is left for that node."""
         self._stamps = {path: _stamp(path) for path in [self.path, *self._stamps]}
         if not os.path.lexists(self.path):
             raise BadInput(
@@ -77,7 +82,7 @@ class SetupReader:
         return NodeSetup(plan, node, config, frr_configs(plan, node), container_table(plan, node))
 
     def has_changed(self) -> bool:
-        """Whether any of the files has been written since they were last read."""
+        """Tell whether any of the files has been written since they were last read."""
         return any(_stamp(path) != stamp for path, stamp in self._stamps.items())
 
     def _files(self, plan: Plan) -> Iterator[Path]:

@@ -1,4 +1,6 @@
-"""The config files of FRR's daemons, derived from a plan."""
+"""This module generates the text of the config files for a lab node's FRR daemons (zebra, ospfd,
+ldpd and pimd) from the topology's plan.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -14,11 +16,11 @@ MPLS_SYSCTLS = Path("/proc/sys/net/mpls")
 
 _MAX_COST = 65535
 _HELLO, _HOLD = 1, 4
-"""Seconds, for all three protocols."""
+"""The Hello interval and the hold time of OSPF, LDP and PIM, in seconds."""
 
 
 def frr_configs(plan: Plan, node: str) -> dict[str, str]:
-    """By daemon, with zebra first. Empty for a node that needs none."""
+    """Return each daemon's config, with zebra's first, or nothing if the node runs no FRR."""
     sections: dict[str, Iterable[str]] = {}
     if plan.nodes[node].ospf:
         sections["ospfd"] = _ospf(plan, node)
@@ -31,16 +33,16 @@ def frr_configs(plan: Plan, node: str) -> dict[str, str]:
 
 
 def vtysh_config(node: str) -> str:
-    """`write` then saves each daemon's own file, which is what it reads when it starts again."""
+    """Return vtysh's config. With it, `write` saves the files that the daemons read at start."""
     hostname = "-".join(re.findall("[A-Za-z0-9]+", node))[:63] or "frr"
     return f"no service integrated-vtysh-config\nhostname {hostname}\nusername root nopassword\n"
 
 
 def filters_labels(plan: Plan, node: str) -> bool:
-    """Whether ldpd must be kept from asking for labelled packets that the kernel would drop.
+    """Tell whether ldpd must be kept from asking for labelled packets that the kernel would drop.
 
-    That takes an access list, which ldpd is better without (see `FrrRouter.command`). A router at
-    the end of a branch needs none, since only packets for its own prefixes are sent to it.
+    That takes an access list, which can hang ldpd (see `FrrRouter.command`). A stub router needs
+    none, since it is sent only packets for its own prefixes.
     """
     if MPLS_SYSCTLS.exists() or plan.nodes[node].kind is not NodeKind.FRR:
         return False
@@ -71,7 +73,7 @@ def _ospf(plan: Plan, node: str) -> Iterator[str]:
 
 def _ospf_interface(interface: Attachment) -> Iterator[str]:
     link = interface.link
-    if interface.role is Role.EDGE:  # as with static routes, only the way to it has a cost
+    if interface.role is Role.EDGE:  # as with static routes, an edge's own cost is ignored
         yield from ("ip ospf passive", "ip ospf cost 1")
         return
     if link.cost > _MAX_COST:
@@ -79,7 +81,7 @@ def _ospf_interface(interface: Attachment) -> Iterator[str]:
     if len(interface.segment.links) == 1 and len(interface.segment.attachments) == 2:
         yield "ip ospf network point-to-point"
     else:
-        yield "ip ospf mtu-ignore"  # each link to a LAN may have its own
+        yield "ip ospf mtu-ignore"  # each link to a LAN may have its own MTU
     yield f"ip ospf cost {link.cost}"
     yield f"ip ospf hello-interval {_HELLO}"
     yield f"ip ospf dead-interval {_HOLD}"
@@ -90,7 +92,7 @@ def _ldp(plan: Plan, node: str) -> Iterator[str]:
     router_id, interfaces = plan.router_ids[node], plan.interfaces[node].values()
     family = [f"discovery transport-address {router_id}"]
     if filters_labels(plan, node):
-        # Whatever came with a label would be lost. For its own prefixes it asks for none.
+        # Labelled packets would be lost, so advertise only the own prefixes, with implicit null.
         own = [
             *only_ipv4(plan.loopbacks(node)),
             *(a for each in interfaces for a in each.addresses),

@@ -1,4 +1,6 @@
-"""Finds FRR's programs, and runs them so that they see a node's files and not the machine's."""
+"""This module finds FRR's daemons on this machine and executes them. Each gets private mounts, so
+that it sees its lab node's configs, sockets and logs in place of the machine's.
+"""
 
 import os
 from pathlib import Path
@@ -20,16 +22,16 @@ _ACCOUNTS = {
 
 
 def frr_install_problem() -> str | None:
-    """Why FRR cannot run here, with the fix."""
+    """Return which of FRR's daemons is missing, with the fix, or None if all are installed."""
     if missing := [daemon for daemon in DAEMONS if not _find(daemon)]:
         return f"there is no {missing[0]} in {_HOMES[0]}; install the package frr"
     return None
 
 
 def mount_frr_files(folder: Path) -> None:
-    """Put a node's configs and sockets where FRR's programs look, for this process alone."""
+    """Mount a node's configs and sockets where FRR's programs look, for this process alone."""
     syscalls.unshare_mounts()
-    handle = os.open(folder, os.O_RDONLY)  # its path may be about to be covered
+    handle = os.open(folder, os.O_RDONLY)  # the mounts below may hide its path
     try:
         # The folder is missing until the machine's FRR has run. A link will not do either, since
         # AppArmor judges a file by the path that links lead to.
@@ -43,7 +45,7 @@ def mount_frr_files(folder: Path) -> None:
 
 
 def exec_frr_daemon(daemon: str, folder: Path) -> NoReturn:
-    """Replace this process with a daemon that stays in the foreground and logs in `folder`."""
+    """Replace this process with an FRR daemon that stays in the foreground and logs in `folder`."""
     program = str(_find(daemon))
     try:
         mount_frr_files(folder)

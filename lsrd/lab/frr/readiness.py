@@ -1,4 +1,6 @@
-"""When FRR is ready: OSPF has converged, pimd hears its neighbours, and every daemon answers."""
+"""This module checks whether the FRR daemons of a lab are ready: OSPF has installed the expected
+routes, pimd has its PIM neighbours, and every daemon answers. `lsrd lab up` waits for that.
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 from ipaddress import IPv4Network
@@ -19,7 +21,7 @@ def frr_not_ready_reasons(
     off: Collection[str],
     lsrs: Collection[str],
 ) -> Iterator[str]:
-    """What is still missing. `lsrs` are the routers where lsrd runs."""
+    """Yield each reason why FRR is not ready. `lsrs` are the routers in which lsrd runs."""
     ospf = OspfRoutes(plan, cut, off)
     for node, router in routers.items():
         if "ospfd" in router.started:
@@ -36,7 +38,10 @@ def frr_not_ready_reasons(
 
 
 def _wrong_routes(plan: Plan, router: FrrRouter, expected: Table) -> Iterator[str]:
-    """The way is checked only to routers: OSPF adds a subnet's own cost, and a plan does not."""
+    """Yield a reason for each expected route that is missing or takes another path.
+
+    Paths are compared only for router ids: OSPF adds a subnet's own cost, and the plan does not.
+    """
     known = router.show("zebra", "ip route")
     router_ids = set(map(IPv4Network, plan.router_ids.values()))
     for prefix, hops in expected.items():
@@ -54,7 +59,7 @@ def _wrong_routes(plan: Plan, router: FrrRouter, expected: Table) -> Iterator[st
 
 
 def _hears(router: FrrRouter, near: Attachment, far: Attachment) -> bool:
-    """Or is not expected to."""
+    """Tell whether pimd has `far` as its neighbour on `near`, or is not expected to."""
     if near.role is Role.EDGE or near.node == far.node:
         return True
     return str(far.address) in router.show("pimd", "ip pim neighbor").get(near.name, ())

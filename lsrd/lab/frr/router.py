@@ -1,4 +1,7 @@
-"""FRR's daemons in one node."""
+"""This module starts, stops, configures and queries the FRR daemons of a lab's nodes.
+
+An `FrrRouter` holds the daemons of one node, and `start_frr` starts those of a whole lab.
+"""
 
 import json
 import os
@@ -21,13 +24,13 @@ from lsrd.lab.namespace import Namespace
 from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
 
-_PATIENCE = 30.0
+_TIMEOUT = 30.0
 _POLL = 0.01
 _LABELS = (1 << 20) - 1
 
 
 class ProcessStarter(Protocol):
-    """A lab's, or a container's."""
+    """What runs the processes: a lab's `Launcher`, or a container's `ContainerDaemons`."""
 
     def start_frr(self, namespace: Namespace, daemon: str, folder: Path, log: Path) -> int: ...
     def signal(self, pid: int, number: int) -> None: ...
@@ -35,7 +38,7 @@ class ProcessStarter(Protocol):
 
 
 class FrrRouter:
-    """A daemon reads `DAEMON.conf` in `folder` when it starts, and appends to `DAEMON.log`."""
+    """FRR in one node. Each daemon reads `DAEMON.conf` in `folder`, and logs to `DAEMON.log`."""
 
     def __init__(
         self, plan: Plan, node: str, folder: Path, namespace: Namespace, launcher: ProcessStarter
@@ -63,15 +66,15 @@ class FrrRouter:
         return list(self._pids)
 
     def show(self, daemon: str, what: str) -> Any:
-        """Such as `show("ldpd", "mpls ldp neighbor")`, from its JSON."""
+        """Return the JSON output of a show command, as in `show("ldpd", "mpls ldp neighbor")`."""
         return json.loads(self.command(daemon, f"show {what} json").strip() or "{}")
 
     def configure(self, daemon: str, *lines: str) -> None:
-        """Change a running daemon, and not its file."""
+        """Change the running config of a daemon, but not its file."""
         self.command(daemon, "configure terminal", *lines, "end")
 
     def command(self, daemon: str, *lines: str) -> str:
-        """As typed to vtysh. Returns what the last line prints."""
+        """Run commands as if typed into vtysh, and return what the last one prints."""
         if daemon == "ldpd" and self._filters_labels and any("binding" in each for each in lines):
             # ldpd's main process blocks until its label engine has listed the bindings. The engine
             # blocks until the main process has checked a new route against the access list.
@@ -84,7 +87,7 @@ class FrrRouter:
             raise Failure(f"{daemon} does not answer in {self.node}; it {why}{words}") from None
 
     def start(self, daemon: str) -> None:
-        """This does not wait, but for zebra: a daemon that misses it is slow to try again."""
+        """Start a daemon, once zebra is listening: a daemon that misses zebra retries slowly."""
         if daemon in self._pids:
             raise Failure(f"{daemon} is already running in {self.node}")
         if daemon != "zebra":
@@ -94,7 +97,7 @@ class FrrRouter:
         self._pids[daemon] = self._launcher.start_frr(self._namespace, daemon, self.folder, log)
 
     def stop(self, daemon: str, number: int = signal.SIGTERM) -> None:
-        """Wait for it to end, and for its children, which would take a successor's sockets away."""
+        """Stop a daemon and wait for its children, which would remove a successor's sockets."""
         if (pid := self._pids.pop(daemon, None)) is None:
             raise Failure(f"{daemon} is not running in {self.node}")
         with _children_of(pid) as children:
@@ -118,12 +121,14 @@ class FrrRouter:
                 raise self._failure(daemon, ending)
 
     def _ending(self, daemon: str) -> str | None:
+        """Return how a daemon has ended, in words, or None if it is running."""
         if daemon not in self._pids:
             return "is stopped"
         status = self._launcher.exit_status(self._pids[daemon])
         return None if status is None else f"ended with status {status}"
 
     def _accept_labels(self, interfaces: list[str]) -> None:
+        """Have the kernel accept MPLS on these interfaces."""
         with self._namespace.entered():
             labels = MPLS_SYSCTLS / "platform_labels"
             if not int(labels.read_text()):  # else the node's `sysctls` have set it
@@ -132,7 +137,7 @@ class FrrRouter:
                 (MPLS_SYSCTLS / "conf" / name / "input").write_text("1")
 
     def _wait(self, condition: Callable[[], bool], daemon: str, otherwise: str) -> None:
-        deadline = time.monotonic() + _PATIENCE
+        deadline = time.monotonic() + _TIMEOUT
         while not condition():
             self.check()
             if time.monotonic() > deadline:
@@ -154,7 +159,7 @@ class FrrRouter:
 
 @contextmanager
 def _children_of(pid: int) -> Iterator[list[int]]:
-    """A pidfd for each."""
+    """Yield a list with a pidfd for each child of a process."""
     with ExitStack() as undo:
         children = []
         for process in Path("/proc").glob("[0-9]*"):
@@ -172,7 +177,7 @@ def _has_ended(pidfd: int) -> bool:
 
 
 def frr_nodes(plan: Plan) -> list[str]:
-    """It raises if they cannot be configured or run, so ask before anything is built."""
+    """Return the nodes that run FRR. Call it before building: it raises if they cannot run."""
     nodes = [node for node in plan.router_ids if frr_configs(plan, node)]
     require_frr(nodes)
     return nodes
@@ -191,6 +196,7 @@ def start_frr(
     namespaces: Mapping[str, Namespace],
     launcher: ProcessStarter,
 ) -> dict[str, FrrRouter]:
+    """Start the FRR daemons of these nodes, and return each node's `FrrRouter`."""
     routers = {
         node: FrrRouter(plan, node, files.frr_of(node), namespaces[node], launcher)
         for node in nodes
@@ -198,7 +204,7 @@ def start_frr(
     for alias, node in plan.topology.aliases.items():
         if node in routers:  # for `lsrd lab exec ALIAS vtysh`
             files.frr_of(alias).symlink_to(routers[node].folder)
-    for router in routers.values():  # side by side, since the other daemons wait for it
+    for router in routers.values():  # all zebras first, since the other daemons wait for them
         router.start("zebra")
     for router in routers.values():
         router.switch_on()

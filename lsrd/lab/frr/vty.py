@@ -1,4 +1,6 @@
-"""Commands to one FRR daemon, over the socket that vtysh uses. Starting vtysh takes far longer."""
+"""This module sends CLI commands to one FRR daemon over its vty socket, as vtysh does, and returns
+their output. That is much faster than starting vtysh.
+"""
 
 import os
 import socket
@@ -7,19 +9,19 @@ from pathlib import Path
 
 from lsrd.errors import Failure
 
-_PATIENCE = 10.0
+_TIMEOUT = 10.0
 _END = bytes(3)
-"""After a command's output, and before its status byte."""
+"""The marker between a command's output and its status byte."""
 
 
 class CommandRefused(Failure):
-    """The daemon answers, with an error."""
+    """The daemon answered a command with an error."""
 
 
 def run_vty_commands(path: Path, commands: Iterable[str]) -> str:
     """Return what the last command prints. Raises OSError if the daemon does not answer."""
     with socket.socket(socket.AF_UNIX) as vty:
-        vty.settimeout(_PATIENCE)
+        vty.settimeout(_TIMEOUT)
         folder = os.open(path.parent, os.O_RDONLY)  # a socket's path is limited to 107 bytes
         try:
             vty.connect(f"/proc/self/fd/{folder}/{path.name}")
