@@ -1,4 +1,8 @@
-"""Tables as text for people. `lsrd show` prints this text, and the view puts it on its page."""
+"""Turns the JSON rows of a router's tables into cells of text for people.
+
+`lsrd show` prints these cells, and the view puts them on its page. The module imports no library,
+so that `lsrd show` starts quickly.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,14 +13,14 @@ _RATES = "rate", "capacity"
 
 
 def table_cells(rows: Sequence[Mapping[str, object]]) -> list[list[str]]:
-    """A line of headings, with every key that any row has, and then a line for each row."""
+    """Return a line of headings, with every key that any row has, and then a line for each row."""
     keys = dict.fromkeys(key for row in rows for key in row)
     headings = [key.replace("_", " ").upper() for key in keys]
     return [headings, *([cell_text(row.get(key)) for key in keys] for row in rows)]
 
 
 def field_cells(fields: Mapping[str, object]) -> list[list[str]]:
-    """A line for each key, with its name and its value."""
+    """Return a line for each key, with its name and its value."""
     return [[key.replace("_", " "), cell_text(value)] for key, value in fields.items()]
 
 
@@ -34,7 +38,7 @@ def cell_text(value: object) -> str:
 
 
 def readable_rows(table: str, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The rows of one of a router's tables, with nested values and rates written out as text."""
+    """Return the rows of one of a router's tables, with nested values and rates as text."""
     cells = ({key: value for key, value in row.items() if key != "note"} for row in rows)
     return list(map(_READABLE.get(table, _readable_rates), cells))
 
@@ -73,7 +77,7 @@ def _readable_rates(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _readable_tree(row: dict[str, Any]) -> dict[str, Any]:
-    """Each branch as `eth2[6 1234]@6456:100`: its labels, top first, and resource context."""
+    """Write each branch as `eth2[6 1234]@6456:100`: labels, top first, and resource context."""
     return row | {
         "in": "any" if row["in"] is None else [way["interface"] for way in row["in"]],
         "out": [

@@ -1,4 +1,7 @@
-"""Configs that keep a simulated network from spending its time on refreshes."""
+"""Provides config fragments that make periodic timers very long, for the experiments.
+
+A large simulation then spends its time on what is measured, and not on Hellos and refreshes.
+"""
 
 from typing import Any
 
@@ -21,11 +24,12 @@ LSPS_ON_REQUEST: dict[str, Any] = {
 
 
 def with_static_blac(router_id: object) -> dict[str, Any]:
-    """With the other services quiet too."""
+    """Return a config with this router as a fixed BLAC, and with long timers in the services."""
     blac = {"address": str(router_id), "address-interval": _SELDOM, "lease": _NEVER}
     return QUIET_SERVICES | {"blac": blac}
 
 
 def without_refreshes(config: dict[str, Any]) -> dict[str, Any]:
+    """Return the config with long timers in every mode, except those timers that it sets itself."""
     quiet = {name: m.quiet_timers for name, m in installed_modes().items() if m.quiet_timers}
     return merge_configs(quiet | {"blac": {"idle-time": _NEVER}}, config)

@@ -1,4 +1,9 @@
-"""All that a mode in another package may import of lsrd. docs/new-mode.md is the guide."""
+"""Holds the built-in modes, one to a folder, and exports the plug-in API for other modes.
+
+A mode is one way of building multicast trees, which the config chooses by group range. The names in
+`__all__` are all that a mode in another package may import from lsrd. docs/new-mode.md is the guide
+to writing one.
+"""
 
 from lsrd.clock import Periodic, Retry, SoftState, Timer
 from lsrd.core.codec import (

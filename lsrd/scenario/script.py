@@ -1,4 +1,8 @@
-"""A scenario: a network's conditions and its timed events, from a file or from a seed."""
+"""Reads and checks a scenario: a network's conditions, its configs and a list of timed events.
+
+A scenario comes from a YAML file or a mapping, or is generated from a seed. The simulator and the
+lab play the same scenarios.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -45,7 +49,7 @@ from lsrd.topology.routing import Routing
 VERSION = 1
 MAX_DATAGRAMS = 10_000_000
 MAX_STREAM_DAYS = 7
-"""For a stream whose count sets the end of a scenario that has no duration."""
+"""The longest stream, for a scenario without a duration, whose end a stream's count sets."""
 AFTER_THE_LAST_EVENT = 5.0
 DEFAULT_MEMBERS = 10
 
@@ -64,10 +68,12 @@ def _parse_bandwidth(text: object) -> float:
     return bandwidth
 
 
-_OR_NOTHING = BeforeValidator(lambda value: {} if value is None else value)
+_NULL_IS_EMPTY = BeforeValidator(lambda value: {} if value is None else value)
 
 
 class Conditions(Section):
+    """The scenario's `network` section: the defaults of its links, and how fast routes converge."""
+
     delay: Duration = DELAY
     bandwidth: Annotated[float, PlainValidator(_parse_bandwidth)] | None = None
     loss: Loss = 0.0
@@ -78,31 +84,33 @@ class _File(Section):
     version: Annotated[int, BeforeValidator(_check_version)] = VERSION
     duration: Duration | None = None
     network: Conditions = Field(default_factory=Conditions)
-    config: Annotated[dict[str, Any], _OR_NOTHING] = Field(default_factory=dict)
-    routers: Annotated[dict[str, dict[str, Any]], _OR_NOTHING] = Field(default_factory=dict)
+    config: Annotated[dict[str, Any], _NULL_IS_EMPTY] = Field(default_factory=dict)
+    routers: Annotated[dict[str, dict[str, Any]], _NULL_IS_EMPTY] = Field(default_factory=dict)
     events: list[Annotated[ScenarioEvent, PlainValidator(parse_event)]]
 
 
 @dataclass(frozen=True, slots=True)
 class Scenario:
+    """A checked scenario. `document` is its source, which gives errors their line numbers."""
+
     document: Document
     duration: float
     network: Conditions
     config: ConfigData
-    """For every router, under its own file."""
+    """Config keys for every router. A router's own file overrides them."""
     routers: Mapping[str, ConfigData]
-    """For single routers, over their own files."""
+    """Config keys for single routers. They override the router's own file."""
     events: list[ScenarioEvent]
-    """As they were written, which need not be in order of time."""
+    """The events in the order that they were written, which need not be the order of time."""
     notes: tuple[str, ...] = ()
-    """What it says that will not happen. `applied_to` adds these to the topology's notes."""
+    """Warnings about parts that will have no effect. `applied_to` adds them to the topology's."""
 
     @property
     def has_ipv6(self) -> bool:
         return any(getattr(event, "group", GROUP).version == 6 for event in self.events)
 
     def over_ipv6(self) -> "Scenario":
-        """With an IPv6 group for the events that name none."""
+        """Return a copy in which the events that name no group use the default IPv6 group."""
         events = [
             event.model_copy(update={"group": IPV6_GROUP})
             if "group" in type(event).model_fields.keys() - event.model_fields_set
@@ -113,7 +121,7 @@ class Scenario:
         return replace(self, events=events)
 
     def in_mode(self, mode: str, topology: Topology) -> "Scenario":
-        """With every group in this mode, but for narrower ranges that a config names."""
+        """Return a copy with every group in this mode, except a config's narrower ranges."""
         if mode_named(mode).carries_broadcasts:
             return self._as_broadcast(mode)
         prefixes = EVERY_GROUP + EVERY_IPV6_GROUP * self.has_ipv6
@@ -156,7 +164,7 @@ class Scenario:
         return replace(self, config=config, events=events)
 
     def applied_to(self, topology: Topology) -> Topology:
-        """The network with this scenario's configs, once all that it names is known to exist."""
+        """Check the scenario against a topology, and return that with the scenario's configs."""
         if self.has_ipv6:
             topology = replace(topology, dual_stack=True)
         plan, mistakes = Plan(topology), ErrorList()
@@ -172,7 +180,7 @@ class Scenario:
 
     @contextmanager
     def locating_errors(self, *where: str | int) -> Iterator[None]:
-        """Say where in the file the cause of an error is."""
+        """Add this place in the scenario file to any `BadInput` that is raised inside."""
         try:
             yield
         except BadInput as error:
@@ -180,7 +188,7 @@ class Scenario:
 
 
 def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario:
-    """From a file, or from what one would hold. An error has a line for every mistake."""
+    """Read a scenario from a file or a mapping. The error lists every mistake, one to a line."""
     if isinstance(source, Mapping):
         source = Document("the scenario", with_units(to_plain_data(source)), {})
     document = source if isinstance(source, Document) else read_document(Path(source))
@@ -193,7 +201,7 @@ def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario
     _check_configs(document, mistakes)
     if file is None:
         raise mistakes.error()
-    duration = _natural_end(file.events) if file.duration is None else file.duration
+    duration = _default_duration(file.events) if file.duration is None else file.duration
     for number, event in enumerate(file.events):
         with mistakes.collecting():
             _check_event(document, file, number)
@@ -208,9 +216,9 @@ def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario
 
 
 def default_centre(topology: Topology) -> IPv4Address:
-    """Among the routers of the hosts that can reach each other, the first with the most links."""
+    """Choose an RP, core or manager: the connected hosts' edge router that has the most links."""
     plan = Plan(topology)
-    lans = (host_interface(plan, host).segment for host in _hosts_in_reach(plan))
+    lans = (host_interface(plan, host).segment for host in _largest_connected_hosts(plan))
     edges = {each.node for lan in lans for each in lan.attachments}
     routers = [name for name in plan.nodes_of(NodeKind.LSR) if name in edges or not edges]
     if not routers:
@@ -221,8 +229,8 @@ def default_centre(topology: Topology) -> IPv4Address:
 def seeded_scenario(
     topology: Topology, seed: int, members: int | None = None, mode: str | None = None
 ) -> Scenario:
-    """Members join, and one source sends 20 datagrams, in the largest part of the network."""
-    hosts = _hosts_in_reach(Plan(topology))
+    """Generate a scenario in which random members join, and one source sends 20 datagrams."""
+    hosts = _largest_connected_hosts(Plan(topology))
     if len(hosts) < 2:
         raise BadInput(f"{topology.name} has no two hosts that can reach each other")
     wanted = DEFAULT_MEMBERS if members is None else members
@@ -237,8 +245,8 @@ def seeded_scenario(
     return read_scenario({"duration": "2s", "events": events})
 
 
-def _hosts_in_reach(plan: Plan) -> list[str]:
-    """The most hosts that lsrd's routers connect with one another."""
+def _largest_connected_hosts(plan: Plan) -> list[str]:
+    """Return the largest set of hosts that lsrd's routers connect with one another."""
     hosts = [host for host in plan.nodes_of(NodeKind.HOST) if plan.interfaces[host]]
     parts = Routing(plan).domains()
     reach = [
@@ -252,7 +260,7 @@ def _hosts_in_reach(plan: Plan) -> list[str]:
     return max(reach, key=len, default=[])
 
 
-def _natural_end(events: list[ScenarioEvent]) -> float:
+def _default_duration(events: list[ScenarioEvent]) -> float:
     sent = (
         each.at + (each.count or 0) / each.rate for each in events if isinstance(each, StreamEvent)
     )
@@ -272,7 +280,7 @@ def _check_event(document: Document, file: _File, number: int) -> None:
 
 
 def _check_leaves(events: list[ScenarioEvent]) -> Iterator[tuple[int, str]]:
-    """Yields the number of each event that leaves a group that was never joined, and the cause."""
+    """Yield the number and the error of each event that leaves a group that was never joined."""
     joined = {
         (host, each.group) for each in events if isinstance(each, JoinEvent) for host in each.join
     }
@@ -284,7 +292,7 @@ def _check_leaves(events: list[ScenarioEvent]) -> Iterator[tuple[int, str]]:
 
 
 def _check_traffic(events: list[ScenarioEvent], duration: float) -> Iterator[tuple[int, str]]:
-    """Yields the number of the first stream that passes a limit, and the cause."""
+    """Yield the number and the error of the first stream that exceeds a limit."""
     datagrams = 0.0
     for number, event in enumerate(events):
         if not isinstance(event, StreamEvent):
@@ -316,14 +324,14 @@ def _streams_cut_short(
 
 
 def _check_configs(document: Document, mistakes: ErrorList) -> None:
-    """Checks `config` and `routers`, if they are mappings. `_File` reports them otherwise."""
+    """Check `config` and `routers`, if they are mappings. `_File` reports them otherwise."""
     top = _as_mapping(document.data)
     common, routers = _as_mapping(top.get("config")), _as_mapping(top.get("routers"))
     try:
         _check_config(document, ("config",), common)
     except BadInput as error:
         mistakes.add(error)
-        common = {}  # or every router's config would repeat these mistakes
+        common = {}  # otherwise every router's config would repeat these mistakes
     for name, config in routers.items():
         with mistakes.collecting():
             _check_config(document, ("routers", name), _as_mapping(config), under=common)
@@ -339,7 +347,7 @@ def _check_config(
     config: ConfigData,
     under: ConfigData | None = None,
 ) -> None:
-    """Here, where a mistake can be given its line."""
+    """Validate a partial config now, while a mistake can still be given its line number."""
     if config:
         whole = merge_configs(
             {"router-id": "10.255.0.1", "interfaces": {}, **(under or {})}, config

@@ -1,4 +1,8 @@
-"""Puts a topology and a scenario together, as `lsrd sim` and `lsrd lab run` both do."""
+"""Prepares the topology and the scenario for a run of `lsrd sim` or `lsrd lab run`.
+
+It reads both, adds hosts to a topology that has none, generates a scenario if none is given, and
+applies the options `--mode` and `--ipv6`.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,12 +26,12 @@ def set_up_run(
     hosts: int | None,
     ipv6: bool = False,
 ) -> tuple[Topology, Scenario]:
-    """The network with the scenario's configs, and the scenario: the given one, or the seed's."""
+    """Return the topology with the scenario's configs, and the given or generated scenario."""
     members = None if members is None else whole_in_range("members", members)
     hosts = None if hosts is None else whole_in_range("hosts", hosts)
     if not isinstance(topology, Topology):
         topology = read_topology(topology, hosts)
-        hosts = None if hosts is None else 0  # it has them now
+        hosts = None if hosts is None else 0  # the reader has added them
     if not any(node.kind is NodeKind.HOST for node in topology.nodes.values()):
         topology = with_hosts(topology, hosts)
     if scenario is None:

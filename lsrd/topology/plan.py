@@ -1,4 +1,8 @@
-"""All that follows from a topology: segments, roles, addresses, MTUs and each router's config."""
+"""Derives from a topology all that is needed to build it: addresses, MTUs and router configs.
+
+The plan groups links into segments, gives each the role core or edge, and numbers every interface.
+The simulator, the lab and containers all work from the same plan.
+"""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
@@ -33,12 +37,12 @@ LABEL_ROOM = 4 * MAX_DEPTH
 
 @dataclass(slots=True, eq=False)
 class Segment:
-    """A link, or LANs with their links. It is an edge if a host is on it."""
+    """One broadcast domain: a link, or LANs with their links. It is an edge if it has a host."""
 
     role: Role
     links: list[Link]
     attachments: list["Attachment"] = field(default_factory=list, repr=False)
-    """Of routers, and then of hosts. The ports of a LAN are not among them."""
+    """The routers' interfaces, and then the hosts'. The ports of a LAN are not included."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -50,9 +54,9 @@ class Attachment:
     mac: Mac
     mtu: int
     addresses: tuple[IPv4Interface, ...]
-    """The first is in the subnet that the whole segment shares. A LAN's port has none."""
+    """The IPv4 addresses. The first is in the segment's shared subnet. A LAN's port has none."""
     ipv6: tuple[IPv6Interface, ...]
-    """In a dual-stack network the same holds on an edge, and the last is link-local."""
+    """With dual stack, the last is link-local, and on an edge the first is in its subnet."""
     link: Link
     segment: Segment
 
@@ -73,10 +77,11 @@ class Attachment:
         return self.ipv6[-1].ip
 
     def address_for(self, group: Address) -> Address:
-        """The one that a host sends to this group from."""
+        """Return the address from which a host sends to this group."""
         return self.address if group.version == 4 else self.ipv6[0].ip
 
     def carries(self, route: StaticRoute) -> bool:
+        """Tell whether a route that the topology gives can leave by this interface."""
         if route.interface not in (None, self.name):
             return False
         gateway, own = route.gateway, self.every_address
@@ -84,7 +89,7 @@ class Attachment:
 
 
 class Plan:
-    """The same topology always gives the same plan."""
+    """The addresses, interfaces and configs of a topology. One topology always gives one plan."""
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
@@ -104,7 +109,7 @@ class Plan:
             for links in broadcast_domains(self.nodes, topology.links)
         ]
         self.interfaces: dict[str, dict[str, Attachment]] = {name: {} for name in self.nodes}
-        """By node and then by name, in the order of the links."""
+        """The attachments by node and then by interface name, in the order of the links."""
         self._attach()
         self._note_shared_subnets()
         self._note_unusable_routes()
@@ -122,7 +127,7 @@ class Plan:
         return [IPv4Interface(router_id), *given]
 
     def config(self, node: str, **defaults: object) -> Document:
-        """An LSR's config: what is derived, then `defaults`, and the node's own file on top."""
+        """Return an LSR's config: derived keys, then `defaults`, then its own file on top."""
         derived: dict[str, Any] = {
             "router-id": str(self.router_ids[node]),
             "interfaces": self.ports(node),
@@ -167,7 +172,7 @@ class Plan:
         return roots
 
     def ports(self, node: str, bandwidth: float | None = None) -> dict[str, Any]:
-        """A config's `interfaces`. A link's own bandwidth, or else this one, is its capacity."""
+        """Return a config's `interfaces`. A link without a bandwidth gets `bandwidth`."""
         ports: dict[str, Any] = {}
         for name, each in self.interfaces[node].items():
             ports[name], capacity = each.role.value, each.link.bandwidth or bandwidth or 0
@@ -180,6 +185,7 @@ class Plan:
         return Role.EDGE if NodeKind.HOST in kinds else Role.CORE
 
     def _attach(self) -> None:
+        """Give every interface its MAC, MTU and addresses."""
         ports: dict[tuple[str, str], Mac] = {}
         numbers = {name: number for number, name in enumerate(self.nodes, 1)}
         degree: Counter[str] = Counter()
@@ -192,27 +198,27 @@ class Plan:
         edges = (segment for segment in self.segments if segment.role is Role.EDGE)
         largest = max((_given_mtu(segment) or EDGE_MTU for segment in edges), default=EDGE_MTU)
         usual = {Role.EDGE: EDGE_MTU, Role.CORE: min(largest + LABEL_ROOM, MAX_MTU)}
-        made = {}
+        attachments = {}
         for segment in self.segments:
             mtu = _given_mtu(segment) or usual[segment.role]
             numbered = self._number(segment)
             members = [end for _, end, shared in numbered if shared]
-            dual = self._number_ipv6(segment, members, ports) if self.is_dual_stack else {}
+            dual_stack = self._number_ipv6(segment, members, ports) if self.is_dual_stack else {}
             for link, end, shared in numbered:
                 key = end.node, end.interface
                 others = [address for address in only_ipv4(end.addresses) if address != shared]
                 addresses = (shared, *others) if shared else ()
-                longer = dual.get(key) or tuple(only_ipv6(end.addresses))
-                made[key] = Attachment(
-                    *key, ports[key], link.mtu or mtu, addresses, longer, link, segment
+                ipv6_addresses = dual_stack.get(key) or tuple(only_ipv6(end.addresses))
+                attachments[key] = Attachment(
+                    *key, ports[key], link.mtu or mtu, addresses, ipv6_addresses, link, segment
                 )
                 if shared:
-                    segment.attachments.append(made[key])
+                    segment.attachments.append(attachments[key])
         for node, name in ports:
-            self.interfaces[node][name] = made[node, name]
+            self.interfaces[node][name] = attachments[node, name]
 
     def _number(self, segment: Segment) -> list[tuple[Link, LinkEnd, IPv4Interface | None]]:
-        """Routers first, so that they get the lowest addresses."""
+        """Assign a segment's IPv4 addresses. Routers come first, so that they get the lowest."""
         ends = [
             (link, end, self.nodes[end.node].kind) for link in segment.links for end in link.ends
         ]
@@ -231,7 +237,7 @@ class Plan:
     def _number_ipv6(
         self, segment: Segment, ends: list[LinkEnd], macs: dict[tuple[str, str], Mac]
     ) -> dict[tuple[str, str], tuple[IPv6Interface, ...]]:
-        """A core link gets no subnet, since routes need only its link-local addresses."""
+        """Assign IPv6 addresses. A core link gets no subnet, since routes use link-local ones."""
         assert self._ipv6_numbering
         for link in segment.links:
             if link.mtu and link.mtu < MIN_MTU:
@@ -292,7 +298,7 @@ class Plan:
 
 
 def _configured_interfaces(overlay: Document | None) -> dict[str, Any]:
-    """A config's `interfaces`, if that is a mapping. The config's reader reports it otherwise."""
+    """Return a config's `interfaces` if it is a mapping. The config's reader reports it if not."""
     match overlay and overlay.data:
         case {"interfaces": dict(interfaces)}:
             return interfaces
@@ -313,7 +319,7 @@ def _refuse_duplicates(members: list[tuple[Link, LinkEnd]]) -> None:
 
 
 def _chosen_router_ids(topology: Topology) -> dict[str, IPv4Address]:
-    """From a router's own config, or else its first address on lo that no other node has."""
+    """Return the router ids that the user chose: in a config, or as a unique address on lo."""
     routers = [node for node in topology.nodes.values() if node.kind.is_router]
     owners: dict[IPv4Address, str] = {}
     for node in routers:
@@ -323,14 +329,18 @@ def _chosen_router_ids(topology: Topology) -> dict[str, IPv4Address]:
             cause = f"{owner} and {node.name} cannot both be {configured}"
             raise node.overlay.error(["router-id"], cause)
     chosen = {name: router_id for router_id, name in owners.items()}
-    uses = Counter(address for node in topology.nodes.values() for address in _on_lo(node))
+    uses = Counter(
+        address for node in topology.nodes.values() for address in _loopback_addresses(node)
+    )
     for node in routers:
-        if own := [each for each in _on_lo(node) if uses[each] == 1 and each not in owners]:
+        if own := [
+            each for each in _loopback_addresses(node) if uses[each] == 1 and each not in owners
+        ]:
             chosen.setdefault(node.name, own[0])
     return chosen
 
 
-def _on_lo(node: Node) -> list[IPv4Address]:
+def _loopback_addresses(node: Node) -> list[IPv4Address]:
     return [address.ip for address in only_ipv4(node.loopbacks) if not address.is_loopback]
 
 
@@ -338,4 +348,4 @@ def _configured_router_id(overlay: Document) -> IPv4Address | None:
     try:
         return IPv4Address(str(overlay.data["router-id"]))
     except (LookupError, TypeError, ValueError):
-        return None  # what is wrong with it is for the config's reader to say
+        return None  # the config's reader reports the mistake

@@ -1,4 +1,9 @@
-"""A mode: one way of building trees, which the config picks by group range."""
+"""Defines `Mode`, the base class of every way of building multicast trees, and loads the modes.
+
+A mode is given the router's `Services`, and handles events through the methods of `Mode`. Its class
+attributes tell tools such as `lsrd verify` and the lab how to treat it, so that no tool tests a
+mode's name. Modes are found by the entry point `lsrd.modes`.
+"""
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -59,7 +64,7 @@ _SERVICES = (
 
 @dataclass(slots=True)
 class Services:
-    """What modes have in common. They use these, and never one another."""
+    """The parts of a router that all modes share. Modes use these, and never one another."""
 
     host: Host
     next_hops: NextHops
@@ -68,12 +73,12 @@ class Services:
     blac: Blac
     groups: PrefixMap[GroupRange]
     labels: LabelPool[Hashable]
-    """This router's own labels: the unicast space, from which all that assign downstream draw."""
+    """The router's own (unicast) label space, from which all downstream-assigned labels come."""
     joins: Joins
     courier: Courier
     ldp: Ldp
     ranges: list[GroupRange] = field(init=False)
-    """What `groups` has, each once, however many prefixes share it."""
+    """The distinct ranges in `groups`. Several prefixes may share one range."""
 
     def __post_init__(self) -> None:
         self.set_groups(self.groups)
@@ -83,11 +88,11 @@ class Services:
         self.ranges = list({id(each): each for _, each in groups.items()}.values())
 
     def lans_in(self, group: Address) -> list[str]:
-        """The edges on which this router delivers, and a host listens to the group."""
+        """Return the edge interfaces where this router is the DR and the group has a member."""
         return [lan for lan in self.membership.interfaces_in(group) if lan in self.neighbors.lans]
 
     def groups_of(self, mode: str) -> list[Address]:
-        """The groups of one mode that have a listener here."""
+        """Return the groups of one mode that have a member at this router."""
         if not any(each.mode == mode for each in self.ranges):
             return []
         return [group for group in self.membership.groups() if self.mode_of(group) == mode]
@@ -98,20 +103,20 @@ class Services:
 
 
 class Feed(NamedTuple):
-    """Where a router gets a stream from, as far as its forwarding entries cannot say."""
+    """Tells `lsrd trace` where a router gets a stream from, if its entries do not show that."""
 
     root: IPv4Address | None = None
-    """The router at which the tree begins, unless that is always the source's."""
+    """The router at the root of the tree, unless that is always the source's edge router."""
     peer: IPv4Address | None = None
     """The router that sends the stream here inside an LSP."""
     is_two_way: bool = False
-    """Whether a source here sends along the tree, and not by way of its root."""
+    """Whether a local source sends along the tree, and not through its root."""
     skips_the_core: bool = False
-    """Whether routers without an edge take no part, but for the root."""
+    """Whether routers without an edge interface take no part, except as the root."""
     entries: tuple[Entry, ...] = ()
-    """Those that may carry it though they name no group, the likeliest first."""
+    """Entries of aggregate LSPs that may carry the stream, most likely first."""
     is_unresolved: bool = False
-    """Whether the tree cannot be built any further, though a route leads on."""
+    """Whether the tree cannot be built any further, although there is a route."""
 
 
 class MultipointLsp(NamedTuple):
@@ -125,14 +130,14 @@ class MultipointLsp(NamedTuple):
 
 
 class Mode(RoutingProtocol):
-    """Every installed mode runs on every router, and idles until a group of its own turns up."""
+    """One way of building trees. Every installed mode runs on every router, idle until used."""
 
     settings_type: ClassVar[type[Section]] = Section
-    """The config section that bears the mode's name."""
+    """The model of the config section that has the mode's name."""
     range_type: ClassVar[type[GroupRange] | None] = GroupRange
-    """None for a mode that no group range can choose."""
+    """The model of its entries under `groups`, or None if no group range can choose the mode."""
     default_groups: ClassVar[tuple[str, ...]] = ()
-    """The prefixes that it serves unless the config says otherwise."""
+    """The prefixes that the mode serves unless the config says otherwise."""
     is_source_specific: ClassVar[bool] = False
     """Whether a host must name the source to join (RFC 4604)."""
     follows_reverse_paths: ClassVar[bool] = True
@@ -191,38 +196,39 @@ class Mode(RoutingProtocol):
             services.membership.require_sources(self.requires_sources)
 
     def requires_sources(self, group: Address) -> bool:
-        """Asked only of a source-specific mode, which may make exceptions."""
+        """Tell whether joins to a group must name a source. Asked if `is_source_specific`."""
         return self.services.mode_of(group) == self.name
 
     @property
     def is_in_use(self) -> bool:
-        """Whether any group has this mode. If none has, it should run no timer."""
+        """Tell whether any group range has this mode. If none has, the mode should run no timer."""
         return any(groups.mode == self.name for groups in self.services.ranges)
 
     def on_report(self, report: Report) -> None:
-        """About an entry that this mode owns, or a packet to one of its groups that has none.
+        """Handle a data plane report about an entry of this mode, or about a missing entry.
 
-        A packet without an entry waits until the mode puts one, or discards it.
+        A packet without an entry is held until the mode puts one, or discards the packet.
         """
         raise NotImplementedError
 
     def still_owns(self, entry: Entry) -> bool:
-        """Tell whether the config still gives this mode an entry that an earlier daemon left."""
+        """Tell whether the config still gives this mode an entry that the previous daemon left."""
         return entry.group is not None and self.services.mode_of(entry.group) == self.name
 
     def adopts(self, entry: Entry) -> bool:
-        """Whether an entry of this mode, which an earlier daemon left, is to go on meanwhile.
+        """Tell whether a stale entry of this mode should keep forwarding after a restart.
 
-        Asked before `start`. A mode that says so must rebuild the tree under the same labels, and
-        must not leave it while `table.stale` has branches that may yet be asked for again.
+        This is asked before `start`. A mode that returns True must rebuild the tree under the same
+        labels, and must not leave the tree while the stale entry has branches that may be requested
+        again.
         """
         return False
 
     def on_relearnt(self) -> None:
-        """Neighbours and hosts have had the time to say what they want, and the rest has gone."""
+        """Handle the end of a graceful restart, when all unclaimed stale entries have gone."""
 
     def feed_of(self, flow: Flow) -> Feed:
-        """For `lsrd trace`. A tree that follows the routes to its source has nothing to add."""
+        """Tell `lsrd trace` how a stream gets here, unless its tree follows the source's route."""
         return Feed()
 
     def multipoint_lsp(self, fec: MultipointFec) -> MultipointLsp | None:
@@ -236,13 +242,16 @@ class Mode(RoutingProtocol):
     def on_group_message(
         self, message: GroupMessage, interface: str | None, sender: Neighbor | None
     ) -> None:
-        """About a group of this mode. Only one from a neighbour has a `sender`, and one from
-        this very router has no `interface`."""
+        """Handle a message about a group of this mode.
+
+        `sender` is None unless the message came from a neighbour, and `interface` is None if it
+        came from this router itself.
+        """
 
 
 @cache
 def installed_modes() -> dict[str, type[Mode]]:
-    """The modes of the `lsrd.modes` entry point, the built-in ones too."""
+    """Return the modes of the entry point `lsrd.modes` by name, including the built-in ones."""
     modes: dict[str, type[Mode]] = {}
     for point in sorted(entry_points(group="lsrd.modes"), key=lambda point: point.name):
         try:
@@ -273,6 +282,7 @@ def formatted_rows(table: str, rows: Iterable[Row]) -> Iterable[Row]:
 
 
 def group_ranges(configured: Mapping[Prefix, GroupRange]) -> PrefixMap[GroupRange]:
+    """Return the configured group ranges, laid over the default ranges of all modes."""
     modes = installed_modes().items()
     defaults = (each for name, mode in modes for each in _defaults(name, *mode.default_groups))
     return PrefixMap([*defaults, *configured.items()])

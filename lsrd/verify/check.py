@@ -1,4 +1,8 @@
-"""Takes one trial through its faults, a settled spell, and the draining of all state."""
+"""Runs one trial of `lsrd verify` in the simulator, and reports the invariants that it breaks.
+
+The run has three phases. First the faults are played. Then the network settles, and delivery is
+checked. Last, all sources and members stop, and all state must disappear.
+"""
 
 from collections.abc import Iterator
 from functools import partial
@@ -17,15 +21,20 @@ from lsrd.verify.route_forms import RewrittenRoutes
 from lsrd.verify.trial import Trial
 
 SETTLE_TIME = 16.0
-"""Enough for routes, then a BLAC, then a lease's renewal. A Prune outlasts it."""
+"""Seconds for routes to converge, a BLAC to be elected and a lease to be renewed, in turn.
+
+A Prune's lifetime is longer, so a wrong Prune is still in force when delivery is checked.
+"""
 WATCH_TIME = 1.0
 DRAIN_TIME = 90.0
 
-_UNDER_WAY = 0.5
+_IN_FLIGHT_TIME = 0.5
 _CROSSINGS_TO_SETTLE = 6
 
 
 class TrialRun:
+    """One trial's simulated network. `overrides` are config keys for every router."""
+
     def __init__(
         self, trial: Trial, seed: int, overrides: ConfigData, capture: BinaryIO | None = None
     ) -> None:
@@ -37,9 +46,9 @@ class TrialRun:
         self._trial = trial
         self._mode = mode_named(trial.mode)
         self._plan = Plan(topology)
-        self._witness = PacketTap(self._plan, tunnels=not self._mode.follows_reverse_paths)
+        self._tap = PacketTap(self._plan, tunnels=not self._mode.follows_reverse_paths)
         conditions = self._scenario.network.model_dump()
-        taps = [self._witness.see]
+        taps = [self._tap.see]
         self.network = Network(
             topology,
             seed=seed,
@@ -52,24 +61,24 @@ class TrialRun:
         """Seconds in which a frame crosses the longest path that the network can have."""
 
     def violations(self) -> Iterator[str]:
-        """It runs only as far as is needed for the next."""
+        """Yield each violation. The simulation advances only as far as the next one needs."""
         run_events(self._scenario, self.network)
         self.network.run(SETTLE_TIME + _CROSSINGS_TO_SETTLE * self._crossing)
-        yield from self._when_settled()
-        yield from (f"loop: {text}" for text in self._witness.loops)
-        yield from (f"leftover: {text}" for text in self._when_drained())
+        yield from self._check_settled()
+        yield from (f"loop: {text}" for text in self._tap.loops)
+        yield from (f"leftover: {text}" for text in self._check_drained())
 
     def _routes_of(self, router: str, routes: Routes) -> Routes:
         form = self._trial.route_forms.get(router)
         return RewrittenRoutes(self._plan, router, routes, form) if form else routes
 
-    def _when_settled(self) -> Iterator[str]:
+    def _check_settled(self) -> Iterator[str]:
         network, reach = self.network, invariants.Reachability(self.network, self._trial.centres)
         before = invariants.duplicates(network)
         firsts = [stream.sent for stream in network.streams]
         network.run(WATCH_TIME)
         watched = [range(first, s.sent) for first, s in zip(firsts, network.streams, strict=True)]
-        network.run(_UNDER_WAY + 2 * self._crossing)  # to an RP and back
+        network.run(_IN_FLIGHT_TIME + 2 * self._crossing)  # to an RP and back
         yield from (f"label: {text}" for text in invariants.labels_are_unique(network, reach))
         yield from (
             f"duplicate: {text}" for text in invariants.no_duplicates(network, reach, before)
@@ -80,16 +89,16 @@ class TrialRun:
         no_waste = on_a_tree if self._mode.follows_reverse_paths else invariants.no_dead_ends
         sends_off_tree = self._mode.sends_off_tree(self._scenario.config.get(self._mode.name) or {})
         for stream, numbers in zip(network.streams, watched, strict=True):
-            unserved = invariants.served_once(network, reach, stream, numbers)
+            unserved = invariants.members_are_served(network, reach, stream, numbers)
             yield from (f"unserved: {text}" for text in unserved)
             for number in numbers:
-                hops = self._witness.hops[stream.number, number]
+                hops = self._tap.hops[stream.number, number]
                 if sends_off_tree:  # then judge only the copies onto LANs
                     hops = [hop for hop in hops if hop.receiver is None]
                 waste = no_waste(network, reach, stream, hops)
                 yield from (f"waste: {text}" for text in waste)
 
-    def _when_drained(self) -> Iterator[str]:
+    def _check_drained(self) -> Iterator[str]:
         network = self.network
         for stream in network.streams:
             stream.stop()

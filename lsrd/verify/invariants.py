@@ -1,4 +1,8 @@
-"""What must hold of any mode. Each check yields what is wrong, and so nothing if all is well."""
+"""Defines the invariants that `lsrd verify` checks in every mode.
+
+Members get each datagram once, no copy is wasted, a label names one tree, and no state is left
+behind. Each check yields a sentence for each violation, and so nothing if all is well.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -12,12 +16,12 @@ from lsrd.topology.plan import Attachment
 from lsrd.trees.mode import Mode
 from lsrd.verify.packet_tap import Hop
 
-_STATE = "trees", "bft", "mft", "lsg", "lib", "groups", "nexthops"
-"""Tables that empty with the last member and source, as does every table of a mode."""
+_DRAINING_TABLES = "trees", "bft", "mft", "lsg", "lib", "groups", "nexthops"
+"""Tables that must be empty once all members and sources have gone, like every mode's own."""
 
 
 class Reachability:
-    """Who can hear whom, from the links that are up and the unicast routes alone."""
+    """Works out which hosts are connected, from the live links and the unicast routes alone."""
 
     def __init__(self, network: Network, centres: list[str]) -> None:
         self.centres = set(centres)
@@ -34,12 +38,15 @@ class Reachability:
         return hop.receiver is None or any(each.mac == hop.receiver.mac for each in wire)
 
     def serves(self, one: str, other: str) -> bool:
-        """Whether they are connected, and if their mode needs a centre, to one of those too."""
+        """Tell whether two hosts are connected, and also reach a centre if the mode has any."""
         centred = [each for each in self.domains if each & self.centres or not self.centres]
         return bool(self.ways(one, other, centred))
 
     def ways(self, one: str, other: str, domains: list[set[str]] | None = None) -> int:
-        """Parts of a split core do not trust each other's Hellos, so each delivers by itself."""
+        """Return the number of partitions of the core that connect two hosts.
+
+        Separate partitions do not trust each other's Hellos, so each of them delivers a copy.
+        """
         near, far = ({each.node for each in self.wire_of(host)} for host in (one, other))
         if one == other or other in near:
             return 1
@@ -47,10 +54,10 @@ class Reachability:
         return sum(bool(near & domain and far & domain) for domain in domains)
 
 
-def served_once(
+def members_are_served(
     network: Network, reach: Reachability, stream: Stream, numbers: range
 ) -> Iterator[str]:
-    """Every member that the source can reach has had these datagrams."""
+    """Check that every member that the source can reach has received these datagrams."""
     for member in network.members:
         if member.left == inf and member.wants(stream) and reach.serves(stream.host, member.host):
             heard = member.heard(stream) or ()
@@ -59,6 +66,7 @@ def served_once(
 
 
 def duplicates(network: Network) -> dict[tuple[Member, Stream], int]:
+    """Return how many duplicates each member has had of each stream."""
     pairs = ((member, stream) for member in network.members for stream in member.wanted())
     return {(m, s): heard.duplicates for m, s in pairs if (heard := m.heard(s))}
 
@@ -66,6 +74,7 @@ def duplicates(network: Network) -> dict[tuple[Member, Stream], int]:
 def no_duplicates(
     network: Network, reach: Reachability, before: dict[tuple[Member, Stream], int]
 ) -> Iterator[str]:
+    """Check that no member has had a duplicate since the counts in `before` were taken."""
     for (member, stream), count in duplicates(network).items():
         if count > before.get((member, stream), 0) and reach.ways(stream.host, member.host) < 2:
             yield f"{member.host} gets duplicates from {stream.host} to {stream.group}"
@@ -74,9 +83,9 @@ def no_duplicates(
 def no_waste(
     network: Network, reach: Reachability, stream: Stream, hops: list[Hop], floods: bool = False
 ) -> Iterator[str]:
-    """One datagram's hops form a tree of reverse shortest paths, with a member at every leaf.
+    """Check that one datagram followed a reverse shortest-path tree, with members at its leaves.
 
-    A mode that `floods` may also send to a neighbour that cannot hear it, and so never prunes.
+    A mode that `floods` may also send on a one-way link, whose far end cannot prune it.
     """
     name = f"the stream from {stream.host} to {stream.group}"
     members = [each for each in network.members if each.left == inf and each.wants(stream)]
@@ -106,8 +115,11 @@ def no_waste(
 def no_dead_ends(
     network: Network, reach: Reachability, stream: Stream, hops: list[Hop]
 ) -> Iterator[str]:
-    """Where trees are shared or tunnelled: each copy leads on, or ends beside a member of the
-    group. While the group has members, a two-way tree also reaches its core."""
+    """Check that each copy of a datagram is forwarded on, or ends at a router with a member.
+
+    This is the check for shared and tunnelled trees. While the group has members, a copy may also
+    end at a centre, since a bidirectional tree always reaches its core.
+    """
     name = f"the stream from {stream.host} to {stream.group}"
     members = [each for each in network.members if each.left == inf and each.group == stream.group]
     wanted = {port for member in members for port in reach.wire_of(member.host)}
@@ -128,6 +140,7 @@ def no_dead_ends(
 
 
 def core_is_stateless(network: Network) -> Iterator[str]:
+    """Check that no router without an edge interface has an entry for a group."""
     for router in network.running():
         if not any(each.role is Role.EDGE for each in network.plan.interfaces[router].values()):
             for entry in network.router(router).host.table:
@@ -144,7 +157,7 @@ def _is_upstream(
 
 
 def labels_are_unique(network: Network, reach: Reachability) -> Iterator[str]:
-    """A domain-wide label that an ingress pushes means that one tree, at every router."""
+    """Check that a domain-wide label which an ingress pushes names one tree at every router."""
     for domain in reach.domains:
         tables = {router: network.router(router).host.table for router in sorted(domain)}
         flows = ((t, e) for t in tables.values() for e in t if isinstance(e.id, Flow))
@@ -160,6 +173,7 @@ def labels_are_unique(network: Network, reach: Reachability) -> Iterator[str]:
 
 
 def leftovers(network: Network) -> Iterator[str]:
+    """Check that no router still has a label, an entry or a table row for any tree."""
     for router in network.running():
         if count := network.router(router).services.blac.allocations:
             yield f"{router} still has {count} labels or streams on its books"
@@ -167,7 +181,9 @@ def leftovers(network: Network) -> Iterator[str]:
         if count := sum(not (isinstance(o, tuple) and o[0] == "ldp") for o in owners):
             yield f"{router} still holds {count} labels of its own"
         modes = (p for p in network.router(router).protocols.values() if isinstance(p, Mode))
-        for table in dict.fromkeys([*_STATE, *(name for mode in modes for name in mode.tables())]):
-            # Unicast LSPs follow the routes, and not the members.
+        for table in dict.fromkeys(
+            [*_DRAINING_TABLES, *(name for mode in modes for name in mode.tables())]
+        ):
+            # Unicast LSPs depend on routes and not on members, so they stay.
             if rows := [row for row in network.show(router, table) if row.get("owner") != "ldp"]:
                 yield f"{router} still has in its {table}: {rows[0]}"

@@ -1,4 +1,8 @@
-"""Follows every datagram over the links, knowing nothing of the routers' tables."""
+"""Records every copy of every test datagram on the simulated links, and detects forwarding loops.
+
+`lsrd verify` judges the modes by this record. The tap sees only frames, and knows nothing of the
+routers' tables.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -14,7 +18,7 @@ _WRAPPED = -1
 
 
 class Hop(NamedTuple):
-    """A copy that a router sent: to one LSR, or (None) as plain IP to a whole link."""
+    """One copy that a router sent. `receiver` is an LSR, or None for plain IP to a whole link."""
 
     sender: Attachment
     receiver: Attachment | None
@@ -22,8 +26,12 @@ class Hop(NamedTuple):
 
 
 class PacketTap:
-    """With `tunnels`, a router that leaves the innermost label alone is only part of an LSP, and
-    the ingress may see the datagram once more. A loop in unicast's own LSP is not the tree's."""
+    """Follows each datagram by its TTL, and notes a loop when a router forwards it twice.
+
+    With `tunnels`, a router that leaves the innermost label unchanged is only a transit router of
+    an LSP, and the ingress may see the datagram a second time. A loop within a unicast LSP does not
+    count against the tree.
+    """
 
     def __init__(self, plan: Plan, tunnels: bool) -> None:
         self._routers = plan.router_ids
@@ -31,8 +39,10 @@ class PacketTap:
         self._ports = {
             each.mac: each for name in plan.router_ids for each in plan.interfaces[name].values()
         }
-        # A copy is known by its TTL where it arrives, and by its innermost label. If two are
-        # alike, what both have crossed.
+        # The routers that each copy has crossed. A copy is identified by its router and TTL on
+        # arrival,
+        # and by its innermost label. If two copies match, only the routers that both crossed are
+        # kept.
         self._crossed: dict[tuple[Datagram, str, int], dict[int | None, frozenset[str]]] = {}
         self.hops: dict[Datagram, list[Hop]] = defaultdict(list)
         self.loops: list[str] = []

@@ -1,4 +1,8 @@
-"""Writes a simulated router's routes in the other forms that Linux allows, which lead alike."""
+"""Rewrites a simulated router's routes in other forms that Linux allows, for `lsrd verify`.
+
+Each form names the same next hop differently, for example by a secondary address or by no gateway
+at all. The modes must find the same RPF neighbour in every form.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -15,14 +19,16 @@ _SECONDARY_ADDRESSES = IPv4Address("172.16.0.1")
 
 
 class RouteForm(StrEnum):
+    """A way of naming the next hop of a route."""
+
     PRIMARY = "primary"
     """The gateway is the neighbour's first address on the link."""
     SECONDARY = "secondary"
-    """The gateway is another of its addresses on the link."""
+    """The gateway is another of the neighbour's addresses on the link."""
     ROUTER_ID = "router-id"
-    """The gateway is its router id, as with `onlink` on an unnumbered link."""
+    """The gateway is the neighbour's router id, as with `onlink` on an unnumbered link."""
     LINK_LOCAL = "link-local"
-    """The gateway is its IPv6 link-local address, if it has one, as in RFC 8950."""
+    """The gateway is the neighbour's IPv6 link-local address, if it has one, as in RFC 8950."""
     DEVICE = "device"
     """A route by a point-to-point link has no gateway."""
     SUMMARY = "summary"
@@ -45,7 +51,7 @@ def with_secondary_addresses(topology: Topology) -> Topology:
 
 
 class RewrittenRoutes:
-    """One router's routes, in one form."""
+    """Wraps one router's routes, and presents them in one form."""
 
     def __init__(self, plan: Plan, router: str, routes: Routes, form: RouteForm) -> None:
         self._routes = routes

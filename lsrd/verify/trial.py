@@ -1,4 +1,8 @@
-"""One seed's network, config and schedule of faults."""
+"""Generates a trial of `lsrd verify` from a seed: a network, its config, traffic and faults.
+
+The order of the random draws decides what each seed means, and tests name seeds that once found a
+bug.
+"""
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations
@@ -33,25 +37,29 @@ _TIMERS = {
 
 
 class Trial(NamedTuple):
+    """One random network, and the scenario that is played on it."""
+
     sketch: str
     topology: Topology
     scenario: Keys
-    """As a scenario file holds it. When it ends, every router that has power runs its daemon."""
+    """In the format of a scenario file. At its end, every router that has power runs its daemon."""
     mode: str
     centres: list[str]
-    """The routers that are RPs, or the like. A part of the network needs one to be served."""
+    """The routers that are RPs, cores or managers. A partition is served only if it has one."""
     route_forms: dict[str, RouteForm]
-    """By router. One that is not named has its routes as a lab would write them."""
+    """How each router's routes are written. Routers not listed have them as a lab writes them."""
 
 
 def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
-    """With `ipv6`, one of its two groups is of that family, and all else is the same."""
+    """Return a seed's trial, in one of these modes. `ipv6` only makes one of its groups IPv6."""
     addresses = _DUAL_STACK_GROUPS if ipv6 else _GROUPS
     random = Random(seed)
     mode = mode_named(random.choice(modes))
     routers = [f"r{n}" for n in range(1, random.randint(4, 9) + 1)]
-    edges = list(_edges(random, routers, random.randint(3, 7 if mode.has_stateless_core else 5)))
-    sketch = " ".join([*_core(random, routers), *edges])
+    edges = list(
+        _edge_links(random, routers, random.randint(3, 7 if mode.has_stateless_core else 5))
+    )
+    sketch = " ".join([*_core_links(random, routers), *edges])
     topology = from_sketch(sketch, f"seed {seed}")
     with_hosts = [name for name in routers if any(name in link.split("-") for link in edges)]
     plan = Plan(topology)
@@ -61,13 +69,13 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
     events = [*_traffic(random, topology, mode, addresses)]
     events += _faults(random, topology, routers, centres)
     style = random.choice(["elected", "elected", "elected", "designated", "default", "static"])
-    if style == "static":  # a part that is cut off from it would have no labels
-        events += _mending(events)
+    if style == "static":  # a partition without the static BLAC would get no labels
+        events += _repairs(events)
     scenario: Keys = {
         "duration": _seconds(FAULT_TIME),
         "network": {"delay": f"{random.choice([1, 5, 20])}ms", "loss": _loss(random)},
         "config": _config(random, mode, groups, addresses),
-        "routers": {name: {"blac": keys} for name, keys in _blacs(random, routers, style)},
+        "routers": {name: {"blac": keys} for name, keys in _blac_configs(random, routers, style)},
         "events": [event | {"at": _seconds(at)} for at, event in sorted(events, key=_time)],
     }
     if mode.sends_pim_joins and random.random() < 0.3:
@@ -83,8 +91,8 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
 def _add_hard_links(random: Random, plan: Plan, scenario: Keys) -> None:
     """Make the links slow in some trials, and let some of the cut links keep their carrier.
 
-    An edge that has failed silently is mended in the end. Its router keeps its connected route, so
-    no protocol could tell that the hosts there are out of its reach.
+    An edge link that has failed silently is repaired at the end. Its router keeps its connected
+    route, so no protocol could tell that the hosts there are unreachable.
     """
     if random.random() < 0.15:
         scenario["network"]["delay"] = random.choice(["100ms", "300ms"])
@@ -96,8 +104,8 @@ def _add_hard_links(random: Random, plan: Plan, scenario: Keys) -> None:
                 scenario["events"].append({"repair": event["cut"], "at": _seconds(FAULT_TIME)})
 
 
-def _core(random: Random, routers: list[str]) -> Iterator[str]:
-    """A random tree with more links, parallel ones too, and costs that leave equal-cost paths."""
+def _core_links(random: Random, routers: list[str]) -> Iterator[str]:
+    """Yield a random spanning tree and extra links, with costs that leave equal-cost paths."""
     order = random.sample(routers, len(routers))
     tree = [(router, random.choice(order[:n])) for n, router in enumerate(order) if n]
     more = random.choices(list(combinations(routers, 2)), k=random.randint(2, len(routers)))
@@ -106,7 +114,7 @@ def _core(random: Random, routers: list[str]) -> Iterator[str]:
         yield from (f"{router}-lancore" for router in random.sample(routers, random.randint(3, 4)))
 
 
-def _edges(random: Random, routers: list[str], hosts: int) -> Iterator[str]:
+def _edge_links(random: Random, routers: list[str], hosts: int) -> Iterator[str]:
     for n in range(1, hosts + 1):
         if random.random() < 0.3:
             yield from (f"{r}-lan{n}" for r in random.sample(routers, random.randint(2, 3)))
@@ -118,7 +126,7 @@ def _edges(random: Random, routers: list[str], hosts: int) -> Iterator[str]:
 def _range(
     random: Random, mode: type[Mode], routers: list[str], ids: dict[str, str]
 ) -> tuple[Keys, list[str]]:
-    """The groups' entry in the config, and the routers that it names."""
+    """Return the groups' entry in the config, and the routers that it names."""
     first, *others = random.sample(routers, len(routers))
     groups = group_range(mode.name, lambda: ids[first])
     centres = [first] if len(groups) > 1 else []
@@ -128,7 +136,7 @@ def _range(
 
 
 def _config(random: Random, mode: type[Mode], groups: Keys, addresses: Sequence[str]) -> Keys:
-    labels = random.choice(["16-19", "16-1048575"])  # with so few, two BLACs pick the same
+    labels = random.choice(["16-19", "16-1048575"])  # with four labels, two BLACs will collide
     blac = {
         "multicast-labels": labels,
         "broadcast-labels": labels,
@@ -145,7 +153,7 @@ def _config(random: Random, mode: type[Mode], groups: Keys, addresses: Sequence[
     return merge_configs(config, mode.trial_config(random, groups))
 
 
-def _blacs(random: Random, routers: list[str], style: str) -> Iterator[tuple[str, Event]]:
+def _blac_configs(random: Random, routers: list[str], style: str) -> Iterator[tuple[str, Event]]:
     chosen = random.randrange(len(routers))
     for number, router in enumerate(routers):
         if style == "static":
@@ -156,9 +164,12 @@ def _blacs(random: Random, routers: list[str], style: str) -> Iterator[tuple[str
             yield router, {"priority": random.choice([1, 128, 254])}
 
 
-def _mending(events: list[tuple[float, Event]]) -> list[tuple[float, Event]]:
-    cures = {"cut": "repair", "power-off": "power-on"}
-    return [(FAULT_TIME, {cures[key]: e[key]}) for _, e in events for key in cures if key in e]
+def _repairs(events: list[tuple[float, Event]]) -> list[tuple[float, Event]]:
+    """Return events that undo every cut and power-off when the faults end."""
+    repair_of = {"cut": "repair", "power-off": "power-on"}
+    return [
+        (FAULT_TIME, {repair_of[key]: e[key]}) for _, e in events for key in repair_of if key in e
+    ]
 
 
 def _traffic(
@@ -192,7 +203,10 @@ def _faults(
     links = [link for link in topology.links if link.a.node in routers]
     for link in random.sample(links, random.randint(0, 4)):
         for turn, at in enumerate(_times(random, random.randint(1, 4))):
-            yield at, {("cut", "repair")[turn % 2]: list(map(str, link.ends))} | _lag(random)
+            yield (
+                at,
+                {("cut", "repair")[turn % 2]: list(map(str, link.ends))} | _convergence(random),
+            )
     likely = [router for router in centres if random.random() < 0.5]
     for router in dict.fromkeys([*likely, *random.sample(routers, random.randint(0, 3))]):
         down, up = _times(random, 2)
@@ -201,14 +215,14 @@ def _faults(
             yield down, {random.choice(["kill", "kill", "stop"]): router}
             yield up, {"start": router}
         else:
-            yield down, {"power-off": router} | _lag(random)
+            yield down, {"power-off": router} | _convergence(random)
             if random.random() < 0.7:
-                yield up, {"power-on": router} | _lag(random)
+                yield up, {"power-on": router} | _convergence(random)
     yield random.uniform(0, FAULT_TIME), {"loss": _loss(random)}
     yield FAULT_TIME, {"loss": "0%"}
 
 
-def _lag(random: Random) -> Event:
+def _convergence(random: Random) -> Event:
     return {"convergence": random.choice(["0s", "100ms", "2s"])}
 
 
@@ -217,6 +231,7 @@ def _loss(random: Random) -> str:
 
 
 def _times(random: Random, count: int) -> list[float]:
+    """Return random times within the period of faults, in order."""
     return sorted(random.uniform(0, FAULT_TIME) for _ in range(count))
 
 

@@ -99,7 +99,7 @@ def test_it_sees_senders_that_send_to_nobody(monkeypatch):
 
 
 def test_it_sees_queries_that_stand_for_ever(monkeypatch):
-    monkeypatch.setattr(Manager, "_lapse", lambda *_: None)
+    monkeypatch.setattr(Manager, "_expire_query", lambda *_: None)
     assert "leftover" in kinds_of_violation(range(5), "erm2")
 
 

@@ -1,1 +1,5 @@
-"""A mode for lsrd. A router that wants a stream asks its upstream neighbour for it."""
+"""This package is an example of a plug-in mode for lsrd, which docs/new-mode.md walks through.
+
+In mode `pull`, a router that wants a stream picks a label, and asks its next hop toward the source
+to send the stream under that label.
+"""

@@ -1,4 +1,4 @@
-"""The mode's one message."""
+"""Defines Pull, the example mode's only message, with which a router asks for a stream."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from lsrd.modes import Address, GroupMessage, Way
 
 @dataclass(frozen=True, slots=True)
 class Pull(GroupMessage):
-    """Send me this stream, under this label, for so many seconds. Zero ends it."""
+    """Asks a neighbour to send a stream under this label for `lifetime` seconds. Zero ends it."""
 
     source: Address
     label: int

@@ -1,4 +1,4 @@
-"""What a router sees of the mode. It hands each event to the trees that it concerns."""
+"""Defines the example mode's `Mode` class, which passes each router event to its trees."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
@@ -47,7 +47,7 @@ class PullMode(Mode):
     on_reload = on_routes_changed
 
     def on_report(self, report: Report) -> None:
-        """Data builds no tree here, so a packet that has no entry need not wait for one."""
+        """Discard a packet that has no entry, since data never builds a tree in this mode."""
         if report.reason is Drop.NO_ENTRY:
             self.services.host.table.discard(report.id, Drop.NO_ENTRY)
 

@@ -1,4 +1,4 @@
-"""The config's `pull` section."""
+"""Defines the config's `pull` section: how often Pulls are sent, and the limit on trees."""
 
 from lsrd.modes import Count, Interval, Section
 
@@ -9,5 +9,5 @@ class PullSettings(Section):
 
     @property
     def lifetime(self) -> float:
-        """Two Pulls in a row may be lost."""
+        """Return how long a Pull holds, which allows for two in a row to be lost."""
         return 3.5 * self.interval

@@ -1,4 +1,4 @@
-"""One (S, G) at one router."""
+"""Holds one router's state for one (S, G) in the example mode, and derives its forwarding entry."""
 
 from collections.abc import Callable
 
@@ -22,16 +22,16 @@ NAME = "pull"
 
 
 class Tree:
-    """`ended` is called when nobody wants it any more."""
+    """One stream's parent and children. `ended` is called when nobody wants the stream any more."""
 
     def __init__(
         self, services: Services, settings: PullSettings, flow: Flow, ended: Callable[[], object]
     ) -> None:
         self.children: dict[Neighbor, int] = {}
-        """Each with the label that it asked for."""
+        """The downstream neighbours, each with the label that it asked for."""
         self.parent: Neighbor | None = None
         self.label = 0
-        """The one that the parent is asked for."""
+        """The label under which the parent is asked to send."""
         self._services = services
         self._host = host = services.host
         self._settings = settings
@@ -84,7 +84,7 @@ class Tree:
         self._pull(leaving=True)
         self._refresh.stop()
         labels.free(owner, rest=self._settings.lifetime)
-        # From a random place, since a parent may still send under a label of our last run.
+        # Start at a random label, since a parent may still use one from before our restart.
         label = parent and labels.take(owner, start=self._host.random.getrandbits(20))
         self.parent, self.label = (parent, label) if label else (None, 0)
         if self.parent:

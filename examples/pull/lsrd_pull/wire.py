@@ -1,4 +1,7 @@
-"""The message as a Scapy layer. lsrd looks for CODECS in the `wire` module beside a mode's."""
+"""Defines the Pull message's Scapy layer, and the codec that converts between the two.
+
+lsrd looks for `CODECS` in the module `wire` beside a mode's own module.
+"""
 
 # ruff: noqa: RUF012
 

@@ -1,4 +1,8 @@
-"""What an `frr` node cannot carry. It forwards with the kernel, so that depends on the machine."""
+"""Finds out what traffic an `frr` node of a lab can carry on this machine.
+
+FRR forwards with the kernel, so that depends on whether the kernel has multicast routing and MPLS.
+`lsrd doctor` and the lab print the findings.
+"""
 
 from collections.abc import Collection, Iterator
 from pathlib import Path
@@ -7,7 +11,7 @@ from lsrd.lab.frr import configs
 from lsrd.topology.names import join_names
 
 MULTICAST_ROUTES = Path("/proc/net/ip_mr_vif")
-"""It exists if the kernel routes IPv4 multicast."""
+"""This file exists if the kernel routes IPv4 multicast."""
 
 
 def multicast_routing_problem() -> str | None:
@@ -23,7 +27,7 @@ def mpls_routing_problem() -> str | None:
 
 
 def frr_limits(nodes: Collection[str]) -> Iterator[str]:
-    """A sentence for each kind of traffic that these `frr` nodes cannot carry."""
+    """Yield a sentence for each kind of traffic that these `frr` nodes cannot carry."""
     if not nodes:
         return
     from lsrd.trees.mode import installed_modes  # brings in every protocol

@@ -1,1 +1,6 @@
-"""Broadcast under label Y, with the BFT (the BLAC paper, section 3)."""
+"""Broadcast mode floods UDP broadcasts to every LAN of the domain (the BLAC paper, section 3).
+
+Packets travel under the reserved label Y, with a second label that the BLAC (Broadcast Label
+Assignment Center, an elected router) has given to their source. Each router keeps the sources in
+its broadcast forwarding table (BFT).
+"""

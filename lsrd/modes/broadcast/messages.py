@@ -1,4 +1,8 @@
-"""What RPB and extended RPF need to know of a neighbour's routes. The paper names no message."""
+"""Defines Reverse_Path, the message in which a router advertises its routes to broadcast sources.
+
+Reverse path broadcasting (RPB) and extended RPF need it to decide which neighbours get a copy. The
+BLAC paper names no such message.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,11 +11,11 @@ from lsrd.core.message import LsrMessage
 from lsrd.forwarding.entry import Flow
 
 UNREACHABLE_HOPS = 255
-"""Hops to a source that is out of reach, or whose distance is not known yet."""
+"""The hop count of a source that is unreachable, or whose distance is not known yet."""
 
 
 class SourcePath(NamedTuple):
-    """The sender's way back to a source."""
+    """The sender's route to one source: its length, and whether the recipient is the next hop."""
 
     flow: Flow
     hops: int
@@ -26,7 +30,7 @@ class ReversePath(LsrMessage):
     protocol = "broadcast"
 
     lifetime: float
-    """Seconds; whole milliseconds on the wire."""
+    """Seconds for which the paths are valid. The wire carries whole milliseconds."""
     paths: tuple[SourcePath, ...]
 
     def __str__(self) -> str:

@@ -1,4 +1,8 @@
-"""Broadcast as a whole: the ports that cross the domain, and a tree for each source."""
+"""Implements mode `broadcast`, which carries UDP broadcasts on the listed ports across the domain.
+
+The mode tells the data plane which ports to forward, and keeps a flooded tree for each source. With
+RPB or extended RPF it also exchanges Reverse_Path messages with its neighbours.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from random import Random
@@ -9,9 +13,8 @@ from lsrd.core.message import Message
 from lsrd.core.protocol import Row
 from lsrd.forwarding.entry import Flow, Mac, Space
 from lsrd.modes.broadcast.messages import ReversePath
-from lsrd.modes.broadcast.outbox import PathOutbox
 from lsrd.modes.broadcast.settings import BroadcastSettings
-from lsrd.modes.broadcast.tree import BroadcastTree
+from lsrd.modes.broadcast.tree import BroadcastTree, PathOutbox
 from lsrd.trees.flooding.mode import FloodMode
 from lsrd.trees.mode import NEEDS_BLAC, Keys, Services
 
@@ -37,14 +40,14 @@ class BroadcastMode(FloodMode[BroadcastTree]):
         host = services.host
         self._settings = settings
         self._outbox = PathOutbox(host, settings)
-        self._adverts = Periodic(
+        self._advertise_timer = Periodic(
             host.clock, host.random, lambda: settings.path_interval, self._advertise
         )
 
     def start(self) -> None:
         super().start()
         self.services.host.table.plane.set_broadcast_ports(self._settings.ports)
-        self._adverts.run_if(self._settings.forwarding != "rpf")
+        self._advertise_timer.run_if(self._settings.forwarding != "rpf")
 
     def on_reload(self) -> None:
         super().on_reload()

@@ -1,4 +1,4 @@
-"""The config's `broadcast` section."""
+"""Defines the config's `broadcast` section: the UDP ports to forward and the flooding algorithm."""
 
 from typing import Annotated, Literal
 

@@ -1,4 +1,4 @@
-"""Broadcast's message to and from its Scapy layer."""
+"""Converts broadcast mode's Reverse_Path message to and from its Scapy layer."""
 
 import lsrd_codecs as layers
 from lsrd.core.codec import INTERVAL, LsrCodec, nonempty_tuple_of, read_flow

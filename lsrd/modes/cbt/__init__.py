@@ -1,1 +1,4 @@
-"""Core-based trees: one two-way tree for each group (the forwarding paper, and RFC 2189)."""
+"""Core-based trees (CBT) give each group one bidirectional tree, rooted at a core router.
+
+The mode follows the forwarding paper and RFC 2189, with a label on each link of the tree.
+"""

@@ -1,4 +1,7 @@
-"""The messages of RFC 2189, sections 4.2 to 4.7, with labels. Each goes to one neighbour."""
+"""Defines the CBT messages of RFC 2189, sections 4.2 to 4.7, extended with labels.
+
+Each one goes between a child and its parent, which are neighbours.
+"""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address
@@ -13,7 +16,7 @@ class CbtMessage(GroupMessage):
     title: ClassVar[str]
 
     label: int
-    """The child's. It takes a new one whenever it joins, so that old messages do not count."""
+    """The child's label. A child takes a new one at each join, so old messages can be ignored."""
 
     @property
     def way(self) -> Way:

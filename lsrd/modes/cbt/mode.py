@@ -1,6 +1,12 @@
-"""CBT as a whole: its trees, and how a sender reaches one."""
+"""Implements mode `cbt`, in which each group has one bidirectional, core-based tree.
+
+The mode opens and closes a `CbtTree` for each group, and passes it messages and events. A sender
+whose router is on the tree sends along the tree. Any other sender's router registers with the core,
+and tunnels the packets there.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
+from ipaddress import IPv4Address
 from typing import ClassVar
 
 from lsrd.clock import Periodic, Timer
@@ -9,25 +15,33 @@ from lsrd.core.host import Interface
 from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import Row
 from lsrd.core.quota import Client, Quota, lan_client, peer_client
+from lsrd.core.section import RouterId
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Entry, Label, Tunnel
 from lsrd.modes.cbt.messages import CbtMessage, JoinRequest
-from lsrd.modes.cbt.settings import CbtRange
 from lsrd.modes.cbt.tree import MODE, CbtTree, reject_stale_message
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.trees.dependants import RouteDependants
 from lsrd.trees.joins.settings import JoinSettings
 from lsrd.trees.mode import QUIET_JOIN_TIMERS, Keys, Services
 from lsrd.trees.refresh import TableWalk
-from lsrd.trees.rendezvous.mode import RendezvousMode
+from lsrd.trees.rendezvous.mode import RendezvousMode, RendezvousRange
 from lsrd.trees.retransmit import RetransmitterTable
 
-_MEETING_TIME = 2.0
-"""Seconds after a restart within which the neighbours that are alive have all sent a Hello."""
+_NEIGHBOR_WAIT = 2.0
+"""Seconds after a restart within which every live neighbour has sent a Hello."""
+
+
+class CbtRange(RendezvousRange):
+    core: RouterId
+
+    @property
+    def rps(self) -> tuple[IPv4Address, ...]:
+        return (self.core,)
 
 
 class CbtMode(RendezvousMode):
-    """A sender whose router is on the tree sends along it. Any other tunnels to the core."""
+    """Keeps the CBT trees of this router, one for each group."""
 
     name = MODE
     role = "core"
@@ -44,12 +58,12 @@ class CbtMode(RendezvousMode):
         self._room: Quota[Address] = Quota(lambda: settings.max_trees, "cbt.max-trees")
         self._keepalives = RetransmitterTable(host, settings, lambda: services.neighbors.grace_time)
         self._updates = Backlog(host.clock, self._on_members)
-        self._meeting = Timer(host.clock, self._stop_awaiting_neighbors)
+        self._neighbor_wait = Timer(host.clock, self._stop_awaiting_neighbors)
         self._cores: RouteDependants[Address] = RouteDependants(
             services.next_hops, self._updates.add
         )
         review = TableWalk(host.clock, self._groups, self._review)
-        self._reviews = Periodic(
+        self._review_timer = Periodic(
             host.clock, host.random, lambda: settings.join_interval, review.start
         )
         services.membership.subscribe(self._on_members)
@@ -60,7 +74,10 @@ class CbtMode(RendezvousMode):
         return group in self._trees
 
     def on_senders_changed(self, group: Address) -> None:
-        """L_G has an entry of its own, since its packets come from anywhere and go everywhere."""
+        """Update the core's entry for L_G, the label under which off-tree senders tunnel.
+
+        L_G has its own entry, which accepts packets from anywhere and copies them to every branch.
+        """
         tree = self._trees.get(group)
         self.registrar.install_root(group, tree.entry.branches if tree and tree.entry else ())
 
@@ -77,21 +94,21 @@ class CbtMode(RendezvousMode):
             return is_the_core and self.registrar.adopts(entry)
         if entry.group in self._trees or not self._open(entry.group, None, entry):
             return False
-        self._meeting.start(self._settings.hold_time)  # unless an interface comes up
+        self._neighbor_wait.start(self._settings.hold_time)  # shortened when an interface comes up
         return True
 
     def on_interface_up(self, interface: Interface) -> None:
-        if self._meeting.running:
-            self._meeting.start(_MEETING_TIME)
+        if self._neighbor_wait.running:
+            self._neighbor_wait.start(_NEIGHBOR_WAIT)
 
     def on_relearnt(self) -> None:
-        self._meeting.stop()
+        self._neighbor_wait.stop()
         for tree in list(self._trees.values()):
             tree.on_relearnt()
         super().on_relearnt()
 
     def start(self) -> None:
-        self._reviews.run_if(self.is_in_use)
+        self._review_timer.run_if(self.is_in_use)
 
     def stop(self) -> None:
         for tree in list(self._trees.values()):
@@ -169,13 +186,13 @@ class CbtMode(RendezvousMode):
             tree.stop_awaiting_neighbors()
 
     def _groups(self) -> Iterable[Address]:
-        """Those that may have a tree here."""
+        """Return the groups that have a tree or a member here."""
         return dict.fromkeys([*self._trees, *self.services.groups_of(self.name)])
 
     def _update_all(self) -> None:
         self._updates.add(self._groups())
 
     def _review(self, group: Address) -> None:
-        self._on_members(group)  # a label, or room in a table, may have come free
-        if (tree := self._trees.get(group)) and tree.has_no_way_up:
+        self._on_members(group)  # a label or a table entry may have become free
+        if (tree := self._trees.get(group)) and tree.lacks_parent:
             self.services.courier.report_unreachable(self.role, tree.core, group)

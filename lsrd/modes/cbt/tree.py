@@ -1,4 +1,9 @@
-"""One group's two-way tree at this router."""
+"""Holds this router's state for one group's core-based tree (RFC 2189).
+
+The tree joins toward the core, acknowledges children, exchanges keepalives, and installs one
+forwarding entry that works in both directions. After a restart it is rebuilt from the previous
+daemon's entry.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -33,8 +38,10 @@ class _Child:
 
 
 class CbtTree:
-    """A router acknowledges a child only while it is on the tree itself, and flushes its children
-    when it leaves. So each link of the tree is younger than the one above, and there is no cycle.
+    """One group's parent, children and forwarding entry at this router.
+
+    A router acknowledges a child only while it is on the tree itself, and flushes its children when
+    it leaves. So each link of the tree is younger than the link above it, and no loop can form.
     """
 
     def __init__(
@@ -44,13 +51,13 @@ class CbtTree:
         group: Address,
         core: IPv4Address,
         changed: Callable[["CbtTree"], None],
-        inherited: Entry | None = None,
+        stale_entry: Entry | None = None,
     ) -> None:
         self.group = group
         self.core = core
         self.is_closed = False
         self.entry: Entry | None = None
-        """While this router is on the tree."""
+        """The forwarding entry, or None while this router is not on the tree."""
         self._services = services
         self._host = host = services.host
         self._settings = retransmitters.settings
@@ -59,31 +66,33 @@ class CbtTree:
         self._parent: Neighbor | None = None
         self._parent_label: int | None = None
         self._children: dict[Neighbor, _Child] = {}
-        self._alive: SoftState[Neighbor] = SoftState(host.clock, self._drop)
-        self._retransmitter = Retransmitter(retransmitters, self._ask_parent, self._on_silence)
-        self._expiry = Timer(host.clock, self._start_over)
-        self._inherited = inherited
-        """An earlier daemon's entry, which forwards until the tree is restored from it."""
-        self._awaits_members = inherited is not None
-        if inherited:
-            self._local_label = LocalLabel.allocate(services, self._settings, str(group), inherited)
+        self._child_timers: SoftState[Neighbor] = SoftState(host.clock, self._drop_child)
+        self._retransmitter = Retransmitter(retransmitters, self._send_to_parent, self._on_timeout)
+        self._parent_timer = Timer(host.clock, self._rejoin)
+        self._stale_entry = stale_entry
+        """The previous daemon's entry, which keeps forwarding until the tree is restored."""
+        self._awaits_members = stale_entry is not None
+        if stale_entry:
+            self._local_label = LocalLabel.allocate(
+                services, self._settings, str(group), stale_entry
+            )
 
     @property
-    def has_no_way_up(self) -> bool:
-        return not (self._is_the_core or self._parent or self._inherited)
+    def lacks_parent(self) -> bool:
+        return not (self._is_the_core or self._parent or self._stale_entry)
 
     @property
     def label(self) -> int | None:
-        """Ours, while this router is on the tree."""
+        """Return this router's label for the tree, or None while it is not on the tree."""
         return (
             self._local_label.label
-            if self._local_label and (self.entry or self._inherited)
+            if self._local_label and (self.entry or self._stale_entry)
             else None
         )
 
     def update(self) -> None:
-        """Derive the parent, the acknowledgements and the entry. Nothing else does."""
-        if self._inherited and not self._restore(self._inherited, at_any_rate=False):
+        """Derive the parent, the acknowledgements and the entry from the tree's state."""
+        if self._stale_entry and not self._restore(self._stale_entry, force=False):
             return
         services, lans = self._services, self._services.lans_in(self.group)
         parent = None if self._is_the_core else services.neighbors.upstream(self.core)
@@ -93,7 +102,7 @@ class CbtTree:
         children = {
             neighbor: child
             for neighbor, child in self._children.items()
-            # Our parent asks us only while one of us has an old route.
+            # Our parent joins us only while one of us has an outdated route.
             if neighbor is not parent and neighbor.interface in self._host.interfaces
         }
         if not (lans or self._children or self._awaits_members):
@@ -111,28 +120,28 @@ class CbtTree:
         self._changed(self)
 
     def stop_awaiting_neighbors(self) -> None:
-        """Restore an adopted tree without the neighbours that have not been heard."""
-        if self._inherited:
-            self._restore(self._inherited, at_any_rate=True)
+        """Restore the tree from its stale entry, without the neighbours that have sent no Hello."""
+        if self._stale_entry:
+            self._restore(self._stale_entry, force=True)
             self.update()
 
     def on_relearnt(self) -> None:
         self._awaits_members = False
-        if self._inherited:
-            self._restore(self._inherited, at_any_rate=True)
+        if self._stale_entry:
+            self._restore(self._stale_entry, force=True)
         self.update()
 
     def close(self) -> None:
         self._leave()
         self._children.clear()
-        self._alive.clear()
+        self._child_timers.clear()
         self.is_closed = True
         self._changed(self)
 
     def on_message(self, sender: Neighbor, message: CbtMessage) -> None:
-        if self._inherited:
+        if self._stale_entry:
             self.update()
-            if self._inherited or self.is_closed:  # whatever matters will be repeated
+            if self._stale_entry or self.is_closed:  # the sender will retransmit
                 return
         child = self._children.get(sender)
         from_child = child and child.label == message.label
@@ -146,35 +155,37 @@ class CbtTree:
         match message:
             case JoinRequest():
                 self._children[sender] = _Child(message.label)
-                self._alive.hold(sender, message.hold_time)
+                self._child_timers.hold(sender, message.hold_time)
                 self.update()
             case EchoRequest() if from_child and child and child.is_acknowledged:
-                self._alive.hold(sender, message.hold_time)
-                self._tell(sender, EchoReply, message.label, self.label)
+                self._child_timers.hold(sender, message.hold_time)
+                self._send(sender, EchoReply, message.label, self.label)
             case Quit() if from_child:
-                self._drop(sender)
+                self._drop_child(sender)
             case JoinAck() if from_parent and self._parent_label in (None, message.parent_label):
-                is_news = self._parent_label is None  # an EchoReply counts as a JoinAck
+                is_first_ack = self._parent_label is None  # an EchoReply counts as a JoinAck
                 self._parent_label = message.parent_label
                 self._retransmitter.on_ack()
-                self._expiry.start(self._retransmitter.hold_time)
-                if is_news:
+                self._parent_timer.start(self._retransmitter.hold_time)
+                if is_first_ack:
                     self.update()
             case JoinAck() | Flush() if from_parent:
                 self._retransmitter.on_state_lost()
                 self._retransmitter.on_nak()
-                self._start_over()
+                self._rejoin()
             case _:
                 reject_stale_message(self._services, sender, message)
 
     def on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
-        """Change the state. An `update` must follow."""
+        """Record a change of a neighbour. The caller must then call `update`."""
         if neighbor in self._children and change is Change.DOWN:
             del self._children[neighbor]
-            self._alive.drop(neighbor)
+            self._child_timers.drop(neighbor)
         if neighbor in self._children and change is Change.STALE:  # its kernel may be forwarding
             grace_time = self._services.neighbors.grace_time
-            self._alive.hold(neighbor, max(self._alive.remaining(neighbor), grace_time))
+            self._child_timers.hold(
+                neighbor, max(self._child_timers.remaining(neighbor), grace_time)
+            )
         if neighbor is self._parent and change is Change.RESTARTED and self._local_label:
             self._retransmitter.start(neighbor)
 
@@ -197,11 +208,11 @@ class CbtTree:
     def _is_the_core(self) -> bool:
         return self.core == self._host.router_id
 
-    def _restore(self, entry: Entry, at_any_rate: bool) -> bool:
-        """Rebuild the parent and the children from the branches of an inherited entry.
+    def _restore(self, entry: Entry, force: bool) -> bool:
+        """Rebuild the parent and the children from the branches of a stale entry.
 
-        The neighbours still have their ends of those links, so keepalives simply go on. Return
-        False if some neighbours have yet to be heard, unless told to go on `at_any_rate`.
+        The neighbours still have their ends of those links, so keepalives simply continue. Unless
+        `force` is set, do nothing and return False while some neighbours have sent no Hello.
         """
         neighbors = self._services.neighbors
         branches = [each for each in entry.branches if each.labels]
@@ -212,23 +223,24 @@ class CbtTree:
             if neighbor.mac == branch.mac and neighbor in neighbors.lsrs
         }
         parent = None if self._is_the_core else neighbors.upstream(self.core)
-        if not (at_any_rate or (len(labels) == len(branches) and (parent or self._is_the_core))):
+        if not (force or (len(labels) == len(branches) and (parent or self._is_the_core))):
             return False
-        self._inherited, self._parent = None, parent
+        self._stale_entry, self._parent = None, parent
         self._parent_label = labels.pop(parent, None) if parent else None
         hold_time = longest_hold_time(self._settings)
         for neighbor, label in labels.items():
             self._children[neighbor] = _Child(label, is_acknowledged=True)
-            self._alive.hold(neighbor, hold_time)
+            self._child_timers.hold(neighbor, hold_time)
         if self._local_label:
             self._local_label.note_hold_time(hold_time)
         if parent and self._parent_label:
             self._retransmitter.start(parent)
-            self._expiry.start(hold_time)
-        elif not self._is_the_core:  # the way to the core has changed, so any may be the old parent
+            self._parent_timer.start(hold_time)
+        # The route to the core has changed, so any neighbour may be the old parent.
+        elif not self._is_the_core:
             if self._local_label:
                 for neighbor in labels:
-                    self._tell(neighbor, Quit, self._local_label.label)
+                    self._send(neighbor, Quit, self._local_label.label)
             self._leave()
         return True
 
@@ -249,63 +261,63 @@ class CbtTree:
         for neighbor, child in children.items():
             if not child.is_acknowledged:
                 child.is_acknowledged = True
-                self._tell(neighbor, JoinAck, child.label, local_label.label)
+                self._send(neighbor, JoinAck, child.label, local_label.label)
 
     def _leave(self) -> None:
-        """Section 4.7. A child that is still waiting for its acknowledgement may go on waiting."""
+        """Quit the parent and flush the children (section 4.7). Pending children keep waiting."""
         local_label, self._local_label, self._parent_label, self.entry = (
             self._local_label,
             None,
             None,
             None,
         )
-        self._inherited = None
+        self._stale_entry = None
         self._retransmitter.stop()
-        self._expiry.stop()
+        self._parent_timer.stop()
         for neighbor, child in list(self._children.items()):
             if child.is_acknowledged:
-                self._tell(neighbor, Flush, self._children.pop(neighbor).label)
-                self._alive.drop(neighbor)
+                self._send(neighbor, Flush, self._children.pop(neighbor).label)
+                self._child_timers.drop(neighbor)
         if local_label:
             local_label.release()
         if local_label and self._parent:
             self._report("prune", "quitting", self._parent)
-            self._tell(self._parent, Quit, local_label.label)
+            self._send(self._parent, Quit, local_label.label)
 
-    def _start_over(self) -> None:
+    def _rejoin(self) -> None:
         self._leave()
         self.update()
 
-    def _drop(self, child: Neighbor) -> None:
+    def _drop_child(self, child: Neighbor) -> None:
         del self._children[child]
-        self._alive.drop(child)
+        self._child_timers.drop(child)
         self.update()
 
-    def _ask_parent(self) -> None:
+    def _send_to_parent(self) -> None:
         assert self._parent, "an inquiry runs only during a spell with a parent"
         assert self._local_label
         label, hold_time = self._local_label.label, self._retransmitter.hold_time
         self._local_label.note_hold_time(hold_time)
         if self._parent_label:
-            self._tell(self._parent, EchoRequest, label, hold_time)
+            self._send(self._parent, EchoRequest, label, hold_time)
         else:
-            self._tell(self._parent, JoinRequest, label, self.core, hold_time)
+            self._send(self._parent, JoinRequest, label, self.core, hold_time)
 
-    def _on_silence(self) -> None:
+    def _on_timeout(self) -> None:
         self._services.courier.report_unreachable("core", self.core, self.group)
 
     def _report(self, topic: str, verb: str, parent: Neighbor, **more: object) -> None:
         about = {"source": None, "group": self.group, **parent.about, **more}
         self._host.report(topic, f"{verb} {self.group} at {parent}", **about)
 
-    def _tell(self, neighbor: Neighbor, kind: Callable[..., CbtMessage], *fields: object) -> None:
+    def _send(self, neighbor: Neighbor, kind: Callable[..., CbtMessage], *fields: object) -> None:
         if neighbor.interface in self._host.interfaces:
             message = kind(self._host.router_id, neighbor.id, MODE, self.group, *fields)
             self._services.courier.tell(neighbor, message)
 
 
 def reject_stale_message(services: Services, sender: Neighbor, message: CbtMessage) -> None:
-    """Tell a neighbour that a link of the tree, in which it believes, is no more."""
+    """Answer a message about a tree link that no longer exists, so that the sender drops it too."""
     if isinstance(message, EchoRequest | JoinAck):
         kind = Flush if isinstance(message, EchoRequest) else Quit
         answer = kind(services.host.router_id, sender.id, MODE, message.group, message.label)

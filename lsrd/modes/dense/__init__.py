@@ -1,1 +1,5 @@
-"""Dense mode: flood under one domain-wide label, then prune and graft."""
+"""Dense mode floods each stream, and then prunes the branches that have no members.
+
+It follows the BLAC paper, section 4. A stream has one label in the whole domain, assigned by an
+elected router (the BLAC). A pruned router sends a Graft when it gets a member.
+"""

@@ -1,4 +1,8 @@
-"""Prune and Graft (the BLAC paper, section 4), and the Graft-Ack that it lacks."""
+"""Defines dense mode's messages: Prune, Graft and Graft-Ack.
+
+The first two are from the BLAC paper, section 4. lsrd adds the Graft-Ack, so that a lost Graft can
+be retransmitted.
+"""
 
 from dataclasses import dataclass
 
@@ -11,11 +15,11 @@ class Prune(LsrMessage):
     protocol = "dense"
 
     lifetime: float
-    """Seconds; whole milliseconds on the wire."""
+    """Seconds for which the Prune holds. The wire carries whole milliseconds."""
     flows: tuple[Flow, ...]
 
     def __str__(self) -> str:
-        return f"Prune from {self.origin} for {self.lifetime:g}s: {_listed(self.flows)}"
+        return f"Prune from {self.origin} for {self.lifetime:g}s: {_comma_separated(self.flows)}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,11 +27,11 @@ class Graft(LsrMessage):
     protocol = "dense"
 
     sequence: int
-    """32 bits that the Graft-Ack repeats, so that a late one cannot answer a newer Graft."""
+    """A 32-bit number that the Graft-Ack echoes, so that a late ack cannot answer a newer Graft."""
     flows: tuple[Flow, ...]
 
     def __str__(self) -> str:
-        return f"Graft #{self.sequence} from {self.origin}: {_listed(self.flows)}"
+        return f"Graft #{self.sequence} from {self.origin}: {_comma_separated(self.flows)}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,8 +42,8 @@ class GraftAck(LsrMessage):
     flows: tuple[Flow, ...]
 
     def __str__(self) -> str:
-        return f"Graft-Ack #{self.sequence} from {self.origin}: {_listed(self.flows)}"
+        return f"Graft-Ack #{self.sequence} from {self.origin}: {_comma_separated(self.flows)}"
 
 
-def _listed(flows: tuple[Flow, ...]) -> str:
+def _comma_separated(flows: tuple[Flow, ...]) -> str:
     return ", ".join(map(str, flows))

@@ -1,4 +1,8 @@
-"""Dense mode as a whole: its trees, and the messages and members that reach them."""
+"""Implements mode `dense`, the flood-and-prune mode that groups have by default.
+
+The mode keeps a `DenseTree` for each (S, G), passes Prunes, Grafts and membership changes to the
+trees, and refreshes their Prunes. `lsrd show mft` and `lsrd show pit` print its state.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import ClassVar
@@ -10,9 +14,8 @@ from lsrd.core.message import Message
 from lsrd.core.protocol import Row
 from lsrd.forwarding.entry import Address, Flow, Mac, Space
 from lsrd.modes.dense.messages import Graft, GraftAck, Prune
-from lsrd.modes.dense.outbox import DenseOutbox
 from lsrd.modes.dense.settings import DenseSettings
-from lsrd.modes.dense.tree import DenseTree
+from lsrd.modes.dense.tree import DenseOutbox, DenseTree
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.trees.flooding.mode import FloodMode
 from lsrd.trees.mode import NEEDS_BLAC, Keys, Services
@@ -32,27 +35,27 @@ class DenseMode(FloodMode[DenseTree]):
         self._settings = settings
         self._outbox = DenseOutbox(host, settings)
         self._by_group: ByGroup[Flow, DenseTree] = ByGroup()
-        # A tree can close and open again while neighbours still hold its Prunes.
-        self._left_pruned: dict[Flow, list[Neighbor]] = {}
-        self._closed: SoftState[Flow] = SoftState(host.clock, self._left_pruned.pop)
-        self._refreshes = Periodic(
+        # A tree can close and reopen while neighbours still hold its Prunes, so remember those.
+        self._prunes_of_closed: dict[Flow, list[Neighbor]] = {}
+        self._closed_timers: SoftState[Flow] = SoftState(host.clock, self._prunes_of_closed.pop)
+        self._refresh_timer = Periodic(
             host.clock, host.random, lambda: settings.prune_lifetime / 3, self._refresh_prunes
         )
         services.membership.subscribe(self._on_members)
 
     def start(self) -> None:
         super().start()
-        self._refreshes.start()
+        self._refresh_timer.start()
 
     def on_reload(self) -> None:
         super().on_reload()
-        self._refreshes.start()
+        self._refresh_timer.start()
         self._refresh_prunes()
 
     def open_tree(self, flow: Flow) -> DenseTree:
         tree = DenseTree(self, self._settings, self._outbox, flow)
-        if self._closed.drop(flow):
-            tree.resume_prunes(self._left_pruned.pop(flow))
+        if self._closed_timers.drop(flow):
+            tree.resume_prunes(self._prunes_of_closed.pop(flow))
         self._by_group[flow] = tree
         return tree
 
@@ -60,8 +63,8 @@ class DenseMode(FloodMode[DenseTree]):
         flow = tree.flow
         del self._by_group[flow]
         if tree.has_pruned:
-            self._left_pruned[flow] = list(tree.silenced)
-            self._closed.hold(flow, self._settings.prune_lifetime)
+            self._prunes_of_closed[flow] = list(tree.pruned_by_us)
+            self._closed_timers.hold(flow, self._settings.prune_lifetime)
         tree.close()
 
     def lans_for(self, flow: Flow) -> Iterable[str]:
@@ -75,7 +78,7 @@ class DenseMode(FloodMode[DenseTree]):
             case Prune():
                 for tree in self._trees_of(message.flows):
                     tree.on_prune(sender, message.lifetime)
-            case Graft():  # a tree that we do not know yet will start unpruned, so that is true too
+            case Graft():  # Ack unknown flows too, since a new tree starts unpruned.
                 for tree in self._trees_of(message.flows):
                     tree.on_graft(sender)
                 host = self.services.host

@@ -1,4 +1,4 @@
-"""The config's `dense` section."""
+"""Defines the config's `dense` section: the timers of Prunes and Grafts, and three extensions."""
 
 from lsrd.core.section import Flag, Interval, Section
 
@@ -8,7 +8,7 @@ class DenseSettings(Section):
     graft_retry: Interval = 0.1
     max_graft_retry: Interval = 1.0
 
-    # Turning these off gives the paper's rules to the letter.
+    # These are lsrd's additions. With all three off, dense mode follows the paper exactly.
     prune_refresh: Flag = True
     off_tree_prune: Flag = True
     graft_retransmission: Flag = True

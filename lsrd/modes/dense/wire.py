@@ -1,4 +1,4 @@
-"""Dense mode's messages to and from their Scapy layers."""
+"""Converts dense mode's Prune, Graft and Graft-Ack to and from their Scapy layers."""
 
 import lsrd_codecs as layers
 from lsrd.core.codec import INTERVAL, LsrCodec, Tail

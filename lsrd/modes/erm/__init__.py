@@ -1,5 +1,7 @@
-"""Edge-router multicast: trees that branch only at edge routers, over unicast LSPs.
+"""Edge-router multicast (ERM) builds trees that branch only at edge routers.
 
-It has three modes, and so no `mode.py`: `erm` is in `sparse.py`, `erm-dense` in `dense.py`, and
-`erm2` in `managed.py`. All three grow the trees of `tree.py`.
+Copies cross the core inside unicast LSPs, so core routers keep no multicast state. The package
+follows the ERM paper, and has three modes: `erm` (a shared tree from an RP), `erm-dense` (a tree
+for each source, announced by flooding) and `erm2` (a tree for each source, built with the help of a
+manager). Each has a `mode_*.py`, and all three use the trees of `tree.py`.
 """

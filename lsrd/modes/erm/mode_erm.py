@@ -1,4 +1,8 @@
-"""Mode `erm`: a shared tree from an RP, built by explicit joins (the ERM paper, section 3.1)."""
+"""Implements mode `erm`, the sparse variant of edge-router multicast (the ERM paper, section 3.1).
+
+Each group has one shared tree, rooted at an RP with which senders register. An edge router that has
+members joins the next edge router on its route to the RP.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from ipaddress import IPv4Address
@@ -36,10 +40,10 @@ class ErmMode(RendezvousMode):
         self.retransmitters = RetransmitterTable(
             host, settings, lambda: services.neighbors.grace_time
         )
-        self._forest = PeerTreeTable(self, PeerTree)
+        self._trees = PeerTreeTable(self, PeerTree)
         self._updates = Backlog(host.clock, self._update)
-        review = TableWalk(host.clock, self._groups, self._update)  # a label may have come free
-        self._reviews = Periodic(
+        review = TableWalk(host.clock, self._groups, self._update)  # a label may have become free
+        self._review_timer = Periodic(
             host.clock, host.random, lambda: settings.join_interval, review.start
         )
         services.membership.subscribe(self._update)
@@ -55,36 +59,36 @@ class ErmMode(RendezvousMode):
         self.registrar.install_root(tree.group, lans, peers)
 
     def on_tree_changed(self, tree: TreeName) -> None:
-        if not (found := self._forest.get(tree)):
+        if not (found := self._trees.get(tree)):
             self.registrar.install_root(tree.group, ())
         elif found.is_the_root and not self._host.has_edges:
             self._warn_of_no_edge(tree.group)
         self.registrar.on_receivers_changed(tree.group)
 
-    def on_silence(self, tree: TreeName) -> None:
+    def on_join_timeout(self, tree: TreeName) -> None:
         self.services.courier.report_unreachable(self.role, tree.root, tree.group)
 
     def has_receivers(self, group: Address) -> bool:
-        return bool(self._forest.of_group(group))
+        return bool(self._trees.of_group(group))
 
     def on_senders_changed(self, group: Address) -> None:
         self._update(group)
 
     def feed_of(self, flow: Flow) -> Feed:
         feed = super().feed_of(flow)
-        parents = (tree.parent for tree in self._forest.of_group(flow.group))
+        parents = (tree.parent for tree in self._trees.of_group(flow.group))
         return feed._replace(peer=next(parents, None) or feed.peer, skips_the_core=True)
 
     def start(self) -> None:
-        self._reviews.run_if(self.is_in_use)
+        self._review_timer.run_if(self.is_in_use)
 
     def stop(self) -> None:
-        for tree in self._forest:
+        for tree in self._trees:
             tree.close()
         super().stop()
 
     def on_reload(self) -> None:
-        for tree in self._forest:
+        for tree in self._trees:
             if tree.name.root not in self.rps(tree.name.group):
                 tree.close()
         super().on_reload()
@@ -98,17 +102,17 @@ class ErmMode(RendezvousMode):
         if not isinstance(message, PeerJoin | PeerAck | PeerPrune):
             super().on_group_message(message, interface, sender)
         elif message.source in self.rps(group):
-            self._forest.on_message(TreeName(message.source, group, shared=True), message)
+            self._trees.on_message(TreeName(message.source, group, shared=True), message)
         elif isinstance(message, PeerJoin):
             ours = self.services.groups.match(group)
             why = f"{group} has the RP {message.source} at {message.origin}, but is {ours} here"
             self._host.refuse(Drop.WRONG_MODE, why)
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
-        return {**super().tables(), **self._forest.tables(self.registrar.label)}
+        return {**super().tables(), **self._trees.tables(self.registrar.label)}
 
     def _warn_of_no_edge(self, group: Address) -> None:
-        """Only once. The group is served all the same."""
+        """Warn, once, that the RP is not an edge router. The group is still served."""
         if not self._has_warned:
             self._has_warned = True
             text = f"this router is the RP of {group}, but has no edge: ERM wants an edge router"
@@ -116,11 +120,11 @@ class ErmMode(RendezvousMode):
 
     def _update(self, group: Address) -> None:
         if rp := self.active_rp(group):
-            self._forest.update(TreeName(rp, group, shared=True))
+            self._trees.update(TreeName(rp, group, shared=True))
 
     def _groups(self) -> Iterable[Address]:
-        """Those that may have a tree here."""
-        groups = (tree.name.group for tree in self._forest)
+        """Return the groups that have a tree or a member here."""
+        groups = (tree.name.group for tree in self._trees)
         return dict.fromkeys([*groups, *self.services.groups_of(self.name)])
 
     def _update_all(self) -> None:

@@ -1,4 +1,9 @@
-"""Mode `erm2`: a manager says who is on a tree, and a router joins the nearest (section 4)."""
+"""Implements mode `erm2`, in which an edge router joins the nearest router that is on the tree.
+
+It follows the ERM paper, section 4. A source's edge router announces its stream to a Multicast
+Manager with an ADD, and a router with members asks the manager for candidate parents with a QUERY.
+This module sends both, and handles the answers.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -31,7 +36,7 @@ from lsrd.trees.retransmit import Retransmitter
 
 
 class Erm2Mode(SourceTreeMode[Erm2Tree]):
-    """Every message travels inside an LSP, so the core takes no part."""
+    """Sends every message inside an LSP, so core routers take no part."""
 
     name = "erm2"
     settings_type = Erm2Settings
@@ -44,18 +49,18 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
         return config | ({cls.name: {"stress-limit": 1}} if random.random() < 0.3 else {})
 
     def __init__(self, services: Services, settings: Erm2Settings) -> None:
-        super().__init__(services, settings, partial(self._grow, settings))
+        super().__init__(services, settings, partial(self._new_tree, settings))
         self._manager = Manager(services, self.name)
         self._distances = Distances(services, self.name)
         self._queries: dict[Address, Retransmitter] = {}
-        """One stands for each group that has a member here."""
+        """A standing QUERY for each group that has a member here."""
         self._roots: dict[Address, dict[Address, IPv4Address]] = {}
-        """By group and source, as the manager last gave them."""
+        """The root of each tree, by group and source, as the manager last gave it."""
         self._adds: dict[Flow, Retransmitter] = {}
-        """One stands for each stream that enters here."""
+        """A standing ADD for each stream that enters the domain here."""
         self._waiting: dict[Flow, tuple[IPv4Address, ...]] = {}
-        """The routers that waited for each of those streams when the manager first heard of it."""
-        self._children = TableWalk(self.host.clock, lambda: self.forest, Erm2Tree.refresh)
+        """For each local stream, the routers that were waiting when the manager learnt of it."""
+        self._refresh_walk = TableWalk(self.host.clock, lambda: self.trees, Erm2Tree.refresh)
 
     def manager_of(self, group: Address) -> IPv4Address | None:
         found = self.services.groups.match(group)
@@ -74,9 +79,9 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
             self._queries[group].refresh_soon()
 
     def tree_count(self) -> int:
-        return self._children.effective_size(len(self.forest))
+        return self._refresh_walk.effective_size(len(self.trees))
 
-    def is_silent(self, group: Address) -> bool:
+    def is_manager_silent(self, group: Address) -> bool:
         return group in self._queries and self._queries[group].has_timed_out
 
     def was_waiting(self, flow: Flow, router: Address) -> bool:
@@ -91,7 +96,10 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
         if (manager := self.manager_of(flow.group)) is None:
             return
         if is_alive:
-            send, silent = partial(self._send_add, flow), partial(self._complain, flow.group)
+            send, silent = (
+                partial(self._send_add, flow),
+                partial(self._report_unreachable, flow.group),
+            )
             self._adds[flow] = Retransmitter(self.retransmitters, send, silent)
             self._adds[flow].start(manager)
         else:
@@ -99,10 +107,10 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
             self.services.courier.send(ManagerSubtract(*about))
 
     def on_members(self, group: Address) -> None:
-        """They may now want a source that we have passed over."""
+        """Update the group, and query again if members now want a source that was declined."""
         self.update_group(group)
         names = (TreeName(source, group) for source in self._roots.get(group, ()))
-        if any(self.members(name) for name in names if not self.forest.get(name)):
+        if any(self.members(name) for name in names if not self.trees.get(name)):
             self.query(group)
 
     def update_group(self, group: Address) -> None:
@@ -119,10 +127,10 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
 
     def refresh(self) -> None:
         super().refresh()
-        self._children.start()
+        self._refresh_walk.start()
 
     def on_reload(self) -> None:
-        """A group may have another manager now."""
+        """Send every ADD and QUERY again, since a group may have a new manager."""
         super().on_reload()
         for flow in self.announced:
             self.announce(flow, is_alive=True)
@@ -155,12 +163,14 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {**super().tables(), "manager": self._manager.rows}
 
-    def _grow(self, settings: Erm2Settings, ground: PeerTreeContext, name: TreeName) -> Erm2Tree:
-        return Erm2Tree(ground, name, settings, self._distances, self)
+    def _new_tree(
+        self, settings: Erm2Settings, context: PeerTreeContext, name: TreeName
+    ) -> Erm2Tree:
+        return Erm2Tree(context, name, settings, self._distances, self)
 
     def _send_query(self, group: Address) -> None:
         if manager := self.manager_of(group):
-            trees = self.forest.of_group(group)
+            trees = self.trees.of_group(group)
             known = [t.name.root for t in trees if not (t.needs_candidates or t.is_stuck)]
             most = 4 * MAX_LISTED // len(group.packed)
             terms = self._queries[group].hold_time, tuple(known[:most])
@@ -173,7 +183,7 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
             about = us, manager, self.name, flow.group, flow.source
             self.services.courier.send(ManagerAdd(*about, us, self._adds[flow].hold_time, ()))
 
-    def _complain(self, group: Address) -> None:
+    def _report_unreachable(self, group: Address) -> None:
         if manager := self.manager_of(group):
             self.services.courier.report_unreachable("manager", manager, group)
 
@@ -187,12 +197,13 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
                 self.expect_no_join(flow, even_if_overdue=True)
             add.on_ack()
         query = self._queries.get(answer.group)
-        is_news = self._roots.get(answer.group, {}).get(answer.source) != root
-        if query and (root or answer.source.is_unspecified):  # or else it is for an ADD
-            query.on_ack(is_new=is_news)
+        is_new_root = self._roots.get(answer.group, {}).get(answer.source) != root
+        # Any other answer acknowledges an ADD.
+        if query and (root or answer.source.is_unspecified):
+            query.on_ack(is_new=is_new_root)
         if root is None:
             return
-        if is_news and root != us and not (self.members(name) or self.forest.get(name)):
+        if is_new_root and root != us and not (self.members(name) or self.trees.get(name)):
             self.decline(name, root, by_hops=False)
         if query is None:
             return
@@ -200,19 +211,15 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
         roots[answer.source] = root
         if len(roots) > MAX_LISTED:
             del roots[next(iter(roots))]
-        tree = self.forest.open(name) if self.members(name) else None
-        if tree and tree.takes(answer.candidates):
-            tree.offer(answer.candidates)
+        tree = self.trees.open(name) if self.members(name) else None
+        if tree and tree.wants_candidates(answer.candidates):
+            tree.on_candidates(answer.candidates)
 
     def _on_no_answer(self, group: Address) -> None:
-        """For a source that it has told us of, or that a member names, we can do without it."""
-        self._complain(group)
+        """Join without the manager: directly toward each source that it or a member has named."""
+        self._report_unreachable(group)
         named = {source: source for source in self.services.membership.sources(group)}
         for source, root in {**named, **self._roots.get(group, {})}.items():
             name = TreeName(source, group)
-            if (
-                not self.forest.get(name)
-                and self.members(name)
-                and (tree := self.forest.open(name))
-            ):
+            if not self.trees.get(name) and self.members(name) and (tree := self.trees.open(name)):
                 tree.join_the_root(root)

@@ -1,4 +1,8 @@
-"""Mode `erm-dense`: flood and acknowledge (the ERM paper, section 3.1)."""
+"""Implements mode `erm-dense`, ERM's flood-and-acknowledge variant (the ERM paper, section 3.1).
+
+A source's edge router floods an announcement of each stream. Every other edge router answers with a
+JOIN if it has members, and with a PRUNE if it has none.
+"""
 
 from dataclasses import replace
 from ipaddress import IPv4Address
@@ -19,7 +23,7 @@ from lsrd.trees.refresh import TableWalk, hold_time, refresh_interval
 
 
 class ErmDenseMode(SourceTreeMode[PeerTree]):
-    """What is flooded is word of the stream, since its data would need entries in the core."""
+    """Floods a FLOOD message in place of the paper's data, which would need entries in the core."""
 
     name = "erm-dense"
     settings_type = SourceTreeSettings
@@ -28,13 +32,17 @@ class ErmDenseMode(SourceTreeMode[PeerTree]):
     def __init__(self, services: Services, settings: SourceTreeSettings) -> None:
         super().__init__(services, settings, PeerTree)
         self._roots: ByGroup[TreeName, IPv4Address] = ByGroup()
-        self._heard: SoftState[TreeName] = SoftState(services.host.clock, self._forget)
-        self._floods = TableWalk(self.host.clock, lambda: self.announced, self._flood_again)
+        self._announcement_timers: SoftState[TreeName] = SoftState(
+            services.host.clock, self._forget
+        )
+        self._flood_walk = TableWalk(self.host.clock, lambda: self.announced, self._flood_again)
 
     def announce(self, flow: Flow, is_alive: bool) -> None:
-        interval = refresh_interval(self.settings, self._floods.effective_size(len(self.announced)))
+        interval = refresh_interval(
+            self.settings, self._flood_walk.effective_size(len(self.announced))
+        )
         lifetime = hold_time(interval, self.services.neighbors.grace_time) if is_alive else 0
-        self._pass_on(
+        self._flood(
             Flood(
                 self.host.router_id, LIMITED_BROADCAST, self.name, flow.group, flow.source, lifetime
             )
@@ -42,7 +50,7 @@ class ErmDenseMode(SourceTreeMode[PeerTree]):
 
     def refresh(self) -> None:
         super().refresh()
-        self._floods.start()
+        self._flood_walk.start()
 
     def root_of(self, tree: TreeName) -> IPv4Address | None:
         return super().root_of(tree) or self._roots.get(tree)
@@ -50,8 +58,8 @@ class ErmDenseMode(SourceTreeMode[PeerTree]):
     def update_group(self, group: Address) -> None:
         super().update_group(group)
         for name in self._roots.of(group):
-            if not self.forest.get(name):
-                self.forest.update(name)
+            if not self.trees.get(name):
+                self.trees.update(name)
 
     def on_group_message(
         self, message: GroupMessage, interface: str | None, sender: Neighbor | None
@@ -60,7 +68,7 @@ class ErmDenseMode(SourceTreeMode[PeerTree]):
             super().on_group_message(message, interface, sender)
         elif sender is self.services.neighbors.upstream(message.origin):
             if message.ttl > 1:
-                self._pass_on(replace(message, ttl=message.ttl - 1), sender)
+                self._flood(replace(message, ttl=message.ttl - 1), sender)
             if self.host.has_edges:
                 self._on_flood(TreeName(message.source, message.group), message)
 
@@ -68,7 +76,8 @@ class ErmDenseMode(SourceTreeMode[PeerTree]):
         if flow in self.announced:
             self.announce(flow, is_alive=True)
 
-    def _pass_on(self, flood: Flood, sender: Neighbor | None = None) -> None:
+    def _flood(self, flood: Flood, sender: Neighbor | None = None) -> None:
+        """Send a FLOOD to every LSR neighbour except the one that it came from."""
         for neighbor in self.services.neighbors.lsrs:
             if neighbor is not sender and neighbor.interface in self.host.interfaces:
                 self.services.courier.tell(neighbor, flood)
@@ -77,20 +86,20 @@ class ErmDenseMode(SourceTreeMode[PeerTree]):
         known = self._roots.get(name)
         if not flood.lifetime:
             if known == flood.origin:
-                self._heard.drop(name)
+                self._announcement_timers.drop(name)
                 self._forget(name)
             return
-        if not known and len(self._heard) >= self.settings.max_trees:
+        if not known and len(self._announcement_timers) >= self.settings.max_trees:
             self.host.refuse(Drop.TABLE_FULL, f"no room for {name}; raise erm-dense.max-trees")
             return
-        self._heard.hold(name, flood.lifetime)
+        self._announcement_timers.hold(name, flood.lifetime)
         if known != flood.origin:
             self._roots[name] = flood.origin
-            self.forest.update(name)
-            if not self.forest.get(name):  # the paper has every edge router answer, yes or no
+            self.trees.update(name)
+            if not self.trees.get(name):  # in the paper, every edge router answers
                 self.decline(name, flood.origin, by_hops=True)
 
     def _forget(self, name: TreeName) -> None:
         del self._roots[name]
-        if (tree := self.forest.get(name)) and not tree.is_the_root:
+        if (tree := self.trees.get(name)) and not tree.is_the_root:
             tree.close()

@@ -1,4 +1,4 @@
-"""The config's `erm`, `erm-dense` and `erm2` sections, and their group ranges."""
+"""Defines the config's `erm`, `erm-dense` and `erm2` sections, and their group ranges."""
 
 from ipaddress import IPv4Address
 
@@ -32,7 +32,7 @@ class Erm2Range(ErmDenseRange):
 
 class ErmSettings(JoinSettings):
     join_interval: Interval = 2.0
-    """Shorter than elsewhere, since no Hello tells a router that its parent has gone."""
+    """Shorter than in other modes, since no Hello tells a router that its parent has failed."""
 
 
 class SourceTreeSettings(ErmSettings):

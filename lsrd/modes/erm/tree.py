@@ -1,4 +1,8 @@
-"""One tree at an edge router: its parent, its children and its entry."""
+"""Holds an edge router's state for one ERM tree: its parent, its children and its entry.
+
+The tree sends and refreshes a JOIN toward the root, and installs an entry that copies each packet
+to local members and into an LSP to each child. All three ERM modes use it.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +22,7 @@ from lsrd.trees.retransmit import Retransmitter, RetransmitterTable
 
 
 class PeerTreeOwner(Protocol):
-    """What a mode must say of its trees."""
+    """What a tree needs of its mode."""
 
     name: ClassVar[str]
     services: Services
@@ -27,18 +31,19 @@ class PeerTreeOwner(Protocol):
     @property
     def settings(self) -> JoinSettings: ...
 
-    def members(self, tree: TreeName) -> list[str]: ...
+    def members(self, tree: TreeName) -> list[str]:
+        """Return the LANs on which this router delivers the tree's packets."""
 
     def root_of(self, tree: TreeName) -> IPv4Address | None:
-        """As far as this router knows."""
+        """Return the router id of the tree's root, or None if it is not known here."""
 
     def install_root(self, tree: TreeName, lans: Sequence[Branch], peers: Sequence[Tunnel]) -> None:
-        """Give these branches to the entry at the root, which is this router."""
+        """Give these branches to the entry at the tree's root, which is this router."""
 
     def on_tree_changed(self, tree: TreeName) -> None: ...
 
-    def on_silence(self, tree: TreeName) -> None:
-        """No router answers its JOIN."""
+    def on_join_timeout(self, tree: TreeName) -> None:
+        """Report that no router answers the tree's JOIN."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,29 +53,32 @@ class PeerTreeContext:
 
 
 class PeerTree:
-    """Its parent is the next edge router toward the root.
+    """One tree, whose parent is the next edge router on the route to the root.
 
-    A path never changes during a spell: a router that leaves its parent dismisses its children,
-    and takes a new label. So a label's packets have crossed just the routers of its path, and a
-    router that is refused wherever it is in the path can never get a packet twice.
+    The path from the root never changes while a label is in use: a router that leaves its parent
+    dismisses its children and takes a new label. So a label's packets have crossed only the routers
+    of its path. A JOIN from any router in that path is refused, so no router gets a packet twice.
     """
 
     by_hops: ClassVar[bool] = True
+    """Whether JOINs travel hop by hop to the next edge router, and not inside an LSP."""
 
-    def __init__(self, ground: PeerTreeContext, name: TreeName) -> None:
+    def __init__(self, context: PeerTreeContext, name: TreeName) -> None:
         self.name = name
         self.path: Path = ()
-        """From the root to this router, while it is on the tree."""
-        self.children = DownstreamPeers(ground.owner.services, self.update)
-        self._ground = ground
-        self._owner = owner = ground.owner
+        """The edge routers from the root to this one. It is empty while off the tree."""
+        self.children = DownstreamPeers(context.owner.services, self.update)
+        self._context = context
+        self._owner = owner = context.owner
         self._services = owner.services
         self._host = owner.services.host
         self._local_label: LocalLabel | None = None
         self._target: Address | None = None
         self._insists = False
         self._tracked: tuple[Address, ...] = ()
-        self._retransmitter = Retransmitter(owner.retransmitters, self._send_join, self._on_silence)
+        self._retransmitter = Retransmitter(
+            owner.retransmitters, self._send_join, self._on_join_timeout
+        )
 
     @property
     def parent(self) -> IPv4Address | None:
@@ -81,7 +89,7 @@ class PeerTree:
         return len(self.path) == 1
 
     def update(self) -> None:
-        """Derive the entry, and what the parent and the children are told. Nothing else does."""
+        """Derive the entry, the JOIN and the answers to children from the tree's state."""
         owner, us = self._owner, self._host.router_id
         lans, is_the_root = owner.members(self.name), owner.root_of(self.name) == us
         if not (is_the_root or self._host.has_edges):
@@ -90,8 +98,10 @@ class PeerTree:
         if is_the_root != self.is_the_root:
             self._leave()
             self.path = (us,) if is_the_root else ()
-        if self.path and (newcomers := self.children.decide(self.path, len(lans), self._limit())):
-            self._on_children(newcomers)
+        if self.path and (
+            newly_accepted := self.children.decide(self.path, len(lans), self._stress_limit())
+        ):
+            self._on_children_accepted(newly_accepted)
         if not (lans or self.children or (is_the_root and not self.name.shared)):
             self.close()
             return
@@ -104,19 +114,19 @@ class PeerTree:
             entry = Entry(self._local_label.id, None, owner=owner.name, source=source, group=group)
             self._local_label.install(replace(entry, branches=branches, split_horizon=False), peers)
         if not is_the_root:
-            self._seek()
+            self._ensure_join()
         owner.on_tree_changed(self.name)
 
     def close(self) -> None:
         self._leave()
         self.children.dismiss(waiting_too=True)
-        self._ground.closed(self.name)
+        self._context.closed(self.name)
         self._owner.on_tree_changed(self.name)
 
     def on_join(self, join: PeerJoin) -> None:
         if self.children.renew(join, self.path):
             return
-        if join.renews or not (self.path or self._may_keep_waiting(join)):
+        if join.renews or not (self.path or self._may_queue_join(join)):
             send_join_ack(self._services, join, JoinResult.OFF_TREE)
         else:
             self.children.add(join)
@@ -127,12 +137,12 @@ class PeerTree:
         self.update()
 
     def on_ack(self, ack: PeerAck) -> bool:
-        """False unless it is about the label that is in use."""
+        """Handle a JOIN-ACK. Return False if its label is not in use, or has now been given up."""
         if not (self._local_label and self._local_label.label == ack.label):
             return False
         us = self._host.router_id
-        is_sound = ack.verdict is JoinResult.ACCEPTED and ack.path[-1:] == (ack.origin,)
-        if is_sound and us not in ack.path and self.path in ((), (*ack.path, us)):
+        is_valid = ack.verdict is JoinResult.ACCEPTED and ack.path[-1:] == (ack.origin,)
+        if is_valid and us not in ack.path and self.path in ((), (*ack.path, us)):
             self._retransmitter.on_ack()
             if not self.path:
                 self.path = (*ack.path, us)
@@ -143,13 +153,13 @@ class PeerTree:
         self._retransmitter.on_state_lost()
         self._retransmitter.on_nak()
         if self.path or ack.verdict is JoinResult.ACCEPTED:
-            self._start_over()
+            self._rejoin()
             return False
-        self._on_refusal(ack.verdict)
+        self._on_join_refused(ack.verdict)
         return True
 
     def rows(self) -> Iterator[Row]:
-        for interface, peer, label in self._ways_out():
+        for interface, peer, label in self._branch_rows():
             yield {
                 "source": self.name.source and str(self.name.source),
                 "group": str(self.name.group),
@@ -162,51 +172,55 @@ class PeerTree:
 
     def lib_rows(self, root_label: int | None) -> Iterator[Row]:
         arrival = None, self._local_label.label if self._local_label else root_label
-        for interface, peer, label in self._ways_out():
+        for interface, peer, label in self._branch_rows():
             yield lib_row(self._owner.name, self.name, arrival, (interface, label), peer)
 
-    def _ways_out(self) -> Iterator[tuple[str | None, IPv4Address | None, int | None]]:
+    def _branch_rows(self) -> Iterator[tuple[str | None, IPv4Address | None, int | None]]:
         for lan in self._owner.members(self.name) if self.path else ():
             yield lan, None, None
         for child, join in self.children.accepted.items():
-            yield self.children.way_to(child), child, join.label
+            yield self.children.interface_to(child), child, join.label
 
-    def _seek(self) -> None:
-        """See that a JOIN is on its way to the right router, unless one has been accepted."""
+    def _ensure_join(self) -> None:
+        """Start joining toward the root, unless a JOIN for that root is already running."""
         root = self._owner.root_of(self.name)
         if root != self._target:
             self._leave()
             if root:
                 self._join(root)
 
-    def _may_keep_waiting(self, join: PeerJoin) -> bool:
+    def _may_queue_join(self, join: PeerJoin) -> bool:
+        """Tell whether a child's JOIN may wait until this router is on the tree."""
         return True
 
-    def _limit(self) -> int | None:
+    def _stress_limit(self) -> int | None:
         return None
 
-    def _on_children(self, newcomers: list[IPv4Address]) -> None: ...
+    def _on_children_accepted(self, newly_accepted: list[IPv4Address]) -> None: ...
 
-    def _on_refusal(self, verdict: JoinResult) -> None:
-        """There is nobody else to ask, so the JOIN goes on being repeated."""
+    def _on_join_refused(self, verdict: JoinResult) -> None:
+        """Keep retransmitting the JOIN, since there is no other router to ask."""
 
-    def _on_silence(self) -> None:
-        """A silent parent's kernel may still be forwarding, and the JOIN can find no other."""
+    def _on_join_timeout(self) -> None:
+        """Keep a silent parent for the hold time, since its kernel may still be forwarding.
+
+        A new JOIN would follow the same route, so it could find no other parent.
+        """
         if not self.path:
-            self._owner.on_silence(self.name)
+            self._owner.on_join_timeout(self.name)
         elif self._retransmitter.has_expired:
-            self._start_over()
+            self._rejoin()
 
     def _on_route(self) -> None:
         if self.parent and not self._services.next_hops.resolve(self.parent).hops:
-            self._start_over()
+            self._rejoin()
         elif self._target and (self.by_hops or not self.path):
             self._retransmitter.start(
                 self._target
-            )  # by hops, another edge router may now be on the way
+            )  # Another edge router may now be on the path of a hop-by-hop JOIN.
 
     def _track(self, *addresses: Address) -> None:
-        """Follow the routes to these addresses, and to no others."""
+        """Track the routes to exactly these addresses."""
         next_hops = self._services.next_hops
         for address in self._tracked:
             if address not in addresses:
@@ -231,7 +245,7 @@ class PeerTree:
         hold_time = self._retransmitter.hold_time
         self._local_label.note_hold_time(hold_time)
         terms = hold_time, self.by_hops, bool(self.path), self._insists
-        self._tell(to, PeerJoin, self._local_label.label, *terms)
+        self._send(to, PeerJoin, self._local_label.label, *terms)
 
     def _leave(self) -> None:
         local_label, parent, target = self._local_label, self.parent, self._target
@@ -243,11 +257,11 @@ class PeerTree:
         if local_label:
             local_label.release()
         if local_label and target and was_sent:
-            self._tell(parent or target, PeerPrune, local_label.label, self.by_hops and not parent)
+            self._send(parent or target, PeerPrune, local_label.label, self.by_hops and not parent)
         if parent:
             self._report("prune", "leaving", parent)
 
-    def _start_over(self) -> None:
+    def _rejoin(self) -> None:
         self._leave()
         self.update()
 
@@ -256,7 +270,7 @@ class PeerTree:
         text = f"{verb} {self.name} at {parent}"
         self._host.report(topic, text, **tree, neighbor=parent, interface=None, **more)
 
-    def _tell(self, to: Address, kind: Callable[..., TreeMessage], *fields: object) -> None:
+    def _send(self, to: Address, kind: Callable[..., TreeMessage], *fields: object) -> None:
         about = self._owner.name, self.name.group, self.name.root
         destination = to if to.version == 4 else LIMITED_BROADCAST
         self._services.courier.send(kind(self._host.router_id, destination, *about, *fields))

@@ -1,4 +1,8 @@
-"""The trees of one ERM mode, and the messages that edge peers exchange about them."""
+"""Holds all the trees of one ERM mode at this router.
+
+The table opens trees within the `max-trees` quota, and passes each JOIN, JOIN-ACK and PRUNE from
+another edge router to its tree.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Generic, TypeVar
@@ -18,11 +22,11 @@ T = TypeVar("T", bound=PeerTree)
 
 class PeerTreeTable(Generic[T]):
     def __init__(
-        self, owner: PeerTreeOwner, grow: Callable[[PeerTreeContext, TreeName], T]
+        self, owner: PeerTreeOwner, new_tree: Callable[[PeerTreeContext, TreeName], T]
     ) -> None:
         self._owner = owner
-        self._grow = grow
-        self._ground = PeerTreeContext(owner, self._forget)
+        self._new_tree = new_tree
+        self._context = PeerTreeContext(owner, self._forget)
         self._trees: ByGroup[TreeName, T] = ByGroup()
         self._size = 0
         self._room: Quota[TreeName] = Quota(
@@ -30,7 +34,7 @@ class PeerTreeTable(Generic[T]):
         )
 
     def __iter__(self) -> Iterator[T]:
-        """Over a copy, since a tree that is updated may close."""
+        """Iterate over a copy, since updating a tree may close it."""
         return iter(list(self._trees.values()))
 
     def __len__(self) -> int:
@@ -43,9 +47,10 @@ class PeerTreeTable(Generic[T]):
         return list(self._trees.of(group).values())
 
     def open(self, name: TreeName, holder: Client | None = None) -> T | None:
-        """The caller updates it, so that it closes again unless somebody wants it.
+        """Return the tree, which is created if need be, or None if the quota refuses it.
 
-        Without a `holder`, it counts against the first LAN that has a member.
+        The caller must update the tree, so that it closes again if nobody wants it. Unless a client
+        of the quota is given, a new tree counts against the first LAN that has a member.
         """
         if tree := self.get(name):
             return tree
@@ -53,11 +58,12 @@ class PeerTreeTable(Generic[T]):
         if not self._room.take(name, holder):
             self._owner.services.host.refuse(Drop.TABLE_FULL, self._room.refusal(name, holder))
             return None
-        tree = self._trees[name] = self._grow(self._ground, name)
+        tree = self._trees[name] = self._new_tree(self._context, name)
         self._size += 1
         return tree
 
     def update(self, name: TreeName) -> None:
+        """Update a tree. Open it first if it has members here, or its source is here."""
         owner = self._owner
         is_ours = not name.shared and owner.root_of(name) == owner.services.host.router_id
         if (self.get(name) or is_ours or owner.members(name)) and (tree := self.open(name)):
@@ -75,7 +81,8 @@ class PeerTreeTable(Generic[T]):
             case PeerPrune() if tree:
                 tree.on_prune(message)
             case PeerAck() if not (tree and tree.on_ack(message)):
-                if message.verdict is JoinResult.ACCEPTED:  # it sends under a label that is void
+                # That router sends under a label that we no longer use.
+                if message.verdict is JoinResult.ACCEPTED:
                     about = message.mode, message.group, message.source, message.label
                     us = services.host.router_id
                     services.courier.send(PeerPrune(us, message.origin, *about, by_hops=False))

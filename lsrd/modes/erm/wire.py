@@ -1,4 +1,4 @@
-"""ERM's messages to and from their Scapy layers."""
+"""Converts the messages of edge-router multicast (ERM) to and from their Scapy layers."""
 
 from ipaddress import ip_address
 
@@ -28,13 +28,13 @@ def _read_verdict(number: int) -> messages.JoinResult:
 
 _TREE = ABOUT_A_GROUP | {"source": Conversion(str, read_root)}
 _ROUTERS = tuple_of(ROUTER)
-_HELD = {"hold_time": INTERVAL}
+_HOLD_TIME = {"hold_time": INTERVAL}
 
 CODECS = (
     LsrCodec(
         messages.PeerJoin,
         layers.ERMJoin,
-        _TREE | _HELD | {"label": LABEL, "by_hops": FLAG, "renews": FLAG, "insists": FLAG},
+        _TREE | _HOLD_TIME | {"label": LABEL, "by_hops": FLAG, "renews": FLAG, "insists": FLAG},
     ),
     LsrCodec(
         messages.PeerAck,
@@ -44,7 +44,9 @@ CODECS = (
     LsrCodec(messages.PeerPrune, layers.ERMPrune, _TREE | {"by_hops": FLAG}),
     LsrCodec(messages.Flood, layers.ERMFlood, _TREE),
     LsrCodec(
-        messages.ManagerQuery, layers.ERMQuery, ABOUT_A_GROUP | _HELD | {"known": tuple_of(SOURCE)}
+        messages.ManagerQuery,
+        layers.ERMQuery,
+        ABOUT_A_GROUP | _HOLD_TIME | {"known": tuple_of(SOURCE)},
     ),
     LsrCodec(
         messages.ManagerAnswer,
@@ -52,7 +54,9 @@ CODECS = (
         ABOUT_A_GROUP | {"source": Conversion(str, ip_address), "candidates": _ROUTERS},
     ),
     LsrCodec(
-        messages.ManagerAdd, layers.ERMAdd, _TREE | _HELD | {"root": ROUTER, "routers": _ROUTERS}
+        messages.ManagerAdd,
+        layers.ERMAdd,
+        _TREE | _HOLD_TIME | {"root": ROUTER, "routers": _ROUTERS},
     ),
     LsrCodec(messages.ManagerSubtract, layers.ERMSubtract, _TREE),
     LsrCodec(messages.Distance, layers.ERMDistance, ABOUT_A_GROUP | {"is_a_reply": FLAG}),

@@ -1,1 +1,5 @@
-"""Multipoint LDP (RFC 6388), with in-band signalling (RFC 6826). Its messages are LDP's."""
+"""Multipoint LDP (RFC 6388) builds P2MP and MP2MP LSPs over LDP sessions.
+
+An LSP is either static, or is made for an (S, G) by in-band signalling (RFC 6826). The sessions and
+the messages belong to `lsrd.services.ldp`.
+"""

@@ -1,11 +1,17 @@
-"""What every multipoint LSP needs of its router: labels, and the ways to a root and to a peer."""
+"""Provides what every multipoint LSP needs from its router.
 
-from collections.abc import Collection, Hashable
+That is label allocation, the choice of the upstream LDP peer toward a root, the links to and from a
+peer, and the installing of entries. The module also lists the reasons why an LSP may be unresolved.
+Section numbers are those of RFC 6388.
+"""
+
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from enum import StrEnum
 from typing import NamedTuple
 from zlib import crc32
 
-from lsrd.forwarding.entry import Address, Branch, InBranch
+from lsrd.core.host import Host
+from lsrd.forwarding.entry import Address, Branch, Entry, InBranch, TreeId
 from lsrd.modes.mldp.settings import MldpSettings
 from lsrd.modes.mldp.stale import StaleEntries, accepts_from
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType
@@ -15,11 +21,13 @@ from lsrd.trees.mode import Services
 
 MODE = "mldp"
 
-_AROUND_AN_OPAQUE_VALUE = 74
-"""Bytes, in the longest PDU that has one: an MBB Notification with an IPv6 root."""
+_PDU_OVERHEAD = 74
+"""The most bytes in a PDU besides the opaque value, as in an MBB Notification with an IPv6 root."""
 
 
 class UnresolvedReason(StrEnum):
+    """Why an LSP is unresolved, in the fixed words of `lsrd show mldp`."""
+
     NO_ROOT = "no-root"
     NO_ROUTE = "no-route"
     NO_SESSION = "no-session"
@@ -34,13 +42,15 @@ class UnresolvedReason(StrEnum):
 
 
 class Problem(NamedTuple):
-    """Why an LSP is unresolved."""
+    """Why an LSP is unresolved: a fixed word, and a sentence for the user."""
 
     reason: UnresolvedReason
     detail: str
 
 
 class MldpContext:
+    """The services, settings and stale entries that all the parts of mLDP share."""
+
     def __init__(self, services: Services, settings: MldpSettings) -> None:
         self.services = services
         self.host = services.host
@@ -54,14 +64,14 @@ class MldpContext:
     def resume_label(
         self, fec: MultipointFec, owner: Hashable, sender: Peer, onward: Collection[Branch]
     ) -> bool:
-        """Give `owner` the label that an earlier daemon had given to `sender`, if there is one.
+        """Give `owner` the label that the previous daemon advertised to `sender`, if there is one.
 
-        Return False if it is too early to tell, since the peers that would show which entry belongs
-        to this LSP have not given their labels again. A new label would cut those peers off.
+        Return False if it is too early to tell, because the peers whose labels would identify this
+        LSP's entry have not advertised them again. A new label would cut those peers off.
         """
         if not self.stale or self.services.labels.label_of(owner) is not None:
             return True
-        ways, entries = self.ways_from(sender), self.stale.of_lsp(fec.flow, onward)
+        ways, entries = self.in_branches_from(sender), self.stale.of_lsp(fec.flow, onward)
         if old := next((each for each in entries if accepts_from(each, ways)), None):
             self.stale.remove(old)
             self.services.labels.transfer(old.id, owner)
@@ -79,14 +89,18 @@ class MldpContext:
         self.services.labels.free(owner, rest=self.services.ldp.label_hold_down)
 
     def is_root(self, root: Address) -> bool:
-        """The address is ours, or a host's behind an edge: freeRtr names a source as the root."""
+        """Tell whether a root address is this router's, or that of a host behind one of its edges.
+
+        The second case is needed because freeRtr names the source itself as the root.
+        """
         route = self.next_hops.resolve(root)
         return route.is_local or bool(route.edges)
 
     def upstream_of(self, fec: MultipointFec, present: Peer | None) -> Peer | Problem:
-        """Choose by section 2.4.1.1, with its hash among equal-cost peers.
+        """Choose the upstream peer by section 2.4.1.1, which hashes among equal-cost peers.
 
-        While one of them restarts and its kernel forwards, no LSP leaves its `present` upstream.
+        While one of those peers restarts and its kernel still forwards, every LSP stays with its
+        `present` upstream.
         """
         route = self.next_hops.resolve(fec.root)
         hops = [hop for hop in route.hops if hop.interface in self.host.interfaces]
@@ -94,16 +108,18 @@ class MldpContext:
             return Problem(
                 UnresolvedReason.NO_ROUTE, f"no route to {fec.root} by any of lsrd's interfaces"
             )
-        heard = [each for each in route.adjacent if isinstance(each, Adjacency)]
-        ways = [each for each in heard if each.peer.is_up]
-        is_restarting = any(each.peer.keeps_forwarding and not each.peer.is_up for each in heard)
-        if is_restarting and present and any(each.peer is present for each in heard):
+        adjacencies = [each for each in route.adjacent if isinstance(each, Adjacency)]
+        ways = [each for each in adjacencies if each.peer.is_up]
+        is_restarting = any(
+            each.peer.keeps_forwarding and not each.peer.is_up for each in adjacencies
+        )
+        if is_restarting and present and any(each.peer is present for each in adjacencies):
             if present.is_up:
                 return present
             if present.keeps_forwarding:
                 return Problem(UnresolvedReason.NO_SESSION, f"{present} is restarting")
         if self.stale and self.services.ldp.is_recovering and len(ways) < len(hops):
-            # The first session to come back must not draw the LSPs of the others.
+            # The first session to come back must not attract the LSPs of the others.
             return Problem(
                 UnresolvedReason.NO_SESSION, "not every next hop has its LDP session back yet"
             )
@@ -120,21 +136,24 @@ class MldpContext:
                     UnresolvedReason.NO_SESSION, f"{why}, since that router has no LDP session"
                 )
             return Problem(UnresolvedReason.NO_ADDRESS, why)
-        able = [peer for peer in peers if not why_unsendable(peer, fec)]
-        if not able and (problem := why_unsendable(peers[0], fec)):
+        capable = [peer for peer in peers if not why_unsendable(peer, fec)]
+        if not capable and (problem := why_unsendable(peers[0], fec)):
             return problem
-        return able[crc32(fec.opaque) % len(able)]
+        return capable[crc32(fec.opaque) % len(capable)]
 
     def branch_to(self, peer: Peer, label: int) -> Branch:
-        """Section 2.4.1.2: of several links, one that the route to the peer takes."""
+        """Return the branch to a peer, on a link that the route to it uses (section 2.4.1.2)."""
         links = list(peer.adjacencies.values())
         if len(links) > 1:
             routed = {hop.interface for hop in self.next_hops.resolve(peer.transport).hops}
             links.sort(key=lambda link: (link.interface not in routed, link.interface))
         return links[0].branch(label)
 
-    def ways_from(self, peer: Peer) -> tuple[InBranch, ...]:
-        """It may send on any of its links. Where it is alone, so may any MAC."""
+    def in_branches_from(self, peer: Peer) -> tuple[InBranch, ...]:
+        """Return an in-branch for each link to a peer, since it may send on any of them.
+
+        Where the peer is the only router on a link, any source MAC is accepted.
+        """
         on_link = self.services.ldp.on_link
         return tuple(
             InBranch(name, link.mac if len(on_link(name)) > 1 else None)
@@ -142,14 +161,36 @@ class MldpContext:
         )
 
 
+class EntrySet:
+    """A few forwarding entries that are replaced together. `tree` names them in warnings."""
+
+    def __init__(self, host: Host, tree: object) -> None:
+        self._host = host
+        self._tree = tree
+        self._entries: dict[TreeId, Entry] = {}
+
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(self._entries.values())
+
+    def replace_all(self, entries: Iterable[Entry]) -> bool:
+        """Install these entries, then remove the others. Return False if any did not fit."""
+        wanted, before, table = list(entries), self._entries, self._host.table
+        self._entries = {each.id: each for each in wanted if self._host.install(self._tree, each)}
+        for tree, entry in before.items():
+            # Leave an entry that another mode has since replaced.
+            if tree not in self._entries and table.get(tree) == entry:
+                table.remove(tree)
+        return len(self._entries) == len(wanted)
+
+
 def why_unsendable(peer: Peer, fec: MultipointFec) -> Problem | None:
-    """Why a peer must not be sent this FEC (sections 2.1 and 3.1)."""
+    """Return why a peer must not be sent this FEC (sections 2.1 and 3.1), or None if it may be."""
     if not (peer.session and peer.has(fec.kind.capability)):
         name = capability_name(fec.kind.capability)
         return Problem(
             UnresolvedReason.NO_CAPABILITY, f"{peer} has not announced the {name} capability"
         )
-    if len(fec.opaque) + _AROUND_AN_OPAQUE_VALUE > peer.session.max_pdu:
+    if len(fec.opaque) + _PDU_OVERHEAD > peer.session.max_pdu:
         return Problem(
             UnresolvedReason.TOO_LONG, f"the opaque value does not fit the PDUs of {peer}"
         )

@@ -1,4 +1,8 @@
-"""In-band signalling (RFC 6826): an LSP for each (S, G) that a host asks for."""
+"""Implements in-band signalling (RFC 6826), which builds a P2MP LSP for each requested (S, G).
+
+A leaf puts the source and the group in the LSP's opaque value. The root reads them there, and
+installs the entry that forwards that stream into the LSP.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -6,8 +10,7 @@ from functools import partial
 from lsrd.core import quota
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Branch, Entry, Flow, InBranch
-from lsrd.modes.mldp.context import MODE, MldpContext, Problem, UnresolvedReason
-from lsrd.modes.mldp.entries import EntrySet
+from lsrd.modes.mldp.context import MODE, EntrySet, MldpContext, Problem, UnresolvedReason
 from lsrd.modes.mldp.lsp import LocalUse, Lsp
 from lsrd.modes.mldp.lsp_table import LspTable
 from lsrd.modes.mldp.settings import MldpRange
@@ -15,23 +18,24 @@ from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, in_band
 
 
 class InBandLsps:
-    """A leaf names the stream in its opaque value, and the root reads it there (section 2)."""
+    """This router's part in in-band LSPs, as a leaf and as a root (RFC 6826, section 2)."""
 
-    def __init__(self, ground: MldpContext, forest: LspTable) -> None:
-        self._settings = ground.settings
-        self._services = ground.services
-        self._host = ground.host
-        self._forest = forest
+    def __init__(self, context: MldpContext, lsps: LspTable) -> None:
+        self._settings = context.settings
+        self._services = context.services
+        self._host = context.host
+        self._lsps = lsps
         self._joins: dict[Address, dict[Flow, MultipointFec | None]] = {}
-        """By group, the streams that our hosts want from afar. None for one that has no root."""
+        """By group, the FEC of each remote stream that hosts want, or None if it has no root."""
         self._rooted: dict[Flow, dict[Lsp, None]] = {}
-        """Leaves may call this router by different addresses, so a stream may have several."""
+        """The LSPs rooted here. A stream has several if leaves name us by different addresses."""
         self._ingress: dict[Address, dict[Flow, EntrySet]] = {}
         self._tracked: dict[Address, tuple[Callable[[], None], list[Address]]] = {}
         """By group, the callback for the routes to the sources that our hosts name, and those."""
-        self.is_short_of_room = False
+        self.is_over_limit = False
 
     def range_of(self, group: Address) -> MldpRange | None:
+        """Return the group's range if it uses in-band signalling, or else None."""
         found = self._services.groups.match(group)
         return found if isinstance(found, MldpRange) and not found.is_named else None
 
@@ -45,7 +49,7 @@ class InBandLsps:
     def wanted(self) -> Iterator[MultipointFec]:
         return (fec for joins in self._joins.values() for fec in joins.values() if fec)
 
-    def rootless(self) -> Iterator[Flow]:
+    def flows_without_root(self) -> Iterator[Flow]:
         return (flow for joins in self._joins.values() for flow, fec in joins.items() if not fec)
 
     def use_of(self, fec: MultipointFec) -> LocalUse | None:
@@ -76,22 +80,23 @@ class InBandLsps:
             self.update_ingress(flow)
 
     def update_all(self) -> None:
-        self.is_short_of_room = False
+        self.is_over_limit = False
         known = *self._tracked, *self._ingress, *self._services.groups_of(MODE)
         for group in dict.fromkeys(known):
             self.update_group(group)
 
     def update_group(self, group: Address) -> None:
+        """Open the LSPs for the streams that local hosts want, and update the ingress entries."""
         sources = list(self._services.membership.sources(group)) if self.range_of(group) else []
         self._track(group, sources)
         wanted = [flow for source in sources if self._lans(flow := Flow(source, group))]
-        afar = [flow for flow in wanted if not self._edges_toward(flow)]
+        remote = [flow for flow in wanted if not self._edges_toward(flow)]
         before = self._joins.pop(group, {})
-        self._forest.mark(self._forest.get(fec) for fec in before.values() if fec)
-        for flow in afar:
+        self._lsps.mark(self._lsps.get(fec) for fec in before.values() if fec)
+        for flow in remote:
             fec = self._joins.setdefault(group, {})[flow] = self.fec_of(flow)
             if fec:
-                self.is_short_of_room |= not self._forest.open(
+                self.is_over_limit |= not self._lsps.open(
                     fec, quota.lan_client(self._lans(flow)[0])
                 )
             elif before.get(flow, True):
@@ -100,6 +105,7 @@ class InBandLsps:
             self.update_ingress(flow)
 
     def update_ingress(self, flow: Flow) -> None:
+        """Derive the entry that copies a local source's stream to LANs and into its LSPs."""
         edges = self._edges_toward(flow) if self.range_of(flow.group) else ()
         down = (branch for lsp in self._rooted.get(flow, ()) for branch in lsp.branches())
         enters = edges and self._host.passes(edges[0], flow.group)
@@ -112,10 +118,10 @@ class InBandLsps:
             entry = Entry(
                 flow, (InBranch(edges[0]),), branches, owner=MODE, source=source, group=group
             )
-            if not entries.become([entry]):
-                self.is_short_of_room = True
+            if not entries.replace_all([entry]):
+                self.is_over_limit = True
         else:
-            entries.become([])
+            entries.replace_all([])
         if streams:
             self._ingress[flow.group] = streams
 
@@ -134,9 +140,11 @@ class InBandLsps:
         return self._services.next_hops.resolve(flow.source).edges
 
     def _lans(self, flow: Flow) -> tuple[str, ...]:
-        services, home = self._services, self._edges_toward(flow)
+        services, source_lans = self._services, self._edges_toward(flow)
         asking = services.membership.interfaces_requesting(flow)
-        return tuple(lan for lan in asking if lan in services.neighbors.lans and lan not in home)
+        return tuple(
+            lan for lan in asking if lan in services.neighbors.lans and lan not in source_lans
+        )
 
 
 def no_root(flow: Flow) -> Problem:

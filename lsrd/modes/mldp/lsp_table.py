@@ -1,4 +1,7 @@
-"""All of a router's multipoint LSPs, and the messages that reach them."""
+"""Holds all of a router's multipoint LSPs, and passes LDP's messages and events to them.
+
+The table also limits the number of LSPs to `max-trees`, and schedules their updates.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -24,31 +27,32 @@ from lsrd.services.ldp.multipoint import MbbStatus, MultipointFec, MultipointTyp
 from lsrd.services.ldp.peer import Peer
 from lsrd.services.ldp.status import Status
 
-_NO_COMPLAINTS = Status.SUCCESS, Status.LDP_MP_STATUS
+_NOT_ERRORS = Status.SUCCESS, Status.LDP_MP_STATUS
 
 
 class LspTable:
-    """Events only mark LSPs as stale. Each is updated once, when the burst has been dealt with.
+    """The multipoint LSPs, by FEC.
 
-    Many LSPs are updated in turns, so that Hellos pass between them.
+    An event only marks LSPs as dirty, and each is updated once, after the burst of events. Many
+    LSPs are updated in batches, so that Hellos can pass in between.
     """
 
-    def __init__(self, ground: MldpContext, owner: LspOwner) -> None:
-        self._ground = ground
-        self._host = host = ground.host
+    def __init__(self, context: MldpContext, owner: LspOwner) -> None:
+        self._context = context
+        self._host = host = context.host
         self._owner = owner
         self._lsps: dict[MultipointFec, Lsp] = {}
         self._room: quota.Quota[MultipointFec] = quota.Quota(
-            lambda: ground.settings.max_trees, "mldp.max-trees"
+            lambda: context.settings.max_trees, "mldp.max-trees"
         )
-        self._stale: dict[Lsp, None] = {}
-        self._complaints: dict[tuple[Peer, int], Status] = {}
-        """Of this burst, by the id of the Mapping that each is about."""
+        self._dirty: dict[Lsp, None] = {}
+        self._rejections: dict[tuple[Peer, int], Status] = {}
+        """The error Notifications of this burst, by peer and by the id of our Mapping."""
         self._parallel: dict[Peer, None] = {}
-        """The peers with several links, of which the route to the peer picks one for our copies."""
+        """The peers with parallel links. The route to such a peer picks the link for copies."""
         self._tracked: list[Address] = []
-        self._updating = Timer(host.clock, self._update)
-        ground.services.ldp.set_multipoint_listener(self)
+        self._update_timer = Timer(host.clock, self._update)
+        context.services.ldp.set_multipoint_listener(self)
 
     def __iter__(self) -> Iterator[Lsp]:
         return iter(self._lsps.values())
@@ -57,12 +61,15 @@ class LspTable:
         return self._lsps.get(fec)
 
     def open(self, fec: MultipointFec, holder: quota.Client | None = None) -> Lsp | None:
-        """It is updated soon, and goes again if nobody wants it then."""
+        """Return the LSP, which is created if need be, or None if the quota refuses it.
+
+        The LSP is updated soon, and is removed again if nobody wants it then.
+        """
         if fec not in self._lsps:
             if not self._room.take(fec, holder):
                 self._host.refuse(Drop.TABLE_FULL, self._room.refusal(fec, holder))
                 return None
-            self._lsps[fec] = Lsp(self._ground, self._owner, fec, self.mark)
+            self._lsps[fec] = Lsp(self._context, self._owner, fec, self.mark)
         self.mark([self._lsps[fec]])
         return self._lsps[fec]
 
@@ -70,12 +77,13 @@ class LspTable:
         lsp.close()
         del self._lsps[lsp.fec]
         self._room.release(lsp.fec)
-        self._stale.pop(lsp, None)
+        self._dirty.pop(lsp, None)
 
     def mark(self, lsps: Iterable[Lsp | None]) -> None:
-        self._stale |= dict.fromkeys(filter(None, lsps))
-        if (self._stale or self._complaints) and not self._updating.running:
-            self._updating.start(0)
+        """Schedule an update of these LSPs. Any None among them is skipped."""
+        self._dirty |= dict.fromkeys(filter(None, lsps))
+        if (self._dirty or self._rejections) and not self._update_timer.running:
+            self._update_timer.start(0)
 
     def on_peer_changed(self, peer: Peer) -> None:
         if not peer.is_up:
@@ -99,8 +107,8 @@ class LspTable:
             case Notification(mbb=MbbStatus.ACK, fec=fec) if fec and (lsp := self.get(fec)):
                 lsp.upstream.on_ack(peer, message.label)
                 self.mark([lsp])
-            case Notification(about_type=Mapping.type) if message.status not in _NO_COMPLAINTS:
-                self._complaints[peer, message.about_id] = message.status
+            case Notification(about_type=Mapping.type) if message.status not in _NOT_ERRORS:
+                self._rejections[peer, message.about_id] = message.status
                 self.mark([])
             case Withdraw(fecs=(FecElement.WILDCARD,)):
                 for each in self:
@@ -108,18 +116,18 @@ class LspTable:
                     each.on_upward_withdraw(peer, message.label)
                 self.mark(self)
             case LabelMessage(fecs=(MultipointFec() as fec,)):
-                if why_unsendable(peer, fec):  # so no answer may name the FEC
+                if why_unsendable(peer, fec):  # then the answer must not contain the FEC
                     peer.notify(Status.UNKNOWN_FEC, message)
                 else:
-                    self._on_labels(peer, fec, message)
+                    self._on_label_message(peer, fec, message)
 
-    def _on_labels(self, peer: Peer, fec: MultipointFec, message: LabelMessage) -> None:
+    def _on_label_message(self, peer: Peer, fec: MultipointFec, message: LabelMessage) -> None:
         is_upward, label = fec.kind is MultipointType.MP2MP_UP, message.label
         lsp = self.get(fec._replace(kind=MultipointType.MP2MP) if is_upward else fec)
-        acceptor = lsp.upstream.at(peer) if lsp else None
+        element = lsp.upstream.at(peer) if lsp else None
         match message:
-            case Mapping() if is_upward and acceptor:
-                acceptor.upward = label
+            case Mapping() if is_upward and element:
+                element.upward = label
             case Mapping() if is_upward:
                 peer.send(Release((fec,), label))
             case Mapping() if label is not None and (
@@ -132,15 +140,19 @@ class LspTable:
                 if lsp:
                     (lsp.on_upward_withdraw if is_upward else lsp.on_withdraw)(peer, label)
                 peer.send(Release((fec,), label))  # section 2.4.2.2
-            # One without a label may be the answer to an earlier Withdraw, as freeRtr's are.
-            case Release() if acceptor and not is_upward and label == acceptor.label:
-                acceptor.refusal = "released the label"
-            case Request():  # multipoint labels are never asked for
+            # A Release without a label is ignored. It may answer an earlier Withdraw, as freeRtr's
+            # do.
+            case Release() if element and not is_upward and label == element.label:
+                element.refusal = "released the label"
+            case Request():  # multipoint labels are never requested
                 peer.notify(Status.NO_ROUTE, message)
         self.mark([lsp])
 
     def _note_links(self, peer: Peer) -> None:
-        """LDP says nothing more of a peer that has no session and is not restarting."""
+        """Record whether a peer has parallel links.
+
+        A peer that has no session and is not restarting is forgotten, since no more events follow.
+        """
         self._parallel.pop(peer, None)
         if len(peer.adjacencies) > 1 and (peer.is_up or peer.is_restarting):
             self._parallel[peer] = None
@@ -148,27 +160,27 @@ class LspTable:
     def _mark_all(self) -> None:
         self.mark(self)
 
-    def _hear_complaints(self) -> None:
-        """A Notification names no FEC, so all LSPs are searched, but once for a whole burst."""
-        complaints, self._complaints = self._complaints, {}
+    def _apply_rejections(self) -> None:
+        """Find the rejected Mappings. A Notification names no FEC, so every LSP is searched."""
+        rejections, self._rejections = self._rejections, {}
         for lsp in self:
-            for each in lsp.upstream.acceptors:
-                status = complaints.get((each.peer, each.mapping_id))
-                if status and each.told_at is not None:
+            for each in lsp.upstream.elements:
+                status = rejections.get((each.peer, each.mapping_id))
+                if status and each.advertised_at is not None:
                     each.refusal = f'answered the label with "{status}"'
-                    self._stale[lsp] = None
+                    self._dirty[lsp] = None
 
     def _update(self) -> None:
-        if self._complaints:
-            self._hear_complaints()
-        for lsp in list(islice(self._stale, KEYS_PER_TURN)):
-            self._stale.pop(lsp, None)
+        if self._rejections:
+            self._apply_rejections()
+        for lsp in list(islice(self._dirty, KEYS_PER_TURN)):
+            self._dirty.pop(lsp, None)
             lsp.update()
         self._track_parallel_links()
         self.mark([])
 
     def _track_parallel_links(self) -> None:
-        before, next_hops = self._tracked, self._ground.next_hops
+        before, next_hops = self._tracked, self._context.next_hops
         self._tracked = [peer.transport for peer in self._parallel] if self._lsps else []
         for address in self._tracked:
             next_hops.track(address, self._mark_all, warn=False)

@@ -1,4 +1,8 @@
-"""mLDP as a whole: which LSPs this router wants, and what enters them here."""
+"""Implements mode `mldp`, which carries multicast streams on multipoint LDP's LSPs.
+
+The mode connects the table of LSPs with its two users, in-band signalling and static LSPs. It
+passes router events to them, and periodically retries the LSPs that are unresolved.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -27,7 +31,7 @@ from lsrd.trees.sinks import Sinks
 
 
 class MldpMode(Mode):
-    """The `Owner` of all multipoint LSPs. Those that only pass through need no config."""
+    """Owns all multipoint LSPs at this router. Transit LSPs need no config."""
 
     name = MODE
     settings_type = MldpSettings
@@ -59,12 +63,12 @@ class MldpMode(Mode):
         super().__init__(services, settings)
         self._host = host = services.host
         self._settings = settings
-        self._ground = ground = MldpContext(services, settings)
-        self.lsps = LspTable(ground, self)
-        self._in_band = InBandLsps(ground, self.lsps)
-        self._static = StaticLsps(ground, self.lsps, self._on_stream)
+        self._context = context = MldpContext(services, settings)
+        self.lsps = LspTable(context, self)
+        self._in_band = InBandLsps(context, self.lsps)
+        self._static = StaticLsps(context, self.lsps, self._on_stream)
         self._sinks = Sinks(host, settings, services.labels, MODE)
-        self._reviewing = Timer(host.clock, self._review)
+        self._review_timer = Timer(host.clock, self._review)
         services.membership.subscribe(self._on_members)
         services.neighbors.subscribe_to_lans(self._update_all)
         self._auto_start = AutoStart(
@@ -72,7 +76,7 @@ class MldpMode(Mode):
         )
 
     def fec_of(self, flow: Flow) -> MultipointFec | None:
-        """The LSP that carries a stream, by this router's config."""
+        """Return the FEC of the LSP that carries a stream, according to this router's config."""
         return self._static.carrier_of(flow.group) or self._in_band.fec_of(flow)
 
     def fec_carrying(self, flow: Flow) -> MultipointFec | None:
@@ -97,10 +101,12 @@ class MldpMode(Mode):
         return bool(self._in_band.range_of(group))
 
     def feed_of(self, flow: Flow) -> Feed:
-        """A router that is only passed through cannot know which static LSP has the stream."""
+        """Offer the entries of every LSP at a transit router, which cannot know the stream's."""
         carrier = self._static.carrier_of(flow.group)
         lsps = [lsp for lsp in self.lsps if lsp.fec == carrier or lsp.fec.flow == flow]
-        is_unbuilt = flow in self._in_band.rootless() or self.fec_of(flow) in self._roomless()
+        is_unbuilt = (
+            flow in self._in_band.flows_without_root() or self.fec_of(flow) in self._over_limit()
+        )
         is_unresolved = is_unbuilt or any(map(self._is_stuck, lsps))
         if not (lsps or self.services.mode_of(flow.group) == MODE):
             lsps = list(self.lsps)
@@ -131,24 +137,24 @@ class MldpMode(Mode):
             self._in_band.on_lsp_changed(lsp, flow)
         if not lsp.is_wanted:
             self.lsps.forget(lsp)
-        self._plan_a_review(lsp.problem is not None)
+        self._schedule_review(lsp.problem is not None)
 
     def still_owns(self, entry: Entry) -> bool:
-        """An LSP that only passes through needs no config, so its group may have any mode here."""
+        """Keep a transit entry whatever its group's mode is here, since transit needs no config."""
         is_transit = isinstance(entry.id, Label) and all(each.labels for each in entry.branches)
         return is_transit or entry.group is None or super().still_owns(entry)
 
     def adopts(self, entry: Entry) -> bool:
         if isinstance(entry.id, Flow) and self._static.carrier_of(entry.id.group):
             return self._static.local_sources.adopts(entry)
-        if entry.group and not (entry.branches or entry.is_leaf):  # a sink
+        if entry.group and not (entry.branches or entry.is_leaf):  # a sink entry
             return False
         if isinstance(entry.id, Label):
-            self._ground.stale.add(entry)
+            self._context.stale.add(entry)
         return True
 
     def on_relearnt(self) -> None:
-        self._ground.stale.clear()
+        self._context.stale.clear()
         self._static.local_sources.on_relearnt()
         self._update_all()
 
@@ -167,7 +173,7 @@ class MldpMode(Mode):
     on_interface_down = on_interface_up
 
     def on_report(self, report: Report) -> None:
-        """Data never builds an LSP, but a new stream waits a moment for Mappings on their way."""
+        """Handle a packet without an entry. A local stream waits briefly for Mappings in flight."""
         if report.reason is not Drop.NO_ENTRY:
             return
         if isinstance(report.id, Flow) and self._in_band.range_of(report.id.group):
@@ -186,16 +192,20 @@ class MldpMode(Mode):
 
     def _rows(self) -> Iterator[Row]:
         yield from map(lsp_row, self.lsps)
-        yield from map(over_limit_row, self._roomless())
-        yield from map(rootless_row, self._in_band.rootless())
+        yield from map(over_limit_row, self._over_limit())
+        yield from map(rootless_row, self._in_band.flows_without_root())
 
-    def _roomless(self) -> list[MultipointFec]:
-        """What this router wants for itself, and `max-trees` has kept out."""
+    def _over_limit(self) -> list[MultipointFec]:
+        """Return the LSPs that this router wants for itself, but that `max-trees` keeps out."""
         wanted = dict.fromkeys([*self._static.wanted(), *self._in_band.wanted()])
         return [fec for fec in wanted if not self.lsps.get(fec)]
 
     def _is_stuck(self, lsp: Lsp) -> bool:
-        """Where a peer is heard and has no session, a trace goes on and finds its daemon dead."""
+        """Tell whether a trace should end here, because the LSP is unresolved.
+
+        If a peer is heard but has no session, the trace continues, and finds that its daemon is
+        dead.
+        """
         if not lsp.problem or lsp.upstream.active:
             return False
         links = (hop.interface for hop in self.services.next_hops.resolve(lsp.fec.root).hops)
@@ -205,7 +215,7 @@ class MldpMode(Mode):
     def _on_members(self, group: Address) -> None:
         self._in_band.update_group(group)
         self._static.update_group(group)
-        self._plan_a_review()
+        self._schedule_review()
 
     def _on_stream(self, flow: Flow) -> None:
         self._static.update_ingress(flow)
@@ -215,18 +225,18 @@ class MldpMode(Mode):
         self._in_band.update_all()
         self._static.update_all()
         self.lsps.mark(self.lsps)
-        self._plan_a_review()
+        self._schedule_review()
 
-    def _plan_a_review(self, is_troubled: bool = False) -> None:
-        is_due = is_troubled or self._in_band.is_short_of_room or self._static.is_short_of_room
-        if is_due and not self._reviewing.running:
-            self._reviewing.start(self._settings.join_interval)
+    def _schedule_review(self, has_problem: bool = False) -> None:
+        is_due = has_problem or self._in_band.is_over_limit or self._static.is_over_limit
+        if is_due and not self._review_timer.running:
+            self._review_timer.start(self._settings.join_interval)
 
     def _review(self) -> None:
-        """Room may have come free, here or upstream. What is still wrong is worth a warning."""
+        """Retry refused Mappings, in case there is room now, and warn of each unresolved LSP."""
         for lsp in self.lsps:
-            if (acceptor := lsp.upstream.newest) and acceptor.refusal:
-                acceptor.told_at = None
+            if (element := lsp.upstream.newest) and element.refusal:
+                element.advertised_at = None
             if lsp.problem:
                 self._host.refuse(
                     Drop.UNREACHABLE, f"{lsp.fec} is unresolved: {lsp.problem.detail}"

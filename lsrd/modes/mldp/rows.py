@@ -1,4 +1,4 @@
-"""Multipoint LSPs as `lsrd show` gives them."""
+"""Describes multipoint LSPs for `lsrd show mldp` and `lsrd show lib`, as JSON rows and as text."""
 
 from collections.abc import Iterator
 
@@ -31,11 +31,13 @@ def lsp_row(lsp: Lsp) -> Row:
 
 
 def over_limit_row(fec: MultipointFec) -> Row:
+    """Return the row of an LSP that this router wants, but that `max-trees` keeps out."""
     problem = Problem(UnresolvedReason.NO_ROOM, f"no room for {fec}; raise mldp.max-trees")
     return _fec_row(fec, problem, "unresolved")
 
 
 def rootless_row(flow: Flow) -> Row:
+    """Return the row of a stream that a host wants, but for which no root is configured."""
     return _row(MultipointType.P2MP, in_band(flow), flow, no_root(flow), "unresolved")
 
 

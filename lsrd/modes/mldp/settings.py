@@ -1,4 +1,7 @@
-"""The config's `mldp` section, and its group ranges."""
+"""Defines the config's `mldp` section, and the keys of an mLDP group range.
+
+They name static LSPs, give the root for each source prefix, and tune make-before-break.
+"""
 
 from contextlib import suppress
 from functools import lru_cache
@@ -19,7 +22,7 @@ MAX_ROOTS = 65536
 MAX_STATIC_LSPS = 16384
 
 Root = Address | Literal["source"]
-"""The word stands for each source's own address."""
+"""A root's address, or the word "source", which makes each source's own address the root."""
 
 
 def _parse_address(text: object) -> Address:
@@ -69,7 +72,7 @@ _ROOTS: TypeAdapter[dict[Prefix, Root]] = TypeAdapter(
 
 @lru_cache(maxsize=4)
 def _roots_of(items: tuple[tuple[str, str], ...]) -> PrefixMap[Root]:
-    """A thousand simulated routers have the same thousand roots, and share one map."""
+    """Parse a table of roots. The cache lets all simulated routers share one large map."""
     roots = _ROOTS.validate_python(dict(items))
     if len(roots) < len(items):
         check_keys_differ(dict(items), _parse_prefix)
@@ -87,8 +90,8 @@ def _parse_roots(given: object) -> PrefixMap[Root]:
     )
 
 
-class _Named(Section):
-    """The keys that, with a root, name a static LSP."""
+class _LspName(Section):
+    """The keys that, together with a root, identify a static LSP."""
 
     type: Literal["p2mp", "mp2mp"] = "p2mp"
     lsp_id: Annotated[int, Field(strict=True, ge=0, le=0xFFFFFFFF)] | None = None
@@ -109,7 +112,7 @@ class _Named(Section):
         return MultipointFec(MultipointType[self.type.upper()], root, opaque)
 
 
-class StaticLsp(_Named):
+class StaticLsp(_LspName):
     root: RootAddress
 
     @model_validator(mode="after")
@@ -119,13 +122,13 @@ class StaticLsp(_Named):
         return self
 
 
-class MldpRange(_Named, GroupRange):
-    """Its streams are signalled in band, unless it names a static LSP that carries them all."""
+class MldpRange(_LspName, GroupRange):
+    """A range whose streams are signalled in band, unless it names a static LSP to carry them."""
 
     root: _Root | None = None
 
     @model_validator(mode="after")
-    def _is_whole(self) -> Self:
+    def _is_complete(self) -> Self:
         if self.is_named and not isinstance(self.root, Address):
             raise ValueError("a static LSP needs the address of its root")
         if self.type == "mp2mp" and not self.is_named:
@@ -134,6 +137,7 @@ class MldpRange(_Named, GroupRange):
 
     @property
     def carrier(self) -> MultipointFec | None:
+        """Return the FEC of the static LSP that carries the range, or None if it is in band."""
         root = self.root
         return self.rooted_at(root) if self.is_named and isinstance(root, Address) else None
 
@@ -146,7 +150,7 @@ class MldpRange(_Named, GroupRange):
         return False
 
     def __str__(self) -> str:
-        """Without an in-band root, since each leaf is free to choose its own."""
+        """Describe the range without an in-band root, since each leaf may choose its own."""
         return f"{self.mode} on {self.carrier}" if self.carrier else self.mode
 
 

@@ -1,4 +1,7 @@
-"""Finds the entries that an earlier daemon had for an LSP, so that the LSP keeps its labels."""
+"""Matches the entries that a previous daemon left with the multipoint LSPs they belong to.
+
+After a graceful restart, this lets each LSP keep its labels, so that forwarding is not interrupted.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
@@ -9,10 +12,11 @@ _Recipient = tuple[str, Mac | None]
 
 
 class StaleEntries:
-    """The adopted label entries that no LSP has claimed yet.
+    """The previous daemon's label entries that no LSP has claimed yet.
 
-    An entry does not record its FEC. That of an in-band LSP is known by its source and group. That
-    of a static LSP is known by its outgoing labels, which peers give again after our restart.
+    An entry does not record its FEC. An in-band LSP's entry is recognised by its source and group.
+    A static LSP's is recognised by its outgoing labels, which peers advertise again after our
+    restart.
     """
 
     def __init__(self) -> None:
@@ -57,14 +61,17 @@ class StaleEntries:
         return [each for each in entries if any(_key_of(old) in keys for old in each.branches)]
 
     def may_serve_others(self, ways: Iterable[InBranch], branches: Iterable[Branch]) -> bool:
-        """Tell whether an unclaimed entry of a static LSP takes packets in by one of these ways,
-        and sends them to a peer or a LAN that none of these branches leads to."""
+        """Tell whether an unclaimed static entry would lose a branch if it were replaced now.
+
+        That is an entry which accepts packets by one of `ways`, and sends them to a peer or a LAN
+        that none of `branches` leads to.
+        """
         served = set(map(_recipient_of, branches))
         return any(not served.issuperset(self._recipients.get(way.interface, ())) for way in ways)
 
 
 def accepts_from(entry: Entry, ways: Iterable[InBranch]) -> bool:
-    """Tell whether an entry takes its packets from the peer that has these ways in."""
+    """Tell whether an entry accepts packets from the peer that has these in-branches."""
     return any(
         old.interface == new.interface and (old.mac == new.mac or None in (old.mac, new.mac))
         for new in ways

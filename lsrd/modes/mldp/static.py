@@ -1,10 +1,13 @@
-"""Static LSPs, and the group ranges that they carry."""
+"""Manages the multipoint LSPs that the config names, and the group ranges that they carry.
+
+For a carried range, it forwards local sources' streams into the LSP, and installs the (*, G)
+entries that deliver each group to its LANs.
+"""
 
 from collections.abc import Callable, Iterator
 
 from lsrd.forwarding.entry import Action, Address, AnySource, Branch, Entry, Flow
-from lsrd.modes.mldp.context import MODE, MldpContext
-from lsrd.modes.mldp.entries import EntrySet
+from lsrd.modes.mldp.context import MODE, EntrySet, MldpContext
 from lsrd.modes.mldp.lsp import LocalUse, Lsp
 from lsrd.modes.mldp.lsp_table import LspTable
 from lsrd.modes.mldp.settings import MldpRange
@@ -13,23 +16,26 @@ from lsrd.trees.local_sources import LocalSources
 
 
 class StaticLsps:
-    """They stand whether or not anybody listens. One that carries a range stands at every router
-    that has the range and an edge."""
+    """The configured LSPs, which are up whether or not any host listens.
+
+    An LSP that carries a range is joined by every router that has the range and an edge interface.
+    """
 
     def __init__(
-        self, ground: MldpContext, forest: LspTable, on_stream: Callable[[Flow], None]
+        self, context: MldpContext, lsps: LspTable, on_stream: Callable[[Flow], None]
     ) -> None:
-        self._settings = ground.settings
-        self._services = services = ground.services
-        self._host = ground.host
-        self._forest = forest
-        self.local_sources = LocalSources(services, ground.settings, MODE, on_stream)
+        self._settings = context.settings
+        self._services = services = context.services
+        self._host = context.host
+        self._lsps = lsps
+        self.local_sources = LocalSources(services, context.settings, MODE, on_stream)
         self._listed: dict[MultipointFec, None] = {}
         self._carriers: dict[MultipointFec, EntrySet] = {}
-        """Each with the (*, G) entries of the groups that are listened to here."""
-        self.is_short_of_room = False
+        """The LSPs that carry ranges, each with the (*, G) entries of its local groups."""
+        self.is_over_limit = False
 
     def carrier_of(self, group: Address) -> MultipointFec | None:
+        """Return the FEC of the static LSP that carries a group, if there is one."""
         found = self._services.groups.match(group)
         return found.carrier if isinstance(found, MldpRange) else None
 
@@ -45,23 +51,23 @@ class StaticLsps:
     def update_all(self) -> None:
         ranges = self._services.ranges if self._host.has_edges else []
         carriers = [fec for each in ranges if isinstance(each, MldpRange) and (fec := each.carrier)]
-        self._forest.mark(map(self._forest.get, self.wanted()))
+        self._lsps.mark(map(self._lsps.get, self.wanted()))
         for fec in self._carriers.keys() - carriers:
-            self._carriers.pop(fec).become([])
+            self._carriers.pop(fec).replace_all([])
         for fec in carriers:
             self._carriers.setdefault(fec, EntrySet(self._host, fec))
         self._listed = {each.rooted_at(each.root): None for each in self._settings.lsps}
-        opened = [self._forest.open(fec) for fec in self.wanted()]
-        self.is_short_of_room = not all(opened)
+        opened = [self._lsps.open(fec) for fec in self.wanted()]
+        self.is_over_limit = not all(opened)
 
     def update_group(self, group: Address) -> None:
         if fec := self.carrier_of(group):
-            self._forest.mark([self._forest.get(fec)])
+            self._lsps.mark([self._lsps.get(fec)])
 
     def on_lsp_changed(self, lsp: Lsp) -> None:
         if (entries := self._carriers.get(lsp.fec)) is None:
             return
-        # From the next upstream too, so that these are ready before its label begins to pop.
+        # Accept from the new upstream too, so that these entries are ready before its label pops.
         ways = tuple(dict.fromkeys(way for each in lsp.entries for way in each.accepts or ()))
         pops = any(each.action is Action.POP for each in lsp.entries)
         wanted = [
@@ -69,8 +75,8 @@ class StaticLsps:
             for group in self._joined(lsp.fec)
             if pops and (lans := self._lans_in(group))
         ]
-        if not entries.become(wanted):
-            self.is_short_of_room = True
+        if not entries.replace_all(wanted):
+            self.is_over_limit = True
         for group in self.local_sources.groups():
             for flow in (
                 self.local_sources.flows(group) if self.carrier_of(group) == lsp.fec else ()
@@ -80,9 +86,9 @@ class StaticLsps:
     def update_ingress(self, flow: Flow) -> None:
         if flow not in self.local_sources or not (fec := self.carrier_of(flow.group)):
             return
-        outlets = lsp.outlets() if (lsp := self._forest.get(fec)) else ()
-        home = self._host.edges_toward(flow.source)
-        lans = (Branch(lan) for lan in self._services.lans_in(flow.group) if lan not in home)
+        outlets = lsp.outlets() if (lsp := self._lsps.get(fec)) else ()
+        source_lans = self._host.edges_toward(flow.source)
+        lans = (Branch(lan) for lan in self._services.lans_in(flow.group) if lan not in source_lans)
         branches = [*lans, *outlets]
         if (outlets or not self.local_sources.is_new(flow)) and not self._lacks_old_branch(
             flow, branches
@@ -90,7 +96,7 @@ class StaticLsps:
             self.local_sources.forward(flow, *self._host.limit_fan_out(flow, branches))
 
     def _lacks_old_branch(self, flow: Flow, branches: list[Branch]) -> bool:
-        """After a restart, the adopted entry goes on until all its branches are relearnt."""
+        """Tell whether the stream's stale entry must stay, since a branch is not yet relearnt."""
         old = self._host.table.stale.get(flow)
         relearnt = {(each.interface, each.mac) for each in branches}
         return bool(old and any((b.interface, b.mac) not in relearnt for b in old.branches))

@@ -1,1 +1,5 @@
-"""Shared trees: senders register at an RP, and receivers join it (the shared-tree paper)."""
+"""Shared-tree mode gives each group one tree, rooted at a rendezvous point (RP).
+
+Senders' routers register with the RP and tunnel packets to it, and receivers' routers join toward
+it with labelled PIM Joins. It follows the shared-tree paper, including its backup RP.
+"""

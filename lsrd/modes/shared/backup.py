@@ -1,4 +1,9 @@
-"""All that a backup RP adds, at the primary, at the backup and at the edge routers."""
+"""Lets a backup RP stand in for the primary RP of a shared tree.
+
+The primary mirrors its table of senders (the paper's LSG) to the backup, and the backup adopts that
+copy when it takes over. This module does the mirroring, and starts the probers of `failover.py`,
+which decide which RP is active.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -17,12 +22,16 @@ from lsrd.trees.rendezvous.messages import Register
 from lsrd.trees.rendezvous.mode import RendezvousMode
 from lsrd.trees.rendezvous.registrar import RegisteredSources, lsg_row
 
-_Pair = tuple[IPv4Address, ...]
-"""A primary and its backup."""
+_RpPair = tuple[IPv4Address, ...]
+"""The router ids of a primary RP and of its backup."""
 
 
 class RpRedundancy:
-    """Only the LSG is mirrored. The LIB's labels and interfaces mean nothing at another router."""
+    """This router's part in RP redundancy, as a primary, a backup or an edge router.
+
+    Only the LSG is mirrored, since the LIB's labels and interfaces mean nothing at another router.
+    `changed` is called when the active RP of some group changes.
+    """
 
     def __init__(
         self, mode: RendezvousMode, settings: SharedSettings, changed: Callable[[], None]
@@ -32,46 +41,54 @@ class RpRedundancy:
         self._host = mode.services.host
         self._settings = settings
         self._changed = changed
-        self._followers: dict[_Pair, EdgeProber] = {}
-        self._standbys: dict[_Pair, BackupProber] = {}
+        self._edge_probers: dict[_RpPair, EdgeProber] = {}
+        self._backup_probers: dict[_RpPair, BackupProber] = {}
         self._mirrored: dict[tuple[Address, IPv4Address], Mirror] = {}
-        self._fresh = SoftState(self._host.clock, self._mirrored.pop)
+        self._mirror_timers = SoftState(self._host.clock, self._mirrored.pop)
 
     @property
-    def follows_any(self) -> bool:
-        return bool(self._followers)
+    def is_probing(self) -> bool:
+        return bool(self._edge_probers)
 
     def in_charge(self, group: Address) -> IPv4Address | None:
-        """None until the backup has had time to say."""
+        """Return the group's active RP, or None while the backup's first answer is awaited.
+
+        The first call for a pair of RPs starts probing the backup.
+        """
         pair = self._mode.rps(group)
         if len(pair) < 2:
             return next(iter(pair), None)
-        if pair not in self._followers:
+        if pair not in self._edge_probers:
             probe = RpProbe(self._host.router_id, pair[1], self._mode.name, group)
-            self._followers[pair] = EdgeProber(
+            self._edge_probers[pair] = EdgeProber(
                 self._services, self._settings, probe, pair[0], self._changed
             )
-        return self._followers[pair].in_charge
+        return self._edge_probers[pair].in_charge
 
-    def follow_only(self, groups: Iterable[Address]) -> None:
-        for pair in self._followers.keys() - set(map(self._mode.rps, groups)):
-            self._followers.pop(pair).stop()
+    def stop_unused_probers(self, groups: Iterable[Address]) -> None:
+        """Stop probing the backup RPs that serve none of these groups."""
+        for pair in self._edge_probers.keys() - set(map(self._mode.rps, groups)):
+            self._edge_probers.pop(pair).stop()
 
     def configure(self) -> None:
-        pairs = {self._mode.rps(group): group for group in self._a_group_of_each_range()}
-        for probers in self._followers, self._standbys:
+        """Match the probers to the config. A backup RP probes each of its primaries."""
+        pairs = {self._mode.rps(group): group for group in self._sample_groups()}
+        for probers in self._edge_probers, self._backup_probers:
             for pair, prober in list(probers.items()):
                 if pair not in pairs:
                     probers.pop(pair).stop()
                 elif self._mode.rps(prober.probe.group) != pair:
                     prober.probe = replace(prober.probe, group=pairs[pair])
         for pair, group in pairs.items():
-            if pair[1:] == (self._host.router_id,) and pair not in self._standbys:
+            if pair[1:] == (self._host.router_id,) and pair not in self._backup_probers:
                 probe = RpProbe(pair[1], pair[0], self._mode.name, group)
                 adopt = partial(self._adopt, pair)
-                self._standbys[pair] = BackupProber(self._services, self._settings, probe, adopt)
+                self._backup_probers[pair] = BackupProber(
+                    self._services, self._settings, probe, adopt
+                )
 
     def mirror(self, register: Register) -> None:
+        """Copy a Register to the backup RP, if this router is the group's primary."""
         us, pair = self._host.router_id, self._mode.rps(register.group)
         if len(pair) == 2 and pair[0] == us:
             label = self._mode.registrar.label(register.group) or 0
@@ -82,10 +99,12 @@ class RpRedundancy:
         us, pair = self._host.router_id, self._mode.rps(message.group)
         match message:
             case RpStatus():
-                for prober in filter(None, (self._followers.get(pair), self._standbys.get(pair))):
+                for prober in filter(
+                    None, (self._edge_probers.get(pair), self._backup_probers.get(pair))
+                ):
                     prober.on_status(message)
-            case RpProbe() if pair in self._standbys:
-                self._standbys[pair].on_probe(message)
+            case RpProbe() if pair in self._backup_probers:
+                self._backup_probers[pair].on_probe(message)
             case RpProbe() if self._mode.check_is_rp(message):
                 status = RpStatus(us, message.origin, message.mode, message.group, us)
                 self._services.courier.send(status)
@@ -101,26 +120,29 @@ class RpRedundancy:
     def _on_mirror(self, mirror: Mirror) -> None:
         key = mirror.group, mirror.edge
         if not mirror.sources:
-            self._fresh.drop(key)
+            self._mirror_timers.drop(key)
             self._mirrored.pop(key, None)
         elif key in self._mirrored or len(self._mirrored) < self._settings.max_trees:
             self._mirrored[key] = mirror
-            self._fresh.hold(key, mirror.hold_time)
+            self._mirror_timers.hold(key, mirror.hold_time)
         else:
             why = f"no room to mirror the senders of {mirror.group}; raise shared.max-trees"
             self._host.refuse(Drop.TABLE_FULL, why)
 
-    def _adopt(self, pair: _Pair) -> None:
-        """Each sender's router gets our label for its group without having to ask."""
+    def _adopt(self, pair: _RpPair) -> None:
+        """Register the mirrored senders here, so that their routers get our label unasked."""
         for key in [key for key in self._mirrored if self._mode.rps(key[0]) == pair]:
             senders = RegisteredSources(self._mirrored.pop(key).sources, None)
-            self._mode.registrar.register(*key, senders, self._fresh.remaining(key))
-            self._fresh.drop(key)
+            self._mode.registrar.register(*key, senders, self._mirror_timers.remaining(key))
+            self._mirror_timers.drop(key)
 
-    def _a_group_of_each_range(self) -> Iterator[Address]:
-        """A range's first group is at its start, or just after a narrower range."""
+    def _sample_groups(self) -> Iterator[Address]:
+        """Yield addresses that include a group of every configured range.
+
+        A range's first group is either at its start, or just after a narrower range.
+        """
         for prefix, _ in self._services.groups.items() if self._mode.is_in_use else ():
             if prefix.is_multicast:
                 yield prefix[0]
-                with suppress(AddressValueError):  # IPv6's groups end where its addresses do
+                with suppress(AddressValueError):  # no address follows the last IPv6 group
                     yield prefix[-1] + 1

@@ -1,4 +1,8 @@
-"""Which of two RPs is in charge. The backup decides, so that all edge routers agree."""
+"""Decides whether the primary or the backup RP of a shared tree is active.
+
+The backup probes the primary and makes the decision. Edge routers probe the backup to learn it, so
+that they all agree.
+"""
 
 from collections.abc import Callable
 from ipaddress import IPv4Address
@@ -8,48 +12,48 @@ from lsrd.modes.shared.messages import RpProbe, RpStatus
 from lsrd.modes.shared.settings import SharedSettings
 from lsrd.trees.mode import Services
 
-_MAX_ASKERS = 4096
+_MAX_RECENT_PROBES = 4096
 
 
 class _Prober:
-    """Asks one RP again and again."""
+    """Probes one RP every `probe-interval`, and notices when it has been silent for `dead-time`."""
 
     def __init__(
-        self, services: Services, settings: SharedSettings, probe: RpProbe, patience: float
+        self, services: Services, settings: SharedSettings, probe: RpProbe, first_timeout: float
     ) -> None:
         self.probe = probe
         self._services = services
         self._settings = settings
         host = services.host
-        self._silence = Timer(host.clock, self._on_silence)
-        self._repeats = Periodic(
-            host.clock, host.random, lambda: settings.probe_interval, self._ask
+        self._dead_timer = Timer(host.clock, self._on_dead)
+        self._probe_timer = Periodic(
+            host.clock, host.random, lambda: settings.probe_interval, self._send_probe
         )
-        self._silence.start(patience)
-        self._repeats.start()
-        self._ask()
+        self._dead_timer.start(first_timeout)
+        self._probe_timer.start()
+        self._send_probe()
 
     def on_status(self, status: RpStatus) -> None:
         if status.origin == self.probe.destination:
-            self._silence.start(self._settings.dead_time)
+            self._dead_timer.start(self._settings.dead_time)
             self._on_answer(status.in_charge)
 
     def stop(self) -> None:
-        self._silence.stop()
-        self._repeats.stop()
+        self._dead_timer.stop()
+        self._probe_timer.stop()
 
-    def _ask(self) -> None:
+    def _send_probe(self) -> None:
         self._services.courier.send(self.probe)
 
     def _on_answer(self, in_charge: IPv4Address) -> None:
         raise NotImplementedError
 
-    def _on_silence(self) -> None:
+    def _on_dead(self) -> None:
         raise NotImplementedError
 
 
 class EdgeProber(_Prober):
-    """An edge router does as the backup says. Without word from it, the primary is in charge."""
+    """Asks the backup which RP is active, and assumes the primary if the backup does not answer."""
 
     def __init__(
         self,
@@ -62,24 +66,24 @@ class EdgeProber(_Prober):
         self.in_charge: IPv4Address | None = None
         self._primary = primary
         self._changed = changed
-        super().__init__(services, settings, probe, patience=settings.join_wait)
+        super().__init__(services, settings, probe, first_timeout=settings.join_wait)
 
     def _on_answer(self, in_charge: IPv4Address) -> None:
         if in_charge != self.in_charge and in_charge in (self._primary, self.probe.destination):
             self.in_charge = in_charge
             self._changed()
 
-    def _on_silence(self) -> None:
-        if self.in_charge:  # or else it has only just been asked
+    def _on_dead(self) -> None:
+        if self.in_charge:  # the first time-out is too short to show a failure
             self._services.courier.report_unreachable(
                 "backup RP", self.probe.destination, self.probe.group
             )
-        self._silence.start(self._settings.dead_time)
+        self._dead_timer.start(self._settings.dead_time)
         self._on_answer(self._primary)
 
 
 class BackupProber(_Prober):
-    """The backup takes over when the primary goes quiet, and hands back after a hold-down."""
+    """Takes over when the primary stops answering, and hands back after a hold-down."""
 
     def __init__(
         self,
@@ -91,13 +95,14 @@ class BackupProber(_Prober):
         self._in_charge = probe.destination
         self._took_over = took_over
         self._has_served = False
-        self._askers: SoftState[RpProbe] = SoftState(services.host.clock)
+        """Whether an edge router was told to use the backup. If not, no hold-down is needed."""
+        self._recent_probes: SoftState[RpProbe] = SoftState(services.host.clock)
         self._hold_down = Timer(services.host.clock, self._hand_back)
-        super().__init__(services, settings, probe, patience=settings.dead_time)
+        super().__init__(services, settings, probe, first_timeout=settings.dead_time)
 
     def on_probe(self, probe: RpProbe) -> None:
-        if len(self._askers) < _MAX_ASKERS or probe in self._askers:
-            self._askers.hold(probe, self._settings.dead_time)
+        if len(self._recent_probes) < _MAX_RECENT_PROBES or probe in self._recent_probes:
+            self._recent_probes.hold(probe, self._settings.dead_time)
         self._answer(probe)
 
     def stop(self) -> None:
@@ -114,7 +119,7 @@ class BackupProber(_Prober):
         if self._in_charge == self.probe.origin and not self._hold_down.running:
             self._hold_down.start(self._settings.hold_down if self._has_served else 0.0)
 
-    def _on_silence(self) -> None:
+    def _on_dead(self) -> None:
         self._hold_down.stop()
         if self._in_charge != self.probe.origin:
             self._announce(self.probe.origin, "is silent, so this router takes over")
@@ -124,8 +129,9 @@ class BackupProber(_Prober):
         self._has_served = False
         self._announce(self.probe.destination, "is in charge again")
 
-    def _announce(self, in_charge: IPv4Address, news: str) -> None:
+    def _announce(self, in_charge: IPv4Address, what: str) -> None:
+        """Change the active RP, and tell the edge routers that have probed lately."""
         self._in_charge = in_charge
-        self._services.host.report("rp", f"the RP {self.probe.destination} {news}")
-        for probe in self._askers:
+        self._services.host.report("rp", f"the RP {self.probe.destination} {what}")
+        for probe in self._recent_probes:
             self._answer(probe)

@@ -1,4 +1,8 @@
-"""The paper's join-request-error, and what it takes to have a backup RP."""
+"""Defines the messages of shared-tree mode, apart from Joins and Registers.
+
+They are the paper's join-request-error, and the three that a backup RP needs: RP-Probe, RP-Status
+and LSG-Mirror.
+"""
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address
@@ -9,7 +13,7 @@ from lsrd.forwarding.entry import Address
 
 @dataclass(frozen=True, slots=True)
 class JoinError(GroupMessage):
-    """It goes down the tree, and takes it apart."""
+    """The join-request-error. The RP sends it down a tree that has no sender, to remove it."""
 
     may_be_bundled = True
 
@@ -28,7 +32,7 @@ class JoinError(GroupMessage):
 
 @dataclass(frozen=True, slots=True)
 class RpProbe(GroupMessage):
-    """Its group stands for all that have the same two RPs."""
+    """Asks an RP which RP is active. Its group represents all groups that have the same two RPs."""
 
     def __str__(self) -> str:
         return f"RP-Probe {self.group} from {self.origin} to {self.destination}"
@@ -36,6 +40,8 @@ class RpProbe(GroupMessage):
 
 @dataclass(frozen=True, slots=True)
 class RpStatus(GroupMessage):
+    """The answer to an RP-Probe."""
+
     in_charge: IPv4Address
 
     def __str__(self) -> str:
@@ -45,7 +51,7 @@ class RpStatus(GroupMessage):
 
 @dataclass(frozen=True, slots=True)
 class Mirror(GroupMessage):
-    """A Register that the primary has had, for the backup's copy of the LSG."""
+    """A copy of a Register, which the primary RP sends to the backup for its copy of the LSG."""
 
     may_be_bundled = True
 

@@ -1,4 +1,9 @@
-"""The shared mode as a whole: registration above the RP, and labelled joins below it."""
+"""Implements mode `shared`, in which each group has one tree, rooted at a rendezvous point (RP).
+
+The mode connects the registration of senders (`lsrd.trees.rendezvous`) with the receivers' labelled
+Joins (`lsrd.trees.joins`). It also runs the RP's two time-outs, for groups that have only senders
+or only receivers.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address
@@ -24,7 +29,7 @@ from lsrd.trees.rendezvous.mode import RendezvousMode
 
 
 class SharedMode(RendezvousMode):
-    """The `Owner` of trees that are rooted at an RP."""
+    """Owns the join trees that are rooted at an RP."""
 
     name = "shared"
     settings_type = SharedSettings
@@ -50,12 +55,14 @@ class SharedMode(RendezvousMode):
         self.settings = settings
         self._host = host = services.host
         self._tree_table = services.joins.table_for(self)
-        self._backups = RpRedundancy(self, settings, self._on_new_rp)
+        self._redundancy = RpRedundancy(self, settings, self._on_new_rp)
         self._without_receivers: SoftState[Address] = SoftState(host.clock, self._dismiss_senders)
         self._without_senders: SoftState[Address] = SoftState(host.clock, self._dismiss_receivers)
-        self._dismissed: SoftState[Address] = SoftState(host.clock, self._on_members)
-        self._cut_off = TableWalk(host.clock, lambda: self._tree_table, self._complain_if_cut_off)
-        self._reviews = Periodic(
+        self._join_hold_down: SoftState[Address] = SoftState(host.clock, self._on_members)
+        self._reachability_walk = TableWalk(
+            host.clock, lambda: self._tree_table, self._report_if_cut_off
+        )
+        self._review_timer = Periodic(
             host.clock, host.random, lambda: settings.join_interval, self._review
         )
         services.membership.subscribe(self._on_members)
@@ -71,7 +78,7 @@ class SharedMode(RendezvousMode):
         return Entry(tree.plain, (InBranch(IP_TUNNEL),), owner=self.name, group=tree.group)
 
     def members(self, tree: TreeName) -> list[str]:
-        lans = [] if tree.group in self._dismissed else self.services.lans_in(tree.group)
+        lans = [] if tree.group in self._join_hold_down else self.services.lans_in(tree.group)
         return lans if lans and tree.root == self.active_rp(tree.group) else []
 
     def local_trees(self) -> Iterator[TreeName]:
@@ -84,11 +91,11 @@ class SharedMode(RendezvousMode):
     def on_tree_changed(self, tree: TreeName) -> None:
         if not self._tree_table.get(
             tree
-        ):  # as plain IP, the other RP's tree has had the same entry
+        ):  # With plain-ip, the trees of both RPs share an entry, so restore the other tree's.
             self._tree_table.update_group(tree.group, ())
         if tree.root == self._host.router_id:
             self.registrar.on_receivers_changed(tree.group)
-            self._time(tree.group)
+            self._update_time_outs(tree.group)
 
     def has_receivers(self, group: Address) -> bool:
         tree = self._tree_table.get(TreeName(self._host.router_id, group, shared=True))
@@ -96,17 +103,17 @@ class SharedMode(RendezvousMode):
 
     def on_senders_changed(self, group: Address) -> None:
         self._tree_table.update_group(group, ())
-        self._time(group)
+        self._update_time_outs(group)
 
     def active_rp(self, group: Address) -> IPv4Address | None:
-        return self._backups.in_charge(group)
+        return self._redundancy.in_charge(group)
 
     def branch_to_rp(self, ack: RegisterAck) -> Branch | Tunnel:
         is_labelled = self.wants_labels(TreeName(ack.origin, ack.group, shared=True))
         return super().branch_to_rp(ack) if is_labelled else ip_tunnel_to(ack.origin)
 
     def feed_of(self, flow: Flow) -> Feed:
-        """Only edge routers follow which RP is in charge. The others know it by their tree."""
+        """Name the RP of the tree that is here, since only edge routers track the active RP."""
         feed = super().feed_of(flow)
         joined = (tree.root for tree in self._trees(flow.group) if self._tree_table.get(tree))
         return feed._replace(root=IPv4Address(root)) if (root := next(joined, None)) else feed
@@ -118,8 +125,8 @@ class SharedMode(RendezvousMode):
         us, rps = self._host.router_id, self.rps(entry.group)
         if entry.accepts is None:
             root = us if us in rps and self.registrar.adopts(entry) else None
-        else:  # a sink has no branches
-            root = self._root_behind(entry, rps) if entry.branches else None
+        else:  # a sink entry has no branches
+            root = self._rp_of_entry(entry, rps) if entry.branches else None
         if root and entry.branches:
             self._tree_table.stale_entries[TreeName(root, entry.group, shared=True)] = entry
         return root is not None
@@ -129,15 +136,15 @@ class SharedMode(RendezvousMode):
         super().on_relearnt()
 
     def start(self) -> None:
-        self._backups.configure()
+        self._redundancy.configure()
         self._tree_table.start()
-        self._reviews.run_if(self.is_in_use)
+        self._review_timer.run_if(self.is_in_use)
 
     def on_reload(self) -> None:
         self.start()
         super().on_reload()
         for group in self.registrar.groups():
-            self._time(group)
+            self._update_time_outs(group)
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         self.services.joins.on_message(interface, mac, message)
@@ -148,13 +155,13 @@ class SharedMode(RendezvousMode):
         super().on_group_message(message, interface, sender)
         match message:
             case Register():
-                self._backups.mirror(message)
+                self._redundancy.mirror(message)
             case RpProbe() | RpStatus() | Mirror():
-                self._backups.on_message(message)
+                self._redundancy.on_message(message)
             case JoinError():
                 tree = self._tree_table.get(TreeName(message.rp, message.group, shared=True))
                 if tree and tree.upstream and tree.upstream.neighbor is sender:
-                    self._take_apart(tree.name, message.retry)
+                    self._tear_down(tree.name, message.retry)
 
     def on_report(self, report: Report) -> None:
         super().on_report(report)
@@ -163,19 +170,19 @@ class SharedMode(RendezvousMode):
                 self._tree_table.on_unwanted_data(tree, report)
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
-        return {"lsg": lambda: [*self.registrar.rows(), *self._backups.rows()]}
+        return {"lsg": lambda: [*self.registrar.rows(), *self._redundancy.rows()]}
 
     def _trees(self, group: Address) -> list[TreeName]:
         return [TreeName(rp, group, shared=True) for rp in self.rps(group)]
 
-    def _root_behind(self, entry: Entry, rps: Iterable[IPv4Address]) -> IPv4Address | None:
-        """An entry does not name its RP. Take the first whose route leads to its in-branch."""
-        ways_in = {way.interface for way in entry.accepts or ()}
+    def _rp_of_entry(self, entry: Entry, rps: Iterable[IPv4Address]) -> IPv4Address | None:
+        """Guess the RP of a stale entry: the first whose route leaves by the incoming interface."""
+        incoming = {way.interface for way in entry.accepts or ()}
         others = [each for each in rps if each != self._host.router_id]
         behind = (
             each
             for each in others
-            if any(hop.interface in ways_in for hop in self._host.routes.lookup(each))
+            if any(hop.interface in incoming for hop in self._host.routes.lookup(each))
         )
         return next(behind, next(iter(others), None))
 
@@ -188,20 +195,20 @@ class SharedMode(RendezvousMode):
             self.update_streams(group)
 
     def _review(self) -> None:
-        if self._backups.follows_any:
-            self._backups.follow_only(
+        if self._redundancy.is_probing:
+            self._redundancy.stop_unused_probers(
                 [*self.local_sources.groups(), *self.services.groups_of(self.name)]
             )
-        self._cut_off.start()
+        self._reachability_walk.start()
 
-    def _complain_if_cut_off(self, tree: JoinTree) -> None:
+    def _report_if_cut_off(self, tree: JoinTree) -> None:
         is_cut_off = tree.upstream is None or tree.upstream.neighbor.stale
         is_wanted = tree.is_wanted and self._tree_table.get(tree.name) is tree
         if is_wanted and is_cut_off and tree.name.root != self._host.router_id:
             self.services.courier.report_unreachable(self.role, tree.name.root, tree.name.group)
 
-    def _time(self, group: Address) -> None:
-        """The RP's two time-outs (section V-C) each run while one side is alone."""
+    def _update_time_outs(self, group: Address) -> None:
+        """Run the RP's time-out for a group with only senders, or only receivers (section V-C)."""
         senders, receivers = group in self.registrar, self.has_receivers(group)
         for timers, time_out, is_alone in (
             (self._without_receivers, self.settings.register_time_out, senders and not receivers),
@@ -213,7 +220,10 @@ class SharedMode(RendezvousMode):
                 timers.hold(group, time_out)
 
     def _retry_time(self) -> float:
-        """Shorter than either side stays, so that the two cannot go on missing each other."""
+        """Return how long a dismissed router waits before it registers or joins again.
+
+        It is shorter than both time-outs, so senders and receivers cannot keep missing each other.
+        """
         time_outs = self.settings.register_time_out, self.settings.join_time_out
         return min(filter(None, time_outs), default=self.settings.join_interval) / 2
 
@@ -221,12 +231,15 @@ class SharedMode(RendezvousMode):
         edges, us = self.registrar.senders(group), self._host.router_id
         self.registrar.evict(group, self._retry_time())
         for edge in edges:
-            self._backups.mirror(Register(edge, us, self.name, group, self.settings.hold_time, ()))
+            self._redundancy.mirror(
+                Register(edge, us, self.name, group, self.settings.hold_time, ())
+            )
 
     def _dismiss_receivers(self, group: Address) -> None:
-        self._take_apart(TreeName(self._host.router_id, group, shared=True), self._retry_time())
+        self._tear_down(TreeName(self._host.router_id, group, shared=True), self._retry_time())
 
-    def _take_apart(self, name: TreeName, retry: float) -> None:
+    def _tear_down(self, name: TreeName, retry: float) -> None:
+        """Send a join-request-error to the tree's children, and close the tree."""
         tree, us, rp = self._tree_table.get(name), self._host.router_id, IPv4Address(name.root)
         assert tree, "a time-out stops when its tree closes"
         for child in tree.downstream:
@@ -236,5 +249,5 @@ class SharedMode(RendezvousMode):
         if self.members(name):
             text = f"join-request-error: {name} has no sender at {rp}"
             self._host.report("join", text, action="refused", source=None, group=name.group)
-            self._dismissed.hold(name.group, retry)
+            self._join_hold_down.hold(name.group, retry)
         tree.close()

@@ -1,4 +1,4 @@
-"""The config's `shared` section, and a group range of that mode."""
+"""Defines the config's `shared` section, and the keys of its group ranges, such as `rp`."""
 
 from ipaddress import IPv4Address
 from typing import Self
@@ -14,7 +14,7 @@ class SharedRange(RendezvousRange):
     rp: RouterId
     backup_rp: RouterId | None = None
     plain_ip: Flag = False
-    """The paper's baseline: no labels, and senders' packets wrapped in IP."""
+    """Selects the paper's baseline, which has no labels and tunnels senders' packets in IP."""
 
     @model_validator(mode="after")
     def _has_two_routers(self) -> Self:
@@ -43,7 +43,7 @@ class SharedSettings(JoinSettings):
     hold_down: Duration = 10.0
 
     @model_validator(mode="after")
-    def _outlasts_a_probe(self) -> Self:
+    def _dead_time_exceeds_probe_interval(self) -> Self:
         if self.dead_time <= self.probe_interval:
             raise ValueError(
                 f"dead-time ({self.dead_time:g}s) must be longer than probe-interval"

@@ -1,4 +1,4 @@
-"""The shared mode's own messages to and from their Scapy layers."""
+"""Converts the join-request-error and the backup RP's messages to and from their Scapy layers."""
 
 import lsrd_codecs as layers
 from lsrd.core.codec import ABOUT_A_GROUP, INTERVAL, ROUTER, SOURCE, LsrCodec, tuple_of

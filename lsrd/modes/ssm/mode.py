@@ -1,4 +1,9 @@
-"""PIM-SSM as a whole: which (S, G) are wanted here, and where each begins."""
+"""Implements mode `ssm`: PIM source-specific multicast, with a label on each Join.
+
+The mode works out which (S, G) are wanted at this router, from hosts' membership reports and from
+static joins, and supplies the entry at the source's edge router. `lsrd.trees.joins` builds the
+trees.
+"""
 
 from collections.abc import Iterator
 
@@ -15,7 +20,7 @@ from lsrd.trees.sinks import Sinks
 
 
 class SsmMode(Mode):
-    """The `Owner` of trees that are rooted at their source's edge router."""
+    """Owns the join trees that are rooted at their source's edge router."""
 
     name = "ssm"
     settings_type = SsmSettings
@@ -65,7 +70,7 @@ class SsmMode(Mode):
     def on_tree_changed(self, tree: TreeName) -> None: ...
 
     def adopts(self, entry: Entry) -> bool:
-        if entry.source and entry.group and entry.branches:  # a sink has none
+        if entry.source and entry.group and entry.branches:  # a sink entry has no branches
             self._tree_table.stale_entries[TreeName(entry.source, entry.group)] = entry
             return True
         return False
@@ -102,7 +107,7 @@ class SsmMode(Mode):
             self._tree_table.on_unwanted_data(TreeName(*report.flow), report)
 
     def _sink(self, report: Report) -> bool:
-        """Data never builds a tree, but a new stream waits a moment for Joins on their way."""
+        """Discard a stream without a tree. A local one first waits briefly for Joins in flight."""
         assert report.flow, "the router chose this mode by the flow's group"
         from_host = self.services.host.interfaces[report.interface].role is Role.EDGE
         wait = self.settings.join_wait if from_host else 0.0

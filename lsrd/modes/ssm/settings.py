@@ -1,4 +1,4 @@
-"""The config's `ssm` section."""
+"""Defines the config's `ssm` section: the timers of Joins, and a list of static joins."""
 
 from typing import Annotated, Self
 
@@ -12,10 +12,12 @@ MAX_STATIC_JOINS = 16384
 
 
 class StaticJoin(Section):
+    """An (S, G) that this router joins whether or not a host asks for it."""
+
     source: Annotated[Address, PlainValidator(lambda text: parse_source(text))]
     group: Annotated[Address, PlainValidator(lambda text: parse_group(text, "232.1.1.1"))]
     interface: str | None = None
-    """The edge that gets the stream. Without one, the tree just reaches this router."""
+    """The edge interface that gets the stream. Without one, the tree ends at this router."""
 
     @model_validator(mode="after")
     def _is_of_one_family(self) -> Self:
