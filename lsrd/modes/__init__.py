@@ -6,15 +6,7 @@ to writing one.
 """
 
 from lsrd.clock import Periodic, Retry, SoftState, Timer
-from lsrd.core.codec import (
-    ABOUT_A_GROUP,
-    INTERVAL,
-    LABEL,
-    ROUTER,
-    SOURCE,
-    Conversion,
-    LsrCodec,
-)
+from lsrd.core.codec import ABOUT_A_GROUP, INTERVAL, LABEL, ROUTER, SOURCE, Conversion, LsrCodec
 from lsrd.core.group_range import GroupRange
 from lsrd.core.message import GroupMessage, Malformed, Way
 from lsrd.core.protocol import Row

@@ -149,10 +149,8 @@ class Scenario:
     def _as_broadcast(self, mode: str) -> "Scenario":
         events = list(self.events)
         for number, event in enumerate(events):
-            names_one = (
-                isinstance(event, JoinEvent | LeaveEvent | StreamEvent)
-                and "group" in event.model_fields_set
-            )
+            is_traffic = isinstance(event, JoinEvent | LeaveEvent | StreamEvent)
+            names_one = is_traffic and "group" in event.model_fields_set
             if names_one and dict(event)["group"] != traffic.BROADCAST:
                 cause = "a broadcast has no group; leave it out, or choose another --mode"
                 raise self.document.error(["events", number, "group"], cause)
@@ -192,9 +190,8 @@ def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario
     if isinstance(source, Mapping):
         source = Document("the scenario", with_units(to_plain_data(source)), {})
     document = source if isinstance(source, Document) else read_document(Path(source))
-    document = replace(
-        document, data=to_plain_data(document.data)
-    )  # JSON may have 1000.0 for a count
+    # JSON may have 1000.0 for a count.
+    document = replace(document, data=to_plain_data(document.data))
     mistakes, file = ErrorList(), None
     with mistakes.collecting():
         file = validate(document, _File)
@@ -249,14 +246,8 @@ def _largest_connected_hosts(plan: Plan) -> list[str]:
     """Return the largest set of hosts that lsrd's routers connect with one another."""
     hosts = [host for host in plan.nodes_of(NodeKind.HOST) if plan.interfaces[host]]
     parts = Routing(plan).domains()
-    reach = [
-        [
-            h
-            for h in hosts
-            if any(each.node in part for each in host_interface(plan, h).segment.attachments)
-        ]
-        for part in parts
-    ]
+    on_lan = {h: {each.node for each in host_interface(plan, h).segment.attachments} for h in hosts}
+    reach = [[host for host in hosts if on_lan[host] & part] for part in parts]
     return max(reach, key=len, default=[])
 
 
@@ -302,25 +293,23 @@ def _check_traffic(events: list[ScenarioEvent], duration: float) -> Iterator[tup
         if datagrams > MAX_DATAGRAMS:
             yield number, f"the streams are over the limit of {MAX_DATAGRAMS:,} datagrams"
         elif count / event.rate > MAX_STREAM_DAYS * 24 * 3600:
-            yield (
-                number,
-                f"this stream is over the limit of {MAX_STREAM_DAYS} days; give a duration",
-            )
+            limit = f"{MAX_STREAM_DAYS} days"
+            yield number, f"this stream is over the limit of {limit}; give a duration"
         else:
             continue
         return
 
 
 def _streams_cut_short(
-    document: Document, events: list[ScenarioEvent], duration: float
+    document: Document, events: list[ScenarioEvent], end: float
 ) -> Iterator[str]:
     for number, event in enumerate(events):
         if (
             isinstance(event, StreamEvent)
-            and event.at + ((event.count or 1) - 1) / event.rate > duration
+            and event.at + ((event.count or 1) - 1) / event.rate > end
         ):
             place = document.place(["events", number, "count"])
-            yield f"{place}: the scenario ends at {duration:g}s, before all of these are sent"
+            yield f"{place}: the scenario ends at {end:g}s, before all of these are sent"
 
 
 def _check_configs(document: Document, mistakes: ErrorList) -> None:
@@ -349,7 +338,5 @@ def _check_config(
 ) -> None:
     """Validate a partial config now, while a mistake can still be given its line number."""
     if config:
-        whole = merge_configs(
-            {"router-id": "10.255.0.1", "interfaces": {}, **(under or {})}, config
-        )
-        settings_from(document.part(where, whole))
+        required = {"router-id": "10.255.0.1", "interfaces": {}}
+        settings_from(document.part(where, merge_configs({**required, **(under or {})}, config)))

@@ -329,13 +329,10 @@ def _chosen_router_ids(topology: Topology) -> dict[str, IPv4Address]:
             cause = f"{owner} and {node.name} cannot both be {configured}"
             raise node.overlay.error(["router-id"], cause)
     chosen = {name: router_id for router_id, name in owners.items()}
-    uses = Counter(
-        address for node in topology.nodes.values() for address in _loopback_addresses(node)
-    )
+    on_lo = {node.name: _loopback_addresses(node) for node in topology.nodes.values()}
+    uses = Counter(address for addresses in on_lo.values() for address in addresses)
     for node in routers:
-        if own := [
-            each for each in _loopback_addresses(node) if uses[each] == 1 and each not in owners
-        ]:
+        if own := [each for each in on_lo[node.name] if uses[each] == 1 and each not in owners]:
             chosen.setdefault(node.name, own[0])
     return chosen
 

@@ -48,14 +48,9 @@ class TrialRun:
         self._plan = Plan(topology)
         self._tap = PacketTap(self._plan, tunnels=not self._mode.follows_reverse_paths)
         conditions = self._scenario.network.model_dump()
-        taps = [self._tap.see]
+        taps, routes = [self._tap.see], self._routes_of
         self.network = Network(
-            topology,
-            seed=seed,
-            capture=capture,
-            taps=taps,
-            rewrite_routes=self._routes_of,
-            **conditions,
+            topology, seed=seed, capture=capture, taps=taps, rewrite_routes=routes, **conditions
         )
         self._crossing = len(self._plan.router_ids) * self._scenario.network.delay
         """Seconds in which a frame crosses the longest path that the network can have."""
@@ -80,9 +75,8 @@ class TrialRun:
         watched = [range(first, s.sent) for first, s in zip(firsts, network.streams, strict=True)]
         network.run(_IN_FLIGHT_TIME + 2 * self._crossing)  # to an RP and back
         yield from (f"label: {text}" for text in invariants.labels_are_unique(network, reach))
-        yield from (
-            f"duplicate: {text}" for text in invariants.no_duplicates(network, reach, before)
-        )
+        duplicates = invariants.no_duplicates(network, reach, before)
+        yield from (f"duplicate: {text}" for text in duplicates)
         if self._mode.has_stateless_core:
             yield from (f"state: {text}" for text in invariants.core_is_stateless(network))
         on_a_tree = partial(invariants.no_waste, floods=self._mode.floods_packets)

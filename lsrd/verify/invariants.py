@@ -128,9 +128,8 @@ def no_dead_ends(
     for sender, receiver, ttl in hops:
         where = f"{name} leaves {sender.node}:{sender.name}"
         if sender.role is Role.CORE:
-            takers = {
-                each.node for each in ([receiver] if receiver else sender.segment.attachments)
-            }
+            ports = [receiver] if receiver else sender.segment.attachments
+            takers = {each.node for each in ports}
             if not any(node in ends or (node, ttl) in onward for node in takers - {sender.node}):
                 yield f"{where}, and goes no further"
         elif sender in reach.wire_of(stream.host):
@@ -181,9 +180,8 @@ def leftovers(network: Network) -> Iterator[str]:
         if count := sum(not (isinstance(o, tuple) and o[0] == "ldp") for o in owners):
             yield f"{router} still holds {count} labels of its own"
         modes = (p for p in network.router(router).protocols.values() if isinstance(p, Mode))
-        for table in dict.fromkeys(
-            [*_DRAINING_TABLES, *(name for mode in modes for name in mode.tables())]
-        ):
+        of_modes = (name for mode in modes for name in mode.tables())
+        for table in dict.fromkeys([*_DRAINING_TABLES, *of_modes]):
             # Unicast LSPs depend on routes and not on members, so they stay.
             if rows := [row for row in network.show(router, table) if row.get("owner") != "ldp"]:
                 yield f"{router} still has in its {table}: {rows[0]}"

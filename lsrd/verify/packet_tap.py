@@ -52,11 +52,8 @@ class PacketTap:
         if not isinstance(payload, bytes) or attachment.node not in self._routers:
             return
         datagram, receiver = datagram_in(payload), self._ports.get(payload[:6])
-        ttl = (
-            payload[_TTL_IN_A_LABEL]
-            if mpls.is_labelled(payload)
-            else ttl_of(payload[mpls.ETHERNET :])
-        )
+        is_labelled = mpls.is_labelled(payload)
+        ttl = payload[_TTL_IN_A_LABEL] if is_labelled else ttl_of(payload[mpls.ETHERNET :])
         self.hops[datagram].append(Hop(attachment, receiver, ttl))
         arrivals = self._crossed.get((datagram, attachment.node, ttl + 1), {})
         label = _innermost(payload) if self._tunnels else None

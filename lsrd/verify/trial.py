@@ -56,9 +56,8 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
     random = Random(seed)
     mode = mode_named(random.choice(modes))
     routers = [f"r{n}" for n in range(1, random.randint(4, 9) + 1)]
-    edges = list(
-        _edge_links(random, routers, random.randint(3, 7 if mode.has_stateless_core else 5))
-    )
+    hosts = random.randint(3, 7 if mode.has_stateless_core else 5)
+    edges = list(_edge_links(random, routers, hosts))
     sketch = " ".join([*_core_links(random, routers), *edges])
     topology = from_sketch(sketch, f"seed {seed}")
     with_hosts = [name for name in routers if any(name in link.split("-") for link in edges)]
@@ -166,10 +165,8 @@ def _blac_configs(random: Random, routers: list[str], style: str) -> Iterator[tu
 
 def _repairs(events: list[tuple[float, Event]]) -> list[tuple[float, Event]]:
     """Return events that undo every cut and power-off when the faults end."""
-    repair_of = {"cut": "repair", "power-off": "power-on"}
-    return [
-        (FAULT_TIME, {repair_of[key]: e[key]}) for _, e in events for key in repair_of if key in e
-    ]
+    undo = {"cut": "repair", "power-off": "power-on"}
+    return [(FAULT_TIME, {undo[key]: e[key]}) for _, e in events for key in undo if key in e]
 
 
 def _traffic(
@@ -203,10 +200,8 @@ def _faults(
     links = [link for link in topology.links if link.a.node in routers]
     for link in random.sample(links, random.randint(0, 4)):
         for turn, at in enumerate(_times(random, random.randint(1, 4))):
-            yield (
-                at,
-                {("cut", "repair")[turn % 2]: list(map(str, link.ends))} | _convergence(random),
-            )
+            verb = "repair" if turn % 2 else "cut"
+            yield at, {verb: list(map(str, link.ends))} | _convergence(random)
     likely = [router for router in centres if random.random() < 0.5]
     for router in dict.fromkeys([*likely, *random.sample(routers, random.randint(0, 3))]):
         down, up = _times(random, 2)

@@ -66,7 +66,7 @@ class BroadcastMode(FloodMode[BroadcastTree]):
 
     def readiness(self) -> Mapping[str, str | None]:
         blac = self.services.blac.address
-        return {NEEDS_BLAC: blac and str(blac)} if self._settings.ports else {}
+        return {NEEDS_BLAC: str(blac) if blac else None} if self._settings.ports else {}
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"bft": self.rows}

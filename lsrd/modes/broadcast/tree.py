@@ -37,9 +37,7 @@ class PathOutbox:
             lists[lsr].append(path)
         for lsr, paths in lists.items():
             if interface := host.interfaces.get(lsr.interface):
-                for part in split_to_fit(
-                    paths, lambda path: flow_item_size(path.flow), interface.mtu
-                ):
+                for part in split_to_fit(paths, lambda p: flow_item_size(p.flow), interface.mtu):
                     message = ReversePath(host.router_id, lsr.id, lifetime, part)
                     host.send(interface.name, message, lsr.mac)
 
@@ -66,14 +64,10 @@ class BroadcastTree(FloodTree):
     @property
     def hops(self) -> int:
         """Return this router's distance from the source, which is 0 at the source's edge router."""
-        upstream_path = self._paths.get(self.upstream) if self.upstream else None
-        return (
-            0
-            if self.edges
-            else min(upstream_path.hops + 1, UNREACHABLE_HOPS)
-            if upstream_path
-            else UNREACHABLE_HOPS
-        )
+        if self.edges:
+            return 0
+        path = self._paths.get(self.upstream) if self.upstream else None
+        return min(path.hops + 1, UNREACHABLE_HOPS) if path else UNREACHABLE_HOPS
 
     def downstream(self) -> Iterable[Neighbor]:
         return filter(self._gets_a_copy, super().downstream())

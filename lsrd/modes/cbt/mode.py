@@ -55,13 +55,11 @@ class CbtMode(RendezvousMode):
         self._host = host = services.host
         self._settings = settings
         self._trees: dict[Address, CbtTree] = {}
-        self._room: Quota[Address] = Quota(lambda: settings.max_trees, "cbt.max-trees")
+        self._quota: Quota[Address] = Quota(lambda: settings.max_trees, "cbt.max-trees")
         self._keepalives = RetransmitterTable(host, settings, lambda: services.neighbors.grace_time)
         self._updates = Backlog(host.clock, self._on_members)
         self._neighbor_wait = Timer(host.clock, self._stop_awaiting_neighbors)
-        self._cores: RouteDependants[Address] = RouteDependants(
-            services.next_hops, self._updates.add
-        )
+        self._cores = RouteDependants[Address](services.next_hops, self._updates.add)
         review = TableWalk(host.clock, self._groups, self._review)
         self._review_timer = Periodic(
             host.clock, host.random, lambda: settings.join_interval, review.start
@@ -150,14 +148,14 @@ class CbtMode(RendezvousMode):
         }
 
     def _open(
-        self, group: Address, holder: Client | None, inherited: Entry | None = None
+        self, group: Address, client: Client | None, stale_entry: Entry | None = None
     ) -> CbtTree | None:
         if group not in self._trees and (core := self.active_rp(group)):
-            if not self._room.take(group, holder):
-                self._host.refuse(Drop.TABLE_FULL, self._room.refusal(group, holder))
+            if not self._quota.take(group, client):
+                self._host.refuse(Drop.TABLE_FULL, self._quota.refusal(group, client))
                 return None
             self._trees[group] = CbtTree(
-                self.services, self._keepalives, group, core, self._on_tree, inherited
+                self.services, self._keepalives, group, core, self._on_tree, stale_entry
             )
             self._cores.add(core, group)
         return self._trees.get(group)
@@ -165,7 +163,7 @@ class CbtMode(RendezvousMode):
     def _on_tree(self, tree: CbtTree) -> None:
         if tree.is_closed:
             del self._trees[tree.group]
-            self._room.release(tree.group)
+            self._quota.release(tree.group)
             self._cores.remove(tree.core, tree.group)
         self.on_senders_changed(tree.group)
         self.registrar.on_receivers_changed(tree.group)

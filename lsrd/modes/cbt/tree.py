@@ -84,11 +84,7 @@ class CbtTree:
     @property
     def label(self) -> int | None:
         """Return this router's label for the tree, or None while it is not on the tree."""
-        return (
-            self._local_label.label
-            if self._local_label and (self.entry or self._stale_entry)
-            else None
-        )
+        return self._own_label if self.entry or self._stale_entry else None
 
     def update(self) -> None:
         """Derive the parent, the acknowledgements and the entry from the tree's state."""
@@ -111,9 +107,7 @@ class CbtTree:
         if self._local_label is None and (self._is_the_core or (parent and (lans or children))):
             self._local_label = LocalLabel.allocate(services, self._settings, str(self.group))
             if self._local_label and parent:
-                self._report(
-                    "join", "joining", parent, action="sent", label=self._local_label.label
-                )
+                self._report("join", "joining", parent, action="sent", label=self._own_label)
                 self._retransmitter.start(parent)
         if self._local_label and (self._is_the_core or self._parent_label):
             self._install(self._local_label, lans, children)
@@ -145,11 +139,7 @@ class CbtTree:
                 return
         child = self._children.get(sender)
         from_child = child and child.label == message.label
-        from_parent = (
-            sender is self._parent
-            and self._local_label
-            and self._local_label.label == message.label
-        )
+        from_parent = sender is self._parent and self._own_label == message.label
         if self._local_label and isinstance(message, JoinRequest | EchoRequest):
             self._local_label.note_hold_time(message.hold_time)
         match message:
@@ -182,10 +172,8 @@ class CbtTree:
             del self._children[neighbor]
             self._child_timers.drop(neighbor)
         if neighbor in self._children and change is Change.STALE:  # its kernel may be forwarding
-            grace_time = self._services.neighbors.grace_time
-            self._child_timers.hold(
-                neighbor, max(self._child_timers.remaining(neighbor), grace_time)
-            )
+            timers, grace_time = self._child_timers, self._services.neighbors.grace_time
+            timers.hold(neighbor, max(timers.remaining(neighbor), grace_time))
         if neighbor is self._parent and change is Change.RESTARTED and self._local_label:
             self._retransmitter.start(neighbor)
 
@@ -194,7 +182,7 @@ class CbtTree:
             "group": str(self.group),
             "core": str(self.core),
             "state": "on-tree" if self.entry else "joining",
-            "label": self._local_label and self._local_label.label,
+            "label": self._own_label,
             "parent": self._parent and str(self._parent.id),
             "children": [str(n.id) for n, c in self._children.items() if c.is_acknowledged],
         }
@@ -203,6 +191,10 @@ class CbtTree:
         for branch in self.entry.branches if self.entry else ():
             departure = branch.interface, next(iter(branch.labels), None)
             yield lib_row(MODE, f"(*, {self.group})", (None, self.label), departure)
+
+    @property
+    def _own_label(self) -> int | None:
+        return self._local_label.label if self._local_label else None
 
     @property
     def _is_the_core(self) -> bool:
@@ -244,9 +236,7 @@ class CbtTree:
             self._leave()
         return True
 
-    def _install(
-        self, local_label: LocalLabel, lans: list[str], children: dict[Neighbor, _Child]
-    ) -> None:
+    def _install(self, own: LocalLabel, lans: list[str], children: dict[Neighbor, _Child]) -> None:
         labels = {neighbor: child.label for neighbor, child in children.items()}
         if self._parent and self._parent_label:
             labels = {self._parent: self._parent_label} | labels
@@ -254,24 +244,17 @@ class CbtTree:
         branches += map(Branch, lans)
         copied = self._host.limit_fan_out(self.group, branches)
         accepts = tuple(map(self._services.neighbors.in_branch, labels))
-        self.entry = Entry(
-            local_label.id, accepts[:MAX_FAN_OUT], copied, owner=MODE, group=self.group
-        )
-        local_label.install(self.entry)
+        self.entry = Entry(own.id, accepts[:MAX_FAN_OUT], copied, owner=MODE, group=self.group)
+        own.install(self.entry)
         for neighbor, child in children.items():
             if not child.is_acknowledged:
                 child.is_acknowledged = True
-                self._send(neighbor, JoinAck, child.label, local_label.label)
+                self._send(neighbor, JoinAck, child.label, own.label)
 
     def _leave(self) -> None:
         """Quit the parent and flush the children (section 4.7). Pending children keep waiting."""
-        local_label, self._local_label, self._parent_label, self.entry = (
-            self._local_label,
-            None,
-            None,
-            None,
-        )
-        self._stale_entry = None
+        local_label = self._local_label
+        self._local_label = self._parent_label = self.entry = self._stale_entry = None
         self._retransmitter.stop()
         self._parent_timer.stop()
         for neighbor, child in list(self._children.items()):

@@ -92,8 +92,9 @@ class DenseMode(FloodMode[DenseTree]):
         """Need a BLAC if any range is dense. An IPv6 range counts only at a router with IPv6."""
         services, blac = self.services, self.services.blac.address
         has_ipv6 = any(each.ipv6 for each in services.host.interfaces.values())
-        versions = {p.version for p, each in services.groups.items() if each.mode == self.name}
-        return {NEEDS_BLAC: blac and str(blac)} if 4 in versions or (versions and has_ipv6) else {}
+        dense = (prefix for prefix, each in services.groups.items() if each.mode == self.name)
+        is_needed = any(prefix.version == 4 or has_ipv6 for prefix in dense)
+        return {NEEDS_BLAC: str(blac) if blac else None} if is_needed else {}
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"mft": self.rows, "pit": self._pit_rows}

@@ -22,7 +22,7 @@ from lsrd.trees.flooding.tree import FloodTree, FloodTreeOwner
 
 SEQUENCE_SPACE = 1 << 32
 
-_MessageType = type[Prune | Graft]
+_Kind = type[Prune | Graft]
 
 
 class DenseOutbox:
@@ -34,15 +34,15 @@ class DenseOutbox:
     def __init__(self, host: Host, settings: DenseSettings) -> None:
         self._host = host
         self._settings = settings
-        self._batch: Batch[tuple[Neighbor, Flow], _MessageType] = Batch(host.clock, self._send)
+        self._batch: Batch[tuple[Neighbor, Flow], _Kind] = Batch(host.clock, self._send)
         self.sequence = 0
         """The sequence number of the next Graft."""
 
-    def put(self, kind: _MessageType, neighbor: Neighbor, flow: Flow) -> None:
+    def put(self, kind: _Kind, neighbor: Neighbor, flow: Flow) -> None:
         self._batch.put((neighbor, flow), kind)
 
-    def _send(self, pending: dict[tuple[Neighbor, Flow], _MessageType]) -> None:
-        lists: dict[tuple[Neighbor, _MessageType], list[Flow]] = defaultdict(list)
+    def _send(self, pending: dict[tuple[Neighbor, Flow], _Kind]) -> None:
+        lists: dict[tuple[Neighbor, _Kind], list[Flow]] = defaultdict(list)
         for (neighbor, flow), kind in pending.items():
             lists[neighbor, kind].append(flow)
         for (neighbor, kind), flows in lists.items():
@@ -50,9 +50,7 @@ class DenseOutbox:
                 for part in split_to_fit(flows, flow_item_size, interface.mtu):
                     self._host.send(interface.name, self._write(kind, neighbor, part), neighbor.mac)
 
-    def _write(
-        self, kind: _MessageType, neighbor: Neighbor, flows: tuple[Flow, ...]
-    ) -> Prune | Graft:
+    def _write(self, kind: _Kind, neighbor: Neighbor, flows: tuple[Flow, ...]) -> Prune | Graft:
         if kind is Prune:
             return Prune(self._host.router_id, neighbor.id, self._settings.prune_lifetime, flows)
         graft = Graft(self._host.router_id, neighbor.id, self.sequence, flows)
@@ -92,9 +90,8 @@ class DenseTree(FloodTree):
     def state(self) -> UpstreamState:
         if self._graft_retry.running:
             return UpstreamState.ACK_PENDING
-        return (
-            UpstreamState.PRUNED if self.upstream in self.pruned_by_us else UpstreamState.FORWARDING
-        )
+        is_pruned = self.upstream in self.pruned_by_us
+        return UpstreamState.PRUNED if is_pruned else UpstreamState.FORWARDING
 
     def downstream(self) -> Iterable[Neighbor]:
         return (lsr for lsr in super().downstream() if lsr not in self._pit)
@@ -152,12 +149,10 @@ class DenseTree(FloodTree):
         ):
             self._prune(neighbor)
 
-    def resume_prunes(self, pruned_by_us: Iterable[Neighbor]) -> None:
+    def resume_prunes(self, pruned: Iterable[Neighbor]) -> None:
         """Take over the Prunes of this flow's previous tree. Call it before the first `update`."""
         self.has_pruned = True
-        self.pruned_by_us = {
-            lsr: None for lsr in pruned_by_us if lsr in self._services.neighbors.lsrs
-        }
+        self.pruned_by_us = {lsr: None for lsr in pruned if lsr in self._services.neighbors.lsrs}
         self.refresh_prunes()
 
     def refresh_prunes(self) -> None:

@@ -69,27 +69,24 @@ class DownstreamPeers:
         A child is refused if it is already in `path`, if the path or the fan-out is at its limit,
         or if its copy would exceed the stress limit of the outgoing link.
         """
-        waiting, self._waiting, newly_accepted = self._waiting, {}, []
+        waiting, self._waiting, accepted = self._waiting, {}, []
         stress = Counter(map(self.interface_to, self.accepted) if waiting and stress_limit else ())
         for child, join in waiting.items():
+            link = self.interface_to(child)
             if child in path or len(path) >= MAX_LISTED:
                 self._refuse(join, JoinResult.OFF_TREE)
             elif len(self.accepted) + lans >= MAX_FAN_OUT:
                 why = f"{join.group} has {MAX_FAN_OUT} branches here, and no room for {child}"
                 self._services.host.refuse(Drop.TABLE_FULL, why)
                 self._refuse(join, JoinResult.OFF_TREE)
-            elif (
-                stress_limit
-                and not join.insists
-                and stress[self.interface_to(child)] >= stress_limit
-            ):
+            elif stress_limit and not join.insists and stress[link] >= stress_limit:
                 self._refuse(join, JoinResult.STRESSED)
             else:
-                stress[self.interface_to(child)] += 1
+                stress[link] += 1
                 self.accepted[child] = join
-                newly_accepted.append(child)
+                accepted.append(child)
                 send_join_ack(self._services, join, JoinResult.ACCEPTED, path)
-        return newly_accepted
+        return accepted
 
     def dismiss(self, waiting_too: bool) -> None:
         """Tell the accepted children, and optionally queued ones, that they are off the tree."""

@@ -179,9 +179,7 @@ class Erm2Tree(PeerTree):
                 self._watch_stream()
         elif self._untried or self._stressed:
             self._try_next_candidate()
-        elif (
-            retransmitter.has_expired
-        ):  # Before the hold time ends, the last candidate may only be busy or far away.
+        elif retransmitter.has_expired:  # until then, the last candidate may just be slow
             if self._manager_client.is_manager_silent(self.name.group):
                 self._rejoin()
             else:

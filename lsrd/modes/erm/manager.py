@@ -40,12 +40,8 @@ class Manager:
         self._mode = mode
         self._groups: dict[Address, _Group] = {}
         clock = services.host.clock
-        self._on_tree_timers: SoftState[tuple[Flow, IPv4Address]] = SoftState(
-            clock, lambda key: self._remove(*key)
-        )
-        self._query_timers: SoftState[tuple[Address, IPv4Address]] = SoftState(
-            clock, self._expire_query
-        )
+        self._tree_timers = SoftState[tuple[Flow, IPv4Address]](clock, lambda k: self._remove(*k))
+        self._query_timers = SoftState(clock, self._expire_query)
 
     def on_query(self, query: ManagerQuery) -> None:
         group, querier = query.group, query.origin
@@ -68,8 +64,8 @@ class Manager:
             if root:
                 self._remove(flow, root)
         for router in (add.origin, *add.routers) if add.origin == add.root else add.routers:
-            if self._has_room(self._on_tree_timers, (flow, router)):
-                self._on_tree_timers.hold((flow, router), add.hold_time)
+            if self._has_room(self._tree_timers, (flow, router)):
+                self._tree_timers.hold((flow, router), add.hold_time)
                 group = self._groups.setdefault(flow.group, _Group())
                 group.trees.setdefault(flow.source, {})[router] = None
         is_new = root != add.root and bool(self._tree(flow))
@@ -124,7 +120,7 @@ class Manager:
         routers = self._tree(flow)
         for each in list(routers) if router == next(iter(routers)) else [router]:
             del routers[each]
-            self._on_tree_timers.drop((flow, each))
+            self._tree_timers.drop((flow, each))
         if not routers:
             del self._groups[flow.group].trees[flow.source]
             self._remove_if_empty(flow.group)

@@ -70,8 +70,8 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
         if (manager := self.manager_of(group)) is None:
             return
         if group not in self._queries:
-            send, silent = partial(self._send_query, group), partial(self._on_no_answer, group)
-            self._queries[group] = Retransmitter(self.retransmitters, send, silent)
+            send, timed_out = partial(self._send_query, group), partial(self._on_no_answer, group)
+            self._queries[group] = Retransmitter(self.retransmitters, send, timed_out)
         self._queries[group].start(manager)
 
     def query_soon(self, group: Address) -> None:
@@ -96,11 +96,9 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
         if (manager := self.manager_of(flow.group)) is None:
             return
         if is_alive:
-            send, silent = (
-                partial(self._send_add, flow),
-                partial(self._report_unreachable, flow.group),
-            )
-            self._adds[flow] = Retransmitter(self.retransmitters, send, silent)
+            send = partial(self._send_add, flow)
+            timed_out = partial(self._report_unreachable, flow.group)
+            self._adds[flow] = Retransmitter(self.retransmitters, send, timed_out)
             self._adds[flow].start(manager)
         else:
             about = self.host.router_id, manager, self.name, flow.group, flow.source
@@ -140,11 +138,9 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
     def on_group_message(
         self, message: GroupMessage, interface: str | None, sender: Neighbor | None
     ) -> None:
-        manager = self.manager_of(message.group)
+        manager, us = self.manager_of(message.group), self.host.router_id
         match message:
-            case ManagerQuery() | ManagerAdd() | ManagerSubtract() if (
-                manager != self.host.router_id
-            ):
+            case ManagerQuery() | ManagerAdd() | ManagerSubtract() if manager != us:
                 why = f"{message.origin} takes us for the manager of {message.group}, not {manager}"
                 self.host.refuse(Drop.WRONG_MODE, why)
             case ManagerQuery():

@@ -32,21 +32,14 @@ class ErmDenseMode(SourceTreeMode[PeerTree]):
     def __init__(self, services: Services, settings: SourceTreeSettings) -> None:
         super().__init__(services, settings, PeerTree)
         self._roots: ByGroup[TreeName, IPv4Address] = ByGroup()
-        self._announcement_timers: SoftState[TreeName] = SoftState(
-            services.host.clock, self._forget
-        )
+        self._root_timers: SoftState[TreeName] = SoftState(services.host.clock, self._forget)
         self._flood_walk = TableWalk(self.host.clock, lambda: self.announced, self._flood_again)
 
     def announce(self, flow: Flow, is_alive: bool) -> None:
-        interval = refresh_interval(
-            self.settings, self._flood_walk.effective_size(len(self.announced))
-        )
+        us, size = self.host.router_id, self._flood_walk.effective_size(len(self.announced))
+        interval = refresh_interval(self.settings, size)
         lifetime = hold_time(interval, self.services.neighbors.grace_time) if is_alive else 0
-        self._flood(
-            Flood(
-                self.host.router_id, LIMITED_BROADCAST, self.name, flow.group, flow.source, lifetime
-            )
-        )
+        self._flood(Flood(us, LIMITED_BROADCAST, self.name, flow.group, flow.source, lifetime))
 
     def refresh(self) -> None:
         super().refresh()
@@ -86,13 +79,13 @@ class ErmDenseMode(SourceTreeMode[PeerTree]):
         known = self._roots.get(name)
         if not flood.lifetime:
             if known == flood.origin:
-                self._announcement_timers.drop(name)
+                self._root_timers.drop(name)
                 self._forget(name)
             return
-        if not known and len(self._announcement_timers) >= self.settings.max_trees:
+        if not known and len(self._root_timers) >= self.settings.max_trees:
             self.host.refuse(Drop.TABLE_FULL, f"no room for {name}; raise erm-dense.max-trees")
             return
-        self._announcement_timers.hold(name, flood.lifetime)
+        self._root_timers.hold(name, flood.lifetime)
         if known != flood.origin:
             self._roots[name] = flood.origin
             self.trees.update(name)

@@ -80,10 +80,9 @@ class SourceTreeMode(Mode, Generic[T]):
         if self.services.mode_of(tree.group) != self.name:
             return []
         wanting = self.services.membership.interfaces_wanting(Flow(tree.root, tree.group))
+        dr_lans = self.services.neighbors.lans
         source_lans = self.host.edges_toward(tree.root) if wanting else ()
-        return [
-            lan for lan in wanting if lan in self.services.neighbors.lans and lan not in source_lans
-        ]
+        return [lan for lan in wanting if lan in dr_lans and lan not in source_lans]
 
     def root_of(self, tree: TreeName) -> IPv4Address | None:
         return self.host.router_id if Flow(tree.root, tree.group) in self._local_sources else None
@@ -104,9 +103,8 @@ class SourceTreeMode(Mode, Generic[T]):
 
     def expect_no_join(self, flow: Flow, even_if_overdue: bool) -> None:
         """Stop holding a new stream beyond `join-wait`, since an answer rules out any JOIN."""
-        if (even_if_overdue or not self._awaiting_join.get(flow)) and self._awaiting_join.pop(
-            flow, False
-        ):
+        may_stop = even_if_overdue or not self._awaiting_join.get(flow)
+        if may_stop and self._awaiting_join.pop(flow, False):
             self._local_sources.keep_new(flow, 0)
 
     def was_waiting(self, flow: Flow, router: Address) -> bool:

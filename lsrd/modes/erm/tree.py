@@ -99,9 +99,9 @@ class PeerTree:
             self._leave()
             self.path = (us,) if is_the_root else ()
         if self.path and (
-            newly_accepted := self.children.decide(self.path, len(lans), self._stress_limit())
+            accepted := self.children.decide(self.path, len(lans), self._stress_limit())
         ):
-            self._on_children_accepted(newly_accepted)
+            self._on_children_accepted(accepted)
         if not (lans or self.children or (is_the_root and not self.name.shared)):
             self.close()
             return
@@ -196,7 +196,7 @@ class PeerTree:
     def _stress_limit(self) -> int | None:
         return None
 
-    def _on_children_accepted(self, newly_accepted: list[IPv4Address]) -> None: ...
+    def _on_children_accepted(self, accepted: list[IPv4Address]) -> None: ...
 
     def _on_join_refused(self, verdict: JoinResult) -> None:
         """Keep retransmitting the JOIN, since there is no other router to ask."""
@@ -215,9 +215,8 @@ class PeerTree:
         if self.parent and not self._services.next_hops.resolve(self.parent).hops:
             self._rejoin()
         elif self._target and (self.by_hops or not self.path):
-            self._retransmitter.start(
-                self._target
-            )  # Another edge router may now be on the path of a hop-by-hop JOIN.
+            # Another edge router may now be on the path of a hop-by-hop JOIN.
+            self._retransmitter.start(self._target)
 
     def _track(self, *addresses: Address) -> None:
         """Track the routes to exactly these addresses."""

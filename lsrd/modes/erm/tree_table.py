@@ -29,9 +29,7 @@ class PeerTreeTable(Generic[T]):
         self._context = PeerTreeContext(owner, self._forget)
         self._trees: ByGroup[TreeName, T] = ByGroup()
         self._size = 0
-        self._room: Quota[TreeName] = Quota(
-            lambda: owner.settings.max_trees, f"{owner.name}.max-trees"
-        )
+        self._quota = Quota[TreeName](lambda: owner.settings.max_trees, f"{owner.name}.max-trees")
 
     def __iter__(self) -> Iterator[T]:
         """Iterate over a copy, since updating a tree may close it."""
@@ -46,7 +44,7 @@ class PeerTreeTable(Generic[T]):
     def of_group(self, group: Address) -> list[T]:
         return list(self._trees.of(group).values())
 
-    def open(self, name: TreeName, holder: Client | None = None) -> T | None:
+    def open(self, name: TreeName, client: Client | None = None) -> T | None:
         """Return the tree, which is created if need be, or None if the quota refuses it.
 
         The caller must update the tree, so that it closes again if nobody wants it. Unless a client
@@ -54,9 +52,9 @@ class PeerTreeTable(Generic[T]):
         """
         if tree := self.get(name):
             return tree
-        holder = holder or next(map(lan_client, self._owner.members(name)), None)
-        if not self._room.take(name, holder):
-            self._owner.services.host.refuse(Drop.TABLE_FULL, self._room.refusal(name, holder))
+        client = client or next(map(lan_client, self._owner.members(name)), None)
+        if not self._quota.take(name, client):
+            self._owner.services.host.refuse(Drop.TABLE_FULL, self._quota.refusal(name, client))
             return None
         tree = self._trees[name] = self._new_tree(self._context, name)
         self._size += 1
@@ -96,6 +94,6 @@ class PeerTreeTable(Generic[T]):
         }
 
     def _forget(self, name: TreeName) -> None:
-        self._room.release(name)
+        self._quota.release(name)
         del self._trees[name]
         self._size -= 1

@@ -25,7 +25,7 @@ _PDU_OVERHEAD = 74
 """The most bytes in a PDU besides the opaque value, as in an MBB Notification with an IPv6 root."""
 
 
-class UnresolvedReason(StrEnum):
+class Reason(StrEnum):
     """Why an LSP is unresolved, in the fixed words of `lsrd show mldp`."""
 
     NO_ROOT = "no-root"
@@ -44,7 +44,7 @@ class UnresolvedReason(StrEnum):
 class Problem(NamedTuple):
     """Why an LSP is unresolved: a fixed word, and a sentence for the user."""
 
-    reason: UnresolvedReason
+    reason: Reason
     detail: str
 
 
@@ -105,37 +105,27 @@ class MldpContext:
         route = self.next_hops.resolve(fec.root)
         hops = [hop for hop in route.hops if hop.interface in self.host.interfaces]
         if not hops:
-            return Problem(
-                UnresolvedReason.NO_ROUTE, f"no route to {fec.root} by any of lsrd's interfaces"
-            )
+            return Problem(Reason.NO_ROUTE, f"no route to {fec.root} by any of lsrd's interfaces")
         adjacencies = [each for each in route.adjacent if isinstance(each, Adjacency)]
         ways = [each for each in adjacencies if each.peer.is_up]
-        is_restarting = any(
-            each.peer.keeps_forwarding and not each.peer.is_up for each in adjacencies
-        )
+        is_restarting = any(a.peer.keeps_forwarding and not a.peer.is_up for a in adjacencies)
         if is_restarting and present and any(each.peer is present for each in adjacencies):
             if present.is_up:
                 return present
             if present.keeps_forwarding:
-                return Problem(UnresolvedReason.NO_SESSION, f"{present} is restarting")
+                return Problem(Reason.NO_SESSION, f"{present} is restarting")
         if self.stale and self.services.ldp.is_recovering and len(ways) < len(hops):
             # The first session to come back must not attract the LSPs of the others.
-            return Problem(
-                UnresolvedReason.NO_SESSION, "not every next hop has its LDP session back yet"
-            )
+            return Problem(Reason.NO_SESSION, "not every next hop has its LDP session back yet")
         peers = sorted({each.peer for each in ways}, key=lambda peer: peer.id)
         if not peers:
             interface, gateway = hops[0]
             why = f"the next hop {gateway or fec.root} is in no peer's Address list"
             if not any(each.peer.is_up for each in self.services.ldp.on_link(interface)):
-                return Problem(
-                    UnresolvedReason.NO_SESSION, f"{why}, since {interface} has no LDP session"
-                )
+                return Problem(Reason.NO_SESSION, f"{why}, since {interface} has no LDP session")
             if route.adjacent:
-                return Problem(
-                    UnresolvedReason.NO_SESSION, f"{why}, since that router has no LDP session"
-                )
-            return Problem(UnresolvedReason.NO_ADDRESS, why)
+                return Problem(Reason.NO_SESSION, f"{why}, since that router has no LDP session")
+            return Problem(Reason.NO_ADDRESS, why)
         capable = [peer for peer in peers if not why_unsendable(peer, fec)]
         if not capable and (problem := why_unsendable(peers[0], fec)):
             return problem
@@ -187,11 +177,7 @@ def why_unsendable(peer: Peer, fec: MultipointFec) -> Problem | None:
     """Return why a peer must not be sent this FEC (sections 2.1 and 3.1), or None if it may be."""
     if not (peer.session and peer.has(fec.kind.capability)):
         name = capability_name(fec.kind.capability)
-        return Problem(
-            UnresolvedReason.NO_CAPABILITY, f"{peer} has not announced the {name} capability"
-        )
+        return Problem(Reason.NO_CAPABILITY, f"{peer} has not announced the {name} capability")
     if len(fec.opaque) + _PDU_OVERHEAD > peer.session.max_pdu:
-        return Problem(
-            UnresolvedReason.TOO_LONG, f"the opaque value does not fit the PDUs of {peer}"
-        )
+        return Problem(Reason.TOO_LONG, f"the opaque value does not fit the PDUs of {peer}")
     return None

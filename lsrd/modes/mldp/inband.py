@@ -7,10 +7,10 @@ installs the entry that forwards that stream into the LSP.
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from lsrd.core import quota
+from lsrd.core.quota import lan_client
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Branch, Entry, Flow, InBranch
-from lsrd.modes.mldp.context import MODE, EntrySet, MldpContext, Problem, UnresolvedReason
+from lsrd.modes.mldp.context import MODE, EntrySet, MldpContext, Problem, Reason
 from lsrd.modes.mldp.lsp import LocalUse, Lsp
 from lsrd.modes.mldp.lsp_table import LspTable
 from lsrd.modes.mldp.settings import MldpRange
@@ -60,11 +60,9 @@ class InBandLsps:
     def problem_at_root(self, flow: Flow) -> Problem | None:
         if not self.range_of(flow.group):
             ours = self._services.groups.match(flow.group)
-            return Problem(UnresolvedReason.WRONG_MODE, f"{flow.group} is {ours} here, at the root")
+            return Problem(Reason.WRONG_MODE, f"{flow.group} is {ours} here, at the root")
         if not self._edges_toward(flow):
-            return Problem(
-                UnresolvedReason.NO_SOURCE, f"{flow.source} is behind none of the root's edges"
-            )
+            return Problem(Reason.NO_SOURCE, f"{flow.source} is behind none of the root's edges")
         return None
 
     def on_lsp_changed(self, lsp: Lsp, flow: Flow) -> None:
@@ -96,9 +94,7 @@ class InBandLsps:
         for flow in remote:
             fec = self._joins.setdefault(group, {})[flow] = self.fec_of(flow)
             if fec:
-                self.is_over_limit |= not self._lsps.open(
-                    fec, quota.lan_client(self._lans(flow)[0])
-                )
+                self.is_over_limit |= not self._lsps.open(fec, lan_client(self._lans(flow)[0]))
             elif before.get(flow, True):
                 self._host.refuse(Drop.UNREACHABLE, no_root(flow).detail)
         for flow in dict.fromkeys([*wanted, *self._ingress.get(group, ())]):
@@ -140,13 +136,11 @@ class InBandLsps:
         return self._services.next_hops.resolve(flow.source).edges
 
     def _lans(self, flow: Flow) -> tuple[str, ...]:
-        services, source_lans = self._services, self._edges_toward(flow)
-        asking = services.membership.interfaces_requesting(flow)
-        return tuple(
-            lan for lan in asking if lan in services.neighbors.lans and lan not in source_lans
-        )
+        dr_lans, source_lans = self._services.neighbors.lans, self._edges_toward(flow)
+        asking = self._services.membership.interfaces_requesting(flow)
+        return tuple(lan for lan in asking if lan in dr_lans and lan not in source_lans)
 
 
 def no_root(flow: Flow) -> Problem:
     hint = "give its group range a root, or its source one under mldp.roots"
-    return Problem(UnresolvedReason.NO_ROOT, f"no root is configured for {flow}; {hint}")
+    return Problem(Reason.NO_ROOT, f"no root is configured for {flow}; {hint}")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from lsrd.forwarding.entry import Action, Address, Branch, Entry, Label, Space
-from lsrd.modes.mldp.context import MODE, EntrySet, MldpContext, Problem, UnresolvedReason
+from lsrd.modes.mldp.context import MODE, EntrySet, MldpContext, Problem, Reason
 from lsrd.modes.mldp.upstream import Upstream
 from lsrd.services.ldp.messages import Mapping, Notification, Release, Withdraw
 from lsrd.services.ldp.multipoint import MBB_CAPABILITY, MbbStatus, MultipointFec, MultipointType
@@ -103,11 +103,8 @@ class Lsp:
         active = self.upstream.active
         if active and active.upward is not None:
             return *self.branches(excluding), self._context.branch_to(active.peer, active.upward)
-        return (
-            self.branches(excluding)
-            if self.is_root or self.fec.kind is MultipointType.MP2MP
-            else ()
-        )
+        may_send = self.is_root or self.fec.kind is MultipointType.MP2MP
+        return self.branches(excluding) if may_send else ()
 
     def on_mapping(self, peer: Peer, label: int, mbb: MbbStatus | None) -> None:
         child = self.children.setdefault(peer, Child(peer, label))
@@ -149,9 +146,7 @@ class Lsp:
             problem = self._owner.problem_at_root(self.fec) if self.is_wanted else None
         has_labels = all([self._advertise_upward(child) for child in self.children.values()])  # noqa: C419
         if not (self.entries.replace_all(self._entries()) and has_labels):
-            problem = Problem(
-                UnresolvedReason.NO_ROOM, "there is no room in the table, or no label is free"
-            )
+            problem = Problem(Reason.NO_ROOM, "there is no room in the table, or no label is free")
         self._set_problem(problem)
         self._owner.on_lsp_changed(self)
         self._acknowledge()
@@ -178,9 +173,7 @@ class Lsp:
         active = self.upstream.active
         found = self._context.upstream_of(self.fec, active.peer if active else None)
         if isinstance(found, Peer) and self.use is None and list(self.children) == [found]:
-            found = Problem(
-                UnresolvedReason.LOOP, f"the route leads to {found}, which is the only branch"
-            )
+            found = Problem(Reason.LOOP, f"the route leads to {found}, which is the only branch")
         peer = found if isinstance(found, Peer) else None
         onward = (*self._lans(), *self._child_branches(peer)) if self._context.stale else ()
         self.upstream.follow(peer, onward)
@@ -188,29 +181,22 @@ class Lsp:
             return found
         if not (element := self.upstream.newest):
             if self._context.services.ldp.is_recovering:
-                return Problem(
-                    UnresolvedReason.NO_SESSION, "its branches have not come back since a restart"
-                )
-            return Problem(UnresolvedReason.NO_ROOM, "no label is free")
-        return (
-            Problem(UnresolvedReason.REFUSED, f"{found} {element.refusal}")
-            if element.refusal
-            else None
-        )
+                return Problem(Reason.NO_SESSION, "its branches have not come back since a restart")
+            return Problem(Reason.NO_ROOM, "no label is free")
+        return Problem(Reason.REFUSED, f"{found} {element.refusal}") if element.refusal else None
 
     def _advertise_upward(self, child: Child) -> bool:
         """Give a child its upward label in ordered mode (3.3.1.3). Return False if none is free."""
         active, fec = self.upstream.active, self.fec
         if fec.kind is MultipointType.P2MP or child.is_stale:
             return True
+        reaches_the_root = self.is_root or (active and active.upward is not None)
         if active and active.peer is child.peer:
             if child.upward is not None and child.is_upward_advertised:
                 child.peer.send(Withdraw((fec.upward,), child.upward))
             self._context.free_label(child)
             child.upward, child.is_upward_advertised = None, False
-        elif not child.is_upward_advertised and (
-            self.is_root or (active and active.upward is not None)
-        ):
+        elif reaches_the_root and not child.is_upward_advertised:
             onward = *self._lans(), *self.outlets(excluding=child.peer)
             if not self._context.resume_label(fec.upward, child, child.peer, onward):
                 return True
@@ -228,10 +214,8 @@ class Lsp:
         for peer, child in self.children.items():
             if child.awaits_ack and not child.is_stale and not self.upstream.at(peer):
                 child.awaits_ack = False
-                status = Status.LDP_MP_STATUS
-                peer.send(
-                    Notification(status, False, mbb=MbbStatus.ACK, fec=self.fec, label=child.label)
-                )
+                status, ack = Status.LDP_MP_STATUS, MbbStatus.ACK
+                peer.send(Notification(status, False, mbb=ack, fec=self.fec, label=child.label))
 
     def _entries(self) -> Iterator[Entry]:
         for element in self.upstream.elements:
@@ -267,10 +251,8 @@ class Lsp:
         return map(Branch, self.use.lans if self.use else ())
 
     def _child_branches(self, *excluding: Peer | None) -> tuple[Branch, ...]:
-        children = (each for peer, each in self.children.items() if peer not in excluding)
-        return tuple(
-            self._context.branch_to(c.peer, c.label) for c in children if c.peer.adjacencies
-        )
+        children = (c for p, c in self.children.items() if p not in excluding and p.adjacencies)
+        return tuple(self._context.branch_to(child.peer, child.label) for child in children)
 
     def _set_problem(self, problem: Problem | None) -> None:
         before, self.problem = self.problem, problem

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from lsrd.clock import Timer
-from lsrd.core import quota
 from lsrd.core.backlog import KEYS_PER_TURN
+from lsrd.core.quota import Client, Quota, peer_client
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address
 from lsrd.modes.mldp.context import MldpContext, why_unsendable
@@ -42,9 +42,7 @@ class LspTable:
         self._host = host = context.host
         self._owner = owner
         self._lsps: dict[MultipointFec, Lsp] = {}
-        self._room: quota.Quota[MultipointFec] = quota.Quota(
-            lambda: context.settings.max_trees, "mldp.max-trees"
-        )
+        self._quota = Quota[MultipointFec](lambda: context.settings.max_trees, "mldp.max-trees")
         self._dirty: dict[Lsp, None] = {}
         self._rejections: dict[tuple[Peer, int], Status] = {}
         """The error Notifications of this burst, by peer and by the id of our Mapping."""
@@ -60,14 +58,14 @@ class LspTable:
     def get(self, fec: MultipointFec) -> Lsp | None:
         return self._lsps.get(fec)
 
-    def open(self, fec: MultipointFec, holder: quota.Client | None = None) -> Lsp | None:
+    def open(self, fec: MultipointFec, client: Client | None = None) -> Lsp | None:
         """Return the LSP, which is created if need be, or None if the quota refuses it.
 
         The LSP is updated soon, and is removed again if nobody wants it then.
         """
         if fec not in self._lsps:
-            if not self._room.take(fec, holder):
-                self._host.refuse(Drop.TABLE_FULL, self._room.refusal(fec, holder))
+            if not self._quota.take(fec, client):
+                self._host.refuse(Drop.TABLE_FULL, self._quota.refusal(fec, client))
                 return None
             self._lsps[fec] = Lsp(self._context, self._owner, fec, self.mark)
         self.mark([self._lsps[fec]])
@@ -76,7 +74,7 @@ class LspTable:
     def forget(self, lsp: Lsp) -> None:
         lsp.close()
         del self._lsps[lsp.fec]
-        self._room.release(lsp.fec)
+        self._quota.release(lsp.fec)
         self._dirty.pop(lsp, None)
 
     def mark(self, lsps: Iterable[Lsp | None]) -> None:
@@ -130,9 +128,7 @@ class LspTable:
                 element.upward = label
             case Mapping() if is_upward:
                 peer.send(Release((fec,), label))
-            case Mapping() if label is not None and (
-                lsp := self.open(fec, quota.peer_client(peer.id))
-            ):
+            case Mapping() if label is not None and (lsp := self.open(fec, peer_client(peer.id))):
                 lsp.on_mapping(peer, label, message.mbb)
             case Mapping():
                 peer.send(Release((fec,), label, status=Status.NO_LABEL_RESOURCES))

@@ -17,7 +17,7 @@ from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Entry, Flow, Label, Role
 from lsrd.forwarding.plane import Report
 from lsrd.modes.mldp.auto_start import AutoStart
-from lsrd.modes.mldp.context import MODE, MldpContext, Problem, UnresolvedReason
+from lsrd.modes.mldp.context import MODE, MldpContext, Problem, Reason
 from lsrd.modes.mldp.inband import InBandLsps
 from lsrd.modes.mldp.lsp import LocalUse, Lsp
 from lsrd.modes.mldp.lsp_table import LspTable
@@ -104,23 +104,17 @@ class MldpMode(Mode):
         """Offer the entries of every LSP at a transit router, which cannot know the stream's."""
         carrier = self._static.carrier_of(flow.group)
         lsps = [lsp for lsp in self.lsps if lsp.fec == carrier or lsp.fec.flow == flow]
-        is_unbuilt = (
-            flow in self._in_band.flows_without_root() or self.fec_of(flow) in self._over_limit()
-        )
-        is_unresolved = is_unbuilt or any(map(self._is_stuck, lsps))
+        has_no_root = flow in self._in_band.flows_without_root()
+        is_over_limit = self.fec_of(flow) in self._over_limit()
+        is_unresolved = has_no_root or is_over_limit or any(map(self._is_stuck, lsps))
         if not (lsps or self.services.mode_of(flow.group) == MODE):
             lsps = list(self.lsps)
         entries = tuple(each for lsp in lsps for each in lsp.entries if each.group is None)
         feed = Feed(entries=entries, is_unresolved=is_unresolved)
-        if (
-            carrier
-            and carrier.kind is MultipointType.MP2MP
-            and isinstance(carrier.root, IPv4Address)
-        ):
+        root = carrier.root if carrier and carrier.kind is MultipointType.MP2MP else None
+        if isinstance(root, IPv4Address):
             is_here = any(lsp.is_root for lsp in lsps)
-            return feed._replace(
-                root=self._host.router_id if is_here else carrier.root, is_two_way=True
-            )
+            return feed._replace(root=self._host.router_id if is_here else root, is_two_way=True)
         return feed
 
     def use_of(self, fec: MultipointFec) -> LocalUse | None:
@@ -210,7 +204,7 @@ class MldpMode(Mode):
             return False
         links = (hop.interface for hop in self.services.next_hops.resolve(lsp.fec.root).hops)
         is_heard = any(map(self.services.ldp.on_link, links))
-        return not (lsp.problem.reason is UnresolvedReason.NO_SESSION and is_heard)
+        return not (lsp.problem.reason is Reason.NO_SESSION and is_heard)
 
     def _on_members(self, group: Address) -> None:
         self._in_band.update_group(group)
@@ -238,7 +232,6 @@ class MldpMode(Mode):
             if (element := lsp.upstream.newest) and element.refusal:
                 element.advertised_at = None
             if lsp.problem:
-                self._host.refuse(
-                    Drop.UNREACHABLE, f"{lsp.fec} is unresolved: {lsp.problem.detail}"
-                )
+                why = f"{lsp.fec} is unresolved: {lsp.problem.detail}"
+                self._host.refuse(Drop.UNREACHABLE, why)
         self._update_all()

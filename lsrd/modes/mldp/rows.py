@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from lsrd.core.lib_table import lib_row
 from lsrd.core.protocol import Row
 from lsrd.forwarding.entry import Branch, Flow, Label
-from lsrd.modes.mldp.context import MODE, Problem, UnresolvedReason
+from lsrd.modes.mldp.context import MODE, Problem, Reason
 from lsrd.modes.mldp.inband import no_root
 from lsrd.modes.mldp.lsp import Lsp
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, in_band
@@ -32,7 +32,7 @@ def lsp_row(lsp: Lsp) -> Row:
 
 def over_limit_row(fec: MultipointFec) -> Row:
     """Return the row of an LSP that this router wants, but that `max-trees` keeps out."""
-    problem = Problem(UnresolvedReason.NO_ROOM, f"no room for {fec}; raise mldp.max-trees")
+    problem = Problem(Reason.NO_ROOM, f"no room for {fec}; raise mldp.max-trees")
     return _fec_row(fec, problem, "unresolved")
 
 

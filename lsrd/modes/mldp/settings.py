@@ -82,12 +82,8 @@ def _roots_of(items: tuple[tuple[str, str], ...]) -> PrefixMap[Root]:
 def _parse_roots(given: object) -> PrefixMap[Root]:
     if not isinstance(given, dict | None):
         raise ValueError("expected a mapping, as in {10.1.1.0/24: 10.255.0.1}")
-    return _roots_of(
-        tuple(
-            (str(prefix), "" if root is None else str(root))
-            for prefix, root in (given or {}).items()
-        )
-    )
+    items = (given or {}).items()
+    return _roots_of(tuple((str(key), "" if root is None else str(root)) for key, root in items))
 
 
 class _LspName(Section):

@@ -78,10 +78,9 @@ class StaticLsps:
         if not entries.replace_all(wanted):
             self.is_over_limit = True
         for group in self.local_sources.groups():
-            for flow in (
-                self.local_sources.flows(group) if self.carrier_of(group) == lsp.fec else ()
-            ):
-                self.update_ingress(flow)
+            if self.carrier_of(group) == lsp.fec:
+                for flow in self.local_sources.flows(group):
+                    self.update_ingress(flow)
 
     def update_ingress(self, flow: Flow) -> None:
         if flow not in self.local_sources or not (fec := self.carrier_of(flow.group)):
@@ -90,9 +89,8 @@ class StaticLsps:
         source_lans = self._host.edges_toward(flow.source)
         lans = (Branch(lan) for lan in self._services.lans_in(flow.group) if lan not in source_lans)
         branches = [*lans, *outlets]
-        if (outlets or not self.local_sources.is_new(flow)) and not self._lacks_old_branch(
-            flow, branches
-        ):
+        is_ready = outlets or not self.local_sources.is_new(flow)
+        if is_ready and not self._lacks_old_branch(flow, branches):
             self.local_sources.forward(flow, *self._host.limit_fan_out(flow, branches))
 
     def _lacks_old_branch(self, flow: Flow, branches: list[Branch]) -> bool:

@@ -94,9 +94,7 @@ class Upstream:
 
     def at(self, peer: Peer | None) -> AcceptingElement | None:
         """Return the active or inactive element of a peer, if it has one."""
-        return next(
-            (each for each in (self.active, self.inactive) if each and each.peer is peer), None
-        )
+        return next((e for e in (self.active, self.inactive) if e and e.peer is peer), None)
 
     def follow(self, peer: Peer | None, onward: Collection[Branch] = ()) -> None:
         """Make `peer` the upstream, and advance any switch that is in progress.

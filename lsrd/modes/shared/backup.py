@@ -99,9 +99,8 @@ class RpRedundancy:
         us, pair = self._host.router_id, self._mode.rps(message.group)
         match message:
             case RpStatus():
-                for prober in filter(
-                    None, (self._edge_probers.get(pair), self._backup_probers.get(pair))
-                ):
+                probers = self._edge_probers.get(pair), self._backup_probers.get(pair)
+                for prober in filter(None, probers):
                     prober.on_status(message)
             case RpProbe() if pair in self._backup_probers:
                 self._backup_probers[pair].on_probe(message)

@@ -75,9 +75,8 @@ class EdgeProber(_Prober):
 
     def _on_dead(self) -> None:
         if self.in_charge:  # the first time-out is too short to show a failure
-            self._services.courier.report_unreachable(
-                "backup RP", self.probe.destination, self.probe.group
-            )
+            probe = self.probe
+            self._services.courier.report_unreachable("backup RP", probe.destination, probe.group)
         self._dead_timer.start(self._settings.dead_time)
         self._on_answer(self._primary)
 

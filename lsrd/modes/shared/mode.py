@@ -54,14 +54,12 @@ class SharedMode(RendezvousMode):
         super().__init__(services, settings)
         self.settings = settings
         self._host = host = services.host
-        self._tree_table = services.joins.table_for(self)
+        self._trees = services.joins.table_for(self)
         self._redundancy = RpRedundancy(self, settings, self._on_new_rp)
         self._without_receivers: SoftState[Address] = SoftState(host.clock, self._dismiss_senders)
         self._without_senders: SoftState[Address] = SoftState(host.clock, self._dismiss_receivers)
         self._join_hold_down: SoftState[Address] = SoftState(host.clock, self._on_members)
-        self._reachability_walk = TableWalk(
-            host.clock, lambda: self._tree_table, self._report_if_cut_off
-        )
+        self._review_walk = TableWalk(host.clock, lambda: self._trees, self._report_if_cut_off)
         self._review_timer = Periodic(
             host.clock, host.random, lambda: settings.join_interval, self._review
         )
@@ -82,27 +80,28 @@ class SharedMode(RendezvousMode):
         return lans if lans and tree.root == self.active_rp(tree.group) else []
 
     def local_trees(self) -> Iterator[TreeName]:
-        return (tree for group in self.services.groups_of(self.name) for tree in self._trees(group))
+        return (
+            tree for group in self.services.groups_of(self.name) for tree in self._tree_names(group)
+        )
 
     def wants_labels(self, tree: TreeName) -> bool:
         found = self.services.groups.match(tree.group)
         return not (isinstance(found, SharedRange) and found.plain_ip)
 
     def on_tree_changed(self, tree: TreeName) -> None:
-        if not self._tree_table.get(
-            tree
-        ):  # With plain-ip, the trees of both RPs share an entry, so restore the other tree's.
-            self._tree_table.update_group(tree.group, ())
+        # With plain-ip, the trees of both RPs share an entry, so restore the other tree's.
+        if not self._trees.get(tree):
+            self._trees.update_group(tree.group, ())
         if tree.root == self._host.router_id:
             self.registrar.on_receivers_changed(tree.group)
             self._update_time_outs(tree.group)
 
     def has_receivers(self, group: Address) -> bool:
-        tree = self._tree_table.get(TreeName(self._host.router_id, group, shared=True))
+        tree = self._trees.get(TreeName(self._host.router_id, group, shared=True))
         return bool(tree and tree.is_wanted)
 
     def on_senders_changed(self, group: Address) -> None:
-        self._tree_table.update_group(group, ())
+        self._trees.update_group(group, ())
         self._update_time_outs(group)
 
     def active_rp(self, group: Address) -> IPv4Address | None:
@@ -115,7 +114,7 @@ class SharedMode(RendezvousMode):
     def feed_of(self, flow: Flow) -> Feed:
         """Name the RP of the tree that is here, since only edge routers track the active RP."""
         feed = super().feed_of(flow)
-        joined = (tree.root for tree in self._trees(flow.group) if self._tree_table.get(tree))
+        joined = (tree.root for tree in self._tree_names(flow.group) if self._trees.get(tree))
         return feed._replace(root=IPv4Address(root)) if (root := next(joined, None)) else feed
 
     def adopts(self, entry: Entry) -> bool:
@@ -128,16 +127,16 @@ class SharedMode(RendezvousMode):
         else:  # a sink entry has no branches
             root = self._rp_of_entry(entry, rps) if entry.branches else None
         if root and entry.branches:
-            self._tree_table.stale_entries[TreeName(root, entry.group, shared=True)] = entry
+            self._trees.stale_entries[TreeName(root, entry.group, shared=True)] = entry
         return root is not None
 
     def on_relearnt(self) -> None:
-        self._tree_table.on_relearnt()
+        self._trees.on_relearnt()
         super().on_relearnt()
 
     def start(self) -> None:
         self._redundancy.configure()
-        self._tree_table.start()
+        self._trees.start()
         self._review_timer.run_if(self.is_in_use)
 
     def on_reload(self) -> None:
@@ -159,51 +158,47 @@ class SharedMode(RendezvousMode):
             case RpProbe() | RpStatus() | Mirror():
                 self._redundancy.on_message(message)
             case JoinError():
-                tree = self._tree_table.get(TreeName(message.rp, message.group, shared=True))
+                tree = self._trees.get(TreeName(message.rp, message.group, shared=True))
                 if tree and tree.upstream and tree.upstream.neighbor is sender:
                     self._tear_down(tree.name, message.retry)
 
     def on_report(self, report: Report) -> None:
         super().on_report(report)
-        for tree in self._trees(report.flow.group) if report.flow else ():
+        for tree in self._tree_names(report.flow.group) if report.flow else ():
             if tree.root != self._host.router_id:
-                self._tree_table.on_unwanted_data(tree, report)
+                self._trees.on_unwanted_data(tree, report)
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"lsg": lambda: [*self.registrar.rows(), *self._redundancy.rows()]}
 
-    def _trees(self, group: Address) -> list[TreeName]:
+    def _tree_names(self, group: Address) -> list[TreeName]:
         return [TreeName(rp, group, shared=True) for rp in self.rps(group)]
 
     def _rp_of_entry(self, entry: Entry, rps: Iterable[IPv4Address]) -> IPv4Address | None:
         """Guess the RP of a stale entry: the first whose route leaves by the incoming interface."""
         incoming = {way.interface for way in entry.accepts or ()}
         others = [each for each in rps if each != self._host.router_id]
-        behind = (
-            each
-            for each in others
-            if any(hop.interface in incoming for hop in self._host.routes.lookup(each))
-        )
+        lookup = self._host.routes.lookup
+        behind = (rp for rp in others if any(hop.interface in incoming for hop in lookup(rp)))
         return next(behind, next(iter(others), None))
 
     def _on_members(self, group: Address) -> None:
-        self._tree_table.update_group(group, self._trees(group))
+        self._trees.update_group(group, self._tree_names(group))
 
     def _on_new_rp(self) -> None:
-        self._tree_table.update_all()
+        self._trees.update_all()
         for group in self.local_sources.groups():
             self.update_streams(group)
 
     def _review(self) -> None:
         if self._redundancy.is_probing:
-            self._redundancy.stop_unused_probers(
-                [*self.local_sources.groups(), *self.services.groups_of(self.name)]
-            )
-        self._reachability_walk.start()
+            groups = [*self.local_sources.groups(), *self.services.groups_of(self.name)]
+            self._redundancy.stop_unused_probers(groups)
+        self._review_walk.start()
 
     def _report_if_cut_off(self, tree: JoinTree) -> None:
         is_cut_off = tree.upstream is None or tree.upstream.neighbor.stale
-        is_wanted = tree.is_wanted and self._tree_table.get(tree.name) is tree
+        is_wanted = tree.is_wanted and self._trees.get(tree.name) is tree
         if is_wanted and is_cut_off and tree.name.root != self._host.router_id:
             self.services.courier.report_unreachable(self.role, tree.name.root, tree.name.group)
 
@@ -231,16 +226,15 @@ class SharedMode(RendezvousMode):
         edges, us = self.registrar.senders(group), self._host.router_id
         self.registrar.evict(group, self._retry_time())
         for edge in edges:
-            self._redundancy.mirror(
-                Register(edge, us, self.name, group, self.settings.hold_time, ())
-            )
+            withdrawal = Register(edge, us, self.name, group, self.settings.hold_time, ())
+            self._redundancy.mirror(withdrawal)
 
     def _dismiss_receivers(self, group: Address) -> None:
         self._tear_down(TreeName(self._host.router_id, group, shared=True), self._retry_time())
 
     def _tear_down(self, name: TreeName, retry: float) -> None:
         """Send a join-request-error to the tree's children, and close the tree."""
-        tree, us, rp = self._tree_table.get(name), self._host.router_id, IPv4Address(name.root)
+        tree, us, rp = self._trees.get(name), self._host.router_id, IPv4Address(name.root)
         assert tree, "a time-out stops when its tree closes"
         for child in tree.downstream:
             if child.floods:

@@ -34,7 +34,7 @@ class SsmMode(Mode):
         super().__init__(services, settings)
         self.settings = settings
         self._static: dict[TreeName, list[str | None]] = {}
-        self._tree_table = services.joins.table_for(self)
+        self._trees = services.joins.table_for(self)
         self._sinks = Sinks(services.host, settings, services.labels, self.name)
         services.membership.subscribe(self._on_members)
 
@@ -71,12 +71,12 @@ class SsmMode(Mode):
 
     def adopts(self, entry: Entry) -> bool:
         if entry.source and entry.group and entry.branches:  # a sink entry has no branches
-            self._tree_table.stale_entries[TreeName(entry.source, entry.group)] = entry
+            self._trees.stale_entries[TreeName(entry.source, entry.group)] = entry
             return True
         return False
 
     def on_relearnt(self) -> None:
-        self._tree_table.on_relearnt()
+        self._trees.on_relearnt()
 
     def start(self) -> None:
         self._static = {}
@@ -86,7 +86,7 @@ class SsmMode(Mode):
                 self._static.setdefault(tree, []).append(join.interface)
             else:
                 self._warn(f"{tree} is not joined, since `groups` gives {join.group} another mode")
-        self._tree_table.start()
+        self._trees.start()
 
     def on_reload(self) -> None:
         self._sinks.clear()  # their groups may now have another mode
@@ -104,7 +104,7 @@ class SsmMode(Mode):
         if report.reason is Drop.NO_ENTRY and not self._sink(report):
             return
         if report.flow and self._has_group(report.flow.group):
-            self._tree_table.on_unwanted_data(TreeName(*report.flow), report)
+            self._trees.on_unwanted_data(TreeName(*report.flow), report)
 
     def _sink(self, report: Report) -> bool:
         """Discard a stream without a tree. A local one first waits briefly for Joins in flight."""
@@ -121,7 +121,7 @@ class SsmMode(Mode):
         return [TreeName(source, group) for source in sources]
 
     def _on_members(self, group: Address) -> None:
-        self._tree_table.update_group(group, self._requested(group))
+        self._trees.update_group(group, self._requested(group))
 
     def _warn(self, text: str) -> None:
         self.services.host.warn("ssm", f"ssm.joins: {text}")
