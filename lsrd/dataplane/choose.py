@@ -1,4 +1,8 @@
-"""Opens the data plane that was asked for, or the best one that can run here."""
+"""Opens the data plane that the config names, or else the fastest one that can run here.
+
+This module also removes what a dead daemon left in the kernel, for `lsrd cleanup`, and tells `lsrd
+doctor` why a plane cannot run.
+"""
 
 import asyncio
 import logging
@@ -18,7 +22,10 @@ log = logging.getLogger("lsrd.dataplane")
 async def open_plane(
     kind: str, listener: PlaneListener, limits: PlaneLimits
 ) -> tuple[LivePlane, str]:
-    """The plane, and why that one. The caller must be the namespace's only daemon."""
+    """Return an open plane, and the reason for choosing it.
+
+    The caller must be the only daemon in its network namespace.
+    """
     why = "the config asks for it"
     if kind != "raw":
         try:
@@ -28,22 +35,23 @@ async def open_plane(
             if kind == "ebpf":
                 raise Failure(f"{why}, or set `dataplane: raw`") from None
         else:
-            await _make_way(with_the_program=False)
+            await _remove_old_forwarding(with_program=False)
             return plane, why if kind == "ebpf" else "the fastest"
-    await _make_way(with_the_program=hooks.has_hatch())
+    await _remove_old_forwarding(with_program=hooks.has_punt_device())
     return RawPlane(listener, limits), why
 
 
 async def remove_stale_state() -> bool:
-    """Of a daemon that has gone. True if there were any."""
+    """Remove a dead daemon's filters, routes and qdiscs. Tell whether there were any."""
     return any(
         [await hooks.remove_all(), await kernel_routes.remove_all(), await shaper.remove_all()]
     )
 
 
-async def _make_way(with_the_program: bool) -> None:
+async def _remove_old_forwarding(with_program: bool) -> None:
+    """Remove the previous daemon's kernel routes, and if asked its eBPF program too."""
     try:
-        if any([with_the_program and await hooks.remove_all(), await kernel_routes.remove_all()]):
+        if any([with_program and await hooks.remove_all(), await kernel_routes.remove_all()]):
             log.info("removed what an earlier daemon left")
     except PermissionError:
         raise Failure(
@@ -53,6 +61,7 @@ async def _make_way(with_the_program: bool) -> None:
 
 
 def raw_plane_problem() -> str | None:
+    """Return why the raw plane cannot run and how to fix that, or None if it can."""
     try:
         sockets.check_permission()
     except Failure as failure:
@@ -61,7 +70,7 @@ def raw_plane_problem() -> str | None:
 
 
 def hook_problem() -> str | None:
-    """Name whatever may keep frames from the eBPF plane of this namespace's daemon."""
+    """Name the programs and filters that may keep frames from this namespace's eBPF plane."""
 
     async def find() -> list[str]:
         return [
@@ -74,7 +83,10 @@ def hook_problem() -> str | None:
 
 
 def ebpf_plane_problem() -> str | None:
-    """Why the kernel will not take the program, and the fix. Nothing is attached."""
+    """Return why the kernel refuses the eBPF program and how to fix that, or None if it loads.
+
+    The program is not attached to anything.
+    """
     try:
         maps.load(PlaneLimits(entries=1, branches=1)).close()
     except Failure as failure:

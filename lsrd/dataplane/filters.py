@@ -1,4 +1,8 @@
-"""Classic BPF socket filters, which need no privilege. They sort frames into separate queues."""
+"""Assembles the classic BPF filters that select which frames each packet socket receives.
+
+Control messages and data go to separate sockets, so that a flood of data cannot delay a Hello.
+Classic BPF needs no privilege.
+"""
 
 import ctypes
 import socket
@@ -16,11 +20,14 @@ _ADD, _AND, _SHIFT_LEFT, _SHIFT_RIGHT, _TO_X = 0x04, 0x54, 0x64, 0x74, 0x07
 _EQUAL, _ABOVE_X, _AT_LEAST, _ANY_BIT = 0x15, 0x2D, 0x35, 0x45  # jumps
 _RETURN = 0x06
 _ALL_ROUTERS = 0xE0000002
-_MARK, _HAS_VLAN_TAG = 0xFFFFF000 + 20, 0xFFFFF000 + 48  # loads from beside the frame
+_MARK, _HAS_VLAN_TAG = 0xFFFFF000 + 20, 0xFFFFF000 + 48  # loads of the frame's metadata
 
 
-class _Do(NamedTuple):
-    """An instruction. A jump names where it goes, and otherwise falls through."""
+class _Op(NamedTuple):
+    """One instruction.
+
+    `yes` and `no` name a jump's targets, and None means the next instruction.
+    """
 
     code: int
     operand: int = 0
@@ -29,18 +36,23 @@ class _Do(NamedTuple):
 
 
 def control() -> bytes:
-    """IGMP, MLD, PIM, what goes to all routers, and frames with label X anywhere in their stack."""
-    return _sort(messages="take", streams="leave", unicast="leave")
+    """Return a filter for IGMP, MLD, PIM, 224.0.0.2, and frames with label X at any depth."""
+    return _classifier(messages="accept", streams="reject", unicast="reject")
 
 
 def data(*, unicast: bool) -> bytes:
-    """All else that the forwarder may want. Plain unicast is the kernel's, unless asked for."""
-    return _sort(messages="leave", streams="take", unicast="take" if unicast else "leave")
+    """Return a filter for all other frames that the forwarder may want.
+
+    Plain unicast is left to the kernel unless `unicast` is true.
+    """
+    return _classifier(
+        messages="reject", streams="accept", unicast="accept" if unicast else "reject"
+    )
 
 
 def marked(value: int, shift: int) -> bytes:
-    """Frames whose mark has `value` in its bits from `shift` up."""
-    return _assemble(_Do(_WORD, _MARK), _Do(_SHIFT_RIGHT, shift), _Do(_EQUAL, value, no="leave"))
+    """Return a filter for frames whose mark has `value` in its bits from `shift` up."""
+    return _assemble(_Op(_WORD, _MARK), _Op(_SHIFT_RIGHT, shift), _Op(_EQUAL, value, no="reject"))
 
 
 def attach(sock: socket.socket, program: bytes) -> None:
@@ -49,73 +61,76 @@ def attach(sock: socket.socket, program: bytes) -> None:
     sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, fprog)
 
 
-def _sort(messages: str, streams: str, unicast: str) -> bytes:
-    # A load past the end would lose the frame, so a short one goes with the streams to be counted.
+def _classifier(messages: str, streams: str, unicast: str) -> bytes:
+    """Return a filter that gives each of three kinds of frame its verdict, "accept" or "reject"."""
+    # A load past the end would drop the frame silently. So a short frame is treated as data, and
+    # the forwarder counts it as malformed.
     each_label = (
         step
         for at in range(ETHERNET, ETHERNET + 4 * MAX_STACK, 4)
         for step in (
-            _Do(_LENGTH),
-            _Do(_AT_LEAST, at + 4, no=streams),
-            _Do(_WORD, at),
-            _Do(_AND, 0xFFFFF000),
-            _Do(_EQUAL, X << 12, yes=messages),
-            _Do(_WORD, at),
-            _Do(_ANY_BIT, BOTTOM, yes=streams),
+            _Op(_LENGTH),
+            _Op(_AT_LEAST, at + 4, no=streams),
+            _Op(_WORD, at),
+            _Op(_AND, 0xFFFFF000),
+            _Op(_EQUAL, X << 12, yes=messages),
+            _Op(_WORD, at),
+            _Op(_ANY_BIT, BOTTOM, yes=streams),
         )
     )
     return _assemble(
-        _Do(_WORD, _HAS_VLAN_TAG),
-        _Do(_EQUAL, 0, no="leave"),  # it belongs to a VLAN's own interface
-        _Do(_HALF, 12),
-        _Do(_EQUAL, ipv4.ETH_IPV4, yes="plain"),
-        _Do(_EQUAL, ipv6.ETH_IPV6, yes="ipv6"),
-        _Do(_EQUAL, ETH_MPLS, yes="labelled"),
-        _Do(_EQUAL, ETH_MPLS_MULTICAST, no="leave"),
+        _Op(_WORD, _HAS_VLAN_TAG),
+        _Op(_EQUAL, 0, no="reject"),  # it belongs to a VLAN's own interface
+        _Op(_HALF, 12),
+        _Op(_EQUAL, ipv4.ETH_IPV4, yes="plain"),
+        _Op(_EQUAL, ipv6.ETH_IPV6, yes="ipv6"),
+        _Op(_EQUAL, ETH_MPLS, yes="labelled"),
+        _Op(_EQUAL, ETH_MPLS_MULTICAST, no="reject"),
         "labelled",
         *each_label,
-        _Do(_EQUAL, 0, yes=streams, no=streams),
+        _Op(_EQUAL, 0, yes=streams, no=streams),
         "plain",
-        _Do(_LENGTH),
-        _Do(_AT_LEAST, ETHERNET + ipv4.HEADER, no=streams),
-        _Do(_BYTE, ETHERNET + 9),
-        _Do(_EQUAL, ipv4.IGMP, yes=messages),
-        _Do(_EQUAL, ipv4.PIM, yes=messages),
-        _Do(_WORD, ETHERNET + 16),
-        _Do(_EQUAL, _ALL_ROUTERS, yes=messages),
-        _Do(_BYTE, ETHERNET + 16),
-        _Do(_EQUAL, ipv4.LOOPBACK, yes=streams),
-        _Do(_AT_LEAST, 224, yes=streams, no=unicast),
+        _Op(_LENGTH),
+        _Op(_AT_LEAST, ETHERNET + ipv4.HEADER, no=streams),
+        _Op(_BYTE, ETHERNET + 9),
+        _Op(_EQUAL, ipv4.IGMP, yes=messages),
+        _Op(_EQUAL, ipv4.PIM, yes=messages),
+        _Op(_WORD, ETHERNET + 16),
+        _Op(_EQUAL, _ALL_ROUTERS, yes=messages),
+        _Op(_BYTE, ETHERNET + 16),
+        _Op(_EQUAL, ipv4.LOOPBACK, yes=streams),
+        _Op(_AT_LEAST, 224, yes=streams, no=unicast),
         "ipv6",
-        _Do(_LENGTH),
-        _Do(_AT_LEAST, ETHERNET + ipv6.HEADER + 2, no=streams),
-        _Do(_BYTE, ETHERNET + 6),
-        _Do(_EQUAL, ipv6.HOP_BY_HOP, no="no MLD"),
-        _Do(_BYTE, ETHERNET + ipv6.HEADER),
-        _Do(_EQUAL, ipv6.ICMP, no="no MLD"),
-        _Do(_BYTE, ETHERNET + ipv6.HEADER + 1),
-        _Do(_SHIFT_LEFT, 3),
-        _Do(_ADD, ETHERNET + ipv6.HEADER + 8),
-        _Do(_TO_X),
-        _Do(_LENGTH),
-        _Do(_ABOVE_X, no="no MLD"),
-        _Do(_BYTE_AT_X),
-        *(_Do(_EQUAL, kind, yes=messages) for kind in ipv6.MLD_TYPES),
+        _Op(_LENGTH),
+        _Op(_AT_LEAST, ETHERNET + ipv6.HEADER + 2, no=streams),
+        _Op(_BYTE, ETHERNET + 6),
+        _Op(_EQUAL, ipv6.HOP_BY_HOP, no="no MLD"),
+        _Op(_BYTE, ETHERNET + ipv6.HEADER),
+        _Op(_EQUAL, ipv6.ICMP, no="no MLD"),
+        _Op(_BYTE, ETHERNET + ipv6.HEADER + 1),
+        _Op(_SHIFT_LEFT, 3),
+        _Op(_ADD, ETHERNET + ipv6.HEADER + 8),
+        _Op(_TO_X),
+        _Op(_LENGTH),
+        _Op(_ABOVE_X, no="no MLD"),
+        _Op(_BYTE_AT_X),
+        *(_Op(_EQUAL, kind, yes=messages) for kind in ipv6.MLD_TYPES),
         "no MLD",
-        _Do(_BYTE, ETHERNET + 24),
-        _Do(_EQUAL, 0xFF, yes=streams, no="leave"),
+        _Op(_BYTE, ETHERNET + 24),
+        _Op(_EQUAL, 0xFF, yes=streams, no="reject"),
     )
 
 
-def _assemble(*lines: _Do | str) -> bytes:
-    steps: list[_Do] = []
-    places: dict[str, int] = {}
-    for line in (*lines, "take", _Do(_RETURN, 0xFFFFFFFF), "leave", _Do(_RETURN, 0)):
+def _assemble(*lines: _Op | str) -> bytes:
+    """Return the machine code of these instructions. A string among them is a jump target."""
+    steps: list[_Op] = []
+    targets: dict[str, int] = {}
+    for line in (*lines, "accept", _Op(_RETURN, 0xFFFFFFFF), "reject", _Op(_RETURN, 0)):
         if isinstance(line, str):
-            places[line] = len(steps)
+            targets[line] = len(steps)
         else:
             steps.append(line)
     return b"".join(
-        _INSTRUCTION.pack(code, *(places[to] - after if to else 0 for to in (yes, no)), operand)
+        _INSTRUCTION.pack(code, *(targets[to] - after if to else 0 for to in (yes, no)), operand)
         for after, (code, operand, yes, no) in enumerate(steps, 1)
     )

@@ -1,4 +1,7 @@
-"""Hands unicast LSPs to the kernel's own MPLS, and leaves all else to the plane that it wraps."""
+"""Installs unicast LSPs as routes of Linux's own MPLS, for `ldp.forwarding: kernel`.
+
+`KernelMpls` wraps the eBPF or the raw plane, which goes on forwarding everything else.
+"""
 
 import socket
 from dataclasses import replace
@@ -29,7 +32,7 @@ _LOOPBACK = 1
 
 
 class KernelMpls:
-    """A `LivePlane`. The kernel keeps no counters for an LSP."""
+    """A `LivePlane` that wraps another. The kernel keeps no counters for the LSPs that it takes."""
 
     def __init__(self, plane: LivePlane) -> None:
         if not MPLS_SYSCTLS.is_dir():
@@ -38,10 +41,11 @@ class KernelMpls:
         self._plane = plane
         self._routes = KernelRoutes()
         self._indexes: dict[str, int] = {}
-        self._found: dict[Path, str] = {}
+        self._original: dict[Path, str] = {}
         self._set(MPLS_SYSCTLS / "platform_labels", LAST_LABEL)
         self._set(MPLS_SYSCTLS / "conf/lo/input", 1)
-        if isinstance(plane, RawPlane):  # it sees only copies, so the kernel pops label 0 as well
+        # The raw plane gets only copies of frames, so the kernel pops label 0 as well.
+        if isinstance(plane, RawPlane):
             plane.diverts = False
             plane.install(Entry(Label(Space.UNICAST, IPV4_NULL), None, action=Action.ROUTE))
 
@@ -53,11 +57,11 @@ class KernelMpls:
         self._set(
             MPLS_SYSCTLS / "conf" / primary_name(port.name) / "input", int(port.role is Role.CORE)
         )
-        self._routes.steer(port.name)
+        self._routes.add_rule(port.name)
         await self._plane.attach(port)
 
     async def detach(self, name: str) -> None:
-        self._routes.unsteer(name)
+        self._routes.remove_rule(name)
         self._restore(MPLS_SYSCTLS / "conf" / primary_name(name) / "input")
         await self._plane.detach(name)
 
@@ -66,7 +70,7 @@ class KernelMpls:
         await self._plane.close()
 
     async def close_for_restart(self) -> None:
-        """The LSPs end with our LDP sessions in any case."""
+        """Remove the kernel's LSPs even for a restart, since they end with the LDP sessions."""
         await self._withdraw()
         await self._plane.close_for_restart()
 
@@ -87,31 +91,37 @@ class KernelMpls:
         self._plane.remove(tree)
 
     async def _withdraw(self) -> None:
+        """Remove lsrd's routes, and restore the sysctls."""
         await self._routes.close()
-        for path in list(self._found):
+        for path in list(self._original):
             self._restore(path)
 
     def _push(self, branch: Branch) -> dict[str, Any]:
-        way = {"oif": self._indexes[branch.interface], "gateway": str(branch.gateway)}
+        """Return pyroute2's arguments for an IP route that pushes a branch's labels."""
+        next_hop = {"oif": self._indexes[branch.interface], "gateway": str(branch.gateway)}
         labels = "/".join(map(str, branch.labels))
-        return way | ({"encap": {"type": "mpls", "labels": labels}} if labels else {})
+        return next_hop | ({"encap": {"type": "mpls", "labels": labels}} if labels else {})
 
     def _swap(self, branch: Branch) -> dict[str, Any]:
+        """Return pyroute2's arguments for an MPLS route that swaps or pops as a branch does."""
         via = {"family": socket.AF_INET, "addr": str(branch.gateway)}
-        way = {"oif": self._indexes[branch.interface], "via": via}
-        return way | ({"newdst": list(branch.labels)} if branch.labels else {})
+        next_hop = {"oif": self._indexes[branch.interface], "via": via}
+        return next_hop | ({"newdst": list(branch.labels)} if branch.labels else {})
 
     def _set(self, path: Path, value: int) -> None:
-        self._found.setdefault(path, path.read_text())
+        self._original.setdefault(path, path.read_text())
         path.write_text(str(value))
 
     def _restore(self, path: Path) -> None:
-        if (value := self._found.pop(path, None)) and path.exists():
+        if (value := self._original.pop(path, None)) and path.exists():
             path.write_text(value)
 
 
 def _is_an_lsp(entry: Entry) -> bool:
-    """The kernel has no RPF, and makes one copy."""
+    """Tell whether the kernel can execute an entry.
+
+    It has no RPF check, and makes only one copy.
+    """
     if entry.accepts is not None or entry.group is not None:
         return False
     return entry.action in POPS or [bool(each.gateway) for each in entry.branches] == [True]

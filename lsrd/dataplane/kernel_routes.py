@@ -1,4 +1,9 @@
-"""lsrd's own routes in the kernel: MPLS ones, and an IP table that rules send arrivals through."""
+"""Adds and removes the routes and policy rules that lsrd puts in the Linux kernel.
+
+These are MPLS routes, and IPv4 routes in a table of lsrd's own. A rule for each interface sends
+arriving packets through that table. `kernel_mpls.py` installs LSPs this way. The raw plane installs
+blackhole routes, so that the kernel does not also forward the unicast that lsrd labels.
+"""
 
 import asyncio
 import logging
@@ -25,42 +30,46 @@ MPLS_SYSCTLS = Path("/proc/sys/net/mpls")
 _AF_MPLS = 28
 
 _Request = tuple[str, str, dict[str, Any]]
-"""A method of pyroute2, its verb, and its arguments."""
+"""The name of a pyroute2 method, its verb, and its arguments."""
 
 
 class KernelRoutes:
-    """Changes are made in the background. Of several to one route, only the last is."""
+    """Applies changes in the background.
+
+    Of several waiting for one route, only the last is made.
+    """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
-        self._made: set[Hashable] = set()
+        self._installed: set[Hashable] = set()
         self._waiting: dict[Hashable, _Request] = {}
         self._worker: asyncio.Task[None] | None = None
 
-    def put(self, tree: Prefix | Label, **way: Any) -> None:
-        self._made.add(tree)
-        self._queue(tree, ("route", "replace", _route(tree) | way))
+    def put(self, tree: Prefix | Label, **next_hop: Any) -> None:
+        self._installed.add(tree)
+        self._queue(tree, ("route", "replace", _route(tree) | next_hop))
 
     def remove(self, tree: Prefix | Label) -> None:
-        if tree in self._made:
-            self._made.remove(tree)
+        if tree in self._installed:
+            self._installed.remove(tree)
             self._queue(tree, ("route", "del", _route(tree)))
 
-    def steer(self, interface: str) -> None:
-        if interface not in self._made:
-            self._made.add(interface)
+    def add_rule(self, interface: str) -> None:
+        """Make packets that arrive on an interface go through lsrd's table."""
+        if interface not in self._installed:
+            self._installed.add(interface)
             self._queue(interface, ("rule", "add", _rule(interface)))
 
-    def unsteer(self, interface: str) -> None:
-        if interface in self._made:
-            self._made.remove(interface)
+    def remove_rule(self, interface: str) -> None:
+        if interface in self._installed:
+            self._installed.remove(interface)
             self._queue(interface, ("rule", "del", _rule(interface)))
 
     async def close(self) -> None:
         self._waiting.clear()
         if self._worker:
             await self._worker
-            await remove_all(surely_ours=True)
+            await remove_all(force=True)
 
     def _queue(self, key: Hashable, request: _Request) -> None:
         self._waiting[key] = request
@@ -75,27 +84,30 @@ class KernelRoutes:
                 try:
                     await getattr(netlink, method)(verb, **arguments)
                 except NetlinkError as error:
-                    if verb == "replace":  # a route goes by itself with its link
+                    if verb == "replace":  # a delete may fail, since a route vanishes with its link
                         log.warning("the kernel refuses the route for %s: %s", key, error.args[1])
 
 
-async def remove_all(surely_ours: bool = False) -> bool:
-    """Of this daemon, or of one that crashed. True if there was anything."""
+async def remove_all(force: bool = False) -> bool:
+    """Remove the routes and rules of this daemon or a crashed one. Tell whether there were any.
+
+    Without `force`, routes are looked for only if one of lsrd's rules exists.
+    """
     async with open_netlink() as netlink:
         rules = [each async for each in await netlink.get_rules(family=socket.AF_INET)]
-        steered = [each.get("FRA_IIFNAME") for each in rules if each.get("FRA_TABLE") == TABLE]
-        if not (steered or surely_ours):
+        interfaces = [each.get("FRA_IIFNAME") for each in rules if each.get("FRA_TABLE") == TABLE]
+        if not (interfaces or force):
             return False
         for route in await _our_routes():
             with suppress(NetlinkError):
                 await netlink.route("del", **_identity(route))
-        for interface in steered:
+        for interface in interfaces:
             await netlink.rule("del", **_rule(interface))
     return True
 
 
 async def _our_routes() -> list[Any]:
-    """It never dumps the main table, which pyroute2 would take long to read if it is large."""
+    """Return lsrd's routes. The main table is not dumped, since pyroute2 is slow on a large one."""
     routes, request = [], rtmsg()
     request["family"], request["attrs"] = socket.AF_INET, [("RTA_TABLE", TABLE)]
     with suppress(FileNotFoundError):  # there is no such table
@@ -115,6 +127,7 @@ def _route(tree: Prefix | Label) -> dict[str, Any]:
 
 
 def _identity(route: Any) -> dict[str, Any]:
+    """Return the arguments with which pyroute2 deletes a dumped route."""
     if route["family"] == _AF_MPLS:
         return {"family": _AF_MPLS, "dst": route.get("RTA_DST")[0]["label"], "proto": PROTOCOL}
     return {"dst": f"{route.get('RTA_DST')}/{route['dst_len']}", "table": TABLE, "proto": PROTOCOL}

@@ -1,4 +1,7 @@
-"""Gives IP packets to the kernel to route, as the end of an LSP must."""
+"""Passes IP packets from the Python forwarder to the Linux kernel for ordinary routing.
+
+These are unicast packets whose last label was popped at the end of an LSP, and ICMP errors.
+"""
 
 import errno
 import socket
@@ -10,7 +13,11 @@ _IP_MTU = 14
 
 
 class KernelStack:
-    """The kernel takes them for the router's own, and so leaves the TTL and the MTU to us."""
+    """Sends packets by a raw IP socket.
+
+    The kernel treats them as this router's own. So this class lowers the TTL, fragments, and sends
+    the ICMP errors that a forwarded packet would cause.
+    """
 
     def __init__(self) -> None:
         kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
@@ -49,7 +56,10 @@ class KernelStack:
 
 
 def _send_icmpv6(packet: bytes) -> None:
-    """No LSP ends in IPv6 unicast, so it is an error of our own, and those are rare."""
+    """Send an ICMPv6 error. Those are rare, so each opens a socket of its own.
+
+    No other IPv6 comes here, since no LSP ends in IPv6 unicast.
+    """
     with socket.socket(socket.AF_INET6, socket.SOCK_RAW | socket.SOCK_NONBLOCK, ipv6.ICMP) as raw:
         raw.sendto(packet[ipv6.HEADER :], (socket.inet_ntop(socket.AF_INET6, packet[24:40]), 0))
 
@@ -59,7 +69,7 @@ def _destination(packet: bytes) -> str:
 
 
 def _look_up(packet: bytes) -> tuple[str, int]:
-    """Our own address on the route that it would take, and that route's MTU. Nothing is sent."""
+    """Return the source address and the MTU of the kernel's route for a packet. Nothing is sent."""
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.connect((_destination(packet), 9))
         return probe.getsockname()[0], probe.getsockopt(socket.IPPROTO_IP, _IP_MTU)

@@ -1,4 +1,7 @@
-"""The packet sockets that either live plane keeps on each of its interfaces."""
+"""Opens and closes each interface's packet sockets, and picks the socket for an outgoing frame.
+
+Both the raw and the eBPF plane send through these sockets. The raw plane receives on them too.
+"""
 
 import errno
 from collections import Counter
@@ -13,39 +16,45 @@ from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import X
 from lsrd.forwarding.resources import MESSAGES, UNRESERVED
 
-_AS_THE_QUEUES_ALLOW = 1 << 29
+_UNLIMITED_BUFFER = 1 << 29
 
 
-class Link(NamedTuple):
-    """Messages have their own socket, whose queues no flood fills."""
+class LinkSockets(NamedTuple):
+    """One interface's sockets. Control messages have their own, which no flood of data can fill."""
 
     ifindex: int
     control: PacketSocket
     data: PacketSocket
 
 
-class Links:
+class LinkSocketTable:
+    """The packet sockets of all attached interfaces, by name."""
+
     def __init__(self, drops: Counter[Drop]) -> None:
         self._drops = drops
-        self._links: dict[str, Link] = {}
+        self._links: dict[str, LinkSockets] = {}
         self._reserved: dict[str, PacketSocket] = {}
         self.shaped: Collection[str] = ()
+        """The interfaces that have lsrd's HTB classes."""
 
-    def __iter__(self) -> Iterator[tuple[str, Link]]:
+    def __iter__(self) -> Iterator[tuple[str, LinkSockets]]:
         return iter(self._links.items())
 
     async def open(
-        self, name: str, ifindex: int, prepare: Callable[[str, Link], object] | None = None
+        self, name: str, ifindex: int, prepare: Callable[[str, LinkSockets], object] | None = None
     ) -> bool:
-        """False if the interface has gone meanwhile. A link that is open already is kept."""
+        """Open an interface's sockets unless they are open.
+
+        Return False if the interface is gone.
+        """
         if name in self._links and self._links[name].ifindex == ifindex:
             return True
         await self.close(name)
         opened: list[PacketSocket] = []
         try:
             opened.extend(PacketSocket(name, self._drops) for _ in range(2))
-            link = Link(ifindex, *opened)
-            link.data.hear_every_group(ifindex)
+            link = LinkSockets(ifindex, *opened)
+            link.data.enable_allmulti(ifindex)
             if prepare:
                 prepare(name, link)
         except OSError as error:
@@ -70,6 +79,10 @@ class Links:
         self.send_copy(interface, frame, MESSAGES)
 
     def send_copy(self, interface: str, frame: bytes, resource: int) -> None:
+        """Send a frame in a queueing class.
+
+        On a shaped link, 0 is replaced by the default class.
+        """
         if not resource and interface in self.shaped:
             resource = MESSAGES if _is_a_message(frame) else UNRESERVED
         if not (link := self._links.get(interface)):
@@ -82,15 +95,19 @@ class Links:
             (self._for_reserved(interface) or link.data).send(frame, resource)
 
     def _for_reserved(self, interface: str) -> PacketSocket | None:
-        """A frame in a queue counts against its socket, so a full class could stop the others."""
+        """Return the socket for an interface's reserved traffic, and open it if need be.
+
+        A queued frame counts against its socket's buffer. On a shared socket, one full class could
+        therefore block the others.
+        """
         if interface not in self._reserved:
             with suppress(OSError):
-                opened = PacketSocket(interface, self._drops, sending=_AS_THE_QUEUES_ALLOW)
+                opened = PacketSocket(interface, self._drops, send_buffer=_UNLIMITED_BUFFER)
                 self._reserved[interface] = opened
         return self._reserved.get(interface)
 
 
 def _is_a_message(frame: bytes) -> bool:
-    """On its way through an LSP."""
+    """Tell whether a frame is a control message inside an LSP."""
     end = mpls.end_of_stack(frame) if mpls.is_labelled(frame) else None
     return end is not None and mpls.label_at(frame, end - 4) == X

@@ -1,17 +1,33 @@
-"""A netlink socket whose refusals are OSErrors, as those of any other system call."""
+"""Gives the data planes their access to rtnetlink.
 
+`open_netlink` opens a socket for requests. `NetlinkWatch` notices when another program deletes a
+link, a qdisc or a filter, so that lsrd can put its own back.
+"""
+
+import asyncio
 import os
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing, suppress
+from struct import Struct
 from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
+from pyroute2.netlink import rtnl
+
+_DELETIONS = rtnl.RTM_DELLINK, rtnl.RTM_DELQDISC, rtnl.RTM_DELTFILTER
+_HEADERS = Struct("=4xH22xII")
+"""A netlink message's type, and for a filter also its parent and the word with its priority."""
+_INGRESS = 0xFFFF
+"""The major number of the ingress qdisc's handle."""
 
 
 @asynccontextmanager
 async def open_netlink(strict_check: bool = False) -> AsyncIterator[Any]:
-    """With `strict_check`, the kernel filters a dump by the request's fields."""
+    """Open a pyroute2 socket, and raise its errors as OSError like those of any system call.
+
+    With `strict_check`, the kernel filters a dump by the request's fields.
+    """
     try:
         with closing(AsyncIPRoute(groups=0, strict_check=strict_check)) as netlink:
             yield netlink
@@ -24,3 +40,39 @@ def primary_name(interface: str) -> str:
     with suppress(OSError):  # the interface has gone
         return socket.if_indextoname(socket.if_nametoindex(interface))
     return interface
+
+
+class NetlinkWatch:
+    """Calls `repair` when a link, qdisc or filter is deleted, or a filter is put before lsrd's."""
+
+    def __init__(self, repair: Callable[[], Awaitable[None]], priority: int = 0) -> None:
+        """`priority` is that of the caller's own ingress filters, if it has any."""
+        self._repair = repair
+        self._priority = priority
+        self._changed = asyncio.Event()
+        self._socket = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+        self._socket.bind((0, rtnl.RTMGRP_LINK | rtnl.RTMGRP_TC))
+        asyncio.get_running_loop().add_reader(self._socket, self._read)
+        self._task = asyncio.create_task(self._run())
+
+    async def close(self) -> None:
+        asyncio.get_running_loop().remove_reader(self._socket)
+        self._socket.close()
+        self._task.cancel()
+        await asyncio.wait([self._task])
+
+    def _read(self) -> None:
+        try:
+            message = self._socket.recv(_HEADERS.size)
+        except OSError:  # notifications were lost
+            self._changed.set()
+            return
+        kind, parent, info = _HEADERS.unpack(message.ljust(_HEADERS.size))
+        is_ahead = parent >> 16 == _INGRESS and info >> 16 < self._priority
+        if kind in _DELETIONS or (kind == rtnl.RTM_NEWTFILTER and is_ahead):
+            self._changed.set()
+
+    async def _run(self) -> None:
+        while await self._changed.wait():
+            self._changed.clear()
+            await self._repair()

@@ -1,4 +1,7 @@
-"""The raw plane: the Python forwarder between packet sockets. It needs neither root nor eBPF."""
+"""Implements the raw data plane, which runs the Python forwarder between packet sockets.
+
+It is slower than the eBPF plane, but needs neither eBPF nor root outside a user namespace.
+"""
 
 import asyncio
 import logging
@@ -10,7 +13,7 @@ from pathlib import Path
 from lsrd.dataplane import filters, sockets
 from lsrd.dataplane.kernel_routes import KernelRoutes
 from lsrd.dataplane.kernel_stack import KernelStack
-from lsrd.dataplane.links import Link, Links
+from lsrd.dataplane.links import LinkSockets, LinkSocketTable
 from lsrd.dataplane.netlink import primary_name
 from lsrd.dataplane.sockets import PacketSocket
 from lsrd.forwarding.drops import Drop
@@ -22,9 +25,10 @@ log = logging.getLogger("lsrd.dataplane")
 
 
 class RawPlane(Forwarder):
-    """Its sockets get copies, so the kernel's own stack still sees every frame.
+    """A `LivePlane` in Python. Its sockets get copies, so the kernel still sees every frame.
 
-    Unicast that it labels must not be routed as well, so it `diverts` that to a black hole.
+    The kernel must not also route the unicast that this plane labels. So while `diverts` is true,
+    the plane gives the kernel a blackhole route for each such prefix.
     """
 
     name = "raw"
@@ -38,20 +42,20 @@ class RawPlane(Forwarder):
         loop = asyncio.get_running_loop()
         super().__init__(loop, listener, self._send_copy, limits, self._stack.route)
         self._routes = KernelRoutes()
-        self._links = Links(self._drops)
+        self._links = LinkSocketTable(self._drops)
         self._takes_unicast = False
 
     async def attach(self, port: Port) -> None:
         if await self._links.open(port.name, port.index, self._listen):
             self.set_port(port)
             if self._takes_unicast:
-                self._steer(port.name)
+                self._divert(port.name)
         else:
             self.remove_port(port.name)
 
     async def detach(self, name: str) -> None:
         self.remove_port(name)
-        self._routes.unsteer(name)
+        self._routes.remove_rule(name)
         await self._links.close(name)
 
     def send(self, interface: str, frame: bytes) -> None:
@@ -68,12 +72,12 @@ class RawPlane(Forwarder):
         await self.close()
 
     async def finish_takeover(self) -> None:
-        """Nothing to do: whatever was left has been removed."""
+        """Do nothing, since what the previous daemon left was removed before this plane opened."""
 
     def install(self, entry: Entry) -> None:
         super().install(entry)
         if isinstance(entry.id, Prefix):
-            self._follow_prefixes()
+            self._update_unicast()
             if self.diverts:
                 self._routes.put(entry.id, type="blackhole" if entry.branches else "throw")
 
@@ -81,7 +85,7 @@ class RawPlane(Forwarder):
         super().remove(tree)
         if isinstance(tree, Prefix):
             self._routes.remove(tree)
-            self._follow_prefixes()
+            self._update_unicast()
 
     def drops(self) -> Mapping[Drop, int]:
         for _, link in self._links:
@@ -92,30 +96,30 @@ class RawPlane(Forwarder):
     def _send_copy(self, interface: str, frame: bytes, resource: int) -> None:
         self._links.send_copy(interface, frame, resource)
 
-    def _follow_prefixes(self) -> None:
-        """Plain unicast is worth reading only while some entry could take it."""
+    def _update_unicast(self) -> None:
+        """Receive plain unicast only while there is an entry for some prefix."""
         if self._takes_unicast != bool(self._prefixes):
             self._takes_unicast = not self._takes_unicast
             for name, link in self._links:
                 with suppress(OSError):  # the interface has gone, and `detach` will follow
                     self._listen(name, link)
-                    (self._steer if self._takes_unicast else self._routes.unsteer)(name)
+                    (self._divert if self._takes_unicast else self._routes.remove_rule)(name)
 
-    def _steer(self, interface: str) -> None:
+    def _divert(self, interface: str) -> None:
         if self.diverts:
-            self._routes.steer(interface)
+            self._routes.add_rule(interface)
             names = "all", primary_name(interface)
             settings = (Path("/proc/sys/net/ipv4/conf", each, "rp_filter") for each in names)
             if any(int(each.read_text()) for each in settings):
                 log.warning("%s: on the raw plane, LSPs need its rp_filter to be 0", interface)
 
-    def _listen(self, name: str, link: Link) -> None:
+    def _listen(self, name: str, link: LinkSockets) -> None:
         data = filters.data(unicast=self._takes_unicast)
         link.control.listen(filters.control(), partial(self._read, name, link.control))
         link.data.listen(data, partial(self._read, name, link.data))
 
     def _read(self, interface: str, source: PacketSocket) -> None:
-        left = sockets.TURN
+        left = sockets.READ_BATCH
         while left > 0 and (frames := source.receive()) is not None:
             left -= len(frames) or 1
             for frame in frames:

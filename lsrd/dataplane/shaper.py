@@ -1,4 +1,8 @@
-"""Gives each interface that has a capacity its HTB classes, and takes them away again."""
+"""Sets up Linux HTB queueing on each interface that has a capacity, for bandwidth reservations.
+
+The classes and their rates come from `forwarding/resources.py`. The shaper keeps the kernel in step
+with them, repairs what another program deletes, and removes its qdiscs at the end.
+"""
 
 import asyncio
 import errno
@@ -11,7 +15,7 @@ from typing import Any
 
 from pyroute2 import AsyncIPRoute, NetlinkError
 
-from lsrd.dataplane.watch import Watch
+from lsrd.dataplane.netlink import NetlinkWatch
 from lsrd.errors import Failure
 from lsrd.forwarding.resources import (
     CONTEXTS,
@@ -27,7 +31,7 @@ from lsrd.forwarding.resources import (
 log = logging.getLogger("lsrd.dataplane")
 
 _ROOT, _INGRESS = 0xFFFFFFFF, 0xFFFFFFF1
-_QUANTUM = 1600  # bytes that a class borrows before the next of its rank has a turn
+_QUANTUM = 1600  # bytes that a class borrows before the next of its priority has a turn
 
 _IPV4, _ARP, _IPV6, _LLC = 0x0800, 0x0806, 0x86DD, 0x0004
 _EVERYTHING = "0x0/0x0+0"
@@ -39,7 +43,7 @@ _FILTERS = (
     (_IPV6, "0x0c/0x0c+0", ROUTING),
     (_IPV6, "0x3aff/0xffff+6", MESSAGES),  # neighbour discovery: ICMPv6 with a hop limit of 255
 )
-"""For what the kernel sends. A host can mark its unicast, so ROUTING is apart from Hellos."""
+"""Classify the kernel's own packets. A host can forge a DSCP, so ROUTING is apart from Hellos."""
 
 _FIXES = {
     errno.EPERM: "it needs CAP_NET_ADMIN",
@@ -47,45 +51,48 @@ _FIXES = {
 }
 
 
-class _Taken(Failure):
-    """The interface has a qdisc of the user's."""
+class _ForeignQdisc(Failure):
+    """The interface has a qdisc that the user added."""
 
 
 class Shaper:
-    """It replaces only a default qdisc, which the kernel puts back when ours is deleted."""
+    """Keeps lsrd's HTB qdisc on each shaped interface.
+
+    It replaces only a default qdisc, which the kernel puts back when lsrd's is deleted.
+    """
 
     def __init__(self) -> None:
         self._wanted: Mapping[str, Shape] = {}
-        self._made: dict[int, Shape] = {}
-        self._changing = asyncio.Lock()
-        self._watch: Watch | None = None
+        self._applied: dict[int, Shape] = {}
+        self._lock = asyncio.Lock()
+        self._watch: NetlinkWatch | None = None
         self._faults: dict[int, Failure] = {}
 
     async def adopt(self) -> None:
-        """An earlier daemon's queues, since a link loses frames while its qdisc is replaced."""
+        """Take over the previous daemon's qdiscs, since replacing a qdisc would lose frames."""
         with closing(AsyncIPRoute(groups=0)) as netlink:
             for index in await _shaped():
                 classes = [each["handle"] async for each in await netlink.get_classes(index)]
-                self._made[index] = Shape(0, {each: 0 for each in classes if each in CONTEXTS})
+                self._applied[index] = Shape(0, {each: 0 for each in classes if each in CONTEXTS})
 
     async def check(self, names: Iterable[str]) -> None:
-        """Raise `Failure` if one of these has a qdisc of the user's."""
+        """Raise `Failure` if one of these interfaces has a qdisc that the user added."""
         for index, name in _existing(names).items():
             with closing(AsyncIPRoute(groups=0)) as netlink:
                 await _check_is_free(netlink, index, name)
 
     async def reconcile(self, shapes: Mapping[str, Shape]) -> dict[str, str]:
-        """Change what differs. Return why, for each interface that is left without its shape."""
-        async with self._changing:
+        """Apply these shapes. Return the reason for each interface that could not be shaped."""
+        async with self._lock:
             self._wanted, self._faults = shapes, {}
             if shapes and not self._watch:
-                self._watch = Watch(self._mend)
-            return await self._align()
+                self._watch = NetlinkWatch(self._repair)
+            return await self._reconcile()
 
     async def follow_links(self) -> None:
-        """Interfaces may have come or gone."""
-        async with self._changing:
-            for why in (await self._align()).values():
+        """Apply the shapes again, after interfaces have come or gone."""
+        async with self._lock:
+            for why in (await self._reconcile()).values():
                 log.warning("%s", why)
 
     async def close(self) -> None:
@@ -93,48 +100,52 @@ class Shaper:
         await self.reconcile({})
 
     async def close_for_restart(self) -> None:
-        """The queues stay as they are."""
-        async with self._changing:
+        """Stop watching, and leave the qdiscs in place for the next daemon."""
+        async with self._lock:
             if watch := self._watch:
                 self._watch = None
                 await watch.close()
 
-    async def _align(self) -> dict[str, str]:
-        """Return the new faults. A try that fails halfway is itself news, so it is not repeated."""
-        names, news = _existing(self._wanted), {}
-        for index in self._made.keys() - names.keys():
-            del self._made[index]
+    async def _reconcile(self) -> dict[str, str]:
+        """Apply the wanted shapes, and return the faults that are new.
+
+        An attempt that the kernel refused is not repeated. Its clean-up deletes a qdisc, which the
+        watch reports, and so it would be retried without end.
+        """
+        names, new_faults = _existing(self._wanted), {}
+        for index in self._applied.keys() - names.keys():
+            del self._applied[index]
             await _remove(index)
         self._faults = {index: each for index, each in self._faults.items() if index in names}
         for index, name in names.items():
             shape, fault = self._wanted[name], self._faults.get(index)
-            if self._made.get(index) == shape or not isinstance(fault, _Taken | None):
+            if self._applied.get(index) == shape or not isinstance(fault, _ForeignQdisc | None):
                 continue
             try:
-                await _apply(index, name, shape, self._made.pop(index, None))
+                await _apply(index, name, shape, self._applied.pop(index, None))
             except Failure as failure:
                 await _remove(index)
                 self._faults[index] = failure
                 if str(failure) != str(fault):
-                    news[name] = str(failure)
+                    new_faults[name] = str(failure)
             else:
-                self._made[index] = shape
+                self._applied[index] = shape
                 self._faults.pop(index, None)
-        return news
+        return new_faults
 
-    async def _mend(self) -> None:
-        async with self._changing:
+    async def _repair(self) -> None:
+        async with self._lock:
             shaped = await _shaped()
             for index, name in _existing(self._wanted).items():
-                if index in self._made and index not in shaped:
-                    del self._made[index]
+                if index in self._applied and index not in shaped:
+                    del self._applied[index]
                     log.warning("lsrd's qdisc on %s was deleted or replaced", name)
-            for why in (await self._align()).values():
+            for why in (await self._reconcile()).values():
                 log.warning("%s", why)
 
 
 async def remove_all() -> bool:
-    """Of a daemon that has gone. True if there was anything."""
+    """Remove a dead daemon's qdiscs. Tell whether there were any."""
     indexes = await _shaped()
     for index in indexes:
         await _remove(index)
@@ -144,6 +155,7 @@ async def remove_all() -> bool:
 
 
 def _existing(names: Iterable[str]) -> dict[int, str]:
+    """Return those of the named interfaces that exist, by index."""
     found = {}
     for name in names:
         with suppress(OSError):
@@ -156,30 +168,34 @@ def _is_ours(qdisc: Any) -> bool:
 
 
 async def _shaped() -> set[int]:
+    """Return the indexes of the interfaces that have lsrd's qdisc."""
     with closing(AsyncIPRoute(groups=0)) as netlink:
         return {each["index"] async for each in await netlink.get_qdiscs() if _is_ours(each)}
 
 
 async def _remove(index: int) -> None:
-    """The kernel refuses if the root has another handle or kind, and so is not ours."""
+    """Delete lsrd's qdisc. The kernel refuses if the root qdisc has another handle or kind."""
     with closing(AsyncIPRoute(groups=0)) as netlink, suppress(NetlinkError):
         await netlink.tc("del", "htb", index, QDISC)
 
 
 async def _check_is_free(netlink: Any, index: int, name: str) -> None:
-    """Only the kernel's defaults have no handle. A user's may also hang under a default `mq`."""
+    """Raise `_ForeignQdisc` if the user has added a qdisc, at the root or under a default `mq`.
+
+    Only the kernel's default qdiscs have no handle.
+    """
     qdiscs = [each async for each in await netlink.get_qdiscs(index) if each["index"] == index]
     theirs = [each for each in qdiscs if each["handle"] and each["parent"] != _INGRESS]
     if theirs and not any(map(_is_ours, theirs)):
         kind, handle = theirs[0].get("TCA_KIND"), theirs[0]["handle"] >> 16
-        raise _Taken(
+        raise _ForeignQdisc(
             f"cannot shape {name}: lsrd will not replace its qdisc ({kind} {handle:x}:);"
             f" run `tc qdisc del dev {name} root`, or take its capacity out of the config"
         )
 
 
 async def _apply(index: int, name: str, shape: Shape, before: Shape | None) -> None:
-    """Classes that stay keep their queues."""
+    """Change an interface from one shape to another. Classes that remain keep their queues."""
     had, shares = before.shares if before else {}, shape.shares
     try:
         with closing(AsyncIPRoute(groups=0)) as netlink:

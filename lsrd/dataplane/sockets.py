@@ -1,4 +1,8 @@
-"""A packet socket on one interface, which deals only in frames as a wire would carry them."""
+"""Wraps an AF_PACKET socket, with which a data plane sends and receives Ethernet frames.
+
+Received frames are as a wire would carry them: any checksum or segmentation that the sender left to
+its network card has been done.
+"""
 
 import asyncio
 import errno
@@ -15,12 +19,12 @@ from lsrd.forwarding.drops import Drop
 log = logging.getLogger("lsrd.dataplane")
 
 BUFFER = 4 << 20
-"""Bytes that a socket asks for, each way. Without root, `rmem_max` and `wmem_max` cap it."""
-TURN = 64
-"""Frames read from one socket before every other socket and timer gets its turn."""
+"""The buffer bytes that a socket asks for. Without root, `rmem_max` and `wmem_max` cap them."""
+READ_BATCH = 64
+"""The frames that are read from one socket before other sockets and timers get their turn."""
 SO_RCVMARK = 75
 
-_LARGEST = offload.VNET_HEADER.size + 0x10000 + 64
+_MAX_PACKET = offload.VNET_HEADER.size + 0x10000 + 64
 _ETH_P_ALL = 3
 _SOL_PACKET = 263
 _ADD_MEMBERSHIP, _STATISTICS, _VNET_HDR, _IGNORE_OUTGOING = 1, 6, 15, 23
@@ -29,10 +33,13 @@ _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
 
 class PacketSocket:
-    """It hears nothing until `listen`. What goes wrong is added to `drops`, and never raised."""
+    """A packet socket on one interface. It receives nothing until `listen` is called.
+
+    A failure to send or receive is counted in `drops`, and is never raised.
+    """
 
     def __init__(
-        self, interface: str, drops: Counter[Drop], buffer: int = BUFFER, sending: int = BUFFER
+        self, interface: str, drops: Counter[Drop], buffer: int = BUFFER, send_buffer: int = BUFFER
     ) -> None:
         self._interface = interface
         self._drops = drops
@@ -44,50 +51,52 @@ class PacketSocket:
             self._socket.setsockopt(_SOL_PACKET, _VNET_HDR, 1)
             self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
             self._enlarge(_SO_RCVBUFFORCE, socket.SO_RCVBUF, buffer)
-            self._enlarge(_SO_SNDBUFFORCE, socket.SO_SNDBUF, sending)
+            self._enlarge(_SO_SNDBUFFORCE, socket.SO_SNDBUF, send_buffer)
             self._socket.bind((interface, 0))
         except OSError:
             self._socket.close()
             raise
 
     def listen(self, program: bytes, on_readable: Callable[[], object]) -> None:
-        """Queue the frames that a filter takes. Called again, it changes the filter."""
+        """Start receiving the frames that a filter accepts. A later call replaces the filter."""
         filters.attach(self._socket, program)
         if self._socket.getsockname()[1] != _ETH_P_ALL:
             self._socket.bind((self._interface, _ETH_P_ALL))
         self._loop.add_reader(self._socket, on_readable)
 
-    def hear_every_group(self, index: int) -> None:
-        """Open the card's multicast filter. The kernel undoes this when the socket goes."""
+    def enable_allmulti(self, index: int) -> None:
+        """Make the card accept every multicast group, for as long as this socket is open."""
         self._socket.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, pack("iHH8x", index, _MR_ALLMULTI, 0))
 
-    def show_marks(self) -> None:
+    def enable_marks(self) -> None:
         self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVMARK, 1)
 
     def receive(self) -> list[bytes] | None:
-        """The frames that the next packet stands for, or None if no packet waits."""
+        """Return the next packet as one frame or several segments, or None if no packet waits."""
         try:
-            return self._finish(self._socket.recv(_LARGEST))
+            return self._finish(self._socket.recv(_MAX_PACKET))
         except OSError as error:
-            return self._excuse(error)
+            return self._handle_error(error)
 
     def receive_marked(self) -> tuple[int, list[bytes]] | None:
+        """Like `receive`, and also return the packet's mark. Call `enable_marks` first."""
         try:
-            received, notes, _, _ = self._socket.recvmsg(_LARGEST, socket.CMSG_SPACE(4))
+            received, ancillary, _, _ = self._socket.recvmsg(_MAX_PACKET, socket.CMSG_SPACE(4))
         except OSError as error:
-            return None if self._excuse(error) is None else (0, [])
-        return unpack("I", notes[0][2])[0], self._finish(received)
+            return None if self._handle_error(error) is None else (0, [])
+        return unpack("I", ancillary[0][2])[0], self._finish(received)
 
     def send(self, frame: bytes, priority: int) -> None:
         try:
             if priority != self._priority:
                 self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_PRIORITY, pack("I", priority))
                 self._priority = priority
-            self._socket.send(offload.NOTHING_LEFT + frame)
+            self._socket.send(offload.NO_OFFLOADS + frame)
         except OSError:
             self._drops[Drop.SEND_FAILED] += 1
 
     def count_overruns(self) -> None:
+        """Count the frames that the kernel has dropped because the receive buffer was full."""
         _, lost = unpack("II", self._socket.getsockopt(_SOL_PACKET, _STATISTICS, 8))
         if lost:  # reading has reset the kernel's count
             self._drops[Drop.OVERRUN] += lost
@@ -104,7 +113,8 @@ class PacketSocket:
             self._drops[Drop.MALFORMED] += 1
         return frames
 
-    def _excuse(self, error: OSError) -> list[bytes] | None:
+    def _handle_error(self, error: OSError) -> list[bytes] | None:
+        """Return what `receive` should return after a failed read."""
         if error.errno != errno.EINVAL:  # the queue is empty, or the link has gone down
             return None
         self._drops[Drop.MALFORMED] += 1
@@ -119,7 +129,7 @@ class PacketSocket:
 
     @staticmethod
     async def close_all(sockets: Iterable["PacketSocket"]) -> None:
-        """Side by side, since the kernel spends an RCU grace period on each."""
+        """Close sockets in parallel, since the kernel spends an RCU grace period on each."""
         closing = []
         for each in sockets:
             each.count_overruns()
@@ -129,6 +139,7 @@ class PacketSocket:
 
 
 def check_permission() -> None:
+    """Raise `Failure` unless this process may open packet sockets."""
     _open().close()
 
 

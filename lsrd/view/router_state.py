@@ -8,6 +8,7 @@ from lsrd.control.readable import field_cells, footnotes, readable_rows, table_c
 from lsrd.forwarding.entry import Space
 from lsrd.router.settings import Settings
 from lsrd.scenario.tables import table_names
+from lsrd.trees.mode import formatted_rows
 
 MAX_ROWS = 500
 
@@ -45,7 +46,7 @@ def tables_of(show: Show) -> list[Row]:
 
 
 def _shown(name: str, rows: list[Row]) -> Row:
-    kept = rows[:MAX_ROWS]
+    kept = list(formatted_rows(name, rows[:MAX_ROWS]))
     headings, *cells = table_cells(readable_rows(name, kept))
     notes = footnotes(name, kept)
     if len(rows) > MAX_ROWS:

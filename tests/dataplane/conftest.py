@@ -109,7 +109,7 @@ class Rig:
     def _outcome(self, plane, copies, heard):
         return {
             "copies": sorted(copies),
-            "passed up": list(heard.frames),
+            "control frames": list(heard.frames),
             "counters": {tree: plane.counters(tree) for tree in self._trees},
             "drops": +Counter(plane.drops()),
         }

@@ -13,7 +13,7 @@ import pytest
 
 from lsrd.dataplane.choose import hook_problem, open_plane, remove_stale_state
 from lsrd.dataplane.ebpf import libbpf
-from lsrd.dataplane.ebpf.slots import GRACE, Slots
+from lsrd.dataplane.ebpf.maps import GRACE, Slots
 from lsrd.forwarding.entry import (
     Action,
     AnySource,
@@ -52,7 +52,7 @@ def test_push_swap_and_pop_never_leave_the_kernel(make_rig):
     assert len(rig.feed("edge0", frame(datagram(*FLOW)))) == 3
     assert len(rig.feed("core0", LABELLED)) == 3
     assert len(rig.feed("core0", frame(datagram(*FLOW), (20, 0, 6, 16)))) == 3
-    assert rig.plane.passed_up == 0
+    assert rig.plane.punted == 0
 
 
 @pytest.mark.live
@@ -63,7 +63,7 @@ def test_a_fan_out_of_256_stays_in_the_kernel(make_rig):
     copies = rig.feed("core0", LABELLED)
 
     assert sorted(parts(copy)[0][0][0] for _, copy in copies) == list(range(16, 272))
-    assert rig.plane.passed_up == 0
+    assert rig.plane.punted == 0
 
 
 @pytest.mark.live
@@ -76,12 +76,12 @@ def test_an_unwanted_stream_is_dropped_in_the_kernel_and_reported(make_rig):
     eventually(lambda: not rig.collect() and rig.plane.drops().get("wrong-in-branch") == 500)
 
     assert (rig.heard.reports[0].interface, rig.heard.reports[0].flow) == ("core0", FLOW)
-    assert rig.plane.passed_up < 250
+    assert rig.plane.punted < 250
 
 
 @pytest.mark.live
 def test_packets_that_are_still_on_their_way_up_are_not_overtaken(make_rig, monkeypatch):
-    monkeypatch.setattr("lsrd.dataplane.ebpf.maps.FOLLOW_TIME", 60)
+    monkeypatch.setattr("lsrd.dataplane.ebpf.maps.IN_ORDER_TIME", 60)
     rig = make_rig("ebpf")
     rig.heard.holds = True
 
@@ -99,7 +99,7 @@ def test_packets_that_are_still_on_their_way_up_are_not_overtaken(make_rig, monk
     eventually(lambda: len(rig.collect()) == 40)
 
     assert [len(copy) - 14 for _, copy in rig.collect()] == list(range(100, 140))
-    assert rig.plane.passed_up == 30
+    assert rig.plane.punted == 30
 
 
 @pytest.mark.live
@@ -125,7 +125,7 @@ def test_an_edge_is_not_delivered_to_once_its_lease_has_run_out(make_rig):
 
 @pytest.mark.live
 def test_the_kernel_forwards_without_its_daemon_until_the_table_expires(make_rig, monkeypatch):
-    monkeypatch.setattr("lsrd.dataplane.ebpf.maps.LEAST_TABLE_LEASE", 0)
+    monkeypatch.setattr("lsrd.dataplane.ebpf.maps.MIN_TABLE_LEASE", 0)
     rig = make_rig("ebpf")
     rig.set_table([Entry(TREE, None, (Branch("edge0"),))])
     left = time.monotonic()
@@ -147,7 +147,7 @@ def test_a_frozen_daemon_does_not_hold_up_a_stream_that_is_too_big_for_one_branc
     make_rig, monkeypatch
 ):
     rig = make_rig("ebpf")
-    monkeypatch.setattr("lsrd.dataplane.ebpf.maps.FOLLOW_TIME", 0)
+    monkeypatch.setattr("lsrd.dataplane.ebpf.maps.IN_ORDER_TIME", 0)
     rig.set_table([Entry(TREE, None, MIXED)])
     too_big = frame(datagram(*FLOW, size=1400, fragment=0x4000), (6, 16))
     sent, end = 0, time.monotonic() + 0.5  # five intervals between reports to the daemon
@@ -157,7 +157,7 @@ def test_a_frozen_daemon_does_not_hold_up_a_stream_that_is_too_big_for_one_branc
         sent += 1
         time.sleep(0.02)
 
-    assert rig.plane.passed_up == 1
+    assert rig.plane.punted == 1
     assert rig.plane.counters(TREE).packets == sent - 1
 
 
@@ -177,10 +177,10 @@ def test_the_next_daemon_reads_the_table_as_it_was_written(make_rig):
     rig.set_table(table)
     rig.run(rig.plane.close_for_restart())
 
-    heir, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
+    successor, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
 
-    assert set(heir.stale_entries) == table
-    rig.run(heir.close())
+    assert set(successor.stale_entries) == table
+    rig.run(successor.close())
     assert not inside(rig, "tc", "filter", "show", "dev", "core0", "ingress")
 
 
@@ -189,16 +189,16 @@ def test_in_a_takeover_python_can_send_by_an_interface_that_is_not_attached_yet(
     rig = make_rig("ebpf")
     rig.set_table([Entry(TREE, None, (Branch("core2", SENDER, (17,)),))])
     rig.run(rig.plane.close_for_restart())
-    heir, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
-    heir.install(*heir.stale_entries)
-    rig.run(heir.attach(rig.ports["core0"]))
+    successor, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
+    successor.install(*successor.stale_entries)
+    rig.run(successor.attach(rig.ports["core0"]))
 
     rig.wires["core0"].send(frame(datagram(*FLOW, size=1400), (6, 16)))  # to be cut in two
 
     try:
         eventually(lambda: len(rig.collect()) == 2)
     finally:
-        rig.run(heir.close())
+        rig.run(successor.close())
 
 
 @pytest.mark.live
@@ -236,10 +236,10 @@ def test_a_core_cards_checksum_offload_is_off_until_the_end(make_rig, ending):
     if ending == "crash, then cleanup":
         rig.run(remove_stale_state())
     elif ending == "crash, then the next daemon":
-        heir, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
-        rig.run(heir.attach(card))
+        successor, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
+        rig.run(successor.attach(card))
         assert "tx-checksumming: off" in inside(rig, "ethtool", "-k", "card")
-        rig.run(heir.close())
+        rig.run(successor.close())
 
     assert inside(rig, "ethtool", "-k", "card") == found
 
@@ -265,7 +265,7 @@ def tcx_program(rig, interface, verdict):
         classifier, b"other", b"GPL", c_char_p(code), c_size_t(2), None
     )
     with rig.namespace.entered():
-        link = libbpf.link_tcx_first(libbpf.Function(fd, 0), rig.ports[interface].index)
+        link = libbpf.link_tcx_first(libbpf.Program(fd, 0), rig.ports[interface].index)
     try:
         yield
     finally:

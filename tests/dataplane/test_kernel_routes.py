@@ -18,9 +18,7 @@ def ip(command):
 @pytest.mark.live
 def test_only_lsrds_own_routes_are_removed():
     with closing(Namespace.create()) as namespace, namespace.entered():
-        assert asyncio.run(
-            kernel_routes.remove_all(surely_ours=True)
-        )  # though there is no such table
+        assert asyncio.run(kernel_routes.remove_all(force=True))  # though there is no such table
         ip(f"route add blackhole 10.1.0.0/16 proto {kernel_routes.PROTOCOL}")
         ip(f"route add blackhole 10.2.0.0/16 table {kernel_routes.TABLE}")
         others = ip("-4 route show table all"), ip("rule")

@@ -112,13 +112,13 @@ def test_no_byte_beneath_the_labels_changes(rig, arrives, leaves, payload):
 
 @pytest.mark.parametrize("payload", PAYLOADS.values(), ids=PAYLOADS)
 def test_a_transit_router_counts_the_whole_payload_and_needs_no_daemon(rig, payload):
-    passed_up = getattr(rig.plane, "passed_up", None)
+    punted = getattr(rig.plane, "punted", None)
 
     for label in TABLE[0].id, TABLE[1].id:
         copies(rig, f"{label.value:05x}040 01388140", payload)
         assert rig.plane.counters(label) == (1, len(bytes.fromhex(payload)))
 
-    assert getattr(rig.plane, "passed_up", None) == passed_up
+    assert getattr(rig.plane, "punted", None) == punted
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,6 @@
-"""The eBPF plane: a C program at tc ingress, its loader, and the Python that backs it."""
+"""The eBPF data plane, which forwards packets in the kernel at each interface's tc ingress.
+
+`forward.c` and its headers are the program. `libbpf.py` loads it, `hooks.py` and `tcx.py` attach
+it, and `maps.py` writes the forwarding table into its maps. `plane.py` joins these to the Python
+forwarder, which is the slow path for the packets that the program punts.
+"""

@@ -1,14 +1,15 @@
-/* Turning the packet in hand into each of its copies: pop, swap, push, and the TTL.
+/* Makes and sends a packet's copies: the push, swap or pop of each, and its TTL. This is the
+ * kernel's counterpart of lsrd/forwarding/replicator.py.
  *
- * Headers are written in place. The kernel gives a program that does so a frame of its own, at the
- * start and after each clone, so a capture sees every copy as it left.
+ * Headers are written in place. The kernel gives a program that does so a private copy of the
+ * frame, at the start and after each clone, so a capture sees every copy as it left.
  */
 
-#define RUN 8 /* clones to a call */
+#define RUN 8 /* the most copies that one call of send_run() makes */
 
-enum copy { UNWANTED, SENT, SENT_AS_THE_LAST };
+enum copy { UNWANTED, SENT, SENT_BY_REDIRECT };
 
-/* Whether a branch leads to the neighbour that the packet came from. */
+/* Tells whether a branch leads to the neighbour that the packet came from. */
 INLINE bool leads_back(const struct branch *branch, const struct packet *p)
 {
 	const __u16 *a = (const __u16 *)branch->ethernet.h_dest, *b = p->sender;
@@ -25,9 +26,10 @@ INLINE long write_ethertype(struct __sk_buff *skb, const struct packet *p)
 	return 0;
 }
 
-/* The kernel shrinks only what it takes for IP, and a program cannot set skb->protocol. But a VLAN
- * tag that goes into the frame and out again sets it from the ethertype. The first tag of each
- * pair only goes beside the frame. */
+/* Removes bytes from behind the Ethernet header. The kernel shrinks only a frame that it takes for
+ * IP, and a program cannot set skb->protocol. But pushing a VLAN tag into the frame and popping it
+ * again sets that field from the ethertype. It takes two of each, because the first tag goes only
+ * into the frame's metadata. */
 INLINE long shrink(struct __sk_buff *skb, const struct packet *p, __u32 bytes)
 {
 	__be16 vlan = be16(ETH_P_8021Q);
@@ -37,18 +39,19 @@ INLINE long shrink(struct __sk_buff *skb, const struct packet *p, __u32 bytes)
 	       bpf_skb_adjust_room(skb, -bytes, BPF_ADJ_ROOM_MAC, flags);
 }
 
-/* Growing by bpf_skb_adjust_room would lose packets that are still to be segmented. A frame that
- * has grown this way cannot shrink again, which is why branches come by rising depth. */
+/* Makes the label stack this many bytes long. Growing by bpf_skb_adjust_room would lose packets
+ * that are still to be segmented, so bpf_skb_change_head is used. A frame that has grown this way
+ * cannot shrink again, which is why the branches with the fewest labels come first. */
 INLINE long resize_stack(struct __sk_buff *skb, struct packet *p, __u32 bytes)
 {
-	if (bytes > p->stacked ? bpf_skb_change_head(skb, bytes - p->stacked, 0) :
-				 bytes < p->stacked && shrink(skb, p, p->stacked - bytes))
+	if (bytes > p->stack_bytes ? bpf_skb_change_head(skb, bytes - p->stack_bytes, 0) :
+				 bytes < p->stack_bytes && shrink(skb, p, p->stack_bytes - bytes))
 		return -1;
-	p->stacked = bytes;
+	p->stack_bytes = bytes;
 	return 0;
 }
 
-/* The checksum is adjusted, not made anew, so a damaged header stays detectable (RFC 1624). */
+/* The checksum is adjusted and not recomputed, so a damaged header stays detectable (RFC 1624). */
 INLINE long write_ip_ttl(struct __sk_buff *skb, const struct packet *p, __u32 offset, __u8 ttl)
 {
 	struct ipv4 *ip = in_place(skb, offset, sizeof *ip);
@@ -66,31 +69,32 @@ INLINE long write_ip_ttl(struct __sk_buff *skb, const struct packet *p, __u32 of
 	return 0;
 }
 
-/* A card may leave all but Ethernet's header outside the part that can be written in place. */
-INLINE void gather_headers(struct __sk_buff *skb, const struct packet *p)
+/* Makes the headers writable. A card may put only Ethernet's header in the frame's linear part. */
+INLINE void pull_headers(struct __sk_buff *skb, const struct packet *p)
 {
-	if (unlikely(!in_place(skb, p->rest, sizeof p->v4)))
-		bpf_skb_pull_data(skb, p->rest + sizeof p->v4);
+	if (unlikely(!in_place(skb, p->top, sizeof p->v4)))
+		bpf_skb_pull_data(skb, p->top + sizeof p->v4);
 }
 
-/* At the end of an LSP, for the kernel to route. */
-VERIFIED_ONCE int strip(struct __sk_buff *skb, struct packet *p)
+/* Removes all labels at the end of an LSP, so that the kernel can route the packet. */
+VERIFIED_ONCE int strip_labels(struct __sk_buff *skb, struct packet *p)
 {
 	if (!p)
 		return -1;
-	gather_headers(skb, p);
+	pull_headers(skb, p);
 	return shrink(skb, p, p->payload - ETH_HLEN) || write_ip_ttl(skb, p, ETH_HLEN, p->ttl);
 }
 
-/* The new TTL goes in the outermost header of a copy, unless that header's own is lower. What is
- * under pushed labels keeps its own. */
+/* Lowers or restores the TTL of the header under the branch's labels. The new TTL goes in a copy's
+ * outermost header, unless that header's own is lower. A header under pushed labels keeps its
+ * own. */
 INLINE long write_inner_ttl(struct __sk_buff *skb, struct packet *p, __u32 offset, bool lowered)
 {
 	if (lowered == p->is_lowered)
 		return 0;
 	p->is_lowered = lowered;
 	__u8 ttl = lowered && p->ttl <= p->inner_ttl ? p->ttl - 1 : p->inner_ttl;
-	if (p->rest < p->payload) {
+	if (p->top < p->payload) {
 		__u8 *shim = in_place(skb, offset, LABEL);
 		if (!shim)
 			return -1;
@@ -100,7 +104,7 @@ INLINE long write_inner_ttl(struct __sk_buff *skb, struct packet *p, __u32 offse
 	return write_ip_ttl(skb, p, offset, ttl);
 }
 
-/* RFC 1112, section 6.4, and RFC 2464, section 7. What is not a group goes to every station. */
+/* Writes the group's MAC (RFC 1112, 6.4; RFC 2464, 7), or else the broadcast MAC. */
 INLINE void address_to_group(void *mac, const struct packet *p)
 {
 	__be16 *head = mac;
@@ -117,9 +121,10 @@ INLINE void address_to_group(void *mac, const struct packet *p)
 	}
 }
 
+/* Gives the frame the Ethernet header, the labels and the TTL of one branch. */
 INLINE long rewrite(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
 {
-	__u32 depth = branch->depth & 3, inner = p->payload - p->rest;
+	__u32 depth = branch->depth & 3, inner = p->payload - p->top;
 	if (unlikely(p->padding)) {
 		bpf_skb_change_tail(skb, p->end, 0);
 		p->padding = 0;
@@ -134,7 +139,7 @@ INLINE long rewrite(struct __sk_buff *skb, struct packet *p, const struct branch
 	*(__u32 *)(frame + 8) = *(const __u32 *)(macs + 8);
 	if (!branch->has_mac)
 		address_to_group(frame, p);
-	if (depth || inner) /* plain, it already says which IP it is */
+	if (depth || inner) /* a plain copy already has the ethertype of its IP version */
 		((struct ethhdr *)frame)->h_proto = branch->ethernet.h_proto;
 	__be32 *labels = frame + ETH_HLEN, bits = be32(p->traffic_class << 9 | (__u8)(p->ttl - 1));
 	__be32 last = inner ? bits : bits | be32(BOTTOM);
@@ -145,7 +150,7 @@ INLINE long rewrite(struct __sk_buff *skb, struct packet *p, const struct branch
 	return write_inner_ttl(skb, p, ETH_HLEN + LABEL * depth, !depth);
 }
 
-/* Another router takes a LAN over when our Hellos stop, so then we must stop too. */
+/* Tells whether this router is still a port's DR. Another takes over when the Hellos stop. */
 INLINE bool has_lease(const struct shared *s, __u16 port)
 {
 	__u64 until = s->leases[port % MAX_PORTS];
@@ -155,19 +160,19 @@ INLINE bool has_lease(const struct shared *s, __u16 port)
 INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packet *p, __u32 number,
 		     bool is_last)
 {
-	__u32 index = p->tree.first + p->tree.in_branches + number, inner = p->payload - p->rest;
+	__u32 index = p->entry.first + p->entry.in_branches + number, inner = p->payload - p->top;
 	struct branch *branch = bpf_map_lookup_elem(&branches, &index);
-	if (!branch || (p->tree.flags & SPLIT_HORIZON && leads_back(branch, p)))
+	if (!branch || (p->entry.flags & SPLIT_HORIZON && leads_back(branch, p)))
 		return UNWANTED;
 	if (!branch->depth && !inner) {
-		if (branch->ifindex == p->home || !has_lease(s, branch->port))
+		if (branch->ifindex == p->source_edge || !has_lease(s, branch->port))
 			return UNWANTED;
-		if (unlikely(!p->is_sound)) { /* RFC 3032, section 2.2 */
+		if (unlikely(!p->is_valid_ip)) { /* RFC 3032, section 2.2 */
 			count_drop(p, MALFORMED);
 			return SENT;
 		}
 	}
-	if (inner + p->longest > branch->room) {
+	if (inner + p->longest > branch->max_payload) {
 		count_drop(p, TOO_BIG);
 		return SENT;
 	}
@@ -175,59 +180,59 @@ INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packe
 		count_drop(p, SEND_FAILED);
 		return SENT;
 	}
-	/* Only a clone may wait in a class. The original can belong to a socket behind a veth, and
-	 * then one full branch would slow the sender down for all of them. */
-	bool waits = s->is_shaped[branch->port % MAX_PORTS];
-	__u32 otherwise = !waits ? 0 : p->is_message ? MESSAGE_CLASS : UNRESERVED_CLASS;
-	FIELD(skb, priority) = branch->resource ?: otherwise;
-	if (is_last && !waits) {
+	/* Only a clone may wait in an HTB class. The original can belong to a socket behind a veth,
+	 * and then one full queue would slow the sender down for all branches. */
+	bool is_shaped = s->is_shaped[branch->port % MAX_PORTS];
+	__u32 default_class = !is_shaped ? 0 : p->is_message ? MESSAGE_CLASS : UNRESERVED_CLASS;
+	FIELD(skb, priority) = branch->resource ?: default_class;
+	if (is_last && !is_shaped) {
 		bpf_redirect(branch->ifindex, 0);
-		return SENT_AS_THE_LAST;
+		return SENT_BY_REDIRECT;
 	}
 	if (bpf_clone_redirect(skb, branch->ifindex, 0))
 		count_drop(p, SEND_FAILED);
 	return SENT;
 }
 
-/* Linux 6.1 cannot verify a loop over all branches in one piece, so it goes by runs. */
+/* Sends a run of copies. Linux 6.1 cannot verify one loop over all the branches. */
 VERIFIED_ONCE int send_run(struct __sk_buff *skb, struct packet *p, __u32 first)
 {
-	struct shared *s = the_shared();
+	struct shared *s = get_shared();
 	if (!p)
 		return UNWANTED;
-	int made = UNWANTED;
+	int result = UNWANTED;
 #pragma nounroll
-	for (__u32 i = 0; s && i < RUN && first + i + 1 < p->tree.out_branches; i++)
-		made |= send_copy(skb, s, p, first + i, false);
-	return made;
+	for (__u32 i = 0; s && i < RUN && first + i + 1 < p->entry.out_branches; i++)
+		result |= send_copy(skb, s, p, first + i, false);
+	return result;
 }
 
 VERIFIED_ONCE int send_later_runs(struct __sk_buff *skb, struct packet *p)
 {
 	if (!p)
 		return UNWANTED;
-	int made = UNWANTED;
-	for (__u32 first = RUN; first < MAX_FAN_OUT && first + 1 < p->tree.out_branches; first += RUN)
-		made |= send_run(skb, p, first);
-	return made;
+	int result = UNWANTED;
+	for (__u32 i = RUN; i < MAX_FAN_OUT && i + 1 < p->entry.out_branches; i += RUN)
+		result |= send_run(skb, p, i);
+	return result;
 }
 
-/* NO_OUT_BRANCH leaves the packet as it came. */
+/* Sends a copy on each out-branch. If it returns NO_OUT_BRANCH, the packet is unchanged. */
 INLINE int replicate(struct __sk_buff *skb, const struct shared *s, struct packet *p)
 {
-	if (!p->tree.out_branches)
+	if (!p->entry.out_branches)
 		return NO_OUT_BRANCH;
-	gather_headers(skb, p);
-	p->stacked = p->payload - ETH_HLEN;
-	if (p->rest < p->payload) {
-		p->inner_ttl = shim_at(skb, p->rest);
+	pull_headers(skb, p);
+	p->stack_bytes = p->payload - ETH_HLEN;
+	if (p->top < p->payload) {
+		p->inner_ttl = shim_at(skb, p->top);
 		p->is_message = shim_at(skb, p->payload - LABEL) >> 12 == X;
 	} else {
 		p->inner_ttl = ip_ttl(p);
 	}
-	int made = p->tree.out_branches > 1 ? send_run(skb, p, 0) : UNWANTED;
-	if (p->tree.out_branches > 1 + RUN)
-		made |= send_later_runs(skb, p);
-	made |= send_copy(skb, s, p, p->tree.out_branches - 1, true);
-	return made & SENT_AS_THE_LAST ? REDIRECTED : made ? COPIED : NO_OUT_BRANCH;
+	int result = p->entry.out_branches > 1 ? send_run(skb, p, 0) : UNWANTED;
+	if (p->entry.out_branches > 1 + RUN)
+		result |= send_later_runs(skb, p);
+	result |= send_copy(skb, s, p, p->entry.out_branches - 1, true);
+	return result & SENT_BY_REDIRECT ? REDIRECTED : result ? COPIED : NO_OUT_BRANCH;
 }

@@ -1,9 +1,9 @@
-/* lsrd's fast path, at tc ingress.
+/* lsrd's fast path: the eBPF program that forwards frames at tc ingress.
  *
- * It makes the decisions of lsrd/forwarding/forwarder.py, in the same order. Whatever needs the
- * daemon goes up untouched and uncounted, and that forwarder deals with it from the start: a
- * message, a packet with no entry or a Router Alert, one to be fragmented, and now and then an
- * unwanted one.
+ * It makes the decisions of lsrd/forwarding/forwarder.py, in the same order. A packet that needs
+ * the daemon is punted unchanged and uncounted, and that forwarder handles it from the start. These
+ * are control messages, packets with no entry or with a Router Alert, packets to be fragmented, and
+ * a sample of the unwanted ones.
  */
 
 #include "kernel.h"
@@ -12,32 +12,45 @@
 #include "copies.h"
 #include "lookup.h"
 
-/* Behind another tcx program, this one is attached twice: see tcx.py. A frame that it has dealt
- * with and passed on is stamped, so that the second run does not count or deliver it again. The
- * lease makes the stamp this daemon's own. */
-INLINE int pass_on(struct __sk_buff *skb, const struct shared *s)
+/* The loader checks the version. The other members only put their enums into the BTF, for tests. */
+const struct {
+	enum constant version;
+	enum action action;
+	enum entry_flag entry_flag;
+	enum queue_class queue_class;
+	enum drop drop;
+	enum queue queue;
+	enum reserved_label reserved_label;
+	enum space space;
+} layout SEC(".rodata") = { VERSION };
+
+/* Lets the kernel's stack have a frame too. Where another tcx program exists, this program is
+ * attached twice (see tcx.py). So the frame is stamped, and the second run does not count or
+ * deliver it again. The lease makes the stamp unique to this daemon. */
+INLINE int pass_to_stack(struct __sk_buff *skb, const struct shared *s)
 {
 	FIELD(skb, cb[3]) = s->table_lease;
 	FIELD(skb, cb[4]) = FIELD(skb, ifindex);
 	return TC_ACT_UNSPEC;
 }
 
-INLINE bool was_passed_on(struct __sk_buff *skb, const struct shared *s)
+INLINE bool is_stamped(struct __sk_buff *skb, const struct shared *s)
 {
 	return FIELD(skb, cb[3]) == (__u32)s->table_lease && FIELD(skb, cb[4]) == FIELD(skb, ifindex);
 }
 
-INLINE int pass_up(struct __sk_buff *skb, struct shared *s, const struct packet *p, enum fate fate)
+/* Sends a frame to the daemon, with its queue, port and serial number in the mark. */
+INLINE int punt(struct __sk_buff *skb, struct shared *s, const struct packet *p, int verdict)
 {
-	enum queue queue = fate != MESSAGE ? DATA : p->port.is_edge ? EDGE_MESSAGES : MESSAGES;
-	__u32 serial = queue == DATA ? (__sync_fetch_and_add(&s->last_up, 1) + 1) & SERIAL_MASK : 0;
+	enum queue queue = verdict != MESSAGE ? DATA : p->port.is_edge ? EDGE_MESSAGES : MESSAGES;
+	__u32 serial = queue == DATA ? (__sync_fetch_and_add(&s->last_punted, 1) + 1) & SERIAL_MASK : 0;
 	__u32 mark = FIELD(skb, mark);
 	FIELD(skb, mark) = (__u32)queue << QUEUE_SHIFT | p->port.number << PORT_SHIFT | serial;
-	if (fate == GOES_UP || (fate == MESSAGE && p->is_labelled))
-		return bpf_redirect(s->hatch, 0);
-	bpf_clone_redirect(skb, s->hatch, 0); /* it is the kernel's business too */
+	if (verdict == PUNT || (verdict == MESSAGE && p->is_labelled))
+		return bpf_redirect(s->punt_device, 0);
+	bpf_clone_redirect(skb, s->punt_device, 0); /* the kernel's stack needs the frame too */
 	FIELD(skb, mark) = mark;
-	return pass_on(skb, s);
+	return pass_to_stack(skb, s);
 }
 
 INLINE void count(const struct packet *p, __u32 index, __u32 bytes)
@@ -53,7 +66,7 @@ VERIFIED_ONCE int count_pops(struct packet *p)
 {
 	if (!p)
 		return 0;
-	for (__u32 i = 0; i < MAX_STACK && i < p->poppers; i++)
+	for (__u32 i = 0; i < MAX_STACK && i < p->pops; i++)
 		count(p, p->popped_by[i], p->popped_bytes);
 	return 0;
 }
@@ -66,42 +79,42 @@ INLINE bool carries_echo(struct __sk_buff *skb, struct packet *p)
 SEC("tc")
 int lsrd_forward(struct __sk_buff *skb)
 {
-	struct shared *s = the_shared();
-	if (!s || roughly_now(s) > s->table_lease || was_passed_on(skb, s))
+	struct shared *s = get_shared();
+	if (!s || coarse_now(s) > s->table_lease || is_stamped(skb, s))
 		return TC_ACT_UNSPEC;
 	struct packet p = {};
-	int fate = read_frame(skb, s, &p);
-	for (int i = 0; i <= MAX_STACK && fate == LOOK_AGAIN; i++)
-		fate = look_up(skb, &p);
-	if (fate == REPLICATE) {
-		if (p.tree.flags & SPARES_THE_SOURCE && p.tree.flags & SOME_PLAIN && p.is_sound)
-			p.home = edge_of_source(&p);
-		fate = replicate(skb, s, &p);
-		if (fate == NO_OUT_BRANCH)
-			fate = carries_echo(skb, &p) ? GOES_UP : refuse(&p, NO_OUT_BRANCH);
-		if (fate != GOES_UP)
-			count(&p, p.tree.counter, p.bytes);
-	} else if (fate == TTL_EXPIRED && carries_echo(skb, &p)) {
-		fate = GOES_UP;
+	int verdict = read_frame(skb, s, &p);
+	for (int i = 0; i <= MAX_STACK && verdict == LOOK_AGAIN; i++)
+		verdict = look_up(skb, &p);
+	if (verdict == REPLICATE) {
+		if (p.entry.flags & SKIPS_SOURCE_EDGE && p.entry.flags & SOME_PLAIN && p.is_valid_ip)
+			p.source_edge = edge_of_source(&p);
+		verdict = replicate(skb, s, &p);
+		if (verdict == NO_OUT_BRANCH)
+			verdict = carries_echo(skb, &p) ? PUNT : drop_or_punt(&p, NO_OUT_BRANCH);
+		if (verdict != PUNT)
+			count(&p, p.entry.counter, p.bytes);
+	} else if (verdict == TTL_EXPIRED && carries_echo(skb, &p)) {
+		verdict = PUNT;
 	}
-	if (fate == MESSAGE || fate == GOES_UP || fate == WATCHED)
-		return pass_up(skb, s, &p, fate);
-	if (p.poppers)
+	if (verdict == MESSAGE || verdict == PUNT || verdict == PUNT_COPY)
+		return punt(skb, s, &p, verdict);
+	if (p.pops)
 		count_pops(&p);
-	if (fate == REDIRECTED)
+	if (verdict == REDIRECTED)
 		return TC_ACT_REDIRECT;
-	if (fate == COPIED)
+	if (verdict == COPIED)
 		return TC_ACT_SHOT;
-	if (fate == NOT_OURS)
+	if (verdict == NOT_OURS)
 		return TC_ACT_UNSPEC;
-	if (fate == ROUTED)
-		return strip(skb, &p) ? TC_ACT_SHOT : pass_on(skb, s);
-	count_drop(&p, fate);
-	/* Plain IP that we do not forward may still be for one of this machine's own sockets. */
-	return p.is_labelled ? TC_ACT_SHOT : pass_on(skb, s);
+	if (verdict == POP_AND_ROUTE)
+		return strip_labels(skb, &p) ? TC_ACT_SHOT : pass_to_stack(skb, s);
+	count_drop(&p, verdict);
+	/* Plain IP that is not forwarded may still be for one of this machine's own sockets. */
+	return p.is_labelled ? TC_ACT_SHOT : pass_to_stack(skb, s);
 }
 
-/* Behind the daemon's sockets, so that the kernel's own stack never sees what goes up. */
+/* Runs on the punt device after the daemon's sockets, and keeps punted frames from the stack. */
 SEC("tc")
 int lsrd_sink(struct __sk_buff *skb)
 {

@@ -1,71 +1,83 @@
-"""All that the eBPF plane adds to a network namespace, and how it takes that away again."""
+"""Attaches the eBPF program to interfaces as a tc filter, and removes it again.
+
+This module makes the eBPF plane's changes to a network namespace: the filters and their clsact
+qdiscs, the offload settings of core interfaces, and the punt device by which frames reach the
+daemon. Each filter records how to undo the changes, so that they can be undone after a crash.
+"""
 
 import errno
 import logging
+import os
 import socket
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyroute2 import NetlinkError
+from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice
 
-from lsrd.dataplane.ebpf import checksums, tcx
-from lsrd.dataplane.ebpf.libbpf import Function
+from lsrd.dataplane.ebpf import tcx
+from lsrd.dataplane.ebpf.libbpf import Program
 from lsrd.dataplane.netlink import open_netlink
 
 log = logging.getLogger("lsrd.dataplane")
 
-HATCH, BEHIND_HATCH = "lsrd-kernel", "lsrd-daemon"
-"""A veth pair. What the program sends into the first comes out of the second, segmented."""
+PUNT_DEVICE, PUNT_PEER = "lsrd-kernel", "lsrd-daemon"
+"""A veth pair. The program punts into the first, and the daemon reads segments from the second."""
 
 RUNS_FIRST = "runs before lsrd's filter, and a frame that it does not let continue is not forwarded"
 
 _NAME = "lsrd"
-"""Of a filter. After a colon comes its program's id, which pyroute2 cannot otherwise read. After
-each further colon comes a checksum offload that was turned off, and is to be turned on again."""
+"""The start of a filter's name, whose parts are separated by colons.
+
+The second part is the program's id, which pyroute2 cannot otherwise read. Each further part is a
+checksum offload that lsrd turned off, and must turn on again.
+"""
 PRIORITY = 6456
 _INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
-_LARGEST_MTU = 65535
+_MAX_MTU = 65535
 
-# A filter's handle records how the interface was found, so that a later daemon can put it back
-# even if this one crashes. The low bits are its gso_max_segs, or 0 if that was left alone.
+# A filter's handle records the interface's original setup, so that a later daemon can restore it
+# even if this one crashes. The low bits are its gso_max_segs, or 0 if that was not changed.
 _OURS, _MADE_THE_QDISC, _SEGMENTS = 1 << 24, 1 << 16, 0xFFFF
 
 
-class Found(NamedTuple):
+class OriginalSetup(NamedTuple):
     """How an interface was set up before lsrd changed it, as its filter records."""
 
     handle: int = 0
     checksums: frozenset[str] = frozenset()
 
 
-async def open_hatch(sink: Function) -> int:
-    """Return the index of the end that the program sends to."""
+async def create_punt_device(sink: Program) -> int:
+    """Create the punt device, and return the index of the end that the program sends to."""
     async with open_netlink() as netlink:
-        peer = {"ifname": BEHIND_HATCH, "mtu": _LARGEST_MTU}
-        await netlink.link("add", kind="veth", ifname=HATCH, mtu=_LARGEST_MTU, peer=peer)
-        for name in HATCH, BEHIND_HATCH:
+        peer = {"ifname": PUNT_PEER, "mtu": _MAX_MTU}
+        await netlink.link("add", kind="veth", ifname=PUNT_DEVICE, mtu=_MAX_MTU, peer=peer)
+        for name in PUNT_DEVICE, PUNT_PEER:
             with suppress(OSError):  # a kernel without IPv6, or a container's read-only /proc/sys
                 Path("/proc/sys/net/ipv6/conf", name, "disable_ipv6").write_text("1")
             await netlink.link("set", index=socket.if_nametoindex(name), gso_max_segs=1, state="up")
-    await hook(socket.if_nametoindex(BEHIND_HATCH), sink, segment=False)
-    return socket.if_nametoindex(HATCH)
+    await hook(socket.if_nametoindex(PUNT_PEER), sink, segment=False)
+    return socket.if_nametoindex(PUNT_DEVICE)
 
 
 async def hook(
-    index: int, program: Function, *, segment: bool, earlier: Found | None = None
-) -> Found:
-    """Run a program at an interface's ingress. `earlier` is the record of a filter that has gone.
+    index: int, program: Program, *, segment: bool, earlier: OriginalSetup | None = None
+) -> OriginalSetup:
+    """Attach a program at an interface's ingress, and return the interface's original setup.
 
-    An earlier daemon's program is replaced in one step, so that no frame slips between the two.
+    The previous daemon's program is replaced in one step, so that no frame slips between the two.
+    If lsrd's filter was deleted, `earlier` is the setup that it had recorded.
 
-    With `segment`, the kernel itself cuts what leaves there into packets, and fills in their
-    checksums. A card cannot be trusted to, once there are labels before the IP header.
+    With `segment`, the kernel segments outgoing packets and fills in their checksums itself. A
+    network card cannot be trusted to do that once there are labels before the IP header.
     """
     async with open_netlink() as netlink:
         (link,) = await netlink.link("get", index=index)
         existing = await _our_filter(netlink, index)
-        handle, offloads = _recorded(existing) if existing else earlier or Found()
+        handle, offloads = _recorded(existing) if existing else earlier or OriginalSetup()
         if segment:
             offloads |= _checksums_to_turn_off(link)
         name = ":".join([_NAME, str(program.id), *sorted(offloads)])
@@ -85,15 +97,27 @@ async def hook(
             await netlink.tc("add-filter", "bpf", index, handle, **place)
             if segment:
                 await netlink.link("set", index=index, gso_max_segs=1)
-    checksums.switch(index, offloads, on=False)
-    return Found(handle, offloads)
+    _set_offloads(index, offloads, on=False)
+    return OriginalSetup(handle, offloads)
 
 
 def _checksums_to_turn_off(link: Any) -> set[str]:
-    """A veth computes no checksum, and only hands the frame on, so its offloads can stay."""
+    """Return the transmit checksum offloads to turn off, as `ethtool -K DEV tx off` would.
+
+    A sender behind a veth leaves its checksums for a card to fill in. Once the program has pushed
+    labels, the kernel still describes the frame to the card as plain IP, and many cards then write
+    a wrong checksum. With the offloads off, the kernel fills the checksum in itself. A veth
+    computes no checksum and only passes the frame on, so its offloads can stay.
+    """
     if link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")) == "veth":
         return set()
-    offloaded = checksums.offloaded(link["index"])
+    with _card(link["index"]) as card:
+        features = card.get_features()
+    offloaded = {
+        name: is_changeable
+        for name, is_on, is_changeable, *_ in features
+        if is_on and name.startswith("tx-checksum-")
+    }
     if not all(offloaded.values()):
         log.warning(
             "%s cannot turn its checksum offload off, so labelled packets may leave with wrong"
@@ -103,13 +127,32 @@ def _checksums_to_turn_off(link: Any) -> set[str]:
     return {name for name, is_changeable in offloaded.items() if is_changeable}
 
 
+def _set_offloads(index: int, names: Collection[str], on: bool) -> None:
+    if names:
+        with _card(index) as card:
+            features = card.get_features()
+            for name in names:
+                features[name] = on
+            card.set_features(features)
+
+
+@contextmanager
+def _card(index: int) -> Iterator[Any]:
+    """Open an interface's ethtool settings."""
+    try:
+        with closing(IoctlEthtool(socket.if_indextoname(index))) as card:
+            yield card
+    except NoSuchDevice:
+        raise OSError(errno.ENODEV, os.strerror(errno.ENODEV)) from None
+
+
 async def is_hooked(index: int) -> bool:
     async with open_netlink() as netlink:
         return await _our_filter(netlink, index) is not None
 
 
 async def hooks_ahead(index: int) -> list[str]:
-    """Describe the XDP program and the tc filters that get an interface's frames before ours."""
+    """Describe the XDP program and the tc filters that get an interface's frames before lsrd."""
     async with open_netlink() as netlink:
         (link,) = await netlink.link("get", index=index)
         filters = await _filters(netlink, index, _INGRESS)
@@ -124,39 +167,41 @@ async def hooks_ahead(index: int) -> list[str]:
 
 
 async def hooked_programs() -> dict[int, int]:
-    """By interface, the id of the program that an earlier daemon left there; 0 if it is unknown."""
+    """Return the id of lsrd's program on each interface that has it, or 0 if that is unknown."""
     programs = {}
     async with open_netlink() as netlink:
         for index, name in socket.if_nameindex():
-            if name not in (HATCH, BEHIND_HATCH) and (found := await _our_filter(netlink, index)):
+            if name not in (PUNT_DEVICE, PUNT_PEER) and (
+                found := await _our_filter(netlink, index)
+            ):
                 number = _name_of(found).partition(":")[2].partition(":")[0]
                 programs[index] = int(number) if number.isdecimal() else 0
     return programs
 
 
-def has_hatch() -> bool:
-    return any(name == HATCH for _, name in socket.if_nameindex())
+def has_punt_device() -> bool:
+    return any(name == PUNT_DEVICE for _, name in socket.if_nameindex())
 
 
-async def close_hatch() -> None:
-    if has_hatch():
+async def delete_punt_device() -> None:
+    if has_punt_device():
         async with open_netlink() as netlink:
-            await netlink.link("del", index=socket.if_nametoindex(HATCH))
+            await netlink.link("del", index=socket.if_nametoindex(PUNT_DEVICE))
 
 
 async def unhook(index: int) -> None:
-    """Leave an interface as it was found, if it is still there."""
+    """Remove lsrd's filter and restore the interface's original setup, if it still exists."""
     with suppress(OSError):
         await _unhook(index)
 
 
 async def remove_all() -> bool:
-    """Of a daemon that has gone. True if there was anything."""
-    had_a_hatch, hooked = has_hatch(), await hooked_programs()
+    """Remove a dead daemon's filters and punt device. Tell whether there were any."""
+    had_punt_device, hooked = has_punt_device(), await hooked_programs()
     for index in hooked:
         await _unhook(index)
-    await close_hatch()
-    return had_a_hatch or bool(hooked)
+    await delete_punt_device()
+    return had_punt_device or bool(hooked)
 
 
 async def _unhook(index: int) -> None:
@@ -166,7 +211,7 @@ async def _unhook(index: int) -> None:
             *await _filters(netlink, index, _EGRESS),
         ]
         for handle, offloads in map(_recorded, filter(_is_ours, filters)):
-            checksums.switch(index, offloads, on=True)
+            _set_offloads(index, offloads, on=True)
             if handle & _SEGMENTS:
                 await netlink.link("set", index=index, gso_max_segs=handle & _SEGMENTS)
             if handle & _MADE_THE_QDISC and len(filters) == 1:
@@ -176,7 +221,7 @@ async def _unhook(index: int) -> None:
 
 
 async def _filters(netlink: Any, index: int, parent: int) -> list[Any]:
-    """Without the heading of each priority, which has no handle."""
+    """Return an interface's filters, without the heading of each priority, which has no handle."""
     found = await netlink.get_filters(index=index, parent=parent)
     return [each async for each in found if each["handle"]]
 
@@ -191,8 +236,8 @@ def _is_ours(message: Any) -> bool:
     return _name_of(message).partition(":")[0] == _NAME
 
 
-def _recorded(message: Any) -> Found:
-    return Found(message["handle"], frozenset(_name_of(message).split(":")[2:]))
+def _recorded(message: Any) -> OriginalSetup:
+    return OriginalSetup(message["handle"], frozenset(_name_of(message).split(":")[2:]))
 
 
 def _name_of(message: Any) -> str:

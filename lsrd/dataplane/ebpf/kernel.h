@@ -1,4 +1,4 @@
-/* The little of the kernel's interface that the program needs. libbpf's headers are not needed. */
+/* The kernel helpers and macros that the program uses, so that it needs no headers of libbpf. */
 
 #include <linux/bpf.h>
 #include <linux/if_ether.h>
@@ -9,9 +9,9 @@
 
 #define SEC(name) __attribute__((section(name), used))
 #define INLINE static inline __attribute__((always_inline))
-/* The verifier checks such a function once, and not again for each turn of a loop that calls it.
- * It assumes nothing of the arguments, hence the tests for NULL. But a call is dear on a processor
- * that guards its returns, so the usual packet's way through the program is inline. */
+/* The verifier checks such a function once, and not again for each turn of a loop that calls it. It
+ * assumes nothing of the arguments, hence the tests for NULL. But a call is slow on a processor
+ * with mitigations for returns, so the path of an ordinary packet is inline. */
 #define VERIFIED_ONCE __attribute__((noinline))
 
 #define unlikely(x) __builtin_expect(!!(x), 0)

@@ -1,14 +1,24 @@
-/* The maps. layout.py says the same in Python: change both together. Raise the version if the
- * next daemon would misread a table of the last one. A new flag that it can do without is safe. */
+/* Declares the maps that the program shares with the daemon, and the constants that both use.
+ *
+ * layout.py says the same in Python, and tests/dataplane/test_layout.py compares the two. Raise the
+ * version if a new daemon would misread the previous one's table. A new flag that it can do without
+ * is safe. The new daemon finds that table by the maps' names, so those must not change either.
+ */
 
-const __u32 layout SEC(".rodata") = 6;
+enum constant {
+	VERSION = 6,
+	MAX_DEPTH = 3,
+	MAX_FAN_OUT = 256,
+	MAX_STACK = 16, /* labels that are read; deeper ones pass as payload */
+	MAX_PORTS = 1024,
+	PORT_CACHE = 1024,
+	LABEL_BITS = 20, /* a key of `labels` has the label space above these */
+	WHOLE_PREFIX = 32 + 128, /* the bits of a `struct prefix` after its length */
+	QUEUE_SHIFT = 30,
+	PORT_SHIFT = 20,
+};
 
-#define MAX_DEPTH 3
-#define MAX_FAN_OUT 256
-#define MAX_PORTS 1024
-#define PORT_CACHE 1024
 #define SIZED_AT_LOAD 1
-#define WHOLE_PREFIX (32 + 128) /* bits */
 
 /* IPv4 is mapped into IPv6, as ::ffff:a.b.c.d. */
 struct address {
@@ -22,7 +32,7 @@ struct flow {
 
 struct prefix {
 	__u32 length;
-	__u32 is_ipv6; /* or ::/0 would hold IPv4 too */
+	__u32 is_ipv6; /* without this, ::/0 would match IPv4 too */
 	struct address address;
 };
 
@@ -32,50 +42,54 @@ struct port {
 	__u16 is_edge;
 } __attribute__((aligned(8)));
 
-struct noted_port {
+/* A value of `ports`. Only the next daemon reads what follows `port`. */
+struct stored_port {
 	struct port port;
-	__u8 note[16]; /* for the next daemon */
+	__u32 mtu;
+	__u8 mac[ETH_ALEN];
 };
 
-enum action { FORWARD, POP, TO_DAEMON, ROUTE, WATCH, EXIT };
-enum tree_flag {
-	ACCEPTS_ALL = 1,
+enum action { FORWARD, POP, LOCAL, ROUTE, WATCH, EXIT };
+enum entry_flag {
+	ACCEPTS_ALL = 1, /* there is no RPF check */
 	SPLIT_HORIZON = 2,
-	SPARES_THE_SOURCE = 4,
-	LEASED = 8,
+	SKIPS_SOURCE_EDGE = 4, /* no copy goes to the edge that the source is behind */
+	LEASED = 8, /* it accepts packets from an edge only while this router is the DR there */
 	/* The program reads the IP header under labels only where one of these asks for it. */
-	IS_AN_END = 16, /* this router answers LSP pings */
+	IS_LEAF = 16, /* this router answers LSP pings */
 	USES_GROUP_MAC = 32, /* some branch has no MAC of its own */
 	SOME_PLAIN = 64, /* some branch pushes no label */
 	ALL_PLAIN = 128,
 };
 
-/* The head of an entry. To replace an entry, write its branches elsewhere and swap this. */
-struct tree {
-	__u64 follow_until; /* see must_follow() */
-	__u32 counter;
-	__u32 first; /* in `branches`: the in-branches, then the out-branches by rising depth */
+/* A forwarding entry. To replace one, the daemon writes its branches elsewhere and swaps this. */
+struct entry {
+	__u64 punt_until; /* see must_keep_order() */
+	__u32 counter; /* its index in `counters` */
+	__u32 first; /* in `branches`: in-branches, then out-branches, fewest labels first */
 	__u16 in_branches;
 	__u16 out_branches;
-	__u32 room; /* the least of any out-branch */
+	__u32 max_payload; /* the least of any out-branch */
 	__u8 action;
 	__u8 flags;
 	__u8 ttl_limit;
 };
 
-struct noted_tree {
-	struct tree tree;
-	__u8 note[64]; /* for the next daemon: whose tree it is */
+/* A value of `labels`, `flows` or `prefixes`. Only the next daemon reads what follows `entry`. */
+struct stored_entry {
+	struct entry entry;
+	char owner[32];
+	struct flow flow;
 };
 
-/* Of a shaped port, for a copy with no resource context. forwarding/resources.py has them too. */
+/* The HTB classes for a copy with no resource context on a shaped port: see resources.py. */
 enum queue_class { UNRESERVED_CLASS = 0x64560002, MESSAGE_CLASS = 0x64560007 };
 
 struct branch {
 	__u32 ifindex;
 	__u32 resource;
 	struct ethhdr ethernet; /* an in-branch has only a destination: its neighbour's MAC */
-	__u16 room; /* what the MTU leaves under the labels */
+	__u16 max_payload; /* the MTU, less the bytes of the labels */
 	__be32 labels[MAX_DEPTH];
 	__u16 port;
 	__u8 depth;
@@ -101,48 +115,48 @@ enum drop {
 	DROP_REASONS
 };
 
-/* A frame goes up to the daemon with a mark: its queue, its port, and for data a serial number. */
+/* A punted frame's mark has its queue, its port number and, for data, a serial number. */
 enum queue { MESSAGES = 1, DATA = 2, EDGE_MESSAGES = 3 };
-#define QUEUE_SHIFT 30
-#define PORT_SHIFT 20
 #define SERIAL_MASK ((1 << PORT_SHIFT) - 1)
 
 struct shared {
 	__u32 version; /* stays first in every layout, for the next daemon to read */
-	__u32 hatch; /* the ifindex of the way up */
-	__u32 last_up; /* the serial number of the last packet to go up */
-	__u32 last_done; /* and of the last that the daemon has dealt with */
+	__u32 punt_device; /* its ifindex */
+	__u32 last_punted; /* the serial number of the last punted packet */
+	__u32 last_handled; /* that of the last one that the daemon has handled */
 	__u64 drops[DROP_REASONS];
-	__u64 tick; /* see roughly_now() */
+	__u64 tick; /* see coarse_now() */
 	__u64 time_of_tick;
-	__u64 table_lease; /* until when anything is forwarded; the daemon keeps moving it on */
+	__u64 table_lease; /* until when anything is forwarded; the daemon keeps renewing it */
 	__u64 prefix_lease; /* until when plain unicast may be labelled */
 	struct port port_cache[PORT_CACHE]; /* by the ifindex's low bits; `ports` has them all */
-	__u64 leases[MAX_PORTS]; /* until when we are a port's elected router; 0 for ever */
+	__u64 leases[MAX_PORTS]; /* until when this router is a port's DR; 0 means no limit */
 	__u8 is_shaped[MAX_PORTS];
 	__u8 broadcast_ports[65536 / 8];
 };
 
-struct complaint {
+/* What the punt limit is kept for: an entry, known by its counter, and a neighbour. */
+struct punt_key {
 	__u32 counter;
 	__u16 port;
 	__u8 sender[ETH_ALEN];
 };
 
+/* A broadcast whose first fragment was forwarded. */
 struct datagram {
 	__be32 source;
 	__u32 identification;
 };
 
 MAP(shared, ARRAY, __u32, struct shared, 1, BPF_F_MMAPABLE);
-MAP(ports, HASH, __u32, struct noted_port, MAX_PORTS, BPF_F_NO_PREALLOC);
-MAP(labels, HASH, __u32, struct noted_tree, SIZED_AT_LOAD, BPF_F_NO_PREALLOC); /* space << 20 | label */
-MAP(flows, HASH, struct flow, struct noted_tree, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
-MAP(prefixes, LPM_TRIE, struct prefix, struct noted_tree, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
+MAP(ports, HASH, __u32, struct stored_port, MAX_PORTS, BPF_F_NO_PREALLOC);
+MAP(labels, HASH, __u32, struct stored_entry, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
+MAP(flows, HASH, struct flow, struct stored_entry, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
+MAP(prefixes, LPM_TRIE, struct prefix, struct stored_entry, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
 MAP(branches, ARRAY, __u32, struct branch, SIZED_AT_LOAD, BPF_F_MMAPABLE);
 MAP(counters, ARRAY, __u32, struct counter, SIZED_AT_LOAD, BPF_F_MMAPABLE);
 MAP(sources, LPM_TRIE, struct prefix, __u32, 1 << 20, BPF_F_NO_PREALLOC); /* to an ifindex, or 0 */
 
 /* Only the program writes these. */
-MAP(complaints, LRU_HASH, struct complaint, __u64, SIZED_AT_LOAD, 0);
+MAP(punt_times, LRU_HASH, struct punt_key, __u64, SIZED_AT_LOAD, 0);
 MAP(fragmented, LRU_HASH, struct datagram, __u32, 1024, 0);

@@ -1,4 +1,8 @@
-"""The program's maps, as layout.h declares them. That file says what each field means."""
+"""Describes the eBPF program's map keys, values and constants, so that Python can pack them.
+
+This is the Python side of `layout.h`, which says what each field means.
+`tests/dataplane/test_layout.py` checks it against the BTF of the compiled program.
+"""
 
 from ctypes import Structure, c_uint8, c_uint32, c_uint64
 from ipaddress import IPv6Address
@@ -11,13 +15,13 @@ from lsrd.forwarding.entry import Address, AnySource, Flow, Label, Prefix, Space
 VERSION = 6
 
 MAX_PORTS = PORT_CACHE = 1024
-FORWARD, POP, TO_DAEMON, ROUTE, WATCH, EXIT = range(6)
-ACCEPTS_ALL, SPLIT_HORIZON, SPARES_THE_SOURCE, LEASED = 1, 2, 4, 8
-IS_AN_END, USES_GROUP_MAC, SOME_PLAIN, ALL_PLAIN = 16, 32, 64, 128
+FORWARD, POP, LOCAL, ROUTE, WATCH, EXIT = range(6)
+ACCEPTS_ALL, SPLIT_HORIZON, SKIPS_SOURCE_EDGE, LEASED = 1, 2, 4, 8
+IS_LEAF, USES_GROUP_MAC, SOME_PLAIN, ALL_PLAIN = 16, 32, 64, 128
 MESSAGES, DATA, EDGE_MESSAGES = 1, 2, 3
 QUEUE_SHIFT, PORT_SHIFT = 30, 20
 SERIALS = 1 << PORT_SHIFT
-MOST_ROOM = 0xFFFF
+LABEL_BITS, WHOLE_PREFIX = 20, 32 + 128
 
 DROPS = (
     Drop.MALFORMED,
@@ -31,50 +35,48 @@ DROPS = (
     Drop.SEND_FAILED,
     Drop.BROKEN_LSP,
 )
+"""The reasons in the order of `enum drop`."""
 
 U32 = Struct("=I")
 COUNTER = Struct("=QQ")
 PORT = Struct("=IHHI6s6x")
-TREE = Struct("=QIIHHIBBB5x32s16s16s")
+ENTRY = Struct("=QIIHHIBBB5x32s16s16s")
 BRANCH = Struct("=II6s6s2sH12sHBB")
 
 _MAPPED = bytes(10) + b"\xff\xff"
-_NOBODY = bytes(16)
-_LABEL_BITS = 20
+_NO_ADDRESS = bytes(16)
 
 
-class Port(NamedTuple):
+class StoredPort(NamedTuple):
     ifindex: int
     number: int
     is_edge: int
-    # The note:
     mtu: int
     mac: bytes
 
 
-class Tree(NamedTuple):
-    follow_until: int = 0
+class StoredEntry(NamedTuple):
+    punt_until: int = 0
     counter: int = 0
     first: int = 0
     in_branches: int = 0
     out_branches: int = 0
-    room: int = 0
-    action: int = TO_DAEMON
+    max_payload: int = 0
+    action: int = LOCAL
     flags: int = 0
     ttl_limit: int = 0
-    # The note:
     owner: bytes = b""
-    source: bytes = _NOBODY
-    group: bytes = _NOBODY
+    source: bytes = _NO_ADDRESS
+    group: bytes = _NO_ADDRESS
 
 
-class Branch(NamedTuple):
+class StoredBranch(NamedTuple):
     ifindex: int
     resource: int = 0
     destination: bytes = b""
     source: bytes = b""
     ethertype: bytes = b""
-    room: int = 0
+    max_payload: int = 0
     labels: bytes = b""
     port: int = 0
     depth: int = 0
@@ -84,9 +86,9 @@ class Branch(NamedTuple):
 class Shared(Structure):
     _fields_ = (
         ("version", c_uint32),
-        ("hatch", c_uint32),
-        ("last_up", c_uint32),
-        ("last_done", c_uint32),
+        ("punt_device", c_uint32),
+        ("last_punted", c_uint32),
+        ("last_handled", c_uint32),
         ("drops", c_uint64 * len(DROPS)),
         ("tick", c_uint64),
         ("time_of_tick", c_uint64),
@@ -100,38 +102,40 @@ class Shared(Structure):
 
 
 def prefix_key(prefix: Prefix) -> bytes:
-    length = 32 + 128 - prefix.max_prefixlen + prefix.prefixlen
-    return U32.pack(length) + U32.pack(prefix.version == 6) + wide(prefix.network_address)
+    """Return the key of a prefix in the `prefixes` or `sources` map."""
+    length = WHOLE_PREFIX - prefix.max_prefixlen + prefix.prefixlen
+    return U32.pack(length) + U32.pack(prefix.version == 6) + pack_address(prefix.network_address)
 
 
 def tree_key(tree: TreeId) -> tuple[str, bytes]:
-    """The map that holds a tree's head, and its key there."""
+    """Return the name of the map that holds a tree's entry, and the entry's key in it."""
     match tree:
         case Label():
-            return "labels", U32.pack(tree.space << _LABEL_BITS | tree.value)
+            return "labels", U32.pack(tree.space << LABEL_BITS | tree.value)
         case Flow():
-            return "flows", wide(tree.source) + wide(tree.group)
+            return "flows", pack_address(tree.source) + pack_address(tree.group)
         case AnySource():
-            return "flows", _NOBODY + wide(tree.group)
+            return "flows", _NO_ADDRESS + pack_address(tree.group)
     return "prefixes", prefix_key(tree)
 
 
-def tree_of(key: bytes) -> Label | Flow | AnySource:
-    """From a key of `labels` or of `flows`."""
+def tree_id_of(key: bytes) -> Label | Flow | AnySource:
+    """Return the tree id for a key of the `labels` or `flows` map."""
     if len(key) == U32.size:
-        space, value = divmod(U32.unpack(key)[0], 1 << _LABEL_BITS)
+        space, value = divmod(U32.unpack(key)[0], 1 << LABEL_BITS)
         return Label(Space(space), value)
-    source, group = narrow(key[:16]), narrow(key[16:])
+    source, group = unpack_address(key[:16]), unpack_address(key[16:])
     assert group
     return Flow(source, group) if source else AnySource(group)
 
 
-def wide(address: Address | None) -> bytes:
+def pack_address(address: Address | None) -> bytes:
+    """Return a `struct address`, in which IPv4 is mapped into IPv6 and None is all zeros."""
     if address is None:
-        return _NOBODY
+        return _NO_ADDRESS
     return address.packed if address.version == 6 else _MAPPED + address.packed
 
 
-def narrow(packed: bytes) -> Address | None:
+def unpack_address(packed: bytes) -> Address | None:
     address = IPv6Address(packed)
-    return None if packed == _NOBODY else address.ipv4_mapped or address
+    return None if packed == _NO_ADDRESS else address.ipv4_mapped or address

@@ -1,4 +1,4 @@
-"""Loads the compiled program, and reaches its maps, with the system's libbpf through ctypes."""
+"""Loads the compiled eBPF program and accesses its maps, by calling libbpf through ctypes."""
 
 import ctypes
 import errno
@@ -43,9 +43,9 @@ _MAP_INFO = Struct("=8xIII4x16s")  # key_size, value_size, max_entries, name
 _PROGRAM_NAME = Struct("=64x16s")
 _LINK_OPTIONS = Struct("NI4x")  # the beginning of libbpf's bpf_link_create_opts: sz, flags
 _TCX_INGRESS, _BEFORE = 46, 1 << 3
-_MOST_MAPS = _MOST_TCX_PROGRAMS = 64
+_MAX_MAPS = _MAX_TCX_PROGRAMS = 64
 _LOG_BYTES = 1 << 20
-_STALE = "the compiled eBPF program is not this version's; install lsrd again"
+_WRONG_BUILD = "the compiled eBPF program is not this version's; install lsrd again"
 
 
 @cache
@@ -61,14 +61,16 @@ def _library() -> ctypes.CDLL:
     return library
 
 
-class Function(NamedTuple):
+class Program(NamedTuple):
+    """A program that is loaded in the kernel."""
+
     fd: int
     id: int
-    """By which another process can find it."""
+    """The kernel's id, by which another process can find the program."""
 
 
 class Map:
-    """It does not own its descriptor, and does nothing once that has been closed."""
+    """A BPF map. It does not own its descriptor, and does nothing once that has been closed."""
 
     def __init__(self, fd: int) -> None:
         self._lib = _library()
@@ -77,7 +79,7 @@ class Map:
         self.name: str = name.rstrip(b"\0").decode()
 
     def put(self, key: bytes, value: bytes) -> None:
-        assert (len(key), len(value)) == (self._key_size, self.value_size), _STALE
+        assert (len(key), len(value)) == (self._key_size, self.value_size), _WRONG_BUILD
         if self.fd >= 0:
             _check(self._lib.bpf_map_update_elem(self.fd, key, value, 0))
 
@@ -93,19 +95,19 @@ class Map:
                 yield before, value.raw
 
     def memory(self, item_size: int) -> mmap.mmap:
-        """An array, as memory that the program and Python share."""
+        """Map an array into memory that the program and Python share."""
         if self.value_size != item_size or item_size % 8:  # the kernel rounds each up to 8 bytes
-            raise Failure(_STALE)
+            raise Failure(_WRONG_BUILD)
         return mmap.mmap(self.fd, item_size * self._entries)
 
 
 @contextmanager
 def maps_of(program_id: int) -> Iterator[dict[str, Map]]:
-    """Of a program that another process loaded. This needs CAP_SYS_ADMIN."""
-    library, ids = _library(), (c_uint32 * _MOST_MAPS)()
+    """Open the maps of a program that another process loaded, by name. This needs CAP_SYS_ADMIN."""
+    library, ids = _library(), (c_uint32 * _MAX_MAPS)()
     opened = [_check(library.bpf_prog_get_fd_by_id(program_id))]
     try:
-        _, count, _ = _info(opened[0], _PROGRAM_INFO, 0, _MOST_MAPS, ctypes.addressof(ids))
+        _, count, _ = _info(opened[0], _PROGRAM_INFO, 0, _MAX_MAPS, ctypes.addressof(ids))
         opened.extend(_check(library.bpf_map_get_fd_by_id(each)) for each in ids[:count])
         yield {each.name: each for each in map(Map, opened[1:])}
     finally:
@@ -115,19 +117,19 @@ def maps_of(program_id: int) -> Iterator[dict[str, Map]]:
 
 def tcx_programs(index: int) -> list[int]:
     """Return the ids of an interface's ingress tcx programs in order. Before 6.6 there are none."""
-    ids, count = (c_uint32 * _MOST_TCX_PROGRAMS)(), c_uint32(_MOST_TCX_PROGRAMS)
+    ids, count = (c_uint32 * _MAX_TCX_PROGRAMS)(), c_uint32(_MAX_TCX_PROGRAMS)
     failed = _library().bpf_prog_query(index, _TCX_INGRESS, 0, None, ids, ctypes.byref(count))
     return [] if failed else ids[: count.value]
 
 
-def link_tcx_first(program: Function, index: int) -> int:
+def link_tcx_first(program: Program, index: int) -> int:
     """Run a program before an interface's other ones, until the returned descriptor is closed."""
     options = _LINK_OPTIONS.pack(_LINK_OPTIONS.size, _BEFORE)
     return _check(_library().bpf_link_create(program.fd, index, _TCX_INGRESS, options))
 
 
 def program_name(program_id: int) -> str:
-    """This needs CAP_SYS_ADMIN."""
+    """Return the name of any loaded program. This needs CAP_SYS_ADMIN."""
     fd = _check(_library().bpf_prog_get_fd_by_id(program_id))
     try:
         return str(_info(fd, _PROGRAM_NAME)[0].rstrip(b"\0").decode())
@@ -135,8 +137,8 @@ def program_name(program_id: int) -> str:
         os.close(fd)
 
 
-class Program:
-    """The program and its maps, in the kernel but attached to nothing."""
+class BpfObject:
+    """The programs and maps of `forward.o`, loaded into the kernel but attached to nothing."""
 
     def __init__(self, sizes: Mapping[str, int]) -> None:
         self._lib = _library()
@@ -155,15 +157,15 @@ class Program:
             raise
 
     def close(self) -> None:
-        """The kernel keeps what is attached or mapped."""
+        """Close the descriptors. The kernel keeps whatever is attached or mapped."""
         self._lib.bpf_object__close(self._object)
         self._object = None
         for each in self._maps.values():
             each.fd = -1
 
-    def function(self, name: str) -> Function:
-        fd = self._lib.bpf_program__fd(self._function(name))
-        return Function(fd, _info(fd, _PROGRAM_INFO)[0])
+    def program(self, name: str) -> Program:
+        fd = self._lib.bpf_program__fd(self._program(name))
+        return Program(fd, _info(fd, _PROGRAM_INFO)[0])
 
     def __getitem__(self, name: str) -> Map:
         if name not in self._maps:
@@ -174,11 +176,11 @@ class Program:
         size = c_size_t()
         version = self._lib.bpf_map__initial_value(self._map(".rodata"), ctypes.byref(size))
         if version[0] != layout.VERSION:
-            raise Failure(_STALE)
+            raise Failure(_WRONG_BUILD)
         for name, entries in sizes.items():
             self._lib.bpf_map__set_max_entries(self._map(name), entries)
         log = ctypes.create_string_buffer(_LOG_BYTES)
-        self._lib.bpf_program__set_log_buf(self._function("lsrd_forward"), log, _LOG_BYTES)
+        self._lib.bpf_program__set_log_buf(self._program("lsrd_forward"), log, _LOG_BYTES)
         code = -self._lib.bpf_object__load(self._object)
         if code == errno.EPERM:
             raise Failure("it needs root, outside any user namespace; use sudo")
@@ -189,14 +191,15 @@ class Program:
 
     def _map(self, name: str) -> int:
         if not (found := self._lib.bpf_object__find_map_by_name(self._object, name.encode())):
-            raise Failure(_STALE)
+            raise Failure(_WRONG_BUILD)
         return int(found)
 
-    def _function(self, name: str) -> int:
+    def _program(self, name: str) -> int:
         return int(self._lib.bpf_object__find_program_by_name(self._object, name.encode()))
 
 
 def _info(fd: int, form: Struct, *asked: int) -> tuple[Any, ...]:
+    """Return the fields of the kernel's information about a program or a map."""
     info = ctypes.create_string_buffer(form.pack(*asked) if asked else b"", form.size)
     _check(_library().bpf_obj_get_info_by_fd(fd, info, ctypes.byref(c_uint32(form.size))))
     return form.unpack(info.raw)

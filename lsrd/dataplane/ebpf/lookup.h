@@ -1,48 +1,52 @@
-/* Finding a packet's entry, and what that entry says is to become of it. */
+/* Finds a packet's forwarding entry, makes the RPF and TTL checks, and returns a verdict. */
 
-/* Well below the daemon's own interval, so that jitter never makes it skip a report. */
-#define COMPLAINT_INTERVAL_NS 100000000
-/* For a packet that some branch wants, while the daemon has not read those before it. It may be
- * frozen or gone, and the stream must not wait for it. */
-#define PATIENT_INTERVAL_NS 30000000000
+/* The punt limit. It is well below the daemon's REPORT_INTERVAL, so that jitter never makes the
+ * daemon skip a report. */
+#define PUNT_INTERVAL_NS 100000000
+/* The punt limit for a packet that some branch wants, while the daemon has a backlog. The daemon
+ * may be frozen or gone, and the stream must not wait for it. */
+#define BACKLOG_PUNT_INTERVAL_NS 30000000000
 
-/* Whether it is time to show the daemon another packet that this tree cannot place. */
-VERIFIED_ONCE int may_complain(struct packet *p, __u64 interval)
+/* Tells whether the punt limit allows another packet of this entry, port and sender. */
+VERIFIED_ONCE int may_punt(struct packet *p, __u64 interval)
 {
 	if (!p)
 		return false;
-	struct complaint key = { p->tree.counter, p->port.number };
+	struct punt_key key = { p->entry.counter, p->port.number };
 	__builtin_memcpy(key.sender, p->sender, ETH_ALEN);
-	__u64 now = bpf_ktime_get_ns(), *last = bpf_map_lookup_elem(&complaints, &key);
+	__u64 now = bpf_ktime_get_ns(), *last = bpf_map_lookup_elem(&punt_times, &key);
 	if (last && now - *last < interval)
 		return false;
-	bpf_map_update_elem(&complaints, &key, &now, BPF_ANY);
+	bpf_map_update_elem(&punt_times, &key, &now, BPF_ANY);
 	return true;
 }
 
-INLINE int refuse(struct packet *p, enum drop reason)
+/* Drops a packet, or punts a sample from the core so that the daemon can report it. */
+INLINE int drop_or_punt(struct packet *p, enum drop reason)
 {
-	return !p->port.is_edge && may_complain(p, COMPLAINT_INTERVAL_NS) ? GOES_UP : reason;
+	return !p->port.is_edge && may_punt(p, PUNT_INTERVAL_NS) ? PUNT : reason;
 }
 
-/* Whether the daemon has yet to deal with some packet that went up. */
+/* Tells whether the daemon has yet to handle some punted packet. */
 INLINE bool has_backlog(const struct shared *s)
 {
-	return (s->last_up ^ s->last_done) & SERIAL_MASK;
+	return (s->last_punted ^ s->last_handled) & SERIAL_MASK;
 }
 
-/* A new tree's packets follow the earlier ones through the daemon until none is left there, or
- * they would overtake them. The deadline is for a stream that Python cannot catch up with. */
-INLINE bool must_follow(const struct shared *s, struct tree *tree)
+/* Tells whether to punt a packet so that it cannot overtake earlier ones. A new entry's packets are
+ * punted until the daemon has no backlog. The deadline is for a stream that is too fast for Python
+ * to catch up with. */
+INLINE bool must_keep_order(const struct shared *s, struct entry *entry)
 {
-	if (!tree->follow_until)
+	if (!entry->punt_until)
 		return false;
-	if (has_backlog(s) && bpf_ktime_get_ns() < tree->follow_until)
+	if (has_backlog(s) && bpf_ktime_get_ns() < entry->punt_until)
 		return true;
-	tree->follow_until = 0;
+	entry->punt_until = 0;
 	return false;
 }
 
+/* Returns the ifindex of the edge that the packet's source is behind, or 0. */
 VERIFIED_ONCE int edge_of_source(struct packet *p)
 {
 	if (!p)
@@ -56,7 +60,7 @@ VERIFIED_ONCE int edge_of_source(struct packet *p)
 
 INLINE bool is_in_branch(const struct packet *p, __u32 number)
 {
-	__u32 index = p->tree.first + number;
+	__u32 index = p->entry.first + number;
 	struct branch *branch = bpf_map_lookup_elem(&branches, &index);
 	return branch && leads_back(branch, p);
 }
@@ -70,96 +74,100 @@ VERIFIED_ONCE int is_any_later_in_branch(struct packet *p)
 {
 	if (!p)
 		return false;
-	for (__u32 i = 1; i < MAX_FAN_OUT && i < p->tree.in_branches; i++)
+	for (__u32 i = 1; i < MAX_FAN_OUT && i < p->entry.in_branches; i++)
 		if (is_later_in_branch(p, i))
 			return true;
 	return false;
 }
 
-INLINE bool is_accepted(struct packet *p)
+INLINE bool is_from_in_branch(struct packet *p)
 {
-	if (!p->tree.in_branches)
-		return p->tree.flags & ACCEPTS_ALL;
+	if (!p->entry.in_branches)
+		return p->entry.flags & ACCEPTS_ALL;
 	return is_in_branch(p, 0) || is_any_later_in_branch(p);
 }
 
-INLINE bool admits(struct packet *p, const struct tree *tree)
+INLINE bool passes_rpf(struct packet *p, const struct entry *entry)
 {
-	p->tree = *tree;
-	return is_accepted(p);
+	p->entry = *entry;
+	return is_from_in_branch(p);
 }
 
-INLINE int leave(const struct packet *p, bool with_a_report)
+/* Returns the verdict for a packet that the kernel is to route. */
+INLINE int leave_to_kernel(const struct packet *p, bool with_report)
 {
-	if (p->is_bare && p->is_labelled)
-		return with_a_report ? GOES_UP : ROUTED;
-	return with_a_report ? WATCHED : NOT_OURS;
+	if (p->reached_ip && p->is_labelled)
+		return with_report ? PUNT : POP_AND_ROUTE;
+	return with_report ? PUNT_COPY : NOT_OURS;
 }
 
 INLINE int pop(struct packet *p)
 {
-	if (p->tree.action == EXIT && p->rest < p->payload)
+	if (p->entry.action == EXIT && p->top < p->payload)
 		return BROKEN_LSP;
 	p->popped_bytes = p->bytes;
-	__u64 popper = p->poppers++;
-	if (popper < MAX_STACK)
-		p->popped_by[popper] = p->tree.counter;
+	__u64 earlier = p->pops++;
+	if (earlier < MAX_STACK)
+		p->popped_by[earlier] = p->entry.counter;
 	p->space = UNICAST;
 	return LOOK_AGAIN;
 }
 
-/* Reads the IP header if the entry needs it, and leaves to the daemon what cannot be copied here. */
+/* Reads the IP header if the entry needs it, and punts what cannot be copied in the kernel. */
 INLINE int prepare_copies(struct __sk_buff *skb, const struct shared *s, struct packet *p)
 {
-	bool is_last_label = p->rest == p->payload;
-	__u8 readers = IS_AN_END | USES_GROUP_MAC | (is_last_label ? SOME_PLAIN : 0);
-	if (p->tree.flags & readers && read_payload(skb, p)) {
+	bool is_last_label = p->top == p->payload;
+	__u8 needs_ip = IS_LEAF | USES_GROUP_MAC | (is_last_label ? SOME_PLAIN : 0);
+	if (p->entry.flags & needs_ip && read_payload(skb, p)) {
 		if (is_echo(p))
-			return GOES_UP;
-		if (is_last_label && p->tree.flags & ALL_PLAIN)
+			return PUNT;
+		if (is_last_label && p->entry.flags & ALL_PLAIN)
 			trim(skb, p);
 	}
-	/* The kernel will not shrink a frame to less than an IP header. No Ethernet has such runts. */
-	if (unlikely(FIELD(skb, len) < p->rest + sizeof p->v4))
-		return GOES_UP;
-	if (unlikely(p->payload - p->rest + p->longest > p->tree.room)) {
+	/* The kernel will not shrink a frame below an IP header. Ethernet has no such runts. */
+	if (unlikely(FIELD(skb, len) < p->top + sizeof p->v4))
+		return PUNT;
+	if (unlikely(p->payload - p->top + p->longest > p->entry.max_payload)) {
 		bool is_ipv4 = is_ip(skb, p) && !p->is_ipv6;
-		__u64 interval = has_backlog(s) ? PATIENT_INTERVAL_NS : COMPLAINT_INTERVAL_NS;
-		if ((is_ipv4 && !(be16(p->v4.fragment) & DONT_FRAGMENT)) || may_complain(p, interval))
-			return GOES_UP;
+		__u64 interval = has_backlog(s) ? BACKLOG_PUNT_INTERVAL_NS : PUNT_INTERVAL_NS;
+		if ((is_ipv4 && !(be16(p->v4.fragment) & DONT_FRAGMENT)) || may_punt(p, interval))
+			return PUNT;
 	}
 	return REPLICATE;
 }
 
-INLINE int enter(struct __sk_buff *skb, const struct shared *s, struct packet *p, struct tree *tree)
+/* Returns the verdict of the entry that was found, or of having none. */
+INLINE int apply_entry(struct __sk_buff *skb, const struct shared *s, struct packet *p,
+		       struct entry *entry)
 {
-	if (!tree)
-		return p->ttl <= 1 ? TTL_EXPIRED : GOES_UP;
-	if (must_follow(s, tree))
-		return GOES_UP;
-	p->tree = *tree;
-	if (p->tree.action == ROUTE || p->tree.action == WATCH)
-		return leave(p, p->tree.action == WATCH && may_complain(p, COMPLAINT_INTERVAL_NS));
-	if (p->tree.action == TO_DAEMON)
-		return GOES_UP;
-	if (!is_accepted(p))
-		return refuse(p, WRONG_IN_BRANCH);
-	if (p->tree.flags & LEASED && !has_lease(s, p->port.number))
+	if (!entry)
+		return p->ttl <= 1 ? TTL_EXPIRED : PUNT;
+	if (must_keep_order(s, entry))
+		return PUNT;
+	p->entry = *entry;
+	if (p->entry.action == ROUTE || p->entry.action == WATCH)
+		return leave_to_kernel(p, p->entry.action == WATCH && may_punt(p, PUNT_INTERVAL_NS));
+	if (p->entry.action == LOCAL)
+		return PUNT;
+	if (!is_from_in_branch(p))
+		return drop_or_punt(p, WRONG_IN_BRANCH);
+	if (p->entry.flags & LEASED && !has_lease(s, p->port.number))
 		return WRONG_IN_BRANCH;
-	if (p->ttl > p->tree.ttl_limit)
-		p->ttl = p->tree.ttl_limit;
-	if (p->tree.action != FORWARD)
+	if (p->ttl > p->entry.ttl_limit)
+		p->ttl = p->entry.ttl_limit;
+	if (p->entry.action != FORWARD)
 		return pop(p);
 	return p->ttl <= 1 ? TTL_EXPIRED : prepare_copies(skb, s, p);
 }
 
-/* Only the first fragment shows the port, so later ones follow their first. */
+/* Tells whether a broadcast is to a listed UDP port. Only a first fragment has the UDP header, so
+ * later fragments are treated as their first was. */
 VERIFIED_ONCE int is_listed_broadcast(struct __sk_buff *skb, struct packet *p)
 {
-	struct shared *s = the_shared();
+	struct shared *s = get_shared();
 	if (!p)
 		return false;
-	if (!s || !p->is_sound || p->v4.protocol != UDP)
+	if (!s || !p->is_valid_ip || p->v4.protocol != UDP)
 		return false;
 	struct datagram datagram = { p->v4.source, p->v4.identification };
 	__u32 fragment = be16(p->v4.fragment), udp = header_length(p);
@@ -174,7 +182,7 @@ VERIFIED_ONCE int is_listed_broadcast(struct __sk_buff *skb, struct packet *p)
 	return listed;
 }
 
-/* As forwarding/ipv6.py has it. */
+/* Tells whether an IPv6 source and group are forwarded, as lsrd/forwarding/ipv6.py does. */
 INLINE bool is_routed(const struct flow *flow)
 {
 	__u32 source = be32(flow->source.words[0]) >> 16, group = be32(flow->group.words[0]) >> 16;
@@ -182,22 +190,22 @@ INLINE bool is_routed(const struct flow *flow)
 	       source >> 8 != 0xFF && source >> 6 != 0xFE80 >> 6;
 }
 
-/* With ENTER, the functions that follow have set `tree`, or found that there is none. */
+/* When a find_ function returns APPLY_ENTRY, it has set `entry`, to NULL if there is none. */
 
-INLINE int find_prefix(const struct shared *s, struct packet *p, struct tree **tree)
+INLINE int find_prefix(const struct shared *s, struct packet *p, struct entry **entry)
 {
 	if (is_echo(p))
-		return GOES_UP;
+		return PUNT;
 	struct prefix key = { WHOLE_PREFIX, false, mapped(p->v4.destination) };
-	*tree = bpf_map_lookup_elem(&prefixes, &key);
-	p->is_bare = true;
-	/* With the daemon gone its labels go stale, and the kernel's own routes are the safer way. */
-	if (!*tree || s->time_of_tick > s->prefix_lease)
-		return leave(p, false);
-	return p->is_sound ? ENTER : MALFORMED;
+	*entry = bpf_map_lookup_elem(&prefixes, &key);
+	p->reached_ip = true;
+	/* Once the daemon is gone its labels go stale, and the kernel's own routes are safer. */
+	if (!*entry || s->time_of_tick > s->prefix_lease)
+		return leave_to_kernel(p, false);
+	return p->is_valid_ip ? APPLY_ENTRY : MALFORMED;
 }
 
-INLINE int find_flow(struct __sk_buff *skb, struct packet *p, struct tree **tree)
+INLINE int find_flow(struct __sk_buff *skb, struct packet *p, struct entry **entry)
 {
 	struct flow key = { mapped(p->v4.source), mapped(p->v4.destination) };
 	__u32 group = be32(p->v4.destination);
@@ -207,59 +215,59 @@ INLINE int find_flow(struct __sk_buff *skb, struct packet *p, struct tree **tree
 	    group == 0xFFFFFFFF ? !is_listed_broadcast(skb, p) :
 				  group >> 8 == 0xE00000)
 		return p->is_labelled ? NO_ENTRY : NOT_OURS;
-	if (!p->is_sound)
+	if (!p->is_valid_ip)
 		return MALFORMED;
-	*tree = bpf_map_lookup_elem(&flows, &key);
-	if (*tree && (p->port.is_edge || admits(p, *tree)))
-		return ENTER;
+	*entry = bpf_map_lookup_elem(&flows, &key);
+	if (*entry && (p->port.is_edge || passes_rpf(p, *entry)))
+		return APPLY_ENTRY;
 	key.source = (struct address){};
-	struct tree *shared = bpf_map_lookup_elem(&flows, &key);
+	struct entry *shared = bpf_map_lookup_elem(&flows, &key);
 	if (!p->port.is_edge) {
-		*tree = shared ?: *tree;
-		return ENTER;
+		*entry = shared ?: *entry;
+		return APPLY_ENTRY;
 	}
-	*tree = shared && admits(p, shared) ? shared : NULL;
+	*entry = shared && passes_rpf(p, shared) ? shared : NULL;
 	if (edge_of_source(p) != p->port.ifindex)
-		return *tree || p->ttl > 1 ? FOREIGN_SOURCE : TTL_EXPIRED;
-	return ENTER;
+		return *entry || p->ttl > 1 ? FOREIGN_SOURCE : TTL_EXPIRED;
+	return APPLY_ENTRY;
 }
 
-INLINE int find_label(struct __sk_buff *skb, struct packet *p, struct tree **tree)
+INLINE int find_label(struct __sk_buff *skb, struct packet *p, struct entry **entry)
 {
-	__u32 shim = shim_at(skb, p->rest), label = shim >> 12;
+	__u32 shim = shim_at(skb, p->top), label = shim >> 12;
 	if (label == X)
 		return MESSAGE;
 	if (p->ttl > (__u8)shim) /* a pop never raises a TTL */
 		p->ttl = shim;
-	p->rest += LABEL;
+	p->top += LABEL;
 	if (label == Y || label == Z || label == ROUTER_ALERT || label == ENTROPY_INDICATOR) {
-		if (p->rest == p->payload)
+		if (p->top == p->payload)
 			return MALFORMED;
 		if (label == ROUTER_ALERT) /* it is for local software (RFC 3032, section 2.1) */
-			return GOES_UP;
-		if (label == ENTROPY_INDICATOR) { /* the entropy label goes with it (RFC 6790, 4.1) */
-			p->rest += LABEL;
+			return PUNT;
+		if (label == ENTROPY_INDICATOR) { /* and its entropy label (RFC 6790, 4.1) */
+			p->top += LABEL;
 			p->space = UNICAST;
 			return LOOK_AGAIN;
 		}
 		p->space = label == Y ? BROADCAST : MULTICAST;
-		label = shim_at(skb, p->rest) >> 12;
-		p->rest += LABEL;
+		label = shim_at(skb, p->top) >> 12;
+		p->top += LABEL;
 	} else if ((label == IPV4_NULL || label == IPV6_NULL) &&
 		   !bpf_map_lookup_elem(&labels, &label)) {
 		p->space = UNICAST;
 		return LOOK_AGAIN;
 	}
-	if (p->rest == p->payload && !p->has_bottom) /* the stack is cut short, or too deep to pop */
+	if (p->top == p->payload && !p->has_bottom) /* the stack is cut short, or too deep to pop */
 		return MALFORMED;
-	__u32 key = p->space << 20 | label;
-	*tree = bpf_map_lookup_elem(&labels, &key);
-	return ENTER;
+	__u32 key = p->space << LABEL_BITS | label;
+	*entry = bpf_map_lookup_elem(&labels, &key);
+	return APPLY_ENTRY;
 }
 
-/* For plain IP, and for a packet whose last label has been popped. */
+/* Finds the entry for plain IP, or for a packet whose last label has been popped. */
 INLINE int find_ip(struct __sk_buff *skb, const struct shared *s, struct packet *p,
-		   struct tree **tree)
+		   struct entry **entry)
 {
 	if (p->is_labelled && !is_ip(skb, p))
 		return MALFORMED;
@@ -270,18 +278,18 @@ INLINE int find_ip(struct __sk_buff *skb, const struct shared *s, struct packet 
 		p->bytes = p->longest;
 	__u32 destination = be32(p->v4.destination);
 	bool is_unicast = !p->is_ipv6 && destination != 0xFFFFFFFF && destination >> 28 != 14;
-	return is_unicast ? find_prefix(s, p, tree) : find_flow(skb, p, tree);
+	return is_unicast ? find_prefix(s, p, entry) : find_flow(skb, p, entry);
 }
 
-/* What is on top of the rest of the packet. */
+/* Looks up the top label, or the IP header if no label remains, and returns a verdict. */
 VERIFIED_ONCE int look_up(struct __sk_buff *skb, struct packet *p)
 {
-	struct shared *s = the_shared();
+	struct shared *s = get_shared();
 	if (!p)
 		return NOT_OURS;
 	if (!s)
 		return NOT_OURS;
-	struct tree *tree = NULL;
-	int fate = p->rest < p->payload ? find_label(skb, p, &tree) : find_ip(skb, s, p, &tree);
-	return fate == ENTER ? enter(skb, s, p, tree) : fate;
+	struct entry *entry = NULL;
+	int verdict = p->top < p->payload ? find_label(skb, p, &entry) : find_ip(skb, s, p, &entry);
+	return verdict == APPLY_ENTRY ? apply_entry(skb, s, p, entry) : verdict;
 }

@@ -1,16 +1,21 @@
-"""The kernel's copy of the forwarding table."""
+"""Writes the forwarding table into the eBPF program's maps, and reads its counters back.
+
+An entry's branches go into free slots of an array, and one map update then switches the entry over
+to them. So the program, which takes no lock, never sees half a change. This module also renews the
+leases without which the program stops forwarding after the daemon has died.
+"""
 
 import ctypes
 import logging
 import sys
 import time
+from collections import deque
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from lsrd.clock import Clock, Timer
 from lsrd.dataplane.ebpf import layout
-from lsrd.dataplane.ebpf.libbpf import Map, Program
-from lsrd.dataplane.ebpf.slots import Slots
+from lsrd.dataplane.ebpf.libbpf import BpfObject, Map
 from lsrd.forwarding import compiled
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import POPS, Action, Entry, InBranch, Label, Port, Prefix, Role, TreeId
@@ -18,74 +23,110 @@ from lsrd.forwarding.plane import Counters, PlaneLimits
 
 log = logging.getLogger("lsrd.dataplane")
 
-FOLLOW_TIME = 0.1
-"""Seconds that a new tree's packets may spend following earlier ones through Python."""
+IN_ORDER_TIME = 0.1
+"""The most seconds for which a new entry's packets are punted, to stay behind earlier ones."""
 PREFIX_LEASE = 3.0
 """Seconds for which the kernel goes on labelling plain unicast after the daemon has died."""
-LEAST_TABLE_LEASE = 5.0
-"""The same for all else, at the least: a daemon that is only busy must not lose its table."""
+MIN_TABLE_LEASE = 5.0
+"""The least such time for all other forwarding, so that a busy daemon does not lose its table."""
+GRACE = 0.1
+"""Seconds before a freed slot is used again: far longer than any packet stays in the program."""
 
 _ACTIONS = {
     Action.FORWARD: layout.FORWARD,
     Action.POP: layout.POP,
     Action.EXIT: layout.EXIT,
-    Action.LOCAL: layout.TO_DAEMON,
+    Action.LOCAL: layout.LOCAL,
     Action.ROUTE: layout.ROUTE,
     Action.WATCH: layout.WATCH,
 }
-_RESTING_COUNTERS = 4096
-_LEAST_COMPLAINTS = 512
+_SPARE_COUNTERS = 4096
+_MIN_PUNT_TIMES = 512
+_MAX_PAYLOAD = 0xFFFF
 
 
-def load(limits: PlaneLimits) -> Program:
-    heads = dict.fromkeys(["labels", "flows", "prefixes"], limits.entries)
+def load(limits: PlaneLimits) -> BpfObject:
+    """Load the program, with maps of the sizes that the limits call for."""
+    tables = dict.fromkeys(["labels", "flows", "prefixes"], limits.entries)
     arrays = {"branches": limits.branches, "counters": _counters(limits)}
-    return Program(heads | arrays | {"complaints": max(limits.entries // 16, _LEAST_COMPLAINTS)})
+    return BpfObject(tables | arrays | {"punt_times": max(limits.entries // 16, _MIN_PUNT_TIMES)})
 
 
 def shared_in(array: Map) -> layout.Shared:
+    """Return the `shared` map's one value, as a structure in shared memory."""
     return layout.Shared.from_buffer(array.memory(ctypes.sizeof(layout.Shared)))
 
 
 def _counters(limits: PlaneLimits) -> int:
-    return limits.entries + _RESTING_COUNTERS  # removed entries keep theirs for a moment
+    return limits.entries + _SPARE_COUNTERS  # removed entries keep theirs for a moment
+
+
+class Slots:
+    """Allocates runs of consecutive slots in an array that the program reads with no lock."""
+
+    def __init__(self, clock: Clock, size: int) -> None:
+        self._clock = clock
+        self._taken = bytearray(size)
+        self._freed: deque[tuple[float, range]] = deque()
+        self._next = 0
+
+    def take(self, count: int) -> range | None:
+        """Return `count` consecutive free slots, or None if there is no such run."""
+        while self._freed and self._freed[0][0] <= self._clock.time():
+            self._mark(self._freed.popleft()[1], taken=False)
+        for start in self._next, 0:
+            if (first := self._taken.find(bytes(count), start)) >= 0:
+                run = range(first, first + count)
+                self._mark(run, taken=True)
+                self._next = run.stop
+                return run
+        return None
+
+    def free(self, run: range) -> None:
+        self._freed.append((self._clock.time() + GRACE, run))
+
+    def _mark(self, run: range, taken: bool) -> None:
+        self._taken[run.start : run.stop] = bytes([taken]) * len(run)
 
 
 @dataclass(slots=True)
 class _Installed:
     entry: Entry
-    follow_until: int
+    punt_until: int
     counter: range | None = None
     branches: range | None = None
 
 
-class Maps:
-    """An entry for which the kernel has no room sends its packets up, to be forwarded slowly."""
+class KernelTable:
+    """The forwarding table in the program's maps.
 
-    def __init__(self, program: Program, clock: Clock, limits: PlaneLimits) -> None:
+    An entry whose branches do not fit is written as one that punts its packets to the slow path.
+    """
+
+    def __init__(self, bpf: BpfObject, clock: Clock, limits: PlaneLimits) -> None:
         names = "ports", "sources", "labels", "flows", "prefixes"
-        self._maps = {name: program[name] for name in names}
-        self.shared = shared_in(program["shared"])
+        self._maps = {name: bpf[name] for name in names}
+        self.shared = shared_in(bpf["shared"])
         self.shared.version = layout.VERSION
-        self._branches = program["branches"].memory(layout.BRANCH.size)
-        self._counters = program["counters"].memory(layout.COUNTER.size)
+        self._branches = bpf["branches"].memory(layout.BRANCH.size)
+        self._counters = bpf["counters"].memory(layout.COUNTER.size)
         self._branch_slots = Slots(clock, limits.branches)
         self._counter_slots = Slots(clock, _counters(limits))
         self._port_slots = Slots(clock, layout.MAX_PORTS)
         self._ports: dict[str, Port] = {}
         self._numbers: dict[str, int] = {}
         self.port_names: dict[int, str] = {}
-        """By the number that a frame's mark carries."""
+        """The interfaces, by the port number that a punted frame carries in its mark."""
         self._installed: dict[TreeId, _Installed] = {}
         self._sources: Mapping[Prefix, str | None] = {}
         self._written_sources: dict[Prefix, int] = {}
         self._shaped: Collection[str] = ()
         self._warned = False
         self._renewal = Timer(clock, self._renew)
-        self.set_table_lease(LEAST_TABLE_LEASE)
+        self.set_table_lease(MIN_TABLE_LEASE)
 
     def set_table_lease(self, seconds: float) -> None:
-        self._table_lease = max(seconds, LEAST_TABLE_LEASE)
+        self._table_lease = max(seconds, MIN_TABLE_LEASE)
         self._renew()
 
     def close(self) -> None:
@@ -106,11 +147,13 @@ class Maps:
             self.shared.is_shaped[run.start] = port.name in self._shaped
         self._ports[port.name] = port
         number, is_edge = self._numbers[port.name], port.role is Role.EDGE
-        value = layout.PORT.pack(*layout.Port(port.index, number, is_edge, port.mtu, port.mac))
+        value = layout.PORT.pack(
+            *layout.StoredPort(port.index, number, is_edge, port.mtu, port.mac)
+        )
         self._maps["ports"].put(layout.U32.pack(port.index), value)
         cached = int.from_bytes(value[:8], sys.byteorder)
         self.shared.port_cache[port.index % layout.PORT_CACHE] = cached
-        self._follow(port.name, is_edge or bool(before and before.role is Role.EDGE))
+        self._rewrite_for(port.name, is_edge or bool(before and before.role is Role.EDGE))
 
     def remove_port(self, name: str) -> None:
         if port := self._ports.pop(name, None):
@@ -119,7 +162,7 @@ class Maps:
             number = self._numbers.pop(name)
             del self.port_names[number]
             self._port_slots.free(range(number, number + 1))
-            self._follow(name, port.role is Role.EDGE)
+            self._rewrite_for(name, port.role is Role.EDGE)
 
     def set_shaped(self, interfaces: Collection[str]) -> None:
         self._shaped = interfaces
@@ -131,14 +174,16 @@ class Maps:
             self.shared.leases[number] = 0 if seconds is None else _from_now(seconds)
 
     def install(self, entry: Entry) -> None:
-        installed = self._installed.setdefault(entry.id, _Installed(entry, _from_now(FOLLOW_TIME)))
+        installed = self._installed.setdefault(
+            entry.id, _Installed(entry, _from_now(IN_ORDER_TIME))
+        )
         installed.entry = entry
         if installed.counter is None and (run := self._counter_slots.take(1)):
             installed.counter = run
             layout.COUNTER.pack_into(self._counters, run.start * layout.COUNTER.size, 0, 0)
         before, installed.branches = installed.branches, None
         name, key = layout.tree_key(entry.id)
-        self._maps[name].put(key, layout.TREE.pack(*self._write(installed)))
+        self._maps[name].put(key, layout.ENTRY.pack(*self._write(installed)))
         if before:
             self._branch_slots.free(before)
 
@@ -182,15 +227,16 @@ class Maps:
         self.shared.prefix_lease = _from_now(PREFIX_LEASE)
         self._renewal.start(PREFIX_LEASE / 4)
 
-    def _follow(self, interface: str, has_sources: bool) -> None:
+    def _rewrite_for(self, interface: str, has_sources: bool) -> None:
+        """Write again all that refers to an interface which has come, gone or changed."""
         if has_sources:
             self.set_sources(self._sources)
         for installed in self._installed.values():
             if compiled.uses_interface(installed.entry, interface):
                 self.install(installed.entry)
 
-    def _write(self, installed: _Installed) -> layout.Tree:
-        """Write an entry's branches to free places, and return the head that points to them."""
+    def _write(self, installed: _Installed) -> layout.StoredEntry:
+        """Write an entry's branches to free slots, and return the map value that points to them."""
         entry = installed.entry
         accepts = [each for each in entry.accepts or () if each.interface in self._ports]
         copies = compiled.compile_branches(entry, self._ports)
@@ -201,41 +247,43 @@ class Maps:
                 log.warning(
                     "the kernel's table is full, so some trees are slow; raise limits.branches"
                 )
-            return layout.Tree()
+            return layout.StoredEntry()
         installed.branches = run
         branches = [*map(self._in_branch, accepts), *map(self._out_branch, copies)]
         size = layout.BRANCH.size
         self._branches[run.start * size : run.stop * size] = b"".join(branches)
         is_ever_held = not isinstance(entry.id, Prefix)
-        return layout.Tree(
-            follow_until=installed.follow_until * is_ever_held,
+        return layout.StoredEntry(
+            punt_until=installed.punt_until * is_ever_held,
             counter=installed.counter.start,
             first=run.start,
             in_branches=len(accepts),
             out_branches=len(copies),
-            room=min(map(_room, copies), default=layout.MOST_ROOM),
+            max_payload=min(map(_max_payload, copies), default=_MAX_PAYLOAD),
             action=_action(entry),
             flags=_flags(entry),
             ttl_limit=entry.ttl_limit,
             owner=entry.owner.encode(),
-            source=layout.wide(entry.source),
-            group=layout.wide(entry.group),
+            source=layout.pack_address(entry.source),
+            group=layout.pack_address(entry.group),
         )
 
-    def _in_branch(self, way: InBranch) -> bytes:
-        index = self._ports[way.interface].index
-        branch = layout.Branch(index, destination=way.mac or b"", has_mac=bool(way.mac))
+    def _in_branch(self, in_branch: InBranch) -> bytes:
+        index = self._ports[in_branch.interface].index
+        branch = layout.StoredBranch(
+            index, destination=in_branch.mac or b"", has_mac=bool(in_branch.mac)
+        )
         return layout.BRANCH.pack(*branch)
 
     def _out_branch(self, copy: compiled.CompiledBranch) -> bytes:
         port = copy.port
-        branch = layout.Branch(
+        branch = layout.StoredBranch(
             ifindex=port.index,
             resource=copy.resource,
             destination=copy.mac or b"",
             source=port.mac,
             ethertype=copy.ethertype,
-            room=_room(copy),
+            max_payload=_max_payload(copy),
             labels=copy.stack.to_bytes(4 * copy.depth),
             port=self._numbers[port.name],
             depth=copy.depth,
@@ -244,17 +292,17 @@ class Maps:
         return layout.BRANCH.pack(*branch)
 
 
-def _room(copy: compiled.CompiledBranch) -> int:
-    return min(max(0, copy.max_payload), layout.MOST_ROOM)
+def _max_payload(copy: compiled.CompiledBranch) -> int:
+    return min(max(0, copy.max_payload), _MAX_PAYLOAD)
 
 
 def _flags(entry: Entry) -> int:
     return (
         (entry.accepts is None) * layout.ACCEPTS_ALL
         | entry.split_horizon * layout.SPLIT_HORIZON
-        | compiled.skips_source_edge(entry) * layout.SPARES_THE_SOURCE
+        | compiled.skips_source_edge(entry) * layout.SKIPS_SOURCE_EDGE
         | entry.is_leased * layout.LEASED
-        | entry.is_leaf * layout.IS_AN_END
+        | entry.is_leaf * layout.IS_LEAF
         | any(not each.mac for each in entry.branches) * layout.USES_GROUP_MAC
         | any(not each.labels for each in entry.branches) * layout.SOME_PLAIN
         | compiled.is_egress(entry) * layout.ALL_PLAIN
@@ -263,10 +311,10 @@ def _flags(entry: Entry) -> int:
 
 def _action(entry: Entry) -> int:
     if entry.action in POPS and not isinstance(entry.id, Label):
-        return layout.TO_DAEMON
+        return layout.LOCAL
     return _ACTIONS[entry.action]
 
 
 def _from_now(seconds: float) -> int:
-    """On the clock of bpf_ktime_get_ns."""
+    """Return the time in so many seconds, on the clock of bpf_ktime_get_ns."""
     return time.monotonic_ns() + round(seconds * 1e9)

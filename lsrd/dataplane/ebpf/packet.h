@@ -1,6 +1,5 @@
-/* What the program knows of the packet in hand, and how it reads that from a frame. */
+/* Defines the state that the program keeps for one packet, and parses a frame into it. */
 
-#define MAX_STACK 16 /* labels that are read; deeper ones pass as payload */
 #define LABEL 4 /* bytes */
 #define BOTTOM 0x100
 #define ALL_ROUTERS 0xE0000002
@@ -21,18 +20,18 @@ enum protocol { HOP_BY_HOP = 0, IGMP = 2, TCP = 6, UDP = 17, ICMPV6 = 58, PIM = 
 enum mld { MLD_QUERY = 130, MLD_REPORT, MLD_DONE, MLD2_REPORT = 143, MRD_SOLICITATION = 152 };
 enum fragment { DONT_FRAGMENT = 0x4000, MORE_FRAGMENTS = 0x2000, FRAGMENT_OFFSET = 0x1FFF };
 
-/* What is to become of a packet. The values below these are the reasons for a drop. */
-enum fate {
-	NOT_OURS = DROP_REASONS,
-	MESSAGE,
-	GOES_UP,
-	WATCHED,
-	ROUTED,
-	LOOK_AGAIN,
-	ENTER,
+/* What to do with a packet. A value below these is an `enum drop`. */
+enum verdict {
+	NOT_OURS = DROP_REASONS, /* leave it to the kernel */
+	MESSAGE, /* punt it as a control message */
+	PUNT, /* punt it as data, for the Python forwarder */
+	PUNT_COPY, /* punt a copy, and leave the packet to the kernel */
+	POP_AND_ROUTE, /* remove its labels, and leave it to the kernel */
+	LOOK_AGAIN, /* look up what is now on top */
+	APPLY_ENTRY,
 	REPLICATE,
-	COPIED,
-	REDIRECTED,
+	COPIED, /* all its copies were clones, so free it */
+	REDIRECTED, /* it leaves as its own last copy */
 };
 
 struct ipv4 {
@@ -57,7 +56,7 @@ struct ipv6 {
 };
 
 struct packet {
-	struct tree tree; /* a copy, since the daemon may replace the original at any time */
+	struct entry entry; /* a copy, since the daemon may replace the original at any time */
 	struct port port;
 	union {
 		struct ipv4 v4;
@@ -67,51 +66,52 @@ struct packet {
 	bool is_labelled;
 	bool is_ipv6;
 	bool has_bottom; /* whether the last label that was read is the bottom of the stack */
-	bool is_sound; /* whether an IP header has been read, and fits the frame */
-	bool is_bare; /* whether the look-ups have got down to that header */
+	bool is_valid_ip; /* whether an IP header has been read, and fits the frame */
+	bool reached_ip; /* whether the look-ups have reached that header */
 	__u8 ttl;
 	__u8 traffic_class;
 	__u8 space;
 
-	/* Offsets in the frame as it came. */
-	__u32 rest; /* of the part that no look-up has taken off */
+	/* Offsets in the frame as it arrived. */
+	__u32 top; /* of the top label that has not been popped */
 	__u32 payload; /* where the label stack ends */
 	__u32 end; /* of the IP packet, where Ethernet's padding begins */
 	__u32 padding; /* bytes to be cut off before the first copy is made */
 
-	/* A sender may leave segmentation to the last moment, so this may stand for many packets. */
+	/* With segmentation offload, one frame may hold many packets. */
 	__u32 packets;
 	__u32 bytes;
 	__u32 longest;
 
-	/* The entries that popped it. They count it at the end, since if it goes up Python does. */
-	__u32 poppers;
+	/* The counters of the entries that popped a label. They are raised only at the end, because
+	 * a punted packet is counted by the daemon. */
+	__u32 pops;
 	__u32 popped_bytes;
 	__u32 popped_by[MAX_STACK];
 
-	/* While it is being copied. */
-	__u32 home; /* the edge that its source lives behind */
-	__u32 stacked; /* bytes of labels on the frame now */
-	__u8 inner_ttl; /* of the outermost header that no look-up has taken off */
-	bool is_message; /* on its way through an LSP */
-	bool is_lowered; /* whether the frame has the new TTL under the labels that we push */
+	/* Used while the copies are made. */
+	__u32 source_edge; /* the ifindex of the edge that the source is behind */
+	__u32 stack_bytes; /* bytes of labels on the frame now */
+	__u8 inner_ttl; /* of the outermost header that has not been popped */
+	bool is_message; /* whether it is a control message inside an LSP */
+	bool is_lowered; /* whether the header under the pushed labels has the new TTL */
 };
 
-INLINE struct shared *the_shared(void)
+INLINE struct shared *get_shared(void)
 {
-	__u32 only = 0;
-	return bpf_map_lookup_elem(&shared, &only);
+	__u32 zero = 0;
+	return bpf_map_lookup_elem(&shared, &zero);
 }
 
 INLINE void count_drop(const struct packet *p, __u64 reason)
 {
-	struct shared *s = the_shared();
+	struct shared *s = get_shared();
 	if (s && reason < DROP_REASONS)
 		__sync_fetch_and_add(&s->drops[reason], p->packets);
 }
 
-/* Reading the tick is no call, and reading the clock is. */
-INLINE __u64 roughly_now(struct shared *s)
+/* Returns the time as of the current jiffy. Reading jiffies is inlined, unlike the clock. */
+INLINE __u64 coarse_now(struct shared *s)
 {
 	__u64 tick = bpf_jiffies64();
 	if (unlikely(tick != s->tick)) {
@@ -131,7 +131,7 @@ INLINE __u32 header_length(const struct packet *p)
 	return p->is_ipv6 ? sizeof p->v6 : 4 * (p->v4.version_and_length & 15);
 }
 
-/* Whether the IP header that has been read has an LSP ping's address. The daemon looks closer. */
+/* Tells whether the IP header has an LSP ping's address. The daemon checks the rest. */
 INLINE bool is_echo(const struct packet *p)
 {
 	return be32(p->v4.destination) >> 24 == LOOPBACK && !p->is_ipv6 && !p->port.is_edge;
@@ -142,14 +142,14 @@ INLINE __u8 ip_ttl(const struct packet *p)
 	return p->is_ipv6 ? p->v6.hop_limit : p->v4.ttl;
 }
 
-/* NULL unless these bytes are in the linear part of the frame. */
+/* Returns a pointer to these bytes, or NULL if they are not in the frame's linear part. */
 INLINE void *in_place(struct __sk_buff *skb, __u32 offset, __u32 length)
 {
 	void *place = (void *)(long)FIELD(skb, data) + (offset & 0xFF);
 	return place + length > (void *)(long)FIELD(skb, data_end) ? NULL : place;
 }
 
-/* A call costs more than a few bytes do. */
+/* Copies bytes out of the frame, directly if it can, since a helper call costs more. */
 INLINE long load(struct __sk_buff *skb, __u32 offset, void *to, __u32 length)
 {
 	const void *from = in_place(skb, offset, length);
@@ -164,7 +164,7 @@ INLINE long load(struct __sk_buff *skb, __u32 offset, void *to, __u32 length)
 	return 0;
 }
 
-/* Zero past the end of the frame. */
+/* Returns the label stack entry at an offset, or zero past the end of the frame. */
 INLINE __u32 shim_at(struct __sk_buff *skb, __u32 offset)
 {
 	__be32 shim = 0;
@@ -189,7 +189,7 @@ VERIFIED_ONCE int count_segments(struct __sk_buff *skb, struct packet *p, __u32 
 	return 0;
 }
 
-/* False if not even a header is there. Under labels, the first nibble says which IP it is. */
+/* Reads the IP header, or returns false. Under labels, the first nibble gives the version. */
 INLINE bool read_ip(struct __sk_buff *skb, struct packet *p)
 {
 	if (load(skb, p->payload, &p->v4, sizeof p->v4))
@@ -201,34 +201,34 @@ INLINE bool read_ip(struct __sk_buff *skb, struct packet *p)
 		if (load(skb, p->payload, &p->v6, sizeof p->v6))
 			return false;
 		length = sizeof p->v6 + be16(p->v6.payload_length);
-		p->is_sound = first >> 4 == 6;
+		p->is_valid_ip = first >> 4 == 6;
 	} else {
 		length = be16(p->v4.length);
-		p->is_sound = first >= 0x45 && first <= 0x4F && 4 * (first & 15) <= length;
+		p->is_valid_ip = first >= 0x45 && first <= 0x4F && 4 * (first & 15) <= length;
 	}
 	p->end = p->payload + length;
 	if (p->end > FIELD(skb, len))
-		p->is_sound = false;
+		p->is_valid_ip = false;
 	return true;
 }
 
-/* Whether the payload under the labels is IP. If not, it is left with no version and no address. */
+/* Tells whether the payload is IP. If it is not, the version and destination are cleared. */
 INLINE bool read_payload(struct __sk_buff *skb, struct packet *p)
 {
-	if (p->is_sound || (p->has_bottom && read_ip(skb, p) && p->is_sound))
+	if (p->is_valid_ip || (p->has_bottom && read_ip(skb, p) && p->is_valid_ip))
 		return true;
 	p->is_ipv6 = false;
 	p->v4.destination = 0;
 	return false;
 }
 
-/* The same, off the usual packet's way. */
+/* Like read_payload(), as a call, for use off the path of an ordinary packet. */
 VERIFIED_ONCE int is_ip(struct __sk_buff *skb, struct packet *p)
 {
 	return p && read_payload(skb, p);
 }
 
-/* From here on the packet is what its IP header says, without Ethernet's padding. */
+/* Takes the packet's length from its IP header, and marks Ethernet's padding for removal. */
 INLINE void trim(struct __sk_buff *skb, struct packet *p)
 {
 	p->padding = FIELD(skb, len) - p->end;
@@ -236,7 +236,7 @@ INLINE void trim(struct __sk_buff *skb, struct packet *p)
 		p->longest = p->end - p->payload;
 }
 
-/* It always comes straight after a Hop-by-Hop header. */
+/* Tells whether the packet is MLD, which always follows a Hop-by-Hop header directly. */
 INLINE bool is_mld(struct __sk_buff *skb, const struct packet *p)
 {
 	__u8 options[2], type;
@@ -261,7 +261,7 @@ INLINE int read_plain(struct __sk_buff *skb, struct packet *p)
 	return p->v4.protocol == IGMP || p->v4.protocol == PIM || is_for_routers ? MESSAGE : LOOK_AGAIN;
 }
 
-/* Moves the payload's start past the labels from there on, as far as they can be read. */
+/* Advances `payload` past the remaining labels, as far as they can be read. */
 VERIFIED_ONCE int skip_labels(struct __sk_buff *skb, struct packet *p)
 {
 	if (!p)
@@ -275,7 +275,7 @@ VERIFIED_ONCE int skip_labels(struct __sk_buff *skb, struct packet *p)
 	return 0;
 }
 
-/* Only the top label must be there. The rest of the stack is measured for the byte counters. */
+/* Reads the top label, and measures the rest of the stack for the byte counters. */
 INLINE int read_labels(struct __sk_buff *skb, struct packet *p)
 {
 	if (p->port.is_edge)
@@ -311,6 +311,7 @@ INLINE bool find_port(struct __sk_buff *skb, struct shared *s, struct packet *p)
 	return true;
 }
 
+/* Parses a frame. It returns LOOK_AGAIN if the packet needs a look-up. */
 INLINE int read_frame(struct __sk_buff *skb, struct shared *s, struct packet *p)
 {
 	const __u16 *ethernet = in_place(skb, 0, ETH_HLEN);
@@ -320,26 +321,26 @@ INLINE int read_frame(struct __sk_buff *skb, struct shared *s, struct packet *p)
 #pragma unroll
 	for (int i = 0; i < ETH_ALEN / 2; i++)
 		p->sender[i] = ethernet[ETH_ALEN / 2 + i];
-	p->rest = p->payload = ETH_HLEN;
+	p->top = p->payload = ETH_HLEN;
 	p->packets = 1;
 	if (!find_port(skb, s, p))
 		return NOT_OURS;
-	int fate;
+	int verdict;
 	if (ethertype == ETH_P_MPLS_UC || ethertype == ETH_P_MPLS_MC) {
 		p->is_labelled = true;
 		p->space = ethertype == ETH_P_MPLS_MC ? MULTICAST : UNICAST;
-		fate = read_labels(skb, p);
+		verdict = read_labels(skb, p);
 	} else if (ethertype == ETH_P_IP || ethertype == ETH_P_IPV6) {
 		p->is_ipv6 = ethertype == ETH_P_IPV6;
 		if (!read_ip(skb, p))
 			return MALFORMED;
 		p->bytes = p->end - p->payload;
-		fate = read_plain(skb, p);
+		verdict = read_plain(skb, p);
 	} else {
 		return NOT_OURS;
 	}
 	__u32 segment = FIELD(skb, gso_size);
 	if (unlikely(segment) && (!p->is_labelled || is_ip(skb, p)))
 		count_segments(skb, p, segment);
-	return fate;
+	return verdict;
 }

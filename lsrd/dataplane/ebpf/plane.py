@@ -1,4 +1,9 @@
-"""The eBPF plane: the kernel forwards, and the Python forwarder takes what the kernel passes up."""
+"""Implements the eBPF data plane, with a fast path in the kernel and a slow path in Python.
+
+`EbpfPlane` installs every entry in both. It attaches the program to interfaces, feeds the frames
+that the program punts to the Python forwarder, takes over from the previous daemon's program in a
+restart, and repairs what another program deletes.
+"""
 
 import asyncio
 import logging
@@ -12,9 +17,9 @@ from lsrd.dataplane.ebpf import hooks, layout, maps
 from lsrd.dataplane.ebpf.stale import StaleTable, read_stale_table
 from lsrd.dataplane.ebpf.tcx import TcxLinks
 from lsrd.dataplane.kernel_stack import KernelStack
-from lsrd.dataplane.links import Links
+from lsrd.dataplane.links import LinkSocketTable
+from lsrd.dataplane.netlink import NetlinkWatch
 from lsrd.dataplane.sockets import PacketSocket
-from lsrd.dataplane.watch import Watch
 from lsrd.errors import Failure
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Entry, Port, Prefix, Role, TreeId
@@ -26,11 +31,14 @@ log = logging.getLogger("lsrd.dataplane")
 
 class _Hooked(NamedTuple):
     port: Port
-    found: hooks.Found
+    original: hooks.OriginalSetup
 
 
 class EbpfPlane:
-    """Both halves hold the whole table. A packet is counted by the one that deals with it."""
+    """A `LivePlane` whose two paths each hold the whole table.
+
+    A packet is counted by the path that handles it, and the counters are the sum of the two.
+    """
 
     name = "ebpf"
     outlives_its_daemon = True
@@ -40,47 +48,49 @@ class EbpfPlane:
         plane = cls(listener, limits)
         try:
             await plane._take_over()
-            await plane._open_hatch()
+            await plane._open_punt_device()
         except OSError as error:
             await plane.close()
             fix = "it needs CAP_NET_ADMIN, and the kernel modules veth, sch_ingress and cls_bpf"
-            raise Failure(f"cannot set up {hooks.HATCH} ({error.strerror}); {fix}") from None
-        plane._watch = Watch(plane._mend, hooks.PRIORITY)
+            raise Failure(f"cannot set up {hooks.PUNT_DEVICE} ({error.strerror}); {fix}") from None
+        plane._watch = NetlinkWatch(plane._repair, hooks.PRIORITY)
         return plane
 
     def __init__(self, listener: PlaneListener, limits: PlaneLimits) -> None:
         loop = asyncio.get_running_loop()
-        self._program = maps.load(limits)
-        self._kernel = maps.Maps(self._program, loop, limits)
+        self._bpf = maps.load(limits)
+        self._fast_path = maps.KernelTable(self._bpf, loop, limits)
         self._drops: Counter[Drop] = Counter()
-        self._links = Links(self._drops)
+        self._links = LinkSocketTable(self._drops)
         self._stack = KernelStack()
-        self._python = Forwarder(loop, listener, self._links.send_copy, limits, self._stack.route)
+        self._slow_path = Forwarder(
+            loop, listener, self._links.send_copy, limits, self._stack.route
+        )
         self._hooked: dict[str, _Hooked] = {}
-        self._tcx = TcxLinks(loop, self._program.function("lsrd_forward"))
+        self._tcx = TcxLinks(loop, self._bpf.program("lsrd_forward"))
         self._ahead: dict[str, list[str]] = {}
         """By interface, the other hooks that were last found to run before the filter."""
-        self._changing = asyncio.Lock()
-        self._watch: Watch | None = None
+        self._lock = asyncio.Lock()
+        self._watch: NetlinkWatch | None = None
         self._queues: list[PacketSocket] = []
         self._last_read = 0
-        self._remains = StaleTable()
-        self._still_old: dict[int, str | None] = {}
-        """The interfaces where an earlier daemon's program runs, and their names in its table."""
+        self._stale = StaleTable()
+        self._old_hooks: dict[int, str | None] = {}
+        """The interfaces where the previous daemon's program runs, and their names in its table."""
 
     @property
     def stale_entries(self) -> Sequence[Entry]:
-        return self._remains.entries
+        return self._stale.entries
 
     async def finish_takeover(self) -> None:
-        self._remains = StaleTable()
-        async with self._changing:
-            while self._still_old:
-                index, name = self._still_old.popitem()
+        self._stale = StaleTable()
+        async with self._lock:
+            while self._old_hooks:
+                index, name = self._old_hooks.popitem()
                 await hooks.unhook(index)
                 if name and name not in self._hooked:
-                    self._kernel.remove_port(name)
-                    self._python.remove_port(name)
+                    self._fast_path.remove_port(name)
+                    self._slow_path.remove_port(name)
                     await self._links.close(name)
 
     async def attach(self, port: Port) -> None:
@@ -88,17 +98,17 @@ class EbpfPlane:
         if hooked and (hooked.port.index, hooked.port.role) != (port.index, port.role):
             await self.detach(port.name)
         port = Port(port.name, port.index, port.role, port.mac, port.mtu)
-        async with self._changing:
+        async with self._lock:
             if await self._links.open(port.name, port.index):
-                self._python.set_port(port)
-                self._kernel.set_port(port)
+                self._slow_path.set_port(port)
+                self._fast_path.set_port(port)
                 if port.name not in self._hooked:
                     await self._hook(port)
 
     async def detach(self, name: str) -> None:
-        self._kernel.remove_port(name)
-        self._python.remove_port(name)
-        async with self._changing:
+        self._fast_path.remove_port(name)
+        self._slow_path.remove_port(name)
+        async with self._lock:
             if hooked := self._hooked.pop(name, None):
                 self._tcx.remove(hooked.port.index)
                 self._ahead.pop(name, None)
@@ -110,22 +120,22 @@ class EbpfPlane:
 
     def set_shaped(self, interfaces: Collection[str]) -> None:
         self._links.shaped = interfaces
-        self._kernel.set_shaped(interfaces)
+        self._fast_path.set_shaped(interfaces)
 
     async def close(self) -> None:
         await self.close_for_restart()
         await self.finish_takeover()
         while self._hooked:
             await hooks.unhook(self._hooked.popitem()[1].port.index)
-        with suppress(OSError):  # it is not ours to delete
-            await hooks.close_hatch()
+        with suppress(OSError):  # this process may lack the right to delete it
+            await hooks.delete_punt_device()
 
     async def close_for_restart(self) -> None:
-        """What is attached goes on as it is now: later changes to the table do not reach it."""
-        async with self._changing:
+        """Leave the attached program forwarding. Later changes to the table do not reach it."""
+        async with self._lock:
             self._tcx.close()
-            self._kernel.close()
-            self._program.close()
+            self._fast_path.close()
+            self._bpf.close()
             if watch := self._watch:
                 self._watch = None
                 await watch.close()
@@ -133,73 +143,74 @@ class EbpfPlane:
         self._stack.close()
 
     def install(self, entry: Entry) -> None:
-        self._python.install(entry)  # first, so that held packets leave before the kernel's
-        self._kernel.install(entry)
+        self._slow_path.install(entry)  # first, so that held packets leave before the kernel's
+        self._fast_path.install(entry)
 
     def remove(self, tree: TreeId) -> None:
-        self._kernel.remove(tree)
-        self._python.remove(tree)
+        self._fast_path.remove(tree)
+        self._slow_path.remove(tree)
 
     def discard(self, tree: TreeId, reason: Drop) -> None:
-        self._python.discard(tree, reason)
+        self._slow_path.discard(tree, reason)
 
     def prolong_hold(self, tree: TreeId, seconds: float) -> None:
-        self._python.prolong_hold(tree, seconds)
+        self._slow_path.prolong_hold(tree, seconds)
 
     def lease(self, interface: str, seconds: float | None) -> None:
-        self._kernel.lease(interface, seconds)
+        self._fast_path.lease(interface, seconds)
 
     def set_table_lease(self, seconds: float) -> None:
-        self._kernel.set_table_lease(seconds)
+        self._fast_path.set_table_lease(seconds)
 
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
-        self._python.set_sources(sources)
-        self._kernel.set_sources(sources)
+        self._slow_path.set_sources(sources)
+        self._fast_path.set_sources(sources)
 
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
-        self._python.set_broadcast_ports(ports)
-        self._kernel.set_broadcast_ports(ports)
+        self._slow_path.set_broadcast_ports(ports)
+        self._fast_path.set_broadcast_ports(ports)
 
     def counters(self, tree: TreeId) -> Counters:
-        fast, slow = self._kernel.counters(tree), self._python.counters(tree)
+        fast, slow = self._fast_path.counters(tree), self._slow_path.counters(tree)
         return Counters(fast.packets + slow.packets, fast.bytes + slow.bytes)
 
     def drops(self) -> Mapping[Drop, int]:
         for queue in self._queues:
             queue.count_overruns()
-        return self._drops + Counter(self._kernel.drops()) + Counter(self._python.drops())
+        return self._drops + Counter(self._fast_path.drops()) + Counter(self._slow_path.drops())
 
     @property
-    def passed_up(self) -> int:
-        """Data packets that have left the fast path, modulo 2**32."""
-        return int(self._kernel.shared.last_up)
+    def punted(self) -> int:
+        """The number of data packets that have been punted to the slow path, modulo 2**32."""
+        return int(self._fast_path.shared.last_punted)
 
     async def _take_over(self) -> None:
-        """The old program forwards on each interface until `attach` puts ours in its place.
+        """Read the previous daemon's table, and open all the ports that it names.
 
-        By then both halves must be able to send by every port, attached or not.
+        The old program forwards on each interface until `attach` replaces it. From the first
+        replacement on, both paths must be able to send on every port, attached or not.
         """
-        if not hooks.has_hatch():
+        if not hooks.has_punt_device():
             return
         programs = await hooks.hooked_programs()
-        await hooks.close_hatch()  # whose marks would mean other ports to us
-        self._remains = read_stale_table(max(programs.values(), default=0))
-        self._still_old = dict.fromkeys(programs)
-        for port in self._remains.ports:
-            self._still_old[port.index] = port.name
-            self._python.set_port(port)
-            self._kernel.set_port(port)
-            with suppress(Failure):  # `attach` will meet the same, and say so
+        await hooks.delete_punt_device()  # the old program's marks use other port numbers
+        self._stale = read_stale_table(max(programs.values(), default=0))
+        self._old_hooks = dict.fromkeys(programs)
+        for port in self._stale.ports:
+            self._old_hooks[port.index] = port.name
+            self._slow_path.set_port(port)
+            self._fast_path.set_port(port)
+            with suppress(Failure):  # `attach` will fail in the same way, and report it
                 await self._links.open(port.name, port.index)
 
-    async def _hook(self, port: Port, earlier: hooks.Found | None = None) -> None:
-        program, is_core = self._program.function("lsrd_forward"), port.role is Role.CORE
-        if port.index in self._still_old:
-            del self._still_old[port.index]
-            if (port.index, port.role) not in ((p.index, p.role) for p in self._remains.ports):
+    async def _hook(self, port: Port, earlier: hooks.OriginalSetup | None = None) -> None:
+        program, is_core = self._bpf.program("lsrd_forward"), port.role is Role.CORE
+        if port.index in self._old_hooks:
+            del self._old_hooks[port.index]
+            if (port.index, port.role) not in ((p.index, p.role) for p in self._stale.ports):
                 await hooks.unhook(port.index)  # it may have been set up for the other role
-        found = await hooks.hook(port.index, program, segment=is_core, earlier=earlier)
-        self._hooked[port.name] = _Hooked(port, found)
+        original = await hooks.hook(port.index, program, segment=is_core, earlier=earlier)
+        self._hooked[port.name] = _Hooked(port, original)
         self._tcx.add(port.index, port.name)
         await self._warn_of_hooks_ahead(port)
 
@@ -210,17 +221,18 @@ class EbpfPlane:
                 log.warning("%s: %s %s", port.name, each, hooks.RUNS_FIRST)
         self._ahead[port.name] = ahead
 
-    async def _mend(self) -> None:
-        async with self._changing:
+    async def _repair(self) -> None:
+        """Put back the punt device and any filter that another program has deleted."""
+        async with self._lock:
             with suppress(OSError):
-                if not hooks.has_hatch():
-                    log.warning("%s was deleted; making it again", hooks.HATCH)
+                if not hooks.has_punt_device():
+                    log.warning("%s was deleted; making it again", hooks.PUNT_DEVICE)
                     await self._close_queues()
-                    await self._open_hatch()
-            for port, found in list(self._hooked.values()):
+                    await self._open_punt_device()
+            for port, original in list(self._hooked.values()):
                 with suppress(OSError):  # the interface has gone, and `detach` will follow
                     if not await hooks.is_hooked(port.index):
-                        await self._hook(port, found)
+                        await self._hook(port, original)
                         log.warning("the filter on %s was deleted; added it again", port.name)
                     else:
                         await self._warn_of_hooks_ahead(port)
@@ -229,30 +241,33 @@ class EbpfPlane:
         queues, self._queues = self._queues, []
         await PacketSocket.close_all(queues)
 
-    async def _open_hatch(self) -> None:
-        self._kernel.shared.hatch = await hooks.open_hatch(self._program.function("lsrd_sink"))
-        # Apart, so that no flood of data, and none from a host, can crowd out a Hello.
+    async def _open_punt_device(self) -> None:
+        self._fast_path.shared.punt_device = await hooks.create_punt_device(
+            self._bpf.program("lsrd_sink")
+        )
+        # Separate queues, so that neither data nor a host's messages can crowd out a Hello.
         for kind in layout.MESSAGES, layout.EDGE_MESSAGES, layout.DATA:
             self._listen(kind)
 
     def _listen(self, kind: int) -> None:
-        queue = PacketSocket(hooks.BEHIND_HATCH, self._drops)
+        queue = PacketSocket(hooks.PUNT_PEER, self._drops)
         self._queues.append(queue)
-        queue.show_marks()
+        queue.enable_marks()
         queue.listen(filters.marked(kind, layout.QUEUE_SHIFT), lambda: self._read(queue))
 
     def _read(self, queue: PacketSocket) -> None:
-        for _ in range(sockets.TURN):
+        """Forward a batch of punted frames, and tell the program once the backlog is gone."""
+        for _ in range(sockets.READ_BATCH):
             if (received := queue.receive_marked()) is None:
                 break
             mark, frames = received
             number, serial = divmod(mark, layout.SERIALS)
             kind, port = divmod(number, layout.MAX_PORTS)
             for frame in frames:
-                self._python.receive(self._kernel.port_names.get(port, ""), frame)
+                self._slow_path.receive(self._fast_path.port_names.get(port, ""), frame)
             is_later = (serial - self._last_read) % layout.SERIALS < layout.SERIALS // 2
-            if kind == layout.DATA and is_later:  # two CPUs may queue theirs out of turn
+            if kind == layout.DATA and is_later:  # two CPUs may queue frames out of order
                 self._last_read = serial
         else:
             return  # more may wait, and segments of one packet share a number
-        self._kernel.shared.last_done = self._last_read
+        self._fast_path.shared.last_handled = self._last_read

@@ -1,4 +1,8 @@
-"""Reads the table that an earlier daemon's program is still forwarding by."""
+"""Reads the forwarding table out of the maps of the previous daemon's eBPF program.
+
+That program goes on forwarding through a restart. The new daemon installs what is read here as
+stale entries, so that streams are not interrupted while the protocols relearn their trees.
+"""
 
 import ctypes
 import logging
@@ -17,17 +21,22 @@ from lsrd.forwarding.entry import Action, Branch, Entry, InBranch, Port, Role
 log = logging.getLogger("lsrd.dataplane")
 
 _ACTIONS = {layout.FORWARD: Action.FORWARD, layout.POP: Action.POP, layout.EXIT: Action.EXIT}
-"""Of the entries that forward without a daemon."""
+"""The actions of the entries that can forward without a daemon."""
 
 
 @dataclass(frozen=True, slots=True)
 class StaleTable:
+    """The ports and entries of the previous daemon."""
+
     ports: Sequence[Port] = ()
     entries: Sequence[Entry] = ()
 
 
 def read_stale_table(program_id: int) -> StaleTable:
-    """Nothing, with a log line that says why, where the table cannot be trusted or reached."""
+    """Return a program's table.
+
+    If it is unreadable or outdated, log why and return an empty one.
+    """
     try:
         with maps_of(program_id) as maps:
             if not _is_our_layout(maps):
@@ -56,63 +65,66 @@ class _Reader:
         self._maps = maps
         self._branches = maps["branches"].memory(layout.BRANCH.size)
         self._ports: dict[int, Port] = {}
-        self._lapsed: set[int] = set()
-        """Edges that another router has taken over meanwhile."""
+        self._expired_edges: set[int] = set()
+        """The edges whose DR lease has expired, so that another router has taken them over."""
         leases, now = shared_in(maps["shared"]).leases, time.monotonic_ns()
         for _, value in maps["ports"].items():
-            index, number, is_edge, mtu, mac = layout.Port(*layout.PORT.unpack(value))
+            index, number, is_edge, mtu, mac = layout.StoredPort(*layout.PORT.unpack(value))
             with suppress(OSError):  # the interface has gone
                 role = Role.EDGE if is_edge else Role.CORE
                 self._ports[index] = Port(socket.if_indextoname(index), index, role, mac, mtu)
             if 0 < leases[number] < now:
-                self._lapsed.add(index)
+                self._expired_edges.add(index)
 
     def read(self) -> StaleTable:
-        """Without the prefixes: their labels ended with the daemon's LDP sessions."""
+        """Return the table without its prefixes, whose labels ended with the old LDP sessions."""
         entries = [
-            self._entry(key, tree)
+            self._entry(key, stored)
             for name in ("labels", "flows")
             for key, value in self._maps[name].items()
-            if (tree := layout.Tree(*layout.TREE.unpack(value))).action in _ACTIONS
+            if (stored := layout.StoredEntry(*layout.ENTRY.unpack(value))).action in _ACTIONS
         ]
         return StaleTable(list(self._ports.values()), entries)
 
-    def _entry(self, key: bytes, tree: layout.Tree) -> Entry:
+    def _entry(self, key: bytes, stored: layout.StoredEntry) -> Entry:
         accepts = tuple(
             InBranch(name, each.destination if each.has_mac else None)
-            for name, each in self._run(tree.first, tree.in_branches)
+            for name, each in self._branches_at(stored.first, stored.in_branches)
         )
         branches = tuple(
             _branch(name, each)
-            for name, each in self._run(tree.first + tree.in_branches, tree.out_branches)
-            if each.ifindex not in self._lapsed
+            for name, each in self._branches_at(
+                stored.first + stored.in_branches, stored.out_branches
+            )
+            if each.ifindex not in self._expired_edges
         )
         return Entry(
-            layout.tree_of(key),
-            None if tree.flags & layout.ACCEPTS_ALL else accepts,
+            layout.tree_id_of(key),
+            None if stored.flags & layout.ACCEPTS_ALL else accepts,
             branches,
-            _ACTIONS[tree.action],
-            split_horizon=bool(tree.flags & layout.SPLIT_HORIZON),
-            ttl_limit=tree.ttl_limit,
-            is_leased=bool(tree.flags & layout.LEASED),
-            is_leaf=bool(tree.flags & layout.IS_AN_END),
-            owner=tree.owner.rstrip(b"\0").decode(errors="replace"),
-            source=layout.narrow(tree.source),
-            group=layout.narrow(tree.group),
+            _ACTIONS[stored.action],
+            split_horizon=bool(stored.flags & layout.SPLIT_HORIZON),
+            ttl_limit=stored.ttl_limit,
+            is_leased=bool(stored.flags & layout.LEASED),
+            is_leaf=bool(stored.flags & layout.IS_LEAF),
+            owner=stored.owner.rstrip(b"\0").decode(errors="replace"),
+            source=layout.unpack_address(stored.source),
+            group=layout.unpack_address(stored.group),
         )
 
-    def _run(self, first: int, count: int) -> Iterator[tuple[str, layout.Branch]]:
+    def _branches_at(self, first: int, count: int) -> Iterator[tuple[str, layout.StoredBranch]]:
+        """Yield the branches in a run of slots whose interfaces still exist, with their names."""
         size = layout.BRANCH.size
         for fields in layout.BRANCH.iter_unpack(
             self._branches[first * size : (first + count) * size]
         ):
-            branch = layout.Branch(*fields)
+            branch = layout.StoredBranch(*fields)
             if port := self._ports.get(branch.ifindex):
                 yield port.name, branch
 
 
-def _branch(interface: str, written: layout.Branch) -> Branch:
-    """Without its resource context, which the reservations give anew."""
-    labels = tuple(shim >> 12 for (shim,) in iter_unpack("!I", written.labels[: 4 * written.depth]))
-    mac = written.destination if written.has_mac else None
-    return Branch(interface, mac, labels, int.from_bytes(written.ethertype))
+def _branch(interface: str, stored: layout.StoredBranch) -> Branch:
+    """Return an out-branch without its resource context, which the reservations assign again."""
+    labels = tuple(shim >> 12 for (shim,) in iter_unpack("!I", stored.labels[: 4 * stored.depth]))
+    mac = stored.destination if stored.has_mac else None
+    return Branch(interface, mac, labels, int.from_bytes(stored.ethertype))

@@ -1,8 +1,8 @@
-"""Keeps the program ahead of other tcx programs, which Linux has had since 6.6.
+"""Keeps lsrd's eBPF program ahead of other tcx programs, which Linux has had since 6.6.
 
-A tcx program runs before every tc filter, and hides the frame from them unless it returns
-TCX_NEXT. So on an interface that has one, lsrd's program is attached by tcx too, in first place.
-That attachment ends with the daemon, while the filter stays.
+A tcx program runs before every tc filter, and hides the frame from them unless it returns TCX_NEXT.
+So on an interface that has one, lsrd's program is attached by tcx too, in first place. That
+attachment ends with the daemon, while the filter stays.
 """
 
 import logging
@@ -11,22 +11,24 @@ from contextlib import suppress
 
 from lsrd.clock import Clock, Timer
 from lsrd.dataplane.ebpf import libbpf
-from lsrd.dataplane.ebpf.libbpf import Function
+from lsrd.dataplane.ebpf.libbpf import Program
 
 log = logging.getLogger("lsrd.dataplane")
 
 CHECK_INTERVAL = 1.0
-"""Seconds. The kernel sends no notification when a tcx program is attached."""
+"""Seconds between two polls. The kernel sends no notification when a tcx program is attached."""
 
 
 class TcxLinks:
-    def __init__(self, clock: Clock, program: Function) -> None:
+    """Polls interfaces for other tcx programs, and attaches lsrd's program before them."""
+
+    def __init__(self, clock: Clock, program: Program) -> None:
         self._program = program
         self._names: dict[int, str] = {}
         """The interfaces that are watched, by index."""
         self._links: dict[int, int] = {}
-        """The descriptor of our tcx link on each interface that has one."""
-        self._named: dict[int, list[int]] = {}
+        """The descriptor of lsrd's tcx link on each interface that has one."""
+        self._logged: dict[int, list[int]] = {}
         """The other programs that were last logged for each interface."""
         self._timer = Timer(clock, self._check_all)
 
@@ -38,7 +40,7 @@ class TcxLinks:
 
     def remove(self, index: int) -> None:
         self._names.pop(index, None)
-        self._named.pop(index, None)
+        self._logged.pop(index, None)
         self._unlink(index)
 
     def close(self) -> None:
@@ -64,8 +66,8 @@ class TcxLinks:
             outcome = "lsrd now runs first, and passes on only the frames that it does not forward"
         except OSError as error:
             outcome = f"lsrd cannot run first ({error.strerror}), so streams may be lost"
-        if self._named.get(index) != others:
-            self._named[index] = others
+        if self._logged.get(index) != others:
+            self._logged[index] = others
             programs = ", ".join(map(describe, others))
             log.warning("%s has the tcx program %s; %s", self._names[index], programs, outcome)
 
@@ -75,7 +77,7 @@ class TcxLinks:
 
 
 def describe(program_id: int) -> str:
-    """Return a program's id, and its name too if we have CAP_SYS_ADMIN."""
+    """Return a program's id as text, with its name if this process has CAP_SYS_ADMIN."""
     with suppress(OSError):
         return f"{libbpf.program_name(program_id)} (id {program_id})"
     return f"with id {program_id}"
