@@ -65,7 +65,7 @@ def _findings() -> Iterator[_Finding]:
 
 
 def _modes() -> str | None:
-    from lsrd.router.settings import settings_type
+    from lsrd.config.settings import settings_type
 
     try:
         settings_type()  # loads the modes

@@ -4,10 +4,9 @@ Configs, scenarios and containerlab topologies are all read through it, so their
 line. It limits a file's size, its nesting and the expansion of its aliases.
 """
 
-import codecs
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import json
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,8 @@ from ruamel.yaml.events import AliasEvent, CollectionEndEvent, CollectionStartEv
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.reader import ReaderError
 
+from lsrd.core.section import closest_match as closest_match
+from lsrd.core.section import suggest as suggest
 from lsrd.errors import BadInput
 
 MAX_BYTES = 2 << 20
@@ -65,19 +66,6 @@ class Document:
         return BadInput(f"{self.place(where)}: {cause}")
 
 
-def closest_match(word: str, known: Iterable[str]) -> str | None:
-    """The known word that is most like this one, if any is alike."""
-    return next(iter(get_close_matches(word.lower(), list(known), n=1)), None)
-
-
-def suggest(word: str, known: Iterable[str]) -> str:
-    """The end of an error about an unknown word: the nearest known one, or else all of them."""
-    words = list(known)
-    if near := closest_match(word, words):
-        return f'did you mean "{near}"?'
-    return "use " + " or ".join(f'"{each}"' for each in words)
-
-
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     """Return the text of a file in UTF-8, or in the UTF-16 that Windows tools write."""
     try:
@@ -87,9 +75,8 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
         raise BadInput(f"{path}: cannot read it: {error.strerror}") from None
     if len(raw) > limit:
         raise BadInput(f"{path}: the file is over the limit of {limit >> 20} MiB")
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return raw.decode("utf-16" if wide else "utf-8-sig")
+        return raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise BadInput(f"{path}:{line}: this is not UTF-8 text; save the file as UTF-8") from None

@@ -16,12 +16,12 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from lsrd.config.document import Document, KeyPath, closest_match, read_document, suggest
+from lsrd.config.document import Document, KeyPath, read_document
 from lsrd.config.error_list import ErrorList
-from lsrd.core.section import Section, UnknownKey
+from lsrd.config.settings import Settings, settings_type
+from lsrd.core.section import Section, UnknownKey, closest_match, suggest
 from lsrd.errors import BadInput
 from lsrd.forwarding.resources import MAX_CAPACITY, rate_text
-from lsrd.router.settings import Settings, settings_type
 
 S = TypeVar("S", bound=Section)
 

@@ -201,6 +201,8 @@ class Host:
     """
     keeps_forwarding: bool = False
     """Whether the data plane goes on switching unicast labels after the daemon has ended."""
+    status_fields: Callable[[], Mapping[str, object]] = dict
+    """Returns the host's own fields of `lsrd show status`, such as the name of its data plane."""
     interfaces: dict[str, Interface] = field(default_factory=dict)
     """The configured interfaces that are up, by name."""
     _quiet_until: dict[Drop, float] = field(default_factory=dict)

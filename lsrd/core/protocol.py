@@ -1,51 +1,134 @@
-"""What a router tells each of its protocols. A protocol overrides only what it cares about."""
+"""Defines `RoutingProtocol`, the base class of every service and mode.
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import ClassVar
+A protocol declares itself by overriding what it needs: its config section, its event handlers, its
+tables, its commands, its fields of the status, and what it needs to be ready. The router finds the
+protocols through the list in `lsrd.router.protocols`.
+"""
 
-from lsrd.core.host import Interface
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
+
+from lsrd.core.group_range import GroupRange
+from lsrd.core.host import Host, Interface
 from lsrd.core.message import Message
+from lsrd.core.section import Section
+from lsrd.core.settings import RouterSettings
 from lsrd.forwarding.entry import Entry, Mac
+from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.plane import Report
+from lsrd.forwarding.prefixes import PrefixMap
+
+T = TypeVar("T")
 
 Row = dict[str, object]
-"""One line of `lsrd show`: JSON values, with addresses as text."""
+"""One line of `lsrd show`. Its values are JSON values, with addresses as text."""
+Answer = Callable[[Any], object]
+"""A callback that takes a command's result, or one of its progress lines."""
+Cancel = Callable[[], None]
+
+
+class Command(NamedTuple):
+    """A command of the `lsrd` program that a protocol carries out, such as `ping`."""
+
+    options_type: type[Section]
+    run: Callable[[Any, Answer, Answer], Cancel | None]
+    """Takes the validated options, a callback for the result, and one for progress lines.
+
+    It may answer at once or later. It raises `Failure` to refuse, and may return a way to cancel.
+    """
+    is_privileged: bool = False
+    """Whether it changes the router's state, so that only root or the daemon's user may run it."""
+
+
+class RouterContext(Protocol):
+    """The part of `Router` that a service's constructor is given."""
+
+    settings: RouterSettings
+    host: Host
+    labels: LabelPool[Hashable]
+    """The router's own label space, shared by all protocols that assign labels downstream."""
+    groups: PrefixMap[GroupRange]
+    """The group ranges in force. A reload replaces the map, so do not keep it."""
+    default_groups: PrefixMap[GroupRange]
+    """The group ranges that the modes serve when the config names none."""
+
+    def get(self, kind: Callable[..., T], /) -> T:
+        """Return the router's one instance of a service, as in `router.get(Neighbors)`."""
+
+    def all_of(self, kind: type[T], /) -> dict[str, T]:
+        """Return, by name, the protocols of a class. While building, only those listed earlier."""
+
+    def on_routes_changed(self) -> None:
+        """Make every protocol look its routes up again."""
 
 
 class RoutingProtocol:
+    """A service or a mode. A service's constructor takes a `RouterContext`, and sends nothing."""
+
     name: ClassVar[str]
+    """Its name in `lsrd debug`, in its messages and entries, and as a key of the config."""
+    settings_type: ClassVar[Any] = None
+    """The type of its config section, normally a `Section`. None means that it has no section."""
+
+    @classmethod
+    def default_settings(cls) -> object:
+        """Return the section to use when the config does not have one."""
+        return cls.settings_type()
+
+    @classmethod
+    def check_settings(cls, settings: RouterSettings) -> None:
+        """Raise `ValueError` if this protocol's section conflicts with the rest of the config."""
+
+    def check_reload(self, settings: RouterSettings) -> None:
+        """Raise `BadInput` if the running protocol cannot change to these settings."""
 
     def adopts(self, entry: Entry) -> bool:
-        """Tell whether an entry that an earlier daemon left is to go on forwarding meanwhile.
+        """Tell whether a stale entry of an earlier daemon should keep forwarding for now.
 
         This is asked before `start`, about the entries whose `owner` is this protocol.
         """
         return False
 
     def start(self) -> None:
-        """Called once, before any interface is up."""
+        """Start the protocol. This is called once, before any interface is up."""
 
     def stop(self) -> None:
-        """Say goodbye. The host then stops the clock, so timers need no cancelling."""
+        """Send any final messages. The host then stops the clock, so timers need no cancelling."""
 
     def on_interface_up(self, interface: Interface) -> None: ...
 
     def on_interface_changed(self, interface: Interface) -> None:
-        """Its addresses or its MTU changed."""
+        """Handle a change of an interface's addresses or MTU."""
 
     def on_interface_down(self, interface: Interface) -> None: ...
 
     def on_routes_changed(self) -> None: ...
 
     def on_reload(self) -> None:
-        """The settings were changed, in place."""
+        """Handle a reload, which has already changed the settings in place."""
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
-        """A message whose `protocol` is this one's name came from the station with this MAC."""
+        """Handle a message whose `protocol` is this protocol's name. `mac` is its sender's."""
 
     def on_report(self, report: Report) -> None:
-        """From the data plane, about an entry that this protocol owns."""
+        """Handle the data plane's report about an entry that this protocol owns."""
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
-        """What `lsrd show` can ask for, by name."""
+        """Return this protocol's tables for `lsrd show`: by name, a function that yields rows."""
+        return {}
+
+    def control_commands(self) -> Mapping[str, Command]:
+        """Return the commands that this protocol carries out, by name."""
+        return {}
+
+    def status_fields(self) -> Row:
+        """Return this protocol's fields of `lsrd show status`."""
+        return {}
+
+    def readiness(self) -> Mapping[str, str | None]:
+        """Return what this protocol needs, with the present config, before it can carry traffic.
+
+        Each key names one thing, such as "BLAC". Its value is what the router has, or None while
+        that is missing. These are the rows of `lsrd show readiness`, which a lab waits on.
+        """
         return {}

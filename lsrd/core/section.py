@@ -6,7 +6,9 @@ raises a `ValueError` that is worded for the user.
 
 import re
 from collections.abc import Callable, Hashable, Iterable
-from ipaddress import IPv4Address, IPv6Address
+from contextlib import suppress
+from difflib import get_close_matches
+from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Annotated, NamedTuple, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
@@ -14,6 +16,7 @@ from pydantic_core import PydanticCustomError
 
 from lsrd.forwarding import ipv6
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, is_forwarded
+from lsrd.forwarding.resources import MAX_CAPACITY, MIN_RATE, rate_text
 
 NUMBER_PATTERN = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?"
 """A regular expression for an unsigned number, such as 5, 0.25 or 5e-05."""
@@ -22,6 +25,8 @@ _UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, 
 _UNITS |= {"\N{MICRO SIGN}s": 1e-6, "\N{GREEK SMALL LETTER MU}s": 1e-6}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 MAX_DURATION = 18 * 3600.0  # the most whole hours that fit in 16 bits of seconds
+MAX_OPAQUE = 1024
+"""The most bytes in the opaque value of a multipoint FEC."""
 
 
 def parse_duration(text: object) -> float:
@@ -44,6 +49,14 @@ def parse_bandwidth(text: str) -> float:
     if not match or not 0 < float(match[1]) < 1e15:
         raise ValueError(f'"{text}" is not a bandwidth; write it as in 100Mbit/s or 10Gbit/s')
     return float(match[1]) * _PREFIXES[match[2].lower()]
+
+
+def parse_rate(text: object, least: int = MIN_RATE) -> int:
+    """Return the whole bit/s of a reservation or of a link's capacity."""
+    rate = round(parse_bandwidth(str(text).strip()))
+    if not least <= rate <= MAX_CAPACITY:
+        raise ValueError(f"{text} is not from {rate_text(least)} to {rate_text(MAX_CAPACITY)}")
+    return rate
 
 
 def at_least(least: str) -> BeforeValidator:
@@ -103,6 +116,28 @@ def parse_group(text: object, example: str, or_broadcast: bool = False) -> Addre
     return group
 
 
+def parse_root_address(text: object) -> Address:
+    """Parse the address of a multipoint LSP's root."""
+    if text in (None, ""):
+        raise ValueError("it needs an address, such as 10.255.0.1")
+    try:
+        root = ip_address(str(text).strip())
+    except ValueError:
+        raise ValueError(f'"{text}" is not an address such as 10.255.0.1') from None
+    if not is_routable(root):
+        raise ValueError(f"{root} cannot be routed to, so it cannot be a root")
+    return ip_address(root.packed)  # without any %zone
+
+
+def _parse_opaque(text: object) -> bytes:
+    if isinstance(text, str):
+        with suppress(ValueError):
+            opaque = bytes.fromhex(text.removeprefix("0x").replace(":", " "))
+            if 0 < len(opaque) <= MAX_OPAQUE:
+                return opaque
+    raise ValueError(f'expected 1 to {MAX_OPAQUE:,} bytes in hex, in quotes: "01 0004 000004d2"')
+
+
 def check_family(source: Address | None, group: Address) -> None:
     """Raise `ValueError` if a source and its group are of different IP versions."""
     if source and source.version != group.version:
@@ -122,6 +157,9 @@ def check_keys_differ(keys: Iterable[object], parse: Callable[[object], Hashable
 
 
 RouterId = Annotated[IPv4Address, PlainValidator(_parse_router_id)]
+RootAddress = Annotated[Address, PlainValidator(parse_root_address)]
+Opaque = Annotated[bytes, PlainValidator(_parse_opaque)]
+"""The opaque value of a multipoint FEC, written in hex."""
 Duration = Annotated[float, BeforeValidator(parse_duration)]
 """Seconds. It may be zero."""
 Interval = Annotated[float, at_least("10ms")]
@@ -130,8 +168,21 @@ Count = Annotated[int, Field(strict=True, ge=1, le=1 << 20)]
 Flag = Annotated[bool, Field(strict=True)]
 
 
+def closest_match(word: str, known: Iterable[str]) -> str | None:
+    """Return the known word that is most like this one, or None if none is close."""
+    return next(iter(get_close_matches(word.lower(), list(known), n=1)), None)
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """Return the end of an error message: the closest known word, or else a list of them all."""
+    words = list(known)
+    if near := closest_match(word, words):
+        return f'did you mean "{near}"?'
+    return "use " + " or ".join(f'"{each}"' for each in words)
+
+
 def unknown_word(what: str, word: object, known: Iterable[object]) -> PydanticCustomError:
-    """Return the error for a word that is not in `known`. The config reader adds a suggestion."""
+    """Return the error for a word that is not in `known`. The reader adds a suggestion."""
     context = {"what": what, "word": str(word), "known": [str(each) for each in known]}
     return PydanticCustomError("unknown", 'unknown {what} "{word}"', context)
 

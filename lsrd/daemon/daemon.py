@@ -8,15 +8,18 @@ import asyncio
 import logging
 import os
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from random import Random
 from typing import Any, cast
 
-from lsrd.config.document import Document, suggest
+from lsrd.config.document import Document
 from lsrd.config.reader import read_settings, validate
+from lsrd.config.settings import Settings
 from lsrd.core.host import Host, Interface
 from lsrd.core.message import Malformed, Message
+from lsrd.core.section import suggest
 from lsrd.daemon import systemd
 from lsrd.daemon.arp import NeighborCache
 from lsrd.daemon.control import ControlCommand, ControlConnection
@@ -37,14 +40,12 @@ from lsrd.forwarding import mpls
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Mac, Prefix
 from lsrd.forwarding.plane import Report
-from lsrd.forwarding.resources import rate_text
 from lsrd.forwarding.table import ForwardingTable
-from lsrd.oam.ping.settings import PingOptions
-from lsrd.oam.trace.service import DEFAULT_TRACE_INTERVAL
 from lsrd.router import wire
 from lsrd.router.router import Router
-from lsrd.router.settings import Settings
 from lsrd.router.wire.announcements import mac_announcement
+from lsrd.services.ldp.settings import LdpSettings
+from lsrd.services.reservations.service import Reservations
 from lsrd.services.reservations.settings import ReserveRequest
 
 log = logging.getLogger("lsrd.daemon")
@@ -61,6 +62,7 @@ class Daemon:
     _events: EventDispatcher
     _plane: LivePlane
     _router: Router
+    _settings: Settings
 
     def __init__(self, path: Path, kernel: KernelMonitor, log_writer: LogWriter) -> None:
         self._path = path
@@ -94,7 +96,8 @@ class Daemon:
         limits = settings.limits.for_plane()
         self._plane, why = await open_plane(settings.dataplane, self, limits)
         log.info("router %s, on the %s data plane: %s", settings.router_id, self._plane.name, why)
-        if settings.ldp.forwarding == "kernel":
+        switches_unicast = settings.section_of(LdpSettings).forwarding == "lsrd"
+        if not switches_unicast:
             try:
                 self._plane = cast(LivePlane, KernelMpls(self._plane))
             except (Failure, OSError):
@@ -114,9 +117,10 @@ class Daemon:
             ),
             time_of_day=time.time,
             mac_of=self._mac_of,
-            keeps_forwarding=self._plane.outlives_its_daemon and settings.ldp.forwarding == "lsrd",
+            keeps_forwarding=self._plane.outlives_its_daemon and switches_unicast,
+            status_fields=self._status_fields,
         )
-        self._router = Router(settings, host)
+        self._settings, self._router = settings, Router(settings, host)
         self._events.mqtt.use(login)
         self._router.start(self._plane.stale_entries)
         await self._shaper.adopt()
@@ -190,14 +194,15 @@ class Daemon:
         log.info("reloaded %s", self._path)
 
     def commands(self) -> Mapping[str, ControlCommand]:
+        """Return the commands of the control socket: the router's, and the daemon's own."""
         return {
-            "show": ControlCommand(self._show),
+            name: ControlCommand(self._run_command, each.is_privileged)
+            for name, each in self._router.commands.items()
+        } | {
             "debug": ControlCommand(self._debug),
             "events": ControlCommand(self._events.follow),
-            "trace": ControlCommand(self._trace_stream),
-            "ping": ControlCommand(self._ping),
             "reload": ControlCommand(self._reload, is_privileged=True),
-            "reserve": ControlCommand(self._reserve, is_privileged=True),
+            "reserve": ControlCommand(self._reserve_with_queues, is_privileged=True),
             "stop": ControlCommand(self._stop, is_privileged=True),
         }
 
@@ -211,9 +216,8 @@ class Daemon:
         Heartbeats are queued separately from other messages.
         """
         sender = self._router.services.neighbors.pim_sender(interface, frame[6:12])
-        if not self._input_queue.put(
-            interface, (sender and sender.mac, wire.is_heartbeat(frame)), frame
-        ):
+        queue = sender and sender.mac, wire.is_heartbeat(frame)
+        if not self._input_queue.put(interface, queue, frame):
             why = f"messages on {interface} come faster than the router can take them"
             self._router.host.refuse(Drop.OVERRUN, why)
 
@@ -290,7 +294,7 @@ class Daemon:
         async with self._reconciling:
             if self.stopping.is_set():
                 return {}
-            shapes = self._router.reservations.shapes
+            shapes = self._router.get(Reservations).shapes
             self._plane.set_shaped(shapes.keys())
             return await self._shaper.reconcile(shapes)
 
@@ -313,15 +317,15 @@ class Daemon:
         """Announce a new MAC, or neighbours' kernels would use the old one for half a minute."""
         addresses: list[Address] = [each.ip for each in interface.addresses]
         addresses += [each.ip for each in interface.ipv6]
-        settings = self._router.settings
-        for address in {*addresses, settings.router_id, settings.ldp.transport_address}:
+        transport = self._settings.section_of(LdpSettings).transport_address
+        for address in {*addresses, self._settings.router_id, transport}:
             if address:
                 self._plane.send(interface.name, mac_announcement(address, interface.mac))
 
     def _usable_interfaces(self) -> dict[str, Interface]:
         """Return the configured interfaces whose links exist and are up."""
         usable: dict[int, Interface] = {}
-        for name, settings in self._router.settings.interfaces.items():
+        for name, settings in self._settings.interfaces.items():
             link = self._kernel.link_named(name)
             if link and link.mac and link.is_up and link.index not in usable:
                 port = name, link.index, settings.role, link.mac, link.mtu
@@ -331,7 +335,7 @@ class Daemon:
 
     def _warn_of_mismatches(self) -> None:
         before = self._mismatches
-        self._mismatches = list(find_mismatches(self._router.settings, self._kernel))
+        self._mismatches = list(find_mismatches(self._settings, self._kernel))
         for text in self._mismatches:
             if text not in before:
                 log.warning("%s", text)
@@ -349,8 +353,8 @@ class Daemon:
                 line = {"time": time.time(), "direction": direction, "interface": interface}
                 client.send_update(line | {"protocol": message.protocol, "message": str(message)})
 
-    def _status(self) -> dict[str, object]:
-        return self._router.status() | {
+    def _status_fields(self) -> dict[str, object]:
+        return {
             "dataplane": self._plane.name,
             "pid": os.getpid(),
             "uptime": round(time.monotonic() - self._started, 1),
@@ -358,14 +362,26 @@ class Daemon:
             **self._events.mqtt.status(),
         }
 
-    async def _show(self, client: ControlConnection, request: dict[str, Any]) -> None:
-        what, tables = str(request.get("what")), self._router.tables()
-        if what != "status" and what not in tables:
-            raise BadInput(f'there is no table "{what}"; {suggest(what, ["status", *tables])}')
-        if what == "trees":  # the one table that is slow to make, and may change meanwhile
-            await client.answer_in_chunks(tables[what]())
+    async def _run_command(self, client: ControlConnection, request: dict[str, Any]) -> None:
+        """Run one of the router's commands.
+
+        One that takes time is first answered with None, and is cancelled if the client leaves.
+        """
+        name, result = request.pop("command"), asyncio.Future[object]()
+        parse = partial(validate, Document(f"lsrd {name}", request, {}))
+        cancel = self._router.command(name, parse, result.set_result, client.send_update)
+        if not result.done():
+            client.answer(None)
+            result.add_done_callback(lambda _: client.answer(result.result()))
+            try:
+                await client.wait_for_disconnect()
+            finally:
+                if cancel:
+                    cancel()
+        elif isinstance(answer := result.result(), Iterator):
+            await client.answer_in_chunks(answer)
         else:
-            client.answer(self._status() if what == "status" else list(tables[what]()))
+            client.answer(answer)
 
     async def _debug(self, client: ControlConnection, request: dict[str, Any]) -> None:
         protocol, known = str(request.get("protocol")), [*self._router.protocols, _EVERY_PROTOCOL]
@@ -378,40 +394,22 @@ class Daemon:
         finally:
             del self._debuggers[client]
 
-    async def _trace_stream(self, client: ControlConnection, request: dict[str, Any]) -> None:
-        traced: asyncio.Queue[object] = asyncio.Queue()
-        stream = request.get("source"), request.get("group")
-        self._router.tracer.trace(
-            *stream, request.get("interval", DEFAULT_TRACE_INTERVAL), traced.put_nowait
-        )
-        client.answer(None)
-        client.answer(await traced.get())
-
-    async def _ping(self, client: ControlConnection, request: dict[str, Any]) -> None:
-        """It ends with its report, or when the client leaves."""
-        given = {key: value for key, value in request.items() if key != "command"}
-        asked = validate(Document("lsrd ping", given, {}), PingOptions)
-        end = self._router.pinger.ping(asked, client.answer, client.send_update)
-        client.answer(None)
-        try:
-            await client.wait_for_disconnect()
-        finally:
-            end()
-
     async def _reload(self, client: ControlConnection, request: dict[str, Any]) -> None:
         await self.reload()
         client.answer(str(self._path))
 
-    async def _reserve(self, client: ControlConnection, request: dict[str, Any]) -> None:
-        given = {key: value for key, value in request.items() if key != "command"}
-        asked = validate(Document("lsrd reserve", given, {}), ReserveRequest)
-        branch, rate = asked.branch, asked.rate
-        if rate and (why := (await self._shape()).get(branch.interface)):
+    async def _reserve_with_queues(
+        self, client: ControlConnection, request: dict[str, Any]
+    ) -> None:
+        """Run the router's `reserve`, and report any failure to install the kernel's queues."""
+        name, answers = request.pop("command"), list[object]()
+        asked = validate(Document(f"lsrd {name}", request, {}), ReserveRequest)
+        if asked.rate and (why := (await self._shape()).get(asked.interface)):
             raise Failure(why)
-        self._router.reservations.reserve(branch, rate)
-        if (why := (await self._shape()).get(branch.interface)) and rate:
+        self._router.command(name, lambda _: asked, answers.append, client.send_update)
+        if (why := (await self._shape()).get(asked.interface)) and asked.rate:
             raise Failure(f"admitted, but {why}")
-        client.answer(f"reserved {rate_text(rate)} for {branch}" if rate else f"released {branch}")
+        client.answer(*answers)
 
     async def _stop(self, client: ControlConnection, request: dict[str, Any]) -> None:
         """Begin to stop.

@@ -31,7 +31,7 @@ from lsrd.lab.namespace import Namespace, kill_processes_in
 from lsrd.lab.rpc import Disconnected, RpcChannel
 
 if TYPE_CHECKING:
-    from lsrd.router.settings import Settings
+    from lsrd.config.settings import Settings
 
 _TIMEOUT = 60.0
 
@@ -201,8 +201,8 @@ class _Server:
 def _import_daemon() -> Callable[[Path, "Settings | None"], int]:
     """Import the daemon and the modes, and return the function that runs a daemon."""
     gc.disable()  # imports make little garbage, and collecting it takes a third of their time
+    from lsrd.config.settings import settings_type
     from lsrd.daemon.run import run_daemon
-    from lsrd.router.settings import settings_type
 
     settings_type()  # loads the modes
     gc.freeze()  # or each daemon's first collection would touch, and so copy, every page

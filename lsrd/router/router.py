@@ -1,13 +1,20 @@
-"""A router: its protocols and its forwarding table. It does no I/O and reads no clock."""
+"""Defines `Router`, which builds one router's protocols and dispatches everything to them.
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+Its host, the daemon or the simulator, calls it with interface and route changes, control messages,
+the data plane's reports and users' commands. It does no I/O and reads no clock.
+"""
+
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from functools import partial
+from itertools import chain
+from typing import Any, TypeVar
 
 from lsrd.core.codec import is_valid_source
 from lsrd.core.host import Host, Interface
 from lsrd.core.message import GroupMessage, LsrMessage, Message, Way
-from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.protocol import Answer, Cancel, Command, RoutingProtocol, Row
+from lsrd.core.section import Section, suggest
+from lsrd.core.settings import RouterSettings
 from lsrd.errors import BadInput
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
@@ -15,7 +22,6 @@ from lsrd.forwarding.entry import (
     LAST_LABEL,
     LIMITED_BROADCAST,
     Action,
-    Address,
     Entry,
     Flow,
     Mac,
@@ -25,98 +31,110 @@ from lsrd.forwarding.entry import (
 )
 from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.plane import Report
-from lsrd.oam.ping.lsps import LspLookup
 from lsrd.oam.ping.service import Pinger
 from lsrd.oam.trace.messages import TraceMessage
 from lsrd.oam.trace.service import Tracer
-from lsrd.router.settings import Settings
-from lsrd.router.tables import drop_rows, interface_rows, tree_rows
+from lsrd.router.protocols import protocol_types
+from lsrd.router.tables import drop_rows, interface_rows, readiness_rows, tree_rows
 from lsrd.services.blac.service import Blac
 from lsrd.services.courier import Courier
 from lsrd.services.ldp.service import Ldp
-from lsrd.services.membership.router_discovery import MulticastRouterDiscovery
-from lsrd.services.membership.service import Membership, Mld
+from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
-from lsrd.services.range_check.service import RangeCheck
 from lsrd.services.reservations.service import Reservations
 from lsrd.trees.joins.service import Joins
-from lsrd.trees.mode import Mode, Services, group_ranges, installed_modes
-from lsrd.trees.rendezvous.mode import RendezvousRange
+from lsrd.trees.mode import Mode, Services, formatted_rows, group_ranges
 from lsrd.trees.restart import Restart
 
+T = TypeVar("T")
+Rows = Callable[[], Iterable[Row]]
+
 FIXED_AT_START = "router-id", "dataplane", "limits"
+"""The top-level keys of the config that a reload may not change."""
+
+
+class ShowOptions(Section):
+    """The arguments of `lsrd show`."""
+
+    what: object = None
+    text: bool = False
+    """Whether the rows are for people, so that a mode may reword those of its own tables."""
 
 
 class Router:
-    """Its host tells it of interfaces, routes, messages and the data plane's reports."""
+    """One router. It is also the `RouterContext` that its services are given."""
 
-    def __init__(self, settings: Settings, host: Host) -> None:
+    def __init__(self, settings: RouterSettings, host: Host) -> None:
         self.settings = settings
         self.host = host
-        next_hops = NextHops(host)
-        neighbors = Neighbors(host, settings.neighbors, next_hops)
-        membership = Membership(host, settings.igmp, settings.mld)
-        blac = Blac(host, settings.blac, next_hops, neighbors)
-        labels: LabelPool[Hashable] = LabelPool(host.clock, range(FIRST_LABEL, LAST_LABEL + 1))
-        joins = Joins(host, next_hops, neighbors, labels)
-        groups = group_ranges(settings.groups)
-        ldp = Ldp(host, settings.ldp, next_hops, neighbors, labels)
-        ldp.may_auto_start = "ldp" not in settings.model_fields_set
-        courier = Courier(host, neighbors, ldp, self._on_group_message)
-        self.services = Services(
-            host, next_hops, neighbors, membership, blac, groups, labels, joins, courier, ldp
-        )
-        accord = RangeCheck(self.services, lambda: settings.groups)
-        self._modes = {
-            name: mode(self.services, settings.of_mode(name))
-            for name, mode in installed_modes().items()
-        }
-        self.reservations = Reservations(host, settings, self._is_shared)
-        self.tracer = Tracer(self.services, self._modes, self._edges_down)
-        self._restart = Restart(
-            self.services, self._modes, settings.neighbors, self.on_routes_changed
-        )
-        self.pinger = Pinger(host, settings.ping, LspLookup(host, ldp, self._modes.values()))
-        first = next_hops, neighbors, accord, membership, blac, ldp, joins, *self._modes.values()
-        self.protocols: dict[str, RoutingProtocol] = {each.name: each for each in first}
-        self.protocols[MulticastRouterDiscovery.name] = MulticastRouterDiscovery(
-            host, settings.igmp, settings.mld, membership
-        )
-        for each in self.reservations, self.tracer, self.pinger, Mld(membership), self._restart:
-            self.protocols[each.name] = each
-        neighbors.subscribe_to_addresses(self.on_link_addresses_changed)
+        self.labels: LabelPool[Hashable] = LabelPool(host.clock, range(FIRST_LABEL, LAST_LABEL + 1))
+        self.groups, self.default_groups = group_ranges(settings.groups), group_ranges({})
+        self.protocols: dict[str, RoutingProtocol] = {}
+        self.commands = {"show": Command(ShowOptions, self._show)}
+        self._instances: dict[object, Any] = {}
         self._sources: Mapping[Prefix, str | None] = {}
+        self.services = self._instances[Services] = self._build_services()
+        for kind in protocol_types():
+            if issubclass(kind, Mode):
+                self._instances[kind] = kind(self.services, settings.of_mode(kind.name))
+            protocol = self.protocols[kind.name] = self.get(kind)
+            self.commands |= protocol.control_commands()
+        self._modes = self.all_of(Mode)
+        self.services.neighbors.subscribe_to_addresses(self.on_link_addresses_changed)
+        self.reservations, self.tracer = self.get(Reservations), self.get(Tracer)
+        self.pinger = self.get(Pinger)
+
+    def get(self, kind: Callable[..., T], /) -> T:
+        """Return the router's one instance of a service, and build it if it is the first use."""
+        if kind not in self._instances:
+            self._instances[kind] = kind(self)
+        instance: T = self._instances[kind]
+        return instance
+
+    def all_of(self, kind: type[T], /) -> dict[str, T]:
+        """Return, by name, the protocols that are instances of a class."""
+        return {name: each for name, each in self.protocols.items() if isinstance(each, kind)}
 
     def start(self, stale_entries: Iterable[Entry] = ()) -> None:
-        """With the entries that the data plane has from an earlier run, if it outlived that."""
-        self._restart.adopt(stale_entries)
+        """Start the protocols. `stale_entries` are an earlier daemon's, from the data plane."""
+        self.get(Restart).adopt(stale_entries)
         for protocol in self.protocols.values():
             protocol.start()
 
     def stop(self) -> None:
-        """Backward, so that labels are released before the Hello that says goodbye."""
+        """Stop the protocols, last first, so that labels are released before the final Hello."""
         for protocol in reversed(self.protocols.values()):
             protocol.stop()
 
-    def reload(self, settings: Settings) -> None:
-        """Take new settings, or raise and change nothing. The host then sees to the interfaces."""
+    def reload(self, settings: RouterSettings) -> None:
+        """Apply new settings, or raise and change nothing. The host then updates the interfaces."""
         for key in FIXED_AT_START:
             name = key.replace("-", "_")
             if settings.model_dump(include={name}) != self.settings.model_dump(include={name}):
                 raise BadInput(f"{key} cannot change while the router runs; restart it instead")
-        if settings.ldp.forwarding != self.settings.ldp.forwarding:
-            raise BadInput("ldp.forwarding cannot change while the router runs; restart it instead")
-        self.reservations.check_reload(settings)
+        for protocol in self.protocols.values():
+            protocol.check_reload(settings)
         self.settings.update_from(settings)
-        self.services.ldp.may_auto_start = "ldp" not in settings.model_fields_set
-        self.services.set_groups(group_ranges(settings.groups))
+        self.groups = group_ranges(settings.groups)
+        self.services.set_groups(self.groups)
         for protocol in self.protocols.values():
             protocol.on_reload()
 
+    def command(
+        self, name: str, parse: Callable[[type[Section]], Section], done: Answer, progress: Answer
+    ) -> Cancel | None:
+        """Carry out one of `commands`, or raise `Failure`. Return a way to cancel it, if any.
+
+        `parse` validates the user's arguments as the type that it is given. `done` gets the result,
+        at once or later, and `progress` gets any lines that come before the result.
+        """
+        command = self.commands[name]
+        return command.run(parse(command.options_type), done, progress)
+
     def set_interface(self, interface: Interface) -> None:
-        """An interface is up, or has changed."""
+        """Tell the protocols that an interface has come up or has changed."""
         before = self.host.interfaces.get(interface.name)
         if before == interface:
             return
@@ -136,6 +154,7 @@ class Router:
         self.services.next_hops.notify()
 
     def remove_interface(self, name: str) -> None:
+        """Tell the protocols that an interface has gone down, if it was up."""
         if interface := self.host.interfaces.pop(name, None):
             self.host.report("interface", f"{name} is down", state="down", interface=name)
             self.services.next_hops.refresh()
@@ -146,7 +165,7 @@ class Router:
             self.services.next_hops.notify()
 
     def on_routes_changed(self, changed: Collection[Prefix] | None = None) -> None:
-        """The best routes of these prefixes have changed. None means that any may have."""
+        """Handle a change to the best routes of these prefixes. None means any prefix."""
         self._follow_sources()
         self.services.next_hops.refresh(changed)
         self.services.ldp.follow_routes(changed)
@@ -155,11 +174,12 @@ class Router:
         self.services.next_hops.notify()
 
     def on_link_addresses_changed(self, interface: str) -> None:
-        """An address on this link now belongs to another router, and so may a route's gateway."""
+        """Resolve next hops again, because an address on this link has moved to another router."""
         self.services.next_hops.refresh_link(interface)
         self.on_routes_changed(())
 
     def on_message(self, name: str, mac: Mac, message: Message) -> None:
+        """Check the sender of a control message from the interface `name`, and dispatch it."""
         interface = self.host.interfaces.get(name)
         if interface is None:
             return
@@ -171,7 +191,7 @@ class Router:
                 self.services.courier.on_message(name, message)
                 return
             sender = self.services.neighbors.sender(name, mac)
-            # On a LAN where we have met only one router, the others' frames pass for its.
+            # On a link with one known neighbour, `sender` is that neighbour whatever the MAC.
             if not sender or not (
                 mac == sender.mac or message.is_relayed or message.origin == sender.id
             ):
@@ -184,6 +204,7 @@ class Router:
             protocol.on_message(interface, mac, message)
 
     def on_report(self, report: Report) -> None:
+        """Pass a data plane's report to the entry's owner, or a miss to the group's mode."""
         entry = self.host.table.get(report.id)
         if report.reason is not Drop.NO_ENTRY or (entry and entry.action is Action.WATCH):
             if entry and (owner := self.protocols.get(entry.owner)):
@@ -195,59 +216,73 @@ class Router:
                 self.host.table.discard(report.id, Drop.NO_ENTRY)
 
     def status(self) -> Row:
-        blac = self.services.blac.address
-        return {
+        """Return the fields of `lsrd show status`, apart from those of the host."""
+        status: Row = {
             "router_id": str(self.host.router_id),
-            "blac": blac and str(blac),
             "interfaces": len(self.host.interfaces),
-            "neighbors": len(self.services.neighbors.lsrs),
-            "trees": len(self.host.table),
-            "relearning": self._restart.is_relearning,
-            "labels": len(self.services.labels) + self.services.blac.labels,
         }
+        for protocol in self.protocols.values():
+            status |= protocol.status_fields()
+        labels = len(self.labels) + self.services.blac.labels
+        return status | {"trees": len(self.host.table), "labels": labels}
 
-    def tables(self) -> dict[str, Callable[[], Iterable[Row]]]:
-        """What `lsrd show` can ask for, besides the status."""
-        tables: dict[str, Callable[[], Iterable[Row]]] = {
+    def tables(self) -> dict[str, Rows]:
+        """Return, by name, the function that yields each table's rows for `lsrd show`."""
+        tables: dict[str, Rows] = {
             "interfaces": partial(interface_rows, self.settings, self.services),
             "trees": partial(tree_rows, self.host.table),
             "drops": partial(drop_rows, self.host.table),
+            "readiness": partial(readiness_rows, self.protocols.values()),
         }
-        parts: dict[str, list[Callable[[], Iterable[Row]]]] = defaultdict(list)
         for protocol in self.protocols.values():
             for name, rows in protocol.tables().items():
-                parts[name].append(rows)
-        return tables | {name: partial(_joined, each) for name, each in parts.items()}
+                tables[name] = partial(_both, tables[name], rows) if name in tables else rows
+        return tables
+
+    def _build_services(self) -> Services:
+        """Build the services that modes use. Each is then told of neighbours in this order."""
+        host, get = self.host, self.get
+        lower = get(NextHops), get(Neighbors), get(Membership), get(Blac)
+        joins, ldp = get(Joins), get(Ldp)
+        courier = Courier(host, get(Neighbors), ldp, self._on_group_message)
+        return Services(host, *lower, self.groups, self.labels, joins, courier, ldp)
+
+    def _show(self, options: ShowOptions, done: Answer, _progress: Answer) -> None:
+        """Answer with the status or a table's rows.
+
+        Only `trees` is an iterator. It is slow to produce, and stays valid while the router runs.
+        """
+        what, tables = str(options.what), self.tables()
+        if what == "status":
+            done({**self.status(), **self.host.status_fields()})
+        elif what in tables:
+            rows = formatted_rows(what, tables[what]()) if options.text else tables[what]()
+            done(rows if what == "trees" else list(rows))
+        else:
+            raise BadInput(f'there is no table "{what}"; {suggest(what, ["status", *tables])}')
 
     def _on_group_message(
         self, message: GroupMessage, interface: str | None, sender: Neighbor | None = None
     ) -> None:
-        if isinstance(message, TraceMessage):  # it must get through where the modes differ, too
-            self.tracer.on_trace(message)
+        if isinstance(message, TraceMessage):  # a trace must also work where the modes differ
+            self.get(Tracer).on_trace(message)
         elif (ours := self.services.mode_of(message.group)) == message.mode:
             self._modes[message.mode].on_group_message(message, interface, sender)
         else:
             why = f"{message.group} is {message.mode} at {message.origin}, but {ours} here"
             self.host.refuse(Drop.WRONG_MODE, why)
 
-    def _edges_down(self) -> list[str]:
-        edges = (name for name, each in self.settings.interfaces.items() if each.role is Role.EDGE)
-        return [name for name in edges if name not in self.host.interfaces]
-
-    def _is_shared(self, group: Address) -> bool:
-        return isinstance(self.services.groups.match(group), RendezvousRange)
-
     def _mode_for(self, flow: Flow | None, interface: str) -> Mode | None:
+        """Return the mode that handles a packet without an entry, or None to discard the packet."""
         if flow is None or not self.host.passes(interface, flow.group):
             return None
-        if not (
-            is_valid_source(flow.source)
-            and (is_forwarded(flow.group) or flow.group == LIMITED_BROADCAST)
-        ):
+        is_routed = is_forwarded(flow.group) or flow.group == LIMITED_BROADCAST
+        if not (is_routed and is_valid_source(flow.source)):
             return None
         return self._modes.get(self.services.mode_of(flow.group) or "")
 
     def _follow_sources(self) -> None:
+        """Tell the data plane which source prefixes lie behind which edge interfaces."""
         interfaces = self.host.interfaces.values()
         edges = frozenset(each.name for each in interfaces if each.role is Role.EDGE)
         sources = self.host.routes.sources(edges) if edges else {}
@@ -256,11 +291,11 @@ class Router:
             self.host.table.plane.set_sources(sources)
 
 
-def _joined(parts: list[Callable[[], Iterable[Row]]]) -> Iterator[Row]:
-    """Several protocols may each have rows of one table."""
-    return (row for rows in parts for row in rows())
+def _both(first: Rows, second: Rows) -> Iterable[Row]:
+    """Join the rows of two protocols that have a table of the same name."""
+    return chain(first(), second())
 
 
 def _identity(interface: Interface) -> object:
-    """When this changes, it is another interface."""
+    """Return the attributes whose change counts as the interface going down and coming up again."""
     return interface.index, interface.role, interface.mac, interface.boundary

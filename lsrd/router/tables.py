@@ -1,16 +1,19 @@
-"""Produces the `lsrd show` tables that belong to no protocol: `interfaces`, `trees` and `drops`."""
+"""Produces the tables of `lsrd show` that belong to no single protocol.
 
-from collections.abc import Iterator
+They are `interfaces`, `trees`, `drops` and `readiness`.
+"""
 
-from lsrd.core.protocol import Row
+from collections.abc import Iterable, Iterator
+
+from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.settings import RouterSettings
 from lsrd.forwarding.entry import Entry, Label, Mac, Prefix, Role
 from lsrd.forwarding.resources import class_name
 from lsrd.forwarding.table import ForwardingTable
-from lsrd.router.settings import Settings
 from lsrd.trees.mode import Services
 
 
-def interface_rows(settings: Settings, services: Services) -> Iterator[Row]:
+def interface_rows(settings: RouterSettings, services: Services) -> Iterator[Row]:
     """Yield a row for each configured interface, whether it is up or down."""
     for name, configured in settings.interfaces.items():
         up = services.host.interfaces.get(name)
@@ -68,6 +71,13 @@ def _tree_row(table: ForwardingTable, entry: Entry) -> Row:
 def drop_rows(table: ForwardingTable) -> Iterator[Row]:
     for reason, count in table.drops().items():
         yield {"reason": str(reason), "count": count, "meaning": reason.meaning}
+
+
+def readiness_rows(protocols: Iterable[RoutingProtocol]) -> Iterator[Row]:
+    """Yield a row for each thing that a protocol needs before it can carry traffic."""
+    for each in protocols:
+        for needs, has in each.readiness().items():
+            yield {"protocol": each.name, "needs": needs, "has": has}
 
 
 def _port_fields(interface: str, mac: Mac | None) -> Row:

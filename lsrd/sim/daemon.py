@@ -4,11 +4,16 @@ It gives the router a virtual clock, the Python forwarder as its data plane, and
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 from random import Random
+from typing import Any
 
 from lsrd.clock import Handle
+from lsrd.config.document import Document
+from lsrd.config.reader import validate
+from lsrd.config.settings import Settings
 from lsrd.core.host import IP_TUNNEL, Event, Host, Interface, Routes
 from lsrd.core.message import LsrMessage, Malformed, Message, OamMessage
 from lsrd.forwarding import ipv4, mpls
@@ -18,7 +23,7 @@ from lsrd.forwarding.forwarder import Forwarder
 from lsrd.forwarding.plane import Report
 from lsrd.forwarding.table import ForwardingTable
 from lsrd.router.router import Router
-from lsrd.router.settings import Settings
+from lsrd.services.reservations.service import Reservations
 from lsrd.sim.clock import VirtualClock
 from lsrd.sim.kernel import VirtualKernel
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
@@ -42,10 +47,12 @@ class VirtualDaemon:
         kernel: VirtualKernel,
         stale_entries: Iterable[Entry] = (),
     ) -> None:
+        self.settings = settings
         self._clock = clock
         self._streams = streams
         self._ports = ports
         self._alive = True
+        self._unfinished: list[Future[Any]] = []
         self.time = clock.time
         limits = settings.limits.for_plane()
         self._tunnel = IpTunnel(settings.router_id, kernel, self._on_decapsulated)
@@ -65,31 +72,44 @@ class VirtualDaemon:
             datagrams=self._datagrams,
             time_of_day=clock.time,
             mac_of=self._proxy_arp,
+            status_fields=lambda: {"dataplane": "virtual"},
         )
         self.router = Router(settings, host)
         self.router.start(stale_entries)
-        for jack in ports.values():
-            jack.receive = self._receive
+        for port in ports.values():
+            port.receive = self._receive
         self.reconcile()
 
     def call_at(self, when: float, callback: Callable[[], object], /) -> Handle:
         """Schedule a callback that is skipped if this daemon has ended by then."""
         return self._clock.call_at(when, partial(self._fire, callback))
 
+    def command(self, name: str, arguments: Document) -> Future[Any]:
+        """Run one of the router's commands. The result is None if the daemon ends first."""
+        result: Future[Any] = Future()
+        self.router.command(name, partial(validate, arguments), result.set_result, lambda _: None)
+        if self.router.commands[name].is_privileged:
+            self.reconcile()
+        self._unfinished = [each for each in (*self._unfinished, result) if not each.done()]
+        return result
+
     def end(self) -> None:
         self._alive = False
         self._streams.end()
         self._datagrams.end()
+        for result in self._unfinished:
+            if not result.done():
+                result.set_result(None)
 
     def reconcile(self) -> None:
         """Bring the router's interfaces in line with its links and its settings."""
         router = self.router
-        for index, (name, jack) in enumerate(self._ports.items(), 1):
-            jack.shape(router.reservations.shapes.get(name))
-            if jack.is_up and (settings := router.settings.interfaces.get(name)):
-                each = jack.attachment
-                port = name, index, settings.role, each.mac, each.mtu
-                interface = Interface(*port, each.addresses, each.ipv6, settings.boundary or 0)
+        for index, (name, port) in enumerate(self._ports.items(), 1):
+            port.shape(router.get(Reservations).shapes.get(name))
+            if port.is_up and (settings := router.settings.interfaces.get(name)):
+                each = port.attachment
+                fields = name, index, settings.role, each.mac, each.mtu
+                interface = Interface(*fields, each.addresses, each.ipv6, settings.boundary or 0)
                 self.forwarder.set_port(interface)
                 router.set_interface(interface)
             else:
@@ -112,21 +132,21 @@ class VirtualDaemon:
 
     def _proxy_arp(self, interface: str, address: Address) -> Mac | None:
         """Return the MAC of a point-to-point link's far end, for an address outside the link."""
-        port = self._ports[interface].attachment
-        others = [each for each in port.segment.attachments if each.node != port.node]
-        is_beyond = address.version == 4 and not any(address in a.network for a in port.addresses)
+        ours = self._ports[interface].attachment
+        others = [each for each in ours.segment.attachments if each.node != ours.node]
+        is_beyond = address.version == 4 and not any(address in a.network for a in ours.addresses)
         return others[0].mac if is_beyond and len(others) == 1 else None
 
     def _fire(self, callback: Callable[[], object]) -> None:
         if self._alive:
             callback()
 
-    def _receive(self, jack: VirtualPort, payload: Payload) -> None:
+    def _receive(self, port: VirtualPort, payload: Payload) -> None:
         """Pass a frame from a link to the node's kernel, the forwarder or the router."""
-        port = jack.attachment
+        ours = port.attachment
         if (
             isinstance(payload, bytes)
-            and payload.startswith(port.mac)
+            and payload.startswith(ours.mac)
             and payload[12:14] == b"\x08\0"
         ):
             destination = payload[30:34]
@@ -139,14 +159,14 @@ class VirtualDaemon:
         if not self._alive:
             return
         if not isinstance(payload, ControlFrame):
-            self.forwarder.receive(port.name, payload)
+            self.forwarder.receive(ours.name, payload)
         elif payload.labels not in ((), (IPV4_NULL,)):
-            if payload.destination == port.mac:
+            if payload.destination == ours.mac:
                 self._switch(payload)
         elif payload.frame is not None:
-            self.forwarder.receive(port.name, payload.frame)
-        elif payload.destination in (None, port.mac):
-            self.router.on_message(port.name, payload.source, payload.message)
+            self.forwarder.receive(ours.name, payload.frame)
+        elif payload.destination in (None, ours.mac):
+            self.router.on_message(ours.name, payload.source, payload.message)
 
     def _route(self, packet: bytes) -> None:
         """Hand a unicast IP packet to a local UDP socket, or else route it onward."""
@@ -185,10 +205,10 @@ class VirtualDaemon:
     def _send_message(
         self, interface: str, message: Message, mac: Mac | None, labels: tuple[int, ...] = ()
     ) -> None:
-        jack = self._ports[interface]
+        port = self._ports[interface]
         if isinstance(message, OamMessage):
             from lsrd.router import wire
 
-            jack.send(wire.encode(message, jack.attachment.mac, mac))
+            port.send(wire.encode(message, port.attachment.mac, mac))
         else:
-            jack.send_message(message, mac, labels)
+            port.send_message(message, mac, labels)

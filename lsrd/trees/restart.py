@@ -1,12 +1,12 @@
 """Restart without loss: adopt what the data plane still forwards, relearn, and sweep the rest."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
 from lsrd.clock import Timer
 from lsrd.core.host import Interface
-from lsrd.core.protocol import RoutingProtocol
+from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.core.scopes import crosses_boundary
 from lsrd.forwarding.entry import Entry, Label, Role, Space
 from lsrd.services.neighbors.settings import NeighborSettings
@@ -21,27 +21,20 @@ class Restart(RoutingProtocol):
 
     name = "restart"
 
-    def __init__(
-        self,
-        services: Services,
-        modes: Mapping[str, Mode],
-        neighbors: NeighborSettings,
-        reroute: Callable[[], None],
-    ) -> None:
-        self._services = services
-        self._table = services.host.table
-        self._modes = modes
-        self._neighbors = neighbors
-        self._reroute = reroute
+    def __init__(self, router: RouterContext) -> None:
+        self._services = services = router.get(Services)
+        self._table = router.host.table
+        self._modes = router.all_of(Mode)
+        self._neighbors = router.settings.section_of(NeighborSettings)
+        self._reroute = router.on_routes_changed
         self._labels: list[Label] = []
         self._meeting = Timer(services.host.clock, self._end_meeting)
         self._recovering = Timer(services.host.clock, services.ldp.end_recovery)
         self._relearning = Timer(services.host.clock, self._sweep)
         services.neighbors.subscribe_to_lans(self._leave_other_routers_lans)
 
-    @property
-    def is_relearning(self) -> bool:
-        return self._relearning.running
+    def status_fields(self) -> Row:
+        return {"relearning": self._relearning.running}
 
     def adopt(self, stale_entries: Iterable[Entry]) -> None:
         """Before any protocol starts."""

@@ -14,8 +14,8 @@ import pytest
 from scapy.packet import Packet
 
 from lsrd import modes
+from lsrd.config.settings import settings_type
 from lsrd.errors import Failure
-from lsrd.router.settings import settings_type
 from lsrd.sim import Network, from_sketch
 from lsrd.trees.mode import installed_modes
 from lsrd_codecs import LSR, lsr_type
@@ -113,7 +113,8 @@ def test_a_mode_that_cannot_work_is_refused_with_the_cause(monkeypatch):
         ("A b", type("A", (modes.Mode,), {"name": "A b"}), "small letters"),
         *((name, type("A", (modes.Mode,), {"name": name}), "name is taken") for name in taken),
     ]
-    monkeypatch.setattr("lsrd.router.settings.installed_modes", installed_modes.__wrapped__)
+    for module in "lsrd.config.settings", "lsrd.router.protocols":
+        monkeypatch.setattr(f"{module}.installed_modes", installed_modes.__wrapped__)
     for name, mode, cause in cases:
         point = SimpleNamespace(name=name, value="a:A", load=lambda mode=mode: mode)
         monkeypatch.setattr("lsrd.trees.mode.entry_points", lambda group, p=point: [p])

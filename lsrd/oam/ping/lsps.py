@@ -4,30 +4,28 @@ It finds the FEC that a user's options name, and that FEC's labels and branches.
 unicast LSPs, and the modes for multipoint ones.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from ipaddress import IPv4Network, ip_address
 
-from lsrd.core.host import Host
 from lsrd.errors import BadInput
-from lsrd.forwarding.entry import Address, Branch, Flow, Label, Prefix
-from lsrd.modes.mldp.mode import MldpMode
+from lsrd.forwarding.entry import Address, Branch, Flow, Prefix
 from lsrd.oam.ping.messages import DownstreamMapping, Fec
 from lsrd.oam.ping.settings import PingOptions
 from lsrd.services.ldp.binding import FecBinding
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, generic_id, in_band
 from lsrd.services.ldp.peer import IMPLICIT_NULL
-from lsrd.services.ldp.service import Ldp
-from lsrd.trees.mode import Mode
+from lsrd.trees.mode import Mode, MultipointLsp, Services
 
 
 class LspLookup:
     """Gives the sender and the responder one view of unicast and multipoint LSPs."""
 
-    def __init__(self, host: Host, ldp: Ldp, modes: Iterable[Mode]) -> None:
-        self._host = host
-        self._ldp = ldp
-        self._mldp = next(each for each in modes if isinstance(each, MldpMode))
+    def __init__(self, services: Services, modes: Collection[Mode]) -> None:
+        self._services = services
+        self._host = services.host
+        self._ldp = services.ldp
+        self._modes = modes
 
     def fec_for(self, options: PingOptions) -> Fec:
         """Return the FEC that the options of `lsrd ping` name."""
@@ -43,15 +41,12 @@ class LspLookup:
         """Return this router's labels and branches for a FEC, or None if it has no such LSP."""
         if isinstance(fec, Prefix):
             return self._ldp.binding(fec)
-        if isinstance(fec, MultipointFec) and (lsp := self._mldp.lsps.get(fec)):
-            labels = [each.id.value for each in lsp.entries if isinstance(each.id, Label)]
-            return FecBinding(labels, lsp.use is not None, lsp.outlets() or lsp.branches())
-        return None
+        return lsp.binding if (lsp := self._multipoint(fec)) else None
 
     def is_on_standby(self, fec: Fec, label: int) -> bool:
         """Tell whether a label belongs to a make-before-break path whose data is still dropped."""
-        lsp = self._mldp.lsps.get(fec) if isinstance(fec, MultipointFec) else None
-        return bool(lsp and lsp.upstream.inactive and lsp.upstream.inactive.label == label)
+        lsp = self._multipoint(fec)
+        return lsp is not None and lsp.standby_label == label
 
     def ingress_branches(self, fec: Fec) -> tuple[Branch, ...]:
         """Return the branches by which a packet enters the LSP. Request an on-demand LSP first."""
@@ -65,13 +60,9 @@ class LspLookup:
         if not self._ldp.is_on:
             return "LDP is off here; add `ldp: {}` to the config"
         if isinstance(fec, MultipointFec):
-            if not (lsp := self._mldp.lsps.get(fec)):
+            if not (lsp := self._multipoint(fec)):
                 return "this router has no such LSP"
-            return (
-                f"it is unresolved: {lsp.problem.detail}"
-                if lsp.problem
-                else "it has no branch here"
-            )
+            return f"it is unresolved: {lsp.problem}" if lsp.problem else "it has no branch here"
         if not (binding := self.binding(fec)):
             return "this router has no route for it"
         return "it ends here" if binding.is_egress else "the next hop has given no label for it"
@@ -93,17 +84,17 @@ class LspLookup:
 
     def _carrier(self, flow: Flow, root: Address | None) -> MultipointFec:
         """Return the FEC of the multipoint LSP that carries an (S, G)."""
-        if root:
+        if root:  # the root itself need not have the config by which the leaves chose it
             return MultipointFec(MultipointType.P2MP, root, in_band(flow))
-        configured = self._mldp.fec_of(flow)
-        if configured and self._mldp.lsps.get(configured):
-            return configured
-        standing = (lsp.fec for lsp in self._mldp.lsps if lsp.fec.flow == flow)
-        if fec := next(standing, configured):
+        if fec := next(filter(None, (mode.fec_carrying(flow) for mode in self._modes)), None):
             return fec
-        if (mode := self._mldp.services.mode_of(flow.group)) != self._mldp.name:
-            raise BadInput(f"{flow.group} is {mode} here, and not mldp; use `lsrd trace` for it")
-        return MultipointFec(MultipointType.P2MP, self._host.router_id, in_band(flow))
+        ours = self._services.mode_of(flow.group)
+        raise BadInput(f"{flow.group} is {ours} here, and not mldp; use `lsrd trace` for it")
+
+    def _multipoint(self, fec: Fec) -> MultipointLsp | None:
+        if not isinstance(fec, MultipointFec):
+            return None
+        return next(filter(None, (mode.multipoint_lsp(fec) for mode in self._modes)), None)
 
     def _prefix(self, text: str) -> Prefix:
         """Parse a prefix.

@@ -4,12 +4,12 @@ It also remembers which leaves of a multipoint LSP have answered, to report thos
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from functools import partial
 
-from lsrd.core.host import Host, Interface, UdpDestination
+from lsrd.core.host import Interface, UdpDestination
 from lsrd.core.message import Message
-from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.protocol import Answer, Cancel, Command, RouterContext, RoutingProtocol, Row
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Mac
@@ -21,6 +21,7 @@ from lsrd.oam.ping.sender import EchoSender, Ping, PingJob
 from lsrd.oam.ping.settings import PingOptions, PingSettings
 from lsrd.oam.ping.traceroute import PathTrace, TreeTrace
 from lsrd.services.ldp.multipoint import MultipointFec
+from lsrd.trees.mode import Mode, Services
 
 MAX_PINGS = 16
 MEMORY = 600.0
@@ -35,23 +36,23 @@ class Pinger(RoutingProtocol):
     """The LSP ping protocol. It opens its UDP port only when it first needs it."""
 
     name = "ping"
+    settings_type = PingSettings
 
-    def __init__(self, host: Host, settings: PingSettings, lsps: LspLookup) -> None:
-        self._host = host
-        self._lsps = lsps
-        self._responder = EchoResponder(host, settings, lsps, self._send_reply)
+    def __init__(self, router: RouterContext) -> None:
+        self._host = router.host
+        self._lsps = LspLookup(router.get(Services), router.all_of(Mode).values())
+        settings = router.settings.section_of(PingSettings)
+        self._responder = EchoResponder(router.host, settings, self._lsps, self._send_reply)
         self._probes: dict[int, EchoSender] = {}
         """The running pings, by their sender's handle."""
         self._leaves: OrderedDict[tuple[Fec, Address], float] = OrderedDict()
         """The time at which each leaf of each LSP last answered, the oldest first."""
 
-    def ping(
-        self,
-        options: PingOptions,
-        done: Callable[[Row], object],
-        on_progress: Callable[[Row], object] = lambda reply: None,
-    ) -> Callable[[], None]:
-        """Start a ping. `on_progress` gets each reply, and `done` gets the final report.
+    def control_commands(self) -> Mapping[str, Command]:
+        return {"ping": Command(PingOptions, self.ping)}
+
+    def ping(self, options: PingOptions, done: Answer, progress: Answer = lambda _: None) -> Cancel:
+        """Start a ping. `progress` gets each reply, and `done` gets the final report.
 
         Return a function that cancels the ping without a report.
         """
@@ -64,7 +65,7 @@ class Pinger(RoutingProtocol):
             raise Failure(f"no reply could be heard: {why}")
         while (handle := host.random.getrandbits(32)) in self._probes:
             pass
-        job = PingJob(fec, options, handle, on_progress, lambda: done(self._report(handle)))
+        job = PingJob(fec, options, handle, progress, lambda: done(self._report(handle)))
         trace = TreeTrace if isinstance(fec, MultipointFec) else PathTrace
         self._probes[handle] = (trace if options.trace else Ping)(host, self._lsps, job)
         return partial(self._end, handle)

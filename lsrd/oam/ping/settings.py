@@ -4,8 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from lsrd.core.section import Flag, RouterId, Section
-from lsrd.modes.mldp.settings import Opaque, RootAddress
+from lsrd.core.section import Flag, Opaque, RootAddress, RouterId, Section
 
 MAX_JITTER = 10.0
 """The most seconds that a reply is delayed. With `max-rate`, it bounds the pending replies."""

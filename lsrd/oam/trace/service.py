@@ -5,7 +5,7 @@ relays trace messages along their path.
 """
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -13,10 +13,11 @@ from ipaddress import IPv4Address, ip_address
 
 from lsrd.clock import Retry, SoftState
 from lsrd.core.codec import is_valid_source
-from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.protocol import Answer, Command, RouterContext, RoutingProtocol
+from lsrd.core.section import Section
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, is_forwarded
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, Role, is_forwarded
 from lsrd.oam.trace.findings import Finding, HopSamples
 from lsrd.oam.trace.messages import (
     MAX_HOPS,
@@ -37,13 +38,21 @@ _REPLY_TIMEOUT = 2.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 0.2
 
 
+class TraceOptions(Section):
+    """The arguments of `lsrd trace`. `Tracer.trace` checks their values."""
+
+    source: object = None
+    group: object = None
+    interval: object = DEFAULT_TRACE_INTERVAL
+
+
 @dataclass(slots=True)
 class _Trace:
     """The state of one running trace."""
 
     steps: Steps[tuple[list[HopSamples], list[Finding]]]
     interval: float
-    done: Callable[[Row], object]
+    done: Answer
     retry: Retry | None = None
     reasons: dict[IPv4Address, str] = field(default_factory=dict)
     """Each router's explanation of why it has no upstream neighbour, by router id."""
@@ -54,21 +63,20 @@ class Tracer(RoutingProtocol):
 
     name = "trace"
 
-    def __init__(
-        self, services: Services, modes: Mapping[str, Mode], edges_down: Callable[[], list[str]]
-    ) -> None:
-        self._edges_down = edges_down
-        self._services = services
-        self._host = services.host
-        self._responder = TraceResponder(services, modes)
+    def __init__(self, router: RouterContext) -> None:
+        self._settings = router.settings
+        self._services = router.get(Services)
+        self._host = router.host
+        self._responder = TraceResponder(self._services, router.all_of(Mode))
         self._numbers = itertools.count()
         self._traces: dict[int, _Trace] = {}
         """The running traces, by the number of their current request or wait."""
         self._waits: SoftState[int] = SoftState(self._host.clock, partial(self._end_step, None))
 
-    def trace(
-        self, source: object, group: object, interval: object, done: Callable[[Row], object]
-    ) -> None:
+    def control_commands(self) -> Mapping[str, Command]:
+        return {"trace": Command(TraceOptions, lambda o, done, _: self.trace(**dict(o), done=done))}
+
+    def trace(self, source: object, group: object, interval: object, done: Answer) -> None:
         """Check a user's arguments and start a trace. `done` gets the report."""
         us, sender, to = self._host.router_id, _address(source), _address(group)
         if not is_valid_source(sender):
@@ -131,7 +139,8 @@ class Tracer(RoutingProtocol):
             hops, findings = end.value
             if ours := self._responder.explain(hops[0].now):
                 trace.reasons[self._host.router_id] = ours
-            down = self._edges_down()
+            edges = (n for n, each in self._settings.interfaces.items() if each.role is Role.EDGE)
+            down = [name for name in edges if name not in self._host.interfaces]
             trace.done(report(self._services, trace.interval, hops, findings, down, trace.reasons))
             return
         number = next(self._numbers) % 2**32

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from ipaddress import IPv4Address
 
 from lsrd.core.backlog import Backlog
-from lsrd.core.host import Host, Interface
+from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RoutingProtocol
+from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.core.quota import peer_client
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Mac, Space
@@ -31,13 +31,12 @@ from lsrd.services.nexthops.service import NextHops
 
 class Blac(RoutingProtocol):
     name = "blac"
+    settings_type = BlacSettings
 
-    def __init__(
-        self, host: Host, settings: BlacSettings, next_hops: NextHops, neighbors: Neighbors
-    ) -> None:
-        self.settings = settings
-        self._host = host
-        self._neighbors = neighbors
+    def __init__(self, router: RouterContext) -> None:
+        self.settings = settings = router.settings.section_of(BlacSettings)
+        self._host = host = router.host
+        self._neighbors = neighbors = router.get(Neighbors)
         self._relay = Relay(host, neighbors)
         self._election = Election(host, settings, self._relay, self._on_election, self._age)
         self._assigner: LabelAssigner | None = None
@@ -45,7 +44,7 @@ class Blac(RoutingProtocol):
         self._subscribers: dict[Space, Callable[[Flow], None]] = {}
         self.bindings = Bindings(host, settings, self._on_binding)
         self.ingress = Ingress(
-            host, settings, next_hops, self.bindings, self._to_blac, self._tell_mode
+            host, settings, router.get(NextHops), self.bindings, self._to_blac, self._tell_mode
         )
         self._lapsed = Backlog(host.clock, self._forget)
         neighbors.subscribe(self._on_neighbor)
@@ -101,6 +100,9 @@ class Blac(RoutingProtocol):
                 self._as_blac(message)
             case Request() | Release():
                 self._relay.toward_destination(message, sender)
+
+    def status_fields(self) -> Row:
+        return {"blac": self.address and str(self.address)}
 
     def _to_blac(self, kind: type[Request | Release], bindings: tuple[Binding, ...]) -> None:
         if blac := self._election.blac:  # otherwise they go again when the election is over

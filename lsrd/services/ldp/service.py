@@ -1,15 +1,18 @@
 """LDP as a whole: its peers, and the messages and routes that reach its LSPs."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from collections.abc import Mapping as Map
 from ipaddress import ip_network
 from typing import Protocol
 
 from lsrd.clock import SoftState, Timer
-from lsrd.core.host import Host, Interface
+from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
+from lsrd.core.section import Section
+from lsrd.core.settings import RouterSettings
+from lsrd.errors import BadInput
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
     FIRST_LABEL,
@@ -22,7 +25,6 @@ from lsrd.forwarding.entry import (
     Mac,
     Prefix,
 )
-from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.plane import Report
 from lsrd.services.ldp.binding import FecBinding
 from lsrd.services.ldp.context import OWNER, LspContext
@@ -62,22 +64,17 @@ class Ldp(RoutingProtocol):
     """Events only mark LSPs as stale. Each is updated once, when the burst has been dealt with."""
 
     name = OWNER
+    settings_type = LdpSettings
 
-    def __init__(
-        self,
-        host: Host,
-        settings: LdpSettings,
-        next_hops: NextHops,
-        neighbors: Neighbors,
-        labels: LabelPool[Hashable],
-    ) -> None:
-        self.may_auto_start = self._is_auto_started = False
-        self._next_hops = next_hops
-        self._neighbors = neighbors
-        self._host = host
-        self._settings = settings
+    def __init__(self, router: RouterContext) -> None:
+        self._is_auto_started = False
+        self._next_hops = next_hops = router.get(NextHops)
+        self._neighbors = router.get(Neighbors)
+        self._host = host = router.host
+        self._config = router.settings
+        self._settings = settings = router.settings.section_of(LdpSettings)
         self._discovery = BasicDiscovery(host, settings, next_hops, self)
-        self._context = LspContext(host, settings, self._discovery, labels)
+        self._context = LspContext(host, settings, self._discovery, router.labels)
         self._explicit = ExplicitLspTable(self._context, self.follow_routes)
         self._prefixes = PrefixLspTable(self._context, self._wake)
         self._told: dict[Peer, tuple[Address, ...]] = {}
@@ -90,6 +87,31 @@ class Ldp(RoutingProtocol):
         self._updating = Timer(host.clock, self._update)
         self._restarting: SoftState[Peer] = SoftState(host.clock, self._end_restart)
         next_hops.subscribe_to_links(self._on_link_changed)
+
+    @classmethod
+    def default_settings(cls) -> LdpSettings:
+        return LdpSettings(enabled=False)
+
+    @classmethod
+    def check_settings(cls, settings: RouterSettings) -> None:
+        """Enable LDP if a group range or a section needs it, unless the config forbids that."""
+        ldp, ranges = settings.section_of(LdpSettings), settings.groups.items()
+        sections = ((name, each) for name, each in settings if isinstance(each, Section))
+        needs = [f"{prefix} needs LSPs for its mode" for prefix, each in ranges if each.needs_lsps]
+        needs += [f"the section {name} needs it" for name, each in sections if each.needs_ldp]
+        if needs and not ldp.enabled:
+            if cls.name in settings.model_fields_set:
+                raise ValueError(f"ldp.enabled is false, but {needs[0]}")
+            ldp.enabled = True
+
+    def check_reload(self, settings: RouterSettings) -> None:
+        if settings.section_of(LdpSettings).forwarding != self._settings.forwarding:
+            raise BadInput("ldp.forwarding cannot change while the router runs; restart it instead")
+
+    @property
+    def may_auto_start(self) -> bool:
+        """Tell whether LDP may start by itself, which it may if the config has no `ldp` section."""
+        return self.name not in self._config.model_fields_set
 
     @property
     def is_on(self) -> bool:

@@ -9,7 +9,7 @@ from math import ceil
 from lsrd.clock import Timer
 from lsrd.core.host import Host, Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RoutingProtocol
+from lsrd.core.protocol import RouterContext, RoutingProtocol
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Mac
 from lsrd.services.membership.messages import Ipv6RouterDiscovery, MrdType, RouterDiscovery
@@ -91,15 +91,14 @@ class MulticastRouterDiscovery(RoutingProtocol):
 
     name = "mrd"
 
-    def __init__(
-        self, host: Host, igmp: IgmpSettings, mld: MldSettings, membership: Membership
-    ) -> None:
-        self._host = host
-        self._settings: dict[int, QuerierSettings] = {4: igmp, 6: mld}
-        self._membership = membership
+    def __init__(self, router: RouterContext) -> None:
+        self._host = router.host
+        section = router.settings.section_of
+        self._settings = {4: section(IgmpSettings), 6: section(MldSettings)}
+        self._membership = router.get(Membership)
         self._advertisers: dict[tuple[str, int], Advertiser] = {}
         """By interface and IP version."""
-        membership.subscribe_to_mld(self._update)
+        self._membership.subscribe_to_mld(self._update)
 
     def stop(self) -> None:
         while self._advertisers:

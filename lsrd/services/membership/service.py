@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
-from lsrd.core.host import Host, Interface
+from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.core.scopes import crosses_boundary
 from lsrd.forwarding.entry import Address, Flow, Mac, Role, is_forwarded
 from lsrd.services.membership.group import FilterMode, GroupState, in_order
 from lsrd.services.membership.ignored_joins import IgnoreReason
 from lsrd.services.membership.messages import Query, Record, RecordType, Report, native_version
 from lsrd.services.membership.querier import Querier
-from lsrd.services.membership.settings import IgmpSettings, MldSettings, QuerierSettings
+from lsrd.services.membership.settings import IgmpSettings, MldSettings
 from lsrd.services.membership.timer_values import TimerValues
 
 
@@ -19,10 +19,12 @@ class Membership(RoutingProtocol):
     """IGMP runs on every edge. MLD begins when an edge has an IPv6 address, or hears of MLD."""
 
     name = "igmp"
+    settings_type = IgmpSettings
 
-    def __init__(self, host: Host, igmp: IgmpSettings, mld: MldSettings) -> None:
-        self._host = host
-        self._settings: dict[int, QuerierSettings] = {4: igmp, 6: mld}
+    def __init__(self, router: RouterContext) -> None:
+        self._host = router.host
+        section = router.settings.section_of
+        self._settings = {4: section(IgmpSettings), 6: section(MldSettings)}
         self._in_force = {family: each.model_copy() for family, each in self._settings.items()}
         self._links: dict[int, dict[str, Querier]] = {4: {}, 6: {}}
         """By IP version, and then by interface."""
@@ -183,9 +185,10 @@ class Mld(RoutingProtocol):
     """The name under which `lsrd debug` knows the IPv6 half of `Membership`."""
 
     name = "mld"
+    settings_type = MldSettings
 
-    def __init__(self, membership: Membership) -> None:
-        self._membership = membership
+    def __init__(self, router: RouterContext) -> None:
+        self._membership = router.get(Membership)
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         self._membership.on_message(interface, mac, message)

@@ -5,9 +5,9 @@ from ipaddress import IPv6Address
 from math import ceil
 
 from lsrd.clock import Periodic, SoftState
-from lsrd.core.host import Host, Interface
+from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, InBranch, Mac, Role
 from lsrd.services.neighbors.messages import (
@@ -27,10 +27,11 @@ _MAY_CHANGE = Capability.EDGE | Capability.MLDP
 
 class Neighbors(RoutingProtocol):
     name = "neighbors"
+    settings_type = NeighborSettings
 
-    def __init__(self, host: Host, settings: NeighborSettings, next_hops: NextHops) -> None:
-        self._host = host
-        self._settings = settings
+    def __init__(self, router: RouterContext) -> None:
+        self._host = host = router.host
+        self._settings = settings = router.settings.section_of(NeighborSettings)
         self._generations: dict[str, int] = {}
         self._links: dict[str, dict[Mac, Neighbor]] = {}
         self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
@@ -38,8 +39,8 @@ class Neighbors(RoutingProtocol):
             host.clock, host.random, lambda: settings.hello_interval, self._greet_all
         )
         self._holding_on: SoftState[str] = SoftState(host.clock, self._hand_over)
-        self._next_hops = next_hops
-        next_hops.add_router_source(self.on_link)
+        self._next_hops = router.get(NextHops)
+        self._next_hops.add_router_source(self.on_link)
         self._subscribers: list[Callable[[Neighbor, Change], None]] = []
         self._lan_subscribers: list[Callable[[], None]] = []
         self._address_subscribers: list[Callable[[str], None]] = []
@@ -192,6 +193,9 @@ class Neighbors(RoutingProtocol):
         if (before.secondary, before.ipv6) != (message.secondary, message.ipv6):
             for changed in self._address_subscribers:
                 changed(interface.name)
+
+    def status_fields(self) -> Row:
+        return {"neighbors": len(self.lsrs)}
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"neighbors": self._rows}

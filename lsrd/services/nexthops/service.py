@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 from lsrd.clock import SoftState
 from lsrd.core.backlog import Backlog
-from lsrd.core.host import Host, NextHop
-from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.host import NextHop
+from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.entry import Address, Mac, Prefix, Role
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.neighbors.neighbor import Neighbor
@@ -68,8 +68,8 @@ class NextHops(RoutingProtocol):
 
     name = "nexthops"
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, router: RouterContext) -> None:
+        self._host = host = router.host
         self._sources: list[Callable[[str], Iterable[Adjacent]]] = []
         self._link_subscribers: list[Callback] = []
         self._cache: dict[Address, Resolution] = {}

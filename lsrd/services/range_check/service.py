@@ -1,18 +1,17 @@
 """Tells neighbours of the ranges that make a difference, and complains where theirs differ."""
 
-from collections.abc import Callable, Mapping
-
 from lsrd.clock import Retry
 from lsrd.core.batch import split_to_fit
+from lsrd.core.group_range import GroupRange
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RoutingProtocol
+from lsrd.core.protocol import RouterContext, RoutingProtocol
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Mac, Prefix
 from lsrd.services.neighbors.messages import Capability
 from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.range_check.messages import GroupRanges
-from lsrd.trees.mode import GroupRange, Services, group_ranges
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
 _LONGEST_TEXT = 255
@@ -22,25 +21,23 @@ _ITEM = 19  # bytes, at most, besides the text
 class RangeCheck(RoutingProtocol):
     name = "accord"
 
-    def __init__(
-        self, services: Services, configured: Callable[[], Mapping[Prefix, GroupRange]]
-    ) -> None:
-        self._services = services
-        self._host = host = services.host
-        self._configured = configured
+    def __init__(self, router: RouterContext) -> None:
+        self._router = router
+        self._host = host = router.host
+        self._neighbors = router.get(Neighbors)
         self._unusual: list[tuple[Prefix, str, bool]] = []
         """Each with its text, and whether it involves the core."""
         self._texts: dict[Prefix, str] = {}
         self._repeats = Retry(host.clock, self._tell_all)
-        services.neighbors.subscribe(self._on_neighbor)
+        self._neighbors.subscribe(self._on_neighbor)
 
     def start(self) -> None:
-        configured, defaults = self._configured(), group_ranges({})
+        configured, defaults = self._router.settings.groups, self._router.default_groups
         self._unusual = [
             (prefix, _text(ours), ours.involves_the_core)
             for prefix, ours in configured.items()
             if ours != defaults.match_prefix(prefix)
-            or (self._services.groups.match_prefix(prefix.supernet()) or ours) != ours
+            or (self._router.groups.match_prefix(prefix.supernet()) or ours) != ours
         ]
         self._texts = {prefix: text for prefix, text, _ in self._unusual}
         self._repeats.stop()
@@ -52,7 +49,7 @@ class RangeCheck(RoutingProtocol):
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         assert isinstance(message, GroupRanges)
         for prefix, theirs in message.ranges:
-            ours = self._services.groups.match_prefix(prefix)
+            ours = self._router.groups.match_prefix(prefix)
             if ours and self._texts.get(prefix) != theirs and _text(ours) != theirs:
                 why = f"{prefix} is {theirs} at {message.origin}, but {ours} here"
                 self._host.refuse(Drop.WRONG_MODE, why)
@@ -62,7 +59,7 @@ class RangeCheck(RoutingProtocol):
             self._tell(neighbor)
 
     def _tell_all(self) -> None:
-        for neighbor in self._services.neighbors.lsrs:
+        for neighbor in self._neighbors.lsrs:
             self._tell(neighbor)
 
     def _tell(self, neighbor: Neighbor) -> None:

@@ -2,25 +2,24 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple
 
-from lsrd.core.host import Host
-from lsrd.core.protocol import RoutingProtocol, Row
+from pydantic import BeforeValidator, Field, ValidationError
+from pydantic_core import InitErrorDetails
+
+from lsrd.core.protocol import Answer, Command, RouterContext, RoutingProtocol, Row
+from lsrd.core.settings import RouterSettings
 from lsrd.errors import BadInput
-from lsrd.forwarding.entry import Address
-from lsrd.forwarding.resources import CONTEXTS, Shape, TreeBranch, class_name, rate_text
+from lsrd.forwarding.resources import (
+    CONTEXTS,
+    MAX_RESERVATIONS,
+    Shape,
+    TreeBranch,
+    class_name,
+    rate_text,
+)
 from lsrd.services.reservations.admission import Admission, AdmissionError, Capacities
-from lsrd.services.reservations.settings import Reservation
-
-
-class Configured(Protocol):
-    """The part of a router's settings that matters here."""
-
-    @property
-    def capacities(self) -> Capacities: ...
-
-    @property
-    def reservations(self) -> list[Reservation]: ...
+from lsrd.services.reservations.settings import Reservation, ReserveRequest
 
 
 class _Grant(NamedTuple):
@@ -32,23 +31,37 @@ class Reservations(RoutingProtocol):
     """It sends no messages. Its host gives each interface the queues that `shapes` describes."""
 
     name = "reservations"
+    settings_type = Annotated[
+        list[Reservation],
+        Field(max_length=MAX_RESERVATIONS),
+        BeforeValidator(lambda value: [] if value is None else value),
+    ]
 
-    def __init__(
-        self, host: Host, settings: Configured, is_shared: Callable[[Address], bool]
-    ) -> None:
-        """`is_shared` tells whether a group has one tree for all its sources."""
-        self._host = host
-        self._is_shared = is_shared
-        self._settings = settings
+    def __init__(self, router: RouterContext) -> None:
+        self._router = router
+        self._host = router.host
+        self._settings = router.settings
         self._grants: dict[TreeBranch, _Grant] = {}
         self._contexts: dict[TreeBranch, int] = {}
         self.shapes: dict[str, Shape] = {}
         """Of each interface that has a capacity."""
 
+    @classmethod
+    def check_settings(cls, settings: RouterSettings) -> None:
+        """Check that the config's reservations fit the capacities of their interfaces."""
+        admission = Admission(settings.capacities)
+        for number, each in enumerate(settings.of_mode(cls.name)):
+            try:
+                admission.admit(each.branch, each.rate)
+            except AdmissionError as refusal:  # a plain ValueError would get no line in the file
+                where, cause = (cls.name, number), {"error": refusal}
+                error = InitErrorDetails(type="value_error", loc=where, input=each, ctx=cause)
+                raise ValidationError.from_exception_data("Settings", [error]) from None
+
     def start(self) -> None:
         self.on_reload()
 
-    def check_reload(self, settings: Configured) -> None:
+    def check_reload(self, settings: RouterSettings) -> None:
         try:
             _admit(self._under(settings), settings.capacities)
         except AdmissionError as refusal:
@@ -76,9 +89,17 @@ class Reservations(RoutingProtocol):
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"reservations": self._rows}
 
-    def _under(self, settings: Configured) -> dict[TreeBranch, _Grant]:
+    def control_commands(self) -> Mapping[str, Command]:
+        return {"reserve": Command(ReserveRequest, self._on_command, is_privileged=True)}
+
+    def _on_command(self, request: ReserveRequest, done: Answer, _progress: Answer) -> None:
+        branch, rate = request.branch, request.rate
+        self.reserve(branch, rate)
+        done(f"reserved {rate_text(rate)} for {branch}" if rate else f"released {branch}")
+
+    def _under(self, settings: RouterSettings) -> dict[TreeBranch, _Grant]:
         """The config's reservations as written, and then those by command that it does not name."""
-        grants = {each.branch: _Grant(each.rate, "config") for each in settings.reservations}
+        grants = {each.branch: _Grant(each.rate, "config") for each in settings.of_mode(self.name)}
         for branch, grant in self._grants.items():
             if grant.origin == "command":
                 grants.setdefault(branch, grant)
@@ -102,7 +123,8 @@ class Reservations(RoutingProtocol):
             elif grants[branch] != before.get(branch):
                 rate = rate_text(grants[branch].rate)
                 self._host.report("reservation", f"reserved {rate} for {branch}")
-                if branch.source and self._is_shared(branch.group):
+                groups = self._router.groups.match(branch.group)
+                if branch.source and groups and groups.has_shared_tree:
                     why = "a shared tree knows a source only at its first router; leave it out"
                     self._host.warn("reservation", f"{branch}: {why}")
 

@@ -1,15 +1,14 @@
 """Takes each Join/Prune, and each change of neighbour, to the trees that it concerns."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address
 
 from lsrd.clock import SoftState
-from lsrd.core.host import Host, Interface
+from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RoutingProtocol, Row
+from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Mac, Role
-from lsrd.forwarding.labels import LabelPool
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
@@ -27,13 +26,11 @@ _MAX_EARLY = 256
 class Joins(RoutingProtocol):
     name = "joins"
 
-    def __init__(
-        self, host: Host, next_hops: NextHops, neighbors: Neighbors, labels: LabelPool[Hashable]
-    ) -> None:
-        self._host = host
-        self._next_hops = next_hops
-        self._neighbors = neighbors
-        self._labels = labels
+    def __init__(self, router: RouterContext) -> None:
+        self._host = host = router.host
+        self._next_hops = router.get(NextHops)
+        self._neighbors = neighbors = router.get(Neighbors)
+        self._labels = router.labels
         self._tables: list[JoinTreeTable] = []
         self._early: SoftState[tuple[str, Mac, JoinPrune]] = SoftState(
             host.clock, lambda _: host.table.count(Drop.NOT_A_NEIGHBOR)

@@ -80,7 +80,9 @@ class Router:
             self.events.append,
             *[None] * 3,
         )
-        self.igmp = Membership(host, settings, MldSettings())
+        sections = {IgmpSettings: settings, MldSettings: MldSettings()}
+        config = SimpleNamespace(section_of=sections.get)
+        self.igmp = Membership(SimpleNamespace(host=host, settings=config))
         self.igmp.subscribe(self.changed.append)
         addresses = (IPv4Interface(f"{self.address}/24"),)
         self.interface = Interface("eth1", 1, Role.EDGE, MAC, mtu, addresses)

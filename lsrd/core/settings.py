@@ -1,0 +1,91 @@
+"""Defines `RouterSettings`, the config as protocols see it, and the `interfaces` section.
+
+`lsrd.config.settings` extends that class with the host's sections and with each protocol's.
+"""
+
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
+
+from lsrd.core.group_range import GroupRange
+from lsrd.core.scopes import SCOPES
+from lsrd.core.section import RouterId, Section, parse_rate, unknown_word
+from lsrd.forwarding.entry import Prefix, Role
+from lsrd.forwarding.resources import MIN_CAPACITY
+
+S = TypeVar("S", bound=Section)
+
+MAX_INTERFACES = 1024
+
+
+def _parse_scope(value: object) -> int:
+    if str(value) in map(str, range(3, 14)):
+        return int(str(value))
+    if isinstance(value, str) and value in SCOPES:
+        return SCOPES[value]
+    raise ValueError(f'"{value}" is not a scope; use {", ".join(SCOPES)}, or 3 to 13')
+
+
+class InterfaceSettings(Section):
+    """One entry under `interfaces`. The config may give just the role, as in `eth1: core`."""
+
+    role: Role
+    capacity: (
+        Annotated[int, BeforeValidator(lambda text: parse_rate(text, MIN_CAPACITY))] | None
+    ) = None
+    boundary: Annotated[int, PlainValidator(_parse_scope)] | None = None
+
+    @model_validator(mode="after")
+    def _bounds_only_an_edge(self) -> Self:
+        if self.boundary and self.role is not Role.EDGE:
+            raise ValueError("only an edge can be a boundary, since the core is one zone")
+        return self
+
+
+def _check_interface_name(name: str) -> str:
+    """Apply the kernel's rules for the name of an interface."""
+    if not 0 < len(name.encode()) <= 15 or name in (".", ".."):
+        raise ValueError("an interface's name has 1 to 15 bytes")
+    if any(c in "/:" or c.isspace() or not c.isprintable() for c in name):
+        raise ValueError("an interface's name has no slash, colon or space")
+    return name
+
+
+def _expand_role(value: object) -> object:
+    if isinstance(value, dict):
+        return value
+    if value is None:
+        raise ValueError('it needs a role; use "core" or "edge"')
+    if value not in list(Role):
+        raise unknown_word("role", value, Role)
+    return {"role": value}
+
+
+_Name = Annotated[str, AfterValidator(_check_interface_name)]
+_Interface = Annotated[InterfaceSettings, BeforeValidator(_expand_role)]
+
+
+class RouterSettings(Section):
+    """A whole config. The fields here are those that no single protocol owns."""
+
+    router_id: RouterId
+    interfaces: dict[_Name, _Interface] = Field(max_length=MAX_INTERFACES)
+    groups: dict[Prefix, GroupRange]
+
+    @property
+    def capacities(self) -> dict[str, int | None]:
+        """Return the capacity of every configured interface, in bit/s."""
+        return {name: each.capacity for name, each in self.interfaces.items()}
+
+    def section_of(self, kind: type[S]) -> S:
+        """Return the section of this class, as in `settings.section_of(LdpSettings)`."""
+        return next(each for each in vars(self).values() if type(each) is kind)
+
+    def of_mode(self, name: str) -> Any:
+        """Return the section that has a protocol's name."""
+        return getattr(self, name.replace("-", "_"))
+
+    def update_from(self, new: Self) -> None:
+        """Copy another config into this one, including the record of which sections it has."""
+        super().update_from(new)
+        self.__pydantic_fields_set__ = set(new.model_fields_set)
