@@ -87,7 +87,7 @@ def _follow(args: Namespace) -> None:
     from lsrd.view.server import PageServer
 
     lab = chosen_lab(args)
-    with PageServer(args.port) as server:  # first: Watch may leave the machine's network namespace
+    with PageServer(args.port) as server:  # before this process enters the lab's namespaces
         watch = LabMonitor(lab)
         server.page, server.state = (
             render_page({"chart": watch.chart, "run": watch.run}),

@@ -111,7 +111,9 @@ class _Server:
         self._statuses: dict[int, int | None] = {}
         self._settings: dict[str, Settings] = {}
         self._directory = os.open(".", os.O_RDONLY)
-        fcntl.flock(self._directory, fcntl.LOCK_SH)  # so that `lsrd lab down` can wait for us
+        fcntl.flock(
+            self._directory, fcntl.LOCK_SH
+        )  # so that `lsrd lab down` waits for the launcher
 
     def serve(self) -> None:
         handlers: dict[str, Callable[..., object]] = {

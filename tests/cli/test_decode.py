@@ -1,4 +1,4 @@
-"""`lsrd decode`, and its reader."""
+"""These tests check `lsrd decode`, and the pcap and pcapng reader that it uses."""
 
 import gzip
 import json
@@ -42,7 +42,7 @@ def pcap(*frames, order="<", magic=0xA1B2C3D4, link_type=1):
 
 
 def block(kind, layout, *values):
-    """Big-endian, which lsrd never writes."""
+    """Return a pcapng block in big-endian order, which lsrd itself never writes."""
     body = struct.pack(f">{layout}", *values)
     body += bytes(-len(body) % 4)
     return struct.pack(f">II{len(body)}sI", kind, len(body) + 12, body, len(body) + 12)
@@ -53,7 +53,7 @@ SECTION = block(0x0A0D0D0A, "IHHq", 0x1A2B3C4D, 1, 0, -1)
 
 @pytest.fixture
 def decode(tmp_path, capsys):
-    """In this process, which has Scapy loaded."""
+    """Run `lsrd decode` in this process, which has already loaded Scapy."""
 
     def run(data, *words, status=0):
         (tmp_path / "a").write_bytes(data)

@@ -1,7 +1,7 @@
-"""lsrd installed outside the checkout, and run by root and by an ordinary user.
+"""These tests install lsrd outside the checkout, and run it as root and as an ordinary user.
 
-It is built and run with the lowest version of each library that it allows. All other tests have
-the newest.
+It is built and run with the lowest version of each library that it allows. All other tests use the
+newest.
 """
 
 import os
@@ -41,7 +41,7 @@ def outside():
 
 @pytest.fixture(scope="module")
 def build(outside):
-    """Runs a module beside what a build requires. Unpacking the compiler is slow, so do it once."""
+    """A function that runs a command with the build tools, which are slow to install, at hand."""
     tools, requires = outside / "tools", lowest.FOR_BUILDING
     subprocess.run([*PIP, "install", "--no-compile", "--target", tools, *requires], check=True)
     environment = os.environ | {"PYTHONPATH": str(tools)}
@@ -50,14 +50,17 @@ def build(outside):
 
 @pytest.fixture(scope="module")
 def wheel(outside, build):
-    """Built from the source distribution, as an index would hold them."""
+    """The wheel, built from the source distribution as it would be for a package index."""
     build(sys.executable, "-m", "build", "--no-isolation", outside / "source")
     return next(outside.glob("source/dist/*.whl"))
 
 
 @pytest.fixture(scope="module")
 def from_a_wheel(outside, wheel):
-    """For the system's Python, since another may be in a home that others cannot read."""
+    """The arguments that make `lsrd()` run the installed wheel.
+
+    It uses the system's Python, since another may be in a home folder that other users cannot read.
+    """
     python, folder = Path("/usr/bin/python3"), outside / "venv"
     is_new = "import sys; sys.exit(sys.version_info < (3, 11))"
     if not python.exists() or subprocess.run([python, "-c", is_new]).returncode:

@@ -1,4 +1,4 @@
-"""The guide's example, installed as a package of its own, and modes that lsrd must refuse."""
+"""These tests install the guide's example mode as a package, and see bad modes refused."""
 
 import ast
 import csv

@@ -1,4 +1,4 @@
-"""`lsrd listen` and `lsrd send` say so when all is not well."""
+"""These tests check that `lsrd listen` and `lsrd send` report silent streams and other problems."""
 
 import json
 import subprocess
@@ -20,7 +20,10 @@ A, B = "10.1.1.2", "10.1.2.2"
 
 
 def heard(*runs, end=16, sources=()):
-    """Each run is a source, when it began and ended, its rate, and optionally its first number."""
+    """Return the report and the notes of a listener that received these runs of datagrams.
+
+    Each run is a source, its start and end times, its rate, and optionally its first number.
+    """
     arrivals = [
         (start + n / rate, source, ProbePayload(stream, sum(first) + n, start + n / rate).encode())
         for stream, (source, start, stop, rate, *first) in enumerate(runs)
@@ -89,7 +92,7 @@ def lab():
 
 @pytest.fixture
 def host(lab):
-    """The test runs in a host, whose own sockets hear what it sends."""
+    """Run the test inside a lab's host, whose own sockets receive what it sends."""
     with lab.inside("h1"):
         yield
 

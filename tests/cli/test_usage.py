@@ -1,4 +1,4 @@
-"""The command line as a newcomer meets it: help, suggestions, completion and node names."""
+"""These tests use the command line as a newcomer does: help, suggestions, completion and names."""
 
 import json
 import os
@@ -60,6 +60,16 @@ def test_a_mistyped_command_gets_a_suggestion(line, hint, capsys):
     assert hint in printed_by(line, capsys, status=2)
 
 
+def test_a_mode_that_cannot_be_loaded_is_an_error_even_for_help(monkeypatch, capsys):
+    def refuse():
+        raise Failure("cannot load the mode pull")
+
+    monkeypatch.setattr("lsrd.trees.mode.installed_modes", refuse)
+
+    assert main(["sim", "--help"]) == 1
+    assert capsys.readouterr().err == "cannot load the mode pull\n"
+
+
 @pytest.fixture
 def names(tmp_path, monkeypatch):
     """Commands behave as if they ran inside a small dual-stack lab."""
@@ -73,9 +83,9 @@ def test_bash_completes_commands_options_and_values(names):
     expected = {
         "lsrd tr": "trace",
         "lsrd lab st": "start status stop",
-        "lsrd lab capture --fi": "--filter",
+        "lsrd lab stop --ki": "--kill",
         "lsrd sim x.gml --mode sh": "shared",
-        "lsrd sim containerlab/li": "containerlab/line.clab.yml",
+        "lsrd decode containerlab/li": "containerlab/line.clab.yml",
         "lsrd show tre": "trees",
         "lsrd trace s": "src",
     }

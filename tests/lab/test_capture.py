@@ -1,4 +1,4 @@
-"""Live labs, as Wireshark and the examples of docs/scapy.md see them."""
+"""These tests capture live labs for Wireshark, and run the examples of docs/scapy.md in one."""
 
 import json
 import os

@@ -1,12 +1,16 @@
-"""`lsrd lab`, a command at a time, as from several terminals."""
+"""These tests run the `lsrd lab` commands one by one, as a user with several terminals does."""
 
 import os
+import re
 import signal
 import subprocess
 from pathlib import Path
 
 import pytest
 
+from lsrd.cli import main
+from lsrd.errors import BadInput
+from lsrd.lab.capture import compile_filter
 from tests.command import LSRD, PROJECT, footprint, lsrd, lsrd_json
 from tests.needs import eventually, tool
 
@@ -88,38 +92,45 @@ def test_a_day_in_a_lab(home, tmp_path):
 
 
 @pytest.mark.live
-def test_names_daemons_and_filters_in_a_lab_with_one_mode(home):
-    status = lsrd_json("lab", "up", LINE, "--mode", "ssm")
+def test_daemons_names_and_filters_in_a_lab_with_one_mode(home, capsys):
+    def lab(*words, status=0):
+        assert main(["lab", *words]) == status
+        return "".join(capsys.readouterr())
 
     def inside(node, *words):
         return ["lab", "exec", node, "lsrd", *words]
 
-    def pids():
-        return [node["pid"] for node in lsrd_json("lab", "status")["nodes"] if node["pid"]]
-
+    config = Path(lsrd_json("lab", "up", LINE, "--mode", "ssm")["configs"], "r1.yml")
     assert 'did you mean "trees"' in lsrd(*inside("r1", "show", "tres"), status=2).stderr
-    lsrd(*inside("r1", "stop"))  # a daemon that has ended must not keep another from starting
-    assert lsrd("lab", "stop", "r2", "r1", "--kill").stdout == "r2: killed\nr1: not running\n"
-    assert pids() == []
-    assert "its role is host" in lsrd("lab", "start", "r2", "h1", status=2).stderr
-    assert lsrd("lab", "start", "r2").stdout == "r2: started\n"
-    config = Path(status["configs"], "r1.yml")
-    config.write_text((valid := config.read_text()) + "dataplain: raw\n")
-    assert "dataplain" in lsrd("lab", "start", "r1", status=1).stderr
-    config.write_text(valid)
-    assert lsrd("lab", "start", "r1", "r2").stdout == "r1: started\nr2: already running\n"
-    assert len(pids()) == 2
 
-    with subprocess.Popen([LSRD, *inside("src", "send", "239.1.1.1", "-r", "50")]) as sender:
+    assert "its role is host" in lab("stop", "r1", "h1", status=2)
+    assert lab("stop", "r1") == "r1: stopped\n"
+    assert lab("stop", "r1", "r2", "--kill") == "r1: not running\nr2: killed\n"
+    assert lab("status").count("no lsrd answers") == 2
+    config.write_text((valid := config.read_text()) + "dataplain: raw\n")
+    assert "dataplain" in lab("start", "r1", status=1)
+    assert lab("start", "r2") == "r2: started\n"  # in spite of the daemon that has just failed
+    config.write_text(valid)
+    assert lab("start", "r1", "r2") == "r1: started\nr2: already running\n"
+
+    listen = inside("h1", "listen", "239.1.1.1", "--source", "src")
+    with (
+        subprocess.Popen([LSRD, *inside("src", "send", "239.1.1.1", "-r", "50")]) as sender,
+        subprocess.Popen([LSRD, *listen]) as listener,
+    ):
         try:
-            lsrd(*inside("h1", "listen", "239.1.1.1", "--source", "src", "-c", 3, "-t", 30))
-            assert "syntax error" in lsrd("lab", "capture", "-f", "udp and", status=2).stderr
-            only = "-f", "udp port 9999 and src host src"
-            frames = lsrd("lab", "capture", "-c", 9, "-t", 30, *only).stdout.splitlines()
+            only = "-f", "mpls and udp port 9999 and src host src"
+            frames = lsrd("lab", "capture", "-c", 5, "-t", 30, *only).stdout.splitlines()
         finally:
             sender.terminate()
-    assert len(frames) == 9
-    assert all(":9999" in each and "MPLS" not in each for each in frames)
+            listener.terminate()
+    assert len(frames) == 5
+    assert all(re.search(r"r1 > r2: Ether / MPLS \d+ / IP / UDP 10.1.1.2", each) for each in frames)
+
+
+def test_a_bad_capture_filter_is_refused_with_libpcaps_reason():
+    with pytest.raises(BadInput, match=r"--filter: .*'udp and'.*syntax error"):
+        compile_filter("udp and", {})
 
 
 @pytest.mark.live

@@ -1,4 +1,4 @@
-"""What a lab adds to its routers' configs."""
+"""These tests check the defaults that a lab adds to its routers' configs."""
 
 import pytest
 
@@ -8,7 +8,7 @@ from lsrd.topology.sketch import from_sketch
 
 
 @pytest.mark.parametrize(
-    ("routers", "limits", "room"),
+    ("routers", "limits", "expected"),
     [
         (16, {}, (65536, 131072)),
         (32, {}, (32768, 65536)),
@@ -16,9 +16,9 @@ from lsrd.topology.sketch import from_sketch
         (260, {}, (4096, 8192)),
     ],
 )
-def test_many_routers_share_the_room_in_the_kernel(routers, limits, room):
+def test_many_routers_share_the_memory_for_kernel_tables(routers, limits, expected):
     plan = Plan(from_sketch("-".join(f"r{n + 1}" for n in range(routers))))
 
     given = derive_configs(plan, {"limits": limits})["r1"].settings.limits
 
-    assert (given.entries, given.branches) == room
+    assert (given.entries, given.branches) == expected

@@ -1,4 +1,4 @@
-"""Labs on machines that differ: in their Python, their kernel, and their AppArmor profiles."""
+"""These tests run labs as on machines with another Python, another kernel, or AppArmor profiles."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""Ordinary programs and tools on the hosts of one lab."""
+"""These tests use ordinary sockets and tools on the hosts of one lab."""
 
 import re
 import socket

@@ -1,4 +1,4 @@
-"""What `lsrd lab status` says of a lab that is not as its file asks."""
+"""These tests check what `lsrd lab status` reports when a lab is not as its file asks."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""The video tutorial, run as it is written."""
+"""This test runs the commands of the video tutorial, exactly as they are written."""
 
 import os
 import re

@@ -30,7 +30,8 @@ def container_table(plan: Plan, node: str) -> Table:
     table = routing.table(node)
     if not (default := table.get(DEFAULT)):
         return table
-    if plan.is_dual_stack and (ipv6_default := table.pop(IPV6_DEFAULT, None)):  # x
+    # The lab's IPv6 default route is removed, since it would win over the management network's.
+    if plan.is_dual_stack and (ipv6_default := table.pop(IPV6_DEFAULT, None)):
         ways = {p: routing.next_hops(node, p[0]) for p in _ipv6_subnets(plan)}
         table = {prefix: hops for prefix, hops in ways.items() if hops == ipv6_default} | table
     on_link = tuple(NextHop(hop.interface) for hop in default)  # a group has no gateway

@@ -1,4 +1,4 @@
-"""Builds the image, deploys a shipped lab in containers, and sends streams across it."""
+"""This program builds the image, deploys a shipped lab in containers, and streams across it."""
 
 import json
 import os
@@ -45,7 +45,7 @@ class Check:
         print(f"{len(plan.nodes)} containers are ready, on the plane {' and '.join(planes)}")
 
     def send(self, group):
-        """From the first host behind an LSR to the others."""
+        """Send a stream from the first host behind an lsrd router to the other such hosts."""
         source, *members = filter(self._is_behind_an_lsr, self._plan.nodes_of(NodeKind.HOST))
         send = "lsrd", "send", group, "--rate", RATE
         self._engine.output("exec", "--detach", self._containers[source], *send)

@@ -1,7 +1,7 @@
-"""Deploys lab files in namespaces as containerlab does, with `lsrd node` for each container.
+"""This module imitates containerlab: it deploys lab files in namespaces, with `lsrd node` in each.
 
-It reads the files by itself, and takes nothing from lsrd's plan. Each file gets a machine, which
-is a namespace too, with a management bridge. Two machines are joined by a cable of MTU 1500.
+It reads the files by itself, and takes nothing from lsrd's plan. Each file gets a machine, which is
+a namespace too, with a management bridge. Two machines are joined by a link of MTU 1500.
 """
 
 import json
@@ -69,7 +69,7 @@ class Deployment:
         return link, routes, run(self.nodes[node], "tc", "qdisc", "show", "dev", "eth0")
 
     def management_frames(self):
-        """All that the nodes have sent there, but for their kernels' own IPv6."""
+        """Return what the nodes have sent on the management network, less their kernels' IPv6."""
         frames = []
         for tap in self._management:
             with suppress(BlockingIOError):
@@ -91,7 +91,7 @@ class Deployment:
         self.machines.append(machine)
 
     def add_node(self, machine, node, namespace):
-        """Gives a container's namespace its management interface."""
+        """Give a container's namespace its management interface."""
         self.nodes[node] = namespace
         number = len(self.nodes) + 1
         ip(
@@ -123,7 +123,7 @@ class Deployment:
         self._undo.push(lambda failed, *_: process.terminate() if failed else None)
 
     def wire(self, machine, link):
-        """Interfaces are made in the machine, and then moved, renamed and brought up."""
+        """Create a link's interfaces in the machine, then move, rename and bring them up."""
         if link.get("type") == "vxlan":
             ends = ["{node}:{interface}".format(**link["endpoint"])]
             how = "vxlan id {vni} remote {remote} dstport {dst-port} dev wan".format(**link)

@@ -1,4 +1,4 @@
-"""The two ways to build the image and deploy a lab: Docker with containerlab, and podman alone."""
+"""This module builds the image and deploys a lab, by Docker and containerlab or by podman alone."""
 
 import os
 import subprocess
@@ -33,7 +33,7 @@ class Engine:
         return done.stdout
 
     def run_alone(self, *words):
-        """What `lsrd WORDS` prints in a privileged container of its own, which has no network."""
+        """Return what `lsrd WORDS` prints in a new privileged container with no network."""
         return self.output("run", "--rm", "--privileged", *self.limits, IMAGE, *words)
 
 
@@ -58,7 +58,7 @@ class Docker(Engine):
 
 
 class Podman(Engine):
-    """It has a store of its own, and neither a build nor a container gets the machine's network."""
+    """Podman with a store of its own. No build or container gets the machine's network."""
 
     def __init__(self, undo):
         self._cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")

@@ -1,4 +1,4 @@
-"""Fetches all that the Dockerfile needs, so that podman can build it with no network.
+"""This module fetches all that the Dockerfile needs, so that podman can build it with no network.
 
 Every download is made by this machine's own debootstrap, apt and pip, and is kept for the next run.
 """
@@ -18,7 +18,7 @@ RELEASE, PYTHON = "bookworm", (3, 11)
 
 
 def base_system(cache: Path) -> Path:
-    """The root folder of a minimal Debian, which stands in for the Dockerfile's base image."""
+    """Return the root folder of a minimal Debian, which stands in for the base image."""
     root = cache / RELEASE
     if not root.exists():
         unfinished = _emptied(cache / "unfinished")
@@ -34,7 +34,7 @@ def base_system(cache: Path) -> Path:
 
 
 def mounts(cache: Path) -> list[str]:
-    """The options of `podman build` that point apt and pip at the downloads."""
+    """Return the options of `podman build` that point apt and pip at the downloads."""
     (cache / "sources.list").write_text("deb [trusted=yes] file:/mnt/packages ./\n")
     (cache / "pip.conf").write_text("[global]\nno-index = true\nfind-links = /mnt/wheels\n")
     places = {
@@ -47,7 +47,7 @@ def mounts(cache: Path) -> list[str]:
 
 
 def _packages(cache: Path) -> Path:
-    """An apt repository of the packages that the Dockerfile installs."""
+    """Return an apt repository of the packages that the Dockerfile installs."""
     dockerfile = (PROJECT / "Dockerfile").read_text().replace("\\\n", " ")
     names = re.findall("--no-install-recommends([^&]*)", dockerfile)[0].split()
     folder, root = cache / "packages", base_system(cache)
@@ -70,7 +70,7 @@ def _packages(cache: Path) -> Path:
 
 
 def _wheels(cache: Path) -> Path:
-    """The wheels that building lsrd and installing `lsrd[all]` take."""
+    """Return a folder with the wheels that building lsrd and installing `lsrd[all]` need."""
     if sys.version_info[:2] != PYTHON:
         raise Failure("the image's wheels must be fetched by Python 3.11; make .venv with that")
     settings = tomllib.loads((PROJECT / "pyproject.toml").read_text())

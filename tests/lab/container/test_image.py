@@ -1,4 +1,4 @@
-"""What can be known of the image without building it."""
+"""These tests check the image's Dockerfile and entry point, without building the image."""
 
 import os
 import re
@@ -60,8 +60,8 @@ def test_a_lab_that_crashes_in_the_foreground_is_a_failure(tmp_path, monkeypatch
 
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as up:
         assert any("ready" in line for line in up.stdout)
-        (keeper,) = Path(f"/proc/{up.pid}/task/{up.pid}/children").read_text().split()
-        os.kill(int(keeper), signal.SIGKILL)
+        (supervisor,) = Path(f"/proc/{up.pid}/task/{up.pid}/children").read_text().split()
+        os.kill(int(supervisor), signal.SIGKILL)
         assert up.wait() == 1
         assert "has crashed" in up.stderr.readline()
 

@@ -1,4 +1,4 @@
-"""`lsrd node`, when the lab's files have a mistake, change, or use names that Linux cannot take."""
+"""These tests run `lsrd node` on files that are wrong, change, or use names that Linux refuses."""
 
 import os
 import subprocess
@@ -45,7 +45,7 @@ def write_lab(folder, overlay):
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """It is deployed with a typing mistake in the config of r2."""
+    """A lab that is deployed with a typing mistake in the config of r2."""
     folder = tmp_path_factory.mktemp("mishaps")
     path = write_lab(folder, "dataplain: raw")
     topology = read_document(path).data["topology"]

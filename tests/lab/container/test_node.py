@@ -1,4 +1,4 @@
-"""`lsrd node`, in namespaces that are wired as containerlab wires them."""
+"""These tests run `lsrd node` in namespaces that are wired as containerlab would wire them."""
 
 import os
 import shutil

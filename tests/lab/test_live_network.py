@@ -1,4 +1,4 @@
-"""What a live scenario counts as lost must not depend on how busy the machine is."""
+"""These tests check that the losses of a live scenario do not depend on the CPU load."""
 
 import signal
 
@@ -16,7 +16,7 @@ def net():
 
 
 def stalled_stream(net, group):
-    """A member, and the stream of which r1 holds five datagrams while it gets no CPU."""
+    """Return a member and a stream, whose five datagrams wait in r1 while r1 is frozen."""
     member = net.listen("h1", group)
     first = net.stream("src", group, count=5, rate=1000)
     net.run_until(lambda: member.tally.received == first.count)
