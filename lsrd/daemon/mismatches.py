@@ -11,6 +11,7 @@ from lsrd.daemon.netlink import RT_TABLE_DEFAULT, RT_TABLE_LOCAL, RT_TABLE_MAIN,
 from lsrd.dataplane.kernel_routes import TABLE
 from lsrd.forwarding.entry import Address
 from lsrd.router.settings import Settings
+from lsrd.services.ldp.settings import LdpSettings
 
 _EXPECTED_TABLES = RT_TABLE_LOCAL, RT_TABLE_MAIN, RT_TABLE_DEFAULT, TABLE
 
@@ -18,7 +19,8 @@ _EXPECTED_TABLES = RT_TABLE_LOCAL, RT_TABLE_MAIN, RT_TABLE_DEFAULT, TABLE
 def find_mismatches(settings: Settings, kernel: KernelMonitor) -> Iterator[str]:
     """Yield a sentence for each mismatch, which says what is wrong and what to do."""
     yield from _check_address("the router id", settings.router_id, kernel)
-    if (transport := settings.ldp.transport_address) and transport != settings.router_id:
+    transport = settings.section_of(LdpSettings).transport_address
+    if transport and transport != settings.router_id:
         yield from _check_address("ldp.transport-address", transport, kernel)
     names: dict[int, str] = {}
     for name in settings.interfaces:

@@ -4,7 +4,7 @@ It connects the links, starts the same routers that forward real packets, and cr
 methods, most of them inherited from `RunningNetwork`, send traffic, inject faults and read tables.
 """
 
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
@@ -15,14 +15,13 @@ from random import Random
 from typing import Any, BinaryIO, NamedTuple
 
 from lsrd.captures.writer import PcapngWriter
-from lsrd.config.document import Document, suggest
+from lsrd.config.document import Document
 from lsrd.config.plain_data import to_plain_data
-from lsrd.config.reader import merge_configs, settings_from, validate
+from lsrd.config.reader import merge_configs, settings_from
 from lsrd.core.host import Event, Routes
 from lsrd.core.section import MAX_DURATION
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Entry, Mac
-from lsrd.oam.ping.settings import PingOptions
 from lsrd.router.router import Router
 from lsrd.router.settings import Settings
 from lsrd.scenario.delivery import Member, Stream
@@ -30,7 +29,7 @@ from lsrd.scenario.failures import FailureEvent
 from lsrd.scenario.lookup import host_interface, require_node
 from lsrd.scenario.network import CONVERGENCE, DELAY, RunningNetwork, in_range
 from lsrd.scenario.overlays import ConfigData, with_configs
-from lsrd.services.reservations.settings import ReserveRequest
+from lsrd.services.ldp.settings import LdpSettings
 from lsrd.sim.clock import VirtualClock
 from lsrd.sim.daemon import VirtualDaemon
 from lsrd.sim.end_host import EndHost
@@ -128,11 +127,10 @@ class Network(RunningNetwork):
         self._macs: dict[Address, Mac] = {a.ip: end.mac for end in ends for a in end.addresses}
         self._exchange = TcpRegistry(self._clock, owners.get)
         self._daemons: dict[str, VirtualDaemon] = {}
-        self._unfinished: dict[str, list[Future[Any]]] = defaultdict(list)
         self._end_hosts: dict[str, EndHost] = {}
         for name in lsrs:
             self.start(name)
-        plan.notes += _omissions(plan, {name: self.router(name).settings for name in lsrs})
+        plan.notes += _omissions(plan, {name: self._daemon(name).settings for name in lsrs})
         self._boot()
         self.set_loss(loss)
 
@@ -196,21 +194,20 @@ class Network(RunningNetwork):
         }
 
     def router(self, name: str) -> Router:
-        """Return a node's `Router`. Its daemon must be running."""
+        """Return the `Router` of a running daemon."""
+        return self._daemon(name).router
+
+    def _daemon(self, name: str) -> VirtualDaemon:
         if daemon := self._daemons.get(require_node(self.plan, name, NodeKind.LSR)):
-            return daemon.router
+            return daemon
         raise BadInput(f'the daemon of "{name}" is not running')
 
     def running(self) -> list[str]:
         return [name for name in self._configs if name in self._daemons]
 
     def show(self, router: str, what: str) -> Any:
-        tables = self.router(router).tables()
-        if what == "status":
-            return self.router(router).status() | {"dataplane": "virtual"}
-        if what not in tables:
-            raise BadInput(f'there is no table "{what}"; {suggest(what, ["status", *tables])}')
-        return list(tables[what]())
+        shown = self._command(router, "show", "show", {"what": what}).result()
+        return shown if what == "status" else list(shown)
 
     def start(self, router: str, stale_entries: Sequence[Entry] = ()) -> None:
         """Start a router's daemon.
@@ -247,9 +244,6 @@ class Network(RunningNetwork):
         router = require_node(self.plan, router, NodeKind.LSR)
         if daemon := self._daemons.pop(router, None):
             daemon.end()
-        for trace in self._unfinished.pop(router, ()):
-            if not trace.done():
-                trace.set_result(None)
 
     def reload(self, router: str, changes: ConfigData) -> None:
         router, changes = require_node(self.plan, router, NodeKind.LSR), to_plain_data(changes)
@@ -262,31 +256,21 @@ class Network(RunningNetwork):
         self._daemons[router].reconcile()
 
     def _reserve(self, router: str, request: ConfigData) -> None:
-        asked = validate(Document("the reservation", request, {}), ReserveRequest)
-        self.router(router).reservations.reserve(asked.branch, asked.rate)
-        self._daemons[router].reconcile()
+        self._command(router, "reserve", "the reservation", request)
 
     def _trace(self, router: str, source: str, group: str, interval: float) -> Future[Any]:
-        trace: Future[Any] = Future()
-        self.router(router).tracer.trace(source, group, interval, trace.set_result)
-        return self._awaited(router, trace)
+        words = {"source": source, "group": group, "interval": interval}
+        return self._command(router, "trace", "the trace", words)
 
     def ping(self, router: str, target: str | None = None, **options: object) -> Any:
         """Return what `lsrd ping --json` prints at a router. Time passes meanwhile."""
         router, target = require_node(self.plan, router, NodeKind.LSR), to_plain_data(target)
         words = {key.replace("_", "-"): to_plain_data(value) for key, value in options.items()}
-        asked = validate(Document("the ping", words | {"target": target}, {}), PingOptions)
-        report: Future[Any] = Future()
-        self.router(router).pinger.ping(asked, report.set_result)
-        return self.outcome(self._awaited(router, report))
+        return self.outcome(self._command(router, "ping", "the ping", words | {"target": target}))
 
-    def _awaited(self, router: str, result: Future[Any]) -> Future[Any]:
-        """It becomes None if the router's daemon ends first."""
-        self._unfinished[router] = [
-            *(each for each in self._unfinished[router] if not each.done()),
-            result,
-        ]
-        return result
+    def _command(self, router: str, name: str, title: str, words: ConfigData) -> Future[Any]:
+        """Run a command at a router. `title` begins any error message about `words`."""
+        return self._daemon(router).command(name, Document(title, dict(words), {}))
 
     def _boot(self) -> None:
         domains = self.routing.domains()
@@ -389,7 +373,7 @@ def _omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
         "has a data plane of its own": [
             name
             for name, each in routers
-            if each.dataplane != "auto" or each.ldp.forwarding == "kernel"
+            if each.dataplane != "auto" or each.section_of(LdpSettings).forwarding == "kernel"
         ],
     }
     for what, names in concerned.items():
