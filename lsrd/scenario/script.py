@@ -40,7 +40,6 @@ from lsrd.scenario.modes import mode_named as mode_named
 from lsrd.scenario.network import CONVERGENCE, DELAY, GROUP, IPV6_GROUP
 from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.scenario.tables import table_names
-from lsrd.scenario.units import with_units
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.quantities import parse_bandwidth
@@ -52,6 +51,8 @@ MAX_STREAM_DAYS = 7
 """The longest stream, for a scenario without a duration, whose end a stream's count sets."""
 AFTER_THE_LAST_EVENT = 5.0
 DEFAULT_MEMBERS = 10
+
+_TIMES = "at", "duration", "delay", "convergence"
 
 
 def _check_version(version: object) -> object:
@@ -188,7 +189,7 @@ class Scenario:
 def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario:
     """Read a scenario from a file or a mapping. The error lists every mistake, one to a line."""
     if isinstance(source, Mapping):
-        source = Document("the scenario", with_units(to_plain_data(source)), {})
+        source = Document("the scenario", _with_units(to_plain_data(source)), {})
     document = source if isinstance(source, Document) else read_document(Path(source))
     # JSON may have 1000.0 for a count.
     document = replace(document, data=to_plain_data(document.data))
@@ -210,6 +211,36 @@ def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario
     mistakes.raise_any()
     notes = tuple(_streams_cut_short(document, file.events, duration))
     return Scenario(document, duration, file.network, file.config, file.routers, file.events, notes)
+
+
+def _with_units(scenario: dict[str, Any]) -> dict[str, Any]:
+    """Return the scenario with each bare number written as it would be in a file.
+
+    A file must write `2s` or `5%`, but a Python caller may give plain numbers, as `Network` takes
+    them. Times are in seconds, bandwidths and reserved rates in bit/s, and a loss is from 0 to 1.
+    """
+    result: dict[str, Any] = _block_with_units(scenario)
+    if "network" in result:
+        result["network"] = _block_with_units(result["network"])
+    if isinstance(result.get("events"), list):
+        result["events"] = list(map(_block_with_units, result["events"]))
+    return result
+
+
+def _block_with_units(block: Any) -> Any:
+    if not isinstance(block, dict):
+        return block
+    result = dict(block)
+    for key, value in block.items():
+        if type(value) not in (int, float):
+            continue
+        if key in _TIMES:
+            result[key] = f"{value}s"
+        elif key == "bandwidth" or (key == "rate" and "reserve" in block):
+            result[key] = f"{value}bit/s"
+        elif key == "loss":
+            result[key] = f"{100 * value}%"
+    return result
 
 
 def default_centre(topology: Topology) -> IPv4Address:

@@ -1,4 +1,4 @@
-"""UDP to 255.255.255.255, under label Y."""
+"""Tests broadcast mode: UDP to 255.255.255.255 under label Y, by RPF, RPB and extended RPF."""
 
 import pytest
 
@@ -39,7 +39,7 @@ def test_no_port_is_listed_by_default(virtual):
 
 @pytest.mark.parametrize(("forwarding", "copies"), [("rpf", 10), ("rpb", 7), ("extended-rpf", 4)])
 def test_the_refinements_send_fewer_copies(network, forwarding, copies):
-    """With 5 routers and 7 links: 2 * 7 - (5 - 1), one on each link, and one to each router."""
+    """For 5 routers and 7 links, RPF sends 2 * 7 - (5 - 1), RPB 7, and extended RPF 5 - 1."""
     net = network(MESH, config(forwarding=forwarding))
     members = [net.join(host, EVERYONE) for host in ("h1", "h2", "h3")]
     net.stream("src", EVERYONE, rate=100)

@@ -1,4 +1,4 @@
-"""Core-based trees."""
+"""Tests core-based trees: joining, keepalives, flushes, and senders on and off the tree."""
 
 from tests.frames import parts
 
@@ -11,9 +11,9 @@ def tree(net, router):
     return row
 
 
-def kinds(heard, sender, receiver):
-    letters = (letter for *ends, letter in heard if ends == [sender, receiver])
-    return [each.message.title for each in letters if each.message.protocol == "cbt"]
+def cbt_titles(heard, sender, receiver):
+    frames = (frame for *ends, frame in heard if ends == [sender, receiver])
+    return [each.message.title for each in frames if each.message.protocol == "cbt"]
 
 
 def test_a_member_sends_along_the_tree_and_an_outsider_through_the_core(network):
@@ -73,8 +73,8 @@ def test_join_keepalive_flush_and_quit(virtual):
     net.run(3)
 
     up = ["JOIN_REQUEST", "ECHO_REQUEST", "QUIT_NOTIFICATION", "JOIN_REQUEST", "QUIT_NOTIFICATION"]
-    assert kinds(heard, "r3", "r2") == up
-    assert kinds(heard, "r2", "r3") == ["JOIN_ACK", "ECHO_REPLY", "FLUSH_TREE", "JOIN_ACK"]
+    assert cbt_titles(heard, "r3", "r2") == up
+    assert cbt_titles(heard, "r2", "r3") == ["JOIN_ACK", "ECHO_REPLY", "FLUSH_TREE", "JOIN_ACK"]
     assert not any(net.show(router, "cbt") for router in net.routers)
 
 

@@ -1,4 +1,4 @@
-"""Flood, prune and graft."""
+"""Tests dense mode: flooding, Prunes and their refreshes, Grafts, and the release of labels."""
 
 from tests.frames import parts
 

@@ -1,4 +1,4 @@
-"""Edge-router multicast, in its three modes."""
+"""Tests edge-router multicast in its three modes: `erm`, `erm-dense` and `erm2`."""
 
 from collections import Counter
 
@@ -20,7 +20,7 @@ def in_mode(mode, centre="10.255.0.1", **keys):
 
 
 def branches(net):
-    """Each parent and child."""
+    """Return each link of the trees as "parent>child"."""
     names = {str(address): name for name, address in net.plan.router_ids.items()}
     rows = ((router, row) for router in net.running() for row in net.show(router, "erm"))
     return {f"{router}>{names[row['peer']]}" for router, row in rows if row["peer"]}

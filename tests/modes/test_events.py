@@ -1,4 +1,4 @@
-"""Each mode tells programs of its joins and prunes in the same words."""
+"""Tests that every mode reports its joins and prunes as events with the same fields."""
 
 import json
 
@@ -7,7 +7,7 @@ import pytest
 R1, R2, GROUP = "10.255.0.1", "10.255.0.2", "239.1.1.1"
 
 
-def told(net, router, topic, **fields):
+def reported(net, router, topic, **fields):
     events = (json.loads(json.dumps(e.event.as_json())) for e in net.log if e.router == router)
     return [each for each in events if {"topic": topic, **fields}.items() <= each.items()]
 
@@ -36,9 +36,9 @@ def test_a_member_comes_and_goes(virtual, mode, by_source, interface):
 
     way = {"source": "10.1.1.2" if by_source else None, "group": GROUP}
     way |= {"neighbor": R1, "interface": interface}
-    assert told(net, "r2", "join", action="sent", **way)[-1]["label"] in labels
-    assert told(net, "r2", "prune", **way)
-    hosts = told(net, "r2", "join", source=only, group=GROUP, interface="eth2")
+    assert reported(net, "r2", "join", action="sent", **way)[-1]["label"] in labels
+    assert reported(net, "r2", "prune", **way)
+    hosts = reported(net, "r2", "join", source=only, group=GROUP, interface="eth2")
     assert [each["action"] for each in hosts] == ["joined", "left"]
 
 
@@ -51,5 +51,5 @@ def test_a_label_is_followed_to_its_end(virtual):
     net.run(5)
 
     about = {"source": "10.1.1.2", "group": GROUP, "label": label, "ingress": R2}
-    assert [e["action"] for e in told(net, "r1", "label", **about)] == ["assigned", "released"]
-    assert [e["action"] for e in told(net, "r2", "label", **about)] == ["returned"]
+    assert [e["action"] for e in reported(net, "r1", "label", **about)] == ["assigned", "released"]
+    assert [e["action"] for e in reported(net, "r2", "label", **about)] == ["returned"]

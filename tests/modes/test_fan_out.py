@@ -1,4 +1,4 @@
-"""One LAN more than an entry has branches for, in every mode."""
+"""Tests every mode at a router that has one more LAN with members than an entry has branches."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Links, routes and routers that fail and return."""
+"""Tests that streams recover when links, routes and routers fail and return."""
 
 from dataclasses import replace
 from ipaddress import IPv4Network

@@ -1,4 +1,4 @@
-"""IPv6 in virtual time: the stories that every mode tells, and what only IPv6 has."""
+"""Tests IPv6 in virtual time: the behaviour common to all modes, and what only IPv6 has."""
 
 import io
 from dataclasses import replace
@@ -35,7 +35,7 @@ NUMBERS = count(1)
 
 @pytest.fixture(scope="module")
 def lab():
-    """With a capture, so that every message goes through its codec."""
+    """A network that writes a capture, so that every message goes through its codec."""
     return Virtual(shipped("modes"), convergence=0, ipv6=True, capture=io.BytesIO())
 
 

@@ -1,4 +1,4 @@
-"""IPv6 with real sockets, the kernel's own MLD, and routes that are written by hand."""
+"""Tests IPv6 in namespaces, with real sockets, the kernel's own MLD and hand-written routes."""
 
 import socket
 from contextlib import contextmanager
@@ -19,7 +19,7 @@ SOURCES = "fd00:1::/64"
 
 @pytest.fixture(scope="module", params=PLANES)
 def net(request):
-    """r3 has two ways to the source, both across one LAN."""
+    """A network in which r3 has two paths to the source, both across one LAN."""
     sketch = "src-r1 r1-r2 r1-lancore r2-lancore r3-lancore r2-h1 r3-h2"
     quick = {"mld": {"last-member-interval": "100ms"}}
     with built(request.param, sketch, quick, ipv6=True) as network:

@@ -1,4 +1,4 @@
-"""mLDP among lsrd's own routers: in band and static, moves, faults and limits."""
+"""Tests mLDP between lsrd routers: in-band and static LSPs, route changes, faults and limits."""
 
 import pytest
 
@@ -29,7 +29,7 @@ def reasons(net, router):
 
 
 def all_up(net, upstream, count):
-    """r4 and r5 have so many LSPs, r4's by way of this router, and the old way is gone."""
+    """Tell whether r4 and r5 have `count` LSPs, r4's through `upstream`, and no old path."""
     rows = {router: net.show(router, "mldp") for router in ("r3", "r4", "r5")}
     states = [(row["state"], row["upstream"]) for row in rows["r4"] + rows["r5"]]
     is_moved = states == [("up", upstream)] * count + [("up", R4)] * count
@@ -81,7 +81,7 @@ def test_each_kind_of_lsp_delivers_once_is_repaired_and_moves_back_without_loss(
 
 
 def moved(rate, keys, sketch="src-r1-r2-r3-r5-r4-h1 r1-r4"):
-    """The member, after a move from four links to one, at any point between two datagrams."""
+    """Return the member after its path shrank from four links to one, between any two datagrams."""
     net = Virtual(from_sketch(sketch), config=with_keys(**keys))
     member = net.join("h1", IN_BAND, source="src")
     for turn in range(5):
@@ -118,7 +118,7 @@ def test_a_move_that_runs_out_of_time_while_it_waits_for_a_lull_loses_nothing():
 
 @pytest.mark.parametrize("kind", ["p2mp", "mp2mp"])
 def test_a_chain_of_routers_turns_round_quickly_after_a_cut_and_back_without_loss(kind):
-    """Each new upstream was a child, and must move first. The way back is five links shorter."""
+    """Each new upstream was a child, and must move first. The restored path is 5 links shorter."""
     ring = from_sketch("src-r1-r2-r3-r4-r5-r6-r7-r1 r2-h1 r3-h2 r4-h3")
     static = {"mode": "mldp", "root": R1, "lsp-id": 9, "type": kind}
     net = Virtual(ring, config={"groups": {P2MP: static}}, delay=0.005, convergence=0)

@@ -1,4 +1,4 @@
-"""mLDP with routers that are not lsrd: freeRtr's captures replayed, and peers that misbehave."""
+"""Tests mLDP with other implementations: replayed captures of freeRtr, and faulty peers."""
 
 from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Interface
@@ -34,8 +34,8 @@ P2MP, MP2MP, MBB = 0x0508, 0x0509, 0x050A
 FEC = MultipointFec(MultipointType.P2MP, IPv4Address(R1), generic_id(1234))
 
 
-def network(stranger, sketch="src-r1-r2-r3-h1", **config):
-    """With the captures' addresses. The stranger's own daemon has gone, and been forgotten."""
+def network(foreign, sketch="src-r1-r2-r3-h1", **config):
+    """Build a network with the captures' addresses, and stop the daemon of the foreign node."""
 
     def numbered(end):
         address = ADDRESSES.get((end.node, end.interface))
@@ -46,14 +46,14 @@ def network(stranger, sketch="src-r1-r2-r3-h1", **config):
     routers = {"r2": {"router-id": ABOVE}, "r3": {"router-id": BELOW}}
     config = {"groups": {GROUP: {"mode": "mldp", "root": "source"}}} | config
     net = Virtual(replace(topology, links=links), config=config, routers=routers, convergence=0)
-    net.stop(stranger)
+    net.stop(foreign)
     net.run(16)
-    net.streams_of_stranger = VirtualStreams(net._exchange, stranger, net.ports[stranger])
+    net.foreign_streams = VirtualStreams(net._exchange, foreign, net.ports[foreign])
     return net
 
 
-class Stranger:
-    """One LDP session of a router that speaks no PIM. Its LSR id is its address on the link."""
+class ForeignPeer:
+    """Plays the LDP session of a router without PIM. Its LSR id is its address on the link."""
 
     def __init__(self, net, node, interface, lsrd=None):
         self.net, self.port, self.heard = net, net.ports[node][interface], []
@@ -62,7 +62,7 @@ class Stranger:
         self.connection = None
 
     def connect(self, hello=None):
-        streams, us = self.net.streams_of_stranger, self.id.router
+        streams, us = self.net.foreign_streams, self.id.router
         streams.listen(m.PORT, self._accept)
         self.port.send(
             hello or wire.encode(m.LdpHello(us, self.id, 15, us), self.port.attachment.mac, None)
@@ -85,8 +85,8 @@ class Stranger:
             self.connection.send(pdu)
         self.net.run(0.02)
 
-    def told(self):
-        """What it has heard of multipoint LSPs, and any complaint, since it was last asked."""
+    def received(self):
+        """Return the multipoint messages and error Notifications since the last call."""
         heard, self.heard = self.heard, []
         return [
             replace(each, id=0)
@@ -96,7 +96,7 @@ class Stranger:
         ]
 
     def data(self, one, other):
-        """The labels and MACs of what it is sent."""
+        """Return the labels and MACs of the data frames that were sent to this peer."""
         frames = (data for sender, data in self.net.carried(one, other, 3) if sender == one)
         return {(data[:6], data[12:14].hex(), parts(data)[0][0][0]) for data in frames}
 
@@ -113,8 +113,8 @@ class Stranger:
         return self
 
 
-class FreeRtr(Stranger):
-    """Says the very bytes that one side of the captures said. Only p2mp.pcap has the opening."""
+class FreeRtr(ForeignPeer):
+    """Replays one side of the captures, byte for byte. Only p2mp.pcap has the session's start."""
 
     def __init__(self, net, node, interface, folder):
         super().__init__(net, node, interface)
@@ -131,7 +131,7 @@ class FreeRtr(Stranger):
                 self.write(each[c.LDP].original)
 
     def send_data(self, capture, label):
-        """Its packets, with the label that we gave it in place of the other freeRtr's."""
+        """Replay its packets, with our label in place of the other freeRtr's."""
         for each in rdpcap(str(self._folder / f"{capture}.pcap")):
             if c.Shim in each:
                 each[c.Shim].label = label
@@ -166,7 +166,7 @@ def test_freertr_as_the_leaf_of_a_p2mp_lsp(captures):
     assert leaf.data("r2", "r3") == {(leaf.port.attachment.mac, "8847", 588960)}
 
     leaf.play("p2mp", c.LDPLabelWithdraw)
-    assert leaf.told() == [m.Release((FEC,))]
+    assert leaf.received() == [m.Release((FEC,))]
     assert not net.show("r2", "mldp")
     assert not net.carried("r1", "r2")
 
@@ -183,7 +183,7 @@ def test_freertr_as_a_leaf_that_names_the_source_as_the_root(captures):
     stream.stop()
     net.run(0.02)
     leaf.play("in-band-ipv4", c.LDPLabelWithdraw)
-    assert [type(each) for each in leaf.told()] == [m.Release]
+    assert [type(each) for each in leaf.received()] == [m.Release]
     assert is_gone(net)
 
 
@@ -193,7 +193,7 @@ def test_freertr_as_an_mp2mp_leaf_that_leaves_without_releasing_its_upward_label
     leaf, member = FreeRtr(net, "r3", "eth1", captures), net.listen("src", "239.9.1.1")
 
     leaf.play("mp2mp", c.LDPLabelMapping)
-    (upward,) = leaf.told()
+    (upward,) = leaf.received()
     assert (type(upward), upward.fecs[0].kind, upward.mbb) == (
         m.Mapping,
         MultipointType.MP2MP_UP,
@@ -210,7 +210,7 @@ def test_freertr_as_an_mp2mp_leaf_that_leaves_without_releasing_its_upward_label
     assert not net.show("r2", "mldp")
     assert upward.label not in [row["label"] for row in net.show("r2", "trees")]
     leaf.play("mp2mp", c.LDPLabelRelease)
-    assert [(type(each), each.fecs[0].kind) for each in leaf.told()] == [
+    assert [(type(each), each.fecs[0].kind) for each in leaf.received()] == [
         (m.Release, MultipointType.MP2MP)
     ]
 
@@ -225,7 +225,7 @@ def test_freertr_upstream_of_an_in_band_leaf_whose_release_comes_late(captures):
     net.listen("h1", GROUP, source="src")
     above.play("in-band-ipv4", c.LDPLabelRelease)
 
-    first, withdraw, second = above.told()
+    first, withdraw, second = above.received()
     assert first.fecs == second.fecs == CODEC.reader()(bytes(theirs[c.LDP]))[0].messages[0].fecs
     assert (withdraw, first.mbb) == (m.Withdraw(first.fecs, first.label), None)
     assert lsp(net, "r3")["state"] == "up"
@@ -249,7 +249,7 @@ def test_freertr_upstream_of_an_mp2mp_leaf(captures):
     net.reload("r3", {"groups": {"239.9.1.1": "dense"}})
     net.run(0.01)
     above.play("mp2mp", c.LDPLabelRelease)
-    mapping, withdraw, release, answer = above.told()
+    mapping, withdraw, release, answer = above.received()
     assert withdraw == m.Withdraw(mapping.fecs, mapping.label)
     assert release == m.Release((mapping.fecs[0].upward,), 111488)
     assert answer == m.Release(release.fecs)  # freeRtr withdraws the upward label as well
@@ -259,7 +259,7 @@ def test_freertr_upstream_of_an_mp2mp_leaf(captures):
 def test_a_router_with_another_lsr_id_on_each_link_is_two_peers(captures):
     net = network("r3", "src-r1-r2-r3 r2-r3")
     first = FreeRtr(net, "r3", "eth1", captures)
-    second = Stranger(net, "r3", "eth2").open(P2MP, MP2MP)
+    second = ForeignPeer(net, "r3", "eth2").open(P2MP, MP2MP)
 
     first.play("p2mp", c.LDPLabelMapping)
     second.say(m.Mapping((FEC,), 99))
@@ -274,20 +274,22 @@ STATIC = {"lsps": [{"root": R1, "lsp-id": 1234}]}
 
 def test_a_peer_without_the_capability_is_never_sent_a_multipoint_fec():
     net = network("r2", mldp=STATIC)
-    above = Stranger(net, "r2", "eth2").open(MP2MP, MBB)
+    above = ForeignPeer(net, "r2", "eth2").open(MP2MP, MBB)
     assert reasons(net, "r3") == ["no-capability"]
 
     above.say(m.Mapping((FEC,), 99), m.Withdraw((FEC,), 99))
 
-    assert [(each.status, each.fec) for each in above.told()] == [(Status.UNKNOWN_FEC, None)] * 2
+    assert [(each.status, each.fec) for each in above.received()] == [
+        (Status.UNKNOWN_FEC, None)
+    ] * 2
 
 
 def test_a_peer_that_lists_only_its_loopback_is_known_by_the_source_of_its_hellos():
     net = network("r2", mldp=STATIC)
 
-    above = Stranger(net, "r2", "eth2").open(P2MP, addresses=(IPv4Address("10.9.9.9"),))
+    above = ForeignPeer(net, "r2", "eth2").open(P2MP, addresses=(IPv4Address("10.9.9.9"),))
 
-    assert above.told() == [m.Mapping((FEC,), lsp(net, "r3")["in_label"])]
+    assert above.received() == [m.Mapping((FEC,), lsp(net, "r3")["in_label"])]
 
 
 def test_among_several_routers_a_gateway_counts_once_it_is_in_an_address_list():
@@ -296,36 +298,36 @@ def test_among_several_routers_a_gateway_counts_once_it_is_in_an_address_list():
     gateway = IPv4Address("10.9.9.9")
     net.router("r3").host.routes.lookup = lambda _: (NextHop("eth1", gateway),)
     net.router("r3").on_routes_changed()
-    above = Stranger(net, "r2", "eth2", lsrd="r3").open(P2MP)
-    assert (reasons(net, "r3"), above.told()) == (["no-address"], [])
+    above = ForeignPeer(net, "r2", "eth2", lsrd="r3").open(P2MP)
+    assert (reasons(net, "r3"), above.received()) == (["no-address"], [])
 
     above.say(m.Addresses((gateway,)))
 
-    assert above.told() == [m.Mapping((FEC,), lsp(net, "r3")["in_label"])]
+    assert above.received() == [m.Mapping((FEC,), lsp(net, "r3")["in_label"])]
 
 
 def test_an_opaque_value_that_a_peers_pdus_cannot_hold_is_not_sent():
     net = network("r2", mldp={"lsps": [{"root": R1, "opaque": "aa" * 200}]})
-    above = Stranger(net, "r2", "eth2").open(P2MP, max_pdu=256)
-    assert (reasons(net, "r3"), above.told()) == (["too-long"], [])
+    above = ForeignPeer(net, "r2", "eth2").open(P2MP, max_pdu=256)
+    assert (reasons(net, "r3"), above.received()) == (["too-long"], [])
 
 
 def test_the_upstreams_own_mapping_is_kept_and_not_used():
     net = network("r2")
-    above = Stranger(net, "r2", "eth2").open(P2MP, MBB)
+    above = ForeignPeer(net, "r2", "eth2").open(P2MP, MBB)
 
     above.say(m.Mapping((FEC,), 99, mbb=MbbStatus.REQUEST))
-    assert (reasons(net, "r3"), above.told()) == (["loop"], [])
+    assert (reasons(net, "r3"), above.received()) == (["loop"], [])
 
     net.reload("r3", {"mldp": STATIC})
     net.run(6)
-    assert [type(each) for each in above.told()] == [m.Mapping]
+    assert [type(each) for each in above.received()] == [m.Mapping]
     assert [row["out"] for row in net.show("r3", "trees") if row["owner"] == "mldp"] == [[]]
 
 
 def test_a_notification_about_a_mapping_refuses_that_lsp_alone():
     net = network("r2", mldp={"lsps": [{"root": R1, "lsp-id": n} for n in (1, 2)]})
-    above = Stranger(net, "r2", "eth2").open(P2MP)
+    above = ForeignPeer(net, "r2", "eth2").open(P2MP)
     first, second = (each for each in above.heard if multipoint_fecs(each))
 
     above.say(
@@ -337,14 +339,14 @@ def test_a_notification_about_a_mapping_refuses_that_lsp_alone():
     assert lsp(net, "r3", lsp_id=2)["detail"] == f'{ABOVE} answered the label with "unknown FEC"'
     net.run(5)
     assert reasons(net, "r3") == [None, None]
-    assert [each.fecs[0].lsp_id for each in above.told()] == [1, 2, 2]
+    assert [each.fecs[0].lsp_id for each in above.received()] == [1, 2, 2]
 
 
 @pytest.mark.parametrize(("null", "pushed"), [(0, [0]), (2, [2]), (3, [])])
 def test_a_leaf_may_give_a_null_label(null, pushed):
     net = network("r3")
 
-    Stranger(net, "r3", "eth1").open(P2MP).say(m.Mapping((FEC,), null))
+    ForeignPeer(net, "r3", "eth1").open(P2MP).say(m.Mapping((FEC,), null))
 
     (entry,) = (row for row in net.show("r2", "trees") if row["owner"] == "mldp")
     assert [way["labels"] for way in entry["out"]] == [pushed]
@@ -363,13 +365,13 @@ def test_the_old_upstream_serves_until_the_new_one_acks_or_time_runs_out(answers
         NextHop("eth3", net.ports["r4"]["eth1"].attachment.address),
     )
     router.on_routes_changed()
-    above = Stranger(net, "r2", "eth2").open(P2MP, MBB)
+    above = ForeignPeer(net, "r2", "eth2").open(P2MP, MBB)
     old = lsp(net, "r3")
 
     del router.host.routes.lookup
     router.on_routes_changed()
     net.run(1)
-    (mapping,) = above.told()
+    (mapping,) = above.received()
     above.say(ack(mapping.label + 1))
     assert mapping.mbb is MbbStatus.REQUEST
     assert lsp(net, "r3") == old | {"state": "waiting", "moving_to": ABOVE}
@@ -382,23 +384,23 @@ def test_the_old_upstream_serves_until_the_new_one_acks_or_time_runs_out(answers
 
 def test_a_request_is_acknowledged_only_once_the_lsp_reaches_the_root():
     net = network("r3")
-    leaf = Stranger(net, "r3", "eth1").open(P2MP, MBB)
+    leaf = ForeignPeer(net, "r3", "eth1").open(P2MP, MBB)
     net.cut("r1", "r2")
 
     leaf.say(m.Mapping((FEC,), 99, mbb=MbbStatus.REQUEST))
-    assert leaf.told() == []
+    assert leaf.received() == []
     net.repair("r1", "r2")
     net.run(0.1)
 
-    assert leaf.told() == [ack(99)]
+    assert leaf.received() == [ack(99)]
 
 
 def test_a_new_label_replaces_the_old_and_a_wildcard_withdraws_it():
     net = network("r3")
-    leaf = Stranger(net, "r3", "eth1").open(P2MP)
+    leaf = ForeignPeer(net, "r3", "eth1").open(P2MP)
 
     leaf.say(m.Mapping((FEC,), 99), m.Mapping((FEC,), 100), m.Withdraw((FEC,), 99))
-    assert leaf.told() == [m.Release((FEC,), 99)] * 2
+    assert leaf.received() == [m.Release((FEC,), 99)] * 2
     assert lsp(net, "r2")["downstream"][0]["label"] == 100
 
     leaf.say(m.Withdraw((m.FecElement.WILDCARD,)))
@@ -407,7 +409,7 @@ def test_a_new_label_replaces_the_old_and_a_wildcard_withdraws_it():
 
 def test_a_strangers_branches_go_with_its_session():
     net = network("r3")
-    leaf = Stranger(net, "r3", "eth1").open(P2MP)
+    leaf = ForeignPeer(net, "r3", "eth1").open(P2MP)
     leaf.say(m.Mapping((FEC,), 99))
     assert not is_gone(net)
 
@@ -417,13 +419,13 @@ def test_a_strangers_branches_go_with_its_session():
     assert is_gone(net)
 
 
-class Refuser(Stranger):
+class Refuser(ForeignPeer):
     """A passive peer that sends its Hellos, and ends every session in one way."""
 
     def __init__(self, net, last_words):
         super().__init__(net, "r2", "eth2")
         self.last_words, self.calls, self.configuration = last_words, [], 1
-        net.streams_of_stranger.listen(m.PORT, self._accept)
+        net.foreign_streams.listen(m.PORT, self._accept)
 
     def greet_for(self, seconds):
         for _ in range(seconds):

@@ -1,4 +1,4 @@
-"""What every mode must do, shown by all of them at once in one network."""
+"""Tests the behaviour that all modes share, mostly with all of them running in one network."""
 
 import re
 from ipaddress import ip_address
@@ -38,7 +38,7 @@ def lab(request):
 
 @pytest.fixture
 def groups(lab):
-    """A new one of each mode."""
+    """Return an unused group of each mode."""
     number = next(NUMBERS)
     yield {mode: f"{start}.0.{number}" for mode, start in RANGES.items()}
     for stream in lab.streams:
@@ -63,7 +63,7 @@ def send(net, groups, host="src", **how):
 
 
 def joins_have_arrived(net, groups, leaves):
-    """Each leaf has a label in each mode that members build, and another router sends with it."""
+    """Tell whether each leaf has a label in each join-driven mode, and another router uses it."""
     modes = groups.keys() & BUILT_BY_MEMBERS
     rows = [
         (router, row)
@@ -77,7 +77,7 @@ def joins_have_arrived(net, groups, leaves):
 
 
 def under_way(net, groups):
-    """The modes whose data is on some core link."""
+    """Return the modes whose data is on some core link."""
     modes = {ip_address(group).packed: mode for mode, group in groups.items()}
     frames = net.carried(datagrams=3)
     return {modes.get(ends(frame)[1]) for node, frame in frames if node in net.routers}
@@ -133,7 +133,7 @@ def test_streams_return_after_a_cut_and_after_its_repair(lab, groups, link):
         return doubles(members) == before
 
     lab.run_until(doubling_has_ended)
-    if isinstance(lab, Virtual):  # live, both ways are open for as long as the daemons take
+    if isinstance(lab, Virtual):  # in a live run, both paths stay open until the daemons react
         assert set(doubles(members).values()) <= {1}
 
 

@@ -1,4 +1,4 @@
-"""SSM beside routers that speak plain PIM, whose part the tests play."""
+"""Tests SSM beside routers that speak PIM without labels. The tests play those routers."""
 
 from ipaddress import IPv4Address
 
@@ -13,7 +13,7 @@ LAN = "src-r1 r1-lancore r2-lancore r3-lancore r4-lancore r2-h1"
 
 
 class Plain:
-    """Takes a node's place on its link to `other`."""
+    """A plain PIM router, which takes a node's place on its link to `other`."""
 
     def __init__(self, net, node, other):
         if node in net.routers:

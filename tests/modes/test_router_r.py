@@ -1,4 +1,4 @@
-"""Router R of Wang and Crowcroft's section 4, step by step."""
+"""Replays the example of router R in section 4 of Wang and Crowcroft's forwarding paper."""
 
 R = "r2"
 PAPER_NAMES = {"eth1": "A", "eth2": "B", "eth3": "C"}
@@ -9,7 +9,7 @@ CBT = {"groups": {GRP2: {"mode": "cbt", "core": "10.255.0.4"}}}
 
 
 def entry(net, group):
-    """R's In-Branch and Out-Branch-List for a group, as the paper writes them."""
+    """Return R's In-Branch and Out-Branch-List for a group, as the paper writes them."""
     for row in net.show(R, "trees"):
         if row["group"] == group:
             in_branch = {PAPER_NAMES[way["interface"]] for way in row["in"]}

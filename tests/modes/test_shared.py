@@ -1,4 +1,4 @@
-"""Shared trees: the paper's example, its errors, its backup RP and its baseline."""
+"""Tests shared trees: the paper's example, its two errors, the backup RP and the IP baseline."""
 
 import pytest
 
@@ -82,7 +82,7 @@ def test_a_broken_lsp_drops_and_does_not_expose_the_groups_label(virtual):
     net.stream("src")
     net.flows_to(member)
 
-    net.reload("r3", {"groups": {"239.1.0.0/16": "dense"}})  # and so it ends its LDP
+    net.reload("r3", {"groups": {"239.1.0.0/16": "dense"}})  # r3 then stops LDP
     net.run(1)
 
     assert net.drops("r2")["broken-lsp"]

@@ -1,4 +1,4 @@
-"""Source-specific trees, joined with labels."""
+"""Tests source-specific multicast, whose trees are built by PIM Joins that carry labels."""
 
 import signal
 import subprocess
@@ -45,7 +45,7 @@ def stacks(frames):
 
 
 def join_prunes(net):
-    """Those that virtual routers send from now on."""
+    """Return a list that collects the Join/Prune messages of simulated routers from now on."""
     sent = []
 
     def tap(port, payload):

@@ -1,4 +1,4 @@
-"""The invariants hold, and the check can tell when they do not."""
+"""Tests that the modes pass `lsrd verify`, and that it detects faults that are planted in them."""
 
 import shlex
 from dataclasses import replace

@@ -228,8 +228,8 @@ class CbtTree:
         if parent and self._parent_label:
             self._retransmitter.start(parent)
             self._parent_timer.start(hold_time)
-        # The route to the core has changed, so any neighbour may be the old parent.
         elif not self._is_the_core:
+            # The route to the core has changed, so any neighbour may be the old parent.
             if self._local_label:
                 for neighbor in labels:
                     self._send(neighbor, Quit, self._local_label.label)
@@ -277,7 +277,7 @@ class CbtTree:
         self.update()
 
     def _send_to_parent(self) -> None:
-        assert self._parent, "an inquiry runs only during a spell with a parent"
+        assert self._parent, "the retransmitter runs only while there is a parent and a label"
         assert self._local_label
         label, hold_time = self._local_label.label, self._retransmitter.hold_time
         self._local_label.note_hold_time(hold_time)

@@ -238,7 +238,7 @@ class PeerTree:
             self._retransmitter.start(target)
 
     def _send_join(self) -> None:
-        assert self._local_label, "an inquiry runs only during a spell"
+        assert self._local_label, "the retransmitter runs only while there is a label"
         assert self._target
         to = self._target if self.by_hops else self.parent or self._target
         hold_time = self._retransmitter.hold_time
