@@ -1,4 +1,8 @@
-"""Carries a mode's messages between routers, which need not be neighbours."""
+"""Delivers the modes' control messages to any router in the domain, however far away it is.
+
+A message travels inside an LDP LSP, or hop by hop along the unicast route where LDP is off or the
+message asks for that. The courier also relays messages in transit, and unpacks bundles.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,13 +19,16 @@ from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
 
 _LSP_WAIT = 1.0
+"""Seconds for which a message waits for a missing LSP or route before it is dropped."""
 _MAX_WAITING = 4096
-_LSP_MEMORY = 0.5
-"""Seconds. LDP is then asked again, which tells it that an LSP made on demand is still in use."""
+_LSP_CACHE_TIME = 0.5
+"""Seconds for which an LSP is cached. Asking LDP again also tells it that an on-demand LSP is still
+in use.
+"""
 
 
 class Courier:
-    """Where LDP is off, everything goes hop by hop."""
+    """Sends and relays `GroupMessage`s, and calls `deliver` with those that are for this router."""
 
     def __init__(
         self,
@@ -36,19 +43,22 @@ class Courier:
         self._deliver = deliver
         self._outbox = BundleOutbox(host)
         self._lsps: dict[Address, Branch] = {}
-        self._forgetting = Timer(host.clock, self._lsps.clear)
+        self._lsp_cache_expiry = Timer(host.clock, self._lsps.clear)
         self._to_ourselves: list[GroupMessage] = []
-        self._looping_back = Timer(host.clock, self._loop_back)
+        self._loopback_timer = Timer(host.clock, self._loop_back)
         self._waiting: SoftState[GroupMessage] = SoftState(
             host.clock, lambda _: host.table.count(Drop.NO_ROUTE)
         )
         ldp.subscribe(self._on_lsps)
 
     def send(self, message: GroupMessage) -> None:
-        """It never arrives from within this call. It waits a moment for an LSP that is missing."""
+        """Send a message to its destination, waiting briefly for an LSP if there is none.
+
+        A message to this router itself is delivered later, never from within this call.
+        """
         if message.destination == self._host.router_id:
             self._to_ourselves.append(message)
-            self._looping_back.start(0)
+            self._loopback_timer.start(0)
             return
         if self._waiting:
             self._waiting.drop(message)
@@ -61,22 +71,24 @@ class Courier:
 
     def tell(self, neighbor: Neighbor, message: GroupMessage) -> None:
         """Send a message straight to a neighbour."""
-        self._post(SendPath(neighbor.id, neighbor.interface, neighbor.mac), message)
+        self._enqueue(SendPath(neighbor.id, neighbor.interface, neighbor.mac), message)
 
     def flush(self) -> None:
         """Send all that is queued, because the router is stopping."""
         self._outbox.flush()
 
     def on_message(self, interface: str, message: GroupMessage) -> None:
+        """Deliver a received message if it is for this router, or else relay it."""
         host = self._host
         if isinstance(message, Bundle) and message.destination == host.router_id:
             self._on_bundle(interface, message)
         elif (
             message.destination == host.router_id
             or (message.way is Way.NEXT_EDGE and host.has_edges)
-            or host.edges_toward(message.route_target)  # it was sent to a source, for its router
+            or host.edges_toward(message.route_target)  # addressed to a source behind this router
         ):
-            if not isinstance(message, Bundle):  # an offer to a source is not for its router
+            # A bundle offer to a source is not meant for its router.
+            if not isinstance(message, Bundle):
                 self._deliver(message, interface, None)
         elif message.ttl <= 1:
             host.table.count(Drop.TTL_EXPIRED)
@@ -84,7 +96,7 @@ class Courier:
             host.table.count(Drop.NO_ROUTE)
 
     def report_unreachable(self, role: str, router: Address, group: Address) -> None:
-        """Count and log that a group's RP, or the like, is silent, with the likely cause."""
+        """Count a drop, and warn that a group's RP, core or manager is silent, and why."""
         if not self._host.routes.lookup(router):
             cause = "there is no route to it"
         elif self._ldp.is_on and not self._host.table.lsp(router):
@@ -95,6 +107,7 @@ class Courier:
         self._host.refuse(Drop.UNREACHABLE, why)
 
     def _dispatch(self, message: GroupMessage) -> bool:
+        """Send a message on its next hop or into its LSP. Return False if there is neither."""
         has_no_lsp = message.route_target.version == 6
         by_hops = message.way is Way.NEXT_EDGE or has_no_lsp or not self._ldp.is_on
         if by_hops and (neighbor := self._neighbors.upstream(message.route_target)):
@@ -102,18 +115,19 @@ class Courier:
             return True
         lsp = None if has_no_lsp else self._lsp_to(message.destination)
         if lsp and lsp.interface in self._host.interfaces:
-            self._post(SendPath(message.destination, lsp.interface, lsp.mac, lsp.labels), message)
+            path = SendPath(message.destination, lsp.interface, lsp.mac, lsp.labels)
+            self._enqueue(path, message)
             return True
         return False
 
     def _lsp_to(self, end: Address) -> Branch | None:
         if (lsp := self._lsps.get(end)) is None and (lsp := self._ldp.lsp_to(end)):
             self._lsps[end] = lsp
-            if not self._forgetting.running:
-                self._forgetting.start(_LSP_MEMORY)
+            if not self._lsp_cache_expiry.running:
+                self._lsp_cache_expiry.start(_LSP_CACHE_TIME)
         return lsp
 
-    def _post(self, path: SendPath, message: GroupMessage) -> None:
+    def _enqueue(self, path: SendPath, message: GroupMessage) -> None:
         if message.may_be_bundled:
             self._outbox.put(path, message)
         else:

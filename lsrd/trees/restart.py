@@ -1,4 +1,10 @@
-"""Restart without loss: adopt what the data plane still forwards, relearn, and sweep the rest."""
+"""Restarts the daemon without losing packets, in the manner of graceful restart.
+
+The eBPF data plane keeps forwarding while no daemon runs. The new daemon offers each entry that it
+finds there to the protocol that owns it, and keeps the adopted ones as stale entries. The protocols
+then relearn their state from neighbours and hosts, and whatever is still stale after that is
+removed.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,11 +19,15 @@ from lsrd.services.neighbors.settings import NeighborSettings
 from lsrd.trees.mode import Mode, Services
 
 _LATE_ANSWERS = 1.0
-"""Seconds for interfaces to come up, and for a report that was sent at the last moment."""
+"""Extra seconds for interfaces to come up, and for a membership report sent at the last moment."""
 
 
 class Restart(RoutingProtocol):
-    """Neighbours need not know of it: they only tell a new generation id their state again."""
+    """Runs the timers of a restart.
+
+    It sends no messages: neighbours see a new generation id in the Hellos, and resend their state
+    as they would after any restart.
+    """
 
     name = "restart"
 
@@ -28,22 +38,25 @@ class Restart(RoutingProtocol):
         self._neighbors = router.settings.section_of(NeighborSettings)
         self._reroute = router.on_routes_changed
         self._labels: list[Label] = []
-        self._meeting = Timer(services.host.clock, self._end_meeting)
+        self._awaiting_neighbors = Timer(services.host.clock, self._stop_awaiting_neighbors)
         self._recovering = Timer(services.host.clock, services.ldp.end_recovery)
         self._relearning = Timer(services.host.clock, self._sweep)
-        services.neighbors.subscribe_to_lans(self._leave_other_routers_lans)
+        services.neighbors.subscribe_to_lans(self._trim_non_dr_lans)
 
     def status_fields(self) -> Row:
         return {"relearning": self._relearning.running}
 
     def adopt(self, stale_entries: Iterable[Entry]) -> None:
-        """Before any protocol starts."""
+        """Offer the previous daemon's entries to their owners.
+
+        Call this before any protocol starts.
+        """
         services, adopted = self._services, 0
         served: set[str] = set()
         for entry in stale_entries:
             served.update(_served_by(entry))
             if entry.group and entry.group.version == 6:
-                services.membership.resume_mld(way.interface for way in entry.branches)
+                services.membership.resume_mld(branch.interface for branch in entry.branches)
             # Neighbours may still send with this label, so no other tree may be given it.
             if isinstance(label := entry.id, Label) and label.space is Space.UNICAST:
                 services.labels.reserve(label, label.value)
@@ -54,11 +67,13 @@ class Restart(RoutingProtocol):
             text = f"adopted {adopted} forwarding entries from an earlier daemon"
             services.host.report("restart", text, action="adopted", entries=adopted)
             services.neighbors.await_old_neighbors(served)
-            self._meeting.start(self._neighbors.hold_time)  # unless an interface comes up
-        if adopted or self._labels:  # for two queries, in case an answer is lost
+            # This wait is shortened when an interface comes up.
+            self._awaiting_neighbors.start(self._neighbors.hold_time)
+        if adopted or self._labels:  # wait for two queries, in case a report is lost
             answers = 2 * services.membership.response_interval + _LATE_ANSWERS
             self._relearning.start(max(answers, self._neighbors.hold_time))
-        if adopted:  # in time for peers to take the last new labels before the old ones are swept
+        # End LDP's recovery early enough for peers to get the new labels before the sweep.
+        if adopted:
             services.ldp.begin_recovery()
             self._recovering.start(0.75 * self._relearning.remaining)
 
@@ -68,8 +83,8 @@ class Restart(RoutingProtocol):
     def on_interface_up(self, interface: Interface) -> None:
         if interface.role is Role.EDGE:
             self._table.trim_stale(partial(_as_allowed_on, interface))
-        if self._meeting.running:  # a neighbour answers at once, or else with its next Hello
-            self._meeting.start(1.5 * self._neighbors.hello_interval)
+        if self._awaiting_neighbors.running:  # a neighbour replies at once, or with its next Hello
+            self._awaiting_neighbors.start(1.5 * self._neighbors.hello_interval)
 
     def on_reload(self) -> None:
         self.start()
@@ -83,21 +98,21 @@ class Restart(RoutingProtocol):
         mode = self._modes.get(entry.owner)
         return mode if mode and mode.still_owns(entry) else None
 
-    def _end_meeting(self) -> None:
+    def _stop_awaiting_neighbors(self) -> None:
         self._services.neighbors.stop_awaiting()
         self._reroute()
 
-    def _leave_other_routers_lans(self) -> None:
+    def _trim_non_dr_lans(self) -> None:
         interfaces = self._services.host.interfaces.values()
         edges = {each.name for each in interfaces if each.role is Role.EDGE}
-        if theirs := edges.difference(self._services.neighbors.lans):
-            self._table.trim_stale(partial(_without_copies_to, theirs))
+        if not_dr := edges.difference(self._services.neighbors.lans):
+            self._table.trim_stale(partial(_without_copies_to, not_dr))
 
     def _sweep(self) -> None:
         had_entries, swept = bool(self._table.stale), self._table.sweep()
         for mode in self._modes.values():
             mode.on_relearnt()
-        while self._labels:  # the trees that claimed theirs own them by now
+        while self._labels:  # a label that a tree has claimed has a new owner by now
             self._services.labels.free(self._labels.pop(), rest=self._neighbors.grace_time)
         if had_entries:
             text = f"relearnt the adopted entries, and removed {swept} that nobody claimed"
@@ -105,21 +120,24 @@ class Restart(RoutingProtocol):
 
 
 def _served_by(entry: Entry) -> Iterator[str]:
-    """Yield the interfaces that an entry served. On such an edge the old daemon was the DR."""
-    yield from (way.interface for way in entry.branches)
+    """Yield the interfaces that an entry served. On such an edge the previous daemon was the DR."""
+    yield from (branch.interface for branch in entry.branches)
     if entry.is_leased and entry.branches:
-        yield from (way.interface for way in entry.accepts or ())
+        yield from (branch.interface for branch in entry.accepts or ())
 
 
 def _as_allowed_on(edge: Interface, entry: Entry) -> Entry:
-    """To the earlier daemon it may have been a core interface, or no boundary."""
+    """Return a stale entry without what the edge interface's present config forbids.
+
+    Under the previous daemon the interface may have had the core role, or no scope boundary.
+    """
     if entry.group and not crosses_boundary(entry.group, edge.boundary):
         accepts = entry.accepts and tuple(w for w in entry.accepts if w.interface != edge.name)
         return _without_copies_to({edge.name}, replace(entry, accepts=accepts))
-    is_labelled = any(way.labels for way in entry.branches if way.interface == edge.name)
+    is_labelled = any(branch.labels for branch in entry.branches if branch.interface == edge.name)
     return _without_copies_to({edge.name}, entry) if is_labelled else entry
 
 
 def _without_copies_to(interfaces: set[str], entry: Entry) -> Entry:
-    rest = tuple(way for way in entry.branches if way.interface not in interfaces)
+    rest = tuple(branch for branch in entry.branches if branch.interface not in interfaces)
     return entry if rest == entry.branches else replace(entry, branches=rest)

@@ -1,4 +1,8 @@
-"""Domain-wide labels, for the modes that flood: the parts of the BLAC protocol, put together."""
+"""Runs the BLAC protocol on one router, and tells the flooding modes when a stream's labels change.
+
+The service dispatches received messages to the protocol's parts: the election, the table of
+bindings, the ingress, and the label assigner if this router is the BLAC.
+"""
 
 from collections.abc import Callable
 from ipaddress import IPv4Address
@@ -14,14 +18,7 @@ from lsrd.services.blac.assigner import LabelAssigner
 from lsrd.services.blac.bindings import Bindings
 from lsrd.services.blac.election import Election
 from lsrd.services.blac.ingress import Ingress
-from lsrd.services.blac.messages import (
-    Assignment,
-    Binding,
-    BlacAddress,
-    Release,
-    Request,
-    space_of,
-)
+from lsrd.services.blac.messages import Assignment, Binding, BlacAddress, Release, Request, space_of
 from lsrd.services.blac.relay import Relay
 from lsrd.services.blac.settings import BlacSettings
 from lsrd.services.neighbors.neighbor import Change, Neighbor
@@ -30,6 +27,8 @@ from lsrd.services.nexthops.service import NextHops
 
 
 class Blac(RoutingProtocol):
+    """The BLAC protocol, which every router runs whether or not it is the BLAC."""
+
     name = "blac"
     settings_type = BlacSettings
 
@@ -44,28 +43,34 @@ class Blac(RoutingProtocol):
         self._subscribers: dict[Space, Callable[[Flow], None]] = {}
         self.bindings = Bindings(host, settings, self._on_binding)
         self.ingress = Ingress(
-            host, settings, router.get(NextHops), self.bindings, self._to_blac, self._tell_mode
+            host, settings, router.get(NextHops), self.bindings, self._to_blac, self._notify_mode
         )
-        self._lapsed = Backlog(host.clock, self._forget)
+        self._expired = Backlog(host.clock, self._forget)
         neighbors.subscribe(self._on_neighbor)
 
     @property
     def address(self) -> IPv4Address | None:
-        """The BLAC's router id; None while there is none."""
+        """The BLAC's router id, or None while there is no BLAC."""
         return self._election.blac
 
     @property
     def allocations(self) -> int:
-        """Streams that enter here, and as the BLAC the labels that are leased or resting."""
+        """The count of streams that enter here, plus on the BLAC of labels in use."""
         return len(self.ingress) + (self._assigner.labels_in_use if self._assigner else 0)
 
     @property
     def labels(self) -> int:
-        """Those that this router knows; as the BLAC, also those that rest."""
+        """The number of labels that this router knows.
+
+        On the BLAC it includes those in hold-down.
+        """
         return max(len(self.bindings), self._assigner.labels_in_use if self._assigner else 0)
 
     def subscribe(self, space: Space, changed: Callable[[Flow], None]) -> None:
-        """Hear whenever a tree of this space gains or loses a label, or its ingress role here."""
+        """Call `changed` whenever a flow of this label space gains or loses a label.
+
+        It is also called when the flow starts or stops entering the domain at this router.
+        """
         self._subscribers[space] = changed
 
     def start(self) -> None:
@@ -105,7 +110,7 @@ class Blac(RoutingProtocol):
         return {"blac": self.address and str(self.address)}
 
     def _to_blac(self, kind: type[Request | Release], bindings: tuple[Binding, ...]) -> None:
-        if blac := self._election.blac:  # otherwise they go again when the election is over
+        if blac := self._election.blac:  # otherwise they are resent after the election
             message = kind(self._host.router_id, blac, bindings)
             if blac == self._host.router_id:
                 self._as_blac(message)
@@ -127,13 +132,13 @@ class Blac(RoutingProtocol):
                 self._assigner.release(binding)
 
     def _on_answer(self, message: Assignment | Release, sender: Neighbor | None = None) -> None:
-        # Passed on first, so that it runs ahead of the packets that it releases here.
+        # Flood the message first, so that it travels ahead of the held packets that it releases.
         self._relay.flood(message, sender)
         for binding in message.bindings:
             if isinstance(message, Assignment):
                 self.bindings.assign(binding, message.lease)
                 self.ingress.on_assigned(binding.flow, message.lease)
-            elif self._in_use(binding):  # its label only rests, and is ours for the asking
+            elif self._in_use(binding):  # the label is in hold-down, so a Request gets it back
                 self.ingress.request(binding.flow)
             else:
                 self.bindings.remove(binding)
@@ -143,18 +148,18 @@ class Blac(RoutingProtocol):
         return self.ingress.label(binding.flow) == binding.label
 
     def _age(self, seconds: float) -> None:
-        self._lapsed.add(self.bindings.age(seconds))
+        self._expired.add(self.bindings.age(seconds))
 
     def _forget(self, binding: Binding) -> None:
         if self.bindings.has_expired(binding) and not self._in_use(binding):
             self.bindings.remove(binding)
 
     def _on_binding(self, flow: Flow) -> None:
-        if flow in self.ingress and self.ingress.label(flow) is None:  # it was given away
+        if flow in self.ingress and self.ingress.label(flow) is None:  # another flow got its label
             self.ingress.request(flow)
-        self._tell_mode(flow)
+        self._notify_mode(flow)
 
-    def _tell_mode(self, flow: Flow) -> None:
+    def _notify_mode(self, flow: Flow) -> None:
         if changed := self._subscribers.get(space_of(flow)):
             changed(flow)
 
@@ -170,10 +175,10 @@ class Blac(RoutingProtocol):
             self._assigner = None
 
     def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
-        """A neighbour that is new, or has forgotten, is told what we know."""
+        """Send the BLAC's address and the assigned bindings to a new or restarted neighbour."""
         if change in (Change.UP, Change.RESTARTED) and neighbor.floods:
             self._election.introduce(neighbor)
             if known := tuple(row.binding for row in self.bindings if row.assigned):
                 lease = max(self.settings.lease, *map(self.bindings.remaining, self.bindings))
-                told = Assignment(self._host.router_id, neighbor.id, lease, known)
-                self._relay.tell(neighbor, told)
+                assignment = Assignment(self._host.router_id, neighbor.id, lease, known)
+                self._relay.tell(neighbor, assignment)

@@ -114,7 +114,7 @@ class PrefixLspTable:
             self._route(prefix)
         return self._lsps[prefix]
 
-    def routing(self, address: Address) -> PrefixLsp | None:
+    def longest_match(self, address: Address) -> PrefixLsp | None:
         """Return the LSP of the longest routed prefix that contains the address.
 
         A host FEC that only follows a wider route is skipped until it has a label.

@@ -1,4 +1,9 @@
-"""LDP as a whole: its peers, and the messages and routes that reach its LSPs."""
+"""Runs LDP on one router, connecting peer discovery and sessions to the tables of LSPs.
+
+The service passes each label message to the prefix LSPs, the explicit LSPs or the `mldp` mode. It
+advertises this router's addresses, follows route changes, and keeps a restarting peer's labels.
+Other protocols ask it for the LSP to a router.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -50,18 +55,21 @@ from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
 
 _NEGOTIATED = {"setup", "loop_detection", "max_hops", "transport_address", "keepalive_time"}
+"""The settings that a session depends on. A change to any of them resets all sessions."""
 
 
 class MultipointListener(PeerListener, Protocol):
+    """What the `mldp` mode implements to use LDP's sessions."""
+
     def on_peer_restart_ended(self, peer: Peer) -> None:
-        """The labels that the peer has not given again since its restart are to be dropped."""
+        """Drop the labels that the peer has not advertised again since its restart."""
 
     def on_recovered(self) -> None:
-        """`is_recovering` has become false."""
+        """Called when `is_recovering` has become false."""
 
 
 class Ldp(RoutingProtocol):
-    """Events only mark LSPs as stale. Each is updated once, when the burst has been dealt with."""
+    """The LDP service. Events only queue LSPs, so each is updated once after a burst of events."""
 
     name = OWNER
     settings_type = LdpSettings
@@ -77,9 +85,9 @@ class Ldp(RoutingProtocol):
         self._context = LspContext(host, settings, self._discovery, router.labels)
         self._explicit = ExplicitLspTable(self._context, self.follow_routes)
         self._prefixes = PrefixLspTable(self._context, self._wake)
-        self._told: dict[Peer, tuple[Address, ...]] = {}
+        self._advertised_addresses: dict[Peer, tuple[Address, ...]] = {}
         self._addresses: tuple[Address, ...] = ()
-        self._in_force: object = None
+        self._session_settings: object = None
         self._subscribers: list[Callable[[], None]] = []
         self._multipoint: MultipointListener | None = None
         self._changed: dict[Prefix, None] | None = {}
@@ -118,7 +126,10 @@ class Ldp(RoutingProtocol):
         return self._settings.enabled or (self._is_auto_started and self.may_auto_start)
 
     def auto_start(self) -> None:
-        """Start, though the config does not ask for it, unless the config has an `ldp` section."""
+        """Start LDP because a neighbour uses mLDP.
+
+        This does nothing if the config has an `ldp` section.
+        """
         if self.may_auto_start and not self._is_auto_started:
             was_on, self._is_auto_started = self.is_on, True
             if not was_on:
@@ -132,15 +143,15 @@ class Ldp(RoutingProtocol):
             self.on_reload()
 
     def subscribe(self, changed: Callable[[], None]) -> None:
-        """Be called when LSPs may have come."""
+        """Call `changed` whenever new LSPs may have come up."""
         self._subscribers.append(changed)
 
     def set_multipoint_listener(self, listener: MultipointListener) -> None:
-        """It hears of peers, and gets the messages that may be about multipoint LSPs."""
+        """Send peer events, and the messages that may concern multipoint LSPs, to this listener."""
         self._multipoint = listener
 
     def on_link(self, interface: str) -> Collection[Adjacency]:
-        """With or without a session."""
+        """Return the Hello adjacencies on an interface, whether or not they have a session."""
         return self._discovery.on_link(interface)
 
     @property
@@ -148,28 +159,35 @@ class Ldp(RoutingProtocol):
         return self._context.label_hold_down
 
     def lsp_to(self, address: Address) -> Branch | None:
-        """The first hop of the LSP that an address is routed by. If need be it is asked for."""
+        """Return the first hop of the LSP to an address.
+
+        In an on-demand setup, also request that LSP.
+        """
         prefixes = self._prefixes
         if self.is_on and self._settings.setup != "control-driven":
             prefixes.request_lsp(prefixes.open(ip_network(address)))
-        lsp = prefixes.routing(address)
+        lsp = prefixes.longest_match(address)
         return lsp.tunnel() if lsp else None
 
     def binding(self, prefix: Prefix) -> FecBinding | None:
         return lsp.binding() if (lsp := self._prefixes.get(prefix)) else None
 
     def request_lsp(self, prefix: Prefix) -> None:
-        """Have its LSP made, if LSPs are made on demand."""
-        is_a_fec = self._prefixes.get(prefix) or (self._context.is_on_request and self.is_on)
-        if is_a_fec and self._settings.setup != "control-driven":
+        """Request a prefix's LSP, if LSPs are set up on demand."""
+        is_fec = self._prefixes.get(prefix) or (self._context.is_on_request and self.is_on)
+        if is_fec and self._settings.setup != "control-driven":
             self._prefixes.request_lsp(self._prefixes.open(prefix))
 
     def adopts(self, entry: Entry) -> bool:
-        """Peers go on sending with our old labels until they are given new ones."""
+        """Keep stale label entries, since peers use the old labels until they get new ones."""
         return isinstance(entry.id, Label) and (self._settings.enabled or self.may_auto_start)
 
     def begin_recovery(self) -> None:
-        """Entries have been adopted. Until `end_recovery`, give no label that leads less far."""
+        """Note that stale entries were adopted.
+
+        Until `end_recovery`, a transit FEC gets a new label advertised only once it has a label
+        from downstream.
+        """
         self._context.is_recovering = True
 
     def end_recovery(self) -> None:
@@ -190,16 +208,16 @@ class Ldp(RoutingProtocol):
 
     def on_reload(self) -> None:
         settings = self._settings
-        terms = settings.model_dump(include=_NEGOTIATED) if self.is_on else None
-        if terms is None and self._in_force is None:
+        negotiated = settings.model_dump(include=_NEGOTIATED) if self.is_on else None
+        if negotiated is None and self._session_settings is None:
             return
-        if terms != self._in_force:
-            self._in_force = terms
+        if negotiated != self._session_settings:
+            self._session_settings = negotiated
             self._discovery.stop()
-            self._prefixes.idle_checks.run_if(bool(terms))
-        if terms:
+            self._prefixes.idle_checks.run_if(bool(negotiated))
+        if negotiated:
             self._discovery.start()
-        self._explicit.configure(settings.explicit_routes if terms else ())
+        self._explicit.configure(settings.explicit_routes if negotiated else ())
         self._changed = None
         self._prefixes.invalidate_all()
 
@@ -214,7 +232,7 @@ class Ldp(RoutingProtocol):
         self.follow_routes()
 
     def follow_routes(self, changed: Collection[Prefix] | None = None) -> None:
-        """The routes of these prefixes have changed. None means that any may have."""
+        """Note that the routes of these prefixes have changed. None means that any may have."""
         if not self.is_on:
             return
         if changed is None:
@@ -232,15 +250,15 @@ class Ldp(RoutingProtocol):
             self._prefixes.request_lsp(self._prefixes.open(report.id))
 
     def on_peer_changed(self, peer: Peer) -> None:
-        if peer.is_up and peer not in self._told:
-            self._tell_addresses(peer)
+        if peer.is_up and peer not in self._advertised_addresses:
+            self._advertise_addresses(peer)
             if peer.is_restarting:  # it now needs time to relearn its trees
                 self._restarting.hold(peer, self._neighbors.grace_time)
-        elif not peer.is_up and self._told.pop(peer, None) is not None:
+        elif not peer.is_up and self._advertised_addresses.pop(peer, None) is not None:
             self._on_session_lost(peer)
         elif not peer.adjacencies:
             self._end_restart(peer)
-        for interface in peer.adjacencies:  # its Address messages say which gateways it has
+        for interface in peer.adjacencies:  # the peer's addresses decide which gateways resolve
             self._next_hops.refresh_link(interface)
         self._explicit.on_peer_changed(peer)
         if self._multipoint:
@@ -251,7 +269,7 @@ class Ldp(RoutingProtocol):
     def on_peer_message(self, peer: Peer, message: SessionMessage) -> None:
         if isinstance(message, Notification):
             self._explicit.on_notification(peer, message)
-            self._pass_on(peer, message)
+            self._to_multipoint(peer, message)
             self._prefixes.on_notification(peer, message)
             return
         assert isinstance(message, LabelMessage)
@@ -260,13 +278,13 @@ class Ldp(RoutingProtocol):
         elif isinstance(message, Mapping) and not _is_usable(message):
             peer.end_session(Status.MALFORMED_TLV_VALUE)
         elif isinstance(message.fecs[0], MultipointFec):
-            self._pass_on(peer, message)
+            self._to_multipoint(peer, message)
         elif FecElement.EXPLICIT in message.fecs:
             self._explicit.on_message(peer, message)
         else:
             self._prefixes.on_message(peer, message)
             if FecElement.WILDCARD in message.fecs:
-                self._pass_on(peer, message)
+                self._to_multipoint(peer, message)
 
     def tables(self) -> Map[str, Callable[[], Iterable[Row]]]:
         lsps = self._prefixes
@@ -282,13 +300,14 @@ class Ldp(RoutingProtocol):
         }
 
     def _on_link_changed(self) -> None:
-        if self._told or self._restarting:  # or else no next hop can be a peer
+        if self._advertised_addresses or self._restarting:  # otherwise no next hop is a peer
             self._prefixes.invalidate_all()
 
     def _on_session_lost(self, peer: Peer) -> None:
         """Keep the labels of a peer that is restarting, as in graceful restart (RFC 3478).
 
-        Only lsrd is known to give no old label a new meaning when it restarts.
+        This is done only for lsrd peers, which are known not to reuse their old labels after a
+        restart.
         """
         lsr = None if peer.ended_by_notification else self._lsr_of(peer)
         if lsr:
@@ -299,10 +318,8 @@ class Ldp(RoutingProtocol):
         self._prefixes.forget(peer, keeps_labels=peer.keeps_forwarding)
 
     def _lsr_of(self, peer: Peer) -> Neighbor | None:
-        heard = (
-            self._neighbors.sender(way.interface, way.mac) for way in peer.adjacencies.values()
-        )
-        return next(filter(None, heard), None)
+        links = peer.adjacencies.values()
+        return next(filter(None, (self._neighbors.sender(a.interface, a.mac) for a in links)), None)
 
     def _end_restart(self, peer: Peer) -> None:
         self._restarting.drop(peer)
@@ -312,7 +329,7 @@ class Ldp(RoutingProtocol):
             if self._multipoint:
                 self._multipoint.on_peer_restart_ended(peer)
 
-    def _pass_on(self, peer: Peer, message: SessionMessage) -> None:
+    def _to_multipoint(self, peer: Peer, message: SessionMessage) -> None:
         if self._multipoint:
             self._multipoint.on_peer_message(peer, message)
 
@@ -333,11 +350,11 @@ class Ldp(RoutingProtocol):
         own = (self._host.router_id, *self._host.routes.own_addresses())
         self._addresses = tuple(sorted({each for each in own if not each.is_loopback}, key=int))
         for peer in self._discovery.up():
-            self._tell_addresses(peer)
+            self._advertise_addresses(peer)
 
-    def _tell_addresses(self, peer: Peer) -> None:
+    def _advertise_addresses(self, peer: Peer) -> None:
         now = self._addresses
-        before, self._told[peer] = self._told.get(peer, ()), now
+        before, self._advertised_addresses[peer] = self._advertised_addresses.get(peer, ()), now
         if before == now:
             return
         if new := tuple(each for each in now if each not in before):
@@ -352,7 +369,10 @@ class Ldp(RoutingProtocol):
 
 
 def _is_usable(mapping: Mapping) -> bool:
-    """Of the reserved labels only the nulls are; IPv6's where the LSP may carry that."""
+    """Tell whether a Mapping's label is valid.
+
+    Among the reserved labels only the nulls are, and IPv6 Explicit NULL only for a multipoint FEC.
+    """
     label = mapping.label
     if label == IPV6_NULL:
         return isinstance(mapping.fecs[0], MultipointFec)

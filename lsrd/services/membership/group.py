@@ -142,8 +142,7 @@ class GroupState:
         self._retransmission.stop()
 
     def _apply(self, kind: RecordType, a: set[Address]) -> QueryActions:
-        """Apply the tables of sections 6.4.1 and 6.4.2. INCLUDE (X) is treated as having an empty
-        Y."""
+        """Apply the tables of sections 6.4.1 and 6.4.2, reading INCLUDE (X) with an empty Y."""
         x, y = set(self.requested), set(self.excluded)
         gmi = self._membership_interval
         match self.mode, kind:

@@ -1,7 +1,8 @@
-"""Multicast Router Discovery (RFC 4286): tells snooping switches where this router is.
+"""Runs Multicast Router Discovery (RFC 4286), which announces this router to snooping switches.
 
-Such a switch passes a stream, and the hosts' Reports, only to members and to the ports that it
-knows to have a multicast router. Queries show it the querier's port, but no other router's.
+A snooping switch forwards streams and membership reports only to members, and to ports where it
+knows of a multicast router. Queries reveal the querier's port to it, but not the ports of other
+routers.
 """
 
 from math import ceil
@@ -19,9 +20,9 @@ from lsrd.services.membership.settings import IgmpSettings, MldSettings, Querier
 _INITIAL_ADVERTISEMENTS = 3  # section 3.1.4
 _JITTER = 0.025  # section 3.1.2
 _SHORT_DELAY = 0.1, 1.0
-"""The range of the delay of an initial or a solicited Advertisement.
+"""The range of the delay, in seconds, before an initial or a solicited Advertisement.
 
-It keeps them within MaxMessageRate, MaxInitialAdvertisementInterval and MAX_RESPONSE_DELAY.
+It satisfies MaxMessageRate, MaxInitialAdvertisementInterval and MAX_RESPONSE_DELAY.
 """
 
 
@@ -47,7 +48,7 @@ class Advertiser:
         self._is_pending = False
 
     def start(self) -> None:
-        """The first goes at once, since a switch withholds streams until it has one."""
+        """Send the first Advertisement at once, since a switch withholds streams until then."""
         self._advertise()
 
     def stop(self) -> None:
@@ -84,9 +85,10 @@ class Advertiser:
 
 
 class MulticastRouterDiscovery(RoutingProtocol):
-    """It runs on core interfaces too, since a branch without a label crosses a switch as IP.
+    """Keeps an `Advertiser` for each interface and IP version.
 
-    IPv6 is advertised on an interface that has an IPv6 address, or on which MLD runs.
+    Core interfaces are included, because an unlabelled branch crosses a switch as plain IP
+    multicast. IPv6 is advertised on an interface that has an IPv6 address, or on which MLD runs.
     """
 
     name = "mrd"
@@ -120,7 +122,10 @@ class MulticastRouterDiscovery(RoutingProtocol):
             self._update(interface)
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
-        """Other routers' Advertisements and Terminations are meant for switches."""
+        """Answer a Solicitation.
+
+        Other routers' Advertisements and Terminations are for switches.
+        """
         assert isinstance(message, RouterDiscovery)
         advertiser = self._advertisers.get((interface.name, message.address.version))
         if advertiser is None or message.kind is not MrdType.SOLICITATION:
@@ -156,7 +161,10 @@ class MulticastRouterDiscovery(RoutingProtocol):
 
 
 def _is_on_link(sender: Address, interface: Interface) -> bool:
-    """Section 7. A switch may have no address, and an unnumbered interface has no subnet."""
+    """Tell whether a Solicitation's source is valid on the link (section 7).
+
+    A switch may have no address, and an unnumbered interface has no subnet to check against.
+    """
     if sender.version == 6 or sender.is_unspecified or not interface.addresses:
         return True
     return any(sender in each.network for each in interface.addresses)

@@ -1,4 +1,8 @@
-"""What the modes ask about listeners, answered from the queriers on each edge interface."""
+"""Runs a querier on each edge interface, and tells the modes which groups and sources hosts want.
+
+The service ignores joins beyond a scope boundary, and joins that name no source for a
+source-specific group. It supplies `lsrd show groups`.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
@@ -16,7 +20,10 @@ from lsrd.services.membership.timer_values import TimerValues
 
 
 class Membership(RoutingProtocol):
-    """IGMP runs on every edge. MLD begins when an edge has an IPv6 address, or hears of MLD."""
+    """IGMP runs on every edge.
+
+    MLD starts when an edge has an IPv6 address, or receives an MLD message.
+    """
 
     name = "igmp"
     settings_type = IgmpSettings
@@ -27,62 +34,67 @@ class Membership(RoutingProtocol):
         self._settings = {4: section(IgmpSettings), 6: section(MldSettings)}
         self._in_force = {family: each.model_copy() for family, each in self._settings.items()}
         self._links: dict[int, dict[str, Querier]] = {4: {}, 6: {}}
-        """By IP version, and then by interface."""
+        """The queriers, by IP version and then by interface."""
         self._had_mld: set[str] = set()
-        """Where hosts may listen that will not say so again unasked."""
+        """The interfaces on which MLD ran earlier. Listeners there will not report again until
+        queried."""
         self._subscribers: list[Callable[[Address], None]] = []
         self._mld_subscribers: list[Callable[[Interface], None]] = []
         self._warned_of: set[str] = set()
-        """The interfaces on which a join without a source has been warned of."""
+        """The interfaces that have had a warning about a join without a source."""
         self._source_specific: list[Callable[[Address], bool]] = []
 
     @property
     def response_interval(self) -> float:
-        """The longest that a host may take over its answer to a query of ours."""
+        """The longest that a host may take to answer a query from this router."""
         return max(TimerValues(each).response_interval for each in self._settings.values())
 
     def subscribe(self, callback: Callable[[Address], None]) -> None:
-        """Be called with a group whenever what some interface wants of it may have changed."""
+        """Call back with a group whenever its membership on some interface may have changed."""
         self._subscribers.append(callback)
 
     def subscribe_to_mld(self, callback: Callable[[Interface], None]) -> None:
-        """Be called with an interface whenever MLD starts on it."""
+        """Call back with an interface whenever MLD starts on it."""
         self._mld_subscribers.append(callback)
 
     def require_sources(self, applies_to: Callable[[Address], bool]) -> None:
-        """For these groups, ignore every request that does not name its sources (RFC 4604)."""
+        """Ignore joins that name no source (RFC 4604), for the groups that `applies_to` accepts."""
         self._source_specific.append(applies_to)
 
     def resume_mld(self, interfaces: Iterable[str]) -> None:
-        """An earlier daemon had IPv6 listeners there."""
+        """Start MLD on these interfaces once they are up.
+
+        The previous daemon had listeners there.
+        """
         self._had_mld.update(interfaces)
 
     def interfaces_requesting(self, flow: Flow) -> list[str]:
-        """Those that ask for the source by name."""
+        """Return the interfaces on which a host has named the flow's source."""
         return [name for name, group in self._states(flow.group) if flow.source in group.requested]
 
     def interfaces_wanting(self, flow: Flow) -> list[str]:
+        """Return the interfaces whose source filter, in either mode, lets the flow through."""
         return [name for name, group in self._states(flow.group) if group.wants(flow.source)]
 
     def interfaces_in(self, group: Address) -> list[str]:
-        """Those with a listener, for whatever source."""
+        """Return the interfaces that have a listener for the group, from any source."""
         return [name for name, _ in self._states(group)]
 
     def groups(self) -> list[Address]:
-        """The groups that have a listener on some interface."""
+        """Return the groups that have a listener on some interface."""
         return in_order({group for _, link in self._queriers() for group in link.groups})
 
     def sources(self, group: Address) -> list[Address]:
-        """The sources of a group that are requested by name on some interface."""
+        """Return the sources of a group that hosts have named, on any interface."""
         return in_order({source for _, state in self._states(group) for source in state.requested})
 
     def querier(self, interface_name: str, family: int = 4) -> Address | None:
-        """The address of a link's querier; None unless it is an edge interface that is up."""
+        """Return the address of the querier on an edge interface that is up, or else None."""
         link = self.link(interface_name, family)
         return link.elected if link else None
 
     def link(self, interface_name: str, family: int) -> Querier | None:
-        """The state of IGMP or MLD on an interface, if it runs there."""
+        """Return the state of IGMP or MLD on an interface, if it runs there."""
         return self._links[family].get(interface_name)
 
     def on_interface_up(self, interface: Interface) -> None:
@@ -146,16 +158,16 @@ class Membership(RoutingProtocol):
 
     def _on_record(self, interface: Interface, link: Querier, record: Record, version: int) -> None:
         group = record.group
-        is_a_leave = record.type is RecordType.TO_IN and not record.sources
+        is_leave = record.type is RecordType.TO_IN and not record.sources
         any_source = version < 3 or record.type in (RecordType.IS_EX, RecordType.TO_EX)
-        if is_a_leave:
+        if is_leave:
             link.ignored.drop(group)
         if not crosses_boundary(group, interface.boundary):
-            if not is_a_leave:
+            if not is_leave:
                 link.ignored.add(group, IgnoreReason.BOUNDARY)
         elif not (any_source and any(each(group) for each in self._source_specific)):
             link.on_record(record, version)
-        elif not is_a_leave:
+        elif not is_leave:
             link.ignored.add(group, IgnoreReason.NEEDS_SOURCE)
             if interface.name not in self._warned_of:
                 self._warned_of.add(interface.name)
@@ -182,7 +194,10 @@ class Membership(RoutingProtocol):
 
 
 class Mld(RoutingProtocol):
-    """The name under which `lsrd debug` knows the IPv6 half of `Membership`."""
+    """Passes MLD messages to `Membership`.
+
+    It exists so that `lsrd debug mld` has a protocol of that name.
+    """
 
     name = "mld"
     settings_type = MldSettings

@@ -36,8 +36,8 @@ class Hello(Message):
     generation: int | None
     priority: int | None
     router_id: IPv4Address | None = None
-    """From the private option, like `abilities`. It is None if the sender is not lsrd."""
-    abilities: Capability = Capability(0)  # noqa: RUF009
+    """From the private option, like `capabilities`. It is None if the sender is not lsrd."""
+    capabilities: Capability = Capability(0)  # noqa: RUF009
     join_attributes: bool = False
     """Whether the sender can parse join attributes (RFC 5384, section 3.2)."""
     ipv6: tuple[IPv6Address, ...] = ()

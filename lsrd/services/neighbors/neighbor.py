@@ -43,7 +43,7 @@ class Neighbor:
     @property
     def floods(self) -> bool:
         """Whether the neighbour accepts the reserved labels X, Y and Z, and so counts as an LSR."""
-        return Capability.FLOODS in self.hello.abilities
+        return Capability.FLOODS in self.hello.capabilities
 
     @property
     def is_lsrd(self) -> bool:
@@ -52,7 +52,7 @@ class Neighbor:
     @property
     def takes_labels(self) -> bool:
         """Whether the neighbour accepts Joins that carry a label."""
-        return self.hello.join_attributes and Capability.LABELLED_JOINS in self.hello.abilities
+        return self.hello.join_attributes and Capability.LABELLED_JOINS in self.hello.capabilities
 
     @property
     def about(self) -> dict[str, object]:

@@ -1,4 +1,8 @@
-"""Who is on each link, which of them is upstream, and who delivers on an edge LAN."""
+"""Runs the PIM Hello protocol: it keeps the neighbour table, and elects each edge LAN's DR.
+
+The service tells its subscribers when a neighbour comes up, restarts, goes stale or goes down. It
+also answers which neighbour sent a frame, and which is the RPF neighbour toward an address.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from ipaddress import IPv6Address
@@ -23,6 +27,7 @@ from lsrd.services.nexthops.service import NextHops
 
 _HIGHEST_PRIORITY = 0xFFFFFFFF
 _MAY_CHANGE = Capability.EDGE | Capability.MLDP
+"""The capabilities that a neighbour may change without being taken for a different router."""
 
 
 class Neighbors(RoutingProtocol):
@@ -36,9 +41,11 @@ class Neighbors(RoutingProtocol):
         self._links: dict[str, dict[Mac, Neighbor]] = {}
         self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
         self._hellos = Periodic(
-            host.clock, host.random, lambda: settings.hello_interval, self._greet_all
+            host.clock, host.random, lambda: settings.hello_interval, self._send_hellos
         )
-        self._holding_on: SoftState[str] = SoftState(host.clock, self._hand_over)
+        self._handovers: SoftState[str] = SoftState(host.clock, self._end_handover)
+        """The LANs on which this router claims the highest priority until a new neighbour has
+        learnt the members."""
         self._next_hops = router.get(NextHops)
         self._next_hops.add_router_source(self.on_link)
         self._subscribers: list[Callable[[Neighbor, Change], None]] = []
@@ -46,11 +53,11 @@ class Neighbors(RoutingProtocol):
         self._address_subscribers: list[Callable[[str], None]] = []
         self._mldp_subscribers: list[Callable[[], None]] = []
         self._mldp_distance: int | None = None
-        self._served_before: Collection[str] | None = None
+        self._previous_dr_lans: Collection[str] | None = None
         self.lsrs: tuple[Neighbor, ...] = ()
         """The lsrd neighbours on core links, stale ones included."""
         self.lans: tuple[str, ...] = ()
-        """The edge interfaces on which this router is the one that delivers."""
+        """The edge interfaces on which this router is the DR."""
 
     @property
     def grace_time(self) -> float:
@@ -61,92 +68,101 @@ class Neighbors(RoutingProtocol):
         return self._settings.hold_time
 
     def subscribe(self, changed: Callable[[Neighbor, Change], None]) -> None:
-        """Hear of every change to the routers on core links."""
+        """Call `changed` on every change to a neighbour on a core link."""
         self._subscribers.append(changed)
 
     def subscribe_to_lans(self, changed: Callable[[], None]) -> None:
+        """Call `changed` whenever `lans` changes."""
         self._lan_subscribers.append(changed)
 
     def subscribe_to_addresses(self, changed: Callable[[str], None]) -> None:
-        """Hear of the interface on which a neighbour's addresses have changed."""
+        """Call `changed` with the interface on which a neighbour's addresses have changed."""
         self._address_subscribers.append(changed)
 
     def subscribe_to_mldp(self, changed: Callable[[], None]) -> None:
-        """Hear when a neighbour's distance to a user of mLDP comes, goes or changes."""
+        """Call `changed` when a neighbour's distance to an mLDP user appears, changes or goes."""
         self._mldp_subscribers.append(changed)
 
     def announce_mldp(self, distance: int | None) -> None:
-        """Tell the neighbours how far away the nearest user of mLDP is, or that there is none."""
+        """Advertise the hop count to the nearest router that uses mLDP, or that there is none."""
         if distance != self._mldp_distance:
             self._mldp_distance = distance
-            self._greet_all()
+            self._send_hellos()
 
     def on_link(self, interface: str) -> Collection[Neighbor]:
         return self._links.get(interface, {}).values()
 
     def takes_labels(self, interface: str) -> bool:
-        """Whether a Join on this link may carry a label: every router there must parse it."""
+        """Tell whether a Join on this link may carry a label.
+
+        Every router there must accept labels.
+        """
         offers = (neighbor.takes_labels for neighbor in self.on_link(interface))
         return self._settings.labelled_joins and all(offers)
 
     def sender(self, interface: str, mac: Mac) -> Neighbor | None:
-        """The LSR that a frame came from."""
+        """Return the LSR that a frame came from, if it came from one."""
         neighbor = self.pim_sender(interface, mac)
         return neighbor if neighbor and neighbor.floods else None
 
     def pim_sender(self, interface: str, mac: Mac) -> Neighbor | None:
-        """The core router that a frame came from. If a link has only one, any MAC means it."""
+        """Return the PIM neighbour on a core link that a frame came from.
+
+        If the link has only one neighbour, the MAC is not checked.
+        """
         link = self._links.get(interface, {})
         neighbor = next(iter(link.values())) if len(link) == 1 else link.get(mac)
         return neighbor if neighbor and self._is_on_core(neighbor) else None
 
     def in_branch(self, neighbor: Neighbor) -> InBranch:
+        """Return the RPF check for a neighbour: its interface, and on a shared link its MAC too."""
         alone = len(self._links[neighbor.interface]) == 1
         return InBranch(neighbor.interface, None if alone else neighbor.mac)
 
     def upstream(self, address: Address) -> Neighbor | None:
-        """The one LSR that the route to an address leads through."""
+        """Return the RPF neighbour toward an address, among the LSRs."""
         return self._next_hops.resolve(address).lsr
 
     def pim_upstream(self, address: Address) -> Neighbor | None:
-        """The same among all PIM routers, lsrd or not."""
+        """Return the RPF neighbour toward an address, among all PIM routers."""
         return self._next_hops.resolve(address).pim
 
     def await_old_neighbors(self, served: Collection[str]) -> None:
-        """After a restart, until they have all had the time to answer.
+        """After a restart, defer the RPF and DR choices until the neighbours can have replied.
 
-        The first to do so on equal-cost routes must not draw the trees. And a LAN that the earlier
-        daemon has not `served` may be another router's.
+        Otherwise the first neighbour to reply on an equal-cost route would attract all the trees.
+        `served` has the interfaces on which the previous daemon forwarded. Any other LAN may have
+        another DR.
         """
         self._next_hops.awaits_neighbors = True
-        self._served_before = served
+        self._previous_dr_lans = served
 
     def stop_awaiting(self) -> None:
-        """It takes effect with the next `on_routes_changed`."""
+        """End `await_old_neighbors`, with effect from the next `on_routes_changed`."""
         self._next_hops.awaits_neighbors = False
-        self._served_before = None
+        self._previous_dr_lans = None
 
     def start(self) -> None:
         self._hellos.start()
 
     def stop(self) -> None:
         for interface in self._host.interfaces.values():
-            self._greet(interface, hold_time=0)
+            self._send_hello(interface, hold_time=0)
 
     def on_interface_up(self, interface: Interface) -> None:
-        # New each time, since on a LAN the others do not see our link go down.
+        # Use a new generation id each time, since routers on a LAN do not see this link go down.
         self._generations[interface.name] = self._host.random.getrandbits(32)
         self._links[interface.name] = {}
-        self._greet(interface)
+        self._send_hello(interface)
         self._elect()
 
     def on_interface_changed(self, interface: Interface) -> None:
-        self._greet(interface)
+        self._send_hello(interface)
         self._elect()
 
     def on_interface_down(self, interface: Interface) -> None:
         del self._generations[interface.name]
-        self._holding_on.drop(interface.name)
+        self._handovers.drop(interface.name)
         gone = list(self._links.pop(interface.name).values())
         for neighbor in gone:
             self._alive.drop(neighbor)
@@ -159,7 +175,7 @@ class Neighbors(RoutingProtocol):
 
     def on_reload(self) -> None:
         self._hellos.start()
-        self._greet_all()
+        self._send_hellos()
         self._elect()
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
@@ -177,15 +193,15 @@ class Neighbors(RoutingProtocol):
         if message.hold_time == 0:
             return
         if neighbor is None:
-            self._meet(interface, Neighbor(interface.name, mac, message))
+            self._add(interface, Neighbor(interface.name, mac, message))
             return
         before, neighbor.hello = neighbor.hello, message
-        self._hold(neighbor)
+        self._restart_hold_timer(neighbor)
         if before.mldp_distance != message.mldp_distance:
             self._announce_mldp_change()
         if neighbor.stale or before.generation != message.generation:
             neighbor.stale = False
-            self._greet(interface)
+            self._send_hello(interface)
             self._announce(neighbor, Change.RESTARTED)
             return
         if before.priority != message.priority:
@@ -200,7 +216,7 @@ class Neighbors(RoutingProtocol):
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"neighbors": self._rows}
 
-    def _meet(self, interface: Interface, neighbor: Neighbor) -> None:
+    def _add(self, interface: Interface, neighbor: Neighbor) -> None:
         link = self._links[interface.name]
         if interface.role is Role.EDGE and not self._in_domain(neighbor):
             return
@@ -212,17 +228,17 @@ class Neighbors(RoutingProtocol):
             self._host.refuse(Drop.TABLE_FULL, why)
             return
         link[neighbor.mac] = neighbor
-        if self._is_delivering(interface.name):  # until the newcomer has heard the LAN's members
-            self._holding_on.hold(interface.name, self._settings.handover_time)
-        self._hold(neighbor)
-        self._greet(interface)  # first, or it would refuse all that the protocols now tell it
+        if self._is_forwarding_onto(interface.name):  # stay DR until the newcomer knows the members
+            self._handovers.hold(interface.name, self._settings.handover_time)
+        self._restart_hold_timer(neighbor)
+        self._send_hello(interface)  # first, or the neighbour would drop the protocols' messages
         self._announce(neighbor, Change.UP)
 
     def _announce_mldp_change(self) -> None:
         for changed in self._mldp_subscribers:
             changed()
 
-    def _hold(self, neighbor: Neighbor) -> None:
+    def _restart_hold_timer(self, neighbor: Neighbor) -> None:
         if neighbor.hello.hold_time == FOREVER:
             self._alive.drop(neighbor)
         else:
@@ -249,10 +265,10 @@ class Neighbors(RoutingProtocol):
             self._elect()
             return
         self._next_hops.refresh_link(neighbor.interface)
-        self.lsrs = tuple(
-            each for link in self._links.values() for each in link.values() if self._is_lsr(each)
-        )
-        # Any router's coming or going can change whether a MAC identifies the LSRs on its link.
+        everyone = (each for link in self._links.values() for each in link.values())
+        self.lsrs = tuple(filter(self._is_lsr, everyone))
+        # Subscribers get plain PIM routers too, since any router changes whether `in_branch` needs
+        # a MAC.
         for changed in self._subscribers:
             changed(neighbor, change)
         self._next_hops.notify()
@@ -266,9 +282,13 @@ class Neighbors(RoutingProtocol):
         return self._host.interfaces[neighbor.interface].role is Role.CORE
 
     def _in_domain(self, neighbor: Neighbor) -> bool:
-        """A host can forge a Hello, but cannot make its router id routed through the core."""
+        """Tell whether a neighbour on an edge LAN is a router of this domain.
+
+        A host can forge a Hello, but it cannot make the route to its router id lead through the
+        core.
+        """
         hello = neighbor.hello
-        if hello.router_id == self._host.router_id:  # we have two interfaces on this LAN
+        if hello.router_id == self._host.router_id:  # this router has two interfaces on the LAN
             return self._is_ours(hello)
         return hello.router_id is not None and any(
             (interface := self._host.interfaces.get(hop.interface)) and interface.role is Role.CORE
@@ -282,19 +302,22 @@ class Neighbors(RoutingProtocol):
         return self._generations[interface] if self._settings.generation_id else None
 
     def _priority(self, interface: str) -> int:
-        return _HIGHEST_PRIORITY if interface in self._holding_on else self._settings.priority
+        return _HIGHEST_PRIORITY if interface in self._handovers else self._settings.priority
 
-    def _is_delivering(self, interface: str) -> bool:
+    def _is_forwarding_onto(self, interface: str) -> bool:
         branches = (branch for entry in self._host.table for branch in entry.branches)
         return interface in self.lans and any(each.interface == interface for each in branches)
 
-    def _hand_over(self, interface: str) -> None:
-        self._greet(self._host.interfaces[interface])
+    def _end_handover(self, interface: str) -> None:
+        self._send_hello(self._host.interfaces[interface])
         self._elect()
 
     def _delivers_on(self, interface: Interface) -> bool:
-        """RFC 7761, section 4.3.2: the highest priority, then the highest address."""
-        if self._served_before is not None and interface.name not in self._served_before:
+        """Tell whether this router wins an interface's DR election.
+
+        The highest priority wins, and then the highest address (RFC 7761, section 4.3.2).
+        """
+        if self._previous_dr_lans is not None and interface.name not in self._previous_dr_lans:
             return False
         ours = self._priority(interface.name), self._host.address_on(interface)
         return not any(
@@ -313,18 +336,20 @@ class Neighbors(RoutingProtocol):
             for changed in self._lan_subscribers:
                 changed()
 
-    def _greet_all(self) -> None:
+    def _send_hellos(self) -> None:
         for interface in self._host.interfaces.values():
-            self._greet(interface)
+            self._send_hello(interface)
 
-    def _greet(self, interface: Interface, hold_time: int | None = None) -> None:
-        if interface.role is Role.EDGE:  # a rival will take over when this Hello runs out
+    def _send_hello(self, interface: Interface, hold_time: int | None = None) -> None:
+        if interface.role is Role.EDGE:  # stop forwarding when another router would take over as DR
             lease = self._settings.hold_time if self._links[interface.name] else None
             self._host.table.plane.lease(interface.name, lease)
         labels = self._settings.labelled_joins
-        abilities = Capability.FLOODS | Capability.LABELLED_JOINS if labels else Capability.FLOODS
+        capabilities = Capability.FLOODS
+        if labels:
+            capabilities |= Capability.LABELLED_JOINS
         if self._mldp_distance is not None:
-            abilities |= Capability.MLDP
+            capabilities |= Capability.MLDP
         is_core = interface.role is Role.CORE
         secondary = interface.addresses[1 : 1 + MAX_SECONDARY_ADDRESSES]
         hello = Hello(
@@ -333,9 +358,9 @@ class Neighbors(RoutingProtocol):
             generation=self._generation(interface.name),
             priority=self._priority(interface.name),
             router_id=self._host.router_id,
-            abilities=abilities | Capability.EDGE if self._host.has_edges else abilities,
+            capabilities=capabilities | Capability.EDGE if self._host.has_edges else capabilities,
             join_attributes=labels,
-            ipv6=_listed(interface) if interface.ipv6 and is_core else (),
+            ipv6=_ipv6_address_list(interface) if interface.ipv6 and is_core else (),
             secondary=tuple(each.ip for each in secondary) if is_core else (),
             mldp_distance=self._mldp_distance,
             keeps_forwarding=self._host.keeps_forwarding and is_core,
@@ -358,8 +383,11 @@ class Neighbors(RoutingProtocol):
                 }
 
 
-def _listed(interface: Interface) -> tuple[IPv6Address, ...]:
-    """Link-local addresses first, since routing protocols use no others as gateways."""
+def _ipv6_address_list(interface: Interface) -> tuple[IPv6Address, ...]:
+    """Return the IPv6 addresses for a Hello.
+
+    Link-local ones come first, since routing protocols use only those as gateways.
+    """
     addresses = sorted(interface.ipv6, key=lambda each: not each.is_link_local)
     return tuple(each.ip for each in addresses[:MAX_IPV6_ADDRESSES])
 
@@ -368,6 +396,6 @@ def _same_router(before: Hello, now: Hello) -> bool:
     return before is now or (
         before.address == now.address
         and before.router_id == now.router_id
-        and before.abilities | _MAY_CHANGE == now.abilities | _MAY_CHANGE
+        and before.capabilities | _MAY_CHANGE == now.capabilities | _MAY_CHANGE
         and before.join_attributes == now.join_attributes
     )

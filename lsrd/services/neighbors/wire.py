@@ -78,7 +78,7 @@ def _write(hello: Hello) -> Packet:
         options.append(PIMHelloOption(type=_JOIN_ATTRIBUTES))
     if hello.router_id is not None:
         extra = bytes([hello.mldp_distance or 0, _KEEPS_FORWARDING * hello.keeps_forwarding])
-        private = PIMHelloLSRD(router_id=str(hello.router_id), abilities=int(hello.abilities))
+        private = PIMHelloLSRD(router_id=str(hello.router_id), abilities=int(hello.capabilities))
         private.extra = extra if any(extra) else b""
         options.append(private)
     return to_all_pim_routers(hello.address, PIMHello(option=options))
@@ -102,13 +102,13 @@ def _with_option(hello: Hello, option: Packet) -> Hello:
         case PIMv2HelloGenerationID():
             return replace(hello, generation=option.generation_id)
         case PIMHelloLSRD():
-            abilities = Capability(int(option.abilities))
+            capabilities = Capability(int(option.abilities))
             distance, flags = option.extra.ljust(2, b"\0")[:2]
             return replace(
                 hello,
                 router_id=read_router(IPv4Address(option.router_id)),
-                abilities=abilities,
-                mldp_distance=distance if Capability.MLDP in abilities else None,
+                capabilities=capabilities,
+                mldp_distance=distance if Capability.MLDP in capabilities else None,
                 keeps_forwarding=bool(flags & _KEEPS_FORWARDING),
             )
         case PIMHelloOption() if option.type == _JOIN_ATTRIBUTES:

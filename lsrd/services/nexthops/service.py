@@ -1,4 +1,9 @@
-"""Answers "which neighbour leads to this address?" for every mode, for LDP and for trace."""
+"""Resolves the unicast route to an address to a neighbouring router, and reports changes.
+
+The modes, LDP and `lsrd trace` all use this one next-hop tracker. A client tracks an address, and
+is called back only when the result for that address changes. The tracker also warns of addresses
+that stay unresolved, and supplies `lsrd show nexthops`.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -14,14 +19,15 @@ from lsrd.services.neighbors.neighbor import Neighbor
 
 _MAX_CACHED = 65536
 _WARNING_DELAY = 6.0
-"""Seconds that an address may lead nowhere without a warning. A router that has just been met may
-take five to send its Hello (RFC 7761, section 4.11)."""
+"""Seconds that an address may stay unresolved without a warning. A new neighbour may take five
+seconds to send its Hello (RFC 7761, section 4.11).
+"""
 _WARNING_INTERVAL = 60.0
 
 Callback = Callable[[], object]
 
 
-class Adjacent(Protocol):
+class AdjacentRouter(Protocol):
     """A router on a core link, as one protocol knows it: a PIM neighbour, or an LDP adjacency."""
 
     @property
@@ -39,16 +45,16 @@ class Resolution(NamedTuple):
     is_local: bool
     """Whether the address is one of this router's own."""
     edges: tuple[str, ...]
-    """The edge interfaces that the address lives behind. The first takes its packets in."""
-    adjacent: tuple[Adjacent, ...]
+    """The edge interfaces that lead to the address. Its packets are accepted on the first."""
+    adjacent: tuple[AdjacentRouter, ...]
     """The routers at the next hops, once for each protocol that knows them."""
     lsr: Neighbor | None
-    """The lsrd router among them that trees follow."""
+    """The RPF neighbour among the lsrd routers at the next hops."""
     pim: Neighbor | None
-    """The PIM router among them that trees follow. It is an lsrd router if there is one."""
+    """The RPF neighbour among all PIM routers at the next hops. An lsrd router is preferred."""
 
     @property
-    def leads_nowhere(self) -> bool:
+    def is_unresolved(self) -> bool:
         return not (self.is_local or self.edges or self.adjacent)
 
 
@@ -56,21 +62,22 @@ class Resolution(NamedTuple):
 class _Tracked:
     resolution: Resolution
     callbacks: dict[Callback, bool] = field(default_factory=dict)
-    """Each with whether its owner wants a warning while the address leads nowhere."""
+    """For each callback, whether its client wants a warning while the address is unresolved."""
 
 
 class NextHops(RoutingProtocol):
-    """Resolves unicast routes to neighbours, and calls back those whose answer has changed.
+    """Resolves unicast routes to neighbours, and calls back the clients whose result has changed.
 
-    A route names its next hop by any address of that router, or by none. What PIM, LDP and the
-    kernel's neighbour cache know of a router is joined by its MAC, so all protocols agree on it.
+    A route's gateway may be any address of the next router, or may be missing. The records that
+    PIM, LDP and the kernel's neighbour cache have of a router are matched by MAC, so all protocols
+    get the same answer.
     """
 
     name = "nexthops"
 
     def __init__(self, router: RouterContext) -> None:
         self._host = host = router.host
-        self._sources: list[Callable[[str], Iterable[Adjacent]]] = []
+        self._router_sources: list[Callable[[str], Iterable[AdjacentRouter]]] = []
         self._link_subscribers: list[Callback] = []
         self._cache: dict[Address, Resolution] = {}
         self._tracked: dict[Address, _Tracked] = {}
@@ -79,10 +86,11 @@ class NextHops(RoutingProtocol):
         self._unresolved: SoftState[Address] = SoftState(host.clock, self._warn)
         self._warned: SoftState[tuple[NextHop, ...]] = SoftState(host.clock)
         self.awaits_neighbors = False
-        """Set after a restart: no neighbour is chosen until every next hop has been heard from.
-        Otherwise the first to answer on an equal-cost route would draw the trees to itself."""
+        """Set after a restart, so that no RPF neighbour is chosen until every next hop has sent a
+        Hello. Otherwise the first to reply on an equal-cost route would attract all the trees."""
 
     def resolve(self, address: Address) -> Resolution:
+        """Return where the route to an address leads now."""
         if tracked := self._tracked.get(address):
             return tracked.resolution
         if (resolution := self._cache.get(address)) is None:
@@ -94,15 +102,15 @@ class NextHops(RoutingProtocol):
     def track(self, address: Address, callback: Callback, warn: bool = True) -> None:
         """Call back whenever `resolve(address)` has changed, but never from within this call.
 
-        Tracking an address again with an equal callback changes nothing. With `warn`, an address
-        that goes on leading nowhere draws a warning.
+        Tracking an address again with an equal callback changes nothing. With `warn`, a warning is
+        logged if the address stays unresolved.
         """
         if address not in self._tracked:
             self._tracked[address] = _Tracked(self.resolve(address))
         callbacks = self._tracked[address].callbacks
         is_new, callbacks[callback] = callback not in callbacks, warn
         if is_new and warn:
-            self._plan_warning(address)
+            self._schedule_warning(address)
 
     def untrack(self, address: Address, callback: Callback) -> None:
         if tracked := self._tracked.get(address):
@@ -112,9 +120,9 @@ class NextHops(RoutingProtocol):
                 self._unresolved.drop(address)
 
     def explain(self, address: Address) -> str | None:
-        """Say why the route to an address leads to no neighbour and no edge, if that is so."""
+        """Return the reason why an address is unresolved, or None if it is resolved."""
         resolution = self.resolve(address)
-        if not resolution.leads_nowhere:
+        if not resolution.is_unresolved:
             return None
         if not resolution.hops:
             return f"there is no route to {address}"
@@ -129,10 +137,10 @@ class NextHops(RoutingProtocol):
             return f"{route} with no gateway, and several routers are there"
         return f"{route}, but no neighbour there has the address {gateway}"
 
-    def routers_at(self, interface: str, gateway: Address, may_guess: bool) -> list[Adjacent]:
-        """Return the router that a gateway names, once for each protocol that knows it.
+    def routers_at(self, interface: str, gateway: Address, may_guess: bool) -> list[AdjacentRouter]:
+        """Return the router that has a gateway address, once for each protocol that knows it.
 
-        If it names none and the link has only one router, `may_guess` takes that one.
+        If no router has the address and the link has only one, `may_guess` returns that one.
         """
         link = self._on_link(interface)
         if not link:
@@ -142,31 +150,30 @@ class NextHops(RoutingProtocol):
         named = [each for each in link if each.mac == mac]
         return named or (link if may_guess and len({each.mac for each in link}) == 1 else [])
 
-    def add_router_source(self, on_link: Callable[[str], Iterable[Adjacent]]) -> None:
-        """Add a protocol's knowledge of who is on each link."""
-        self._sources.append(on_link)
+    def add_router_source(self, on_link: Callable[[str], Iterable[AdjacentRouter]]) -> None:
+        """Register a function that returns the routers which one protocol knows on an interface."""
+        self._router_sources.append(on_link)
 
     def subscribe_to_links(self, changed: Callback) -> None:
         """Call back whenever `routers_at` may have a new answer."""
         self._link_subscribers.append(changed)
 
     def refresh(self, changed: Collection[Prefix] | None = None) -> None:
-        """Look the tracked addresses up again: those in these prefixes, or else all.
+        """Resolve the tracked addresses again: those in these prefixes, or with None all of them.
 
-        Nobody is called back until `notify`, so that protocols can first bring their own state up
-        to date.
+        No client is called back until `notify`, so that protocols can first update their own state.
         """
         self._cache.clear()
         if changed is None or len(changed) > len(self._tracked):
-            self._look_again(self._tracked)
+            self._resolve_again(self._tracked)
         else:
             within = PrefixMap((prefix, True) for prefix in changed)
-            self._look_again(filter(within.match, self._tracked))
+            self._resolve_again(filter(within.match, self._tracked))
 
     def refresh_link(self, interface: str) -> None:
-        """The same as `refresh`, after a change to the routers on one link."""
+        """Like `refresh`, for the addresses routed over a link whose routers have changed."""
         self._cache.clear()
-        self._look_again(
+        self._resolve_again(
             address
             for address, tracked in self._tracked.items()
             if any(hop.interface == interface for hop in tracked.resolution.hops)
@@ -175,7 +182,7 @@ class NextHops(RoutingProtocol):
             changed()
 
     def notify(self) -> None:
-        """Call back those whose answer has changed. A long list is taken in turns."""
+        """Call back the clients whose result has changed. A long list is handled in batches."""
         if self._due:
             due, self._due = self._due, {}
             self._calls.add(due)
@@ -183,11 +190,11 @@ class NextHops(RoutingProtocol):
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {self.name: self._rows}
 
-    def _on_link(self, interface: str) -> list[Adjacent]:
+    def _on_link(self, interface: str) -> list[AdjacentRouter]:
         found = self._host.interfaces.get(interface)
         if found is None or found.role is not Role.CORE:
             return []
-        return [each for on_link in self._sources for each in on_link(interface)]
+        return [each for on_link in self._router_sources for each in on_link(interface)]
 
     def _look_up(self, address: Address) -> Resolution:
         host = self._host
@@ -211,21 +218,21 @@ class NextHops(RoutingProtocol):
             pim=next(iter(neighbors), None),
         )
 
-    def _look_again(self, addresses: Iterable[Address]) -> None:
+    def _resolve_again(self, addresses: Iterable[Address]) -> None:
         for address in addresses:
             tracked, now = self._tracked[address], self._look_up(address)
             if now != tracked.resolution:
                 tracked.resolution = now
                 self._due |= {(address, callback): None for callback in tracked.callbacks}
-                self._plan_warning(address)
+                self._schedule_warning(address)
 
     def _call(self, due: tuple[Address, Callback]) -> None:
         address, callback = due
         if (tracked := self._tracked.get(address)) and callback in tracked.callbacks:
             callback()
 
-    def _plan_warning(self, address: Address) -> None:
-        if not self.resolve(address).leads_nowhere:
+    def _schedule_warning(self, address: Address) -> None:
+        if not self.resolve(address).is_unresolved:
             self._unresolved.drop(address)
         elif address not in self._unresolved:
             self._unresolved.hold(address, _WARNING_DELAY)
@@ -256,9 +263,9 @@ class NextHops(RoutingProtocol):
 
 
 def _rank(neighbor: Neighbor) -> tuple[bool, bool, Address, str]:
-    """Among equal-cost neighbours, choose the same one each time, and an lsrd router if any."""
+    """Return a stable sort key for equal-cost neighbours, with live lsrd routers first."""
     return neighbor.stale, not neighbor.is_lsrd, neighbor.id, neighbor.interface
 
 
-def _has_a_neighbor(routers: list[Adjacent]) -> bool:
+def _has_a_neighbor(routers: list[AdjacentRouter]) -> bool:
     return any(isinstance(each, Neighbor) for each in routers)

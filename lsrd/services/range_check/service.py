@@ -1,4 +1,8 @@
-"""Tells neighbours of the ranges that make a difference, and complains where theirs differ."""
+"""Sends this router's group ranges to its neighbours, and warns if theirs are different.
+
+Only ranges that differ from the defaults, or from the wider range around them, are sent. They go to
+each new neighbour, and are repeated with back-off. A mismatch is counted as `wrong-mode`.
+"""
 
 from lsrd.clock import Retry
 from lsrd.core.batch import split_to_fit
@@ -15,7 +19,7 @@ from lsrd.services.range_check.messages import GroupRanges
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 60.0
 _LONGEST_TEXT = 255
-_ITEM = 19  # bytes, at most, besides the text
+_ITEM = 19  # the most bytes of one range, without its text
 
 
 class RangeCheck(RoutingProtocol):
@@ -25,23 +29,24 @@ class RangeCheck(RoutingProtocol):
         self._router = router
         self._host = host = router.host
         self._neighbors = router.get(Neighbors)
-        self._unusual: list[tuple[Prefix, str, bool]] = []
-        """Each with its text, and whether it involves the core."""
+        self._advertised: list[tuple[Prefix, str, bool]] = []
+        """The ranges to send: each prefix, its text, and whether routers without an edge need it
+        too."""
         self._texts: dict[Prefix, str] = {}
-        self._repeats = Retry(host.clock, self._tell_all)
+        self._repeats = Retry(host.clock, self._send_to_all)
         self._neighbors.subscribe(self._on_neighbor)
 
     def start(self) -> None:
         configured, defaults = self._router.settings.groups, self._router.default_groups
-        self._unusual = [
+        self._advertised = [
             (prefix, _text(ours), ours.involves_the_core)
             for prefix, ours in configured.items()
             if ours != defaults.match_prefix(prefix)
             or (self._router.groups.match_prefix(prefix.supernet()) or ours) != ours
         ]
-        self._texts = {prefix: text for prefix, text, _ in self._unusual}
+        self._texts = {prefix: text for prefix, text, _ in self._advertised}
         self._repeats.stop()
-        if self._unusual:
+        if self._advertised:
             self._repeats.start(_FIRST_PAUSE, _LONGEST_PAUSE)
 
     on_reload = start
@@ -56,17 +61,17 @@ class RangeCheck(RoutingProtocol):
 
     def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
         if change in (Change.UP, Change.RESTARTED) and neighbor.floods:
-            self._tell(neighbor)
+            self._send_ranges(neighbor)
 
-    def _tell_all(self) -> None:
+    def _send_to_all(self) -> None:
         for neighbor in self._neighbors.lsrs:
-            self._tell(neighbor)
+            self._send_ranges(neighbor)
 
-    def _tell(self, neighbor: Neighbor) -> None:
-        has_edges = Capability.EDGE in neighbor.hello.abilities
-        told = [(prefix, text) for prefix, text, for_all in self._unusual if for_all or has_edges]
+    def _send_ranges(self, neighbor: Neighbor) -> None:
+        has_edges = Capability.EDGE in neighbor.hello.capabilities
+        ranges = [(prefix, text) for prefix, text, core in self._advertised if core or has_edges]
         mtu = self._host.interfaces[neighbor.interface].mtu
-        for part in split_to_fit(told, lambda item: _ITEM + len(item[1]), mtu):
+        for part in split_to_fit(ranges, lambda item: _ITEM + len(item[1]), mtu):
             message = GroupRanges(self._host.router_id, neighbor.id, part)
             self._host.send(neighbor.interface, message, neighbor.mac)
 

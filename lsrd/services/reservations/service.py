@@ -1,4 +1,9 @@
-"""The paper's resource management protocol: it admits rates, and tells the table their contexts."""
+"""Keeps a router's bandwidth reservations, and tells the forwarding table which branches have one.
+
+This is the forwarding paper's resource management protocol. Admission control checks that each rate
+fits in what is left of its link's capacity. An admitted reservation gets a resource context, which
+is the number of a queueing class on its interface.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -17,9 +22,51 @@ from lsrd.forwarding.resources import (
     TreeBranch,
     class_name,
     rate_text,
+    reservable,
 )
-from lsrd.services.reservations.admission import Admission, AdmissionError, Capacities
 from lsrd.services.reservations.settings import Reservation, ReserveRequest
+
+Capacities = Mapping[str, int | None]
+"""The capacity in bit/s of every configured interface, or None if it has none."""
+
+
+class AdmissionError(ValueError):
+    """A reservation was refused. The message says why, and what to do."""
+
+
+class Admission:
+    """Adds up a set of reservations, one at a time, against the interfaces' capacities."""
+
+    def __init__(self, capacities: Capacities) -> None:
+        self._capacities = capacities
+        self._admitted: set[TreeBranch] = set()
+        self._taken: Counter[str] = Counter()
+
+    def admit(self, branch: TreeBranch, rate: int) -> None:
+        """Count a reservation, or raise `AdmissionError`."""
+        name = branch.interface
+        example = f"`{name}: {{role: core, capacity: 10Mbit/s}}`"
+        if name not in self._capacities:
+            raise AdmissionError(
+                f"{name} is not under `interfaces`; list it there, as in {example}"
+            )
+        if (capacity := self._capacities[name]) is None:
+            raise AdmissionError(
+                f"{name} has no capacity to reserve from; give it one, as in {example}"
+            )
+        if branch in self._admitted:
+            raise AdmissionError(f"{branch} is listed twice")
+        if len(self._admitted) >= MAX_RESERVATIONS:
+            raise AdmissionError(f"over the limit of {MAX_RESERVATIONS:,} reservations")
+        most, taken = reservable(capacity), self._taken[name]
+        if taken + rate > most:
+            raise AdmissionError(
+                f"{rate_text(rate)} for {branch} does not fit: only {rate_text(most - taken)} is"
+                f" free, of the {rate_text(most)} that can be reserved on a link of"
+                f" {rate_text(capacity)}"
+            )
+        self._admitted.add(branch)
+        self._taken[name] += rate
 
 
 class _Grant(NamedTuple):
@@ -28,7 +75,10 @@ class _Grant(NamedTuple):
 
 
 class Reservations(RoutingProtocol):
-    """It sends no messages. Its host gives each interface the queues that `shapes` describes."""
+    """The reservations from the config and from `lsrd reserve`.
+
+    The service sends no messages. The router's host sets up the queues that `shapes` describes.
+    """
 
     name = "reservations"
     settings_type = Annotated[
@@ -44,7 +94,7 @@ class Reservations(RoutingProtocol):
         self._grants: dict[TreeBranch, _Grant] = {}
         self._contexts: dict[TreeBranch, int] = {}
         self.shapes: dict[str, Shape] = {}
-        """Of each interface that has a capacity."""
+        """The queues that each interface with a capacity needs."""
 
     @classmethod
     def check_settings(cls, settings: RouterSettings) -> None:
@@ -62,8 +112,9 @@ class Reservations(RoutingProtocol):
         self.on_reload()
 
     def check_reload(self, settings: RouterSettings) -> None:
+        """Raise `BadInput` if a new config leaves no room for the reservations made by command."""
         try:
-            _admit(self._under(settings), settings.capacities)
+            _admit(self._grants_for(settings), settings.capacities)
         except AdmissionError as refusal:
             raise BadInput(
                 f"the config leaves no room for what `lsrd reserve` has reserved: {refusal}."
@@ -71,10 +122,13 @@ class Reservations(RoutingProtocol):
             ) from None
 
     def on_reload(self) -> None:
-        self._update(self._under(self._settings))
+        self._update(self._grants_for(self._settings))
 
     def reserve(self, branch: TreeBranch, rate: int | None) -> None:
-        """Add or change a reservation, or with None release it. A refusal changes nothing."""
+        """Add or change a reservation, or release it if `rate` is None.
+
+        A refusal changes nothing.
+        """
         grants = {each: grant for each, grant in self._grants.items() if each != branch}
         if rate is not None:
             grants[branch] = _Grant(rate, "command")
@@ -97,8 +151,8 @@ class Reservations(RoutingProtocol):
         self.reserve(branch, rate)
         done(f"reserved {rate_text(rate)} for {branch}" if rate else f"released {branch}")
 
-    def _under(self, settings: RouterSettings) -> dict[TreeBranch, _Grant]:
-        """The config's reservations as written, and then those by command that it does not name."""
+    def _grants_for(self, settings: RouterSettings) -> dict[TreeBranch, _Grant]:
+        """Return the config's reservations, then those made by command for other branches."""
         grants = {each.branch: _Grant(each.rate, "config") for each in settings.of_mode(self.name)}
         for branch, grant in self._grants.items():
             if grant.origin == "command":

@@ -1,22 +1,12 @@
-"""Parses and validates bandwidth reservations, from the config and from `lsrd reserve`.
-
-It also defines the type of an interface's `capacity` key.
-"""
+"""Parses and validates bandwidth reservations, from the config and from `lsrd reserve`."""
 
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, PlainValidator, model_validator
 
-from lsrd.core.section import Section, check_family, parse_bandwidth, parse_group, parse_source
+from lsrd.core.section import Section, check_family, parse_group, parse_rate, parse_source
 from lsrd.forwarding.entry import Address
-from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY, MIN_RATE, TreeBranch, rate_text
-
-
-def _parse_rate(text: object, least: int = MIN_RATE) -> int:
-    rate = round(parse_bandwidth(str(text).strip()))
-    if not least <= rate <= MAX_CAPACITY:
-        raise ValueError(f"{text} is not from {rate_text(least)} to {rate_text(MAX_CAPACITY)}")
-    return rate
+from lsrd.forwarding.resources import TreeBranch
 
 
 def _parse_source(text: object) -> Address:
@@ -27,8 +17,7 @@ def _parse_group(text: object) -> Address:
     return parse_group(text, "239.1.1.1", or_broadcast=True)
 
 
-Rate = Annotated[int, BeforeValidator(_parse_rate)]
-Capacity = Annotated[int, BeforeValidator(lambda text: _parse_rate(text, MIN_CAPACITY))]
+Rate = Annotated[int, BeforeValidator(parse_rate)]
 
 
 class _OnBranch(Section):

@@ -1,4 +1,7 @@
-"""Takes each Join/Prune, and each change of neighbour, to the trees that it concerns."""
+"""Receives PIM Join/Prune messages and neighbour events, and passes them to each mode's trees.
+
+It also supplies those trees' rows of `lsrd show lsg` and `lsrd show lib`.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import IPv4Address
@@ -13,14 +16,13 @@ from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
 from lsrd.trees.joins.messages import JoinPrune
-from lsrd.trees.joins.owner import JoinMode
 from lsrd.trees.joins.table import JoinTreeTable
-from lsrd.trees.joins.tree import JoinTree
+from lsrd.trees.joins.tree import JoinMode, JoinTree
 
 _HELLO_DELAY = 5.0
-"""How long a router may take to greet a new neighbour (RFC 7761, section 4.11)."""
-_MAX_EARLY = 256
-"""Messages, on one interface."""
+"""Seconds that a router may take to send a Hello to a new neighbour (RFC 7761, section 4.11)."""
+_MAX_BEFORE_HELLO = 256
+"""The most messages on one interface that are kept until their sender's Hello arrives."""
 
 
 class Joins(RoutingProtocol):
@@ -32,15 +34,19 @@ class Joins(RoutingProtocol):
         self._neighbors = neighbors = router.get(Neighbors)
         self._labels = router.labels
         self._tables: list[JoinTreeTable] = []
-        self._early: SoftState[tuple[str, Mac, JoinPrune]] = SoftState(
+        self._before_hello: SoftState[tuple[str, Mac, JoinPrune]] = SoftState(
             host.clock, lambda _: host.table.count(Drop.NOT_A_NEIGHBOR)
         )
-        """What came before its sender's Hello, and might not be repeated for a minute."""
+        """Messages that arrived before their sender's Hello, and might not be repeated for a
+        minute."""
         neighbors.subscribe(self._on_neighbor)
         neighbors.subscribe_to_lans(self._on_lans)
 
     def table_for(self, owner: JoinMode) -> JoinTreeTable:
-        """The mode starts it, and tells it of members and of unwanted data."""
+        """Create a mode's tree table.
+
+        The mode must start it, and report members and unwanted data to it.
+        """
         table = JoinTreeTable(self._host, self._next_hops, self._neighbors, self._labels, owner)
         self._tables.append(table)
         return table
@@ -56,13 +62,13 @@ class Joins(RoutingProtocol):
             self._host.refuse(Drop.LABEL_ON_EDGE, why)
             return
         sender = self._neighbors.pim_sender(interface.name, mac)
-        if not self._is_ours(interface, message.upstream):
+        if not self._is_addressed_to_us(interface, message.upstream):
             self._overhear(interface, message)
         elif sender and sender.hello.address == message.address:
-            self._obey(sender, message)
-        elif sum(name == interface.name for name, _, _ in self._early) < _MAX_EARLY:
-            self._early.drop((interface.name, mac, message))  # a repeat goes to the back
-            self._early.hold((interface.name, mac, message), _HELLO_DELAY)
+            self._on_join_prune(sender, message)
+        elif sum(name == interface.name for name, _, _ in self._before_hello) < _MAX_BEFORE_HELLO:
+            self._before_hello.drop((interface.name, mac, message))  # a repeat goes to the back
+            self._before_hello.hold((interface.name, mac, message), _HELLO_DELAY)
         else:
             self._host.table.count(Drop.NOT_A_NEIGHBOR)
 
@@ -75,13 +81,16 @@ class Joins(RoutingProtocol):
     def _trees(self) -> Iterator[JoinTree]:
         return (tree for table in self._tables for tree in table)
 
-    def _is_ours(self, interface: Interface, address: IPv4Address) -> bool:
-        """On a point-to-point link, all zeros means the other end (RFC 7761, section 4.5)."""
+    def _is_addressed_to_us(self, interface: Interface, address: IPv4Address) -> bool:
+        """Tell whether an Upstream Neighbor Address names this router.
+
+        On a point-to-point link, all zeros means the other end (RFC 7761, section 4.5).
+        """
         if address.is_unspecified:
             return len(self._neighbors.on_link(interface.name)) <= 1
         return address == self._host.router_id or any(address == a.ip for a in interface.addresses)
 
-    def _obey(self, sender: Neighbor, message: JoinPrune) -> None:
+    def _on_join_prune(self, sender: Neighbor, message: JoinPrune) -> None:
         for table in self._tables:
             for name in message.prunes:
                 table.on_prune(sender, name)
@@ -105,10 +114,10 @@ class Joins(RoutingProtocol):
             table.on_neighbor(neighbor, change)
         if change is Change.UP:
             place = neighbor.interface, neighbor.mac, neighbor.hello.address
-            for interface, mac, message in list(self._early):
+            for interface, mac, message in list(self._before_hello):
                 if (interface, mac, message.address) == place:
-                    self._early.drop((interface, mac, message))
-                    self._obey(neighbor, message)
+                    self._before_hello.drop((interface, mac, message))
+                    self._on_join_prune(neighbor, message)
 
     def _on_lans(self) -> None:
         for table in self._tables:

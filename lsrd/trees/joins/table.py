@@ -20,8 +20,7 @@ from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
 from lsrd.trees.joins.messages import Join, TreeName
 from lsrd.trees.joins.outbox import JoinPruneOutbox
-from lsrd.trees.joins.owner import JoinMode
-from lsrd.trees.joins.tree import JoinContext, JoinTree
+from lsrd.trees.joins.tree import JoinContext, JoinMode, JoinTree
 
 
 class JoinTreeTable:
