@@ -39,37 +39,13 @@ def cell_text(value: object) -> str:
 
 def readable_rows(table: str, rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Return the rows of one of a router's tables, with nested values and rates as text."""
-    cells = ({key: value for key, value in row.items() if key != "note"} for row in rows)
-    return list(map(_READABLE.get(table, _readable_rates), cells))
+    cells = ({key: value for key, value in row.items() if key != "footnote"} for row in rows)
+    return list(map(_readable_tree if table == "trees" else _readable_rates, cells))
 
 
 def footnotes(table: str, rows: Sequence[dict[str, Any]]) -> list[str]:
-    """The lines that follow a table. They say why multipoint LSPs are unresolved."""
-    unresolved = (row for row in rows if table == "mldp" and row.get("detail"))
-    notes = [f"{row['reason']}: {row['detail']}" for row in unresolved]
-    return list(dict.fromkeys(notes + [row["note"] for row in rows if row.get("note")]))
-
-
-def _readable_lsp(row: dict[str, Any]) -> dict[str, Any]:
-    """Each peer with its labels: toward the leaves, and in an MP2MP LSP toward the root."""
-    if "lsp_id" not in row:  # the mode has formatted it
-        return row
-
-    def peer(name: str, *labels: int | None) -> str:
-        return f"{name}[{'/'.join(str(each) for each in labels if each is not None)}]"
-
-    stream = row["group"] and f"({row['source']}, {row['group']})"
-    number = row["lsp_id"] is not None and f"id {row['lsp_id']}"
-    upstream = row["upstream"] and peer(row["upstream"], row["in_label"], row["upward_label"])
-    return {
-        "type": row["type"],
-        "root": row["root"],
-        "opaque": stream or number or row["opaque"],
-        "role": row["role"],
-        "state": row["reason"] or row["state"],
-        "upstream": upstream and upstream + (f" > {row['moving_to']}" if row["moving_to"] else ""),
-        "downstream": [peer(*each.values()) for each in row["downstream"]] + row["interfaces"],
-    }
+    """Return the lines that follow a table: each distinct footnote that a mode gave its rows."""
+    return list(dict.fromkeys(row["footnote"] for row in rows if row.get("footnote")))
 
 
 def _readable_rates(row: dict[str, Any]) -> dict[str, Any]:
@@ -87,6 +63,3 @@ def _readable_tree(row: dict[str, Any]) -> dict[str, Any]:
             for way in row["out"]
         ],
     }
-
-
-_READABLE = {"trees": _readable_tree, "mldp": _readable_lsp}

@@ -1,20 +1,34 @@
-"""When a domain is ready: its adjacencies are up, and each connected part agrees on a BLAC."""
+"""Decides whether a lab's routers are ready to carry traffic, and says why not if they are not.
+
+They are ready when all expected neighbours are up, the LDP sessions that the modes need are
+operational, and no protocol lacks anything that it declares, such as a BLAC. `lsrd lab up` waits
+for this.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from itertools import permutations
 from typing import Any
 
 from lsrd.forwarding.entry import Role
 from lsrd.router.settings import Settings
+from lsrd.services.blac.settings import BlacSettings
+from lsrd.services.ldp.settings import LdpSettings
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.routing import Routing
+from lsrd.trees.mode import NEEDS_BLAC, NEEDS_MULTIPOINT_LDP
 
 Show = Callable[[str, str], Any]
-"""Asks a node's daemon for a table."""
+"""Asks a node's daemon for a table. It takes the node's name and the table's."""
+_NeedsOf = Callable[[str], dict[str, str | None]]
+"""Gives what a node's protocols need, each with what it has, or None if that is missing."""
 
 
 class Readiness:
-    """What to expect of the routers that run, over the links that are up."""
+    """The state to expect of the running routers, given the links that are up.
+
+    A part is a set of routers that are connected by core links.
+    """
 
     def __init__(self, plan: Plan, routing: Routing, running: Mapping[str, Settings]) -> None:
         self._plan = plan
@@ -22,23 +36,31 @@ class Readiness:
         self._adjacent: dict[str, list[tuple[Attachment, Attachment]]] = {n: [] for n in running}
         pairs = [
             (near, far)
-            for wire in routing.live_segments()
-            for near, far in permutations(filter(self._role, wire), 2)
+            for segment in routing.live_segments()
+            for near, far in permutations(filter(self._role, segment), 2)
             if near.node != far.node and self._role(near) is self._role(far)
         ]
         for near, far in pairs:
             if self._role(near) is Role.CORE:
                 self._adjacent[near.node].append((near, far))
         self._parts = list(self._find_parts())
-        for near, far in pairs:  # on an edge, a Hello counts only from a router that is routed
+        # On an edge, a Hello counts only if there is a route to its sender.
+        for near, far in pairs:
             routed = routing.next_hops(near.node, plan.router_ids[far.node])
             if self._role(near) is Role.EDGE and routed:
                 self._adjacent[near.node].append((near, far))
 
     def not_ready_reasons(self, show: Show) -> Iterator[str]:
-        """What is still missing. It asks no more than it must to find the next thing."""
+        """Yield what is still missing. The daemons are asked only as far as each reason needs."""
+
+        @cache
+        def needs_of(node: str) -> dict[str, str | None]:
+            return {row["needs"]: row["has"] for row in show(node, "readiness")}
+
+        # Needs such as an election depend on routes, so skip parts whose routes are the user's.
         for part in self._parts:
-            yield from self._disagreements(part, show)
+            if all(self._plan.nodes[node].routed for node in part):
+                yield from self._unmet_needs(part, needs_of)
         for node, pairs in self._adjacent.items():
             rows = show(node, "neighbors")
             heard = {(row["interface"], row["router_id"]) for row in rows if row["state"] == "up"}
@@ -46,20 +68,18 @@ class Readiness:
                 if (near.name, str(self._plan.router_ids[far.node])) not in heard:
                     yield f"{node} does not hear {far.node} on {near.name}"
         for part in self._parts:
-            yield from self._missing_sessions(part, show)
+            yield from self._missing_sessions(part, show, needs_of)
 
-    def _missing_sessions(self, part: list[str], show: Show) -> Iterator[str]:
-        """Only where a mode needs LSPs."""
+    def _missing_sessions(self, part: list[str], show: Show, needs_of: _NeedsOf) -> Iterator[str]:
+        """Yield the LDP sessions of a part that are not up, if any mode there needs LSPs."""
         configs = {node: self._running[node] for node in part if self._plan.nodes[node].routed}
         ranges = [each for settings in configs.values() for each in settings.groups.values()]
-        has_mldp = any(each.mode == "mldp" for each in ranges) or any(
-            settings.of_mode("mldp").needs_ldp for settings in configs.values()
-        )
+        has_mldp = any(NEEDS_MULTIPOINT_LDP in needs_of(node) for node in configs)
         if not (has_mldp or any(each.needs_lsps for each in ranges)):
             return
-        speakers = [n for n, each in configs.items() if each.ldp.enabled]
-        if has_mldp:  # it starts LDP wherever it can get to
-            speakers = self._summoned(speakers, configs)
+        speakers = [n for n, each in configs.items() if each.section_of(LdpSettings).enabled]
+        if has_mldp:  # mLDP starts LDP on every router that it can reach
+            speakers = self._with_auto_started(speakers, configs)
         for node in speakers:
             peers = {row["peer"] for row in show(node, "ldp") if row["state"] == "operational"}
             for near, far in self._adjacent[node]:
@@ -67,17 +87,22 @@ class Readiness:
                 if is_due and str(self._plan.router_ids[far.node]) not in peers:
                     yield f"{node} has no LDP session with {far.node}"
 
-    def _summoned(self, speakers: list[str], configs: Mapping[str, Settings]) -> list[str]:
-        willing = {n for n, each in configs.items() if "ldp" not in each.model_fields_set}
+    def _with_auto_started(self, speakers: list[str], configs: Mapping[str, Settings]) -> list[str]:
+        """Add to the LDP speakers every router on which LDP will start by itself."""
+        may_auto_start = {n for n, each in configs.items() if "ldp" not in each.model_fields_set}
         found = list(speakers)
         for node in found:
             for near, far in self._adjacent[node]:
-                if far.node in willing and far.node not in found and self._role(near) is Role.CORE:
+                if (
+                    far.node in may_auto_start
+                    and far.node not in found
+                    and self._role(near) is Role.CORE
+                ):
                     found.append(far.node)
         return found
 
     def _role(self, attachment: Attachment) -> Role | None:
-        """By the config, which may overrule the plan."""
+        """Return an interface's role in its router's config, which may override the plan."""
         settings = self._running.get(attachment.node)
         interface = settings.interfaces.get(attachment.name) if settings else None
         return interface.role if interface else None
@@ -94,25 +119,26 @@ class Readiness:
                     part += sorted(found)
                 yield part
 
-    def _disagreements(self, part: list[str], show: Show) -> Iterator[str]:
-        if not all(self._plan.nodes[node].routed for node in part):
-            return  # an election follows routes, and these are the user's to make
-        electors = [node for node in part if not self._running[node].blac.address]
-        candidates = {
-            str(self._plan.router_ids[node]): node
-            for node in electors
-            if self._running[node].blac.role != "none"
-        }
-        backers: dict[str, str] = {}
+    def _unmet_needs(self, part: list[str], needs_of: _NeedsOf) -> Iterator[str]:
+        """Yield what a part's routers lack. Those that need a BLAC must agree on a live one."""
+        rules = {node: self._running[node].section_of(BlacSettings) for node in part}
+        electors = [node for node in part if not rules[node].address]
+        candidates = {str(self._plan.router_ids[n]): n for n in electors if rules[n].role != "none"}
+        first_voter: dict[str, str] = {}
         for node in part:
-            blac = show(node, "status")["blac"]
+            needs = needs_of(node)
+            missing = (need for need, has in needs.items() if has is None and need != NEEDS_BLAC)
+            yield from (f"{node} has no {need}" for need in missing)
+            if NEEDS_BLAC not in needs:
+                continue
+            blac = needs[NEEDS_BLAC]
             if node not in electors:
                 if blac is None:
                     yield f"{node} has not taken up its BLAC"
             elif blac in candidates:
-                backers.setdefault(candidates[blac], node)
-                if len(backers) > 1:
-                    views = (f"{backer} says {choice}" for choice, backer in backers.items())
+                first_voter.setdefault(candidates[blac], node)
+                if len(first_voter) > 1:
+                    views = (f"{voter} says {choice}" for choice, voter in first_voter.items())
                     yield f"there is more than one BLAC: {', '.join(views)}"
                     return
             elif candidates:

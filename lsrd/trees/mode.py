@@ -45,22 +45,6 @@ NEEDS_MULTIPOINT_LDP = "multipoint LDP"
 Keys = dict[str, Any]
 """Part of a config, as a YAML file would give it."""
 
-_SERVICES = (
-    "nexthops",
-    "neighbors",
-    "accord",
-    "igmp",
-    "mld",
-    "mrd",
-    "restart",
-    "blac",
-    "ldp",
-    "joins",
-    "reservations",
-    "trace",
-    "ping",
-)
-
 
 @dataclass(slots=True)
 class Services:
@@ -157,7 +141,7 @@ class Mode(RoutingProtocol):
     quiet_timers: ClassVar[Keys] = {}
     """Keys of its section that put off all refreshes, for the experiments."""
     row_formats: ClassVar[Mapping[str, Callable[[Keys], Row]]] = {}
-    """By table, a function that rewrites a row for people. Its key "note" becomes a footnote."""
+    """By table, a function that rewrites a row for people. A "footnote" goes under the table."""
 
     @classmethod
     def keys_from_topology(cls, config: Any, source_roots: Mapping[str, str]) -> Keys:
@@ -270,7 +254,7 @@ def _checked(mode: object, name: str, others: Mapping[str, type[Mode]]) -> type[
         raise ValueError(f'its class needs name = "{name}", as its entry point has')
     if not re.fullmatch(r"[a-z][a-z0-9-]{0,31}", name):
         raise ValueError("a name has up to 32 small letters, digits and hyphens")
-    if name in _SERVICES or others.get(name, mode) is not mode:
+    if others.get(name, mode) is not mode:
         raise ValueError("that name is taken")
     return mode
 

@@ -95,7 +95,7 @@ class Lsp:
         active = self.upstream.active
         return self._child_branches(excluding, active.peer if active else None)
 
-    def outlets(self, excluding: Peer | None = None) -> tuple[Branch, ...]:
+    def ingress_branches(self, excluding: Peer | None = None) -> tuple[Branch, ...]:
         """Return the branches for a packet that enters the LSP here, or from the excluded child.
 
         See sections 3.3.1.5 and 8.4.6.
@@ -197,7 +197,7 @@ class Lsp:
             self._context.free_label(child)
             child.upward, child.is_upward_advertised = None, False
         elif reaches_the_root and not child.is_upward_advertised:
-            onward = *self._lans(), *self.outlets(excluding=child.peer)
+            onward = *self._lans(), *self.ingress_branches(excluding=child.peer)
             if not self._context.resume_label(fec.upward, child, child.peer, onward):
                 return True
             child.upward = self._context.take_label(fec, child)
@@ -224,7 +224,7 @@ class Lsp:
             yield self._entry(element.label, element.peer, onward)
         for peer, child in self.children.items():
             if child.upward is not None:
-                yield self._entry(child.upward, peer, self.outlets(excluding=peer))
+                yield self._entry(child.upward, peer, self.ingress_branches(excluding=peer))
 
     def _entry(self, label: int, sender: Peer, onward: tuple[Branch, ...] | None) -> Entry:
         """Build the entry of one incoming label. With `onward` None, the entry only counts packets.

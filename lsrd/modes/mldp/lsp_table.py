@@ -136,8 +136,7 @@ class LspTable:
                 if lsp:
                     (lsp.on_upward_withdraw if is_upward else lsp.on_withdraw)(peer, label)
                 peer.send(Release((fec,), label))  # section 2.4.2.2
-            # A Release without a label is ignored. It may answer an earlier Withdraw, as freeRtr's
-            # do.
+            # Ignore a Release without a label: freeRtr answers an earlier Withdraw with one.
             case Release() if element and not is_upward and label == element.label:
                 element.refusal = "released the label"
             case Request():  # multipoint labels are never requested

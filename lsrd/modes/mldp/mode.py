@@ -93,7 +93,7 @@ class MldpMode(Mode):
         if not (lsp := self.lsps.get(fec)):
             return None
         labels = [each.id.value for each in lsp.entries if isinstance(each.id, Label)]
-        binding = FecBinding(labels, lsp.use is not None, lsp.outlets() or lsp.branches())
+        binding = FecBinding(labels, lsp.use is not None, lsp.ingress_branches() or lsp.branches())
         standby_label = lsp.upstream.inactive.label if lsp.upstream.inactive else None
         return MultipointLsp(binding, standby_label, lsp.problem.detail if lsp.problem else None)
 

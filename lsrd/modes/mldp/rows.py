@@ -42,7 +42,7 @@ def rootless_row(flow: Flow) -> Row:
 
 
 def lib_rows(lsp: Lsp) -> Iterator[Row]:
-    ways = [((None, None), lsp.outlets())] if lsp.is_root or lsp.use else []
+    ways = [((None, None), lsp.ingress_branches())] if lsp.is_root or lsp.use else []
     for arrival, branches in [*ways, *_switched(lsp)]:
         for branch in branches:
             departure = branch.interface, next(iter(branch.labels), None)
@@ -98,7 +98,7 @@ def _readable_row(row: Keys) -> Row:
         "state": row["reason"] or row["state"],
         "upstream": upstream and upstream + (f" > {row['moving_to']}" if row["moving_to"] else ""),
         "downstream": [peer(*each.values()) for each in row["downstream"]] + row["interfaces"],
-        "note": row["detail"] and f"{row['reason']}: {row['detail']}",
+        "footnote": row["detail"] and f"{row['reason']}: {row['detail']}",
     }
 
 

@@ -3,21 +3,28 @@
 They name static LSPs, give the root for each source prefix, and tune make-before-break.
 """
 
-from contextlib import suppress
 from functools import lru_cache
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_network
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
 
 from lsrd.core.group_range import GroupRange
-from lsrd.core.section import Duration, Flag, Interval, Section, check_keys_differ, is_routable
+from lsrd.core.section import (
+    Duration,
+    Flag,
+    Interval,
+    Opaque,
+    RootAddress,
+    Section,
+    check_keys_differ,
+    parse_root_address,
+)
 from lsrd.forwarding.entry import Address, Prefix
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, generic_id
 from lsrd.trees.joins.settings import JoinSettings
 
-MAX_OPAQUE = 1024
 MAX_ROOTS = 65536
 MAX_STATIC_LSPS = 16384
 
@@ -25,20 +32,8 @@ Root = Address | Literal["source"]
 """A root's address, or the word "source", which makes each source's own address the root."""
 
 
-def _parse_address(text: object) -> Address:
-    if text in (None, ""):
-        raise ValueError("it needs an address, such as 10.255.0.1")
-    try:
-        root = ip_address(str(text).strip())
-    except ValueError:
-        raise ValueError(f'"{text}" is not an address such as 10.255.0.1') from None
-    if not is_routable(root):
-        raise ValueError(f"{root} cannot be routed to, so it cannot be a root")
-    return ip_address(root.packed)  # without a zone
-
-
 def _parse_root(text: object) -> Root:
-    return "source" if text == "source" else _parse_address(text)
+    return "source" if text == "source" else parse_root_address(text)
 
 
 def _parse_prefix(text: object) -> Prefix:
@@ -51,17 +46,6 @@ def _parse_prefix(text: object) -> Prefix:
     return prefix
 
 
-def _parse_opaque(text: object) -> bytes:
-    if isinstance(text, str):
-        with suppress(ValueError):
-            opaque = bytes.fromhex(text.removeprefix("0x").replace(":", " "))
-            if 0 < len(opaque) <= MAX_OPAQUE:
-                return opaque
-    raise ValueError(f'expected 1 to {MAX_OPAQUE:,} bytes in hex, in quotes: "01 0004 000004d2"')
-
-
-Opaque = Annotated[bytes, PlainValidator(_parse_opaque)]
-RootAddress = Annotated[Address, PlainValidator(_parse_address)]
 _Root = Annotated[Root, PlainValidator(_parse_root)]
 _ROOTS: TypeAdapter[dict[Prefix, Root]] = TypeAdapter(
     Annotated[

@@ -85,11 +85,11 @@ class StaticLsps:
     def update_ingress(self, flow: Flow) -> None:
         if flow not in self.local_sources or not (fec := self.carrier_of(flow.group)):
             return
-        outlets = lsp.outlets() if (lsp := self._lsps.get(fec)) else ()
+        ingress_branches = lsp.ingress_branches() if (lsp := self._lsps.get(fec)) else ()
         source_lans = self._host.edges_toward(flow.source)
         lans = (Branch(lan) for lan in self._services.lans_in(flow.group) if lan not in source_lans)
-        branches = [*lans, *outlets]
-        is_ready = outlets or not self.local_sources.is_new(flow)
+        branches = [*lans, *ingress_branches]
+        is_ready = ingress_branches or not self.local_sources.is_new(flow)
         if is_ready and not self._lacks_old_branch(flow, branches):
             self.local_sources.forward(flow, *self._host.limit_fan_out(flow, branches))
 

@@ -197,8 +197,8 @@ class Upstream:
         is_behind = self._fec.kind is MultipointType.P2MP and now.old < now.new
         if self._counts_before(_POLLS_PER_SKEW) == now and not is_behind:
             self._switch()
-        # The old label keeps forwarding for the rest of the polling time too.
         elif not polls_left or self._seems_broken():
+            # The old label keeps forwarding for the rest of the polling time too.
             self._switch(overlap=self._skew + polls_left * pause)
         else:
             self._poll_timer.start(pause)

@@ -1,0 +1,51 @@
+"""Tests what a lab waits for, on simulated routers that have just started."""
+
+import pytest
+
+from lsrd.lab.readiness import Readiness
+from lsrd.modes.ssm.mode import SsmMode
+from lsrd.sim import Network, from_sketch
+
+NO_DENSE = {"groups": {"224.0.0.0/4": "ssm"}}
+
+
+def reasons(net):
+    running = {name: net.router(name).settings for name in net.routers}
+    return list(Readiness(net.plan, net.routing, running).not_ready_reasons(net.show))
+
+
+def network(config, **options):
+    return Network(from_sketch("h1-r1-r2-r3-h2"), config=config, **options)
+
+
+@pytest.mark.parametrize(
+    ("config", "ipv6", "waits"),
+    [
+        ({}, False, True),
+        (NO_DENSE, False, False),
+        (NO_DENSE, True, True),  # IPv6 groups are still dense
+        (NO_DENSE | {"broadcast": {"ports": [9999]}}, False, True),
+    ],
+)
+def test_only_dense_groups_and_broadcasts_wait_for_a_blac(config, ipv6, waits, monkeypatch):
+    net = network(config, ipv6=ipv6)
+    assert not reasons(net)
+
+    monkeypatch.setattr("lsrd.services.blac.service.Blac.address", None)
+
+    assert reasons(net) == [f"{router} has no BLAC" for router in net.routers] * waits
+
+
+def test_a_lab_waits_for_whatever_a_mode_says_that_it_lacks(monkeypatch):
+    monkeypatch.setattr(SsmMode, "readiness", lambda _: {"map": None, "clock": "set"})
+    assert reasons(network({})) == ["r1 has no map", "r2 has no map", "r3 has no map"]
+
+
+def test_mldp_at_one_router_makes_the_lab_wait_for_ldp_at_all_of_them(monkeypatch):
+    net = network({}, routers={"r1": {"groups": {"232.0.0.0/8": "mldp"}}})
+    net.run_until(lambda: not reasons(net))
+    show = net.show
+
+    monkeypatch.setattr(net, "show", lambda node, what: [] if what == "ldp" else show(node, what))
+
+    assert "r3 has no LDP session with r2" in reasons(net)
