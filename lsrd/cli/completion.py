@@ -46,7 +46,7 @@ def complete(build_parser: Callable[[Sequence[str]], ArgumentParser]) -> None:
 def _values(prefix: str, action: Action, parsed_args: Namespace, **_: object) -> Iterable[str]:
     """Return the values that an argument can take. Its metavar says which kind it is."""
     with suppress(Failure):  # such as when no lab is up
-        match action.metavar:
+        match str(action.metavar).strip("[]"):
             case "MODE":
                 from lsrd.trees.mode import installed_modes
 
@@ -66,6 +66,6 @@ def _values(prefix: str, action: Action, parsed_args: Namespace, **_: object) ->
                 return list(read_node_names(LabFiles(chosen_lab(parsed_args).directory).nodes))
             case "SOURCE" | "ADDRESS" | "PREFIX|SOURCE":
                 return list(read_node_names())
-            case "FILE" | "DIR" | "TOPOLOGY" | "SCENARIO" | "[SCENARIO]" | "CAPTURE":
+            case "FILE" | "DIR" | "TOPOLOGY" | "SCENARIO" | "CAPTURE":
                 return list(FilesCompleter()(prefix))
     return []

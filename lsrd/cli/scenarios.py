@@ -17,13 +17,13 @@ from lsrd.errors import BadInput
 _MAX_ROWS = 20
 
 
-def add_topology(parser: ArgumentParser, **more: Any) -> None:
+def add_topology(parser: ArgumentParser, required: bool = True) -> None:
+    """Add the arguments that choose the topology. `add_events` says why it has no nargs="?"."""
     parser.add_argument(
         "topology",
-        metavar="TOPOLOGY",
+        metavar="TOPOLOGY" if required else "[TOPOLOGY]",
         help="a .clab.yml, .graphml or .gml file; topohub:NAME; or random:N, for N routers",
-        **more,
-    )
+    ).required = required
     parser.add_argument(
         "--hosts",
         type=number_between(0, 4096),

@@ -21,7 +21,7 @@ _FOR_A_REPLAY = "scenario", "mode", "members", "hosts", "out"
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_topology(parser, nargs="?")
+    add_topology(parser, required=False)
     add_events(parser)
     parser.add_argument(
         "--lab", metavar="LAB", help="the lab to follow (default: the only one that is up)"

@@ -6,10 +6,12 @@ import re
 import shlex
 import subprocess
 from ipaddress import ip_address
+from pathlib import Path
 
 import pytest
 
 from lsrd.cli import COMMANDS, build_parser, lab, main
+from lsrd.cli.scenarios import chosen_scenario
 from lsrd.errors import BadInput, Failure
 from lsrd.lab.node_names import resolve, write_node_names
 from lsrd.topology.ipv6 import with_lab_ipv6
@@ -181,6 +183,24 @@ def test_sim_takes_its_scenario_as_an_argument_or_as_an_option(tmp_path, capsys)
     assert results[0] == results[1] == results[2]
     assert main(["sim", LINE, scenario, "--scenario", "other.yml"]) == 2
     assert "give one scenario" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["view", "lab run"])
+@pytest.mark.parametrize(
+    ("line", "topology", "scenario"),
+    [
+        ("", None, None),
+        ("t.gml", "t.gml", None),
+        ("--scenario s.yml", None, Path("s.yml")),
+        ("t.gml --scenario s.yml", "t.gml", Path("s.yml")),
+        ("--seed 2 t.gml --ipv6 s.yml", "t.gml", Path("s.yml")),
+    ],
+)
+def test_where_both_files_are_optional_the_first_is_the_topology(command, line, topology, scenario):
+    words = f"{command} {line}".split()
+    args = build_parser(words).parse_args(words)
+
+    assert (args.topology, chosen_scenario(args)) == (topology, scenario)
 
 
 def test_a_labs_mode_covers_both_families_and_notes_the_ranges_that_keep_theirs(capsys):

@@ -26,7 +26,7 @@ from lsrd.errors import BadInput
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_topology(parser, nargs="?")
+    add_topology(parser, required=False)
     add_scenario(parser)
     add_dataplane(parser)
     add_routing(parser)
