@@ -1,4 +1,4 @@
-"""`scripts/bench`"""
+"""The command line of `scripts/bench`, which runs the named benchmarks and prints their tables."""
 
 import sys
 from argparse import ArgumentParser

@@ -1,4 +1,4 @@
-"""This tree's data planes beside those of another revision, taking turns within one run."""
+"""Compares the forwarding rate of this checkout's data planes with those of another revision."""
 
 import pickle
 import subprocess
@@ -26,15 +26,17 @@ _PROGRAM = "lsrd/dataplane/ebpf/forward.o"
 
 
 def _built(undo: ExitStack, revision: str) -> Path:
-    """Return a folder that has the revision's package, with its eBPF program compiled."""
-    if Path(revision, _PROGRAM).exists():
-        return Path(revision).resolve()
-    folder = Path(undo.enter_context(TemporaryDirectory()))
+    """Return a folder that has the revision's compiled package and its benchmarks."""
     source = Path(revision).resolve()
-    if not Path(revision, "pyproject.toml").exists():
-        source = folder / "source.tar"
-        _run("git", "-C", _PROJECT, "archive", "--prefix", "lsrd/", "--output", source, revision)
+    if (source / _PROGRAM).exists():
+        return source
+    folder = Path(undo.enter_context(TemporaryDirectory()))
+    if not (source / "pyproject.toml").exists():
+        source, archive = folder / "source", folder / "source.tar"
+        _run("git", "-C", _PROJECT, "archive", "--prefix", "source/", "--output", archive, revision)
+        _run("tar", "-C", folder, "-xf", archive)
     _run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", folder / "built", source)
+    (folder / "built/benchmarks").symlink_to(source / "benchmarks")
     return folder / "built"
 
 
@@ -45,10 +47,10 @@ def _run(*command: str | Path) -> None:
 
 
 def _serve(folder: Path, plane: str, table: Table, ready: Ready) -> None:
-    """In a forked process, import lsrd anew from `folder`, and forward with one of its planes."""
+    """In a forked process, import all anew from `folder`, and forward with one of its planes."""
     pickled = pickle.dumps(table)
     for name in list(sys.modules):
-        if name.partition(".")[0] == "lsrd" or name == "benchmarks.peers":
+        if name.partition(".")[0] in ("lsrd", "benchmarks"):
             del sys.modules[name]
     sys.path.insert(0, str(folder))
     assert Path(import_module("lsrd").__path__[0]).parent == folder

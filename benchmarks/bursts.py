@@ -1,4 +1,6 @@
-"""sendmmsg and recvmmsg, so that Python's own cost per datagram does not hide the network's."""
+"""Sends and receives packets in bursts, with sendmmsg and recvmmsg, so that Python's cost for each
+packet does not hide the network's.
+"""
 
 import ctypes
 import socket
@@ -39,13 +41,13 @@ class Burst:
         return max(0, _libc.sendmmsg(connected.fileno(), self._messages, self.count, 0))
 
     def receive(self, member: socket.socket) -> int:
-        """As many as wait."""
+        """Read all the datagrams that are waiting, and return their number."""
         flags = int(socket.MSG_DONTWAIT)
         return max(0, _libc.recvmmsg(member.fileno(), self._messages, self.count, flags, None))
 
 
 class Frames:
-    """A burst in which each is different."""
+    """A burst of frames that may all differ."""
 
     def __init__(self, frames: list[bytes]) -> None:
         self._buffers = [ctypes.create_string_buffer(each, len(each)) for each in frames]

@@ -1,4 +1,4 @@
-"""Thousands of streams from one socket, and their members, with the kernel's own IGMP."""
+"""Generates thousands of streams from one socket, with members that join by the kernel's IGMP."""
 
 import socket
 import time
@@ -18,7 +18,7 @@ _PKTINFO, _ADD_SOURCE_MEMBERSHIP, _RCVBUFFORCE = 8, 39, 33
 
 
 class Crowd(ExitStack):
-    """Each round is a datagram to every group, back to back. A group has one member."""
+    """Many groups with one member each. In each round, a datagram is sent to every group."""
 
     def __init__(
         self, lab: Lab, source: str, hosts: list[str], first: str, size: int, port: int = PORT
@@ -34,7 +34,7 @@ class Crowd(ExitStack):
         self._round, self._due = 0, 0.0
         self._latest = [0] * size
         self._arrivals: Counter[int] = Counter()
-        """By round."""
+        """The number of datagrams that have arrived from each round."""
         self.received = self.doubled = 0
         self.companion: Crowd | None = None
         """Another crowd that sends whenever this one runs."""
@@ -45,7 +45,7 @@ class Crowd(ExitStack):
 
     @property
     def delivering(self) -> int:
-        """How many members have had a datagram."""
+        """Return the number of members that have received a datagram."""
         return sum(map(bool, self._latest))
 
     def lost_during(self, seconds: float) -> int:
@@ -57,7 +57,11 @@ class Crowd(ExitStack):
         return sum(len(self._groups) - self._arrivals[each] for each in rounds)
 
     def join(self, by_source: bool) -> None:
-        """Other sockets than the receivers hold the groups, since Linux searches a socket's."""
+        """Join every group.
+
+        The receiving sockets do not hold the memberships, because Linux searches a socket's list of
+        groups for each datagram.
+        """
         option = _ADD_SOURCE_MEMBERSHIP if by_source else socket.IP_ADD_MEMBERSHIP
         source = self._address(self._source) if by_source else b""
         for turn, host in enumerate(self._hosts):
@@ -73,7 +77,7 @@ class Crowd(ExitStack):
             self._step()
 
     def run_until_all_deliver(self, within: float) -> bool:
-        """Until each member has a datagram that was sent after this call."""
+        """Run until each member has a datagram that was sent after this call."""
         before, end = self._round, time.monotonic() + within
         self._due = 0.0
         while min(self._latest) <= before:
@@ -120,7 +124,7 @@ class Broadcasters(Crowd):
     """A broadcast has a tree for each source, so here the addresses are those of senders."""
 
     def join(self, by_source: bool) -> None:
-        """Every host gets a broadcast."""
+        """Do nothing, since every host receives a broadcast."""
 
     def __enter__(self) -> "Broadcasters":
         self._sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)

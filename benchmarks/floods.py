@@ -1,4 +1,4 @@
-"""One LAN or one peer floods a router, while a stream runs through it and another begins."""
+"""Measures whether a router still serves other streams while one LAN or peer floods it."""
 
 import socket
 import time
@@ -58,7 +58,7 @@ def new_groups(lab: Lab) -> tuple[str, list[bytes]]:
 
 
 def reports(lab: Lab) -> tuple[str, list[bytes]]:
-    """Each group with 64 sources, so that there are more trees than any table holds."""
+    """Return IGMP reports with 64 sources for each group, which ask for more trees than fit."""
     own, _ = _toward_r1(lab.plan, "noisy")
     sources = tuple(IPv4Address(lab.address("src")) + n for n in range(64))
     runs = islice(_runs(SSM, 5), 1000)

@@ -1,4 +1,4 @@
-"""Push, replicate to four and pop, beside the same wiring made of Linux bridges."""
+"""Measures the end-to-end rate of a tree to four members, beside the same network of Linux bridges."""
 
 import re
 import socket
@@ -50,7 +50,7 @@ class Stream:
                 burst.receive(member)
 
     def rate(self, size: int) -> float:
-        """Datagrams a second, each of which has reached all four members."""
+        """Return the datagrams per second that reach all four members."""
         burst, sent, start = Burst(BURST, size), 0, time.perf_counter()
         while (elapsed := time.perf_counter() - start) < ROUND_TIME:
             sent += (count := burst.send(self._sender))
@@ -64,7 +64,7 @@ class Stream:
 
 
 class Network:
-    """With a stream for each core, all on one tree."""
+    """A lab with one tree, and a sender to that tree for each CPU core."""
 
     def __init__(self, undo: ExitStack, kind: str) -> None:
         if kind == "bridge":
@@ -83,7 +83,7 @@ class Network:
 
 
 def _snoop(lab: Lab) -> None:
-    """The bridge at its fastest: it forwards by its table, and keeps no copy for itself."""
+    """Make the bridge as fast as it can be: it forwards by its table, and keeps no copy."""
     options = "mcast_snooping 1 mcast_query_response_interval 50 mcast_querier 1"
     for lan, ports in lab.plan.interfaces.items():
         if lan.startswith("lan"):

@@ -1,4 +1,4 @@
-"""What can be read off a lab's daemons from outside: time, memory, descriptors, maps and Hellos."""
+"""Reads a lab's daemons from outside: their CPU time, memory, descriptors, eBPF maps and Hellos."""
 
 import json
 import os
@@ -25,7 +25,7 @@ def mebibytes(pid: int, field: str) -> float:
 
 
 def own_mebibytes(pid: int) -> float:
-    """A page that several processes share is divided among them."""
+    """Return a process's memory. A shared page is divided among the processes that share it."""
     return mebibytes_in(Path(f"/proc/{pid}/smaps_rollup"), "Pss")
 
 
@@ -38,12 +38,12 @@ def descriptors(pid: int) -> int:
 
 
 def map_mebibytes(pid: int) -> float:
-    """The kernel's memory for a daemon's eBPF maps."""
+    """Return the kernel memory that a daemon's eBPF maps take."""
     return sum(_number("memlock", info) for info in _maps(pid).values()) / 2**20
 
 
 def map_entries(pid: int) -> int:
-    """In the maps whose keys come and go. An array or an LRU map has a fixed room."""
+    """Count the entries of the maps that grow and shrink. Arrays and LRU maps do not."""
     entries = 0
     for number in _maps(pid):
         if _bpftool("show", number)["type"] in ("hash", "percpu_hash", "lpm_trie"):
@@ -74,7 +74,7 @@ def _number(field: str, text: str) -> int:
 
 
 class Pulse:
-    """The longest time for which any daemon of a lab has sent no Hello."""
+    """Watches for the longest time during which any daemon of a lab sends no Hello."""
 
     def __init__(self, lab: Lab) -> None:
         self._longest = 0.0
@@ -84,7 +84,7 @@ class Pulse:
                 threading.Thread(target=self._follow, args=(router,), daemon=True).start()
 
     def take(self) -> float:
-        """Since the last call."""
+        """Return the longest silence since the last call."""
         longest, self._longest = self._longest, 0.0
         return max(longest, time.time() - min(self._last.values()))
 
@@ -97,5 +97,5 @@ class Pulse:
 
 
 def lost_neighbours(lab: Lab) -> int:
-    """How often a daemon has seen another's Hellos time out."""
+    """Count how often a daemon has seen a neighbour's Hellos time out."""
     return sum(lab.log_path(router).read_text().count(" is stale") for router in lab.configs)

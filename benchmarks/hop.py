@@ -1,4 +1,6 @@
-"""One forwarder between veths: frames go in by a packet socket, and are counted coming out."""
+"""Measures one forwarder between veths. A packet socket sends frames in, and the copies are
+counted.
+"""
 
 import multiprocessing
 import socket
@@ -18,17 +20,17 @@ from lsrd.errors import Failure
 from lsrd.lab.namespace import Namespace
 
 BARE = "bare"
-"""A veth that leads straight to the probes, as the mark for added delay."""
+"""A veth that leads straight to the probes. It is the baseline for a forwarder's added delay."""
 _PATIENCE = 30
 
 
 def marker_bytes(core: int) -> int:
-    """The last frame of a burst is so much longer, which tells a probe whose it is."""
+    """Return the extra length of a burst's last frame, by which a probe knows the sending core."""
     return 1 + core
 
 
 class Hop:
-    """The far end of every veth is in one other namespace, and drops what it has counted."""
+    """A forwarder under test. All its veths end in one namespace, which counts and drops frames."""
 
     def __init__(
         self,
@@ -37,7 +39,7 @@ class Hop:
         table: Table,
         serve: Callable[[Table, Ready], None] | None = None,
     ) -> None:
-        """`serve` runs the forwarder, if that is not to be this tree's own of that kind."""
+        """`serve`, if given, runs the forwarder in place of this checkout's."""
         self._kind = kind
         router, self._wires = (undo.enter_context(closing(Namespace.create())) for _ in range(2))
         for each in router, self._wires:
@@ -77,7 +79,9 @@ class Hop:
     def rate(
         self, way_in: str, bursts: Sequence[Sequence[Frames]], fan_out: int, seconds: float
     ) -> float:
-        """Frames a second, each of which has left by every branch. Each core has its `bursts`."""
+        """Return the frames per second that leave by every branch. `bursts` has a list for each
+        core.
+        """
         totals = []
 
         def run(core: int) -> float:
@@ -100,7 +104,7 @@ class Hop:
         return rate
 
     def delay(self, way_in: str, marker: bytes) -> float:
-        """Microseconds from sending one frame to having its copy, as the median of 100."""
+        """Return the microseconds from sending a frame to receiving its copy, as the median of 100."""
         sender, probe = (
             self._ins[way_in][0],
             self._bare_probe if way_in == BARE else self._probes[0],
@@ -114,7 +118,7 @@ class Hop:
         return 1e6 * median(delays)
 
     def _copies(self) -> int:
-        """The bridge's own queries are not among them, as they go to every port alike."""
+        """Count the copies. The bridge's own queries cancel out, as they go to every port alike."""
         with self._wires.entered():
             lines = Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]
         packets = {
@@ -130,7 +134,10 @@ def _packet_socket(interface: str, protocol: int = 0) -> socket.socket:
 
 
 def _probe(interface: str, core: int) -> socket.socket:
-    """It hears only one core's markers. Every other frame is 2 more than a multiple of 4 long."""
+    """Open a socket that receives only one core's markers.
+
+    It tells them by their length, since that of every other frame is 2 more than a multiple of 4.
+    """
     probe, rest = _packet_socket(interface), (2 + marker_bytes(core)) % 4
     length, mask, equal, answer = 0x80, 0x54, 0x15, 0x06
     steps = (

@@ -1,4 +1,4 @@
-"""Ingress, transit and egress at one router, beside the other ways to replicate on Linux."""
+"""Measures one router as ingress, transit and egress, beside Linux's other ways to replicate."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -30,7 +30,7 @@ Row = dict[str, object]
 
 
 def tree(number: int, place: str, fan_out: int) -> Entry:
-    """As dense mode writes it. The last copy leaves by the port that has the probes."""
+    """Return an entry as dense mode would write it. Its last branch leads to the probes."""
     group, label = FIRST_GROUP + number, Label(Space.MULTICAST, 16 + number)
     way = (None, ()) if place == "egress" else (NEIGHBOR, (Z, label.value))
     branches = tuple(Branch(out, *way) for out in reversed(OUTS[:fan_out]))
@@ -39,7 +39,7 @@ def tree(number: int, place: str, fan_out: int) -> Entry:
 
 
 def frame(entry: Entry, size: int, kind: str) -> bytes:
-    """With `size` bytes of UDP payload; under labels, if this kind of forwarder has any."""
+    """Return a frame with `size` bytes of UDP payload, labelled if the forwarder uses labels."""
     group = entry.group.packed
     header = pack("!BxHxxxxBB", 0x45, 28 + size, 64, ipv4.UDP), SOURCE.packed + group
     udp = pack("!HHHH", 9, 9, 8 + size, 0) + bytes(size)
@@ -51,7 +51,7 @@ def frame(entry: Entry, size: int, kind: str) -> bytes:
 
 
 def rate(hop: Hop, kind: str, trees: Sequence[Entry], size: int, cores: int) -> partial[float]:
-    """Each frame of a burst is for the next of the trees."""
+    """Return a function that measures the rate. Successive frames go to successive trees."""
     count = 4 if kind == "scapy" else BURST
     turns = [*trees] * -(-count // len(trees))
 
@@ -94,7 +94,7 @@ def _delays(hops: dict[str, Hop], entry: Entry) -> Iterator[Row]:
 
 
 def _many_trees(undo: ExitStack) -> Iterator[Row]:
-    """In a random order, so that no cache can guess the next."""
+    """Measure many trees, used in a random order so that no cache can predict the next."""
     many = [tree(number, "transit", 4) for number in range(MANY_TREES)]
     traffic = {"many": Random(0).sample(many, len(many)), "one": many[:1] * len(many)}
     for kind in "ebpf", "raw":
@@ -107,7 +107,7 @@ def _many_trees(undo: ExitStack) -> Iterator[Row]:
 
 
 def tables(*parts: str) -> Iterator[list[Row]]:
-    """Of the places, `delay` and `trees`: those that are named, or all."""
+    """Yield the named tables, or all: one for each place in a tree, `delay` and `trees`."""
     cases = list(product(PLACES, FAN_OUTS))
     trees = {case: tree(number, *case) for number, case in enumerate(cases)}
     with ExitStack() as undo:

@@ -1,4 +1,4 @@
-"""A large network, live: how soon it is up, what it takes, and that it delivers exactly once."""
+"""Measures a large live network: its start-up time, its memory and CPU, and exactly-once delivery."""
 
 import time
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ PATIENCE = 180
 
 
 def _available() -> float:
-    """MiB, of the whole machine, so that namespaces, sockets and maps count."""
+    """Return the whole machine's free MiB, so that namespaces, sockets and maps are counted too."""
     return gauges.mebibytes_in(Path("/proc/meminfo"), "MemAvailable")
 
 

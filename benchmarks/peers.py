@@ -1,4 +1,7 @@
-"""Five ways to forward by the same table. Each sets up the network namespace that it is in."""
+"""The forwarders that the benchmarks compare: the bridge, nftables, Scapy and lsrd's two planes.
+
+Each is given the same table, and sets up the network namespace in which it is called.
+"""
 
 import asyncio
 import socket
@@ -30,7 +33,7 @@ def batch(program: str, lines: Iterable[str]) -> None:
 
 
 def bridge(table: Table, ready: Ready) -> None:
-    """At its fastest: it forwards plain IP by its table, and keeps no copy for itself."""
+    """Forward plain IP with a bridge at its fastest: by its table, and with no copy for itself."""
     subprocess.run(["sysctl", "-qew", "net.bridge.bridge-nf-call-iptables=0"], check=True)
     snooping = "mcast_snooping 1 mcast_query_response_interval 1"
     enslaved = (f"link set {port} master br0" for port in (FROM_EDGE, FROM_CORE, *OUTS))
@@ -43,7 +46,7 @@ def bridge(table: Table, ready: Ready) -> None:
 
 
 def nftables(table: Table, ready: Ready) -> None:
-    """Plain IP too, and with no header rewritten."""
+    """Forward plain IP with nftables, which rewrites no header."""
     lines = ["add table netdev t"]
     for number, entry in enumerate(table):
         *first, last = (branch.interface for branch in entry.branches)
@@ -63,7 +66,7 @@ def nftables(table: Table, ready: Ready) -> None:
 
 
 def scapy(table: Table, ready: Ready) -> None:
-    """`sniff`, and `send` on sockets that stay open. It only swaps labels."""
+    """Swap labels with Scapy's `sniff`, and `send` on sockets that stay open."""
     from scapy.config import conf
     from scapy.contrib.mpls import MPLS
     from scapy.layers.inet import IP
@@ -91,7 +94,7 @@ class _Deaf:
 
 
 def _lsrd(kind: str, table: Table, ready: Ready) -> None:
-    """The daemon's own data plane, with no protocols above it."""
+    """Forward with one of the daemon's data planes, with no protocols above it."""
 
     async def serve() -> NoReturn:
         plane, _ = await open_plane(kind, _Deaf(), PlaneLimits())

@@ -1,4 +1,4 @@
-"""How soon a live network answers a join, a cut link, a dead BLAC and a question."""
+"""Measures how soon a live network reacts to a join, a cut link, a dead BLAC and `lsrd show`."""
 
 import subprocess
 import sys
@@ -24,7 +24,7 @@ MLDP_GROUP = "232.9.1.1"
 
 
 def late_join(net: LiveNetwork) -> float:
-    """From the report on the member's link to the first datagram there."""
+    """Return the time from the IGMP report on a member's link to the first datagram there."""
     net.run_until(lambda: any(row["interface"] == "eth5" for row in net.show("r5", "pit")))
     with net.lab.capture(("r7", "late")) as capture:
         member = net.join("late")
@@ -35,7 +35,7 @@ def late_join(net: LiveNetwork) -> float:
 
 
 def cut_link(net: LiveNetwork) -> float:
-    """The longest gap at a member, with routes that move at once."""
+    """Return the longest gap at a member when a link is cut and the routes move at once."""
     return _gap(net, net.join("h1"))
 
 
@@ -44,7 +44,7 @@ def cut_ssm_link(net: LiveNetwork) -> float:
 
 
 def cut_mldp_link(net: LiveNetwork) -> float:
-    """And when the link is back, the move to it must lose nothing."""
+    """Do as `cut_link` for mLDP. The move back to the repaired link must lose nothing."""
     for router in net.running():
         net.reload(router, {"groups": {MLDP_GROUP: "mldp"}})
     member = _member_of(net, MLDP_GROUP)
@@ -58,7 +58,7 @@ def cut_mldp_link(net: LiveNetwork) -> float:
 
 
 def _member_of(net: LiveNetwork, group: str) -> Member:
-    """Of a new stream, the only one, over the repaired link."""
+    """Repair the link, make a new stream the only one, and return its member."""
     for stream in net.streams:
         stream.stop()
     net.repair("r3", "r5")
@@ -76,7 +76,7 @@ def _gap(net: LiveNetwork, member: Member) -> float:
 
 
 def dead_blac(net: LiveNetwork) -> float:
-    """From SIGKILL until all agree on another. The stream must lose nothing meanwhile."""
+    """Return the time from killing the BLAC until all agree on another. Nothing may be lost."""
     member = net.join("h1")
     successor = str(net.plan.router_ids["r2"])
     net.kill("r1")

@@ -1,4 +1,4 @@
-"""Ten minutes of joins, leaves and link flaps in five modes, and what they leave behind."""
+"""Runs ten minutes of joins, leaves and link flaps in five modes, and checks that nothing leaks."""
 
 from collections.abc import Iterator
 from ipaddress import IPv4Address
@@ -60,7 +60,7 @@ def _churn(net: LiveNetwork, seconds: float, random: Random, numbers: Iterator[i
 
 
 def _levels(lab: Lab) -> dict[str, int]:
-    """Of all daemons together."""
+    """Return the totals, over all daemons, of each resource that could leak."""
     pids = [lab.pid(router) for router in lab.configs]
     statuses = [lab.ask(router, "show", what="status") for router in lab.configs]
     return {

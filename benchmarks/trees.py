@@ -46,7 +46,7 @@ class _Trial:
         self._pulse = gauges.Pulse(lab)
 
     def measure(self, event: str, action: Callable[[], object]) -> dict[str, object]:
-        """From the action's start until all trees deliver. The streams run meanwhile."""
+        """Time from the action's start until all trees deliver. The streams run meanwhile."""
         crowd, start = self._crowd, time.monotonic()
         used = self.cpu_seconds()
         missing, doubled = crowd.sent - crowd.received, crowd.doubled
@@ -197,7 +197,7 @@ def _run(mode: str, size: int, goes_on: bool = False) -> Iterator[dict[str, obje
 
 
 def _growth(mode: str) -> dict[str, object]:
-    """Each in a lab of its own."""
+    """Measure how the time to build grows with the number of trees, in a new lab for each number."""
     few, many = names = [f"{size} trees, seconds" for size in SIZES]
     rounds = [
         {

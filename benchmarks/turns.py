@@ -1,4 +1,4 @@
-"""Contenders take turns, so that whatever else the machine does falls on all of them alike."""
+"""Measures several contenders in alternating rounds, so that the machine's load affects all alike."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -12,7 +12,7 @@ Rounds = Sequence[Mapping[str, float]]
 
 
 def take_turns(contenders: Mapping[str, Callable[[], float]], rounds: int) -> Rounds:
-    """After a round to warm up, which does not count."""
+    """Return each round's measurements. A first round warms up, and is left out."""
     return [{name: run() for name, run in contenders.items()} for _ in range(rounds + 1)][1:]
 
 
@@ -30,7 +30,7 @@ def ratio(rounds: Rounds, name: str, to: str) -> str | None:
 
 
 def on_cores(cores: int, pids: Sequence[int], rate: Callable[[int], float]) -> float:
-    """The sum of a rate over a thread on each core. These processes keep to the same cores."""
+    """Return the sum of a rate over one thread on each core. `pids` are pinned to the same cores."""
 
     def pinned(core: int) -> float:
         os.sched_setaffinity(0, [CPUS[core]])

@@ -1,4 +1,8 @@
-"""Time as a router sees it: a clock it is handed, and the four kinds of timer built on that."""
+"""Timers for the protocols: one-shot, periodic, retrying with back-off, and soft state.
+
+A router never reads the system's clock. Each timer is given a `Clock`, which is the asyncio loop in
+the daemon and virtual time in the simulator.
+"""
 
 from collections.abc import Callable, Hashable, Iterator
 from random import Random
@@ -8,11 +12,13 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Handle(Protocol):
+    """A scheduled callback, which can be cancelled."""
+
     def cancel(self) -> None: ...
 
 
 class Clock(Protocol):
-    """Seconds from an arbitrary start. An asyncio loop is one, and so is virtual time."""
+    """Tells the time in seconds from an arbitrary start, and schedules callbacks."""
 
     def time(self) -> float: ...
 
@@ -20,7 +26,7 @@ class Clock(Protocol):
 
 
 class Timer:
-    """Calls back once. Starting it again moves its deadline."""
+    """Calls back once. Starting a running timer moves its deadline."""
 
     __slots__ = ("_armed_for", "_callback", "_clock", "_deadline", "_handle")
 
@@ -40,7 +46,7 @@ class Timer:
 
     def start(self, delay: float) -> None:
         self._deadline = self._clock.time() + delay
-        # Most restarts are refreshes. They leave the clock's queue alone: `_fire` looks again.
+        # Most restarts are refreshes. They leave the callback scheduled, and `_fire` re-arms it.
         if self._handle is None or self._deadline < self._armed_for:
             self._arm()
 
@@ -63,9 +69,9 @@ class Timer:
 
 
 class Periodic:
-    """Calls back again and again, up to a tenth early so that routers do not fall into step.
+    """Calls back repeatedly, each time up to a tenth early so that routers do not synchronise.
 
-    The interval is asked for each time, so a new config takes effect at the next turn.
+    `interval` is called for each period, so a reloaded config applies from the next one.
     """
 
     __slots__ = ("_callback", "_interval", "_random", "_timer")
@@ -93,7 +99,7 @@ class Periodic:
         self._timer.stop()
 
     def run_if(self, is_wanted: bool) -> None:
-        """Start a new turn, or stop."""
+        """Begin a new period if `is_wanted` is true, and otherwise stop."""
         if is_wanted:
             self.start()
         else:
@@ -105,7 +111,7 @@ class Periodic:
 
 
 class Retry:
-    """Makes an attempt now, and again with doubling pauses until it is stopped."""
+    """Makes an attempt at once, and repeats it with exponential back-off until it is stopped."""
 
     __slots__ = ("_attempt", "_longest", "_pause", "_timer")
 
@@ -132,7 +138,7 @@ class Retry:
 
 
 class SoftState(Generic[K]):
-    """A set whose members leave unless they are refreshed. It iterates in order of arrival."""
+    """A set of keys that expire unless they are refreshed. It iterates oldest key first."""
 
     __slots__ = ("_clock", "_expired", "_timers")
 
@@ -151,7 +157,7 @@ class SoftState(Generic[K]):
         return len(self._timers)
 
     def hold(self, key: K, lifetime: float) -> bool:
-        """Keep `key` for `lifetime` from now. True if it is new."""
+        """Add or refresh a key, to expire in `lifetime` seconds. Return True if it is new."""
         timer = self._timers.get(key)
         new = timer is None
         if timer is None:
@@ -163,7 +169,7 @@ class SoftState(Generic[K]):
         return self._timers[key].remaining
 
     def drop(self, key: K) -> bool:
-        """Remove `key` without calling back. True if it was there."""
+        """Remove a key without calling `expired`. Return True if it was there."""
         timer = self._timers.pop(key, None)
         if timer is not None:
             timer.stop()

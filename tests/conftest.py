@@ -1,4 +1,4 @@
-"""What every test shares: seeded property tests, and the rule for things a machine may lack."""
+"""Settings and fixtures for all tests: their order and priority, seeding, and the need for root."""
 
 import gc
 import os

@@ -1,4 +1,8 @@
-"""Networks for stories. One story runs in virtual time and on both live planes."""
+"""Networks for story tests, which play events on a network and check what its members receive.
+
+With the fixture `network`, one story runs three times: in virtual time, on eBPF and on the raw
+plane.
+"""
 
 import threading
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,6 +27,8 @@ PLANES = [pytest.param(plane, marks=pytest.mark.live) for plane in ("ebpf", "raw
 
 
 class Questions:
+    """What a story can ask of a network or wait for, whether it is virtual or live."""
+
     def drops(self, router):
         return {row["reason"]: row["count"] for row in self.show(router, "drops")}
 
@@ -118,7 +124,7 @@ class Virtual(Questions, Network):
         return "\n".join(each.event.text for each in self.log if each.router == router)
 
     def overhear(self):
-        """The messages that are sent from now on, as (sender, receiver, letter), on each link."""
+        """Return a list that collects (sender, receiver, frame) for each message on any link."""
         heard = []
 
         def tap(port, payload):
@@ -130,6 +136,7 @@ class Virtual(Questions, Network):
 
     @contextmanager
     def watching(self, *ends):
+        """Collect the data frames on a link, or on all links, while the block runs."""
         links = self.plan.topology.links_between(*ends) if ends else self.plan.topology.links
         frames = []
 
@@ -143,7 +150,7 @@ class Virtual(Questions, Network):
 
 
 class Live(Questions, LiveNetwork):
-    """Its questions have the same answers on a busy machine as on an idle one."""
+    """A lab of real daemons. Its checks give the same answers on a busy machine as on an idle one."""
 
     def log_of(self, router):
         return self.lab.log_path(router).read_text()
@@ -159,7 +166,7 @@ class Live(Questions, LiveNetwork):
         return self.now - start - held_up()
 
     def stopwatch(self):
-        """That is the longest that any daemon, or this thread, has waited for a CPU."""
+        """Count the longest time that any daemon, or this thread, has waited for a CPU."""
         tasks = [Path(f"/proc/self/task/{threading.get_native_id()}"), *self._daemons()]
         before = cpu_waits(tasks)
         return lambda: max(
@@ -167,13 +174,13 @@ class Live(Questions, LiveNetwork):
         )
 
     def settle(self):
-        """No daemon runs or waits for a CPU, twice in a row. Under a flood, this gives up."""
+        """Wait until no daemon is runnable, twice in a row. Under a flood, give up after 1 s."""
         threads = [each for daemon in self._daemons() for each in daemon.glob("task/*")]
         with suppress(Failure):
             self.run_until(lambda: not any(map(is_busy, 2 * threads)), within=1)
 
     def flows_to(self, *members, within=10):
-        """Datagrams that were waiting in a socket or a daemon do not show that a stream flows."""
+        """Wait for newly sent datagrams, since those that were queued do not show a flow."""
         start, held_up = self.now, self.stopwatch()
         marks = {stream: stream.sent + 4 for stream in self.streams if stream.running}
 
@@ -191,7 +198,7 @@ class Live(Questions, LiveNetwork):
 
     @contextmanager
     def watching(self, *ends):
-        """It sees the copies of what is sent meanwhile, however late a daemon forwards them."""
+        """Collect the copies of what is sent meanwhile, however late a daemon forwards them."""
         frames = []
         self.settle()
         with self.lab.capture(*[ends] * bool(ends)) as capture:

@@ -1,4 +1,7 @@
-"""Runs on a Dask cluster. What a lost worker had in hand, the scheduler gives to another."""
+"""Runs an experiment's simulations on a Dask cluster, for the option `--scheduler`.
+
+If a worker is lost, Dask's scheduler gives its unfinished runs to another.
+"""
 
 import socket
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +21,7 @@ _CONNECT_TIME = 10
 def run_on_cluster(
     address: str, say: Callable[[str], None], runs: Mapping[str, Run]
 ) -> Iterator[tuple[str, Result]]:
+    """Yield each run's key and result as the run finishes."""
     try:  # by itself first, since a Client that fails to start also fails to close
         socket.create_connection(get_address_host_port(address), _CONNECT_TIME).close()
         client = Client(address, timeout=_CONNECT_TIME, set_as_default=False)

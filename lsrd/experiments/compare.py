@@ -1,4 +1,6 @@
-"""The modes side by side, on the same networks, members and seeds."""
+"""The experiment behind `lsrd compare`: it simulates each mode with the same topologies, members
+and seeds, and measures tree cost, state, signalling, join time and repair time.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -26,7 +28,9 @@ from lsrd.trees.mode import installed_modes
 SETTLE_TIME, TIMEOUT = 3.0, 10.0
 RATE = 200
 MOST_FOR_ALL_LSPS = 100
-"""Routers. Among more, an LSP to every route takes too long, so they are made on request."""
+"""With more routers than this, an LSP for every route takes too long to simulate, and so LSPs are
+set up on request.
+"""
 
 MEASURES = {
     "tree_cost": "Tree cost",
@@ -70,6 +74,7 @@ def measure_mode(
     share: float,
     rp: str | None,
 ) -> dict[str, list[Row]]:
+    """Simulate one mode once, as `_METHOD` describes, and return its row of measures."""
     rp = rp and network.name_of(rp)
     network = with_random_hosts(network, share, seed, rp)
     plan, random = Plan(network), Random(f"{seed} members")
@@ -117,7 +122,10 @@ def _comes_true(net: Network, condition: Callable[[], object]) -> bool:
 
 
 def _join_time(net: Network, source: str, host: str) -> float | None:
-    """The stream has run for long enough to fill the longest path."""
+    """Return the milliseconds from a host's join to its first datagram, or None if none comes.
+
+    The host joins only once the stream has reached all the other members.
+    """
     stream = net.stream(source, rate=RATE)
     _comes_true(net, lambda: all(member.heard(stream) for member in net.members))
     net.run(0.1)
@@ -130,6 +138,7 @@ def _join_time(net: Network, source: str, host: str) -> float | None:
 
 
 def _state(net: Network) -> Row:
+    """Count the labels and the forwarding entries of all routers."""
     counts = Counter[str]()
     for name in net.routers:
         host = net.router(name).host
@@ -141,7 +150,10 @@ def _state(net: Network) -> Row:
 
 
 def _spare_link(net: Network, tree: Footprint, random: Random) -> Link | None:
-    """The links are tried in one order for all modes, so that they mostly lose the same one."""
+    """Choose a link of the tree whose loss does not partition the network.
+
+    The links are tried in the same order for every mode, so that most modes lose the same one.
+    """
     links, used = net.plan.topology.links, {port.link for port in tree.copies}
     candidates = (link for link in random.sample(links, len(links)) if link in used)
     return next(
@@ -150,6 +162,7 @@ def _spare_link(net: Network, tree: Footprint, random: Random) -> Link | None:
 
 
 def _repair_time(net: Network, source: str, link: Link) -> float | None:
+    """Cut the link, and return the longest gap at any member in milliseconds."""
     stream = net.stream(source, rate=RATE)
     if not _comes_true(net, lambda: all(member.heard(stream) for member in net.members)):
         return None
@@ -175,6 +188,7 @@ def study(
     rp: str | None,
     parameters: Row,
 ) -> Study:
+    """Return the comparison, with a run for each topology, group size, mode and seed."""
     runs = [
         Run(
             measure_mode,

@@ -1,4 +1,4 @@
-"""A mean with its 95% confidence interval, by Student's t."""
+"""Computes a mean and its 95% confidence interval by Student's t, for the plots' error bars."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -7,7 +7,7 @@ from statistics import fmean, stdev
 
 
 def mean_and_margin(values: Sequence[float]) -> tuple[float, float]:
-    """One value alone has no margin."""
+    """Return the mean and half the width of its interval. That is zero for a single value."""
     count = len(values)
     margin = _critical_t(count - 1) * stdev(values) / sqrt(count) if count > 1 else 0.0
     return fmean(values), margin
@@ -15,6 +15,7 @@ def mean_and_margin(values: Sequence[float]) -> tuple[float, float]:
 
 @cache
 def _critical_t(freedom: int) -> float:
+    """Return the two-sided 95% critical value for these degrees of freedom, by bisection."""
     low, high = 0.0, 13.0
     while high - low > 1e-6:
         middle = (low + high) / 2
@@ -23,7 +24,7 @@ def _critical_t(freedom: int) -> float:
 
 
 def _within(t: float, freedom: int) -> float:
-    """The chance of a value between -t and t (Abramowitz and Stegun, 26.7.3 and 26.7.4)."""
+    """Return the probability of a value from -t to t (Abramowitz and Stegun, 26.7.3 and 26.7.4)."""
     angle, is_odd = atan(t / sqrt(freedom)), freedom % 2
     term, total = cos(angle) ** is_odd, 0.0
     for power in range(is_odd, freedom - 1, 2):

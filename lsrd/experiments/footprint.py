@@ -1,4 +1,8 @@
-"""What one datagram costs the network, from the frames that cross its links."""
+"""Measures the cost of delivering one datagram in a simulated network.
+
+It sends the datagram and counts its copies on each link. Tree cost, link stress, path stretch and
+delay all follow from that count.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -18,21 +22,25 @@ from lsrd.topology.plan import Attachment
 
 @dataclass(slots=True)
 class Footprint:
+    """The links that one datagram crossed, and where it arrived."""
+
     copies: Counter[Attachment] = field(default_factory=Counter)
-    """By the core interface that sent them, so each direction of a link is apart."""
+    """The number of copies that each core interface sent. A link's two directions count apart."""
     bytes: int = 0
     hops: dict[str, int] = field(default_factory=dict)
-    """Core links crossed on the way to each router that delivered it."""
+    """For each router that delivered the datagram, the number of core links that it had crossed."""
     delays: dict[str, float] = field(default_factory=dict)
-    """Seconds, for each host that got it."""
+    """For each host that received the datagram, its delay in seconds."""
 
     @property
     def cost(self) -> int:
         return sum(attachment.link.cost * copies for attachment, copies in self.copies.items())
 
     def row(self, reference: Reference, root: str, members: list[str]) -> Row:
-        """The ERM paper's measures (section 5), for members at these routers. A link is stressed
-        if it carries several copies one way. Stretch is in hops."""
+        """Return the measures of the ERM paper (section 5), for members at these routers.
+
+        A link is stressed if it carries several copies in one direction. Stretch is in hops.
+        """
         stressed = [copies for copies in self.copies.values() if copies > 1]
         unicast, shortest = reference.unicast_cost(root, members), reference.hops_from(root)
         stretches = [hops / shortest[each] for each, hops in self.hops.items() if each != root]
@@ -50,7 +58,7 @@ class Footprint:
 def footprint_of(
     net: Network, host: str, group: IPv4Address | str, wait: float = 0.01, size: int = 64
 ) -> Footprint:
-    """Send one, and follow it for at least `wait` seconds, and until no copy is on a link."""
+    """Send one datagram, and follow it for `wait` seconds and then until no copy is left."""
     footprint, number = Footprint(), len(net.streams)
 
     def see(port: VirtualPort, payload: Payload) -> None:

@@ -1,4 +1,4 @@
-"""The results of finished runs, on disk as they come, so that a sweep can go on where it ended."""
+"""Saves each simulation's result as it finishes, so that an interrupted experiment can resume."""
 
 import hashlib
 import json
@@ -15,7 +15,7 @@ Result = Mapping[str, list[Row]]
 
 @cache
 def code_digest() -> str:
-    """Of all that decides a result, so that one from other code is never taken for ours."""
+    """Return a hash of lsrd's source, so that results of another version are never reused."""
     digest = hashlib.sha256()
     for path in sorted(Path(lsrd.__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
@@ -23,12 +23,16 @@ def code_digest() -> str:
 
 
 def key_of(run: Run) -> str:
+    """Return the key under which a run's result is saved: a hash of the code and the arguments."""
     name = run.function.__module__, run.function.__qualname__
     return hashlib.sha256(repr((code_digest(), name, run.columns, run.more)).encode()).hexdigest()
 
 
 class Journal:
-    """A line of JSON a run. A line that is cut short, or is of no run in `keys`, is passed over."""
+    """A file with one line of JSON for each finished run.
+
+    A truncated line is ignored, and so is one whose run is not in `keys`.
+    """
 
     def __init__(self, path: Path, keys: set[str]) -> None:
         self.results: dict[str, Result] = {}

@@ -1,4 +1,4 @@
-"""The networks that the papers simulate."""
+"""Builds the topologies that the papers simulate: flat random graphs, and CA*net."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -30,9 +30,10 @@ END_NODES = 207
 
 
 def flat_random_graph(model: str, nodes: int, degree: float, random: Random) -> "nx.Graph[int]":
-    """The ERM paper's Table 1, with the α that gives this mean degree, kept as `alpha`.
+    """Draw a graph by the ERM paper's Table 1, with the α that gives this mean degree.
 
-    A part that is left apart is then linked to the largest, where the two are nearest.
+    The graph's attribute `alpha` records that α. Each disconnected part is then linked to the
+    largest part, between their two nearest nodes.
     """
     places = [(random.random(), random.random()) for _ in range(nodes)]
     pairs = list(combinations(range(nodes), 2))
@@ -57,7 +58,10 @@ def flat_random_graph(model: str, nodes: int, degree: float, random: Random) -> 
 
 
 def _alpha(weights: list[float], links: float) -> float:
-    """In a small graph it may exceed 1, and a chance that it takes past 1 counts as 1."""
+    """Return the α for which so many links are expected.
+
+    In a small graph α may exceed 1. A link's probability that then exceeds 1 counts as 1.
+    """
     alpha = links / sum(weights)
     while alpha > 1 and (expected := sum(min(1, alpha * w) for w in weights)) < 0.999 * links:
         alpha *= links / expected
@@ -65,16 +69,17 @@ def _alpha(weights: list[float], links: float) -> float:
 
 
 def topology_of(graph: "nx.Graph[int]", edges: Iterable[int]) -> Topology:
-    """Node 7 is router r7, and if it is an edge, has the host h7."""
+    """Turn a graph into a topology. Node 7 becomes router r7, with host h7 if it is in `edges`."""
     routers = (f"r{node}" for node in graph)
     links = (f"r{a}-r{b}" for a, b in graph.edges)
     return from_sketch(" ".join([*routers, *links, *(f"r{node}-h{node}" for node in edges)]))
 
 
 def canet(dedicated_rp: bool) -> Topology:
-    """Access point N of `CITIES` is router rN. End node hN is at access point N modulo 17.
+    """Return Canada's research network CA*net, on which the shared-tree paper was evaluated.
 
-    A dedicated RP is one more router, r17, beside Toronto.
+    City N of `CITIES` is router rN, and host hN is in city N modulo 17. A dedicated RP is one more
+    router, r17, which is linked to Toronto.
     """
     chains = (pairwise(map(CITIES.index, chain.split())) for chain in _CANET)
     links = [f"r{a}-r{b}" for chain in chains for a, b in chain]

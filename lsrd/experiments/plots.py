@@ -1,4 +1,4 @@
-"""Draws a `Plot` as SVG and PDF, in a form that survives printing in grey."""
+"""Draws an experiment's plots with Matplotlib, as SVG and PDF files that also print well in grey."""
 
 from math import ceil
 from pathlib import Path

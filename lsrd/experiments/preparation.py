@@ -1,4 +1,8 @@
-"""Makes any topology fit for a fair comparison, and says what that took."""
+"""Prepares any topology for `lsrd compare`, so that all modes meet the same conditions.
+
+It keeps the largest connected part, removes per-router configs and link losses, sets the links'
+costs from the chosen metric, and adds hosts if there are none.
+"""
 
 from dataclasses import replace
 from random import Random
@@ -15,7 +19,7 @@ from lsrd.topology.quantities import MAX_COST
 
 
 def prepare_for_comparison(topology: Topology, metric: str) -> tuple[Topology, list[str]]:
-    """Its largest part, with every router's own config taken away, and links that lose nothing."""
+    """Return the prepared topology, and a note for the user about each change."""
     whole, notes = topology, []
     if foreign := [
         n for n, node in whole.nodes.items() if node.kind in (NodeKind.FRR, NodeKind.EXTERNAL)
@@ -68,7 +72,7 @@ def hosts_of(topology: Topology) -> list[str]:
 
 
 def with_random_hosts(topology: Topology, share: float, seed: int, rp: str | None) -> Topology:
-    """Unless it has hosts of its own, the seed gives one to a share of the routers, and the RP."""
+    """Give a host to the RP and to a random share of the routers, unless there are hosts."""
     if hosts_of(topology):
         return topology
     routers = routers_of(topology)
@@ -82,7 +86,10 @@ def _has_a_host(topology: Topology, link: Link) -> bool:
 
 
 def _largest_part(topology: Topology) -> Topology:
-    """Routers that are not lsrd connect nothing, and neither do hosts or their LANs."""
+    """Return the largest connected group of lsrd routers, with their LANs and hosts.
+
+    Hosts, their LANs and routers that are not lsrd do not count as connecting anything.
+    """
     kinds = {name: node.kind for name, node in topology.nodes.items()}
     graph: nx.Graph[str] = nx.Graph()
     graph.add_nodes_from(name for name, kind in kinds.items() if kind is NodeKind.LSR)

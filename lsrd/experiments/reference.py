@@ -1,4 +1,6 @@
-"""The only figures that are computed and not measured: unicast's cost, and a Steiner tree's."""
+"""Computes the baselines that measured trees are compared with: the cost of unicast to each member,
+shortest hop counts, and the cost of a Steiner tree.
+"""
 
 from itertools import combinations
 
@@ -10,6 +12,8 @@ from lsrd.topology.plan import Plan
 
 
 class Reference:
+    """The graph of a network's routers, weighted by link cost."""
+
     def __init__(self, plan: Plan) -> None:
         # Numbers, since the order of a set of names differs from one process to the next.
         self._numbers = {name: number for number, name in enumerate(plan.router_ids)}
@@ -24,6 +28,7 @@ class Reference:
                 self._graph.add_edge(*ends, weight=min(known, near.link.cost))
 
     def unicast_cost(self, root: str, members: list[str]) -> float:
+        """Return the total cost of the shortest paths from the root to each member."""
         if root not in self._costs:
             start = self._numbers[root]
             self._costs[root] = nx.single_source_dijkstra_path_length(self._graph, start)
@@ -34,6 +39,9 @@ class Reference:
         return {name: hops[number] for name, number in self._numbers.items() if number in hops}
 
     def steiner_cost(self, routers: list[str]) -> float:
-        """By Mehlhorn's method, which is at most twice the best. The network must be connected."""
+        """Return the cost of a tree that joins these routers. The network must be connected.
+
+        Mehlhorn's approximation is used, which is at most twice the optimum.
+        """
         terminals = [self._numbers[each] for each in routers]
         return float(steiner_tree(self._graph, terminals, method="mehlhorn").size("weight"))

@@ -1,4 +1,4 @@
-"""Writes a study's outcome into a folder: CSV, plots, `claims.json` and one page of HTML."""
+"""Writes an experiment's results into a folder: CSV tables, plots, `claims.json` and `report.html`."""
 
 import base64
 import csv
@@ -21,7 +21,7 @@ img { display: block; max-width: 100%; margin: 2em 0 }
 
 
 def write_report(study: Study, tables: Tables, folder: Path) -> list[Row]:
-    """Return the verdicts."""
+    """Write all the files, and return the verdict on each of the paper's claims."""
     for name, table in tables.items():
         _write_csv(table, folder / f"{name}.csv")
     for plot in study.plots:

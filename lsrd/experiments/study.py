@@ -1,4 +1,8 @@
-"""What an experiment is made of: runs, which fill tables, from which come plots and verdicts."""
+"""The data types that describe an experiment.
+
+A `Study` lists simulation runs. Their rows of results form tables, from which its plots are drawn
+and a paper's claims are judged.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +12,7 @@ from statistics import fmean
 from typing import Any
 
 Row = dict[str, Any]
-"""JSON scalars by column."""
+"""One row of results, which maps each column's name to a JSON scalar."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,11 +20,11 @@ class Run:
     """One simulation. Its result depends on nothing but its arguments."""
 
     function: Callable[..., Mapping[str, list[Row]]]
-    """It returns rows, by table."""
+    """Runs the simulation, and returns its rows for each table."""
     columns: Row
-    """Its arguments, with which each of its rows begins."""
+    """The function's arguments that also become the first columns of each row."""
     more: Mapping[str, Any] = field(default_factory=dict)
-    """Further arguments."""
+    """The function's other arguments."""
 
 
 def grid(
@@ -28,12 +32,14 @@ def grid(
     more: Mapping[str, Any] | None = None,
     **choices: Sequence[Any],
 ) -> list[Run]:
-    """A run for each combination."""
+    """Return a run for each combination of the choices."""
     combinations = (dict(zip(choices, each, strict=True)) for each in product(*choices.values()))
     return [Run(function, columns, more or {}) for columns in combinations]
 
 
 class Table:
+    """Rows of results, which can be filtered, grouped and averaged."""
+
     def __init__(self, rows: list[Row]) -> None:
         self.rows = rows
 
@@ -41,14 +47,14 @@ class Table:
         return Table([row for row in self.rows if all(row[k] == v for k, v in values.items())])
 
     def values(self, column: str) -> list[Any]:
-        """Without those that a run could not measure."""
+        """Return a column's values, without those that a run could not measure."""
         return [row[column] for row in self.rows if row[column] is not None]
 
     def mean(self, column: str) -> float:
         return fmean(self.values(column))
 
     def by(self, *columns: str) -> Iterator[tuple[tuple[Any, ...], "Table"]]:
-        """In order of first appearance."""
+        """Group the rows by these columns, in order of first appearance."""
         parts: dict[tuple[Any, ...], list[Row]] = {}
         for row in self.rows:
             parts.setdefault(tuple(row[each] for each in columns), []).append(row)
@@ -60,11 +66,11 @@ Tables = Mapping[str, Table]
 
 @dataclass(frozen=True, slots=True)
 class Claim:
-    """It holds if what is measured lies from `least` to `most`."""
+    """A statement of a paper. It holds if the measured value lies from `least` to `most`."""
 
     text: str
     paper: str
-    """The paper's own figure, or its word for it."""
+    """The figure that the paper gives, or the words that it uses in place of one."""
     what: str
     measure: Callable[[Tables], float]
     least: float = -inf
@@ -84,7 +90,7 @@ class Claim:
         return f"{self.text}{case}: {self.what} is {self.threshold}"
 
     def verdict(self, tables: Tables) -> Row:
-        """With nothing to measure, it does not hold."""
+        """Return the claim's row for `claims.json`. A claim that cannot be measured does not hold."""
         try:
             measured = self.measure(tables)
         except (ValueError, ZeroDivisionError):
@@ -95,28 +101,30 @@ class Claim:
 
 @dataclass(frozen=True, slots=True)
 class Plot:
-    """Each point is the mean of the rows that share its x, its line and its panel."""
+    """A line chart. Each point is the mean of the rows with the same x, line and panel."""
 
     name: str
     title: str
     table: str
     x: tuple[str, str]
     y: tuple[str, str]
-    """Each a column, and its axis's label."""
+    """`x` and `y` are each the name of a column and the label of its axis."""
     lines: str
-    """The legend's text, with columns in braces. Rows for which it reads the same form a line."""
+    """The legend's text, with columns in braces. Rows that give the same text form one line."""
     panels: str = ""
-    """The same for the panels' titles."""
+    """The panels' titles, in the same form as `lines`."""
     where: Row = field(default_factory=dict)
     log: bool = False
-    """Whether x is logarithmic."""
+    """Whether the x axis is logarithmic."""
 
 
 @dataclass(frozen=True, slots=True)
 class Study:
+    """One experiment: its runs, and the plots and claims that are made from their results."""
+
     title: str
     method: str
-    """Paragraphs, between empty lines."""
+    """The report's description of the method, with an empty line between paragraphs."""
     parameters: Row
     runs: list[Run]
     plots: list[Plot]

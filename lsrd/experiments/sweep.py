@@ -1,4 +1,8 @@
-"""Does runs on this machine's cores or on a Dask cluster, with the same outcome."""
+"""Runs all of an experiment's simulations in parallel, and gathers their rows into tables.
+
+Runs that the journal already has are skipped. The results are the same on local processes as on a
+Dask cluster.
+"""
 
 import gc
 import multiprocessing
@@ -16,16 +20,18 @@ from lsrd.experiments.journal import Journal, Result, code_digest, key_of
 from lsrd.experiments.study import Run, Table, Tables
 
 Executor = Callable[[Mapping[str, Run]], Iterator[tuple[str, Result]]]
-"""Yields each run's key and result, in any order."""
+"""Performs runs, and yields each one's key and result in any order."""
 
 _ONE_AT_A_TIME = threading.Lock()
-"""A Dask worker has threads, which would only share the codecs' caches and gain nothing."""
+"""A Dask worker has several threads. Parallel runs in them would share the codecs' caches, and
+would be no faster.
+"""
 
 
 def sweep(
     runs: list[Run], journal: Path, executor: Executor, progress: Callable[[int, int], None]
 ) -> Tables:
-    """The rows are in the order of the runs, however those were done."""
+    """Perform the runs that the journal lacks, and return the tables with rows in run order."""
     by_key = {key_of(run): run for run in runs}
     done = Journal(journal, set(by_key))
     progress(len(done.results), len(by_key))
@@ -41,6 +47,7 @@ def sweep(
 
 
 def execute(run: Run, digest: str) -> Result:
+    """Perform one run in a worker, which must have the same code as the caller."""
     if digest != code_digest():
         raise Failure("a worker has another version of lsrd; install the same one on all")
     with _ONE_AT_A_TIME, collecting_afterward():
@@ -48,6 +55,7 @@ def execute(run: Run, digest: str) -> Result:
 
 
 def run_locally(jobs: int, runs: Mapping[str, Run]) -> Iterator[tuple[str, Result]]:
+    """Yield each run's key and result, from a pool of `jobs` processes."""
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(min(jobs, len(runs)), initializer=_serve_the_parent)
     try:
@@ -64,7 +72,7 @@ def run_locally(jobs: int, runs: Mapping[str, Run]) -> Iterator[tuple[str, Resul
 
 
 def _serve_the_parent() -> None:
-    """It alone answers Ctrl-C, and when it has gone, so do we."""
+    """Set a worker up to ignore Ctrl-C, which its parent handles, and to end with that parent."""
 
     def follow() -> None:
         if parent := multiprocessing.parent_process():

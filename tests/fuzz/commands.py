@@ -2,7 +2,7 @@
 
 import json
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from ipaddress import IPv4Address
 
 from lsrd.config.document import Document
@@ -11,9 +11,9 @@ from lsrd.core.message import Malformed
 from lsrd.daemon.control import parse_request
 from lsrd.errors import Failure
 from lsrd.oam.ping.messages import PORT
+from lsrd.oam.ping.service import Pinger
 from lsrd.oam.ping.settings import PingOptions
 from lsrd.router import wire
-from lsrd.services.reservations.settings import ReserveRequest
 from tests.fuzz import routers
 
 HANDLE = slice(8, 12)
@@ -32,18 +32,13 @@ def ask(data):
     net, command = _network(), words.pop("command", None)
     router, document = net.router("r1"), Document("the request", words, {})
     with suppress(Failure):
-        if command == "ping":
-            end = router.pinger.ping(validate(document, PingOptions), json.dumps, json.dumps)
-            try:
-                net.run(0.05)
-            finally:
-                end()
-        elif command == "reserve":
-            asked = validate(document, ReserveRequest)
-            router.reservations.reserve(asked.branch, asked.rate)
-        else:
-            router.tracer.trace(*map(words.get, ["source", "group", "interval"]), json.dumps)
+        name = command if command in ("ping", "reserve") else "trace"
+        cancel = router.command(name, partial(validate, document), json.dumps, json.dumps)
+        try:
             net.run(0.1)
+        finally:
+            if cancel:
+                cancel()
         return True
 
 
@@ -65,7 +60,7 @@ def requests():
 def answer(data):
     """The first byte picks a ping. The rest is a reply, which is given that ping's handle."""
     net, reports = _network(), []
-    pinger, words = net.router("r1").pinger, routers.PINGS[sum(data[:1]) % len(routers.PINGS)]
+    pinger, words = net.router("r1").get(Pinger), routers.PINGS[sum(data[:1]) % len(routers.PINGS)]
     try:
         str(_read(data[1:]))
     except Malformed:

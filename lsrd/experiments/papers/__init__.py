@@ -1,3 +1,6 @@
-"""A module for each paper. Its `study(quick)` says what is run, and what is claimed."""
+"""The experiments of `lsrd reproduce`, with a module for each paper.
+
+Each module's `study(quick)` returns the simulations to run and the paper's claims to check.
+"""
 
 NAMES = "blac", "erm", "shared-trees", "pim-mpls", "forwarding"

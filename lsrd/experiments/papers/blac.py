@@ -1,4 +1,9 @@
-"""Samadian-Barzoki, Bag Mohammadi and Yazdani: the claims of a paper that measures nothing."""
+"""The study for `lsrd reproduce blac`, which checks the claims of the BLAC paper by
+Samadian-Barzoki, Bag Mohammadi and Yazdani.
+
+The paper has no measurements of its own. This module lists the runs, plots and claims, and
+`blac_runs` has the simulations.
+"""
 
 from collections.abc import Callable
 
@@ -203,6 +208,7 @@ def _mean(table: str, column: str, **where: object) -> Callable[[Tables], float]
 def _ratio(
     table: str, column: str, key: str, one: object, other: object, **where: object
 ) -> Callable[[Tables], float]:
+    """Return a measure: the column's mean where `key` is `one`, over that where it is `other`."""
     above, below = (_mean(table, column, **where, **{key: each}) for each in (one, other))
     return lambda tables: above(tables) / below(tables)
 

@@ -1,4 +1,7 @@
-"""The simulations behind the BLAC paper's claims."""
+"""The simulations of `lsrd reproduce blac`. Each function is one run, and returns rows of results.
+
+The BLAC is the router that is elected to assign dense mode's labels for the whole network.
+"""
 
 from collections import Counter
 from functools import partial
@@ -32,7 +35,7 @@ Tables = dict[str, list[Row]]
 def _network(
     nodes: int, seed: int, config: dict[str, Any], degree: float = DEGREE
 ) -> tuple[Network, list[str]]:
-    """With a host at every router. The hosts come in the seed's order."""
+    """Return a random network with a host at every router, and its hosts in a random order."""
     random = Random(seed)
     graph = networks.flat_random_graph("Waxman1", nodes, degree, random)
     net = Network(networks.topology_of(graph, graph), seed=seed, config=config, delay=DELAY)
@@ -50,6 +53,7 @@ def _rows(net: Network, table: str) -> list[Row]:
 
 
 def state(mode: str, seed: int, nodes: int, densities: list[int]) -> Tables:
+    """Count the labels and table rows for each tree, as more and more hosts join."""
     net, hosts = _network(nodes, seed, _STATIC | {"groups": {"239.0.0.0/8": mode}})
     trees = {_FIRST_GROUP + number: source for number, source in enumerate(hosts[:TREES])}
     orders = {group: Random(f"{seed} {group}").sample(hosts, nodes) for group in trees}
@@ -74,6 +78,7 @@ def state(mode: str, seed: int, nodes: int, densities: list[int]) -> Tables:
 
 
 def batching(delayed_ms: int, seed: int, nodes: int) -> Tables:
+    """Measure the bytes of Assignments and the first datagram's delay, for one batching delay."""
     from lsrd.router import wire  # the other runs need no Scapy
 
     net, hosts = _network(nodes, seed, _with(delayed_response=f"{delayed_ms}ms"))
@@ -95,6 +100,7 @@ def batching(delayed_ms: int, seed: int, nodes: int) -> Tables:
 
 
 def layer2(seed: int, nodes: int, payloads: list[int]) -> Tables:
+    """Measure the bytes that `blac.layer2` saves, for each payload size."""
     footprints = {}
     for is_on in False, True:
         net, hosts = _network(nodes, seed, _with(layer2=is_on))
@@ -114,7 +120,10 @@ def layer2(seed: int, nodes: int, payloads: list[int]) -> Tables:
 
 
 def unknown_labels(treatment: str, loss: int, seed: int, nodes: int) -> Tables:
-    """Links lose frames only until the first datagram has had time to cross the network."""
+    """Measure delivery and copies when some routers have missed a label's Assignment.
+
+    Links lose frames only until the first datagram has had time to cross the network.
+    """
     net, hosts = _network(nodes, seed, _with(unknown_label=treatment))
     members = [net.join(host) for host in hosts[1:]]
     net.run(0.1)
@@ -132,6 +141,7 @@ def unknown_labels(treatment: str, loss: int, seed: int, nodes: int) -> Tables:
 
 
 def broadcast(forwarding: str, degree: int, seed: int, nodes: int) -> Tables:
+    """Measure the copies and the reach of a broadcast under one forwarding rule."""
     config = _STATIC | {"broadcast": {"ports": [traffic.PORT], "forwarding": forwarding}}
     net, hosts = _network(nodes, seed, config, degree)
     footprint_of(net, hosts[0], traffic.BROADCAST, wait=3)
@@ -141,7 +151,10 @@ def broadcast(forwarding: str, degree: int, seed: int, nodes: int) -> Tables:
 
 
 def requests(alpha: float, loss: int, seed: int, nodes: int, streams: int) -> Tables:
-    """Streams start one after the other, at the router that is farthest from the BLAC."""
+    """Measure the wait for a label, and the Requests that it takes, on lossy links.
+
+    The streams start one after another, at the router that is farthest from the BLAC.
+    """
     net, _ = _network(nodes, seed, _with(alpha=alpha))
     blac = net.plan.router_ids["r0"]
     ingress = max(net.routers, key=lambda name: net.routing.metric(name, blac) or 0)
@@ -162,6 +175,7 @@ def requests(alpha: float, loss: int, seed: int, nodes: int, streams: int) -> Ta
 
 
 def elections(beta: float, interval: float, loss: int, seed: int, nodes: int, beats: int) -> Tables:
+    """Measure how often lost messages make routers doubt the BLAC, and how long failover takes."""
     blac = {"beta": beta, "address-interval": f"{interval}s"}
     net, _ = _network(nodes, seed, QUIET_SERVICES | {"blac": blac})
     services = [net.router(name).services.blac for name in net.routers]

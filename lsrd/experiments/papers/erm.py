@@ -1,4 +1,6 @@
-"""Yang and Mohapatra, section 5: tree cost and link stress on flat random graphs."""
+"""The study for `lsrd reproduce erm`, which measures tree cost and link stress on random graphs, as
+section 5 of Yang and Mohapatra's paper on edge-router multicast (ERM) does.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -44,6 +46,7 @@ each degree, over the three models and all sizes unless it says otherwise.
 def grow(
     model: str, degree: float, seed: int, nodes: int, sizes: list[int]
 ) -> dict[str, list[Row]]:
+    """Draw one graph, let members join one by one, and measure each kind of tree at each size."""
     random = Random(f"{model} {degree} {seed}")
     graph = networks.flat_random_graph(model, nodes, degree, random)
     edges = random.sample(range(nodes), sizes[-1])

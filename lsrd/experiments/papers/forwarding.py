@@ -1,4 +1,8 @@
-"""Wang and Crowcroft, section 4: router R's entries, and what a resource context is worth."""
+"""The study for `lsrd reproduce forwarding`, after section 4 of Wang and Crowcroft's paper.
+
+It checks the forwarding entries of the paper's example router R, and measures how well a bandwidth
+reservation protects a tree from competing traffic.
+"""
 
 from random import Random
 
@@ -34,6 +38,7 @@ other.
 
 
 def example(seed: int) -> dict[str, list[Row]]:
+    """Play the paper's example, and return R's entry after each step beside the paper's."""
     config = {
         "dense": {"prune-refresh": False, "prune-lifetime": "3s"},
         "groups": {_GRP2: {"mode": "cbt", "core": "10.255.0.4"}},
@@ -69,6 +74,7 @@ def _with_capacity(interface: str) -> Row:
 
 
 def under_load(tree: str, competing: int, seed: int, seconds: float) -> dict[str, list[Row]]:
+    """Measure a tree's loss and delay on a link that it shares with a competing stream."""
     topology = from_sketch("r1-r2-h1 src-r1 other-r1")
     net = Network(topology, seed=seed, routers={"r1": _with_capacity("eth1")})
     ours, theirs = net.join("h1", _GRP1), net.join("h1", _GRP2)

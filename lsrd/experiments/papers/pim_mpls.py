@@ -1,4 +1,6 @@
-"""Boudani, Cousin, Jawhar and Doughan's example: its timeline, its dumps and its Fig. 8."""
+"""The study for `lsrd reproduce pim-mpls`, which replays the example in the PIM-over-MPLS paper by
+Boudani, Cousin, Jawhar and Doughan: its timeline, its label tables and its Fig. 8.
+"""
 
 from collections import Counter
 from ipaddress import IPv4Address
@@ -88,6 +90,7 @@ _TRAFFIC = {"total": ("unicast", "multicast"), "unicast": ("unicast",), "multica
 
 
 def _dump(net: Network, router: str) -> list[Row]:
+    """Return a router's LSG and LIB rows, with interfaces named as the paper names them."""
     far_ends = {name: port.peer.attachment.node[1:] for name, port in net.ports[router].items()}
     ids = {f"{address}/32" for address in net.plan.router_ids.values()}
     lib = [row for row in net.show(router, "lib") if row["owner"] == "ssm" or row["fec"] in ids]
@@ -121,7 +124,7 @@ _PAPERS_ROWS = {
 
 
 def _differences(tables: Tables, traffic: str) -> float:
-    """Rows that only the paper has, or only we, in the worst seed."""
+    """Count the rows that only the paper has or only lsrd has, in the worst seed."""
     theirs, counts = Counter(_PAPERS_ROWS[traffic]), []
     for _, dump in tables["dumps"].by("seed"):
         ours = Counter(
@@ -133,7 +136,7 @@ def _differences(tables: Tables, traffic: str) -> float:
 
 
 def _label_mismatches(tables: Tables) -> float:
-    """Seeds in which 4 does not send under the one label that 3 takes."""
+    """Count the seeds in which router 4 does not send with the label that router 3 expects."""
     dumps = (each for _, each in tables["dumps"].where(traffic="multicast").by("seed"))
     return sum(
         {*each.where(router="4").values("out_label")}
@@ -143,7 +146,7 @@ def _label_mismatches(tables: Tables) -> float:
 
 
 def _multicast_over_one_unicast(tables: Tables) -> float:
-    """While there are two members."""
+    """Return multicast's bandwidth over one unicast stream's, while there are two members."""
     rows = [row for row in tables["bandwidth"].rows if T2 + BIN < row["time"] < T3]
     multicast, unicast = (
         sum(r["mbit_s"] for r in rows if r["traffic"] == kind) for kind in ("multicast", "unicast")

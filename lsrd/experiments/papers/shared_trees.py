@@ -1,4 +1,7 @@
-"""Matrawy, Yi, Lambadaris and Lung, sections VII and VIII: tables and messages on CA*net."""
+"""The study for `lsrd reproduce shared-trees`, which measures table sizes and control messages on
+CA*net while hosts come and go, as sections VII and VIII of the paper by Matrawy, Yi, Lambadaris and
+Lung do.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -48,6 +51,8 @@ table is the LIB without labels. So the two tables can differ only if labels cha
 
 
 class _Change(NamedTuple):
+    """A host starts or stops sending or listening to a group."""
+
     time: float
     group: IPv4Address
     host: str
@@ -58,7 +63,11 @@ class _Change(NamedTuple):
 def churn(
     scheme: str, senders: int, groups: int, rp: str, share: int, seed: int, duration: float
 ) -> dict[str, list[Row]]:
-    """`senders` and `share`, the participation, are in percent."""
+    """Simulate hosts that come and go, and return the mean table sizes and message rates.
+
+    `senders` is the percentage of hosts that send. `share` is the percentage of the time for which
+    a host takes part.
+    """
     city = _RPS[rp]
     topology, centre = canet(city is None), f"r{CITIES.index(city) if city else len(CITIES)}"
     ours = {
@@ -128,6 +137,7 @@ def _sizes(net: Network, centre: str) -> dict[str, float]:
 
 
 def _served(net: Network, groups: list[IPv4Address]) -> float | None:
+    """Return the share of the remaining members that a last datagram reaches."""
     for stream in net.streams:
         stream.stop()
     net.run(1)
