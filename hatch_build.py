@@ -1,4 +1,4 @@
-"""Compiles the eBPF program when the package is built, so that users need no compiler."""
+"""A hook for the Hatch build backend that compiles the eBPF program, so users need no compiler."""
 
 import os
 import subprocess

@@ -1,4 +1,10 @@
-"""Scapy layers for what lsrd puts on the wire. Importing this binds them, for `rdpcap` to find."""
+"""Scapy layers for every message that lsrd sends or receives.
+
+The package covers lsrd's own messages between routers, LDP and mLDP, PIM, and LSP ping. Importing
+it binds the layers, so that Scapy's `rdpcap` and `sniff` decode them. It imports nothing of `lsrd`.
+The name of a module that defines message bodies is also their name in Wireshark's filters, and so
+must not change.
+"""
 
 import scapy.layers.igmp  # noqa: F401  (lsrd's IGMP is Scapy's own, which this binds)
 
@@ -27,6 +33,13 @@ from lsrd_codecs.echo import (
     DownstreamLabel,
     DownstreamLabels,
     DownstreamTLV,
+    EchoFEC,
+    EchoGenericFEC,
+    EchoIPv4FEC,
+    EchoIPv6FEC,
+    EchoMP2MPFEC,
+    EchoNilFEC,
+    EchoP2MPFEC,
     EchoTLV,
     ErroredTLV,
     ErroredTLVsTLV,
@@ -44,15 +57,6 @@ from lsrd_codecs.echo import (
     ResponderTLV,
     TargetFECStackTLV,
     VendorTLV,
-)
-from lsrd_codecs.echo_fec import (
-    EchoFEC,
-    EchoGenericFEC,
-    EchoIPv4FEC,
-    EchoIPv6FEC,
-    EchoMP2MPFEC,
-    EchoNilFEC,
-    EchoP2MPFEC,
 )
 from lsrd_codecs.erm import (
     ERMAdd,

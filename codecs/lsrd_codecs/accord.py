@@ -1,15 +1,18 @@
-"""What a router tells its neighbours of its group ranges."""
+"""Scapy layers for Group_Ranges, in which a router tells its neighbours each group range's mode.
+
+Neighbours compare the ranges with their own, to detect configs that disagree. The module is named
+for the released Wireshark filter, `accord`.
+"""
 
 # ruff: noqa: RUF012
 
 from scapy.fields import ByteField
-from scapy.packet import Packet
 
-from lsrd_codecs.fields import AddressField, FamilyField, ItemListField, TextField
+from lsrd_codecs.fields import AddressField, FamilyField, ItemListField, ListItem, TextField
 from lsrd_codecs.lsr import LSRBody, lsr_type
 
 
-class GroupRange(Packet):
+class GroupRange(ListItem):
     name = "Group range"
     fields_desc = [
         FamilyField("family"),
@@ -17,9 +20,6 @@ class GroupRange(Packet):
         AddressField("group", "224.0.0.0"),
         TextField("mode", b""),
     ]
-
-    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
-        return b"", s  # the next item
 
     def mysummary(self) -> str:
         return self.sprintf("%group%/%length% %mode%")

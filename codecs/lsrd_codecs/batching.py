@@ -1,4 +1,4 @@
-"""Many messages about trees in one frame."""
+"""Scapy layers for Bundle, a message that carries many control messages in one frame."""
 
 # ruff: noqa: RUF012
 
@@ -7,12 +7,12 @@ from contextlib import suppress
 from scapy.fields import ByteEnumField, ByteField, FieldLenField, XShortField, XStrLenField
 from scapy.packet import Packet
 
-from lsrd_codecs.fields import ItemListField, RouterField, about_a_group
+from lsrd_codecs.fields import ItemListField, ListItem, RouterField, about_a_group
 from lsrd_codecs.lsr import LSR, LSRBody, lsr_type
 
 
-class BundledMessage(Packet):
-    """A message's body, with what its own IP and LSR headers would have said."""
+class BundledMessage(ListItem):
+    """A message's body, with the fields that its own IP and LSR headers would have had."""
 
     name = "Bundled message"
     fields_desc = [
@@ -23,9 +23,6 @@ class BundledMessage(Packet):
         FieldLenField("length", None, length_of="body"),
         XStrLenField("body", b"", length_from=lambda item: item.length),
     ]
-
-    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
-        return b"", s  # the next item
 
     def message(self) -> Packet:
         """Return the body as the layer of its type."""

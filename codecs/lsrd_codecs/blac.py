@@ -1,4 +1,8 @@
-"""The BLAC paper's four messages (its section 3), each naming (S, G) as its section 4 asks."""
+"""Scapy layers for the messages of the BLAC, the router elected to assign flooded trees' labels.
+
+These are the four messages of section 3 of the BLAC paper: the BLAC's announcement, and the
+request, assignment and release of a label. Each binding names an (S, G), as section 4 asks.
+"""
 
 # ruff: noqa: RUF012
 
@@ -26,7 +30,7 @@ class Binding(Flow):
 
 @lsr_type(0x0101)
 class BLACAddress(LSRBody):
-    """The BLAC, or a candidate, is the IP source."""
+    """Announces the BLAC or a candidate, whose address is the packet's IP source."""
 
     name = "BLAC_Address"
     fields_desc = [
@@ -39,7 +43,7 @@ class BLACAddress(LSRBody):
 
 @lsr_type(0x0102)
 class BroadcastLabelRequest(LSRBody):
-    """Each label is the one that the ingress would like, or 0."""
+    """Asks the BLAC for labels. Each binding has the label that the ingress prefers, or 0."""
 
     name = "Broadcast_Label_Request"
     fields_desc = [ItemListField("bindings", Binding)]

@@ -1,4 +1,8 @@
-"""Reverse_Path, which tells a neighbour enough of a router's routes for RPB or extended RPF."""
+"""Scapy layers for Reverse_Path, the message of broadcast mode.
+
+In it a router tells a neighbour about its routes to sources. The neighbour needs that for reverse
+path broadcasting (RPB) or extended RPF, which avoid copies that would fail the RPF check.
+"""
 
 # ruff: noqa: RUF012
 
@@ -9,7 +13,7 @@ from lsrd_codecs.lsr import LSRBody, lsr_type
 
 
 class SourcePath(Flow):
-    """The sender's way back to a source: how long it is, and whether it starts at the receiver."""
+    """The sender's route to a source: its hop count, and whether the receiver is its next hop."""
 
     name = "Source path"
     fields_desc = [

@@ -1,4 +1,7 @@
-"""CBT's messages, named as in RFC 2189. They carry labels, and so are not in its format."""
+"""Scapy layers for the messages of Core Based Trees (CBT): join, quit, echo and flush.
+
+They have the names of RFC 2189, but not its format, because they carry labels.
+"""
 
 # ruff: noqa: RUF012
 
@@ -7,7 +10,7 @@ from scapy.fields import IntField
 from lsrd_codecs.fields import RouterField, SecondsField, about_a_group
 from lsrd_codecs.lsr import LSRBody, lsr_type
 
-_START = [*about_a_group("cbt"), IntField("label", 16)]  # always the child's
+_START = [*about_a_group("cbt"), IntField("label", 16)]  # the label is always the child's
 
 
 @lsr_type(0x0701)

@@ -1,4 +1,7 @@
-"""Prune and Graft (the BLAC paper, section 4), and the Graft-Ack that it lacks."""
+"""Scapy layers for dense mode's Prune, Graft and Graft-Ack messages.
+
+The first two are from section 4 of the BLAC paper. Graft-Ack is lsrd's addition.
+"""
 
 # ruff: noqa: RUF012
 

@@ -1,13 +1,21 @@
-"""LSP ping's message and its TLVs (RFC 8029, section 3; RFC 6425, sections 3.2 and 3.3)."""
+"""Scapy layers for LSP ping's echo request and reply, and for their TLVs and FECs.
+
+The formats are those of RFC 8029, section 3, and RFC 6425, sections 3.1 to 3.3. Unlike LDP's,
+these TLVs are padded to a multiple of four bytes.
+"""
 
 # ruff: noqa: RUF012
 
+from collections.abc import Callable
+from ipaddress import ip_address, ip_interface
 from typing import Any
 
 from scapy.fields import (
+    AnyField,
     BitField,
     ByteEnumField,
     ByteField,
+    Field,
     FieldLenField,
     FlagsField,
     IntField,
@@ -17,14 +25,21 @@ from scapy.fields import (
     XIntField,
     XLongField,
     XStrField,
+    XStrLenField,
 )
 from scapy.layers.inet import UDP
 from scapy.packet import Packet, Raw, bind_bottom_up, bind_top_down
 
-from lsrd_codecs.echo_fec import EchoFEC
-from lsrd_codecs.echo_fields import PaddedItem, SizedAddressField, tlv
-from lsrd_codecs.fields import ItemListField
-from lsrd_codecs.ldp_fields import ItemsField, Nesting, summaries
+from lsrd_codecs.fields import AddressField, ItemListField, ListItem
+from lsrd_codecs.ldp_fields import (
+    Item,
+    ItemsField,
+    ShortFamilyField,
+    UncachedPacket,
+    framed_size,
+    summaries,
+    with_length,
+)
 
 ECHO_PORT = 3503
 
@@ -52,8 +67,160 @@ _ADDRESS_SIZES = {1: 4, 2: 4, 3: 16, 4: 16}
 _INTERFACE_SIZES = {1: 4, 2: 4, 3: 16, 4: 4}
 
 
+class _PaddingField(Field[bytes | None, bytes]):
+    """A TLV's padding, or None for the usual zeros. `PaddedItem` reads and writes it."""
+
+    def addfield(self, pkt: Packet, s: bytes, val: bytes | None) -> bytes:
+        return s
+
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, bytes | None]:
+        return s, pkt.fields[self.name]
+
+    def randval(self) -> Any:
+        return None
+
+
+def tlv(kind: int, *value: AnyField) -> list[AnyField]:
+    """Return the fields of a TLV: its type, its length, the given fields, and its padding."""
+    header = ShortField("type", kind), ShortField("len", None)
+    return [*header, *value, _PaddingField("padding", None)]
+
+
+class PaddedItem(Item):
+    """A TLV or a sub-TLV. Its length leaves out its padding."""
+
+    fields_desc = tlv(0, XStrField("value", b""))
+
+    @classmethod
+    def size(cls, s: bytes) -> int:
+        """Return the size with the padding, which the last TLV of a message may lack."""
+        size = framed_size(s)
+        return max(size, min(size + -size % 4, len(s)))
+
+    def pre_dissect(self, s: bytes) -> bytes:
+        end = framed_size(s)
+        padding = s[end : self.size(s)]
+        self.fields["padding"] = None if padding == bytes(-end % 4) else padding
+        return s[:end] + s[end + len(padding) :]
+
+    def post_build(self, pkt: bytes, pay: bytes) -> bytes:
+        padding = bytes(-len(pkt) % 4) if self.padding is None else self.padding
+        return with_length(self, pkt) + padding + pay
+
+    def mysummary(self) -> str:
+        return f"{self.name} {self.type}" if "value" in self.fieldtype else str(self.name)
+
+
+class SizedAddressField(AddressField):
+    """An address as text. `size_from` tells from other fields whether it has 4 bytes or 16."""
+
+    __slots__ = ["size_from"]
+
+    def __init__(self, name: str, size_from: Callable[[Packet], int], default: str = "0.0.0.0"):
+        super().__init__(name, default)
+        self.size_from = size_from
+
+    def addfield(self, pkt: Packet, s: bytes, val: str | None) -> bytes:
+        return s + ip_address(val or 0).packed
+
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, str]:
+        size = self.size_from(pkt)
+        if len(s) < size:
+            raise ValueError(f"no address of {size} bytes in {len(s)}")
+        return s[size:], str(ip_address(s[:size]))
+
+
+class WholePrefixField(SizedAddressField):
+    """Text such as 10.1.0.0/16, carried as a whole address and then a length in bits."""
+
+    def addfield(self, pkt: Packet, s: bytes, val: str | None) -> bytes:
+        prefix = ip_interface(val or 0)
+        return s + prefix.ip.packed + bytes([prefix.network.prefixlen])
+
+    def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, str]:
+        rest, address = super().getfield(pkt, s)
+        return rest[1:], str(ip_interface(f"{address}/{rest[0]}"))
+
+
+# The FECs with which a request names the LSP that it tests (RFC 8029, 3.2; RFC 6425, 3.1.2)
+
+
+class EchoFEC(PaddedItem):
+    """Any sub-TLV of a Target FEC Stack, with its value as bytes."""
+
+    name = "FEC type"
+    by_type = {}
+
+
+class EchoIPv4FEC(EchoFEC):
+    name = "LDP IPv4 prefix"
+    fields_desc = tlv(1, WholePrefixField("prefix", lambda _: 4, "0.0.0.0/0"))
+
+    def mysummary(self) -> str:
+        return str(self.prefix)
+
+
+class EchoIPv6FEC(EchoIPv4FEC):
+    name = "LDP IPv6 prefix"
+    fields_desc = tlv(2, WholePrefixField("prefix", lambda _: 16, "::/0"))
+
+
+class EchoGenericFEC(EchoIPv4FEC):
+    """A prefix, from a sender that does not know which protocol bound its label (3.2.15)."""
+
+    name = "Generic IPv4 prefix"
+    fields_desc = tlv(14, WholePrefixField("prefix", lambda _: 4, "0.0.0.0/0"))
+
+
+class EchoNilFEC(EchoFEC):
+    """The placeholder for a reserved label (section 3.2.17)."""
+
+    name = "Nil FEC"
+    fields_desc = tlv(16, BitField("label", 0, 20), BitField("reserved", 0, 12))
+
+
+class _RootLengthField(ByteField):
+    """The length of the root's address. If it is None, it is computed from `root`."""
+
+    def i2m(self, pkt: Packet | None, x: Any) -> int:
+        return len(ip_address(pkt.root).packed) if x is None and pkt is not None else int(x)
+
+
+def _multipoint(kind: int) -> list[AnyField]:
+    return tlv(
+        kind,
+        ShortFamilyField("family", of="root"),
+        _RootLengthField("root_len", None),
+        SizedAddressField("root", lambda fec: fec.root_len),
+        FieldLenField("opaque_len", None, length_of="opaque"),
+        XStrLenField("opaque", b"", length_from=lambda fec: fec.opaque_len),
+    )
+
+
+class EchoP2MPFEC(EchoFEC):
+    """An mLDP P2MP LSP. `opaque` is the whole opaque value, with its types and lengths."""
+
+    name = "P2MP"
+    fields_desc = _multipoint(19)
+
+    def is_complete(self) -> bool:
+        sizes = (self.family, self.root_len) in ((1, 4), (2, 16))
+        return super().is_complete() and sizes and self.opaque_len == len(self.opaque)
+
+    def mysummary(self) -> str:
+        return f"{self.name} root {self.root} opaque {self.opaque.hex()}"
+
+
+class EchoMP2MPFEC(EchoP2MPFEC):
+    name = "MP2MP"
+    fields_desc = _multipoint(20)
+
+
+# The message and its TLVs
+
+
 def _addresses() -> list[SizedAddressField]:
-    """An unnumbered interface has an index, which reads as an IPv4 address: 0.0.0.7."""
+    """Return the address and interface fields. An unnumbered interface 7 reads as 0.0.0.7."""
     return [
         SizedAddressField("address", lambda each: _ADDRESS_SIZES[each.address_type]),
         SizedAddressField("interface", lambda each: _INTERFACE_SIZES[each.address_type]),
@@ -68,7 +235,7 @@ class EchoTLV(PaddedItem):
 
 
 class TargetFECStackTLV(EchoTLV):
-    """The first FEC is that of the top label."""
+    """The FECs to be checked. The first is that of the top label."""
 
     name = "Target FEC Stack"
     fields_desc = tlv(1, ItemsField("fecs", EchoFEC))
@@ -87,7 +254,7 @@ class VendorTLV(EchoTLV):
     fields_desc = tlv(5, IntField("vendor", 0))
 
 
-class ReceivedLabel(Packet):
+class ReceivedLabel(ListItem):
     name = "Received Label"
     fields_desc = [
         BitField("label", 16, 20),
@@ -96,12 +263,9 @@ class ReceivedLabel(Packet):
         ByteField("ttl", 255),
     ]
 
-    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
-        return b"", s  # the next label
-
 
 class InterfaceStackTLV(EchoTLV):
-    """Where the request arrived, and under which labels (section 3.7)."""
+    """The interface on which the request arrived, and its labels (section 3.7)."""
 
     name = "Interface and Label Stack"
     fields_desc = tlv(
@@ -117,7 +281,7 @@ class InterfaceStackTLV(EchoTLV):
 
 
 class ErroredTLV(PaddedItem):
-    """One that was not understood, and so stays bytes."""
+    """A TLV that the responder did not understand, with its value as bytes."""
 
     name = "TLV"
     by_type = {}
@@ -144,7 +308,7 @@ class Responder(PaddedItem):
 
 
 class IPv4NodeResponder(Responder):
-    """Only the router with this address answers."""
+    """Asks only the router with this address to answer."""
 
     name = "IPv4 Node Address"
     fields_desc = tlv(3, SizedAddressField("address", lambda _: 4))
@@ -159,7 +323,7 @@ class IPv6NodeResponder(IPv4NodeResponder):
 
 
 class IPv4EgressResponder(Responder):
-    """Each router on the way to this address answers, which only RSVP-TE can know."""
+    """Asks each router on the path to this address to answer. Only RSVP-TE knows that path."""
 
     name = "IPv4 Egress Address"
     fields_desc = tlv(1, SizedAddressField("address", lambda _: 4))
@@ -199,7 +363,7 @@ class DownstreamLabel(ReceivedLabel):
 
 
 class DownstreamLabels(DownstreamDetail):
-    """An implicit null is listed too (section 3.4.1.2)."""
+    """The labels toward the downstream router, including any implicit null (section 3.4.1.2)."""
 
     name = "Label Stack"
     fields_desc = tlv(2, ItemListField("labels", DownstreamLabel))
@@ -229,8 +393,8 @@ class DownstreamTLV(EchoTLV):
         return f"downstream {self.address} {summaries(self.details)}".rstrip()
 
 
-class MPLSEcho(Nesting):
-    """A request or a reply. The two times are NTP's: 32 bits of seconds, and 32 of a fraction."""
+class MPLSEcho(UncachedPacket):
+    """An echo request or reply. Its times are NTP's: 32 bits of seconds, and 32 of a fraction."""
 
     name = "MPLS Echo"
     fields_desc = [

@@ -1,4 +1,7 @@
-"""Edge-router multicast: the ERM paper's messages, and those that it leaves unnamed."""
+"""Scapy layers for the messages of edge-router multicast: the modes erm, erm-dense and erm2.
+
+Some are named in the ERM paper. The others are messages that the paper implies but does not name.
+"""
 
 # ruff: noqa: RUF012
 
@@ -17,7 +20,7 @@ from lsrd_codecs.lsr import LSRBody, lsr_type
 
 
 def _about_a_tree(mode: str = "erm2") -> list[Any]:
-    """In mode `erm` the source is the RP."""
+    """Return the fields that name a tree. In mode `erm` the source is the RP."""
     return [*about_a_group(mode), AddressField("source")]
 
 

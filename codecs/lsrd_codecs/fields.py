@@ -1,4 +1,7 @@
-"""What the bodies of LSR messages are made of: times, and lists of (S, G) in either family."""
+"""The Scapy fields that lsrd's own messages are built from: times, addresses, text and lists.
+
+A mode in another package builds its messages from these too.
+"""
 
 # ruff: noqa: RUF012
 
@@ -17,8 +20,8 @@ from scapy.fields import (
 from scapy.packet import Packet
 from scapy.volatile import RandIP
 
-_IPV4, _IPV6 = 1, 2  # IANA's address family numbers, as PIM and LDP use them
-_ADDRESS_SIZES = {_IPV4: 4, _IPV6: 16}
+IPV4, IPV6 = 1, 2  # IANA's address family numbers, as PIM and LDP use them
+ADDRESS_SIZES = {IPV4: 4, IPV6: 16}
 _MAPPED = bytes(10) + b"\xff\xff"  # RFC 4291, section 2.5.5.2
 
 
@@ -33,21 +36,28 @@ class SecondsField(ScalingField):
 
 
 class ItemListField(PacketListField):
-    """Items to the end of the message: as many as a datagram holds, where Scapy stops at 100."""
+    """Items up to the end of the message, without Scapy's default limit of 100."""
 
     def __init__(self, name: str, item: type[Packet]) -> None:
         super().__init__(name, [], item, max_count=0xFFFF // len(item()))
 
 
+class ListItem(Packet):
+    """A layer that is an item of a list, so that the bytes after it are not its payload."""
+
+    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
+        return b"", s
+
+
 class FamilyField(ByteEnumField):
-    """Left as None, it follows the packet's `group`."""
+    """An address family of one byte. If it is None, it is taken from the packet's `group`."""
 
     def __init__(self, name: str) -> None:
-        super().__init__(name, None, {_IPV4: "IPv4", _IPV6: "IPv6"})
+        super().__init__(name, None, {IPV4: "IPv4", IPV6: "IPv6"})
 
     def i2m(self, pkt: Packet | None, x: Any) -> int:
         if x is None:
-            return _IPV6 if pkt is not None and ":" in str(pkt.group) else _IPV4
+            return IPV6 if pkt is not None and ":" in str(pkt.group) else IPV4
         return int(x)
 
 
@@ -62,12 +72,12 @@ class AddressField(Field[str, bytes]):
 
     def addfield(self, pkt: Packet, s: bytes, val: str | None) -> bytes:
         packed = ip_address(val or 0).packed
-        if len(packed) == 4 and pkt.get_field("family").i2m(pkt, pkt.family) == _IPV6:
+        if len(packed) == 4 and pkt.get_field("family").i2m(pkt, pkt.family) == IPV6:
             return s + _MAPPED + packed
         return s + packed
 
     def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, str]:
-        size = _ADDRESS_SIZES.get(pkt.family)
+        size = ADDRESS_SIZES.get(pkt.family)
         if size is None or len(s) < size:
             raise ValueError(f"no address of family {pkt.family} in {len(s)} bytes")
         return s[size:], str(ip_address(s[:size]))
@@ -80,7 +90,7 @@ class AddressField(Field[str, bytes]):
 
 
 class TextField(StrField):
-    """Up to 255 bytes, after one that counts them."""
+    """Text of up to 255 bytes, after one byte that gives its length."""
 
     def addfield(self, pkt: Packet, s: bytes, val: bytes | None) -> bytes:
         text = self.i2m(pkt, val)
@@ -106,14 +116,17 @@ class RouterField(AddressField):
 
 
 class AddressListField(FieldListField):
-    """Addresses to the end of the message."""
+    """Addresses up to the end of the message."""
 
     def __init__(self, name: str, kind: type[AddressField] = AddressField) -> None:
         super().__init__(name, [], kind("address"), max_count=0xFFFF // 4)
 
 
 def about_a_group(mode: str) -> list[Any]:
-    """How a body begins if it counts only where its group has the mode that it names."""
+    """Return the fields with which a message about a group begins: mode, family and group.
+
+    A receiver uses such a message only if it has the same mode for the group.
+    """
     return [
         TextField("mode", mode.encode()),
         FamilyField("family"),
@@ -121,7 +134,7 @@ def about_a_group(mode: str) -> list[Any]:
     ]
 
 
-class Flow(Packet):
+class Flow(ListItem):
     """An (S, G) in a list."""
 
     name = "Flow"
@@ -131,9 +144,6 @@ class Flow(Packet):
         AddressField("source", "0.0.0.0"),
         AddressField("group", "255.255.255.255"),
     ]
-
-    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
-        return b"", s  # the next item
 
     def mysummary(self) -> str:
         return f"({self.source}, {self.group})"

@@ -1,7 +1,7 @@
-"""LDP's PDU and messages (RFC 5036, sections 3.1 and 3.5).
+"""Scapy layers for LDP's PDU and its messages (RFC 5036, sections 3.1 and 3.5).
 
 Scapy's own LDP builds prefixes wrongly and loses optional TLVs. Here a message is a list of TLVs,
-so any of them can be built, valid or not, and whatever is read is written back the same.
+so any message can be built, valid or not, and whatever is read is written back the same.
 """
 
 # ruff: noqa: RUF012
@@ -16,7 +16,7 @@ from lsrd_codecs.ldp_fields import (
     HEADER,
     Item,
     ItemsField,
-    Nesting,
+    UncachedPacket,
     framed_size,
     summaries,
     with_length,
@@ -43,7 +43,7 @@ def _message(kind: int) -> list[AnyField]:
 
 
 class LDPMessage(Item):
-    """Any message, with its parameters as bytes: a vendor's need not be TLVs."""
+    """Any message, with its parameters as bytes, since a vendor's need not be TLVs."""
 
     name = "LDP Message"
     by_type = {}
@@ -80,7 +80,7 @@ class LDPKeepAlive(LDPMessage):
 
 
 class LDPCapability(LDPMessage):
-    """RFC 5561, section 4."""
+    """Announces or withdraws capabilities during a session (RFC 5561, section 4)."""
 
     name = "Capability"
     fields_desc = _message(0x0202)
@@ -121,8 +121,8 @@ class LDPLabelAbort(LDPMessage):
     fields_desc = _message(0x0404)
 
 
-class LDP(Nesting):
-    """A PDU. The next one in the same TCP segment is its payload."""
+class LDP(UncachedPacket):
+    """An LDP PDU. The next PDU in the same TCP segment is its payload."""
 
     name = "LDP"
     fields_desc = [
@@ -135,14 +135,14 @@ class LDP(Nesting):
 
     @classmethod
     def dispatch_hook(cls, _pkt: bytes | None = None, *args: Any, **kwargs: Any) -> type[Packet]:
-        """A segment may begin in the middle of a PDU."""
+        """Return `Raw` for a TCP segment that begins in the middle of a PDU."""
         if _pkt and (len(_pkt) < HEADER + _IDENTIFIER or int.from_bytes(_pkt[:2]) != _VERSION):
             return Raw
         return cls
 
     @classmethod
     def tcp_reassemble(cls, data: bytes, *_: Any) -> Packet | None:
-        """For `sniff(session=TCPSession)`: waits until the data ends where a PDU does."""
+        """Return the PDUs once the data ends where a PDU does, for `sniff(session=TCPSession)`."""
         end = 0
         while end < len(data):
             end += framed_size(data[end : end + HEADER])
@@ -153,7 +153,7 @@ class LDP(Nesting):
 
     def mysummary(self) -> Any:
         text = f"LDP {self.lsr_id}:{self.label_space} {summaries(self.messages, '; ')}"
-        return text.rstrip(), [LDP]  # the list has Scapy summarise the PDUs before this one too
+        return text.rstrip(), [LDP]  # the list makes Scapy summarise earlier PDUs too
 
 
 bind_layers(LDP, LDP)

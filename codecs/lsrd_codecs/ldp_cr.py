@@ -1,4 +1,4 @@
-"""The TLVs of constraint-based routing with LDP (RFC 3212, section 4)."""
+"""Scapy layers for the TLVs of CR-LDP, such as explicit routes (RFC 3212, section 4)."""
 
 from scapy.fields import (
     AnyField,
@@ -67,7 +67,7 @@ class LSPHopTLV(LDPTLV):
 
 
 class TrafficParametersTLV(LDPTLV):
-    """Rates are in bytes a second, and bursts in bytes."""
+    """The traffic of a CR-LSP. Rates are in bytes a second, and bursts in bytes."""
 
     name = "Traffic Parameters"
     fields_desc = tlv(
@@ -91,7 +91,7 @@ class PreemptionTLV(LDPTLV):
 
 
 class LSPIDTLV(LDPTLV):
-    """Its length is 8, which is what section 4.5 draws, though it says 4."""
+    """Identifies a CR-LSP. Its length is 8, as in the figure of section 4.5, whose text says 4."""
 
     name = "LSPID"
     fields_desc = tlv(

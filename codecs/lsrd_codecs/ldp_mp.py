@@ -1,4 +1,7 @@
-"""mLDP's FEC elements, opaque values and status (RFC 6388; RFC 6826 for in-band signalling)."""
+"""Scapy layers for multipoint LDP (mLDP): its FEC elements, opaque values and status TLV.
+
+Section numbers are those of RFC 6388. The opaque values for in-band signalling are from RFC 6826.
+"""
 
 # ruff: noqa: RUF012
 
@@ -19,7 +22,7 @@ from scapy.packet import Packet
 
 from lsrd_codecs.fields import AddressField
 from lsrd_codecs.ldp_fec import FECElement
-from lsrd_codecs.ldp_fields import FamilyField, Item, ItemsField, summaries
+from lsrd_codecs.ldp_fields import Item, ItemsField, ShortFamilyField, summaries
 from lsrd_codecs.ldp_tlv import LDPTLV, tlv
 
 _EXTENDED = 255
@@ -30,11 +33,9 @@ def _element(kind: int, *value: AnyField) -> list[AnyField]:
 
 
 class _Element(Item):
-    """A type of one byte, a length of two, and a value."""
+    """An element with a type of one byte, a length of two bytes, and a value."""
 
-    @classmethod
-    def layer_for(cls, s: bytes) -> type[Item]:
-        return cls.by_type.get(s[0], cls)
+    type_size = 1
 
     @classmethod
     def length_at(cls, s: bytes) -> int:
@@ -78,7 +79,7 @@ class ExtendedOpaqueValue(OpaqueValue):
 
 
 class GenericLSPID(OpaqueValue):
-    """Section 2.3.1."""
+    """A number that identifies an LSP at its root (section 2.3.1)."""
 
     name = "Generic LSP Identifier"
     fields_desc = _element(1, IntField("lsp_id", 0))
@@ -88,7 +89,7 @@ class GenericLSPID(OpaqueValue):
 
 
 class TransitIPv4Source(OpaqueValue):
-    """RFC 6826, section 3.1."""
+    """The IPv4 (S, G) that an LSP carries (RFC 6826, section 3.1)."""
 
     name = "Transit IPv4 Source"
     fields_desc = _element(3, IPField("source", "0.0.0.0"), IPField("group", "0.0.0.0"))
@@ -98,7 +99,7 @@ class TransitIPv4Source(OpaqueValue):
 
 
 class TransitIPv6Source(TransitIPv4Source):
-    """RFC 6826, section 3.2."""
+    """The IPv6 (S, G) that an LSP carries (RFC 6826, section 3.2)."""
 
     name = "Transit IPv6 Source"
     fields_desc = _element(4, IP6Field("source", "::"), IP6Field("group", "::"))
@@ -119,7 +120,7 @@ class _RootField(AddressField):
 def _multipoint(kind: int) -> list[AnyField]:
     return [
         ByteField("type", kind),
-        FamilyField("family", of="root"),
+        ShortFamilyField("family", of="root"),
         _RootField("root", "0.0.0.0"),
         FieldLenField("len", None, length_of="opaque"),
         ItemsField("opaque", OpaqueValue, length_from=lambda fec: fec.len),
@@ -127,7 +128,7 @@ def _multipoint(kind: int) -> list[AnyField]:
 
 
 class P2MPFEC(FECElement):
-    """Section 2.2."""
+    """Names a P2MP LSP by its root and its opaque value (section 2.2)."""
 
     name = "P2MP FEC Element"
     fields_desc = _multipoint(6)
@@ -143,7 +144,7 @@ class P2MPFEC(FECElement):
 
 
 class MP2MPUpFEC(P2MPFEC):
-    """Section 3.2."""
+    """Names the direction toward the root of an MP2MP LSP (section 3.2)."""
 
     name = "MP2MP-up FEC Element"
     fields_desc = _multipoint(7)
@@ -166,7 +167,7 @@ class MPStatus(_Element):
 
 
 class MBBStatus(MPStatus):
-    """Section 8.2."""
+    """The request or the acknowledgement of make-before-break (section 8.2)."""
 
     name = "MBB Status"
     fields_desc = _element(1, ByteEnumField("code", 1, {1: "request", 2: "ack"}))
@@ -176,7 +177,7 @@ class MBBStatus(MPStatus):
 
 
 class MPStatusTLV(LDPTLV):
-    """Section 5."""
+    """The status of a multipoint LSP (section 5)."""
 
     name = "LDP MP Status"
     fields_desc = tlv(0x096F, ItemsField("elements", MPStatus), u=1)

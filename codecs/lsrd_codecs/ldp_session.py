@@ -1,4 +1,7 @@
-"""The TLVs of LDP's Hello and Initialization (RFC 5036, sections 3.5.2 and 3.5.3; RFC 5561)."""
+"""Scapy layers for the TLVs of LDP's Hello, Initialization and Capability messages.
+
+The formats are those of RFC 5036, sections 3.5.2 and 3.5.3, and RFC 5561.
+"""
 
 # ruff: noqa: RUF012
 
@@ -95,13 +98,8 @@ class SessionParametersTLV(LDPTLV):
 
 
 class _LabelRange(Item):
-    @classmethod
-    def layer_for(cls, s: bytes) -> type[Item]:
-        return cls
-
-    @classmethod
-    def size(cls, s: bytes) -> int:
-        return 8
+    by_type = {}
+    fixed_size = 8
 
 
 class ATMLabelRange(_LabelRange):
@@ -148,7 +146,7 @@ class FrameRelaySessionTLV(LDPTLV):
 
 
 class CapabilityTLV(LDPTLV):
-    """RFC 5561, section 3. Its `type` says which capability."""
+    """Announces or withdraws the capability that its `type` names (RFC 5561, section 3)."""
 
     name = "Capability Parameter"
     fields_desc = tlv(

@@ -1,4 +1,7 @@
-"""LDP's TLVs for labels and for status (RFC 5036, sections 3.3, 3.4 and 3.5.1)."""
+"""Scapy layers for LDP's generic TLV, and for its FEC, address, label and status TLVs.
+
+The formats are those of RFC 5036, sections 3.3, 3.4 and 3.5.1.
+"""
 
 # ruff: noqa: RUF012
 
@@ -18,9 +21,9 @@ from scapy.fields import (
 from lsrd_codecs.ldp_fec import FECElement
 from lsrd_codecs.ldp_fields import (
     AddressesField,
-    FamilyField,
     Item,
     ItemsField,
+    ShortFamilyField,
     summaries,
     with_length,
 )
@@ -66,7 +69,10 @@ STATUS_CODES = {
 
 
 def tlv(kind: int, *value: AnyField, u: int = 0) -> list[AnyField]:
-    """The fields of a TLV. If it is unknown, `u` says to skip it and `f` to pass it on."""
+    """Return a TLV's fields.
+
+    If a receiver does not know it, `u` says skip it and `f` forward it.
+    """
     header = BitField("u", u, 1), BitField("f", 0, 1), XBitField("type", kind, 14)
     return [*header, ShortField("len", None), *value]
 
@@ -96,7 +102,9 @@ class FECTLV(LDPTLV):
 
 class AddressListTLV(LDPTLV):
     name = "Address List"
-    fields_desc = tlv(0x0101, FamilyField("family", of="addresses"), AddressesField("addresses"))
+    fields_desc = tlv(
+        0x0101, ShortFamilyField("family", of="addresses"), AddressesField("addresses")
+    )
 
     def mysummary(self) -> str:
         return ", ".join(self.addresses)
@@ -119,7 +127,7 @@ class PathVectorTLV(LDPTLV):
 
 
 class GenericLabelTLV(LDPTLV):
-    """The label is in the low 20 bits, as section 3.4.2.1's text has it, and not its figure."""
+    """A label, in the low 20 bits. That follows the text of section 3.4.2.1, and not its figure."""
 
     name = "Generic Label"
     fields_desc = tlv(0x0200, IntField("label", 3))
@@ -180,7 +188,7 @@ class ReturnedMessageTLV(LDPTLV):
 
 
 class ReturnedTLVsTLV(LDPTLV):
-    """RFC 5561, section 8."""
+    """The TLVs that caused a Notification (RFC 5561, section 8)."""
 
     name = "Returned TLVs"
     fields_desc = tlv(0x0304, XStrField("value", b""), u=1)

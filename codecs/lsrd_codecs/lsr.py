@@ -1,4 +1,8 @@
-"""How every message that only the papers define travels: X / IP / UDP / LSR / its body."""
+"""The Scapy layer for the header of lsrd's own messages, and the registry of their types.
+
+A message that no RFC defines is sent as label X / IP / UDP / LSR header / body. The other modules
+of this package define the bodies, and register each with `lsr_type`.
+"""
 
 # ruff: noqa: RUF012
 
@@ -23,7 +27,7 @@ Body = TypeVar("Body", bound=type[Packet])
 
 
 class LSR(Packet):
-    """The header. `type` and `len`, which counts the header too, fill themselves in."""
+    """The header. `type` and `len` are filled in automatically, and `len` counts the header too."""
 
     name = "LSR"
     show_summary = False
@@ -36,7 +40,7 @@ class LSR(Packet):
 
     @classmethod
     def dispatch_hook(cls, _pkt: bytes = b"", *args: Any, **kwargs: Any) -> type[Packet]:
-        """The port is anybody's to use, so a stream's own datagrams may come this way."""
+        """Return `Raw` unless the magic is there, since any application may use the same port."""
         return cls if not _pkt or _pkt.startswith(MAGIC) else Raw
 
     def post_build(self, pkt: bytes, pay: bytes) -> bytes:
@@ -56,7 +60,7 @@ class LSR(Packet):
 
 
 class LSRBody(Packet):
-    """What follows the header. A subclass needs only a name and fields: this summarises them."""
+    """The base of message bodies. A subclass needs only a name and fields, and gets its summary."""
 
     def mysummary(self) -> str:
         ip = self.underlayer
@@ -73,7 +77,7 @@ class LSRBody(Packet):
 
 
 def lsr_type(number: int) -> Callable[[Body], Body]:
-    """Give a body its type in the header: a byte for the protocol, and a byte for the message."""
+    """Return a decorator that registers a body's type: a byte for protocol, and one for message."""
 
     def bind(body: Body) -> Body:
         field = LSR.type
@@ -88,15 +92,15 @@ def lsr_type(number: int) -> Callable[[Body], Body]:
 
 
 def protocol_of(body: type[Packet]) -> str:
-    """A body's module gives the name that it has in display filters and in `lsrd decode`.
+    """Return a body's protocol name, for display filters and `lsrd decode`.
 
-    One in another package's `wire` module takes the name of that package.
+    It is the name of the body's module, or for a plug-in's `wire` module the name of its package.
     """
     return body.__module__.removesuffix(".wire").rpartition(".")[2].removeprefix("lsrd_")
 
 
 def under_x(body: Packet, src: str, dst: str = "255.255.255.255", ttl: int = 255) -> Packet:
-    """A whole message but for its Ethernet header, from one router id to another or to all."""
+    """Return a message under label X, without Ethernet, from a router id to another or to all."""
     shim = Shim(label=X, cos=_NETWORK_CONTROL, ttl=ttl)
     ip = IP(src=src, dst=dst, tos=_NETWORK_CONTROL << 5, id=0, flags="DF", ttl=255)
     return shim / ip / UDP() / LSR() / body

@@ -1,7 +1,7 @@
-"""The PIM Hello (RFC 7761, section 4.9.2) with lsrd's private option.
+"""Scapy layers for the PIM Hello (RFC 7761, section 4.9.2) and lsrd's private Hello option.
 
-Scapy's header and its common options are used as they are. Its list is not: it tells options apart
-by the low byte of their type, and loses its place after one that it does not know.
+Scapy's PIM header and its common options are used as they are. Its option list is replaced, because
+it tells options apart by the low byte of their type, and loses its place after an unknown one.
 """
 
 # ruff: noqa: RUF012
@@ -21,7 +21,7 @@ from scapy.fields import (
 from scapy.packet import Packet, Raw, bind_bottom_up, split_bottom_up
 
 _PRIVATE_TYPE = 65456
-_SIGNATURE = b"lsrd"  # private types are anybody's, so the value says whose it is
+_SIGNATURE = b"lsrd"  # anyone may use a private type, so the value starts with this
 _PRIVATE_LENGTH = 12
 _TYPE_AND_LENGTH = struct.Struct("!HH")
 
@@ -46,7 +46,7 @@ class PIMHelloOption(Packet):
 
 
 class PIMHelloLSRD(Packet):
-    """Says that the sender is an lsrd router, which one, and what it can do."""
+    """Marks the sender as an lsrd router, and gives its router id and its capabilities."""
 
     name = "PIMv2 Hello Options : lsrd"
     fields_desc = [
@@ -60,7 +60,7 @@ class PIMHelloLSRD(Packet):
 
 
 class _OptionListField(PacketListField):
-    """Cuts each option out by its own length. What is cut short comes last, as Raw."""
+    """A list of options, each delimited by its own length. A truncated one comes last, as Raw."""
 
     def getfield(self, pkt: Packet, s: bytes) -> tuple[bytes, list[Packet]]:  # type: ignore[override]
         options = []
@@ -81,7 +81,7 @@ def _layer_for(kind: int, value: bytes) -> type[Packet]:
 
 
 class PIMHello(pim.PIMv2Hello):
-    """Scapy's PIMv2Hello, which `packet[PIMv2Hello]` still finds."""
+    """Replaces Scapy's PIMv2Hello. `packet[PIMv2Hello]` still finds it."""
 
     name = "PIMv2 Hello Options"
     match_subclass = True

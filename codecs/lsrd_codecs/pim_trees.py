@@ -1,6 +1,7 @@
-"""PIM's messages about trees: Join/Prune with join attributes, and those around an RP.
+"""Scapy layers for PIM's Join/Prune, Register, Register-Stop, Bootstrap and RP messages.
 
-Scapy's own Join/Prune cannot read an attribute (RFC 5384), and stops at 100 groups.
+Scapy's own Join/Prune cannot read join attributes (RFC 5384), in one of which lsrd sends its label.
+It also stops at 100 groups.
 """
 
 # ruff: noqa: RUF012
@@ -29,13 +30,13 @@ from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet, bind_bottom_up, bind_layers, split_bottom_up
 from scapy.utils import checksum
 
-from lsrd_codecs.fields import AddressField
+from lsrd_codecs.fields import AddressField, ListItem
 
 LABEL_ATTRIBUTE = 63
-"""No attribute type is for private use, so this is the last, sent only among lsrd routers."""
+"""No attribute type is for private use, so lsrd takes the last, and sends it only to lsrd."""
 
 _WITH_ATTRIBUTES = 1
-_MOST = 0xFFFF
+_MAX_COUNT = 0xFFFF
 _PIM_V1 = 0x14
 _RP_REACHABLE = 4
 
@@ -45,11 +46,12 @@ def _family() -> ByteEnumField:
 
 
 def _unicast(name: str) -> list[AnyField]:
-    """RFC 7761, section 4.9.1, as is the next."""
+    """Return the fields of an Encoded-Unicast address (RFC 7761, section 4.9.1)."""
     return [_family(), ByteField("encoding", 0), AddressField(name, "0.0.0.0")]
 
 
 def _group() -> list[AnyField]:
+    """Return the fields of an Encoded-Group address (RFC 7761, section 4.9.1)."""
     return [
         _family(),
         ByteField("encoding", 0),
@@ -63,16 +65,11 @@ def _group() -> list[AnyField]:
 
 def _counted(name: str, item: type[Packet], count: str) -> PacketListField:
     return PacketListField(
-        name, [], item, count_from=lambda packet: packet.getfieldval(count), max_count=_MOST
+        name, [], item, count_from=lambda packet: packet.getfieldval(count), max_count=_MAX_COUNT
     )
 
 
-class _Part(Packet):
-    def extract_padding(self, s: bytes) -> tuple[bytes, bytes]:
-        return b"", s  # the next part
-
-
-class PIMJoinAttribute(_Part):
+class PIMJoinAttribute(ListItem):
     """Any attribute, with its value as bytes. All but the last of a source need `end=0`."""
 
     name = "PIM Join Attribute"
@@ -85,7 +82,7 @@ class PIMJoinAttribute(_Part):
     ]
 
 
-class PIMLabelAttribute(_Part):
+class PIMLabelAttribute(ListItem):
     """The label that the sender of a Join wants on its copies."""
 
     name = "PIM Label Attribute"
@@ -109,13 +106,13 @@ def _next_attribute(
 
 
 class _EncodingField(ByteField):
-    """Left as None, it says whether the source has attributes."""
+    """The encoding type. If it is None, it is 1 for a source with attributes and otherwise 0."""
 
     def i2m(self, pkt: Packet | None, x: int | None) -> int:
         return int(pkt is not None and bool(pkt.attributes)) if x is None else x
 
 
-class PIMSource(_Part):
+class PIMSource(ListItem):
     name = "PIM Source"
     fields_desc = [
         _family(),
@@ -126,16 +123,16 @@ class PIMSource(_Part):
         BitField("rpt", 0, 1),
         ByteField("mask_len", 32),
         AddressField("source", "0.0.0.0"),
-        PacketListField("attributes", [], next_cls_cb=_next_attribute, max_count=_MOST),  # type: ignore[arg-type]
+        PacketListField("attributes", [], next_cls_cb=_next_attribute, max_count=_MAX_COUNT),  # type: ignore[arg-type]
     ]
 
 
-class PIMGroup(_Part):
+class PIMGroup(ListItem):
     name = "PIM Group"
     fields_desc = _group()
 
 
-class PIMGroupSet(_Part):
+class PIMGroupSet(ListItem):
     name = "PIM Group Set"
     fields_desc = [
         *_group(),
@@ -147,7 +144,7 @@ class PIMGroupSet(_Part):
 
 
 class PIMJoinPrune(Packet):
-    """Section 4.9.5. Dense mode's Graft and Graft-Ack have the same body."""
+    """A Join/Prune (RFC 7761, 4.9.5). PIM-DM's Graft and Graft-Ack have the same body."""
 
     name = "PIM Join/Prune"
     fields_desc = [
@@ -175,7 +172,7 @@ class PIMRegisterStop(Packet):
     fields_desc = [PacketField("group", PIMGroup(), PIMGroup), *_unicast("source")]
 
 
-class PIMBootstrapRP(_Part):
+class PIMBootstrapRP(ListItem):
     name = "PIM Bootstrap RP"
     fields_desc = [
         *_unicast("rp"),
@@ -185,7 +182,7 @@ class PIMBootstrapRP(_Part):
     ]
 
 
-class PIMBootstrapGroup(_Part):
+class PIMBootstrapGroup(ListItem):
     name = "PIM Bootstrap Group"
     fields_desc = [
         *_group(),
@@ -203,7 +200,7 @@ class PIMBootstrap(Packet):
         ByteField("hash_mask_len", 30),
         ByteField("priority", 0),
         *_unicast("bsr"),
-        PacketListField("groups", [], PIMBootstrapGroup, max_count=_MOST),
+        PacketListField("groups", [], PIMBootstrapGroup, max_count=_MAX_COUNT),
     ]
 
 
@@ -219,7 +216,7 @@ class PIMCandidateRP(Packet):
 
 
 class PIMv1(Packet):
-    """The header of version 1, which travels as a type of IGMP. Most bodies stay bytes."""
+    """The header of PIM version 1, which is sent as a type of IGMP. Most bodies stay bytes."""
 
     name = "PIMv1"
     fields_desc = [

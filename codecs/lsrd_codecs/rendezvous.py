@@ -1,4 +1,7 @@
-"""How senders register with an RP or a core (the shared-tree paper, section V-C)."""
+"""Scapy layers for the messages with which an edge router registers its sources at an RP or core.
+
+They follow section V-C of the shared-tree paper.
+"""
 
 # ruff: noqa: RUF012
 
@@ -10,7 +13,7 @@ from lsrd_codecs.lsr import LSRBody, lsr_type
 
 @lsr_type(0x0501)
 class Register(LSRBody):
-    """With no sources it withdraws."""
+    """Registers a group's sources. One with no sources withdraws the registration."""
 
     name = "Register"
     fields_desc = [

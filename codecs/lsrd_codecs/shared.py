@@ -1,4 +1,8 @@
-"""The shared-tree paper's join-request-error, and the messages of a backup RP."""
+"""Scapy layers for the messages of shared mode that are not PIM.
+
+They are the shared-tree paper's join-request-error, and the probe, status and mirror messages that
+a backup RP needs.
+"""
 
 # ruff: noqa: RUF012
 

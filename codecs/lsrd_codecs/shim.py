@@ -1,4 +1,7 @@
-"""The MPLS shim (RFC 3032) with the BLAC paper's three reserved labels."""
+"""The Scapy layer for an MPLS label (RFC 3032), and lsrd's reserved labels X, Y and Z.
+
+Those three are from the BLAC paper.
+"""
 
 # ruff: noqa: RUF012
 
@@ -8,17 +11,20 @@ from scapy.layers.l2 import CookedLinux, Ether
 from scapy.packet import Packet, bind_bottom_up, split_bottom_up
 
 X = 4
-"""Over a message between LSRs."""
+"""Marks a control message between routers."""
 Y = 5
-"""Over the label of a broadcast tree."""
+"""Goes above the label of a broadcast tree."""
 Z = 6
-"""Over the label of a multicast tree."""
+"""Goes above the label of a multicast tree."""
 
 _NAMES = {0: "IPv4-null", 1: "router-alert", 2: "IPv6-null", X: "X", Y: "Y", Z: "Z"}
 
 
 class Shim(MPLS):
-    """Scapy's MPLS, which `packet[MPLS]` still finds, with names and a TTL that can travel."""
+    """Scapy's MPLS, with names for reserved labels and a default TTL of 255.
+
+    `packet[MPLS]` still finds it.
+    """
 
     name = "MPLS"
     match_subclass = True

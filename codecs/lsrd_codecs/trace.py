@@ -1,4 +1,8 @@
-"""What `lsrd trace` asks a router about a stream, and the answer."""
+"""Scapy layers for the messages of `lsrd trace`, which follows a stream back toward its source.
+
+A request asks one router about the stream. The reply has that router's upstream, labels and
+counters, and a reason message carries an explanation as text.
+"""
 
 # ruff: noqa: RUF012
 

@@ -109,21 +109,14 @@ def _pcapng(file: BinaryIO) -> Iterator[CapturedPacket]:
                 raise BadCapture(f"it has more than {MAX_INTERFACES} interfaces")
             interfaces.append(_interface(order, body))
         elif kind == _SIMPLE_PACKET:
-            (length,), interface = (
-                struct.unpack_from(f"{order}I", body),
-                _interface_at(interfaces, 0),
-            )
-            data = _packet(body, 4, min(length, interface.snap_length or length))
-            yield CapturedPacket(None, interface.name, interface.link_type, length, data)
-        elif kind in _PACKET_HEADERS:
-            number, high, low, size, length = struct.unpack_from(
-                order + _PACKET_HEADERS[kind], body
-            )
-            interface = _interface_at(interfaces, number)
-            time = interface.epoch + (high << 32 | low) / interface.ticks
-            yield CapturedPacket(
-                time, interface.name, interface.link_type, length, _packet(body, 20, size)
-            )
+            (length,), port = struct.unpack_from(f"{order}I", body), _interface_at(interfaces, 0)
+            data = _packet(body, 4, min(length, port.snap_length or length))
+            yield CapturedPacket(None, port.name, port.link_type, length, data)
+        elif header := _PACKET_HEADERS.get(kind):
+            number, high, low, size, length = struct.unpack_from(order + header, body)
+            port = _interface_at(interfaces, number)
+            time = port.epoch + (high << 32 | low) / port.ticks
+            yield CapturedPacket(time, port.name, port.link_type, length, _packet(body, 20, size))
 
 
 def _blocks(file: BinaryIO) -> Iterator[tuple[str, int, bytes]]:

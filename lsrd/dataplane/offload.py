@@ -43,11 +43,8 @@ def _segments(
     if not (size and ip):
         return
     if end := ipv4.end_of_packet(frame, ip):
-        start, next_header, addresses = (
-            ip + 4 * (frame[ip] & 15),
-            frame[ip + 9],
-            frame[ip + 12 : ip + 20],
-        )
+        start, next_header = ip + 4 * (frame[ip] & 15), frame[ip + 9]
+        addresses = frame[ip + 12 : ip + 20]
     elif end := ipv6.end_of_packet(frame, ip):
         start, next_header, addresses = ip + ipv6.HEADER, frame[ip + 6], frame[ip + 8 : ip + 40]
         while next_header in _IPV6_OPTIONS and start + 8 <= end:
@@ -63,9 +60,8 @@ def _segments(
     segment, field = (_segment_udp, 6) if protocol == ipv4.UDP else (_segment_tcp, 16)
     for number, piece in enumerate(segment(frame[start:end], size)):
         checksum = _checksum(addresses + bytes((0, next_header)) + len(piece).to_bytes(2) + piece)
-        yield (
-            link + _header_of(header, piece, number) + piece[:field] + checksum + piece[field + 2 :]
-        )
+        headers = link + _header_of(header, piece, number)
+        yield headers + piece[:field] + checksum + piece[field + 2 :]
 
 
 def _header_of(whole: bytes, piece: bytes, number: int) -> bytes:

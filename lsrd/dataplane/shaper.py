@@ -17,16 +17,8 @@ from pyroute2 import AsyncIPRoute, NetlinkError
 
 from lsrd.dataplane.netlink import NetlinkWatch
 from lsrd.errors import Failure
-from lsrd.forwarding.resources import (
-    CONTEXTS,
-    LINK,
-    MESSAGES,
-    QDISC,
-    ROUTING,
-    UNRESERVED,
-    ClassRate,
-    Shape,
-)
+from lsrd.forwarding import resources
+from lsrd.forwarding.resources import LINK, MESSAGES, QDISC, ROUTING, UNRESERVED, ClassRate, Shape
 
 log = logging.getLogger("lsrd.dataplane")
 
@@ -73,7 +65,8 @@ class Shaper:
         with closing(AsyncIPRoute(groups=0)) as netlink:
             for index in await _shaped():
                 classes = [each["handle"] async for each in await netlink.get_classes(index)]
-                self._applied[index] = Shape(0, {each: 0 for each in classes if each in CONTEXTS})
+                reserved = {each: 0 for each in classes if each in resources.CONTEXTS}
+                self._applied[index] = Shape(0, reserved)
 
     async def check(self, names: Iterable[str]) -> None:
         """Raise `Failure` if one of these interfaces has a qdisc that the user added."""
@@ -140,8 +133,7 @@ class Shaper:
                 if index in self._applied and index not in shaped:
                     del self._applied[index]
                     log.warning("lsrd's qdisc on %s was deleted or replaced", name)
-            for why in (await self._reconcile()).values():
-                log.warning("%s", why)
+        await self.follow_links()
 
 
 async def remove_all() -> bool:
@@ -215,10 +207,8 @@ async def _apply(index: int, name: str, shape: Shape, before: Shape | None) -> N
                     await netlink.tc("replace", "pfifo", index, parent=context, limit=length)
             if not before:
                 for order, (protocol, key, target) in enumerate(_FILTERS, 1):
-                    match = {"prio": order, "protocol": protocol, "keys": [key]}
-                    await netlink.tc(
-                        "add-filter", "u32", index, parent=QDISC, target=target, **match
-                    )
+                    rule = {"prio": order, "protocol": protocol, "keys": [key], "target": target}
+                    await netlink.tc("add-filter", "u32", index, parent=QDISC, **rule)
     except NetlinkError as error:
         fix = f"; {_FIXES[error.code]}" if error.code in _FIXES else ""
         raise Failure(f"cannot shape {name}: {os.strerror(error.code)}{fix}") from None

@@ -156,7 +156,7 @@ class Forwarder:
         return prefix is not None and self._entries[prefix].entry.action not in _LEFT_TO_THE_KERNEL
 
     def _recompile(self, interface: str) -> None:
-        """Compile the branches of every entry that uses an interface again."""
+        """Recompile the branches of every entry that uses an interface which has changed."""
         for each in self._entries.values():
             if compiled.uses_interface(each.entry, interface):
                 each.branches = compiled.compile_branches(each.entry, self._ports)
@@ -176,13 +176,11 @@ class Forwarder:
         elif frame[ETHERNET + 16] == ipv4.LOOPBACK and port.role is Role.CORE:
             self._listener.on_frame(port.name, frame)  # an LSP ping, whose last label was popped
         elif (key := self._ipv4_key(frame, ETHERNET)) is not None:
-            end = ipv4.end_of_packet(frame, ETHERNET)
-            if end is None:
-                self._drops[Drop.MALFORMED] += 1
+            ttl, tc = frame[ETHERNET + 8], frame[ETHERNET + 1] >> 5
+            if end := ipv4.end_of_packet(frame, ETHERNET):
+                self._look_up(key, Packet(port, frame[:end], ETHERNET, ttl, tc, False, end))
             else:
-                ttl, traffic_class = frame[ETHERNET + 8], frame[ETHERNET + 1] >> 5
-                packet = Packet(port, frame[:end], ETHERNET, ttl, traffic_class, False, end)
-                self._look_up(key, packet)
+                self._drops[Drop.MALFORMED] += 1
 
     def _receive_ipv6(self, port: Port, frame: bytes) -> None:
         if len(frame) < ETHERNET + ipv6.HEADER:
@@ -190,13 +188,11 @@ class Forwarder:
         elif ipv6.is_mld(frame, ETHERNET):
             self._listener.on_frame(port.name, frame)
         elif (key := _ipv6_key(frame, ETHERNET)) is not None:
-            end = ipv6.end_of_packet(frame, ETHERNET)
-            if end is None:
-                self._drops[Drop.MALFORMED] += 1
+            ttl, tc = frame[ETHERNET + 7], frame[ETHERNET] >> 1 & 7
+            if end := ipv6.end_of_packet(frame, ETHERNET):
+                self._look_up(key, Packet(port, frame[:end], ETHERNET, ttl, tc, True, end))
             else:
-                ttl, traffic_class = frame[ETHERNET + 7], frame[ETHERNET] >> 1 & 7
-                packet = Packet(port, frame[:end], ETHERNET, ttl, traffic_class, True, end)
-                self._look_up(key, packet)
+                self._drops[Drop.MALFORMED] += 1
 
     def _receive_labelled(self, port: Port, frame: bytes, space: Space) -> None:
         if port.role is Role.EDGE:
@@ -204,10 +200,8 @@ class Forwarder:
         elif len(frame) < ETHERNET + 4:
             self._drops[Drop.MALFORMED] += 1
         else:
-            ttl, traffic_class = frame[ETHERNET + 3], frame[ETHERNET + 2] >> 1 & 7
-            self._look_up_labels(
-                Packet(port, frame, start_of_payload(frame), ttl, traffic_class), space
-            )
+            ttl, tc = frame[ETHERNET + 3], frame[ETHERNET + 2] >> 1 & 7
+            self._look_up_labels(Packet(port, frame, start_of_payload(frame), ttl, tc), space)
 
     def _ipv4_key(self, frame: bytes, ip: int) -> _Key | None:
         """Return the key of an IPv4 packet, or None if lsrd does not forward such a packet."""
@@ -333,7 +327,7 @@ class Forwarder:
             self._drops[Drop.TTL_EXPIRED] += 1
 
     def _leave_to_kernel(self, entry: Entry, packet: Packet) -> None:
-        # The kernel has seen only the labelled frame.
+        # If the packet came with labels, the kernel has not seen it as IP.
         if packet.payload > ETHERNET and isinstance(entry.id, Prefix):
             self._replicator.pass_to_kernel(packet)
         if entry.action is Action.WATCH and self._limiter.allows(entry.id):

@@ -46,11 +46,9 @@ def match_flow(
     return own if own and accepts(own) else shared or own
 
 
-def passes_rpf(in_branches: Container[Any] | None, interface: str | None, mac: object) -> bool:
+def passes_rpf(accepts: Container[Any] | None, interface: str | None, mac: object) -> bool:
     """Tell whether an entry's (interface, MAC) pairs accept a packet from this neighbour."""
-    return (
-        in_branches is None or (interface, None) in in_branches or (interface, mac) in in_branches
-    )
+    return accepts is None or (interface, None) in accepts or (interface, mac) in accepts
 
 
 def find_entry(

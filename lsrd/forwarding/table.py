@@ -148,13 +148,9 @@ class ForwardingTable:
             self._resources.setdefault(branch.group, {})[branch] = context
         after = self._resources
         changed = {group for group in before | after if before.get(group) != after.get(group)}
-        for tree in (
-            [each.id for each in self.installed_entries() if each.group in changed]
-            if changed
-            else ()
-        ):
-            if tree in self._entries or tree in self._unclaimed:
-                self._install(tree)
+        for entry in list(self.installed_entries()) if changed else ():
+            if entry.group in changed and self._has(entry.id):
+                self._install(entry.id)
 
     def reserved(self, entry: Entry) -> Entry:
         """Return an entry with its resource contexts. One for the source overrides the group's."""
@@ -203,9 +199,11 @@ class ForwardingTable:
         in_plane = self.plane.drops()
         return {reason: self._drops[reason] + in_plane.get(reason, 0) for reason in Drop}
 
+    def _has(self, tree: TreeId) -> bool:
+        return tree in self._entries or tree in self._unclaimed
+
     def _has_room_for(self, tree: TreeId) -> bool:
-        is_known = tree in self._entries or tree in self._unclaimed
-        return is_known or len(self._entries) + len(self._unclaimed) < self._limits.entries
+        return self._has(tree) or len(self._entries) + len(self._unclaimed) < self._limits.entries
 
     def _install(self, tree: TreeId) -> None:
         entry = self._installed(tree)

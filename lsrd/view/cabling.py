@@ -1,4 +1,4 @@
-"""Where a frame that leaves by an interface arrives, and which links it crosses."""
+"""Indexes a topology's links for the view, to find where a frame sent on an interface arrives."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -8,7 +8,7 @@ from lsrd.topology.outline import Outline
 
 
 class LinkEnd(NamedTuple):
-    """One end of a link. As a hop, it stands for the link in the direction away from that end."""
+    """One end of a link. In a path, it means the hop across the link away from this end."""
 
     link: int
     side: int
@@ -19,35 +19,40 @@ class LinkEnd(NamedTuple):
 
 
 class Cabling:
+    """The nodes and links of a network."""
+
     def __init__(self, outline: Outline) -> None:
         self.kinds: dict[str, str] = {node["name"]: node["kind"] for node in outline["nodes"]}
-        self.plugs: dict[str, dict[str, LinkEnd]] = defaultdict(dict)
-        """By node and interface."""
-        self.owners: dict[str, LinkEnd] = {}
-        """By address."""
+        self.ends: dict[str, dict[str, LinkEnd]] = defaultdict(dict)
+        """The link ends, by node and interface."""
+        self.by_address: dict[str, LinkEnd] = {}
+        """The link end that has each IP address."""
         self.routers: dict[str, str] = {n["id"]: n["name"] for n in outline["nodes"] if n["id"]}
-        """Their names, by router id."""
-        self._plugs: dict[tuple[int, int], LinkEnd] = {}
-        for link, ends in enumerate(outline["links"]):
-            for side, end in enumerate(ends):
-                node, name = end["node"], end["interface"]
-                plug = LinkEnd(link, side, node, name, end["mac"], end["role"] == "edge")
-                self.plugs[node][name] = self._plugs[link, side] = plug
-                self.owners |= dict.fromkeys(end["addresses"], plug)
+        """The routers' names, by router id."""
+        self._by_link: dict[tuple[int, int], LinkEnd] = {}
+        for link, pair in enumerate(outline["links"]):
+            for side, each in enumerate(pair):
+                node, name = each["node"], each["interface"]
+                end = LinkEnd(link, side, node, name, each["mac"], each["role"] == "edge")
+                self.ends[node][name] = self._by_link[link, side] = end
+                self.by_address |= dict.fromkeys(each["addresses"], end)
 
-    def peer(self, plug: LinkEnd) -> LinkEnd:
-        return self._plugs[plug.link, 1 - plug.side]
+    def peer(self, end: LinkEnd) -> LinkEnd:
+        return self._by_link[end.link, 1 - end.side]
 
-    def reach(
-        self, plug: LinkEnd, down: Collection[int]
+    def reachable(
+        self, end: LinkEnd, down: Collection[int]
     ) -> Iterator[tuple[LinkEnd, tuple[LinkEnd, ...]]]:
-        """Every interface that hears this one, with the hops to it: several, across LANs."""
-        pending: list[tuple[LinkEnd, ...]] = [] if plug.link in down else [(plug,)]
+        """Yield each interface that receives what `end` sends, with the path to it.
+
+        A path has several hops if it crosses LANs. It uses none of the links that are `down`.
+        """
+        pending: list[tuple[LinkEnd, ...]] = [] if end.link in down else [(end,)]
         while pending:
             path = pending.pop()
             far = self.peer(path[-1])
             if self.kinds[far.node] == "lan":
-                onward = self.plugs[far.node].values()
+                onward = self.ends[far.node].values()
                 pending += [(*path, p) for p in onward if p != far and p.link not in down]
             else:
                 yield far, path

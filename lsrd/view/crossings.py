@@ -1,6 +1,7 @@
-"""Records when each stream's packets crossed each link of a simulation.
+"""Records when each stream's packets crossed each link of a simulation, for the view's replay.
 
-The page counts them for whatever moment it shows. It sees the frames that `lsrd sim --trace` sees.
+From this record the page computes the packet rates for whatever moment it shows. The frames are the
+same ones that `lsrd sim --trace` lists.
 """
 
 from collections import defaultdict
@@ -15,9 +16,12 @@ from lsrd.view.cabling import Cabling
 from lsrd.view.router_state import Row
 
 MAX_RUNS = 200_000
-"""Beyond so many, packets that are not evenly spaced are recorded as if they were."""
+"""Beyond this many runs, packets that are not evenly spaced are recorded as if they were."""
 
 _DIGITS, _TOLERANCE = 9, 1e-9
+
+_Key = tuple[bytes, bytes, VirtualPort, tuple[int, ...]]
+"""A source, a group, the port that sent the packets, and their labels."""
 
 
 @dataclass(slots=True)
@@ -37,13 +41,13 @@ class _Run:
 
 
 class Crossings:
+    """A tap on the simulator's links, which stores the packets' times as runs."""
+
     def __init__(self, cabling: Cabling, began: float, period: float) -> None:
-        """Times count from `began`. Past the limit, a run takes in a whole `period` of packets."""
+        """Times count from `began`. Past MAX_RUNS, one run covers a whole `period` of packets."""
         self.runs = 0
         self._cabling, self._began, self._period = cabling, began, period
-        self._runs: dict[tuple[bytes, bytes, VirtualPort, tuple[int, ...]], list[_Run]] = (
-            defaultdict(list)
-        )
+        self._runs: dict[_Key, list[_Run]] = defaultdict(list)
 
     def see(self, port: VirtualPort, payload: Payload) -> None:
         if not isinstance(payload, bytes):
@@ -56,18 +60,14 @@ class Crossings:
         self._add(self._runs[source, group, port, labels], port.now, len(payload) - start)
 
     def of_groups(self, groups: Collection[str]) -> dict[str, list[Row]]:
-        """The packets of these groups, under keys of the form "GROUP LINK SIDE"."""
+        """Return the runs of these groups, under keys of the form "GROUP LINK SIDE"."""
         found: dict[str, list[Row]] = defaultdict(list)
         for (source, group, port, labels), runs in self._runs.items():
             if (name := str(ip_address(group))) in groups:
-                plug = self._cabling.plugs[port.attachment.node][port.attachment.name]
-                found[f"{name} {plug.link} {plug.side}"].append(
-                    {
-                        "source": str(ip_address(source)),
-                        "labels": labels,
-                        "runs": list(map(self._told, runs)),
-                    }
-                )
+                end = self._cabling.ends[port.attachment.node][port.attachment.name]
+                row: Row = {"source": str(ip_address(source)), "labels": labels}
+                row["runs"] = list(map(self._as_list, runs))
+                found[f"{name} {end.link} {end.side}"].append(row)
         return found
 
     def _add(self, runs: list[_Run], time: float, size: int) -> None:
@@ -82,6 +82,6 @@ class Crossings:
             runs.append(_Run(time, time, 1, size))
             self.runs += 1
 
-    def _told(self, run: _Run) -> list[float]:
+    def _as_list(self, run: _Run) -> list[float]:
         first, last = (round(time - self._began, _DIGITS) for time in (run.first, run.last))
         return [first, last, run.packets, run.bytes]

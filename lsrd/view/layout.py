@@ -1,7 +1,8 @@
-"""Where nodes are drawn: by their coordinates, or else so that distance follows hops.
+"""Computes where the view draws each node of a topology.
 
-A point is a complex number, and a usual link is about 1 long. The same network always gives the
-same picture.
+Nodes are placed by their coordinates if the topology has any, and otherwise so that the distance
+between two nodes follows their hop count. A point is a complex number, and a typical link is about
+1 long. The same network always gives the same picture.
 """
 
 import cmath
@@ -19,16 +20,19 @@ Points = dict[str, complex]
 
 _ROUNDS = 30
 _PAIRS = 20_000
-"""Whose distance is minded, besides the links. A small network has fewer in all."""
+"""The most pairs of nodes whose distance is optimised, besides the linked pairs."""
 _TRIES = 8
-_ROOM = 0.72
-"""Between two nodes, as a share of what they would have if they were spread evenly."""
-_AMPLE = 0.09
-"""The same, as a share of the whole picture."""
+_SPACING = 0.72
+"""The least gap between two nodes, as a share of the gap in an even spread."""
+_MAX_SPACING = 0.09
+"""A cap on that gap, as a share of the whole picture."""
 
 
 def lay_out(outline: Outline) -> Points:
-    """North is up. A host with one link gets no point: the page puts it beside its neighbour."""
+    """Return each node's point, with north up.
+
+    A host with one link gets no point, because the page puts it beside its neighbour.
+    """
     graph: nx.Graph[str] = nx.Graph()
     graph.add_nodes_from(node["name"] for node in outline["nodes"])
     graph.add_edges_from((a["node"], b["node"]) for a, b in outline["links"])
@@ -43,19 +47,19 @@ def lay_out(outline: Outline) -> Points:
         return _spread(_levelled(_by_hops(graph)))
     lengths = [abs(known[a] - known[b]) for a, b in graph.edges if a in known and b in known]
     unit = median([each for each in lengths if each] or [1])
-    return _spread(_among(graph, {name: point / unit for name, point in known.items()}))
+    return _spread(_interpolated(graph, {name: point / unit for name, point in known.items()}))
 
 
 def _projected(points: Points) -> Points:
-    """On a map, a degree of longitude is shorter away from the equator."""
+    """Return longitudes and latitudes with a degree of longitude scaled to its true length."""
     if not points or any(abs(p.imag) > 90 or abs(p.real) > 360 for p in points.values()):
         return points
     shrink = math.cos(math.radians(fmean(p.imag for p in points.values())))
     return {name: complex(p.real * shrink, p.imag) for name, p in points.items()}
 
 
-def _among(graph: "nx.Graph[str]", known: Points) -> Points:
-    """A node without coordinates goes between its neighbours, or if it has none, below the map."""
+def _interpolated(graph: "nx.Graph[str]", known: Points) -> Points:
+    """Put each node without coordinates between its neighbours, or in a corner if it has none."""
     corner = complex(min(p.real for p in known.values()), min(p.imag for p in known.values()))
     points = {name: known.get(name, corner) for name in graph}
     for _ in range(_ROUNDS):
@@ -66,7 +70,7 @@ def _among(graph: "nx.Graph[str]", known: Points) -> Points:
 
 
 def _by_hops(graph: "nx.Graph[str]") -> Points:
-    """Stress minimisation by stochastic gradient descent: pairs are moved one at a time."""
+    """Place nodes by stress minimisation, with stochastic gradient descent over pairs of nodes."""
     random, names = Random(0), list(graph)
     pivots = random.sample(names, min(len(names), _PAIRS // len(names)))
     pairs = [(a, b, 1) for a, b in graph.edges]
@@ -96,7 +100,7 @@ def _by_hops(graph: "nx.Graph[str]") -> Points:
 
 
 def _levelled(points: Points) -> Points:
-    """Turned so that it is widest from left to right, with the first node on the left."""
+    """Rotate the points so that they are widest from left to right, with the first on the left."""
     centre = sum(points.values()) / len(points)
     turn = cmath.rect(1, -cmath.phase(sum((p - centre) ** 2 for p in points.values())) / 2)
     if ((next(iter(points.values())) - centre) * turn).real > 0:
@@ -105,10 +109,12 @@ def _levelled(points: Points) -> Points:
 
 
 def _spread(points: Points) -> Points:
-    """Nodes that would hide each other, such as two routers of one town, are pushed apart."""
+    """Push apart nodes that would hide each other, such as two routers in one town."""
     xs, ys = [p.real for p in points.values()], [p.imag for p in points.values()]
     width, height = max(max(xs) - min(xs), 1), max(max(ys) - min(ys), 1)
-    most = min(_ROOM * math.sqrt(width * height / len(points)), _AMPLE * max(width, height))
+    most = min(
+        _SPACING * math.sqrt(width * height / len(points)), _MAX_SPACING * max(width, height)
+    )
     random = Random(0)
     for turn in range(1, _ROUNDS + 1):
         room = most * min(1, 1.5 * turn / _ROUNDS)  # slowly, or neighbours would change places

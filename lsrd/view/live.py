@@ -1,4 +1,8 @@
-"""Follows a running lab: asks its daemons for their tables, and listens to their events."""
+"""Supplies the view with the state of a running lab.
+
+Threads poll each daemon's tables over its control socket and subscribe to its events. The latest
+results are combined into a scene, which the HTTP server gives to any page that asks.
+"""
 
 import secrets
 import threading
@@ -20,52 +24,59 @@ from lsrd.lab.registry import LabRecord
 from lsrd.lab.rpc import Disconnected
 from lsrd.view.cabling import Cabling
 from lsrd.view.rates import Rates
-from lsrd.view.router_state import RouterState, Row, centres_in, tables_of
+from lsrd.view.router_state import RouterState, Row, configured_roles, tables_of
 from lsrd.view.scene import chart_of, scene_of
 from lsrd.view.server import MAX_CLIENTS
 from lsrd.view.trees import NetworkState
 
 MAX_EVENTS = 200
 PERIOD = 0.5
-PATIENCE = 3.0
-"""Seconds without a word, after which a daemon counts as unresponsive and a page as closed."""
+TIMEOUT = 3.0
+"""The seconds of silence after which a daemon counts as unresponsive, and a page as closed."""
 
 
 class LabMonitor:
-    """Like a `LabClient`, it must be made while the process has a single thread."""
+    """Follows one lab. It must be created while the process has a single thread."""
 
     def __init__(self, record: LabRecord) -> None:
         self.run = secrets.token_hex(8)
-        """Lets a page notice that another `lsrd view` now has its port."""
-        self._visit = LabClient(record)
-        outline = self._visit.supervisor.call("outline") | {"name": record.name}
+        """A random id, by which a page notices that another `lsrd view` has taken over the port."""
+        self._lab = LabClient(record)
+        outline = self._lab.supervisor.call("outline") | {"name": record.name}
         self.chart = chart_of(outline)
         self._cabling = Cabling(outline)
         self._events: deque[tuple[int, Row]] = deque(maxlen=MAX_EVENTS)
         self._numbers = count(1)
         files = LabFiles(record.directory)
         self._routers = {
-            name: _Router(name, self._visit, files, self._hear)
+            name: _RouterPoller(name, self._lab, files, self._add_event)
             for name, kind in self._cabling.kinds.items()
             if kind == "lsr"
         }
         self._latest: tuple[float, Row | None] = time.monotonic(), None
         self._has_ended = False
         self._pages: dict[str, float] = {}
-        """When each open page last asked, until it has been told that the lab has ended."""
-        self._pages_turn = threading.Lock()
+        """When each open page last asked.
+
+        A page is removed once it is told that the lab has ended.
+        """
+        self._pages_lock = threading.Lock()
 
     def follow(self, then: Callable[[], object]) -> None:
-        """In threads: a lab that ends kills each process whose main thread is in a node."""
+        """Start polling, and call `then` once the lab has ended and the open pages know that.
+
+        The polling is done in other threads, because a lab that ends kills every process whose main
+        thread is in one of its namespaces.
+        """
 
         def until_it_ends() -> None:
             with suppress(Disconnected):
                 while True:
                     time.sleep(PERIOD)
-                    self._look()
+                    self._update_scene()
             self._has_ended = True
-            deadline = time.monotonic() + PATIENCE
-            while time.monotonic() < min(deadline, self._last_request() + PATIENCE):
+            deadline = time.monotonic() + TIMEOUT
+            while time.monotonic() < min(deadline, self._last_request() + TIMEOUT):
                 time.sleep(PERIOD / 10)
             then()
 
@@ -73,9 +84,12 @@ class LabMonitor:
             threading.Thread(target=job, daemon=True).start()
 
     def state(self, page: str, router: str) -> Row:
-        """What the page shows. Any thread may ask, and it never waits for the lab."""
+        """Return what a page shows now.
+
+        Any thread may call this, and it never waits for the lab.
+        """
         has_ended, now = self._has_ended, time.monotonic()
-        with self._pages_turn:
+        with self._pages_lock:
             self._pages.pop(page, None)
             if not has_ended:
                 self._pages[page] = now
@@ -94,38 +108,38 @@ class LabMonitor:
         }
 
     def _last_request(self) -> float:
-        with self._pages_turn:
+        with self._pages_lock:
             return max(self._pages.values(), default=-inf)
 
-    def _hear(self, event: Row) -> None:
+    def _add_event(self, event: Row) -> None:
         self._events.append((next(self._numbers), event))
 
-    def _look(self) -> None:
-        down = set(self._visit.supervisor.call("down"))
+    def _update_scene(self) -> None:
+        down = set(self._lab.supervisor.call("down"))
         now, routers = time.monotonic(), self._routers
         waits = {name: now - router.answered for name, router in routers.items()}
-        unresponsive = {name: round(wait) for name, wait in waits.items() if wait > PATIENCE}
+        unresponsive = {name: round(wait) for name, wait in waits.items() if wait > TIMEOUT}
         found = {name: latest for name, router in routers.items() if (latest := router.latest)}
-        readings = {name: reading for name, (reading, _) in found.items()}
+        states = {name: state for name, (state, _) in found.items()}
         rates = {name: rates for name, (_, rates) in found.items() if name not in unresponsive}
-        ground = NetworkState(self._cabling, readings, down, rates=rates)
-        scene = scene_of(ground, set().union(*(router.centres for router in routers.values())))
+        network = NetworkState(self._cabling, states, down, rates=rates)
+        scene = scene_of(network, set().union(*(router.roles for router in routers.values())))
         scene["dead"] = [name for name, router in routers.items() if router.is_dead]
         self._latest = now, scene | {"unresponsive": list(unresponsive.items())}
 
 
-class _Router:
-    """Each daemon is read by a thread of its own, so that a frozen one holds up no other."""
+class _RouterPoller:
+    """Polls one daemon, in a thread of its own so that a frozen daemon delays no other."""
 
     def __init__(
-        self, name: str, visit: LabClient, files: LabFiles, hear: Callable[[Row], None]
+        self, name: str, lab: LabClient, files: LabFiles, add_event: Callable[[Row], None]
     ) -> None:
         self.latest: tuple[RouterState, Rates] | None = None
         self.is_dead = False
         self.answered = time.monotonic()
         """When the daemon last answered, or was found not to be running."""
-        self.centres: Iterable[tuple[str, str]] = ()
-        self._name, self._visit, self._hear = name, visit, hear
+        self.roles: Iterable[tuple[str, str]] = ()
+        self._name, self._lab, self._add_event = name, lab, add_event
         self._config, self._config_written = files.config(name), 0.0
         self._listener: threading.Thread | None = None
         self._tables: Row | None = None
@@ -133,7 +147,10 @@ class _Router:
         self._wake = threading.Event()
 
     def ask_for_tables(self) -> Row | None:
-        """The latest tables, if any. They are read for as long as some page keeps asking."""
+        """Return the latest tables, if any.
+
+        They are polled for as long as some page keeps asking.
+        """
         self._tables_asked = time.monotonic()
         if not self._tables and not self.is_dead:
             self._wake.set()
@@ -143,7 +160,7 @@ class _Router:
         while True:
             self._read_config()
             try:
-                with self._visit.inside(self._name):
+                with self._lab.inside(self._name):
                     self._read()
             except client.NoDaemon:
                 self.is_dead, self.latest, self._tables = True, None, None
@@ -154,28 +171,32 @@ class _Router:
             self._wake.clear()
 
     def _read(self) -> None:
-        reading = RouterState.take(_show)
+        state = RouterState.take(_show)
         now = time.monotonic()
-        self.latest = reading, Rates(now, reading, self.latest[1] if self.latest else None)
+        self.latest = state, Rates(now, state, self.latest[1] if self.latest else None)
         self.is_dead, self.answered = False, now
         if not (self._listener and self._listener.is_alive()):
             self._listener = threading.Thread(target=self._listen, daemon=True)
             self._listener.start()
-        is_wanted = now - self._tables_asked < PATIENCE
+        is_wanted = now - self._tables_asked < TIMEOUT
         self._tables = {"time": time.time(), "tables": tables_of(_show)} if is_wanted else None
 
     def _read_config(self) -> None:
-        with suppress(Failure, OSError):  # its daemon would refuse it too, and keep the old one
+        # The daemon also keeps its old config if the new one is bad.
+        with suppress(Failure, OSError):
             if self._config_written != (written := self._config.stat().st_mtime):
                 self._config_written = written
-                self.centres = centres_in(settings_from(read_document(self._config)))
+                self.roles = configured_roles(settings_from(read_document(self._config)))
 
     def _listen(self) -> None:
-        """The thread is in the router's namespace, since that is where it was started."""
+        """Collect the daemon's events.
+
+        This thread inherits the router's namespace from its parent.
+        """
         with suppress(Failure, OSError):
             for event in islice(client.follow("events"), 1, None):  # the first is a greeting
-                told = {key: event[key] for key in ("time", "topic", "text")}
-                self._hear(told | {"node": self._name})
+                row = {key: event[key] for key in ("time", "topic", "text")}
+                self._add_event(row | {"node": self._name})
 
 
 def _show(what: str) -> Any:

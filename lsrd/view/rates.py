@@ -1,22 +1,24 @@
-"""The packet rates of a live router's entries and branches, worked out from its counters."""
+"""Computes the packet and bit rates that the view shows for a lab, from a router's counters."""
 
 from collections import Counter, deque
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from lsrd.view.router_state import Key, RouterState, Row
+from lsrd.view.router_state import RouterState, Row
 
 WINDOW = 1.0
-"""Seconds over which a rate is taken."""
+"""The seconds over which a rate is averaged."""
 
 
 class Rate(NamedTuple):
+    """Packets and bits per second."""
+
     packets: float = 0
     bits: float = 0
 
 
 class _Interval(NamedTuple):
-    """What each entry and branch forwarded between two readings."""
+    """What each entry and branch forwarded between two polls."""
 
     start: float
     packets: Counter[Hashable]
@@ -24,27 +26,26 @@ class _Interval(NamedTuple):
 
 
 class Rates:
-    """A router counts packets by entry. They are credited to the branches that the entry had.
+    """The rates of one router's entries and branches, as of one poll.
 
-    So a new branch starts from zero, and a branch keeps its rate when another entry takes it over.
-    An instance never changes, and so threads can share it.
+    A router counts packets by entry, and they are credited to the branches that the entry had. So a
+    new branch starts from zero, and a branch keeps its rate when another entry takes it over. An
+    instance never changes, and so threads can share it.
     """
 
-    def __init__(self, now: float, reading: RouterState, earlier: "Rates | None" = None) -> None:
-        self._now, self._entries = now, reading.entries
+    def __init__(self, now: float, state: RouterState, earlier: "Rates | None" = None) -> None:
+        self._now, self._entries = now, state.entries
         self._intervals: deque[_Interval] = deque()
         if earlier:
-            self._intervals += [*earlier._intervals, earlier._until(reading)]
+            self._intervals += [*earlier._intervals, earlier._until(state)]
         while len(self._intervals) > 1 and self._intervals[1].start <= now - WINDOW + 1e-9:
             self._intervals.popleft()
 
-    def of_entry(self, key: Key) -> Rate:
-        return self._rate(key)
+    def of_branch(self, entry: Row, branch: Row) -> Rate:
+        return self.of(_branch_key(entry, branch))
 
-    def of_branch(self, entry: Row, way: Row) -> Rate:
-        return self._rate(_branch(entry, way))
-
-    def _rate(self, name: Hashable) -> Rate:
+    def of(self, name: Hashable) -> Rate:
+        """Return the rate of an entry, by its `Key`, or of a branch, by its `_branch_key`."""
         if not self._intervals:
             return Rate()
         seconds = max(self._now - self._intervals[0].start, WINDOW)
@@ -55,21 +56,22 @@ class Rates:
     def _until(self, later: RouterState) -> _Interval:
         interval = _Interval(self._now, Counter(), Counter())
         for key, entry in later.entries.items():
-            packets, size, ways = entry["packets"], entry["bytes"], entry["out"]
+            packets, size, branches = entry["packets"], entry["bytes"], entry["out"]
             old = self._entries.get(key)
-            if old and packets >= old["packets"]:  # or else the entry has been made anew
+            # A lower count means that the entry was recreated.
+            if old and packets >= old["packets"]:
                 packets, size = packets - old["packets"], size - old["bytes"]
-                kept = {_next_hop(way) for way in old["out"]}
-                ways = [way for way in ways if _next_hop(way) in kept]
-            for name in key, *(_branch(entry, way) for way in ways):
+                kept = {_next_hop(branch) for branch in old["out"]}
+                branches = [branch for branch in branches if _next_hop(branch) in kept]
+            for name in key, *(_branch_key(entry, branch) for branch in branches):
                 interval.packets[name] += packets
                 interval.bytes[name] += size
         return interval
 
 
-def _next_hop(way: Row) -> Hashable:
-    return way["interface"], way["mac"]
+def _next_hop(branch: Row) -> Hashable:
+    return branch["interface"], branch["mac"]
 
 
-def _branch(entry: Row, way: Row) -> Hashable:
-    return entry["source"], entry["group"], _next_hop(way), tuple(way["labels"])
+def _branch_key(entry: Row, branch: Row) -> Hashable:
+    return entry["source"], entry["group"], _next_hop(branch), tuple(branch["labels"])

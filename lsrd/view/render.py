@@ -1,4 +1,4 @@
-"""The page as one HTML file, which holds its style, its script and its data."""
+"""Builds the view's page as one HTML file that contains its style, its scripts and its data."""
 
 import json
 from base64 import b64encode
@@ -12,13 +12,14 @@ _SCRIPTS = "text", "geometry", "viewport", "map", "panels", "rates", "replay", "
 
 
 def render_page(data: Row) -> bytes:
-    """Its policy lets no other script run, and lets nothing be fetched from elsewhere."""
+    """Return the page. Its Content-Security-Policy allows no other script and no other origin."""
     style, script = _part("style.css"), "\n".join(_part(f"{name}.js") for name in _SCRIPTS)
     policy = (
         f"default-src 'none'; img-src data:; connect-src 'self';"
         f" style-src {_hash(style)}; script-src {_hash(script)}"
     )
-    text = json.dumps(data, separators=(",", ":")).replace("<", r"\u003c")  # no name ends the tag
+    # Escaping "<" keeps a node's name from ending the script element.
+    text = json.dumps(data, separators=(",", ":")).replace("<", r"\u003c")
     page = Template(_part("index.html"))
     return page.substitute(policy=policy, style=style, script=script, data=text).encode()
 

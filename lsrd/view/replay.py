@@ -1,4 +1,8 @@
-"""Runs a simulation, and keeps a scene for every change, and the packets that crossed each link."""
+"""Runs a simulation and records it, so that the view can replay it.
+
+The recording has a scene for each change of a forwarding table, the routers' tables and events, and
+the times at which packets crossed each link.
+"""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -15,7 +19,7 @@ from lsrd.topology.model import Topology
 from lsrd.topology.outline import outline_of
 from lsrd.view.cabling import Cabling, LinkEnd
 from lsrd.view.crossings import MAX_RUNS, Crossings
-from lsrd.view.router_state import RouterState, Row, centres_in, tables_of
+from lsrd.view.router_state import RouterState, Row, configured_roles, tables_of
 from lsrd.view.scene import chart_of, scene_of
 from lsrd.view.trees import NetworkState
 
@@ -23,19 +27,20 @@ MAX_CHANGES = 1000
 MAX_EVENTS = 10_000
 MAX_BYTES = 64 << 20
 
-_TICK, _LOOKS = 0.001, 500_000
-"""How often tables are looked at for a change: less often, if that would take more looks."""
-_PERIOD, _PERIODS = 0.1, 100
-"""The same for reading the counters."""
-_PERIODS_A_READING = 5
-"""Of all the tables of a router whose forwarding has not changed."""
+_TICK, _MAX_CHECKS = 0.001, 500_000
+"""Seconds between checks for a changed table. It is stretched to keep to _MAX_CHECKS in all."""
+_PERIOD, _MAX_PERIODS = 0.1, 100
+"""Seconds between periodic snapshots. It is stretched to keep to _MAX_PERIODS."""
+_PERIODS_PER_FULL_READ = 5
+"""All the tables of a router whose forwarding is unchanged are read once in so many periods."""
 
 
 def record_replay(topology: Topology, scenario: Scenario, seed: int) -> Row:
-    network = _Filmed(topology, scenario, seed)
+    """Play a scenario, and return the data that the page needs to replay it."""
+    network = _RecordedNetwork(topology, scenario, seed)
     run_events(scenario, network)
-    network.shoot(network.running())
-    events = [_told(each) for each in scenario.events if not isinstance(each, ShowEvent)]
+    network.snapshot(network.running())
+    events = [_event_row(each) for each in scenario.events if not isinstance(each, ShowEvent)]
     events += [
         {"time": _rounded(time - network.began), "node": node, "topic": e.topic, "text": e.text}
         for time, node, e in network.log
@@ -61,7 +66,7 @@ def record_replay(topology: Topology, scenario: Scenario, seed: int) -> Row:
 
 
 class _Pool:
-    """Holds each distinct value once, since one moment is much like the last."""
+    """Stores each distinct value once, under a number, since one scene is much like the last."""
 
     def __init__(self) -> None:
         self.values: list[object] = []
@@ -82,76 +87,80 @@ class _Pool:
         return self._numbers[text]
 
     def add_each(self, value: Row, key: str) -> int:
-        """With numbers in place of the items of one of its lists."""
+        """Add a dict, with each item of its list `key` replaced by that item's number."""
         return self.add(value | {key: list(map(self.add, value[key]))})
 
 
-class _Filmed(Network):
+class _RecordedNetwork(Network):
+    """A simulated network that takes snapshots of itself as it runs."""
+
     def __init__(self, topology: Topology, scenario: Scenario, seed: int) -> None:
-        self._tick = 0.0  # the boot is not filmed
+        self._tick = 0.0  # the boot is not recorded
         super().__init__(topology, seed=seed, **scenario.network.model_dump())
         self.began = self.now
         self.outline = outline_of(self.plan)
         self.frames: list[Row] = []
         self.pool = _Pool()
         self.changes = self._periods = 0
-        self._tick = max(_TICK, scenario.duration * len(self.routers) / _LOOKS)
-        self._period = max(_PERIOD, scenario.duration / _PERIODS)
+        self._tick = max(_TICK, scenario.duration * len(self.routers) / _MAX_CHECKS)
+        self._period = max(_PERIOD, scenario.duration / _MAX_PERIODS)
         self._cabling = Cabling(self.outline)
-        self._readings: dict[str, RouterState] = {}
+        self._states: dict[str, RouterState] = {}
         self._entries: dict[str, list[Entry]] = {}
-        self._centres: dict[str, Iterable[tuple[str, str]]] = {}
+        self._roles: dict[str, Iterable[tuple[str, str]]] = {}
         self._tables: dict[str, int] = {}
         self.groups: set[str] = set()
-        """Those that some scene has drawn."""
+        """The groups that appear in some scene."""
         self.crossings = Crossings(self._cabling, self.began, self._period)
         self.taps.append(self.crossings.see)
 
     def run(self, seconds: float) -> None:
-        """A scenario calls this between its events, so the first scene shows what one did."""
+        """Advance time, and take snapshots. The first one shows the effect of the last event."""
         if not self._tick:
             return super().run(seconds)
-        end = self.now + seconds
+        until = self.now + seconds
         if seconds:
-            self.shoot(self.running())
-        while self.now < end:
-            super().run(min(self._tick, end - self.now))
+            self.snapshot(self.running())
+        while self.now < until:
+            super().run(min(self._tick, until - self.now))
             changed = [name for name in self.running() if self._table(name) != self._entries[name]]
             self.changes += bool(changed)
             if (periods := int((self.now - self.began) / self._period + 1e-6)) > self._periods:
                 self._periods = periods
-                whole = changed if periods % _PERIODS_A_READING else self.running()
-                self.shoot(whole, is_change=bool(changed))
+                whole = changed if periods % _PERIODS_PER_FULL_READ else self.running()
+                self.snapshot(whole, is_change=bool(changed))
             elif changed and self.changes <= MAX_CHANGES:
-                self.shoot(changed, is_hasty=True)
+                self.snapshot(changed, trees_only=True)
         return None
 
-    def shoot(self, routers: list[str], is_change: bool = True, is_hasty: bool = False) -> None:
-        """Read all the tables of these routers, and the entries and members of the others.
+    def snapshot(
+        self, routers: list[str], is_change: bool = True, trees_only: bool = False
+    ) -> None:
+        """Record a frame, with all tables of these routers and the entries and members of others.
 
-        In haste, the others are only those on a tree.
+        With `trees_only`, the other routers are read only if they are on a tree.
         """
-        before, self._readings = self._readings, {}
+        before, self._states = self._states, {}
         whole, now = set(routers), _rounded(self.now - self.began)
         for name in self.running():
             show = cache(partial(self.show, name))
             if name in whole:
                 self._entries[name] = self._table(name)
-                self._centres[name] = centres_in(self.router(name).settings)
+                self._roles[name] = configured_roles(self.router(name).settings)
                 tables = [self.pool.add_each(table, "rows") for table in tables_of(show)]
                 self._tables[name] = self.pool.add({"time": now, "tables": tables})
-            if name in whole or not is_hasty or any(entry.group for entry in self._entries[name]):
+            if name in whole or not trees_only or any(entry.group for entry in self._entries[name]):
                 before[name] = RouterState.take(show)
-            self._readings[name] = before[name]
+            self._states[name] = before[name]
         ports = {
-            plug: self.ports[node][name]
-            for node, plugs in self._cabling.plugs.items()
-            for name, plug in plugs.items()
+            end: self.ports[node][name]
+            for node, ends in self._cabling.ends.items()
+            for name, end in ends.items()
         }
-        down = {plug.link for plug, port in ports.items() if not port.is_up}
-        ground = NetworkState(self._cabling, self._readings, down, self._hops)
-        scene = scene_of(ground, set().union(*self._centres.values()))
-        scene["silent"] = [(plug.link, plug.side) for plug, port in ports.items() if port.is_silent]
+        down = {end.link for end, port in ports.items() if not port.is_up}
+        moment = NetworkState(self._cabling, self._states, down, self._hops)
+        scene = scene_of(moment, set().union(*self._roles.values()))
+        scene["silent"] = [(end.link, end.side) for end, port in ports.items() if port.is_silent]
         self.groups.update(tree["group"] for tree in scene["trees"])
         scene["trees"] = [self.pool.add_each(tree, "copies") for tree in scene["trees"]]
         frame = {
@@ -167,17 +176,17 @@ class _Filmed(Network):
     def _table(self, router: str) -> list[Entry]:
         return list(self._daemons[router].router.host.table)
 
-    def _hops(self, node: str, end: IPv4Address) -> Iterator[LinkEnd]:
-        while hops := self.routing.next_hops(node, end):
-            far = self._cabling.owners[str(hops[0].gateway or end)]
-            yield from dict(self._cabling.reach(self._cabling.plugs[node][hops[0].interface], ()))[
-                far
-            ]
+    def _hops(self, node: str, address: IPv4Address) -> Iterator[LinkEnd]:
+        """Yield the hops of the unicast route from a node to an address."""
+        while hops := self.routing.next_hops(node, address):
+            far = self._cabling.by_address[str(hops[0].gateway or address)]
+            near = self._cabling.ends[node][hops[0].interface]
+            yield from dict(self._cabling.reachable(near, ()))[far]
             node = far.node
 
 
-def _told(event: ScenarioEvent) -> Row:
-    """A scenario's event, much as it was written."""
+def _event_row(event: ScenarioEvent) -> Row:
+    """Return a scenario's event for the page's list, worded much as it was written."""
     words = [
         f"{key.replace('_', '-')} {_text(value)}"
         for key, value in event

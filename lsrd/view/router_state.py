@@ -1,4 +1,8 @@
-"""What one router last said about its forwarding, and its tables as text."""
+"""Reads what the view needs from one router, through the tables of `lsrd show`.
+
+`RouterState` has the forwarding entries and group members from which trees are drawn. `tables_of`
+gives all the tables as text, for the panel that opens when a router is clicked.
+"""
 
 from collections.abc import Callable, Iterable
 from ipaddress import IPv4Address
@@ -14,12 +18,14 @@ MAX_ROWS = 500
 
 Row = dict[str, Any]
 Key = tuple[Space, int] | tuple[str | None, str]
-"""A space and a label, or a source and a group."""
+"""Identifies an entry: a label space and a label, or a source and a group."""
 Show = Callable[[str], Any]
-"""Gives what `lsrd show WHAT --json` prints."""
+"""Returns what `lsrd show WHAT --json` prints."""
 
 
 class RouterState(NamedTuple):
+    """One router's elected BLAC, group members and forwarding entries, at one moment."""
+
     blac: str | None
     members: list[Row]
     entries: dict[Key, Row]
@@ -36,16 +42,16 @@ def key_of(row: Row) -> Key:
 
 
 def tables_of(show: Show) -> list[Row]:
-    """The tables that are not empty, in the words of `lsrd show`."""
+    """Return the router's tables that are not empty, formatted as `lsrd show` prints them."""
     tables = {name: show(name) for name in dict.fromkeys(["trees", *table_names()])}
     tables["trees"] = sorted(tables["trees"], key=lambda row: not row["group"])
     tables["drops"] = [row for row in tables["drops"] if row["count"]]
-    shown = [_shown(name, rows) for name, rows in tables.items() if rows]
+    shown = [_formatted(name, rows) for name, rows in tables.items() if rows]
     status = field_cells(show("status"))
     return [*shown, {"name": "status", "headings": [], "rows": status, "notes": []}]
 
 
-def _shown(name: str, rows: list[Row]) -> Row:
+def _formatted(name: str, rows: list[Row]) -> Row:
     kept = list(formatted_rows(name, rows[:MAX_ROWS]))
     headings, *cells = table_cells(readable_rows(name, kept))
     notes = footnotes(name, kept)
@@ -54,8 +60,8 @@ def _shown(name: str, rows: list[Row]) -> Row:
     return {"name": name, "headings": headings, "rows": cells, "notes": notes}
 
 
-def centres_in(settings: Settings) -> Iterable[tuple[str, str]]:
-    """The routers that its group ranges name, each with its key: `rp`, `core` and the like."""
+def configured_roles(settings: Settings) -> Iterable[tuple[str, str]]:
+    """Return the router ids that the group ranges name, each with its key, such as `rp`."""
     return {
         (str(value), key.replace("_", " "))
         for groups in settings.groups.values()

@@ -1,14 +1,19 @@
-"""What the page is told: the network once, and then a scene for each moment."""
+"""Builds the JSON data that the view's page draws.
+
+The chart is sent once, and has the nodes, their positions and the links. A scene describes one
+moment: the trees, the members, the routers' roles, and the links and daemons that are down.
+"""
 
 from collections.abc import Iterable
 
 from lsrd.topology.outline import Outline
 from lsrd.view.layout import lay_out
 from lsrd.view.router_state import Row
-from lsrd.view.trees import NetworkState, trees_on
+from lsrd.view.trees import NetworkState, find_trees
 
 
 def chart_of(outline: Outline) -> Row:
+    """Return the nodes with their positions, and the links."""
     points = {name: [round(p.real, 3), -round(p.imag, 3)] for name, p in lay_out(outline).items()}
     return {
         "name": outline["name"],
@@ -23,25 +28,26 @@ def chart_of(outline: Outline) -> Row:
     }
 
 
-def scene_of(ground: NetworkState, centres: Iterable[tuple[str, str]]) -> Row:
-    cabling, readings = ground.cabling, ground.readings
-    blacs = {(each.blac, "BLAC") for each in readings.values() if each.blac}
+def scene_of(network: NetworkState, roles: Iterable[tuple[str, str]]) -> Row:
+    """Return the scene of one moment. `roles` has router ids, each with a role such as `rp`."""
+    cabling, states = network.cabling, network.states
+    blacs = {(each.blac, "BLAC") for each in states.values() if each.blac}
     marks = sorted(
         (cabling.routers[address], role.replace("rp", "RP"))
-        for address, role in {*blacs, *centres}
+        for address, role in {*blacs, *roles}
         if address in cabling.routers
     )
     # A router knows of members by interface, so on a LAN it is the LAN that is marked.
     members = [
-        (cabling.peer(plug).node, row["group"])
-        for node, reading in readings.items()
-        for row in reading.members
-        if (plug := cabling.plugs[node].get(row["interface"]))
+        (cabling.peer(end).node, row["group"])
+        for node, state in states.items()
+        for row in state.members
+        if (end := cabling.ends[node].get(row["interface"]))
     ]
-    trees, total = trees_on(ground)
+    trees, total = find_trees(network)
     return {
-        "down": sorted(ground.down),
-        "dead": [n for n, kind in cabling.kinds.items() if kind == "lsr" and n not in readings],
+        "down": sorted(network.down),
+        "dead": [n for n, kind in cabling.kinds.items() if kind == "lsr" and n not in states],
         "marks": marks,
         "members": members,
         "trees": trees,

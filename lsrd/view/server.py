@@ -1,4 +1,7 @@
-"""Serves the page to this machine only. No request changes anything."""
+"""Serves the view's page, and a lab's current state, over HTTP on the loopback address.
+
+The server is read-only. It checks the Host header against DNS rebinding.
+"""
 
 import json
 import re
@@ -22,12 +25,14 @@ _OUR_HOST = re.compile(r"(localhost|127\.0\.0\.1|\[::1\])(:\d+)?", re.IGNORECASE
 
 
 class PageServer(ThreadingTCPServer):
+    """Serves `page` at / and, for a lab, the result of `state` at /state."""
+
     allow_reuse_address = daemon_threads = True
     request_queue_size = MAX_CLIENTS
 
     page = b""
     state: Callable[[str, str], object] | None = None
-    """Gives the state of a lab. It is told which page asks, and whose tables that page shows."""
+    """Returns a lab's state, given the id of the page and the router whose tables it shows."""
 
     def __init__(self, port: int) -> None:
         try:
@@ -36,7 +41,7 @@ class PageServer(ThreadingTCPServer):
             cause = f"cannot listen on port {port}: {error.strerror}; choose another --port"
             raise Failure(cause) from None
         self.url = f"http://{LOOPBACK}:{self.server_address[1]}/"
-        self.seats = threading.Semaphore(MAX_CLIENTS)
+        self.connections = threading.Semaphore(MAX_CLIENTS)
 
 
 class _Request(BaseHTTPRequestHandler):
@@ -45,13 +50,13 @@ class _Request(BaseHTTPRequestHandler):
 
     def handle(self) -> None:
         with suppress(OSError):  # the browser has left
-            if not self.server.seats.acquire(blocking=False):
+            if not self.server.connections.acquire(blocking=False):
                 self.wfile.write(b"HTTP/1.0 503 Too many connections\r\n\r\n")
                 return
             try:
                 super().handle()
             finally:
-                self.server.seats.release()
+                self.server.connections.release()
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
@@ -67,7 +72,7 @@ class _Request(BaseHTTPRequestHandler):
             self.send_error(HTTPStatus.NOT_FOUND)
 
     def log_message(self, *_: Any) -> None:
-        """The page asks several times a second."""
+        """Log nothing, since the page asks several times a second."""
 
     def _send(self, kind: str, body: bytes) -> None:
         self.send_response(HTTPStatus.OK)

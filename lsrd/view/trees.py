@@ -1,6 +1,8 @@
-"""Finds each tree's links by following a packet through the routers' forwarding tables.
+"""Works out which links each multicast tree uses, for the view to draw.
 
-No mode is known here. So a copy is followed through an LSP as it is through a tree's own entries.
+An imaginary packet is followed from router to router, and each router's entry for it is found by
+the forwarder's own look-up (`forwarding/lookup.py`). So this module knows no mode, and it follows a
+copy through an LSP just as it does through a tree's own entries.
 """
 
 from collections import defaultdict, deque
@@ -23,8 +25,8 @@ _SPACES_ON_A_LINK = Space.UNICAST, Space.MULTICAST
 """A bare label is in one of these, by its ethertype, which `lsrd show trees` does not give."""
 
 Labels = tuple[int, ...]
-Place = tuple[str, Key]
-"""An entry: its router, and its key there."""
+EntryRef = tuple[str, Key]
+"""Identifies an entry in the network: its router, and its key there."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,34 +34,37 @@ class NetworkState:
     """A network at one moment."""
 
     cabling: Cabling
-    readings: Mapping[str, RouterState]
-    """Of the daemons that run."""
+    states: Mapping[str, RouterState]
+    """The state of each router whose daemon runs."""
     down: Collection[int]
-    route: Callable[[str, IPv4Address], Iterable[LinkEnd]] = lambda node, end: ()
-    """The hops of a packet that is wrapped in IP, which only simulated routers send."""
+    """The numbers of the links that are down."""
+    route: Callable[[str, IPv4Address], Iterable[LinkEnd]] = lambda node, address: ()
+    """Returns the hops of an IP-in-IP packet, which only simulated routers send."""
     rates: Mapping[str, Rates] = field(default_factory=dict)
-    """Of the daemons of a lab that answer. A replay counts packets on the links instead."""
+    """The rates at each lab router that answers. A replay counts packets on the links instead."""
 
 
 class _Packet(NamedTuple):
+    """The packet that is being followed, as it arrives at a router."""
+
     rate: float
-    """At most so many of the tree's packets come this way in a second. It is `inf` if unknown."""
+    """The most packets a second of this tree that come this way, or `inf` if that is unknown."""
     labels: Labels = ()
     interface: str | None = None
     sender: str | None = None
-    """The MAC address."""
+    """The MAC address of the previous hop."""
 
     def is_from(self, branches: list[Row] | None) -> bool:
         """Tell whether the packet came from the neighbour of one of these branches."""
-        pairs = branches and [(each["interface"], each["mac"]) for each in branches]
+        pairs = None if branches is None else [(b["interface"], b["mac"]) for b in branches]
         return lookup.passes_rpf(pairs, self.interface, self.sender)
 
 
-def trees_on(ground: NetworkState) -> tuple[list[Row], int]:
-    """The first few trees, and how many there are."""
-    groups: dict[str, dict[str | None, list[Place]]] = defaultdict(lambda: defaultdict(list))
-    for node, reading in ground.readings.items():
-        for key, row in reading.entries.items():
+def find_trees(network: NetworkState) -> tuple[list[Row], int]:
+    """Return the first MAX_TREES trees, and the number of all trees."""
+    groups: dict[str, dict[str | None, list[EntryRef]]] = defaultdict(lambda: defaultdict(list))
+    for node, state in network.states.items():
+        for key, row in state.entries.items():
             if row["group"] and row["in"] != []:
                 groups[row["group"]][row["source"]].append((node, key))
     names: list[tuple[str | None, str]] = [
@@ -68,7 +73,8 @@ def trees_on(ground: NetworkState) -> tuple[list[Row], int]:
         for source in sorted(groups[group].keys() - {None}, key=_number) or {None}
     ]
     trees = [
-        _Tree(ground, source, group, groups[group]).drawn() for source, group in names[:MAX_TREES]
+        _TreeWalk(network, source, group, groups[group]).run()
+        for source, group in names[:MAX_TREES]
     ]
     return trees, len(names)
 
@@ -77,43 +83,46 @@ def _number(address: str | None) -> int:
     return int(ip_address(address or 0))
 
 
-class _Tree:
-    """One source's way to a group; or without a source, a shared tree that has no sender."""
+class _TreeWalk:
+    """Follows one source's packets to a group, or a shared tree that has no sender."""
 
     def __init__(
         self,
-        ground: NetworkState,
+        network: NetworkState,
         source: str | None,
         group: str,
-        places: Mapping[str | None, list[Place]],
+        refs: Mapping[str | None, list[EntryRef]],
     ) -> None:
-        """`places` are the group's entries, by the source that they name."""
-        self._own, self._shared = places[source], places.get(None, [])
-        self._is_only_source = len(places.keys() - {None}) <= 1
-        self._ground = ground
-        self._cabling = ground.cabling
+        """`refs` has the group's entries, by the source that they name."""
+        self._own, self._shared = refs[source], refs.get(None, [])
+        self._is_only_source = len(refs.keys() - {None}) <= 1
+        self._network = network
+        self._cabling = network.cabling
         self._source, self._group = source, group
-        self._host = ground.cabling.owners.get(source or "")
-        self._from_host = dict(ground.cabling.reach(self._host, ground.down)) if self._host else {}
+        self._host = network.cabling.by_address.get(source or "")
+        from_host = self._cabling.reachable(self._host, network.down) if self._host else ()
+        self._from_host = dict(from_host)
+        """The path to each interface that gets the stream straight from its source."""
         self._copies: dict[tuple[LinkEnd, Labels], Row] = {}
-        self._seen: set[tuple[Place, Labels]] = set()
-        self._pending: deque[tuple[Place, _Packet]] = deque()
-        self._taken: set[int] = set()
+        self._seen: set[tuple[EntryRef, Labels]] = set()
+        self._pending: deque[tuple[EntryRef, _Packet]] = deque()
+        self._reached_links: set[int] = set()
 
-    def drawn(self) -> Row:
+    def run(self) -> Row:
+        """Return the tree for the page, with each copy that crosses a link."""
         sent = [Rate()]
         for node, key in self._own:
             if key == (self._source, self._group) and (edge := self._edge_of((node, key))):
-                rates = self._ground.rates.get(node)
-                sent.append(rates.of_entry(key) if rates else Rate(inf))
+                rates = self._network.rates.get(node)
+                sent.append(rates.of(key) if rates else Rate(inf))
                 self._cross(self._from_host.get(edge, ()), (), sent[-1].packets)
-                self._spread((node, key), _Packet(sent[-1].packets, (), edge.interface))
-        # What the source does not reach is still drawn: it waits for data, or it lies beyond a
-        # router that is not ours. But a shared tree's counters may be of other sources.
-        self._taken = {hop.link for hop, _ in self._copies}
-        for places, most in (self._own, inf), (self._shared, 0):
-            for place in places:
-                self._spread(place, _Packet(most))
+                self._follow((node, key), _Packet(sent[-1].packets, (), edge.interface))
+        # Entries that the source does not reach are drawn too: they wait for data, or lie beyond a
+        # router that is not lsrd. But a shared tree's counters may be those of other sources.
+        self._reached_links = {hop.link for hop, _ in self._copies}
+        for refs, max_rate in (self._own, inf), (self._shared, 0):
+            for ref in refs:
+                self._follow(ref, _Packet(max_rate))
         copies, rate = list(self._copies.values()), max(sent)
         known = (each["rate"] for each in copies if each["rate"] is not None)
         packets = rate.packets if 0 < rate.packets < inf else max(known, default=rate.packets)
@@ -128,66 +137,71 @@ class _Tree:
             "copies": copies,
         }
 
-    def _row(self, place: Place) -> Row:
-        return self._ground.readings[place[0]].entries[place[1]]
+    def _row(self, ref: EntryRef) -> Row:
+        return self._network.states[ref[0]].entries[ref[1]]
 
-    def _edge_of(self, place: Place) -> LinkEnd | None:
-        plugs = self._cabling.plugs[place[0]]
-        ways = (plugs.get(way["interface"]) for way in self._row(place)["in"] or ())
-        return next((plug for plug in ways if plug and plug.is_edge), None)
+    def _edge_of(self, ref: EntryRef) -> LinkEnd | None:
+        """Return the edge interface on which an entry accepts packets, if it has one."""
+        ends = self._cabling.ends[ref[0]]
+        accepting = (ends.get(branch["interface"]) for branch in self._row(ref)["in"] or ())
+        return next((end for end in accepting if end and end.is_edge), None)
 
-    def _spread(self, place: Place, packet: _Packet) -> None:
-        self._pending.append((place, packet))
+    def _follow(self, ref: EntryRef, packet: _Packet) -> None:
+        """Follow a packet from an entry to every entry that its copies reach, breadth first."""
+        self._pending.append((ref, packet))
         while self._pending:
-            place, packet = self._pending.popleft()
-            if (place, packet.labels) not in self._seen:
-                self._seen.add((place, packet.labels))
-                self._forward(place, packet)
+            ref, packet = self._pending.popleft()
+            if (ref, packet.labels) not in self._seen:
+                self._seen.add((ref, packet.labels))
+                self._forward(ref, packet)
 
-    def _forward(self, place: Place, packet: _Packet) -> None:
-        node, row = place[0], self._row(place)
-        rates = self._ground.rates.get(node)
+    def _forward(self, ref: EntryRef, packet: _Packet) -> None:
+        """Send the packet on each out-branch of an entry, or look it up again after a pop."""
+        node, row = ref[0], self._row(ref)
+        rates = self._network.rates.get(node)
         # The counters of an LSP, or of a tree with several sources, include other streams.
         counts_only_ours = row["group"] and (row["source"] or self._is_only_source)
         if row["action"] in ("pop", "exit"):
             self._arrive(node, packet, Space.UNICAST)
-        for way in row["out"]:
-            labels = (*way["labels"], *packet.labels)
-            rate = rates.of_branch(row, way).packets if rates else inf
+        for branch in row["out"]:
+            labels = (*branch["labels"], *packet.labels)
+            rate = rates.of_branch(row, branch).packets if rates else inf
             if rates and not counts_only_ours:
                 rate = min(rate, packet.rate)
-            if way["interface"] == IP_TUNNEL:
-                end = IPv4Address(bytes.fromhex(way["mac"].replace(":", ""))[2:])
-                self._cross(self._ground.route(node, end), labels, rate, tunnelled=True)
-                router = self._cabling.routers[str(end)]
+            if branch["interface"] == IP_TUNNEL:
+                address = IPv4Address(bytes.fromhex(branch["mac"].replace(":", ""))[2:])
+                self._cross(self._network.route(node, address), labels, rate, tunnelled=True)
+                router = self._cabling.routers[str(address)]
                 self._arrive(router, _Packet(rate, labels, IP_TUNNEL), Space.UNICAST)
             # Only an entry that accepts from anywhere sends a packet back the way it came.
-            elif row["in"] is None or not packet.is_from([way]):
-                tunnelled = not row["group"] or (
-                    len(labels) > 1 and labels[0] not in lookup.SPACE_UNDER
-                )
-                if plug := self._cabling.plugs[node].get(way["interface"]):
-                    self._send(plug, way["mac"], labels, rate, tunnelled)
+            elif row["in"] is None or not packet.is_from([branch]):
+                has_outer_label = len(labels) > 1 and labels[0] not in lookup.SPACE_UNDER
+                tunnelled = not row["group"] or has_outer_label
+                if end := self._cabling.ends[node].get(branch["interface"]):
+                    self._send(end, branch["mac"], labels, rate, tunnelled)
 
     def _send(
-        self, plug: LinkEnd, mac: str | None, labels: Labels, rate: float, tunnelled: bool
+        self, end: LinkEnd, mac: str | None, labels: Labels, rate: float, tunnelled: bool
     ) -> None:
-        if plug in self._from_host:
+        """Record a copy on the links from an interface, and pass it to the routers that get it."""
+        if end in self._from_host:
             return
-        for far, path in self._cabling.reach(plug, self._ground.down):
-            if plug.is_edge:
+        for far, path in self._cabling.reachable(end, self._network.down):
+            if end.is_edge:
                 if self._cabling.kinds[far.node] == "host":
                     self._cross(path, labels, rate)
             elif len(path) == 1 or mac in (None, far.mac):
                 self._cross(path, labels, rate, tunnelled)
-                arrival = _Packet(rate, labels, far.interface, plug.mac)
+                arrival = _Packet(rate, labels, far.interface, end.mac)
                 self._arrive(far.node, arrival, *_SPACES_ON_A_LINK)
 
     def _arrive(self, node: str, packet: _Packet, *spaces: Space) -> None:
+        """Look a packet up at a router, and queue the entry that accepts it."""
+
         def accepts(row: Row) -> bool:
             return row["group"] in (None, self._group) and packet.is_from(row["in"])
 
-        entries = self._ground.readings[node].entries if node in self._ground.readings else {}
+        entries = self._network.states[node].entries if node in self._network.states else {}
         flow = self._source, self._group
         for space in spaces:
             if found := lookup.find_entry(entries, packet.labels, space, flow, accepts):
@@ -197,8 +211,9 @@ class _Tree:
     def _cross(
         self, path: Iterable[LinkEnd], labels: Labels, rate: float, tunnelled: bool = False
     ) -> None:
+        """Record a copy on each hop of a path."""
         for hop in path:
-            if hop.link not in self._taken:
+            if hop.link not in self._reached_links:
                 copy = {"link": hop.link, "side": hop.side, "labels": labels, "rate": _known(rate)}
                 self._copies.setdefault((hop, labels), copy | {"tunnelled": tunnelled})
 

@@ -1,4 +1,4 @@
-"""LSP ping's layers, and its messages to and from frames."""
+"""Tests LSP ping's Scapy layers, and the encoding and decoding of its messages."""
 
 from contextlib import suppress
 from ipaddress import IPv4Address, IPv4Network

@@ -1,4 +1,4 @@
-"""The layers, as someone at a Scapy prompt uses them."""
+"""Tests the layers of `lsrd_codecs` in the ways that a user at a Scapy prompt would use them."""
 
 import subprocess
 import sys

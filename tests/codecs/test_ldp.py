@@ -1,4 +1,4 @@
-"""LDP's layers against tshark, and its reader and writer against the layers and the RFCs."""
+"""Tests LDP's layers against tshark, and its byte codec against the layers and the RFCs."""
 
 import re
 import subprocess
@@ -48,7 +48,7 @@ def pdu(*messages, **fields):
 
 
 def walk(layer):
-    """Every layer and item within, in the order of the wire."""
+    """Yield a layer and every layer and item inside it, in the order of the wire."""
     while layer:
         yield layer
         for field in layer.packetfields:
@@ -58,7 +58,7 @@ def walk(layer):
 
 
 def rebuilt(layer):
-    """With its lengths worked out again."""
+    """Return a layer's bytes, with its lengths computed again."""
     for each in walk(layer):
         each.fields.pop("len", None)
     return bytes(layer)

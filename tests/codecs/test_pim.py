@@ -1,4 +1,4 @@
-"""PIM's layers against other routers' captures and tshark, and the Join/Prune decoder."""
+"""Tests PIM's layers against other routers' captures and tshark, and the Join/Prune decoder."""
 
 import subprocess
 from contextlib import suppress
@@ -63,7 +63,7 @@ def tshark(path, shown, *fields):
 
 
 def parts(layer):
-    """A PIM message's layers and all that they list, without the packet inside a Register."""
+    """Yield a PIM message's layers and list items, without the packet inside a Register."""
     if layer and not isinstance(layer, IP):
         yield layer
         for value in layer.fields.values():

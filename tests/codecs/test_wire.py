@@ -1,4 +1,4 @@
-"""Messages to frames and back, and frames that are anything but messages."""
+"""Tests that every message survives encoding and decoding, and that damaged frames do no harm."""
 
 import subprocess
 from contextlib import suppress
@@ -299,7 +299,7 @@ def test_every_truncation_is_refused(kind, data):
 
 
 def resealed(frame, body, is_lsr):
-    """With another body, and lengths and checksums that let it reach the decoder."""
+    """Return a frame with another body, and the lengths and checksums that let it be decoded."""
     if frame[12:14] == b"\x86\xdd":  # MLD
         pseudo = frame[22:54] + (4 + len(body)).to_bytes(4) + (58).to_bytes(4)
         check = checksum(pseudo + frame[62:64] + bytes(2) + body).to_bytes(2)

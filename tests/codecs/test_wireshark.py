@@ -1,4 +1,4 @@
-"""The dissector, in tshark."""
+"""Tests the Wireshark dissector by running it in tshark."""
 
 import subprocess
 from random import Random

@@ -1,4 +1,4 @@
-"""One data plane on veths in a namespace of its own, with the Python forwarder as its judge."""
+"""Runs one live data plane on veths in its own namespace, beside a reference Python forwarder."""
 
 import asyncio
 import socket
@@ -22,7 +22,7 @@ MTUS = {"core0": 1512, "core1": 1512, "core2": 1000, "edge0": 1500, "edge1": 150
 
 
 class Recorder:
-    """Hears what a plane passes up. Unless it `holds`, it drops packets with no entry at once."""
+    """Records a plane's reports and control frames. Packets with no entry wait only if `holds`."""
 
     def __init__(self):
         self.plane, self.holds = None, False
@@ -38,6 +38,8 @@ class Recorder:
 
 
 class Rig:
+    """A live plane and the reference forwarder, which are given the same tables and frames."""
+
     def __init__(self, undo, kind, limits):
         self.namespace = undo.enter_context(closing(Namespace.create()))
         self._loop = undo.enter_context(closing(asyncio.new_event_loop()))
@@ -57,23 +59,26 @@ class Rig:
                 wire.setsockopt(socket.SOL_SOCKET, 33, 1 << 24)
                 wire.setblocking(False)
                 wire.bind((far, 3))
-        self.heard, self._judge_heard = Recorder(), Recorder()
+        self.heard, self._reference_heard = Recorder(), Recorder()
         self.plane = self.heard.plane = self.run(open_plane(kind, self.heard, limits))[0]
         undo.callback(lambda: self.run(self.plane.close()))
-        self._due, self._seen, self._trees = [], [], []
-        self.judge = self._judge_heard.plane = Forwarder(
-            VirtualClock(), self._judge_heard, lambda *sent: self._due.append(sent[:2]), limits
+        self._expected, self._seen, self._trees = [], [], []
+        self.reference = self._reference_heard.plane = Forwarder(
+            VirtualClock(),
+            self._reference_heard,
+            lambda *sent: self._expected.append(sent[:2]),
+            limits,
         )
         for port in self.ports.values():
             self.run(self.plane.attach(port))
-            self.judge.set_port(port)
+            self.reference.set_port(port)
 
     def run(self, job):
         with self.namespace.entered():
             return self._loop.run_until_complete(job)
 
     def both(self, method, *arguments):
-        for each in self.plane, self.judge:
+        for each in self.plane, self.reference:
             getattr(each, method)(*arguments)
 
     def set_table(self, entries):
@@ -84,17 +89,17 @@ class Rig:
             self.both("install", entry)
 
     def feed(self, interface, frame):
-        """What came out, once the plane has done just what the judge did."""
-        self.judge.receive(interface, frame)
+        """Give both a frame, wait until their results agree, and return the copies that left."""
+        self.reference.receive(interface, frame)
         self.wires[interface].send(frame)
         deadline = time.monotonic() + 10
         while True:
             actual = self._outcome(self.plane, self.collect(), self.heard)
-            expected = self._outcome(self.judge, self._due, self._judge_heard)
+            expected = self._outcome(self.reference, self._expected, self._reference_heard)
             if actual == expected or time.monotonic() > deadline:
                 break
-        seen, self._seen, self._due = self._seen, [], []
-        self.heard.frames, self._judge_heard.frames = [], []
+        seen, self._seen, self._expected = self._seen, [], []
+        self.heard.frames, self._reference_heard.frames = [], []
         assert actual == expected
         return seen
 

@@ -1,4 +1,4 @@
-"""The same tables and frames give the same bytes and counters, on every plane."""
+"""Tests that each live plane gives the Python forwarder's bytes and counters, on random input."""
 
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_network
 
@@ -99,7 +99,7 @@ ipv6_packets = st.builds(
 
 @st.composite
 def after_options(draw):
-    """MLD, and what nearly is."""
+    """Draw an IPv6 packet with a Hop-by-Hop header that is MLD, or is nearly MLD."""
     more, after = draw(one_of([0, 0, 1, 200])), draw(one_of([58, 58, 17]))
     body = bytes(
         [after, more, *[0] * (6 + 8 * min(more, 1)), draw(one_of([130, 131, 132, 143, 152, 128]))]
@@ -141,7 +141,7 @@ def check(rig, table, arrivals):
     rig.both("set_broadcast_ports", [9999])
     rig.set_table(list(filter(None, table)))
     for interface, data in arrivals:
-        for _ in range(2):  # the kernel passes the first unwanted one up, and drops the second
+        for _ in range(2):  # the kernel punts the first unwanted frame, and drops the second
             rig.feed(interface, data)
 
 

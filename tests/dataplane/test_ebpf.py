@@ -1,4 +1,4 @@
-"""What only the eBPF plane promises."""
+"""Tests what is particular to the eBPF plane: punts, leases, restarts and other programs."""
 
 import os
 import re
@@ -80,7 +80,7 @@ def test_an_unwanted_stream_is_dropped_in_the_kernel_and_reported(make_rig):
 
 
 @pytest.mark.live
-def test_packets_that_are_still_on_their_way_up_are_not_overtaken(make_rig, monkeypatch):
+def test_punted_packets_are_not_overtaken(make_rig, monkeypatch):
     monkeypatch.setattr("lsrd.dataplane.ebpf.maps.IN_ORDER_TIME", 60)
     rig = make_rig("ebpf")
     rig.heard.holds = True
@@ -258,7 +258,7 @@ def test_a_checksum_offload_that_cannot_be_turned_off_is_named(make_rig, caplog)
 
 @contextmanager
 def tcx_program(rig, interface, verdict):
-    """Another program in first place, which returns `verdict` for every frame."""
+    """Attach another tcx program in first place, which returns `verdict` for every frame."""
     code = b"\xb7\0\0\0" + verdict.to_bytes(4, "little", signed=True) + b"\x95" + bytes(7)
     classifier = 3
     fd = libbpf._library().bpf_prog_load(
@@ -289,7 +289,7 @@ def test_another_tcx_program_hides_no_frame(make_rig, caplog, monkeypatch, verdi
         rig.run(rig.plane.attach(edge))
         eventually(lambda: not rig.collect() and "edge0 has the tcx program other" in caplog.text)
 
-        # The rig also sees to it that a drop is counted once, and a message is heard once.
+        # The rig also checks that a drop is counted once, and a message is delivered once.
         assert len(rig.feed("edge0", frame(datagram(*FLOW)))) == 3
         assert not rig.feed("edge0", frame(datagram(*FLOW, ttl=1)))
         assert not rig.feed("edge0", frame(datagram(*FLOW, protocol=2)))
@@ -313,7 +313,7 @@ def test_a_filter_that_runs_first_is_named(make_rig, caplog):
         assert f"on edge0, {named}" in hook_problem()
 
 
-def test_freed_slots_rest_before_they_are_used_again():
+def test_freed_slots_are_not_used_again_at_once():
     clock = VirtualClock()
     slots = Slots(clock, 8)
     first, second = slots.take(5), slots.take(3)

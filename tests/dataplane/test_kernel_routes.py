@@ -1,4 +1,4 @@
-"""The routes and rules that lsrd adds to the kernel."""
+"""Tests the removal of the routes and rules that lsrd adds to the kernel."""
 
 import asyncio
 import subprocess

@@ -119,6 +119,7 @@ def test_every_enum_and_constant_has_the_same_value(btf):
     in_python = {name: value for name, value in vars(layout).items() if type(value) is int}
     assert 1 << in_python["PORT_SHIFT"] == in_python.pop("SERIALS")
     in_python |= {reason.name: number for number, reason in enumerate(layout.DROPS)}
+    in_python |= {action.name: number for number, action in enumerate(layout.ACTIONS)}
     in_python |= {space.name: space.value for space in Space}
     names = "MAX_DEPTH MAX_FAN_OUT X Y Z IPV4_NULL IPV6_NULL ROUTER_ALERT ENTROPY_INDICATOR"
     in_python |= {name: getattr(entry, name) for name in names.split()}

@@ -1,4 +1,4 @@
-"""The program before the verifier of Debian's own kernel, which says why if it refuses."""
+"""Tests, in QEMU, that the verifier of Debian's own kernel accepts the eBPF program."""
 
 import shlex
 from importlib.resources import files

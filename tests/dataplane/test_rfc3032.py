@@ -62,7 +62,7 @@ def table(rig):
 
 
 def copies(rig, labels, payload="", drops=None):
-    """What leaves, as an interface and a frame in hex. Only these drops may be counted."""
+    """Return each copy as its interface and its frame in hex. Only these drops may be counted."""
     before = Counter(rig.plane.drops())
     seen = rig.feed("core0", bytes.fromhex(ARRIVING + labels + payload))
     assert Counter(rig.plane.drops()) - before == (drops or {})
@@ -171,7 +171,7 @@ def test_a_payload_with_no_group_goes_to_every_station_of_a_lan(rig):
     ],
 )
 def test_what_cannot_be_forwarded_is_counted(rig, labels, payload, reason):
-    for _ in range(2):  # the kernel passes the first of some kinds up, and drops the second
+    for _ in range(2):  # the kernel punts the first of some kinds, and drops the second
         assert not copies(rig, labels, payload, drops={reason: 1})
 
 

@@ -1,4 +1,4 @@
-"""What a router reports of a stream's packets."""
+"""Tests the packet counters that a router reports for a stream."""
 
 import pytest
 

@@ -1,4 +1,7 @@
-"""The right bytes, which the conformance suite then holds the live planes to."""
+"""Tests the bytes that the Python forwarder sends, and the forwarding table that feeds it.
+
+The conformance tests in `tests/dataplane/` then compare the live planes with this forwarder.
+"""
 
 from collections import Counter
 from ipaddress import IPv4Address, IPv4Network, IPv6Address
@@ -36,6 +39,8 @@ ONWARD = Branch("core1", PEER, (6, 16))
 
 
 class Router:
+    """A forwarder and its table on four ports. It records what they send, report and deliver."""
+
     def __init__(self, **limits):
         self.clock, self.sent, self.reports = VirtualClock(), [], []
         self.taken, self.routed = [], []

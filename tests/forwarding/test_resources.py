@@ -1,4 +1,4 @@
-"""Resource contexts in the table, and in a config."""
+"""Tests how resource contexts are added to forwarding entries, and how a config sets them."""
 
 import re
 from ipaddress import IPv4Address
@@ -33,7 +33,7 @@ def test_tunnels_get_the_context_of_their_own_entry_and_lose_it_again():
     table.set_resources({TreeBranch(None, GROUP, "eth1"): 1, TreeBranch(SOURCE, GROUP, "eth1"): 2})
     table.set_lsp(FAR, Branch("eth1", labels=(200,)))
     assert contexts() == [[1], [2, 2]]
-    assert table.get(SHARED) == shared  # a protocol knows its entry again
+    assert table.get(SHARED) == shared  # a protocol reads back what it wrote
 
     table.set_lsp(FAR, Branch("eth2", labels=(200,)))
     assert contexts() == [[1], [2, 0]]

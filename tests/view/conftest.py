@@ -1,4 +1,4 @@
-"""Headless Chromium, and the page as a person sees and works it."""
+"""Starts headless Chromium, and reads and operates the view's page as a user would."""
 
 import os
 import re
@@ -27,7 +27,7 @@ class Page:
         eventually(lambda: self.texts(".node"), within=30)
 
     def each(self, selector, expression):
-        """In one go and after the next drawing, since the map is drawn anew all the time."""
+        """Read the elements at once, after the next drawing, since the map is always redrawn."""
         found = f"[...document.querySelectorAll(arguments[0])].map((e) => {expression})"
         script = f"requestAnimationFrame(() => arguments[1]({found}))"
         return self.driver.execute_async_script(script, selector)
@@ -36,7 +36,7 @@ class Page:
         return self.each(selector, "e.textContent")
 
     def branches(self):
-        """Those that carry data."""
+        """Return the arrows that carry data."""
         return set(self.each(".copy:not(.idle)", "e.dataset.from + '>' + e.dataset.to"))
 
     def click(self, selector):
@@ -60,7 +60,7 @@ class Page:
             actions.send_keys(*keys).perform()
 
     def touch(self, *moments):
-        """Each moment has the points that fingers touch. They are lifted after the last."""
+        """Touch the points of each moment in turn, and then lift the fingers."""
         kinds = ["touchStart"] + ["touchMove"] * (len(moments) - 1) + ["touchEnd"]
         for kind, points in zip(kinds, [*moments, []], strict=True):
             fingers = [{"x": x, "y": y, "id": n} for n, (x, y) in enumerate(points)]
@@ -81,14 +81,14 @@ class Page:
         return box["left"] < x < box["right"] and box["top"] < y < box["bottom"]
 
     def rates(self):
-        """Each arrow as its group, its two ends, its labels, and its packets a second."""
+        """Return each arrow's group, two ends, labels, and packets a second."""
         arrow = re.compile(r"\(.*, (.*)\) (.*) → (.*): (.*), ([\d.]+) packets/s")
         found = (arrow.fullmatch(each).groups() for each in self.texts(".copy title"))
         return {each[:4]: float(each[4]) for each in found}
 
     @property
     def focus(self):
-        """The name of the node, or the id or the value of the element."""
+        """Return the name of the focused node, or the id or value of the focused element."""
         [name] = self.each(":focus", "e.dataset.name || e.id || e.value") or [None]
         return name
 

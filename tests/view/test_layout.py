@@ -1,4 +1,4 @@
-"""Nodes go where their coordinates say, and never on top of each other."""
+"""Tests that the view places nodes by their coordinates, and never on top of each other."""
 
 from itertools import combinations
 

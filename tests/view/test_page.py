@@ -1,4 +1,4 @@
-"""`lsrd view`, in headless Chromium."""
+"""Tests the page of `lsrd view` in headless Chromium, for replays and for live labs."""
 
 import json
 import math
@@ -77,18 +77,18 @@ def handout(triangle):
 
 @pytest.fixture(scope="module")
 def modes(tmp_path_factory):
-    return filmed(tmp_path_factory.mktemp("view"), *MODES)
+    return replay_address(tmp_path_factory.mktemp("view"), *MODES)
 
 
 @pytest.fixture(scope="module")
 def crowd(tmp_path_factory):
     """150 routers, and a flood that each of them prunes."""
     scenario = {"duration": "30ms", "events": [{"stream": "r1-host", "rate": 100}]}
-    return filmed(tmp_path_factory.mktemp("view"), "random:150", scenario)
+    return replay_address(tmp_path_factory.mktemp("view"), "random:150", scenario)
 
 
-def filmed(folder, topology, scenario, mode=None):
-    """The address of a replay."""
+def replay_address(folder, topology, scenario, mode=None):
+    """Record a replay as a file, and return its URL."""
     network = set_up_run(topology, scenario, seed=1, mode=mode, members=None, hosts=None)
     (folder / "page.html").write_bytes(render_page(record_replay(*network, 1)))
     return (folder / "page.html").as_uri()
@@ -161,7 +161,7 @@ def test_each_arrow_has_the_packets_that_crossed_it_through_faults(page, tmp_pat
     crossed = defaultdict(list)
     for (_, sender, receiver, _), times in traced(FAULTS[0], scenario, mode).items():
         crossed[sender, receiver] += times
-    page.open(f"{filmed(tmp_path, FAULTS[0], scenario, mode)}#t=0")
+    page.open(f"{replay_address(tmp_path, FAULTS[0], scenario, mode)}#t=0")
 
     for moment in 0.73, 2.058, 2.561, 3.004, 4.078, 4.25, 7.5:
         page.slide_to(moment)
@@ -189,7 +189,9 @@ def test_a_link_that_fails_silently_is_marked_and_nothing_flows_beyond_it(page, 
     events = [{"join": "h1", "group": "ff0e::1"}, {"stream": "src", "group": "ff0e::1"}]
     events += [{"at": "500ms", "cut": ["r1", "r2"], "silent": True, "one-way": True}]
     events[-1]["convergence"] = "10s"
-    replay = filmed(tmp_path, from_sketch("src-r1-r2-h1"), {"duration": "2s", "events": events})
+    replay = replay_address(
+        tmp_path, from_sketch("src-r1-r2-h1"), {"duration": "2s", "events": events}
+    )
 
     page.open(f"{replay}#t=1.95")
 

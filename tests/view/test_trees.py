@@ -1,4 +1,4 @@
-"""What is drawn is what the links carry: the same frames, with the same labels."""
+"""Tests that the view draws the copies that the links really carry, with the same labels."""
 
 import math
 from collections import defaultdict
@@ -22,28 +22,28 @@ LANS = "src-lan1-r1 lan1-r2 r1-lan2-lan3-r3 r2-lan2 lan3-r4 r3-r5 r3-r5 r5-lan4-
 RP = {"mode": "shared", "rp": "10.255.0.3"}
 
 
-def casting(topology, scenario, mode=None):
+def prepared(topology, scenario, mode=None):
     return set_up_run(topology, scenario, seed=1, mode=mode, members=None, hosts=None)
 
 
 def last_scene(topology, script):
-    """With the rates that a live page would work out, from counters read twice a second."""
-    network, readings, rates = replay._Filmed(topology, script, 1), {}, {}
+    """Return the final scene, with rates as a live page would compute them twice a second."""
+    network, states, rates = replay._RecordedNetwork(topology, script, 1), {}, {}
 
     def read():
-        readings.clear()
+        states.clear()
         for name in network.running():
-            readings[name] = RouterState.take(partial(network.show, name))
-            rates[name] = Rates(network.now, readings[name], rates.get(name))
+            states[name] = RouterState.take(partial(network.show, name))
+            rates[name] = Rates(network.now, states[name], rates.get(name))
 
     for turn in range(math.ceil(2 * script.duration)):
         network._clock.call_at(network.now + turn / 2, read)
     run_events(script, network)
     read()
-    network.shoot(network.running())
-    filmed = network.pool.values[network.frames[-1]["scene"]]
-    ground = trees.NetworkState(network._cabling, readings, filmed["down"], network._hops, rates)
-    return filmed | {"trees": trees.trees_on(ground)[0]}
+    network.snapshot(network.running())
+    recorded = network.pool.values[network.frames[-1]["scene"]]
+    moment = trees.NetworkState(network._cabling, states, recorded["down"], network._hops, rates)
+    return recorded | {"trees": trees.find_trees(moment)[0]}
 
 
 def drawn(scene):
@@ -56,7 +56,7 @@ def drawn(scene):
 
 
 def carried(topology, script):
-    """In the scenario's last half second, but for what a LAN floods to a router on an edge."""
+    """Return the copies of the last half second, except what a LAN floods to an edge router."""
     network = Network(topology, **script.network.model_dump())
     since, copies = network.now + script.duration - 0.5, defaultdict(set)
 
@@ -82,7 +82,7 @@ def carried(topology, script):
 
 def test_every_mode_is_drawn_as_the_links_carry_it():
     labs = PROJECT / "containerlab"
-    network = casting(labs / "modes.clab.yml", labs / "modes-streams.yml")
+    network = prepared(labs / "modes.clab.yml", labs / "modes-streams.yml")
 
     scene = last_scene(*network)
 
@@ -105,7 +105,7 @@ def test_two_senders_across_lans_and_parallel_links(groups):
         {"stream": "h3", "rate": 30},
     ]
     scenario = {"duration": "2s", "config": {"groups": {"239.0.0.0/8": groups}}, "events": events}
-    topology, script = casting(from_sketch(LANS), scenario)
+    topology, script = prepared(from_sketch(LANS), scenario)
 
     scene = last_scene(topology, script)
 
@@ -122,7 +122,7 @@ def test_a_shared_tree_is_drawn_before_it_has_a_sender():
     config = {"groups": {"239.0.0.0/8": RP | {"backup-rp": "10.255.0.2"}}}
     scenario = {"duration": "1s", "config": config, "events": [{"join": "h1"}]}
 
-    scene = last_scene(*casting(from_sketch("h1-r1-r2-r3-src"), scenario))
+    scene = last_scene(*prepared(from_sketch("h1-r1-r2-r3-src"), scenario))
 
     [tree] = scene["trees"]
     assert (tree["source"], tree["rate"]) == (None, 0)
@@ -135,7 +135,7 @@ def test_a_tree_ends_at_a_dead_daemon():
     events = [{"join": "h1"}, {"stream": "src"}, {"at": "1s", "kill": "r2"}]
 
     scene = last_scene(
-        *casting(from_sketch("src-r1-r2-r3-h1"), {"duration": "2.5s", "events": events})
+        *prepared(from_sketch("src-r1-r2-r3-h1"), {"duration": "2.5s", "events": events})
     )
 
     assert scene["dead"] == ["r2"]
@@ -147,7 +147,7 @@ def test_a_live_branch_has_its_own_rate_after_a_reroute():
     events = [{"join": ["h1", "h2"]}, {"stream": "src", "rate": 100}]
     events += [{"at": "2.4s", "cut": ["r1", "r3"], "convergence": "1ms"}]
     sketch = "src-r1-r3-h1 r1-r2-r3 r2-h2"
-    topology, script = casting(from_sketch(sketch), {"duration": "3s", "events": events})
+    topology, script = prepared(from_sketch(sketch), {"duration": "3s", "events": events})
 
     [tree] = last_scene(topology, script)["trees"]
 
@@ -161,12 +161,12 @@ def test_a_live_branch_has_its_own_rate_after_a_reroute():
 def test_uneven_packets_are_rounded_past_their_limit_and_a_note_says_so(monkeypatch):
     events = [{"join": "h1"}, {"at": "100ms", "stream": "src", "rate": 1000, "count": 500}]
     scenario = {"duration": "1s", "network": {"loss": "20%"}, "events": events}
-    network = casting(from_sketch("src-r1-h1"), scenario)
+    network = prepared(from_sketch("src-r1-h1"), scenario)
 
     def runs_toward_h1():
-        film = replay.record_replay(*network, 1)
-        [stream] = film["pool"][film["crossings"]]["239.1.1.1 1 0"]
-        return len(stream["runs"]), sum(run[2] for run in stream["runs"]), film["limits"]
+        recording = replay.record_replay(*network, 1)
+        [stream] = recording["pool"][recording["crossings"]]["239.1.1.1 1 0"]
+        return len(stream["runs"]), sum(run[2] for run in stream["runs"]), recording["limits"]
 
     runs, packets, notes = runs_toward_h1()
     assert (runs > 40, notes) == (True, [])
@@ -179,15 +179,19 @@ def test_uneven_packets_are_rounded_past_their_limit_and_a_note_says_so(monkeypa
 
 def test_the_limits(monkeypatch):
     events = [{"stream": "src", "group": f"239.1.1.{n}"} for n in range(trees.MAX_TREES + 3)]
-    network = casting(from_sketch("src-r1-h1"), {"duration": "200ms", "events": events})
+    network = prepared(from_sketch("src-r1-h1"), {"duration": "200ms", "events": events})
 
     scene = last_scene(*network)
     assert (len(scene["trees"]), scene["total"]) == (trees.MAX_TREES, len(events))
 
     monkeypatch.setattr(replay, "MAX_CHANGES", 0)
     monkeypatch.setattr(replay, "MAX_EVENTS", 5)
-    film = replay.record_replay(*network, 1)
-    assert (len(film["events"]), len(film["frames"]), len(film["notes"])) == (5, 3, 2)
+    recording = replay.record_replay(*network, 1)
+    assert (len(recording["events"]), len(recording["frames"]), len(recording["notes"])) == (
+        5,
+        3,
+        2,
+    )
 
     monkeypatch.setattr(replay, "MAX_BYTES", 1000)
     with pytest.raises(BadInput, match="the replay is over the limit"):

@@ -1,4 +1,4 @@
-"""Writes the Scapy layers into the dissector."""
+"""Regenerates the message tables in the Wireshark dissector, `lsrd.lua`, from the Scapy layers."""
 
 from lsrd_codecs.wireshark import DISSECTOR
 from lsrd_codecs.wireshark.tables import regenerated

@@ -1,7 +1,7 @@
 -- A Wireshark dissector for lsrd: its messages, its reserved labels, and its additions to PIM.
 -- SPDX-License-Identifier: GPL-2.0-only
 
-if package.loaded.lsrd_dissector then return end -- installed, and named by -X too
+if package.loaded.lsrd_dissector then return end -- it may be both installed and named by -X
 package.loaded.lsrd_dissector = true
 
 -- The kinds of field. A layer is a list of them.
@@ -163,7 +163,7 @@ end
 for _, layer in ipairs {HEADER, HELLO, JOIN} do declare(layer, layer.protocol) end
 for name, protocol in pairs(protocols) do protocol.fields = fields[name] end
 
--- Reading them. A cursor is {range, at, stop}, with `at` and `stop` in bits.
+-- Reading the fields. A cursor is {range, at, stop}, with `at` and `stop` in bits.
 
 local function cursor_on(range, start, stop)
   return {range = range, at = 8 * start, stop = 8 * stop}
@@ -171,7 +171,7 @@ end
 
 local function refuse(why) error({why = why}) end
 
--- The bytes that hold the next bits, and where in them those start.
+-- Advances the cursor. Returns the bytes that hold these bits, and the first bit's offset in them.
 local function take(cursor, bits, name)
   local at = cursor.at
   if at + bits > cursor.stop then refuse("it ends within " .. name) end
@@ -180,7 +180,8 @@ local function take(cursor, bits, name)
   return cursor.range(first, math.ceil(cursor.at / 8) - first), at % 8
 end
 
--- Each adds a field to the tree, and returns it in words. `values` has the layer's numbers so far.
+-- The reader for each kind of field adds it to the tree, and returns its text for the summary.
+-- `values` has the layer's numbers so far.
 local read = {}
 
 local function read_layer(layer, cursor, tree, separator)
@@ -314,7 +315,7 @@ local function read_message(tvb, pinfo, root, tree)
 end
 
 function lsr.dissector(tvb, pinfo, root)
-  -- The port is anybody's to use, so a stream's own datagrams may come this way.
+  -- Any application may use the same port, so check the magic first.
   if tvb:len() < #MAGIC or tvb:raw(0, #MAGIC) ~= MAGIC then return 0 end
   pinfo.cols.protocol, pinfo.cols.info = "LSR", "LSR"
   local tree = root:add(lsr, tvb())
@@ -331,7 +332,7 @@ end
 
 DissectorTable.get("udp.port"):add(PORT, lsr)
 
--- Wireshark's MPLS, PIM and LSP ping have no hooks for the rest, so that is added after they have run.
+-- Wireshark's MPLS, PIM and LSP ping dissectors have no hooks, so a postdissector adds to them.
 
 local labels, options, attributes = Field.new("mpls.label"), Field.new("pim.optionvalue"), Field.new("pim.source_ja")
 
@@ -390,7 +391,7 @@ function lsrd.dissector(tvb, pinfo, root)
     return item
   end
   name_labels(pinfo, tree)
-  -- What is too short to be ours is PIM's to complain of.
+  -- Errors are ignored here, since Wireshark's own dissectors report a truncated item.
   for _, each in ipairs {options()} do pcall(read_option, each, pinfo, tree) end
   for _, each in ipairs {attributes()} do pcall(read_attribute, each, tree, joined) end
   for _, each in ipairs {echo_fecs()} do pcall(read_echo_fec, each, pinfo, tree) end

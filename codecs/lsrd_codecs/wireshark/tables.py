@@ -1,4 +1,4 @@
-"""The Scapy layers as Lua tables, from which the dissector reads every message."""
+"""Translates the Scapy layers into Lua tables, by which the Wireshark dissector reads messages."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -21,6 +21,7 @@ _NUMBERS = scapy.Field.getfield, scapy.ThreeBytesField.getfield
 
 
 def regenerated(dissector: str) -> str:
+    """Return the dissector's source with its generated part replaced by the current tables."""
     start, end = dissector.index(_BEGIN) + len(_BEGIN), dissector.index(_END)
     return dissector[:start] + "".join(f"{line}\n" for line in _lines()) + dissector[end:]
 
@@ -41,14 +42,17 @@ def _lines() -> Iterator[str]:
 
 
 def _layer(layer: type[Packet], protocol: str | None = None) -> str:
-    """An item of a list has no protocol, and takes that of its message."""
+    """Return a layer as a Lua table. An item of a list has no protocol, and takes its message's."""
     head = [f"name = {_lua(layer().name)}", *([f"protocol = {_lua(protocol)}"] if protocol else [])]
     fields = ", ".join(_field(layer, each, each.name) for each in layer.fields_desc)
     return f"{{{', '.join(head)},\n  {fields}}}"
 
 
 def _field(layer: type[Packet], field: Any, name: str) -> str:
-    """Fields are told apart by how they read, so a subclass with a way of its own is refused."""
+    """Return the Lua for a field.
+
+    Its `getfield` decides the kind, and an unknown one is refused.
+    """
     reads = type(field).getfield
 
     def call(kind: str, *more: str) -> str:
@@ -86,7 +90,7 @@ def _field(layer: type[Packet], field: Any, name: str) -> str:
 
 
 def _bound(layer: type[Packet], field: Any) -> str:
-    """Where a list ends: after a count, after a length, or with its message."""
+    """Return the Lua that says where a list ends: after a count, a length, or with its message."""
     for unit in "count", "length":
         if rule := getattr(field, f"{unit}_from", None):
             return _lua({unit: _source(layer, rule), "plus": rule(_probe(layer))})
@@ -94,7 +98,7 @@ def _bound(layer: type[Packet], field: Any) -> str:
 
 
 def _source(layer: type[Packet], rule: Callable[[Packet], int]) -> str:
-    """The field that a rule follows, found by trying each."""
+    """Return the name of the field that a count or length rule reads, found by trying each."""
     for field in layer.fields_desc:
         if _is_number(field) and rule(_probe(layer, field.name)) - rule(_probe(layer)) == 100:
             return str(field.name)
@@ -102,6 +106,7 @@ def _source(layer: type[Packet], rule: Callable[[Packet], int]) -> str:
 
 
 def _probe(layer: type[Packet], raised: str | None = None) -> Packet:
+    """Return a packet whose numeric fields are all 0, except that `raised` is 100."""
     numbers = (field.name for field in layer.fields_desc if _is_number(field))
     values: dict[str, Any] = {name: 100 * (name == raised) for name in numbers}
     return layer(**values)

@@ -10,12 +10,11 @@ from struct import Struct
 from typing import NamedTuple
 
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Address, AnySource, Flow, Label, Prefix, Space, TreeId
+from lsrd.forwarding.entry import Action, Address, AnySource, Flow, Label, Prefix, Space, TreeId
 
 VERSION = 6
 
 MAX_PORTS = PORT_CACHE = 1024
-FORWARD, POP, LOCAL, ROUTE, WATCH, EXIT = range(6)
 ACCEPTS_ALL, SPLIT_HORIZON, SKIPS_SOURCE_EDGE, LEASED = 1, 2, 4, 8
 IS_LEAF, USES_GROUP_MAC, SOME_PLAIN, ALL_PLAIN = 16, 32, 64, 128
 MESSAGES, DATA, EDGE_MESSAGES = 1, 2, 3
@@ -23,19 +22,10 @@ QUEUE_SHIFT, PORT_SHIFT = 30, 20
 SERIALS = 1 << PORT_SHIFT
 LABEL_BITS, WHOLE_PREFIX = 20, 32 + 128
 
-DROPS = (
-    Drop.MALFORMED,
-    Drop.LABEL_ON_EDGE,
-    Drop.FOREIGN_SOURCE,
-    Drop.TTL_EXPIRED,
-    Drop.NO_ENTRY,
-    Drop.WRONG_IN_BRANCH,
-    Drop.NO_OUT_BRANCH,
-    Drop.TOO_BIG,
-    Drop.SEND_FAILED,
-    Drop.BROKEN_LSP,
-)
-"""The reasons in the order of `enum drop`."""
+ACTIONS = Action.FORWARD, Action.POP, Action.LOCAL, Action.ROUTE, Action.WATCH, Action.EXIT
+"""The actions in the order of `enum action`."""
+DROPS = tuple(Drop)[:10]
+"""The reasons for which the program drops packets, in the order of `enum drop`."""
 
 U32 = Struct("=I")
 COUNTER = Struct("=QQ")
@@ -62,7 +52,7 @@ class StoredEntry(NamedTuple):
     in_branches: int = 0
     out_branches: int = 0
     max_payload: int = 0
-    action: int = LOCAL
+    action: int = ACTIONS.index(Action.LOCAL)
     flags: int = 0
     ttl_limit: int = 0
     owner: bytes = b""

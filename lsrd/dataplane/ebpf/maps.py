@@ -32,14 +32,6 @@ MIN_TABLE_LEASE = 5.0
 GRACE = 0.1
 """Seconds before a freed slot is used again: far longer than any packet stays in the program."""
 
-_ACTIONS = {
-    Action.FORWARD: layout.FORWARD,
-    Action.POP: layout.POP,
-    Action.EXIT: layout.EXIT,
-    Action.LOCAL: layout.LOCAL,
-    Action.ROUTE: layout.ROUTE,
-    Action.WATCH: layout.WATCH,
-}
 _SPARE_COUNTERS = 4096
 _MIN_PUNT_TIMES = 512
 _MAX_PAYLOAD = 0xFFFF
@@ -310,9 +302,9 @@ def _flags(entry: Entry) -> int:
 
 
 def _action(entry: Entry) -> int:
-    if entry.action in POPS and not isinstance(entry.id, Label):
-        return layout.LOCAL
-    return _ACTIONS[entry.action]
+    """Return the program's action. An entry for plain IP has no label to pop, so it ends here."""
+    ends_here = entry.action in POPS and not isinstance(entry.id, Label)
+    return layout.ACTIONS.index(Action.LOCAL if ends_here else entry.action)
 
 
 def _from_now(seconds: float) -> int:

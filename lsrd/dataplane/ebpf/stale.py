@@ -10,8 +10,9 @@ import socket
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from itertools import chain
 from struct import iter_unpack
+from typing import NamedTuple
 
 from lsrd.dataplane.ebpf import layout
 from lsrd.dataplane.ebpf.libbpf import Map, maps_of
@@ -20,12 +21,11 @@ from lsrd.forwarding.entry import Action, Branch, Entry, InBranch, Port, Role
 
 log = logging.getLogger("lsrd.dataplane")
 
-_ACTIONS = {layout.FORWARD: Action.FORWARD, layout.POP: Action.POP, layout.EXIT: Action.EXIT}
+_ACTIONS = Action.FORWARD, Action.POP, Action.EXIT
 """The actions of the entries that can forward without a daemon."""
 
 
-@dataclass(frozen=True, slots=True)
-class StaleTable:
+class StaleTable(NamedTuple):
     """The ports and entries of the previous daemon."""
 
     ports: Sequence[Port] = ()
@@ -78,12 +78,11 @@ class _Reader:
 
     def read(self) -> StaleTable:
         """Return the table without its prefixes, whose labels ended with the old LDP sessions."""
-        entries = [
-            self._entry(key, stored)
-            for name in ("labels", "flows")
-            for key, value in self._maps[name].items()
-            if (stored := layout.StoredEntry(*layout.ENTRY.unpack(value))).action in _ACTIONS
-        ]
+        entries = []
+        for key, value in chain(self._maps["labels"].items(), self._maps["flows"].items()):
+            stored = layout.StoredEntry(*layout.ENTRY.unpack(value))
+            if layout.ACTIONS[stored.action] in _ACTIONS:
+                entries.append(self._entry(key, stored))
         return StaleTable(list(self._ports.values()), entries)
 
     def _entry(self, key: bytes, stored: layout.StoredEntry) -> Entry:
@@ -102,7 +101,7 @@ class _Reader:
             layout.tree_id_of(key),
             None if stored.flags & layout.ACCEPTS_ALL else accepts,
             branches,
-            _ACTIONS[stored.action],
+            layout.ACTIONS[stored.action],
             split_horizon=bool(stored.flags & layout.SPLIT_HORIZON),
             ttl_limit=stored.ttl_limit,
             is_leased=bool(stored.flags & layout.LEASED),
@@ -115,10 +114,8 @@ class _Reader:
     def _branches_at(self, first: int, count: int) -> Iterator[tuple[str, layout.StoredBranch]]:
         """Yield the branches in a run of slots whose interfaces still exist, with their names."""
         size = layout.BRANCH.size
-        for fields in layout.BRANCH.iter_unpack(
-            self._branches[first * size : (first + count) * size]
-        ):
-            branch = layout.StoredBranch(*fields)
+        for slot in range(first, first + count):
+            branch = layout.StoredBranch(*layout.BRANCH.unpack_from(self._branches, slot * size))
             if port := self._ports.get(branch.ifindex):
                 yield port.name, branch
 

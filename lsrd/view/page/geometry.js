@@ -1,4 +1,4 @@
-// Points, arcs, and free room on the screen, in pixels.
+// Geometry for the map, in pixels: points, curved links, and which parts of the screen are free.
 
 const along = (a, b, share) => ({ x: a.x + (b.x - a.x) * share, y: a.y + (b.y - a.y) * share });
 const distance = (a, b) => Math.hypot(b.x - a.x, b.y - a.y);
@@ -6,13 +6,13 @@ const bearing = (a, b) => Math.atan2(b.y - a.y, b.x - a.x);
 const moved = (p, angle, by) => ({ x: p.x + Math.cos(angle) * by, y: p.y + Math.sin(angle) * by });
 const pointText = ({ x, y }) => `${x.toFixed(1)},${y.toFixed(1)}`;
 
-/** A way from a to b, whose middle is `bend` pixels to the right of the straight line. */
+/** A curve from a to b, whose middle is `bend` pixels to the right of the straight line. */
 class Arc {
   constructor(a, b, bend = 0) {
     Object.assign(this, { a, b, bend, length: distance(a, b), right: bearing(a, b) + Math.PI / 2 });
   }
 
-  /** The straightest that does not seem to stop at any of these nodes. */
+  /** Returns the straightest arc that does not seem to touch any of these nodes. */
   static avoiding(a, b, nodes, clearance) {
     const straight = new Arc(a, b);
     const { length, right } = straight;
@@ -56,7 +56,7 @@ class Arc {
     return new Arc(this.b, this.a, -this.bend);
   }
 
-  /** Drawn from its start to this share of its length. */
+  /** Returns an SVG path from the arc's start to this share of its length. */
   path(kind, share = 1) {
     const control = along(this.a, this.at(0.5, this.bend), share);
     const [start, pull, end] = [this.a, control, this.at(share)].map(pointText);
@@ -64,20 +64,20 @@ class Arc {
   }
 }
 
-/** Which squares of the screen are taken, so that captions keep clear of things. */
-class Floor {
+/** A grid of the screen's occupied squares, used to keep captions clear of other things. */
+class Occupancy {
   static SQUARE = 4;
   static SOLID = 100;
 
   constructor(width, height) {
-    this.columns = Math.ceil(width / Floor.SQUARE);
-    this.rows = Math.ceil(height / Floor.SQUARE);
+    this.columns = Math.ceil(width / Occupancy.SQUARE);
+    this.rows = Math.ceil(height / Occupancy.SQUARE);
     this.costs = new Uint8Array(this.columns * this.rows);
   }
 
-  /** Off the screen, a square's number is -1. */
+  /** Yields the number of each square under a box, or -1 for one that is off the screen. */
   *squares({ x, y }, width, height) {
-    const at = (pixels) => Math.floor(pixels / Floor.SQUARE);
+    const at = (pixels) => Math.floor(pixels / Occupancy.SQUARE);
     for (let row = at(y - height / 2); row <= at(y + height / 2); row++) {
       for (let column = at(x - width / 2); column <= at(x + width / 2); column++) {
         const inside = row >= 0 && row < this.rows && column >= 0 && column < this.columns;
@@ -86,26 +86,26 @@ class Floor {
     }
   }
 
-  take(centre, width, height, cost = Floor.SOLID) {
+  take(centre, width, height, cost = Occupancy.SOLID) {
     for (const n of this.squares(centre, width, height)) {
       if (n >= 0) this.costs[n] = Math.max(this.costs[n], cost);
     }
   }
 
   takeArc(arc, cost) {
-    const steps = Math.min(400, Math.ceil(arc.length / Floor.SQUARE));
+    const steps = Math.min(400, Math.ceil(arc.length / Occupancy.SQUARE));
     for (let n = 0; n < steps; n++) this.take(arc.at(n / steps), 0, 0, cost);
   }
 
-  /** The least cluttered of these centres, or none if each would cover something solid. */
-  best(centres, width, height, insist) {
+  /** Returns the least cluttered centre, or null if each covers something solid, unless forced. */
+  best(centres, width, height, force) {
     let found = null;
     let least = Infinity;
     for (const [rank, centre] of centres.entries()) {
       let sum = rank;
       for (const n of this.squares(centre, width, height)) {
-        const cost = this.costs[n] ?? Floor.SOLID;
-        sum += cost === Floor.SOLID && !insist ? Infinity : cost;
+        const cost = this.costs[n] ?? Occupancy.SOLID;
+        sum += cost === Occupancy.SOLID && !force ? Infinity : cost;
         if (sum >= least) break;
       }
       if (sum < least) [found, least] = [centre, sum];

@@ -1,19 +1,19 @@
-// Follows a running lab, and says whenever the picture is not of that lab as it is now.
+// Polls the server for a running lab's state, and shows a warning when the picture is out of date.
 
 const POLL_MS = 400;
 const TIME_OUT_MS = 10_000;
 const STALE = 3; // seconds
 const MAX_NAMED = 3;
-const NOTHING = { down: [], dead: [], marks: [], members: [], trees: [], total: 0 };
+const EMPTY_SCENE = { down: [], dead: [], marks: [], members: [], trees: [], total: 0 };
 
 class Lab {
   constructor({ run }, redraw) {
     Object.assign(this, { run, redraw, router: null, taken: Date.now(), isAnswered: true });
     this.page = Math.random().toString(36).slice(2);
     this.latest = { scene: null, events: [], total: 0 };
-    this.tell();
+    this.updateStatus();
     this.poll();
-    setInterval(() => this.tell(), POLL_MS);
+    setInterval(() => this.updateStatus(), POLL_MS);
   }
 
   async poll() {
@@ -32,11 +32,11 @@ class Lab {
     } catch {
       this.isAnswered = false;
     }
-    this.tell();
+    this.updateStatus();
     setTimeout(() => this.poll(), POLL_MS);
   }
 
-  tell() {
+  updateStatus() {
     const { ended, scene } = this.latest;
     const age = Math.floor((Date.now() - this.taken) / 1000);
     const isOld = age >= STALE;
@@ -61,7 +61,7 @@ class Lab {
     const { latest } = this;
     this.router = router;
     // The last scenes before the end show only the order in which the daemons were stopped.
-    const scene = (!latest.ended && latest.scene) || NOTHING;
+    const scene = (!latest.ended && latest.scene) || EMPTY_SCENE;
     const tables = !latest.ended && latest.router === router && latest.tables;
     return { ...latest, scene, tables };
   }

@@ -1,4 +1,5 @@
-// Joins the map, the panels and the keyboard to a feed: a recorded simulation, or a running lab.
+// The page's entry point. It connects the map, the panels and the keyboard to a feed of scenes,
+// which is either a recorded simulation or a running lab.
 
 const ZOOM_STEP = 1.5;
 const PAN_STEP = 80;
@@ -18,14 +19,14 @@ function showStatus(text, isAlarm = false) {
   byId("status").classList.toggle("lost", isAlarm);
 }
 
-/** Why a router has no tables to show. */
-function excuseFor(router, { scene, ended }) {
+/** Returns the reason why a router has no tables to show. */
+function whyNoTables(router, { scene, ended }) {
   if (ended) return "The lab has ended.";
   if (scene.dead.includes(router)) return "Its daemon is not running.";
   return new Map(scene.unresponsive).has(router) ? "Its daemon does not answer." : "Reading…";
 }
 
-/** Whether the element that has the focus does something of its own with this key. */
+/** Tells whether the focused element uses this key itself. */
 function isTakenBy(element, key) {
   if (element.matches("#search")) return true;
   if (key === " ") return element.matches("button, select");
@@ -50,7 +51,7 @@ function main() {
     const { scene } = state;
     giveColours(scene.trees);
     const only = scene.trees.find((tree) => treeName(tree) === chosen.tree);
-    showRouter(router, state.tables, excuseFor(router?.name, state), chosen.table, feed.timeText);
+    showRouter(router, state.tables, whyNoTables(router?.name, state), chosen.table, feed.timeText);
     listTrees(scene, only && chosen.tree);
     listEvents(state, feed.timeText, names);
     map.draw(scene, only ? [only] : scene.trees, (g) => !only || g === only.group, chosen.node);
@@ -61,7 +62,7 @@ function main() {
     redraw();
   }
 
-  /** A key also moves the focus to the tables, which come after every router in the tab order. */
+  /** Opens a router's tables. By key it also focuses them, since they are last in tab order. */
   function open(name, isByKey) {
     choose("node", map.nodes.get(name));
     draw();
@@ -85,13 +86,13 @@ function main() {
     if (node.kind === "lsr") node.element.focus({ preventScroll: true });
   }
 
-  /** Around the chosen node while that is on the screen, so that it stays there. */
+  /** Zooms around the chosen node if that is on the screen, so that it stays there. */
   function zoom(factor) {
     const { node } = chosen;
     map.viewport.zoom(factor, node && map.viewport.shows(node) ? node : undefined);
   }
 
-  /** Returns whether it has used the key. */
+  /** Handles a key, and returns whether it was used. */
   function onKey({ key, target, shiftKey }) {
     const button = byId(BUTTON_KEYS[key]);
     if (key === "Escape" && chosen.node) close();

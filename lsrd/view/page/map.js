@@ -1,4 +1,5 @@
-// Draws the network. All sizes are in pixels, so zooming in makes room for more captions.
+// Draws the nodes, links, trees and captions as SVG. All sizes are in pixels, so zooming in makes
+// room for more captions.
 
 const RADIUS = 10;
 const ROOMY = 180; // the room around each node at which routers reach their full size
@@ -53,7 +54,7 @@ class NetworkMap {
     });
   }
 
-  /** In a large network a router is smaller than a fingertip. */
+  /** Returns the router nearest to a click, since a router can be smaller than a fingertip. */
   routerNear(event) {
     const point = this.viewport.pointOf(event);
     const reach = Math.max(this.radius + 3, event.pointerType === "touch" ? FINGER : 6);
@@ -61,7 +62,7 @@ class NetworkMap {
     return near.sort((a, b) => distance(a, point) - distance(b, point))[0];
   }
 
-  /** The node with this name or router id, or else the first whose name holds the text. */
+  /** Returns the node with this name or router id, or else the first whose name has the text. */
   find(text) {
     const nodes = [...this.nodes.values()];
     const has = (test) => nodes.find(({ name }) => test(name.toLowerCase(), text.toLowerCase()));
@@ -102,7 +103,7 @@ class NetworkMap {
     for (const link of this.links) if (!isCore(link)) link.arc = new Arc(link.a, link.b);
   }
 
-  /** Each goes in the widest gap between its neighbour's links. */
+  /** Puts each of a node's hosts in the widest gap between the node's links. */
   placeHosts(node, reach) {
     const angles = node.angles.length ? node.angles : [0];
     for (const host of new Set(node.neighbours.filter((each) => !each.at))) {
@@ -118,7 +119,7 @@ class NetworkMap {
   draw(scene, trees, isShown, chosen) {
     const { width, height } = this.viewport.measure(chosen?.at && chosen);
     this.place();
-    this.floor = new Floor(width, height);
+    this.occupancy = new Occupancy(width, height);
     const down = new Set(scene.down);
     const dead = new Set(scene.dead);
     const unresponsive = new Map(scene.unresponsive);
@@ -142,8 +143,8 @@ class NetworkMap {
   link(link, isDown, silentEnds, chosen) {
     const middle = link.arc.at(0.5);
     const isFaulty = isDown || silentEnds.length > 0;
-    this.floor.takeArc(link.arc, 1);
-    if (isFaulty) this.floor.take(middle, 12, 12);
+    this.occupancy.takeArc(link.arc, 1);
+    if (isFaulty) this.occupancy.take(middle, 12, 12);
     const d = `M${pointText(middle)}m-5-5l10 10m0-10l-10 10`;
     const cross = isFaulty && svg("path", { class: "cross", d });
     const senders = silentEnds.map((side) => link.names[side]).join(" and ");
@@ -153,7 +154,7 @@ class NetworkMap {
     return svg("g", {}, title, link.arc.path(kind), cross);
   }
 
-  /** The copies on one link run side by side. */
+  /** Returns a lane for each copy. The lanes of one link run side by side. */
   lanes(trees) {
     const onLinks = new Map();
     for (const tree of trees) {
@@ -193,8 +194,8 @@ class NetworkMap {
     const tube = copy.tunnelled && arc.path("tube");
     if (thin < 1) stroke.style.strokeWidth = 3 * thin;
     if (thin < 1 && tube) tube.style.strokeWidth = 8 * thin;
-    this.floor.takeArc(arc, 4);
-    if (hasArrow) this.floor.take(along(tip, neck, 0.5), 4, 4);
+    this.occupancy.takeArc(arc, 4);
+    if (hasArrow) this.occupancy.take(along(tip, neck, 0.5), 4, 4);
     const kind = classes({ copy: true, idle: copy.rate === 0, unknown: copy.rate === null });
     const attributes = { class: kind, "data-from": from.name, "data-to": to.name };
     return coloured(svg("g", attributes, svg("title", {}, title), tube, stroke, arrow), tree);
@@ -214,13 +215,13 @@ class NetworkMap {
     const tall = kind === "lan" ? r / 2 : r;
     const box = { x: x - r, y: y - tall, width: 2 * r, height: 2 * tall, rx: 2 };
     filled(body, isBox(kind) ? box : { cx: x, cy: y, r }, []);
-    this.floor.take(node, 2 * r - 2, 2 * r - 2);
+    this.occupancy.take(node, 2 * r - 2, 2 * r - 2);
     const trouble = (state.dead && "(no daemon)") || (state.unresponsive && "(does not answer)");
     setText(title, [name, node.id, trouble].filter(Boolean).join(" "));
     element.setAttribute("class", `node ${kind} ${classes(state)}`);
   }
 
-  /** The most needed first. One that finds no room is left out, and is in a tooltip. */
+  /** Returns the captions, most important first. One that does not fit is only a tooltip. */
   captions(scene, lanes, chosen) {
     const around = (node) => (width, height) =>
       [4, 12].flatMap((gap) =>
@@ -256,10 +257,13 @@ class NetworkMap {
     return [...marks, first, ...routers, ...others, ...this.stacks(lanes)];
   }
 
-  /** In a crowd, nothing is said twice: neither the tree's own rate, nor a flood's one label. */
+  /**
+   * Returns a caption with the labels and the rate of each lane. In a crowded map it leaves out a
+   * rate that equals the tree's, and a caption that repeats another.
+   */
   stacks(lanes) {
     const isCrowded = this.radius < RADIUS;
-    const said = new Set();
+    const shown = new Set();
     const longest = lanes.filter((lane) => lane.isCore).sort((a, b) => b.arc.length - a.arc.length);
     return longest.map(({ tree, copy, arc, offset }) => {
       const hasRate = copy.rate && !(isCrowded && scaled(copy.rate) === scaled(tree.rate));
@@ -267,14 +271,14 @@ class NetworkMap {
         stackText(copy.labels) || "IP",
         ...(hasRate ? [`${scaled(copy.rate)}/s`] : []),
       ];
-      if (isCrowded && said.has(lines.join())) return null;
+      if (isCrowded && shown.has(lines.join())) return null;
       const caption = this.stack(lines, arc, offset);
-      if (caption) said.add(lines.join());
+      if (caption) shown.add(lines.join());
       return caption && coloured(caption, tree);
     });
   }
 
-  /** On its lane; or beside it, if the link is short or has other lanes. */
+  /** Returns a caption on its lane, or beside it if the link is short or has other lanes. */
   stack(lines, arc, offset) {
     const extent = (angle, w, h) => Math.abs(Math.cos(angle)) * w + Math.abs(Math.sin(angle)) * h;
     const spots = (by) => SHARES.map((share) => arc.at(share, by));
@@ -289,16 +293,16 @@ class NetworkMap {
     return this.caption("labels", lines, on) ?? this.caption("labels", lines, beside);
   }
 
-  caption(kind, lines, spots, insist = kind === "mark") {
+  caption(kind, lines, spots, force = kind === "mark") {
     const fonts = { mark: "600 11px system-ui", labels: "10px monospace" };
     this.ruler.font = fonts[kind] ?? "600 12px system-ui";
     const padding = kind in fonts ? 4 : 0;
     const width =
       Math.max(...lines.map((text) => this.ruler.measureText(text).width)) + 2 * padding;
     const height = 11 * lines.length + (kind === "mark" ? 7 : padding);
-    const centre = this.floor.best(spots(width, height), width, height, insist);
+    const centre = this.occupancy.best(spots(width, height), width, height, force);
     if (!centre) return null;
-    this.floor.take(centre, width, height);
+    this.occupancy.take(centre, width, height);
     const { x, y } = centre;
     const box = svg("rect", { x: x - width / 2, y: y - height / 2, width, height, rx: 4 });
     const texts = lines.map((text, n) =>

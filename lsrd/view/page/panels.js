@@ -1,4 +1,4 @@
-// The lists beside the map: trees, events, and one router's tables.
+// Fills the panels beside the map: the list of trees, the events, and one router's tables.
 
 const MAX_LISTED_EVENTS = 200;
 
@@ -53,8 +53,8 @@ function listEvents({ events, total, limits = [] }, timeText, names) {
     .slice(-MAX_LISTED_EVENTS)
     .reverse()
     .map(({ time, node, topic, text }) => {
-      const told = text.replace(/\d+(\.\d+){3}(?![\d/])/g, (id) => names.get(id) ?? id);
-      const parts = [html("time", {}, timeText(time)), " ", node && html("b", {}, node), " ", told];
+      const named = text.replace(/\d+(\.\d+){3}(?![\d/])/g, (id) => names.get(id) ?? id);
+      const parts = [html("time", {}, timeText(time)), " ", node && html("b", {}, node), " ", named];
       return html("li", { class: node ? "" : "scenario", title: `${topic}: ${text}` }, parts);
     });
   update(byId("events"), rows);
@@ -63,8 +63,8 @@ function listEvents({ events, total, limits = [] }, timeText, names) {
   setText(byId("unlisted"), notes.map(sentence).join(" "));
 }
 
-/** `read` has the router's tables and their time. Without it, `excuse` says why there are none. */
-function showRouter(node, read, excuse, wanted, timeText) {
+/** `read` has the router's tables and their time. Without it, `reason` says why there are none. */
+function showRouter(node, read, reason, wanted, timeText) {
   byId("router").hidden = !node;
   if (!node) return;
   setText(byId("router-name"), `${node.name} ${node.id}`);
@@ -74,7 +74,7 @@ function showRouter(node, read, excuse, wanted, timeText) {
   const tab = ({ name }) =>
     html("button", { value: name, "aria-pressed": name === table.name }, name);
   update(byId("tabs"), tables.map(tab));
-  if (!table) return update(byId("table"), [html("p", {}, excuse)]);
+  if (!table) return update(byId("table"), [html("p", {}, reason)]);
   const line = (tag, cells) => html("tr", {}, ...cells.map((text) => html(tag, {}, text)));
   const head = table.headings.length > 0 && line("th", table.headings);
   const body = table.rows.map((cells) => line("td", cells));

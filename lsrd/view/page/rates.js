@@ -3,14 +3,17 @@
 const WINDOW = 1;
 const INSTANT = 1e-8; // times that differ by less than this are the same
 
-/** A run is packets at even intervals: the first's time, the last's, their number, their bytes. */
+/**
+ * Returns how many packets of a run have crossed by `time`. A run is packets at even intervals: the
+ * time of the first, the time of the last, their number and their bytes.
+ */
 function packetsUntil([first, last, packets], time) {
   if (time + INSTANT < first) return 0;
   if (time + INSTANT >= last) return packets;
   return Math.floor(((time + INSTANT - first) / (last - first)) * (packets - 1)) + 1;
 }
 
-/** The packets of these runs in the second up to `time`, and when the first and last came. */
+/** Sums these runs over the second up to `time`, with the times of the first and last packet. */
 function tally(runs, time) {
   const sum = { packets: 0, bytes: 0, first: Infinity, last: -Infinity };
   for (const run of runs) {
@@ -26,9 +29,9 @@ function tally(runs, time) {
   return sum;
 }
 
-/** The tree, with the rates that it and each of its copies have at this time. */
+/** Returns the tree with the rates that it and each of its copies have at this time. */
 function withRates(tree, crossings, time) {
-  /** A tally for each label stack with which the tree's packets took this hop. */
+  /** Returns a tally for each label stack with which the tree's packets took this hop. */
   const talliesAt = (link, side) => {
     const all = crossings[`${tree.group} ${link} ${side}`] ?? [];
     const ours = all.filter(({ source }) => !tree.source || source === tree.source);

@@ -1,9 +1,9 @@
-// The player of a recorded simulation.
+// Plays a recorded simulation: the play, step and slider controls, and `#t=` in the address.
 
 const REDRAW_MS = 100; // while it plays, the rates change even where the tables do not
 const SECONDS = { "": 1, ns: 1e-9, us: 1e-6, µs: 1e-6, ms: 1e-3, s: 1, m: 60, min: 60, h: 3600 };
 
-/** The seconds in text such as `2.5` or `500ms`, or else NaN. */
+/** Returns the seconds in text such as `2.5` or `500ms`, or else NaN. */
 function secondsIn(text) {
   const [, number, unit] = /^\s*(-?[\d.]+(?:e[-+]?\d+)?)\s*([a-zµ]*)\s*$/.exec(text) ?? [];
   return Number(number) * SECONDS[unit];
@@ -49,7 +49,7 @@ class Replay {
     return true;
   }
 
-  /** The time has moved on. If `#t=` stayed in the address, typing it again would do nothing. */
+  /** Removes `#t=` from the address. If it stayed, entering it again would do nothing. */
   forgetAddress() {
     if (location.hash) history.replaceState(null, "", location.href.split("#")[0]);
     showStatus("simulated");
@@ -86,7 +86,7 @@ class Replay {
 
   timeText = (time) => time.toFixed(3);
 
-  /** The pool holds each value once, and a list holds their numbers. */
+  /** Returns what the page shows now. The recording refers to values by their pool numbers. */
   state(router) {
     const { pool, frame, time, limits } = this;
     this.drawn = performance.now();

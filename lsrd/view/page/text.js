@@ -1,4 +1,5 @@
-// Elements and wording. Names come from users' files, so they only ever become text nodes.
+// Small functions that create elements, format text and assign the trees' colours. Names come from
+// users' files, so they only ever become text nodes.
 "use strict";
 
 const byId = (id) => document.getElementById(id);
@@ -51,7 +52,7 @@ const PALETTE = [
 ];
 const colours = new Map();
 
-/** A tree keeps its colour for as long as it lasts. */
+/** Gives each new tree a colour, which it keeps for as long as it exists. */
 function giveColours(trees) {
   const names = new Set(trees.map(treeName));
   for (const name of colours.keys()) if (!names.has(name)) colours.delete(name);

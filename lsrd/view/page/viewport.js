@@ -1,4 +1,4 @@
-// Which part of the map is on the screen, and the mouse and touch gestures that change that.
+// Pans and zooms the map, and handles the mouse and touch gestures for that.
 
 const MARGIN = 56;
 const MAX_ZOOM = 64;
@@ -25,7 +25,7 @@ class Viewport {
     return { x: clientX - left, y: clientY - top };
   }
 
-  /** Takes up the element's present size. If that has changed, the node `kept` stays in view. */
+  /** Reads the element's present size. If that has changed, the node `kept` stays in view. */
   measure(kept) {
     const { width, height } = this.element.getBoundingClientRect();
     const hasChanged = width !== this.width || height !== this.height;
@@ -39,7 +39,7 @@ class Viewport {
     return { width, height };
   }
 
-  /** The scale and the offset that show every node. `room` is the pixels between neighbours. */
+  /** Returns the scale and offset that show every node. `room` is the pixels between nodes. */
   fitting() {
     const { nodes, width, height } = this;
     const [across, down] = [width, height].map((size, axis) => {
@@ -61,7 +61,7 @@ class Viewport {
     this.redraw();
   }
 
-  /** The point `around` stays where it is. Zooming out ends when the whole map fits. */
+  /** Zooms so that the point `around` stays put. Zooming out ends when the whole map fits. */
   zoom(factor, around = { x: this.width / 2, y: this.height / 2 }) {
     const now = this.wide / this.fitting().wide;
     if (factor < 1 && now * factor <= 1 + 1e-9) return this.fit();
@@ -91,7 +91,7 @@ class Viewport {
     this.pan(shift(x, this.width), shift(y, this.height));
   }
 
-  /** One pointer drags the map, and two also pinch it. */
+  /** Listens for gestures. One pointer drags the map, and two also pinch it. */
   listen() {
     const { element } = this;
     const pointers = new Map();
