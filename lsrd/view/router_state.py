@@ -9,8 +9,8 @@ from ipaddress import IPv4Address
 from typing import Any, NamedTuple, Self
 
 from lsrd.control.readable import field_cells, footnotes, readable_rows, table_cells
+from lsrd.core.settings import RouterSettings
 from lsrd.forwarding.entry import Space
-from lsrd.router.settings import Settings
 from lsrd.scenario.tables import table_names
 from lsrd.trees.mode import formatted_rows
 
@@ -60,7 +60,7 @@ def _formatted(name: str, rows: list[Row]) -> Row:
     return {"name": name, "headings": headings, "rows": cells, "notes": notes}
 
 
-def configured_roles(settings: Settings) -> Iterable[tuple[str, str]]:
+def configured_roles(settings: RouterSettings) -> Iterable[tuple[str, str]]:
     """Return the router ids that the group ranges name, each with its key, such as `rp`."""
     return {
         (str(value), key.replace("_", " "))
