@@ -31,7 +31,6 @@ from lsrd.forwarding.entry import (
 )
 from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.plane import Report
-from lsrd.oam.ping.service import Pinger
 from lsrd.oam.trace.messages import TraceMessage
 from lsrd.oam.trace.service import Tracer
 from lsrd.router.protocols import protocol_types
@@ -43,7 +42,6 @@ from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
-from lsrd.services.reservations.service import Reservations
 from lsrd.trees.joins.service import Joins
 from lsrd.trees.mode import Mode, Services, formatted_rows, group_ranges
 from lsrd.trees.restart import Restart
@@ -83,8 +81,6 @@ class Router:
             self.commands |= protocol.control_commands()
         self._modes = self.all_of(Mode)
         self.services.neighbors.subscribe_to_addresses(self.on_link_addresses_changed)
-        self.reservations, self.tracer = self.get(Reservations), self.get(Tracer)
-        self.pinger = self.get(Pinger)
 
     def get(self, kind: Callable[..., T], /) -> T:
         """Return the router's one instance of a service, and build it if it is the first use."""

@@ -31,6 +31,8 @@ from lsrd.sim.tcp import VirtualStreams
 from lsrd.sim.tunnel import IpTunnel
 from lsrd.sim.udp_sockets import VirtualDatagrams
 
+_IPV4 = ipv4.ETH_IPV4.to_bytes(2)
+
 
 class VirtualDaemon:
     """One run of a simulated router. When the run ends, its timers and its forwarding stop."""
@@ -144,17 +146,10 @@ class VirtualDaemon:
     def _receive(self, port: VirtualPort, payload: Payload) -> None:
         """Pass a frame from a link to the node's kernel, the forwarder or the router."""
         ours = port.attachment
-        if (
-            isinstance(payload, bytes)
-            and payload.startswith(ours.mac)
-            and payload[12:14] == b"\x08\0"
-        ):
+        if isinstance(payload, bytes) and payload[:6] == ours.mac and payload[12:14] == _IPV4:
             destination = payload[30:34]
-            if (
-                ipv4.end_of_packet(payload, mpls.ETHERNET)
-                and ipv4.is_unicast(destination)
-                and not (self._alive and self.forwarder.takes(destination))
-            ):
+            is_unicast = ipv4.end_of_packet(payload, mpls.ETHERNET) and ipv4.is_unicast(destination)
+            if is_unicast and not (self._alive and self.forwarder.takes(destination)):
                 self._route(payload[mpls.ETHERNET :])
         if not self._alive:
             return
@@ -187,10 +182,8 @@ class VirtualDaemon:
         elif message.ttl <= 1:
             table.count(Drop.TTL_EXPIRED)
         else:
-            branch = entry.branches[0]
-            self._send_message(
-                branch.interface, replace(message, ttl=message.ttl - 1), branch.mac, branch.labels
-            )
+            branch, onward = entry.branches[0], replace(message, ttl=message.ttl - 1)
+            self._send_message(branch.interface, onward, branch.mac, branch.labels)
 
     def _transmit(self, interface: str, frame: bytes, resource: int) -> None:
         if interface == IP_TUNNEL:

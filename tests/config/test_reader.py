@@ -1,4 +1,4 @@
-"""Configs, and the errors that a wrong one gets."""
+"""Tests the reading and merging of config files, and the error messages for wrong ones."""
 
 import re
 
@@ -82,10 +82,16 @@ def test_a_bad_config_exits_2(tmp_path, command):
     assert done.stderr.startswith('r3.yml:2: router-id: "10.255.0" is not an IPv4 address')
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
 def test_a_file_from_windows_reads_the_same(tmp_path, encoding):
-    (tmp_path / "r.yml").write_text(START, encoding=encoding, newline="\r\n")
+    (tmp_path / "r.yml").write_text("\ufeff" + START, encoding=encoding, newline="\r\n")
     assert read_settings(tmp_path / "r.yml") == read(START)
+
+
+def test_a_file_in_another_encoding_is_refused_with_the_line(tmp_path):
+    (tmp_path / "r.yml").write_text(START + "# café", encoding="latin-1")
+    with pytest.raises(BadInput, match=r"r.yml:4: this is not UTF-8 text"):
+        read_settings(tmp_path / "r.yml")
 
 
 BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for n in range(40))

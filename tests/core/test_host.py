@@ -1,4 +1,4 @@
-"""What a mode's host refuses, and how it says so."""
+"""Tests how `Host` refuses and reports a tree with no room, no label or too many branches."""
 
 from ipaddress import IPv4Address
 

@@ -1,4 +1,4 @@
-"""`lsrd ping` and the responder, in virtual time."""
+"""Tests `lsrd ping` and the echo responder, on simulated networks."""
 
 from ipaddress import IPv4Address
 
@@ -9,7 +9,7 @@ from scapy.layers.l2 import Ether
 import lsrd_codecs as c
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.entry import Label, Space
-from lsrd.oam.ping.service import MAX_PINGS, MEMORY
+from lsrd.oam.ping.service import MAX_PINGS, MEMORY, Pinger
 from lsrd.oam.ping.settings import PingOptions
 from lsrd.sim import from_sketch
 from tests.frames import frame
@@ -235,7 +235,9 @@ def test_bad_words_and_too_many_pings_are_refused(tree):
     ]:
         with pytest.raises(BadInput, match=why):
             tree.ping("r1", **words)
-    ends = [tree.router("r1").pinger.ping(PingOptions(target=R2), id) for _ in range(MAX_PINGS)]
+    ends = [
+        tree.router("r1").get(Pinger).ping(PingOptions(target=R2), id) for _ in range(MAX_PINGS)
+    ]
     with pytest.raises(Failure, match="limit"):
         tree.ping("r1", R2)
     ends[0]()
@@ -248,7 +250,7 @@ def line():
 
 
 def asked(net, *tlvs, labels=(), ttl=255, times=1, by="r1", source=R1, **header):
-    """What r2 answers to a request that another make of router might send."""
+    """Return r2's reply to an echo request that another vendor's router might send."""
     port, echo = net.ports[by]["eth2" if by == "r1" else "eth1"], c.MPLSEcho(tlvs=[*tlvs], **header)
     packet = IP(src=source, dst="127.1.2.3", ttl=1) / UDP(sport=4786, dport=3503) / echo
     with net.watching() as frames:

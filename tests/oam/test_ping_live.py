@@ -1,4 +1,4 @@
-"""The command `lsrd ping`, in one lab on each plane."""
+"""Runs the `lsrd ping` command in a live lab, once on each data plane."""
 
 import subprocess
 

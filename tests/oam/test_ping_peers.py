@@ -1,4 +1,4 @@
-"""`lsrd ping --trace` through routers that answer as other makers' do, in virtual time."""
+"""Tests `lsrd ping --trace` through simulated routers that reply as other vendors' routers do."""
 
 from dataclasses import replace
 from ipaddress import IPv4Address
@@ -8,6 +8,7 @@ import pytest
 import lsrd_codecs as c
 from lsrd.cli import ping as command
 from lsrd.oam.ping.messages import DownstreamMapping, ReturnCode
+from lsrd.oam.ping.service import Pinger
 from tests.oam.test_ping import (
     GROUP,
     IN_BAND,
@@ -34,8 +35,8 @@ PATH = [(1, R2, "switched"), (2, R3, "switched"), (3, R4, "egress")]
 
 
 def answers(net, router, *changes):
-    """Have a router's replies go through these functions before they are encoded."""
-    responder = net.router(router).pinger._responder
+    """Pass a router's replies through these functions before they are encoded."""
+    responder = net.router(router).get(Pinger)._responder
     send = responder._send
 
     def changed(reply, envelope):
@@ -108,7 +109,7 @@ def test_a_branch_with_an_unknown_address_is_told_by_its_label(tree):
 
 def test_a_leaf_that_answers_every_request_does_not_stand_in_for_a_lost_one(tree):
     answers(tree, "r3", without_arrival)
-    tree.router("r3").pinger._responder._is_asked = lambda request: True
+    tree.router("r3").get(Pinger)._responder._is_asked = lambda request: True
     assert tree.trace_it()["ok"]
 
     tree.reload("r5", {"ping": {"max-rate": 0}})

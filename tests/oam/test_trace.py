@@ -1,4 +1,4 @@
-"""`lsrd trace` in virtual time: the way in every mode, and every cause."""
+"""Tests `lsrd trace` on simulated networks: the path in every mode, and every cause it reports."""
 
 from dataclasses import replace
 from ipaddress import IPv4Address, ip_address
@@ -39,7 +39,7 @@ each_mode = pytest.mark.parametrize("mode", WAYS)
 
 
 class Traced(Virtual):
-    """Every group of the tests has one mode, and `src` is the source."""
+    """A network in which every test group has the same mode, and the host `src` is the source."""
 
     def __init__(self, mode, topology=FORK, centre="10.255.0.4", config=None, **how):
         self.mode, self.group = mode, EVERYONE if mode == "broadcast" else GROUP
@@ -79,7 +79,7 @@ class Traced(Virtual):
 
 
 def fork(mode, sketch=FORK, **how):
-    """With router ids that match the routers' names."""
+    """Return a branching network whose router ids match the routers' names."""
     return Traced(mode, f"r1 r2 r3 r4 r5 r6 {sketch}", **how)
 
 
@@ -332,7 +332,7 @@ def test_it_outlasts_lost_messages():
 )
 def test_bad_input_is_refused(source, group, interval, complaint):
     with pytest.raises(BadInput, match=complaint):
-        Traced("dense", "src-r1").router("r1").tracer.trace(source, group, interval, print)
+        Traced("dense", "src-r1")._trace("r1", source, group, interval)
 
 
 def test_a_router_runs_only_so_many():

@@ -1,4 +1,4 @@
-"""The command `lsrd trace`, in one lab that each test breaks in its own way."""
+"""Runs the `lsrd trace` command in one live lab, which each test breaks in a different way."""
 
 import socket
 import subprocess
@@ -18,7 +18,7 @@ ERM2 = "239.5.0.1"
 
 @pytest.fixture(scope="module")
 def net():
-    """r4 is an island with no BLAC, beyond a router that is not lsrd."""
+    """Yield the lab. Its r4 has no BLAC, because it lies beyond a router that is not lsrd."""
     sketch = "src-r1-r2-r3-h1 r3-frr1-r4-far r4-h4"
     config = {"groups": {ERM2: {"mode": "erm2", "manager": "10.255.0.1"}}}
     with built(sketch, config=config, routers={"r4": {"blac": {"role": "none"}}}) as net:
@@ -31,7 +31,7 @@ def traced(net, group, source="src", at="r3"):
 
 
 def finds(net, group, *expected, **how):
-    """Ask until the fault has taken effect."""
+    """Repeat a trace until the fault has taken effect and is found."""
     names = {str(address): name for name, address in net.plan.router_ids.items()}
     seen = []
 

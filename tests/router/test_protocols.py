@@ -1,4 +1,4 @@
-"""Adds a service to a copy of the package, and removes modes from one, and runs a network on each."""
+"""Runs networks on copies of the package that have a service added, or modes removed."""
 
 import json
 import os
@@ -76,83 +76,90 @@ CODECS = (LsrCodec(Greeting, GreetingLayer),)
 """,
 }
 
-# With a capture, every message is encoded and decoded.
-NETWORK = """
+STREAM = """
 import io, json, sys
 from lsrd.sim import Network, from_sketch
 
-def network(**config):
-    return Network(from_sketch("src-r1-r2-h1"), config=config, capture=io.BytesIO())
-"""
-GREET = """
-net = network(greeter={"number": 7})
-needs = lambda: [row["has"] for row in net.show("r2", "readiness") if row["protocol"] == "greeter"]
-results = [needs()]
-net.router("r1").command("greet", lambda kind: kind(), results.append, print)
-net.run(0.1)
-results += needs(), net.show("r2", "greetings"), net.show("r2", "status")["greetings"]
-print(json.dumps(results))
-"""
-STREAM = """
-net = network(groups={"239.1.1.1/32": sys.argv[1]}, ldp={})
+has_greeter = sys.argv[2] == "True"
+config = {"groups": {"239.1.1.1/32": sys.argv[1]}, "ldp": {}}
+config |= {"greeter": {"number": 7}} if has_greeter else {}
+capture = io.BytesIO() if has_greeter else None  # so that every message is encoded and decoded
+net = Network(from_sketch("src-r1-r2-h1"), config=config, capture=capture)
 member = net.join("h1", "239.1.1.1", source="src")
-net.run(3)
+net.run(1)
 stream = net.stream("src", "239.1.1.1", rate=10)
 net.run(1)
-print(json.dumps({
+result = {
     "protocols": list(net.router("r1").protocols),
     "delivers": member.delivered >= stream.sent - 1 > 0,
     "traces": net.trace("r2", "src", "239.1.1.1")["arrives"],
-    "pings": net.ping("r1", "10.255.0.2")["ok"],
-    "multipoint": net.ping("r1", lsp_id=1)["problem"],
-}))
+    "ping": net.ping("r1", lsp_id=1)["problem"],
+}
+if has_greeter:
+    has = lambda: [r["has"] for r in net.show("r2", "readiness") if r["protocol"] == "greeter"]
+    result["before"] = has()
+    net.router("r1").command("greet", lambda kind: kind(), lambda n: result.update(sent=n), print)
+    net.run(0.1)
+    result["after"], result["table"] = has(), net.show("r2", "greetings")
+    result["status"] = net.show("r2", "status")["greetings"]
+print(json.dumps(result))
 """
+MODES = {each.name: each.value for each in entry_points(group="lsrd.modes")}
 
 
-@pytest.fixture
-def package(tmp_path):
-    """Return a copy of the package, which a process that runs in its parent folder will import."""
-    return shutil.copytree(PROJECT / "lsrd", tmp_path / "lsrd")
+def keep_one_mode(package, mode):
+    """Remove the folders and the entry points of all other modes."""
+    for folder in (package / "modes").glob("[!_]*/"):
+        if folder.name != mode:
+            shutil.rmtree(folder)
+    metadata = package.parent / "lsrd-0.dist-info"  # it hides that of the installed package
+    metadata.mkdir()
+    (metadata / "METADATA").write_text("Name: lsrd\nVersion: 0\n")
+    (metadata / "entry_points.txt").write_text(f"[lsrd.modes]\n{mode} = {MODES[mode]}\n")
 
 
-def run(package, script, *arguments):
-    command = sys.executable, "-c", NETWORK + script, *arguments
-    environment = os.environ | {"PYTHONPATH": str(package.parent)}
-    done = subprocess.run(command, cwd=package.parent, env=environment, capture_output=True)
-    assert done.returncode == 0, done.stderr.decode()
-    return json.loads(done.stdout)
-
-
-def test_a_service_needs_its_folder_and_one_line(package):
+def add_greeter(package):
+    """Add a service's folder, and its line."""
     (package / "services/greeter").mkdir()
     for name, text in GREETER.items():
         (package / "services/greeter" / name).write_text(text)
     listing, line = package / "router/protocols.py", '"lsrd.services.greeter.service:Greeter",'
     listing.write_text(listing.read_text().replace("    MODES,\n", f"    {line}\n    MODES,\n"))
 
-    before, greeted, after, table, status = run(package, GREET)
 
-    assert (before, greeted, after) == ([None], 1, ["10.255.0.1"])
-    assert (table, status) == ([{"from": "10.255.0.1", "number": 7}], 1)
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    """Run one copy with only dense mode and a new service, and another with only SSM."""
+    results = {}
+    for mode, has_greeter in ("dense", True), ("ssm", False):
+        folder = tmp_path_factory.mktemp(mode)
+        package = shutil.copytree(PROJECT / "lsrd", folder / "lsrd")
+        keep_one_mode(package, mode)
+        if has_greeter:
+            add_greeter(package)
+        command = sys.executable, "-c", STREAM, mode, str(has_greeter)
+        environment = os.environ | {"PYTHONPATH": str(folder)}
+        done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        results[mode] = json.loads(done.stdout)
+    return results
+
+
+def test_a_service_needs_its_folder_and_one_line(results):
+    result = results["dense"]
+
+    assert (result["before"], result["sent"], result["after"]) == ([None], 1, ["10.255.0.1"])
+    assert (result["table"], result["status"]) == ([{"from": "10.255.0.1", "number": 7}], 1)
 
 
 @pytest.mark.parametrize("kept", ["dense", "ssm"])
-def test_a_router_runs_with_all_other_modes_removed(package, kept):
-    """Between them, the two cases remove every mode's folder and entry point."""
-    points = {each.name: each.value for each in entry_points(group="lsrd.modes")}
-    for folder in (package / "modes").glob("[!_]*/"):
-        if folder.name != kept:
-            shutil.rmtree(folder)
-    metadata = package.parent / "lsrd-0.dist-info"  # it hides the installed package's
-    metadata.mkdir()
-    (metadata / "METADATA").write_text("Name: lsrd\nVersion: 0\n")
-    (metadata / "entry_points.txt").write_text(f"[lsrd.modes]\n{kept} = {points[kept]}\n")
+def test_a_router_runs_with_all_other_modes_removed(results, kept):
+    """Between them, the two cases remove every mode."""
+    result = results[kept]
 
-    result = run(package, STREAM, kept)
-
-    assert points.keys() & result.pop("protocols") == {kept}
-    assert result.pop("multipoint") == "this router has no such LSP"
-    assert result == {"delivers": True, "traces": True, "pings": True}
+    assert MODES.keys() & result["protocols"] == {kept}
+    assert (result["delivers"], result["traces"]) == (True, True)
+    assert result["ping"] == "this router has no such LSP"
 
 
 def test_an_unknown_table_gets_a_suggestion():

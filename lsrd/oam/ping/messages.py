@@ -168,9 +168,7 @@ class EchoReply(Message):
         if self.code not in (ReturnCode.SEE_DOWNSTREAM, ReturnCode.EGRESS):
             code, subcode = self.code, self.subcode
             return tuple(each._replace(code=code, subcode=subcode) for each in self.downstreams)
-        return tuple(
-            each._replace(code=each.code or ReturnCode.SWITCHED) for each in self.downstreams
-        )
+        return tuple(m._replace(code=m.code or ReturnCode.SWITCHED) for m in self.downstreams)
 
     @property
     def codes(self) -> set[int]:

@@ -74,9 +74,7 @@ class PingResults:
     def routers(self) -> set[Address]:
         """Return the routers that have answered, except for healthy transit routers of a trace."""
         rows = self._rows.items()
-        return {
-            key.router for key, row in rows if not key.hop or row.codes.difference(TRANSIT_CODES)
-        }
+        return {key.router for key, row in rows if not key.hop or row.codes - {*TRANSIT_CODES}}
 
     @property
     def egresses(self) -> list[Address]:

@@ -154,9 +154,8 @@ class Ping(EchoSender):
             self.job.on_end()
             return
         self._send(options.ttl)
-        self._timer.start(
-            options.interval if self.results.sent < options.count else self._reply_timeout
-        )
+        is_last = self.results.sent == options.count
+        self._timer.start(self._reply_timeout if is_last else options.interval)
 
     def _on_answer(self, reply: EchoReply) -> None:
         if self._has_one_end and self.results.sent == self._options.count and self.results.is_ok():

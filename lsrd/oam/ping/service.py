@@ -74,57 +74,55 @@ class Pinger(RoutingProtocol):
         assert isinstance(message, EchoRequest)
         self._responder.on_request(interface, message)
 
-    def _send_reply(self, reply: EchoReply, envelope: UdpDestination) -> None:
+    def _send_reply(self, reply: EchoReply, to: UdpDestination) -> None:
         datagrams = self._host.datagrams
-        if why := datagrams.open(PORT, self._on_reply) or datagrams.send(PORT, reply, envelope):
-            self._host.refuse(Drop.SEND_FAILED, f"no echo reply to {envelope.address}: {why}")
+        if why := datagrams.open(PORT, self._on_reply) or datagrams.send(PORT, reply, to):
+            self._host.refuse(Drop.SEND_FAILED, f"no echo reply to {to.address}: {why}")
 
     def _on_reply(self, reply: Message) -> None:
         assert isinstance(reply, EchoReply)
-        if probe := self._probes.get(reply.handle):
-            probe.on_reply(reply)
+        if sender := self._probes.get(reply.handle):
+            sender.on_reply(reply)
 
     def _end(self, handle: int) -> None:
-        if probe := self._probes.pop(handle, None):
-            probe.stop()
+        if sender := self._probes.pop(handle, None):
+            sender.stop()
 
     def _report(self, handle: int) -> Row:
-        probe = self._probes[handle]
+        sender = self._probes[handle]
         self._end(handle)
-        results = probe.results
-        missing = [*results.silent_hops, *self._missing(probe)]
-        self._remember(probe)
+        results = sender.results
+        missing = [*results.silent_hops, *self._missing(sender)]
+        self._remember(sender)
         return {
-            "fec": str(probe.job.fec),
+            "fec": str(sender.job.fec),
             "ok": results.is_ok() and not missing,
             "sent": results.sent,
             "unlisted": results.unlisted,
-            "problem": probe.problem,
+            "problem": sender.problem,
             "routers": list(results.rows()),
             "missing": list(map(missing_row, missing)),
         }
 
-    def _missing(self, probe: EchoSender) -> Iterator[MissingRouter]:
+    def _missing(self, sender: EchoSender) -> Iterator[MissingRouter]:
         """Yield the routers that were expected to answer and did not."""
-        fec, options, *_ = probe.job
-        answered, now = probe.results.routers, self._host.clock.time()
+        fec, options, *_ = sender.job
+        answered, now = sender.results.routers, self._host.clock.time()
         if options.responder:
             yield from [] if answered else [MissingRouter(options.responder, "expected")]
         elif options.expect:
-            yield from (
-                MissingRouter(each, "expected") for each in options.expect if each not in answered
-            )
+            yield from (MissingRouter(r, "expected") for r in options.expect if r not in answered)
         elif not options.forget:
             for (lsp, leaf), then in self._leaves.items():
                 if lsp == fec and leaf not in answered and now - then < MEMORY:
                     yield MissingRouter(leaf, "answered-before", seconds_ago=now - then)
 
-    def _remember(self, probe: EchoSender) -> None:
+    def _remember(self, sender: EchoSender) -> None:
         """Record the leaves that answered a multipoint ping."""
-        fec, leaves = probe.job.fec, self._leaves
-        for key in [key for key in leaves if key[0] == fec] if probe.job.options.forget else ():
+        fec, leaves = sender.job.fec, self._leaves
+        for key in [key for key in leaves if key[0] == fec] if sender.job.options.forget else ():
             del leaves[key]
-        for leaf in probe.results.egresses if isinstance(fec, MultipointFec) else ():
+        for leaf in sender.results.egresses if isinstance(fec, MultipointFec) else ():
             leaves[fec, leaf] = self._host.clock.time()
             leaves.move_to_end((fec, leaf))
         while len(leaves) > MAX_REMEMBERED:

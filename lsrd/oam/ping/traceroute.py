@@ -198,6 +198,5 @@ class TreeTrace(Trace):
 
 
 def _as_missing(next_hops: list[_NextHop], reason: str) -> Iterator[MissingRouter]:
-    return iter(
-        dict.fromkeys(MissingRouter(n.mapping.address, reason, n.upstream) for n in next_hops)
-    )
+    missing = (MissingRouter(each.mapping.address, reason, each.upstream) for each in next_hops)
+    return iter(dict.fromkeys(missing))

@@ -124,8 +124,7 @@ def _stacked(labels: list[Any]) -> list[Any]:
 
 
 def _read_request(labels: bytes, datagram: Ipv4Packet) -> EchoRequest | None:
-    udp = read_udp(datagram, PORT)
-    if udp is None:
+    if (udp := read_udp(datagram, PORT)) is None:
         return None
     port, data = udp
     if (echo := _read_header(data)).type != _REQUEST:
@@ -143,9 +142,7 @@ def _read_request(labels: bytes, datagram: Ipv4Packet) -> EchoRequest | None:
         reply_mode=echo.reply_mode,
         only_if_expired=bool(echo.flags.T),
     )
-    kinds = [
-        tlv.type for tlv in echo.tlvs if isinstance(tlv, c.TargetFECStackTLV | c.DownstreamTLV)
-    ]
+    kinds = [t.type for t in echo.tlvs if isinstance(t, c.TargetFECStackTLV | c.DownstreamTLV)]
     if echo.version != _VERSION or len(kinds) > len(set(kinds)) or not _are_well_formed(echo.tlvs):
         return request
     stacks = (tlv for tlv in echo.tlvs if isinstance(tlv, c.TargetFECStackTLV))
@@ -184,6 +181,7 @@ def _with_tlv(request: EchoRequest, tlv: Packet) -> EchoRequest:
 def _read_reply(source: IPv4Address, data: bytes) -> EchoReply | None:
     if (echo := _read_header(data)).type != _REPLY:
         return None
+    arrivals = (_read_arrival(t) for t in echo.tlvs if isinstance(t, c.InterfaceStackTLV))
     return EchoReply(
         source=source,
         handle=echo.handle,
@@ -194,9 +192,7 @@ def _read_reply(source: IPv4Address, data: bytes) -> EchoReply | None:
         subcode=echo.subcode,
         reply_mode=echo.reply_mode,
         downstreams=tuple(_read_downstream(t) for t in echo.tlvs if isinstance(t, c.DownstreamTLV)),
-        arrival=next(
-            (_read_arrival(t) for t in echo.tlvs if isinstance(t, c.InterfaceStackTLV)), None
-        ),
+        arrival=next(arrivals, None),
     )
 
 
@@ -243,14 +239,8 @@ def _read_arrival(tlv: Packet) -> InterfaceAndLabels:
 
 def _read_downstream(tlv: Packet) -> DownstreamMapping:
     stack = next((each.labels for each in tlv.details if isinstance(each, c.DownstreamLabels)), ())
-    return DownstreamMapping(
-        *_read_link(tlv),
-        tlv.mtu,
-        tuple(each.label for each in stack),
-        tlv.code,
-        tlv.subcode,
-        bool(tlv.flags.I),
-    )
+    labels, i_flag = tuple(each.label for each in stack), bool(tlv.flags.I)
+    return DownstreamMapping(*_read_link(tlv), tlv.mtu, labels, tlv.code, tlv.subcode, i_flag)
 
 
 CODECS = (

@@ -42,7 +42,7 @@ def report(
         if finding.cause in _DEAD_ENDS and last.router in reasons:
             rows[-1]["reason"] = f"at {last.router}, {reasons[last.router]}"
     ignored = list(_ignored_joins(services, here))
-    ours = _local_delivery_fault(services, here, edges_down)
+    ours = _delivery_fault(services, here, edges_down)
     if ours and not (ignored and ours.cause is Cause.NO_MEMBER):
         rows.append(_finding_row(ours))
     return {
@@ -102,15 +102,11 @@ def _why_ignored(reason: IgnoreReason, link: Querier, flow: Flow) -> str:
     return text
 
 
-def _local_delivery_fault(
-    services: Services, here: TraceReply, down: Sequence[str]
-) -> Finding | None:
+def _delivery_fault(services: Services, here: TraceReply, down: Sequence[str]) -> Finding | None:
     """Explain why no host on this router's LANs would get the stream, even if it arrived."""
     host, flow = services.host, Flow(here.source, here.group)
-    source_edges = services.next_hops.resolve(flow.source).edges
-    edges = [
-        n for n, each in host.interfaces.items() if each.role is Role.EDGE and n not in source_edges
-    ]
+    inward = services.next_hops.resolve(flow.source).edges
+    edges = [n for n, each in host.interfaces.items() if each.role is Role.EDGE and n not in inward]
     wanting = services.membership.interfaces_wanting(flow)
     members = [each for each in edges if each in wanting or flow.group == LIMITED_BROADCAST]
     if here.out_interface in edges or set(members) & set(services.neighbors.lans):

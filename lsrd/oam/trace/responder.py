@@ -68,7 +68,8 @@ class TraceResponder:
             reply = self._add_next_hop(reply, peer or root or other_dr, upstream)
             if feed.is_unresolved and reply.above in _HAS_NEXT_HOP:
                 reply = replace(reply, above=UpstreamKind.UNRESOLVED)
-        return self._add_entry(reply, request, entry)
+        reply = self._add_tree_state(reply, request)
+        return self._add_entry(reply, request, entry) if entry else reply
 
     def explain(self, reply: TraceReply) -> str | None:
         """Return the next-hop tracker's explanation, if a reply names no upstream neighbour."""
@@ -93,42 +94,30 @@ class TraceResponder:
             is_from_upstream = any(each and each.id == request.upstream for each in senders)
             return is_from_upstream, bool(request.child and self._branch(entry, request))
 
-        entries = (
-            each
-            for each in feed.entries
-            if request.label is None or any(request.label in out.labels for out in each.branches)
-        )
-        return max(entries, key=fit, default=None)
+        def has_label(entry: Entry) -> bool:
+            return request.label is None or any(request.label in b.labels for b in entry.branches)
+
+        return max(filter(has_label, feed.entries), key=fit, default=None)
 
     def _entry(self, mode: str, flow: Flow, is_tunnelled: bool) -> Entry | None:
         """Return the entry that receives the stream from the core.
 
         Labels that are no longer in use may still have entries, so the likeliest one is chosen.
         """
-        table = self._host.table
-        entries = (
-            each
-            for each in table
-            if each.owner == mode
-            and each.group == flow.group
-            and each.source in (flow.source, None)
-            and (isinstance(each.id, Label) or self._takes_plain_ip_from_the_core(each))
-        )
-        return max(
-            entries,
-            key=lambda each: (
-                (each.accepts is None) == is_tunnelled,
-                bool(each.branches),
-                table.totals(each.id).packets,
-            ),
-            default=None,
-        )
 
-    def _takes_plain_ip_from_the_core(self, entry: Entry) -> bool:
-        accepts = entry.accepts or ()
-        return bool(accepts) and (
-            isinstance(entry.id, AnySource) or bool(self._sender_of(accepts[0]))
-        )
+        def likelihood(entry: Entry) -> tuple[bool, bool, int]:
+            packets = self._host.table.totals(entry.id).packets
+            return (entry.accepts is None) == is_tunnelled, bool(entry.branches), packets
+
+        of_group = (e for e in self._host.table if e.owner == mode and e.group == flow.group)
+        of_flow = (each for each in of_group if each.source in (flow.source, None))
+        return max(filter(self._takes_from_the_core, of_flow), key=likelihood, default=None)
+
+    def _takes_from_the_core(self, entry: Entry) -> bool:
+        """Tell whether an entry takes labelled packets, or plain IP from another router."""
+        if isinstance(entry.id, Label) or not entry.accepts:
+            return isinstance(entry.id, Label)
+        return isinstance(entry.id, AnySource) or bool(self._sender_of(entry.accepts[0]))
 
     def _add_next_hop(
         self, reply: TraceReply, router: IPv4Address | None, upstream: Neighbor | None = None
@@ -154,22 +143,21 @@ class TraceResponder:
     def _add_in_interface(self, reply: TraceReply, interface: str) -> TraceReply:
         return replace(reply, in_interface=interface, in_mtu=self._mtu(interface))
 
-    def _add_entry(
-        self, reply: TraceReply, request: TraceRequest, entry: Entry | None
-    ) -> TraceReply:
-        """Add the entry's labels, counters and outgoing interface to a reply."""
+    def _add_tree_state(self, reply: TraceReply, request: TraceRequest) -> TraceReply:
+        """Add to a reply whether the stream is flooded, and whether it lacks a label or an LSP."""
         table, blac, flow = self._host.table, self._services.blac, Flow(reply.source, reply.group)
         groups = self._services.groups.match(flow.group)
         needs_lsp = request.in_lsp and groups and groups.needs_lsps
-        reply = replace(
+        return replace(
             reply,
             is_flooded=bool(blac.bindings.of(flow)),
             awaits_label=flow in blac.ingress and blac.ingress.label(flow) is None,
             lacks_lsp=bool(needs_lsp and request.child and not table.lsp(request.child)),
         )
-        if entry is None:
-            return reply
-        packets, octets = table.totals(entry.id)
+
+    def _add_entry(self, reply: TraceReply, request: TraceRequest, entry: Entry) -> TraceReply:
+        """Add the entry's labels, counters and outgoing interface to a reply."""
+        packets, octets = self._host.table.totals(entry.id)
         label = entry.id.value if isinstance(entry.id, Label) else None
         reply = replace(reply, has_entry=True, in_label=label, packets=packets, octets=octets)
         if not (branch := self._branch(entry, request)):

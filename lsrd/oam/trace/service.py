@@ -19,13 +19,7 @@ from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, Role, is_forwarded
 from lsrd.oam.trace.findings import Finding, HopSamples
-from lsrd.oam.trace.messages import (
-    MAX_HOPS,
-    TraceMessage,
-    TraceReason,
-    TraceReply,
-    TraceRequest,
-)
+from lsrd.oam.trace.messages import MAX_HOPS, TraceMessage, TraceReason, TraceReply, TraceRequest
 from lsrd.oam.trace.report import report
 from lsrd.oam.trace.responder import TraceResponder
 from lsrd.oam.trace.walk import PathWalk, Steps
@@ -33,7 +27,7 @@ from lsrd.trees.mode import Mode, Services
 
 MAX_TRACES = 32
 DEFAULT_TRACE_INTERVAL = 1.0
-_SHORTEST_INTERVAL, _LONGEST_INTERVAL = 0.1, 60.0
+_MIN_INTERVAL, _MAX_INTERVAL = 0.1, 60.0
 _REPLY_TIMEOUT = 2.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 0.2
 
@@ -74,11 +68,12 @@ class Tracer(RoutingProtocol):
         self._waits: SoftState[int] = SoftState(self._host.clock, partial(self._end_step, None))
 
     def control_commands(self) -> Mapping[str, Command]:
-        return {"trace": Command(TraceOptions, lambda o, done, _: self.trace(**dict(o), done=done))}
+        return {"trace": Command(TraceOptions, self.trace)}
 
-    def trace(self, source: object, group: object, interval: object, done: Answer) -> None:
+    def trace(self, options: TraceOptions, done: Answer, _progress: Answer) -> None:
         """Check a user's arguments and start a trace. `done` gets the report."""
-        us, sender, to = self._host.router_id, _address(source), _address(group)
+        us, interval = self._host.router_id, options.interval
+        sender, to = _address(options.source), _address(options.group)
         if not is_valid_source(sender):
             raise BadInput(f"{sender} cannot be a source; give the source first, then the group")
         groups = self._services.groups.match(to)
@@ -90,11 +85,8 @@ class Tracer(RoutingProtocol):
             )
         if sender.version != to.version:
             raise BadInput(f"{sender} cannot send to {to}, which is an IPv{to.version} group")
-        if not (
-            isinstance(interval, int | float)
-            and _SHORTEST_INTERVAL <= interval <= _LONGEST_INTERVAL
-        ):
-            raise BadInput(f"the interval is from {_SHORTEST_INTERVAL}s to {_LONGEST_INTERVAL:g}s")
+        if not (isinstance(interval, int | float) and _MIN_INTERVAL <= interval <= _MAX_INTERVAL):
+            raise BadInput(f"the interval is from {_MIN_INTERVAL}s to {_MAX_INTERVAL:g}s")
         if len(self._traces) >= MAX_TRACES:
             raise Failure(f"this router runs its limit of {MAX_TRACES} traces; try again")
         first = TraceRequest(us, us, groups.mode, to, sender, 0, (us,), 0)
@@ -165,13 +157,11 @@ class Tracer(RoutingProtocol):
 
         If that router is a neighbour, the message goes over the link and needs no route or LSP.
         """
-        host, router = self._host, message.path[position]
-        message = replace(
-            message, origin=host.router_id, destination=router, position=position, ttl=255
-        )
+        us, router = self._host.router_id, message.path[position]
+        message = replace(message, origin=us, destination=router, position=position, ttl=255)
         links = (each for each in self._services.neighbors.lsrs if each.id == router)
         if neighbor := min(links, key=lambda each: each.stale, default=None):
-            host.send(neighbor.interface, message, neighbor.mac)
+            self._host.send(neighbor.interface, message, neighbor.mac)
         else:
             self._services.courier.send(message)
 

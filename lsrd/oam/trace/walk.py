@@ -10,15 +10,8 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 from typing import TypeVar
 
-from lsrd.oam.trace.findings import (
-    Cause,
-    Finding,
-    HopSamples,
-    dead_daemon,
-    stale_prune,
-    where_stream_stops,
-    why_path_ends,
-)
+from lsrd.oam.trace import findings
+from lsrd.oam.trace.findings import Cause, Finding, HopSamples, dead_daemon
 from lsrd.oam.trace.messages import MAX_HOPS, TraceReply, TraceRequest, UpstreamKind
 
 T = TypeVar("T")
@@ -41,11 +34,13 @@ class PathWalk:
         """Run the trace, and return each hop's samples and the findings."""
         requests, end = yield from self._find_path()
         hops, end = yield from self._measure(requests, end)
-        stop = where_stream_stops(hops)
+        stop = findings.where_stream_stops(hops)
         is_unexplained = stop and stop.cause in (Cause.LOST, Cause.MTU)
         if is_unexplained and any(map(_ends_an_empty_lsp, hops)) and self._look_inside_lsps():
             return (yield from self.run())
-        return hops, [each for each in (end, stop, stop and stale_prune(stop, hops)) if each]
+        return hops, [
+            each for each in (end, stop, stop and findings.stale_prune(stop, hops)) if each
+        ]
 
     def _look_inside_lsps(self) -> bool:
         """Ask the transit routers of LSPs from now on. Return False if that was already so."""
@@ -65,7 +60,7 @@ class PathWalk:
             if reply.is_two_way and request.past_root:
                 return (yield from self._path_across_tree(asked, reply)), None
             if not (following := self._next_request(request, reply)):
-                return asked, why_path_ends(reply)
+                return asked, findings.why_path_ends(reply)
             router = following.path[-1]
             if len(asked) == MAX_HOPS or _loop_key(following) in map(_loop_key, asked):
                 why = f"leads to {router}: the routes loop, or are over {MAX_HOPS} hops long"

@@ -44,30 +44,22 @@ _ABOUT_A_STREAM = {
     "source": SOURCE,
     "path": Conversion(lambda path: list(map(str, path)), _read_path),
 }
+_REQUEST_FIELDS = _ABOUT_A_STREAM | {
+    **dict.fromkeys(["child", "sought", "upstream"], _ROUTER_OR_NONE),
+    **dict.fromkeys(["in_lsp", "past_root"], FLAG),
+    "label": _LABEL_OR_NONE,
+}
+_REPLY_FIELDS = _ABOUT_A_STREAM | {
+    **dict.fromkeys(["next_hop", "toward"], _ROUTER_OR_NONE),
+    **dict.fromkeys(["is_tunnelled", "is_transit", "is_root", "is_two_way"], FLAG),
+    **dict.fromkeys(["has_entry", "is_flooded", "awaits_label", "lacks_lsp"], FLAG),
+    **dict.fromkeys(["in_label", "outer_label", "out_label"], _LABEL_OR_NONE),
+    **dict.fromkeys(["in_interface", "out_interface"], _ANY_TEXT),
+    "above": Conversion(int, _read_above),
+}
 
 CODECS = (
-    LsrCodec(
-        TraceRequest,
-        layers.TraceRequest,
-        {
-            **_ABOUT_A_STREAM,
-            **dict.fromkeys(["child", "sought", "upstream"], _ROUTER_OR_NONE),
-            **dict.fromkeys(["in_lsp", "past_root"], FLAG),
-            "label": _LABEL_OR_NONE,
-        },
-    ),
-    LsrCodec(
-        TraceReply,
-        layers.TraceReply,
-        {
-            **_ABOUT_A_STREAM,
-            **dict.fromkeys(["next_hop", "toward"], _ROUTER_OR_NONE),
-            **dict.fromkeys(["is_tunnelled", "is_transit", "is_root", "is_two_way"], FLAG),
-            **dict.fromkeys(["has_entry", "is_flooded", "awaits_label", "lacks_lsp"], FLAG),
-            **dict.fromkeys(["in_label", "outer_label", "out_label"], _LABEL_OR_NONE),
-            **dict.fromkeys(["in_interface", "out_interface"], _ANY_TEXT),
-            "above": Conversion(int, _read_above),
-        },
-    ),
-    LsrCodec(TraceReason, layers.TraceReason, {**_ABOUT_A_STREAM, "text": _ANY_TEXT}),
+    LsrCodec(TraceRequest, layers.TraceRequest, _REQUEST_FIELDS),
+    LsrCodec(TraceReply, layers.TraceReply, _REPLY_FIELDS),
+    LsrCodec(TraceReason, layers.TraceReason, _ABOUT_A_STREAM | {"text": _ANY_TEXT}),
 )

@@ -12,14 +12,7 @@ from typing import Any, NamedTuple
 from scapy.fields import BitField, ByteEnumField, ByteField, IntField
 
 from lsrd.core.codec import ADDRESS_SIZES, FAMILIES, LsrCodec
-from lsrd_codecs.fields import (
-    AddressField,
-    AddressListField,
-    ItemListField,
-    RouterField,
-    SecondsField,
-    TextField,
-)
+from lsrd_codecs import fields
 
 _MODULES = {f"lsrd_codecs.{name}" for name in ("batching", "cbt", "erm", "rendezvous", "shared")}
 """The modules whose layers get a fast codec. Their conversions accept an address as bytes."""
@@ -47,8 +40,8 @@ class FastCodec:
     def write(self, message: Any) -> bytes:
         mode, family = message.mode.encode(), FAMILIES[message.group.version]
         size = ADDRESS_SIZES[family]
-        fields = [step.write(message, size) for step in self._steps]
-        return b"".join([len(mode).to_bytes(), mode, family.to_bytes(), *fields])
+        parts = [step.write(message, size) for step in self._steps]
+        return b"".join([len(mode).to_bytes(), mode, family.to_bytes(), *parts])
 
     def read(self, data: bytes) -> _Values | None:
         """Return the fields before their conversions, or None if the body does not fit."""
@@ -68,11 +61,11 @@ def fast_codec_for(codec: LsrCodec) -> FastCodec | None:
     """
     if codec.layer.__module__ not in _MODULES:
         return None
-    mode, _family, *fields = codec.layer.fields_desc
-    assert isinstance(mode, TextField), "these layers all begin with `about_a_group`"
+    mode, _family, *rest = codec.layer.fields_desc
+    assert isinstance(mode, fields.TextField), "these layers all begin with `about_a_group`"
     steps: list[_Step] = []
     flags: list[str] = []
-    for field in fields:
+    for field in rest:
         if type(field) is not BitField:
             steps.append(_STEPS[type(field)](field))
             continue
@@ -120,7 +113,7 @@ def _flags(names: list[str]) -> _Step:
 
 
 def _address(field: Any) -> _Step:
-    name, fixed = field.name, _ROUTER_SIZE * isinstance(field, RouterField)
+    name, fixed = field.name, _ROUTER_SIZE * isinstance(field, fields.RouterField)
 
     def read(data: bytes, at: int, size: int, values: _Values) -> int:
         end = at + (fixed or size)
@@ -131,7 +124,7 @@ def _address(field: Any) -> _Step:
 
 
 def _addresses(field: Any) -> _Step:
-    name, fixed = field.name, _ROUTER_SIZE * isinstance(field.field, RouterField)
+    name, fixed = field.name, _ROUTER_SIZE * isinstance(field.field, fields.RouterField)
 
     def write(message: Any, size: int) -> bytes:
         return b"".join([_packed(each, fixed or size) for each in getattr(message, name)])
@@ -163,9 +156,9 @@ _STEPS: dict[type, Callable[[Any], _Step]] = {
     IntField: _number,
     ByteField: _number,
     ByteEnumField: _number,
-    SecondsField: _seconds,
-    AddressField: _address,
-    RouterField: _address,
-    AddressListField: _addresses,
-    ItemListField: _rest,
+    fields.SecondsField: _seconds,
+    fields.AddressField: _address,
+    fields.RouterField: _address,
+    fields.AddressListField: _addresses,
+    fields.ItemListField: _rest,
 }
