@@ -121,7 +121,7 @@ def _add_commands(
 def _hint(prog: str, word: str, known: Mapping[str, str]) -> str:
     """Return advice for an unknown command, which may belong at the other level of `lsrd lab`."""
     from lsrd.cli import lab
-    from lsrd.config.document import closest_match
+    from lsrd.core.section import closest_match
 
     for other, commands in ("lsrd lab", lab.COMMANDS), ("lsrd", COMMANDS):
         if word in commands:

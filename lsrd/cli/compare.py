@@ -14,7 +14,7 @@ from lsrd.cli.arguments import number_between
 from lsrd.cli.output import print_table
 from lsrd.cli.scenarios import print_notes
 from lsrd.cli.sweeps import add_sweep, run_study
-from lsrd.config.document import suggest
+from lsrd.core.section import suggest
 from lsrd.errors import BadInput
 from lsrd.experiments import compare, preparation
 from lsrd.experiments.study import Row, Table

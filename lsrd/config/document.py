@@ -16,8 +16,6 @@ from ruamel.yaml.events import AliasEvent, CollectionEndEvent, CollectionStartEv
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 from ruamel.yaml.reader import ReaderError
 
-from lsrd.core.section import closest_match as closest_match
-from lsrd.core.section import suggest as suggest
 from lsrd.errors import BadInput
 
 MAX_BYTES = 2 << 20

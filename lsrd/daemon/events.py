@@ -12,13 +12,13 @@ from collections.abc import Callable
 from itertools import count, islice
 from typing import Any
 
+from lsrd.config.settings import Settings
 from lsrd.core.host import Event
 from lsrd.core.protocol import Row
 from lsrd.daemon.control import ControlConnection
 from lsrd.daemon.mqtt import MqttPublisher
 from lsrd.forwarding.entry import Label
 from lsrd.router.router import Router
-from lsrd.router.settings import Settings
 
 log = logging.getLogger("lsrd.daemon")
 

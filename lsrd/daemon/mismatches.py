@@ -6,11 +6,11 @@ no interface, and policy routing rules that lsrd follows only in part.
 
 from collections.abc import Iterator
 
+from lsrd.config.settings import Settings
 from lsrd.daemon.kernel import KernelMonitor
 from lsrd.daemon.netlink import RT_TABLE_DEFAULT, RT_TABLE_LOCAL, RT_TABLE_MAIN, KernelLink
 from lsrd.dataplane.kernel_routes import TABLE
 from lsrd.forwarding.entry import Address
-from lsrd.router.settings import Settings
 from lsrd.services.ldp.settings import LdpSettings
 
 _EXPECTED_TABLES = RT_TABLE_LOCAL, RT_TABLE_MAIN, RT_TABLE_DEFAULT, TABLE

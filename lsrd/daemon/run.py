@@ -14,6 +14,7 @@ from contextlib import closing
 from pathlib import Path
 
 from lsrd.config.reader import read_settings
+from lsrd.config.settings import Settings
 from lsrd.daemon import systemd
 from lsrd.daemon.control import ControlServer, bind_control_socket
 from lsrd.daemon.daemon import Daemon
@@ -21,7 +22,6 @@ from lsrd.daemon.kernel import KernelMonitor
 from lsrd.daemon.log import LogWriter, logging_to_stderr
 from lsrd.daemon.loop import DaemonLoop
 from lsrd.errors import Failure
-from lsrd.router.settings import Settings
 
 log = logging.getLogger("lsrd.daemon")
 

@@ -10,13 +10,13 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
+from lsrd.config.settings import Settings
 from lsrd.errors import BadInput, Failure
 from lsrd.lab import apparmor
 from lsrd.lab.files import LabFiles
 from lsrd.lab.launcher import Launcher
 from lsrd.lab.mosquitto import find_mosquitto
 from lsrd.lab.wiring import Wiring
-from lsrd.router.settings import Settings
 from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 

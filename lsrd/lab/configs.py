@@ -11,8 +11,8 @@ from ruamel.yaml import YAML
 
 from lsrd.config.document import Document
 from lsrd.config.reader import merge_configs, settings_from
+from lsrd.config.settings import Settings
 from lsrd.forwarding.plane import PlaneLimits
-from lsrd.router.settings import Settings
 from lsrd.scenario.modes import mode_named
 from lsrd.scenario.overlays import with_configs
 from lsrd.scenario.script import read_scenario

@@ -14,9 +14,9 @@ from os import getpid
 from pathlib import Path
 from typing import Any, Self
 
-from lsrd.config.document import suggest
 from lsrd.config.reader import merge_configs
 from lsrd.control import client
+from lsrd.core.section import suggest
 from lsrd.errors import BadInput, Failure
 from lsrd.lab.broker import Broker
 from lsrd.lab.capture import Capture, Tap, TapSockets

@@ -67,7 +67,7 @@ def resolve(text: str, group: object = None) -> IPv4Address | IPv6Address:
             " as in `lsrd lab exec NODE lsrd ...`"
         )
     if text not in nodes:
-        from lsrd.config.document import closest_match
+        from lsrd.core.section import closest_match
         from lsrd.topology.names import join_names
 
         near = closest_match(text, nodes)

@@ -10,8 +10,8 @@ from functools import cache
 from itertools import permutations
 from typing import Any
 
+from lsrd.config.settings import Settings
 from lsrd.forwarding.entry import Role
-from lsrd.router.settings import Settings
 from lsrd.services.blac.settings import BlacSettings
 from lsrd.services.ldp.settings import LdpSettings
 from lsrd.topology.plan import Attachment, Plan

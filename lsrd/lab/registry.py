@@ -15,8 +15,8 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from lsrd.config.document import suggest
 from lsrd.control.client import peer_credentials
+from lsrd.core.section import suggest
 from lsrd.errors import BadInput, Failure
 from lsrd.lab import syscalls
 from lsrd.lab.files import LabFiles, file_name

@@ -3,7 +3,7 @@
 Each function finds the name in the network's plan, or raises `BadInput` with the cause.
 """
 
-from lsrd.config.document import suggest
+from lsrd.core.section import suggest
 from lsrd.errors import BadInput
 from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Attachment, Plan

@@ -7,7 +7,8 @@ names. It also builds a group range for any mode, for tools that compare modes.
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from lsrd.config.document import Document, suggest
+from lsrd.config.document import Document
+from lsrd.core.section import suggest
 from lsrd.errors import BadInput
 from lsrd.trees.mode import Mode, installed_modes
 

@@ -16,11 +16,11 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from lsrd import traffic
-from lsrd.config.document import Document, read_document, suggest
+from lsrd.config.document import Document, read_document
 from lsrd.config.error_list import ErrorList
 from lsrd.config.plain_data import to_plain_data
 from lsrd.config.reader import merge_configs, settings_from, validate
-from lsrd.core.section import Duration, Section
+from lsrd.core.section import Duration, Section, suggest
 from lsrd.errors import BadInput
 from lsrd.router.router import FIXED_AT_START
 from lsrd.scenario.events import (

@@ -5,9 +5,9 @@ from random import Random
 from types import SimpleNamespace
 from typing import cast
 
+from lsrd.config.settings import settings_type
 from lsrd.core.host import Host
 from lsrd.router.router import Router
-from lsrd.router.settings import settings_type
 
 
 @cache

@@ -18,12 +18,12 @@ from lsrd.captures.writer import PcapngWriter
 from lsrd.config.document import Document
 from lsrd.config.plain_data import to_plain_data
 from lsrd.config.reader import merge_configs, settings_from
+from lsrd.config.settings import Settings
 from lsrd.core.host import Event, Routes
 from lsrd.core.section import MAX_DURATION
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Entry, Mac
 from lsrd.router.router import Router
-from lsrd.router.settings import Settings
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.failures import FailureEvent
 from lsrd.scenario.lookup import host_interface, require_node

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from lsrd.config.document import suggest
+from lsrd.core.section import suggest
 from lsrd.errors import BadInput
 from lsrd.lab.configs import RouterConfig, derive_configs
 from lsrd.lab.container.interfaces import MANAGEMENT

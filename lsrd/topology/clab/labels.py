@@ -7,7 +7,7 @@ and those of other tools are ignored.
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
-from lsrd.config.document import suggest
+from lsrd.core.section import suggest
 from lsrd.topology.clab.yaml_value import YamlValue, misspelling_of
 
 T = TypeVar("T")

@@ -13,8 +13,7 @@ from itertools import chain, count
 from pathlib import Path
 from typing import TypeVar
 
-from lsrd.config.document import suggest
-from lsrd.core.section import parse_duration
+from lsrd.core.section import parse_duration, suggest
 from lsrd.forwarding.entry import Mac
 from lsrd.topology.clab.files import file_of, peer_of
 from lsrd.topology.clab.iproute import parse_address

@@ -5,7 +5,7 @@
 import re
 from random import Random
 
-from lsrd.config.document import suggest
+from lsrd.core.section import suggest
 from lsrd.errors import BadInput
 from lsrd.topology.graphs.graph import Edge, Graph
 from lsrd.topology.graphs.naming import Vertex
