@@ -25,15 +25,15 @@ class LocalLabel:
 
     @classmethod
     def allocate(
-        cls, services: Services, settings: JoinSettings, tree: str, inherited: Entry | None = None
+        cls, services: Services, settings: JoinSettings, tree: str, stale: Entry | None = None
     ) -> Self | None:
         """Take over the label of a stale entry, or else allocate a new one.
 
         Return None if none is free.
         """
         local_label = cls(services, settings, tree)
-        if inherited:
-            services.labels.transfer(inherited.id, local_label)
+        if stale:
+            services.labels.transfer(stale.id, local_label)
         if (label := services.host.take_label(tree, services.labels, local_label)) is None:
             return None
         local_label.label = label
