@@ -111,9 +111,7 @@ class _Server:
         self._statuses: dict[int, int | None] = {}
         self._settings: dict[str, Settings] = {}
         self._directory = os.open(".", os.O_RDONLY)
-        fcntl.flock(
-            self._directory, fcntl.LOCK_SH
-        )  # so that `lsrd lab down` waits for the launcher
+        fcntl.flock(self._directory, fcntl.LOCK_SH)  # `lsrd lab down` waits for this lock
 
     def serve(self) -> None:
         handlers: dict[str, Callable[..., object]] = {

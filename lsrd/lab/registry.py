@@ -132,11 +132,8 @@ class LabRecord:
 
 def records() -> list[LabRecord]:
     """Return all of this user's labs."""
-    return [
-        LabRecord(each.parent)
-        for each in sorted(labs_directory().glob("*/socket"))
-        if each.is_socket()
-    ]
+    sockets = sorted(labs_directory().glob("*/socket"))
+    return [LabRecord(each.parent) for each in sockets if each.is_socket()]
 
 
 def find(name: str | None) -> LabRecord:

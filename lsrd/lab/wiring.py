@@ -145,9 +145,8 @@ class Wiring:
             _sysctl(f"ipv4/conf/{scope}/rp_filter", 0)
             _sysctl(f"ipv4/conf/{scope}/force_igmp_version", 0)
         with suppress(FileNotFoundError):  # a kernel without IPv6
-            _sysctl(
-                "ipv6/conf/default/disable_ipv6", not self._uses_ipv6(node)
-            )  # keeps links quiet
+            # IPv6 is off in a node that has no use for it, so that its links stay quiet.
+            _sysctl("ipv6/conf/default/disable_ipv6", not self._uses_ipv6(node))
             _sysctl("ipv6/conf/default/accept_dad", 0)
             _sysctl("ipv6/conf/default/router_solicitations", 0)
             _sysctl("ipv6/conf/all/keep_addr_on_down", 1)

@@ -105,17 +105,18 @@ def _capture(
     lab: LabRecord,
     chosen: list[Tap],
     file: BinaryIO | None,
-    viewer_has_closed: Callable[[], bool] = lambda: False,
+    has_closed: Callable[[], bool] = lambda: False,
 ) -> None:
-    """Write frames to `file`, or print them if it is None, until a limit or the lab's end."""
+    """Write frames to `file`, or print them if it is None, until a limit or the lab's end.
+
+    `has_closed` tells whether the program that reads the file has gone, which also ends it.
+    """
     from lsrd.lab.nsenter import LabClient
 
     client, count = LabClient(lab), 0
     with closing(TapSockets(chosen, client.inside, args.program)) as taps:
         keep = _writer(file, taps.links) if file else _printer()
-        frames = _frames(
-            taps, args.time, lambda: client.supervisor.is_readable() or viewer_has_closed()
-        )
+        frames = _frames(taps, args.time, lambda: client.supervisor.is_readable() or has_closed())
         with suppress(KeyboardInterrupt):
             print(printable(f"capturing {', '.join(taps.links)}"), file=sys.stderr, flush=True)
             for frame in islice(frames, args.count):
