@@ -305,9 +305,8 @@ class Lab:
         self.files = LabFiles(directory.absolute())
         self.files.create()
         namespaces = list(self._wiring.namespaces.values())
-        undo.callback(
-            lambda: kill_processes_in(namespaces, spare=getpid())
-        )  # in case the launcher is killed
+        # The launcher ends the nodes' processes. This does it too, in case the launcher is killed.
+        undo.callback(lambda: kill_processes_in(namespaces, spare=getpid()))
         self._launcher = Launcher(namespaces, self.files, *words)
         undo.callback(self._launcher.close)
 
