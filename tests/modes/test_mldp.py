@@ -3,7 +3,6 @@
 import pytest
 
 from lsrd.cli.show import print_router_table
-from lsrd.control.readable import footnotes, readable_rows
 from lsrd.sim import from_sketch
 from lsrd.trees.mode import formatted_rows
 from tests.frames import parts
@@ -288,7 +287,7 @@ def test_an_unresolved_lsp_says_why(virtual, capsys, routers, where, reason):
     row = lsp(net, where, group=IN_BAND)
     assert (row["state"], row["reason"]) == ("unresolved", reason)
     assert net.said(where, row["detail"])
-    print_router_table("mldp", [row, row])
+    print_router_table("mldp", list(formatted_rows("mldp", [row, row])))
     assert capsys.readouterr().out.count(f"{reason}: {row['detail']}") == 1
     if reason in ("no-root", "no-session", "no-room"):
         (finding,) = net.trace("r3", "src", IN_BAND)["findings"]
@@ -451,16 +450,3 @@ def test_a_peer_with_parallel_links_is_forgotten_when_it_stops(virtual):
     net.run(20)
 
     assert "10.255.0.3" not in {row["address"] for row in net.show("r2", "nexthops")}
-
-
-def test_as_text_an_unresolved_lsp_has_its_reason_and_a_footnote(virtual):
-    net = virtual("src-r1-r2-h1", {"mldp": {"lsps": [{"root": "192.0.2.1", "lsp-id": 7}]}})
-    net.run(1)
-
-    rows = list(formatted_rows("mldp", net.show("r2", "mldp")))
-
-    [cells] = readable_rows("mldp", rows)
-    assert (cells["opaque"], cells["state"], "footnote" in cells) == ("id 7", "no-route", False)
-    assert footnotes("mldp", rows) == [
-        "no-route: no route to 192.0.2.1 by any of lsrd's interfaces"
-    ]

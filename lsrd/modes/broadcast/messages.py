@@ -27,6 +27,8 @@ class SourcePath(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class ReversePath(LsrMessage):
+    """Advertises the sender's routes to broadcast sources to one neighbour."""
+
     protocol = "broadcast"
 
     lifetime: float

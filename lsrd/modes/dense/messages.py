@@ -12,6 +12,8 @@ from lsrd.forwarding.entry import Flow
 
 @dataclass(frozen=True, slots=True)
 class Prune(LsrMessage):
+    """Asks a neighbour to stop sending these flows to the sender."""
+
     protocol = "dense"
 
     lifetime: float
@@ -24,6 +26,8 @@ class Prune(LsrMessage):
 
 @dataclass(frozen=True, slots=True)
 class Graft(LsrMessage):
+    """Asks the RPF neighbour to resume sending flows that the sender has pruned."""
+
     protocol = "dense"
 
     sequence: int

@@ -36,6 +36,8 @@ class ErmSettings(JoinSettings):
 
 
 class SourceTreeSettings(ErmSettings):
+    """The section of `erm-dense`, which `erm2` extends."""
+
     join_wait: Duration = 0.5
 
 

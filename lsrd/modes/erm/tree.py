@@ -48,6 +48,8 @@ class PeerTreeOwner(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class PeerTreeContext:
+    """What a tree is given: its mode, and a callback that removes the tree from its table."""
+
     owner: PeerTreeOwner
     closed: Callable[[TreeName], object]
 

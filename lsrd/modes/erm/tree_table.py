@@ -21,6 +21,8 @@ T = TypeVar("T", bound=PeerTree)
 
 
 class PeerTreeTable(Generic[T]):
+    """The trees of one mode, by name and by group. `new_tree` creates the mode's kind of tree."""
+
     def __init__(
         self, owner: PeerTreeOwner, new_tree: Callable[[PeerTreeContext, TreeName], T]
     ) -> None:

@@ -31,7 +31,7 @@ class InBandLsps:
         """The LSPs rooted here. A stream has several if leaves name us by different addresses."""
         self._ingress: dict[Address, dict[Flow, EntrySet]] = {}
         self._tracked: dict[Address, tuple[Callable[[], None], list[Address]]] = {}
-        """By group, the callback for the routes to the sources that our hosts name, and those."""
+        """By group, the sources whose routes are tracked, and the callback for those routes."""
         self.is_over_limit = False
 
     def range_of(self, group: Address) -> MldpRange | None:
@@ -122,7 +122,7 @@ class InBandLsps:
             self._ingress[flow.group] = streams
 
     def _track(self, group: Address, sources: list[Address]) -> None:
-        """A source may come to be behind one of our edges, or cease to be."""
+        """Track the routes to a group's sources, since a source may become local or remote."""
         next_hops = self._services.next_hops
         callback, before = self._tracked.pop(group, (partial(self.update_group, group), []))
         for source in sources:
@@ -142,5 +142,6 @@ class InBandLsps:
 
 
 def no_root(flow: Flow) -> Problem:
+    """Return the problem of a stream for which no root is configured."""
     hint = "give its group range a root, or its source one under mldp.roots"
     return Problem(Reason.NO_ROOT, f"no root is configured for {flow}; {hint}")

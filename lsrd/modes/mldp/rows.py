@@ -13,6 +13,7 @@ from lsrd.trees.mode import Keys
 
 
 def lsp_row(lsp: Lsp) -> Row:
+    """Return an LSP's row of `lsrd show mldp`."""
     fec, active, inactive = lsp.fec, lsp.upstream.active, lsp.upstream.inactive
     state = "up" if lsp.is_root or lsp.upstream.is_settled else "waiting"
     return _fec_row(fec, lsp.problem, state) | {
@@ -42,6 +43,7 @@ def rootless_row(flow: Flow) -> Row:
 
 
 def lib_rows(lsp: Lsp) -> Iterator[Row]:
+    """Yield an LSP's rows of the label information base, one for each outgoing branch."""
     ways = [((None, None), lsp.ingress_branches())] if lsp.is_root or lsp.use else []
     for arrival, branches in [*ways, *_switched(lsp)]:
         for branch in branches:

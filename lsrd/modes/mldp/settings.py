@@ -93,6 +93,8 @@ class _LspName(Section):
 
 
 class StaticLsp(_LspName):
+    """An entry under `mldp.lsps`: an LSP that this router joins whether or not a host listens."""
+
     root: RootAddress
 
     @model_validator(mode="after")
