@@ -36,7 +36,7 @@ async def open_netlink(strict_check: bool = False) -> AsyncIterator[Any]:
 
 
 def primary_name(interface: str) -> str:
-    """Return the name that sysctls and routing rules know, for one that may be an altname."""
+    """Return an interface's primary name, given any name. Sysctls and rules know no altnames."""
     with suppress(OSError):  # the interface has gone
         return socket.if_indextoname(socket.if_nametoindex(interface))
     return interface

@@ -21,6 +21,8 @@ _SHARE = 7
 
 
 class _Slot(NamedTuple):
+    """When a held packet expires, and what it counts against the limits."""
+
     deadline: float
     size: int
     interface: str

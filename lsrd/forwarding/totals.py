@@ -1,4 +1,8 @@
-"""Carries a stream's counters from one forwarding entry to the next, so that they never fall."""
+"""Carries a stream's packet counters from one forwarding entry to the next.
+
+A stream gets a new entry when its label changes, as in a reroute. The forwarding table uses this
+module so that the counts in `lsrd show trees` never fall when that happens.
+"""
 
 from collections import OrderedDict
 

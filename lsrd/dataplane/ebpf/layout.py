@@ -38,6 +38,8 @@ _NO_ADDRESS = bytes(16)
 
 
 class StoredPort(NamedTuple):
+    """The fields of `struct stored_port`, which PORT packs."""
+
     ifindex: int
     number: int
     is_edge: int
@@ -46,6 +48,8 @@ class StoredPort(NamedTuple):
 
 
 class StoredEntry(NamedTuple):
+    """The fields of `struct stored_entry`, which ENTRY packs. The default punts every packet."""
+
     punt_until: int = 0
     counter: int = 0
     first: int = 0
@@ -61,6 +65,8 @@ class StoredEntry(NamedTuple):
 
 
 class StoredBranch(NamedTuple):
+    """The fields of `struct branch`, which BRANCH packs."""
+
     ifindex: int
     resource: int = 0
     destination: bytes = b""
@@ -74,6 +80,8 @@ class StoredBranch(NamedTuple):
 
 
 class Shared(Structure):
+    """The `struct shared` that the program and the daemon both read and write in place."""
+
     _fields_ = (
         ("version", c_uint32),
         ("punt_device", c_uint32),

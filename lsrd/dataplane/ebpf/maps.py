@@ -83,6 +83,8 @@ class Slots:
 
 @dataclass(slots=True)
 class _Installed:
+    """An entry that is in the maps, with the slots that its counter and its branches occupy."""
+
     entry: Entry
     punt_until: int
     counter: range | None = None

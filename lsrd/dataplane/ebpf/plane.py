@@ -30,6 +30,8 @@ log = logging.getLogger("lsrd.dataplane")
 
 
 class _Hooked(NamedTuple):
+    """An interface that has lsrd's filter."""
+
     port: Port
     original: hooks.OriginalSetup
 

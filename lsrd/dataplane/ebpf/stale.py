@@ -61,6 +61,8 @@ def _is_our_layout(maps: Mapping[str, Map]) -> bool:
 
 
 class _Reader:
+    """Turns the values in the maps back into ports and entries."""
+
     def __init__(self, maps: Mapping[str, Map]) -> None:
         self._maps = maps
         self._branches = maps["branches"].memory(layout.BRANCH.size)
