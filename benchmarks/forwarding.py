@@ -1,4 +1,4 @@
-"""Measures the end-to-end rate of a tree to four members, beside the same network of Linux bridges."""
+"""Measures the end-to-end rate of a tree to four members, beside a network of Linux bridges."""
 
 import re
 import socket

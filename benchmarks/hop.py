@@ -104,7 +104,7 @@ class Hop:
         return rate
 
     def delay(self, way_in: str, marker: bytes) -> float:
-        """Return the microseconds from sending a frame to receiving its copy, as the median of 100."""
+        """Return the microseconds from sending a frame to getting its copy: the median of 100."""
         sender, probe = (
             self._ins[way_in][0],
             self._bare_probe if way_in == BARE else self._probes[0],

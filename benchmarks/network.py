@@ -1,4 +1,4 @@
-"""Measures a large live network: its start-up time, its memory and CPU, and exactly-once delivery."""
+"""Measures a large live network: start-up time, memory, CPU and exactly-once delivery."""
 
 import time
 from collections.abc import Iterator

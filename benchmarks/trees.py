@@ -197,7 +197,7 @@ def _run(mode: str, size: int, goes_on: bool = False) -> Iterator[dict[str, obje
 
 
 def _growth(mode: str) -> dict[str, object]:
-    """Measure how the time to build grows with the number of trees, in a new lab for each number."""
+    """Measure how the time to build grows with the number of trees, each time in a new lab."""
     few, many = names = [f"{size} trees, seconds" for size in SIZES]
     rounds = [
         {

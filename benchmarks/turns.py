@@ -1,4 +1,4 @@
-"""Measures several contenders in alternating rounds, so that the machine's load affects all alike."""
+"""Measures contenders in alternating rounds, so that the machine's load affects all alike."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -30,7 +30,7 @@ def ratio(rounds: Rounds, name: str, to: str) -> str | None:
 
 
 def on_cores(cores: int, pids: Sequence[int], rate: Callable[[int], float]) -> float:
-    """Return the sum of a rate over one thread on each core. `pids` are pinned to the same cores."""
+    """Return the sum of a rate over a thread on each core. `pids` are pinned to those cores."""
 
     def pinned(core: int) -> float:
         os.sched_setaffinity(0, [CPUS[core]])

@@ -150,7 +150,7 @@ class Virtual(Questions, Network):
 
 
 class Live(Questions, LiveNetwork):
-    """A lab of real daemons. Its checks give the same answers on a busy machine as on an idle one."""
+    """A lab of real daemons. Its checks give the same answers however busy the machine is."""
 
     def log_of(self, router):
         return self.lab.log_path(router).read_text()

@@ -1,4 +1,4 @@
-"""Draws an experiment's plots with Matplotlib, as SVG and PDF files that also print well in grey."""
+"""Draws an experiment's plots with Matplotlib, as SVG and PDF files that print well in grey."""
 
 from math import ceil
 from pathlib import Path

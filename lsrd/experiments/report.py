@@ -1,4 +1,4 @@
-"""Writes an experiment's results into a folder: CSV tables, plots, `claims.json` and `report.html`."""
+"""Writes an experiment's results to a folder: CSV tables, plots, `claims.json` and a report."""
 
 import base64
 import csv

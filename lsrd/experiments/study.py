@@ -90,7 +90,7 @@ class Claim:
         return f"{self.text}{case}: {self.what} is {self.threshold}"
 
     def verdict(self, tables: Tables) -> Row:
-        """Return the claim's row for `claims.json`. A claim that cannot be measured does not hold."""
+        """Return the row for `claims.json`. A claim that cannot be measured does not hold."""
         try:
             measured = self.measure(tables)
         except (ValueError, ZeroDivisionError):
