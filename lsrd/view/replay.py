@@ -17,7 +17,7 @@ from lsrd.scenario.script import Scenario
 from lsrd.sim import Network
 from lsrd.topology.model import Topology
 from lsrd.topology.outline import outline_of
-from lsrd.view.cabling import Cabling, LinkEnd
+from lsrd.view.cabling import CableEnd, Cabling
 from lsrd.view.crossings import MAX_RUNS, Crossings
 from lsrd.view.router_state import RouterState, Row, configured_roles, tables_of
 from lsrd.view.scene import chart_of, scene_of
@@ -176,7 +176,7 @@ class _RecordedNetwork(Network):
     def _table(self, router: str) -> list[Entry]:
         return list(self._daemons[router].router.host.table)
 
-    def _hops(self, node: str, address: IPv4Address) -> Iterator[LinkEnd]:
+    def _hops(self, node: str, address: IPv4Address) -> Iterator[CableEnd]:
         """Yield the hops of the unicast route from a node to an address."""
         while hops := self.routing.next_hops(node, address):
             far = self._cabling.by_address[str(hops[0].gateway or address)]

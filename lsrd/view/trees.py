@@ -15,7 +15,7 @@ from typing import NamedTuple
 from lsrd.core.host import IP_TUNNEL
 from lsrd.forwarding import lookup
 from lsrd.forwarding.entry import Space
-from lsrd.view.cabling import Cabling, LinkEnd
+from lsrd.view.cabling import CableEnd, Cabling
 from lsrd.view.rates import Rate, Rates
 from lsrd.view.router_state import Key, RouterState, Row, key_of
 
@@ -38,7 +38,7 @@ class NetworkState:
     """The state of each router whose daemon runs."""
     down: Collection[int]
     """The numbers of the links that are down."""
-    route: Callable[[str, IPv4Address], Iterable[LinkEnd]] = lambda node, address: ()
+    route: Callable[[str, IPv4Address], Iterable[CableEnd]] = lambda node, address: ()
     """Returns the hops of an IP-in-IP packet, which only simulated routers send."""
     rates: Mapping[str, Rates] = field(default_factory=dict)
     """The rates at each lab router that answers. A replay counts packets on the links instead."""
@@ -103,7 +103,7 @@ class _TreeWalk:
         from_host = self._cabling.reachable(self._host, network.down) if self._host else ()
         self._from_host = dict(from_host)
         """The path to each interface that gets the stream straight from its source."""
-        self._copies: dict[tuple[LinkEnd, Labels], Row] = {}
+        self._copies: dict[tuple[CableEnd, Labels], Row] = {}
         self._seen: set[tuple[EntryRef, Labels]] = set()
         self._pending: deque[tuple[EntryRef, _Packet]] = deque()
         self._reached_links: set[int] = set()
@@ -140,7 +140,7 @@ class _TreeWalk:
     def _row(self, ref: EntryRef) -> Row:
         return self._network.states[ref[0]].entries[ref[1]]
 
-    def _edge_of(self, ref: EntryRef) -> LinkEnd | None:
+    def _edge_of(self, ref: EntryRef) -> CableEnd | None:
         """Return the edge interface on which an entry accepts packets, if it has one."""
         ends = self._cabling.ends[ref[0]]
         accepting = (ends.get(branch["interface"]) for branch in self._row(ref)["in"] or ())
@@ -181,7 +181,7 @@ class _TreeWalk:
                     self._send(end, branch["mac"], labels, rate, tunnelled)
 
     def _send(
-        self, end: LinkEnd, mac: str | None, labels: Labels, rate: float, tunnelled: bool
+        self, end: CableEnd, mac: str | None, labels: Labels, rate: float, tunnelled: bool
     ) -> None:
         """Record a copy on the links from an interface, and pass it to the routers that get it."""
         if end in self._from_host:
@@ -209,7 +209,7 @@ class _TreeWalk:
                 return
 
     def _cross(
-        self, path: Iterable[LinkEnd], labels: Labels, rate: float, tunnelled: bool = False
+        self, path: Iterable[CableEnd], labels: Labels, rate: float, tunnelled: bool = False
     ) -> None:
         """Record a copy on each hop of a path."""
         for hop in path:

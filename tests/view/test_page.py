@@ -28,6 +28,7 @@ from lsrd.scenario.setup import set_up_run
 from lsrd.sim import Network, from_sketch, simulate
 from lsrd.topology.model import Link, LinkEnd, Node, NodeKind, Topology, TopologySize
 from lsrd.topology.read import read_topology
+from lsrd.trees.mode import formatted_rows
 from lsrd.view.render import render_page
 from lsrd.view.replay import record_replay
 from lsrd.view.server import MAX_CLIENTS
@@ -366,6 +367,7 @@ def test_every_table_reads_as_lsrd_show_prints_it(page, modes, capsys):
         page.click_node(router)
         for name in sorted(set(page.texts("#tabs button")) - compared):
             rows = network.show(router, name)
+            rows = rows if name == "status" else list(formatted_rows(name, rows))
             print_router_table(
                 name, [row for row in rows if row["count"]] if name == "drops" else rows
             )
