@@ -43,5 +43,5 @@ def print_router_table(what: str, result: Any) -> None:
         print(f"{what}: empty")
     else:
         print_table(readable_rows(what, result))
-        for line in footnotes(what, result):
+        for line in footnotes(result):
             print(printable(line))

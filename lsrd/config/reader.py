@@ -21,7 +21,8 @@ from lsrd.config.error_list import ErrorList
 from lsrd.config.settings import Settings, settings_type
 from lsrd.core.section import Section, UnknownKey, closest_match, suggest
 from lsrd.errors import BadInput
-from lsrd.forwarding.resources import MAX_CAPACITY, rate_text
+from lsrd.forwarding.resources import MAX_CAPACITY
+from lsrd.units import rate_text
 
 S = TypeVar("S", bound=Section)
 

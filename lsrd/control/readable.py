@@ -7,7 +7,7 @@ so that `lsrd show` starts quickly.
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lsrd.forwarding.resources import rate_text
+from lsrd.units import rate_text
 
 _RATES = "rate", "capacity"
 
@@ -43,7 +43,7 @@ def readable_rows(table: str, rows: Sequence[dict[str, Any]]) -> list[dict[str, 
     return list(map(_readable_tree if table == "trees" else _readable_rates, cells))
 
 
-def footnotes(table: str, rows: Sequence[dict[str, Any]]) -> list[str]:
+def footnotes(rows: Sequence[dict[str, Any]]) -> list[str]:
     """Return the lines that follow a table: each distinct footnote that a mode gave its rows."""
     return list(dict.fromkeys(row["footnote"] for row in rows if row.get("footnote")))
 

@@ -1,10 +1,9 @@
 """Defines `Section`, the base class of every config section, and the value types that sections use.
 
-The parsers here turn config text into durations, bandwidths and addresses. For a bad value each
+The parsers here turn config text into intervals, rates and addresses. For a bad value each
 raises a `ValueError` that is worded for the user.
 """
 
-import re
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from difflib import get_close_matches
@@ -16,39 +15,11 @@ from pydantic_core import PydanticCustomError
 
 from lsrd.forwarding import ipv6
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, is_forwarded
-from lsrd.forwarding.resources import MAX_CAPACITY, MIN_RATE, rate_text
+from lsrd.forwarding.resources import MAX_CAPACITY, MIN_RATE
+from lsrd.units import parse_bandwidth, parse_duration, rate_text
 
-NUMBER_PATTERN = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?"
-"""A regular expression for an unsigned number, such as 5, 0.25 or 5e-05."""
-
-_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
-_UNITS |= {"\N{MICRO SIGN}s": 1e-6, "\N{GREEK SMALL LETTER MU}s": 1e-6}
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-MAX_DURATION = 18 * 3600.0  # the most whole hours that fit in 16 bits of seconds
 MAX_OPAQUE = 1024
 """The most bytes in the opaque value of a multipoint FEC."""
-
-
-def parse_duration(text: object) -> float:
-    """Return the seconds in text such as `500ms`."""
-    match = re.fullmatch(rf"\s*({NUMBER_PATTERN})\s*([^\W\d]+)\s*", str(text))
-    if not match or match[2] not in _UNITS:
-        raise ValueError(f'"{text}" is not a duration; give a number and a unit, as in 500ms or 3s')
-    seconds = float(match[1]) * _UNITS[match[2]]
-    if seconds > MAX_DURATION:
-        raise ValueError(f"{text} is too long; the limit is 18h")
-    return seconds
-
-
-def parse_bandwidth(text: str) -> float:
-    """Return the bit/s in text such as `100Mbit/s`, `10 Gbps` or tc's `1gbit`.
-
-    A capital B would mean bytes, and is refused.
-    """
-    match = re.fullmatch(rf"({NUMBER_PATTERN})\s*([kmgtKMGT]?)(?:bits?(?:/s)?|bps|b/s)", text)
-    if not match or not 0 < float(match[1]) < 1e15:
-        raise ValueError(f'"{text}" is not a bandwidth; write it as in 100Mbit/s or 10Gbit/s')
-    return float(match[1]) * _PREFIXES[match[2].lower()]
 
 
 def parse_rate(text: object, least: int = MIN_RATE) -> int:

@@ -81,7 +81,7 @@ class RouterSettings(Section):
         """Return the section of this class, as in `settings.section_of(LdpSettings)`."""
         return next(each for each in vars(self).values() if type(each) is kind)
 
-    def of_mode(self, name: str) -> Any:
+    def section_named(self, name: str) -> Any:
         """Return the section that has a protocol's name."""
         return getattr(self, name.replace("-", "_"))
 

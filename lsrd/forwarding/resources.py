@@ -105,11 +105,3 @@ def reservable(capacity: int) -> int:
 def class_name(context: int) -> str:
     """Return a class's handle as `tc` writes it, such as 6456:100."""
     return f"{context >> 16:x}:{context & 0xFFFF:x}"
-
-
-def rate_text(rate: float) -> str:
-    """Return a rate as it is written in a config, such as 2.5Mbit/s, exact to the bit."""
-    for prefix, unit in ("T", 1e12), ("G", 1e9), ("M", 1e6), ("k", 1e3):
-        if rate >= unit:
-            return f"{rate / unit:.13g}{prefix}bit/s"
-    return f"{rate:g}bit/s"

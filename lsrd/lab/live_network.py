@@ -20,7 +20,7 @@ from lsrd.config.document import parse_document
 from lsrd.config.reader import merge_configs
 from lsrd.control.client import await_result
 from lsrd.errors import BadInput, Failure
-from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY, rate_text
+from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY
 from lsrd.lab.configs import RouterConfig
 from lsrd.lab.lab import Lab
 from lsrd.scenario.delivery import Member, Stream
@@ -32,6 +32,7 @@ from lsrd.scenario.overlays import ConfigData
 from lsrd.scenario.player import DRAIN, Result, play
 from lsrd.scenario.script import Scenario, read_scenario
 from lsrd.topology.model import Link, NodeKind
+from lsrd.units import rate_text
 
 _LONGEST_SLEEP = 0.05
 _SHORTEST_SLEEP = 0.001

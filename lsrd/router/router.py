@@ -76,7 +76,7 @@ class Router:
         self.services = self._instances[Services] = self._build_services()
         for kind in protocol_types():
             if issubclass(kind, Mode):
-                self._instances[kind] = kind(self.services, settings.of_mode(kind.name))
+                self._instances[kind] = kind(self.services, settings.section_named(kind.name))
             protocol = self.protocols[kind.name] = self.get(kind)
             self.commands |= protocol.control_commands()
         self._modes = self.all_of(Mode)

@@ -18,7 +18,6 @@ from typing import Any
 from lsrd import traffic
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.entry import Address
-from lsrd.forwarding.resources import rate_text
 from lsrd.oam.trace.service import DEFAULT_TRACE_INTERVAL
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.failures import FailureEvent
@@ -26,6 +25,7 @@ from lsrd.scenario.lookup import end_toward, host_interface, links_between, requ
 from lsrd.scenario.overlays import ConfigData
 from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Plan
+from lsrd.units import rate_text
 
 GROUP, IPV6_GROUP = IPv4Address("239.1.1.1"), IPv6Address("ff0e::1")
 RATE = 10.0

@@ -20,7 +20,6 @@ from lsrd.config.plain_data import to_plain_data
 from lsrd.config.reader import merge_configs, settings_from
 from lsrd.config.settings import Settings
 from lsrd.core.host import Event, Routes
-from lsrd.core.section import MAX_DURATION
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Entry, Mac
 from lsrd.router.router import Router
@@ -43,6 +42,7 @@ from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import read_topology
 from lsrd.topology.routing import Routing
+from lsrd.units import MAX_DURATION
 
 MAX_BOOT_TIME = 10
 MAX_LOG = 100_000

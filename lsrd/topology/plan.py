@@ -15,7 +15,7 @@ from lsrd.core.scopes import link_local_of
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import MAX_DEPTH, MAX_FAN_OUT, Address, Mac, Role
 from lsrd.forwarding.ipv6 import MIN_MTU
-from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY, rate_text
+from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY
 from lsrd.topology.addresses import AddressAllocator, only_ipv4
 from lsrd.topology.ipv6 import Ipv6Allocator, is_dual_stack, only_ipv6
 from lsrd.topology.model import (
@@ -29,6 +29,7 @@ from lsrd.topology.model import (
 )
 from lsrd.topology.names import join_names
 from lsrd.topology.segments import broadcast_domains
+from lsrd.units import rate_text
 
 EDGE_MTU = 1500
 MAX_MTU = 65535

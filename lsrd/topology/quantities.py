@@ -5,8 +5,8 @@ Each parser raises ValueError with the cause.
 
 import re
 
-from lsrd.core.section import NUMBER_PATTERN
-from lsrd.core.section import parse_bandwidth as parse_bandwidth
+from lsrd.units import NUMBER_PATTERN
+from lsrd.units import parse_bandwidth as parse_bandwidth
 
 MAX_COST = 2**24 - 1  # IS-IS's wide metric
 

@@ -54,7 +54,7 @@ def tables_of(show: Show) -> list[Row]:
 def _formatted(name: str, rows: list[Row]) -> Row:
     kept = list(formatted_rows(name, rows[:MAX_ROWS]))
     headings, *cells = table_cells(readable_rows(name, kept))
-    notes = footnotes(name, kept)
+    notes = footnotes(kept)
     if len(rows) > MAX_ROWS:
         notes.append(f"{len(rows) - MAX_ROWS:,} more rows are not shown.")
     return {"name": name, "headings": headings, "rows": cells, "notes": notes}

@@ -21,10 +21,10 @@ from lsrd.forwarding.resources import (
     Shape,
     TreeBranch,
     class_name,
-    rate_text,
     reservable,
 )
 from lsrd.services.reservations.settings import Reservation, ReserveRequest
+from lsrd.units import rate_text
 
 Capacities = Mapping[str, int | None]
 """The capacity in bit/s of every configured interface, or None if it has none."""
@@ -100,7 +100,7 @@ class Reservations(RoutingProtocol):
     def check_settings(cls, settings: RouterSettings) -> None:
         """Check that the config's reservations fit the capacities of their interfaces."""
         admission = Admission(settings.capacities)
-        for number, each in enumerate(settings.of_mode(cls.name)):
+        for number, each in enumerate(settings.section_named(cls.name)):
             try:
                 admission.admit(each.branch, each.rate)
             except AdmissionError as refusal:  # a plain ValueError would get no line in the file
@@ -153,7 +153,8 @@ class Reservations(RoutingProtocol):
 
     def _grants_for(self, settings: RouterSettings) -> dict[TreeBranch, _Grant]:
         """Return the config's reservations, then those made by command for other branches."""
-        grants = {each.branch: _Grant(each.rate, "config") for each in settings.of_mode(self.name)}
+        listed = settings.section_named(self.name)
+        grants = {each.branch: _Grant(each.rate, "config") for each in listed}
         for branch, grant in self._grants.items():
             if grant.origin == "command":
                 grants.setdefault(branch, grant)

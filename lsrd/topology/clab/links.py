@@ -13,7 +13,7 @@ from itertools import chain, count
 from pathlib import Path
 from typing import TypeVar
 
-from lsrd.core.section import parse_duration, suggest
+from lsrd.core.section import suggest
 from lsrd.forwarding.entry import Mac
 from lsrd.topology.clab.files import file_of, peer_of
 from lsrd.topology.clab.iproute import parse_address
@@ -22,6 +22,7 @@ from lsrd.topology.clab.yaml_value import YamlValue
 from lsrd.topology.model import InterfaceAddress, Link, LinkEnd
 from lsrd.topology.plan import MAX_MTU
 from lsrd.topology.quantities import parse_bandwidth, parse_cost, parse_loss, parse_whole
+from lsrd.units import parse_duration
 
 T = TypeVar("T")
 

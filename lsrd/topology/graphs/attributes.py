@@ -11,13 +11,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from lsrd.core.section import NUMBER_PATTERN, parse_duration
 from lsrd.topology.graphs.graph import FIBRE_KM_PER_SECOND, Edge, Graph
 from lsrd.topology.graphs.naming import Vertex
 from lsrd.topology.graphs.records import GraphFile, GraphRecord, parse_number
 from lsrd.topology.model import Position
 from lsrd.topology.names import FEW, MANY, join_names
 from lsrd.topology.quantities import parse_bandwidth, parse_loss
+from lsrd.units import NUMBER_PATTERN, parse_duration
 
 _EARTH_RADIUS_KM = 6371.0
 _NO_LABEL = "None"  # what the Zoo calls a junction that is no town
