@@ -189,7 +189,7 @@ class Entry:
     """A packet that arrives with a higher TTL is treated as if it had this one."""
     is_leased: bool = False
     """If true, only an edge's DR has this entry, and it ends with that edge's `DataPlane.lease`."""
-    is_leaf: bool = False
+    is_an_end: bool = False
     """If true, this router answers LSP pings as a leaf, even if no branch is plain IP."""
     owner: str = ""
     """The protocol that wrote the entry. With `source` and `group`, it says which tree this is."""

@@ -89,7 +89,7 @@ class Replicator:
             else:
                 for piece in self._fragment(packet, body, port, len(labels) // 4):
                     self._transmit(port.name, header + piece, resource)
-        if ends_here or ((not wanted or compiled.entry.is_leaf) and packet.is_echo()):
+        if ends_here or ((not wanted or compiled.entry.is_an_end) and packet.is_echo()):
             self.deliver(packet)
             return True
         return wanted

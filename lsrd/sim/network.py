@@ -209,7 +209,7 @@ class Network(RunningNetwork):
         shown = self._command(router, "show", "show", {"what": what}).result()
         return shown if what == "status" else list(shown)
 
-    def start(self, router: str, stale_entries: Sequence[Entry] = ()) -> None:
+    def start(self, router: str, left_behind: Sequence[Entry] = ()) -> None:
         """Start a router's daemon.
 
         A simulated data plane ends with its daemon. To imitate a restart on eBPF, pass the old
@@ -227,7 +227,7 @@ class Network(RunningNetwork):
                 lambda event: self.log.append(LogRecord(self.now, router, event)),
                 VirtualStreams(self._exchange, router, self.ports[router]),
                 VirtualKernel(self.ports[router], routes.lookup, self._macs),
-                stale_entries,
+                left_behind,
             )
             if self._on_copy:
                 self._daemons[router].forwarder.observe(partial(self._on_copy, router))

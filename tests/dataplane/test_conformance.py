@@ -67,7 +67,7 @@ def entries(tree):
         one_of([*[Action.FORWARD] * 4, Action.POP, Action.POP, *Action]),
         split_horizon=st.booleans(),
         ttl_limit=one_of([255, 255, 4, 1]),
-        is_leaf=one_of([False, False, True]),
+        is_an_end=one_of([False, False, True]),
         source=one_of([None, IPv4Address(SOURCES[0])]),
     )
 

@@ -171,7 +171,7 @@ def test_the_next_daemon_reads_the_table_as_it_was_written(make_rig):
         Entry(TREE, accepts, by_depth, owner="dense", source=FLOW.source, group=FLOW.group),
         Entry(flow, (), is_leased=True, owner="ssm", source=source, group=group),
         Entry(AnySource(group), None, by_depth[:1], split_horizon=False, ttl_limit=4),
-        Entry(Label(Space.UNICAST, 20), accepts, action=Action.POP, is_leaf=True, owner="mldp"),
+        Entry(Label(Space.UNICAST, 20), accepts, action=Action.POP, is_an_end=True, owner="mldp"),
         Entry(Label(Space.UNICAST, 21), None, action=Action.EXIT, owner="ldp"),
     }
     rig.set_table(table)

@@ -296,7 +296,7 @@ def _flags(entry: Entry) -> int:
         | entry.split_horizon * layout.SPLIT_HORIZON
         | compiled.skips_source_edge(entry) * layout.SKIPS_SOURCE_EDGE
         | entry.is_leased * layout.LEASED
-        | entry.is_leaf * layout.IS_LEAF
+        | entry.is_an_end * layout.IS_LEAF
         | any(not each.mac for each in entry.branches) * layout.USES_GROUP_MAC
         | any(not each.labels for each in entry.branches) * layout.SOME_PLAIN
         | compiled.is_egress(entry) * layout.ALL_PLAIN

@@ -107,7 +107,7 @@ class _Reader:
             split_horizon=bool(stored.flags & layout.SPLIT_HORIZON),
             ttl_limit=stored.ttl_limit,
             is_leased=bool(stored.flags & layout.LEASED),
-            is_leaf=bool(stored.flags & layout.IS_LEAF),
+            is_an_end=bool(stored.flags & layout.IS_LEAF),
             owner=stored.owner.rstrip(b"\0").decode(errors="replace"),
             source=layout.unpack_address(stored.source),
             group=layout.unpack_address(stored.group),

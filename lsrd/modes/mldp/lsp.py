@@ -241,7 +241,7 @@ class Lsp:
             self._context.in_branches_from(sender),
             self._context.host.limit_fan_out(self.fec, branches),
             Action.POP if pops else Action.FORWARD,
-            is_leaf=self.use is not None,
+            is_an_end=self.use is not None,
             owner=MODE,
             source=source,
             group=group,

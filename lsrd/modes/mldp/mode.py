@@ -141,7 +141,7 @@ class MldpMode(Mode):
     def adopts(self, entry: Entry) -> bool:
         if isinstance(entry.id, Flow) and self._static.carrier_of(entry.id.group):
             return self._static.local_sources.adopts(entry)
-        if entry.group and not (entry.branches or entry.is_leaf):  # a sink entry
+        if entry.group and not (entry.branches or entry.is_an_end):  # a sink entry
             return False
         if isinstance(entry.id, Label):
             self._context.stale.add(entry)
