@@ -1,4 +1,4 @@
-"""Timers for the protocols: one-shot, periodic, retrying with back-off, and soft state.
+"""Provides the protocols' timers: one-shot, periodic, retrying with back-off, and soft state.
 
 A router never reads the system's clock. Each timer is given a `Clock`, which is the asyncio loop in
 the daemon and virtual time in the simulator.

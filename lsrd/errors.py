@@ -1,4 +1,8 @@
-"""The faults that reach a user as a message and an exit status, never as a traceback."""
+"""Defines the two exceptions that reach a user as a message and an exit status.
+
+`Failure` is for something that went wrong while running, and `BadInput` for a mistake in the user's
+files or arguments. The command line prints their text, and never a traceback.
+"""
 
 
 class Failure(Exception):

@@ -1,4 +1,4 @@
-"""Scapy layers for every message that lsrd sends or receives.
+"""Defines Scapy layers for every message that lsrd sends or receives.
 
 The package covers lsrd's own messages between routers, LDP and mLDP, PIM, and LSP ping. Importing
 it binds the layers, so that Scapy's `rdpcap` and `sniff` decode them. It imports nothing of `lsrd`.

@@ -1,4 +1,4 @@
-"""Scapy layers for Bundle, a message that carries many control messages in one frame."""
+"""Defines Scapy layers for Bundle, a message that carries many control messages in one frame."""
 
 # ruff: noqa: RUF012
 

@@ -1,4 +1,4 @@
-"""Scapy layers for Reverse_Path, the message of broadcast mode.
+"""Defines Scapy layers for Reverse_Path, the message of broadcast mode.
 
 In it a router tells a neighbour about its routes to sources. The neighbour needs that for reverse
 path broadcasting (RPB) or extended RPF, which avoid copies that would fail the RPF check.

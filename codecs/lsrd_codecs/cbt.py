@@ -1,4 +1,4 @@
-"""Scapy layers for the messages of Core Based Trees (CBT): join, quit, echo and flush.
+"""Defines Scapy layers for the messages of Core Based Trees (CBT): join, quit, echo and flush.
 
 They have the names of RFC 2189, but not its format, because they carry labels.
 """

@@ -1,4 +1,4 @@
-"""Scapy layers for dense mode's Prune, Graft and Graft-Ack messages.
+"""Defines Scapy layers for dense mode's Prune, Graft and Graft-Ack messages.
 
 The first two are from section 4 of the BLAC paper. Graft-Ack is lsrd's addition.
 """

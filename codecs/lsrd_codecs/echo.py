@@ -1,7 +1,7 @@
-"""Scapy layers for LSP ping's echo request and reply, and for their TLVs and FECs.
+"""Defines Scapy layers for LSP ping's echo request and reply, and for their TLVs and FECs.
 
-The formats are those of RFC 8029, section 3, and RFC 6425, sections 3.1 to 3.3. Unlike LDP's,
-these TLVs are padded to a multiple of four bytes.
+The formats are those of RFC 8029, section 3, and RFC 6425, sections 3.1 to 3.3. Unlike LDP's, these
+TLVs are padded to a multiple of four bytes.
 """
 
 # ruff: noqa: RUF012

@@ -1,4 +1,5 @@
-"""The Scapy fields that lsrd's own messages are built from: times, addresses, text and lists.
+"""Defines the Scapy fields that lsrd's own messages are built from: times, addresses, text and
+lists.
 
 A mode in another package builds its messages from these too.
 """

@@ -1,4 +1,4 @@
-"""Scapy layers for LDP's PDU and its messages (RFC 5036, sections 3.1 and 3.5).
+"""Defines Scapy layers for LDP's PDU and its messages (RFC 5036, sections 3.1 and 3.5).
 
 Scapy's own LDP builds prefixes wrongly and loses optional TLVs. Here a message is a list of TLVs,
 so any message can be built, valid or not, and whatever is read is written back the same.

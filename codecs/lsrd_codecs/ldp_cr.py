@@ -1,4 +1,4 @@
-"""Scapy layers for the TLVs of CR-LDP, such as explicit routes (RFC 3212, section 4)."""
+"""Defines Scapy layers for the TLVs of CR-LDP, such as explicit routes (RFC 3212, section 4)."""
 
 from scapy.fields import (
     AnyField,

@@ -1,4 +1,4 @@
-"""Scapy layers for LDP's wildcard, prefix and CR-LSP FEC elements.
+"""Defines Scapy layers for LDP's wildcard, prefix and CR-LSP FEC elements.
 
 The formats are those of RFC 5036, section 3.4.1, and RFC 3212, section 4.10.
 """

@@ -1,4 +1,4 @@
-"""The base classes and the Scapy fields that the layers of LDP and LSP ping are built from.
+"""Defines the base classes and the Scapy fields that the layers of LDP and LSP ping are built from.
 
 `Item` picks the layer for a message, a TLV or a FEC element by its type, and `ItemsField` parses a
 list of them. The other fields hold addresses and prefixes of either family.

@@ -1,4 +1,4 @@
-"""Scapy layers for multipoint LDP (mLDP): its FEC elements, opaque values and status TLV.
+"""Defines Scapy layers for multipoint LDP (mLDP): its FEC elements, opaque values and status TLV.
 
 Section numbers are those of RFC 6388. The opaque values for in-band signalling are from RFC 6826.
 """

@@ -1,4 +1,4 @@
-"""Scapy layers for the TLVs of LDP's Hello, Initialization and Capability messages.
+"""Defines Scapy layers for the TLVs of LDP's Hello, Initialization and Capability messages.
 
 The formats are those of RFC 5036, sections 3.5.2 and 3.5.3, and RFC 5561.
 """

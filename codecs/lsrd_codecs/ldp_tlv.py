@@ -1,4 +1,4 @@
-"""Scapy layers for LDP's generic TLV, and for its FEC, address, label and status TLVs.
+"""Defines Scapy layers for LDP's generic TLV, and for its FEC, address, label and status TLVs.
 
 The formats are those of RFC 5036, sections 3.3, 3.4 and 3.5.1.
 """

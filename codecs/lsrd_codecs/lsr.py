@@ -1,4 +1,4 @@
-"""The Scapy layer for the header of lsrd's own messages, and the registry of their types.
+"""Defines the Scapy layer for the header of lsrd's own messages, and the registry of their types.
 
 A message that no RFC defines is sent as label X / IP / UDP / LSR header / body. The other modules
 of this package define the bodies, and register each with `lsr_type`.

@@ -1,4 +1,4 @@
-"""Scapy layers for the PIM Hello (RFC 7761, section 4.9.2) and lsrd's private Hello option.
+"""Defines Scapy layers for the PIM Hello (RFC 7761, section 4.9.2) and lsrd's private Hello option.
 
 Scapy's PIM header and its common options are used as they are. Its option list is replaced, because
 it tells options apart by the low byte of their type, and loses its place after an unknown one.

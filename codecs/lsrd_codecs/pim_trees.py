@@ -1,4 +1,4 @@
-"""Scapy layers for PIM's Join/Prune, Register, Register-Stop, Bootstrap and RP messages.
+"""Defines Scapy layers for PIM's Join/Prune, Register, Register-Stop, Bootstrap and RP messages.
 
 Scapy's own Join/Prune cannot read join attributes (RFC 5384), in one of which lsrd sends its label.
 It also stops at 100 groups.

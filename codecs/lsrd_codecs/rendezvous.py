@@ -1,4 +1,5 @@
-"""Scapy layers for the messages with which an edge router registers its sources at an RP or core.
+"""Defines Scapy layers for the messages with which an edge router registers its sources at an RP or
+core.
 
 They follow section V-C of the shared-tree paper.
 """

@@ -1,4 +1,4 @@
-"""Scapy layers for the messages of shared mode that are not PIM.
+"""Defines Scapy layers for the messages of shared mode that are not PIM.
 
 They are the shared-tree paper's join-request-error, and the probe, status and mirror messages that
 a backup RP needs.

@@ -1,4 +1,4 @@
-"""The Scapy layer for an MPLS label (RFC 3032), and lsrd's reserved labels X, Y and Z.
+"""Defines the Scapy layer for an MPLS label (RFC 3032), and lsrd's reserved labels X, Y and Z.
 
 Those three are from the BLAC paper.
 """

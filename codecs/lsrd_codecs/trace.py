@@ -1,4 +1,5 @@
-"""Scapy layers for the messages of `lsrd trace`, which follows a stream back toward its source.
+"""Defines Scapy layers for the messages of `lsrd trace`, which follows a stream back toward its
+source.
 
 A request asks one router about the stream. The reply has that router's upstream, labels and
 counters, and a reason message carries an explanation as text.

@@ -1,8 +1,11 @@
-"""This package is the `lsrd` command line: `main` parses the arguments and runs one command.
+"""Implements the `lsrd` command line: `main` parses the arguments and runs one command.
 
 Each command is a module here, which is imported only if it is the one to run. The module's
 docstring is its `--help` text, with examples. Its `run(args)` returns the exit status, and its
 `configure(parser)`, if it has one, adds its arguments.
+
+The modules that are not commands hold what commands share: `arguments.py`, `output.py`,
+`scenarios.py` and `sweeps.py`. The commands of `lsrd lab` are in `lab/`.
 """
 
 import argparse

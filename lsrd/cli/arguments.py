@@ -1,5 +1,7 @@
-"""This module has the argparse types that several commands share: bounded numbers, durations and IP
-addresses. When one of them refuses a value, its error says what it expected.
+"""Defines the argparse types that several commands share: bounded numbers, durations and IP
+addresses.
+
+When one of them refuses a value, its error says what it expected.
 """
 
 import re

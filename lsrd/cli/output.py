@@ -1,6 +1,6 @@
-"""This module prints the results of commands, as aligned columns for people or as JSON for
-programs. It also escapes text that is unsafe for a terminal, and opens the files that results go
-to.
+"""Prints the results of commands, as aligned columns for people or as JSON for programs.
+
+It also escapes text that is unsafe for a terminal, and opens the files that results go to.
 """
 
 import json

@@ -102,20 +102,20 @@ def _print_reply(reply: Any) -> None:
 
 
 def _print_report(report: Any) -> None:
-    if rows := list(map(_for_people, report["routers"])):
+    if rows := list(map(_readable_row, report["routers"])):
         print()
         print_table(rows)
         print()
     ends = {
         row["router"]
         for row in report["routers"]
-        if any(each["result"] == "egress" for each in (row, *_judged_branches(row)))
+        if any(each["result"] == "egress" for each in (row, *_differing_branches(row)))
     }
     counts = f"{report['sent']} sent, {len(ends)} {'end' if len(ends) == 1 else 'ends'} reached"
     verdict = report["problem"] or f"{counts}, {'sound' if report['ok'] else 'faulty'}"
     print(printable(f"{report['fec']}: {verdict}"))
     for row in report["routers"]:
-        for each in _judged_branches(row):
+        for each in _differing_branches(row):
             if each["result"] not in _HEALTHY:
                 print(f"broken: {row['router']} says {each['result']} toward {each['router']}")
     if unlisted := report.get("unlisted"):
@@ -124,17 +124,20 @@ def _print_report(report: Any) -> None:
         print(f"lost: {each['router']} {_REASONS[each['reason']].format(**each)}")
 
 
-def _judged_branches(row: Any) -> list[Any]:
-    """Return the branches whose result differs from the router's. Older daemons give none."""
+def _differing_branches(row: Any) -> list[Any]:
+    """Return the branches whose result differs from their router's.
+
+    An older daemon gives no result for a branch, and such a branch is left out.
+    """
     return [each for each in row["downstream"] if each.get("result") not in (None, row["result"])]
 
 
-def _for_people(row: Any) -> dict[str, object]:
+def _readable_row(row: Any) -> dict[str, object]:
     """Return the columns of one router's row in the printed report."""
     shown = {key: row[key] for key in ("router", "result")}
     if not row["hop"]:
         return shown | {key: row[key] for key in ("replies", "duplicates", "time_ms")}
-    judged = _judged_branches(row)
+    judged = _differing_branches(row)
     onward = [
         " ".join([each["router"], "label", *map(str, each["labels"])])
         + (f" ({each['result']})" if each in judged and each["result"] not in _HEALTHY else "")

@@ -1,5 +1,5 @@
-"""This module has what `lsrd sim`, `lsrd view` and `lsrd lab` share: the arguments that choose a
-topology and a scenario, and the printing of a scenario's result.
+"""Holds what `lsrd sim`, `lsrd view` and `lsrd lab` share: the arguments that choose a topology and
+a scenario, and the printing of a scenario's result.
 """
 
 import sys
@@ -18,7 +18,10 @@ _MAX_ROWS = 20
 
 
 def add_topology(parser: ArgumentParser, required: bool = True) -> None:
-    """Add the arguments that choose the topology. `add_events` says why it has no nargs="?"."""
+    """Add the arguments that choose the topology.
+
+    `add_events` explains why an optional positional argument does not use nargs="?".
+    """
     parser.add_argument(
         "topology",
         metavar="TOPOLOGY" if required else "[TOPOLOGY]",

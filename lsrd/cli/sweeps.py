@@ -1,5 +1,7 @@
-"""This module has what `lsrd compare` and `lsrd reproduce` share. It runs a study's simulations on
-local CPUs or on a Dask cluster, shows their progress, and writes the report.
+"""Holds what `lsrd compare` and `lsrd reproduce` share.
+
+It runs a study's simulations on local CPUs or on a Dask cluster, shows their progress, and writes
+the report.
 """
 
 import os
@@ -21,7 +23,7 @@ _QUIET_TIME = 10.0
 
 
 def add_sweep(parser: ArgumentParser) -> None:
-    """Add the options that _report where the simulations run."""
+    """Add the options that choose where the simulations run."""
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
         "-j",
@@ -39,7 +41,7 @@ def run_study(study: Study, args: Namespace) -> tuple[Tables, list[Row]]:
     Return the tables of results, and the verdict on each claim.
     """
     _need("matplotlib", "plots")
-    executor = _workforce(args)
+    executor = _choose_executor(args)
     if study.claims:
         _report("The claims, before the run:")
     for claim in study.claims:
@@ -65,7 +67,7 @@ def _report(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def _workforce(args: Namespace) -> Executor:
+def _choose_executor(args: Namespace) -> Executor:
     if args.scheduler is None:
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
         return partial(run_locally, args.jobs or len(cores) or os.cpu_count() or 1)

@@ -1,4 +1,5 @@
-"""The client side of the daemon's control socket, as used by commands such as `lsrd show`.
+"""Implements the client side of the daemon's control socket, as used by commands such as `lsrd
+show`.
 
 `client` sends requests and reads the answers, and `readable` formats tables as text. The package
 uses only the standard library, so that these commands start fast.

@@ -1,6 +1,7 @@
-"""The foundation of every protocol: the base class, the `Host`, messages, codecs and settings
-types.
+"""Defines what every protocol is built on: its base class, its `Host`, messages and settings.
 
-It also has small building blocks that several protocols use, such as batching and quotas. Nothing
-here does I/O or reads a clock. A protocol reaches both through its `Host`.
+`protocol.py` has the base class, and `host.py` a protocol's interface to the outside world.
+`message.py` and `codec.py` are for control messages, and `section.py` and `settings.py` for the
+config. The rest are small building blocks, such as batching and quotas. Nothing here does I/O or
+reads a clock. A protocol reaches both through its `Host`.
 """

@@ -223,7 +223,7 @@ class Host:
     def install(self, tree: object, entry: Entry, tunnels: Sequence[Tunnel] = ()) -> bool:
         """Put an entry in the forwarding table.
 
-        If that is full, warn of `tree` and return False.
+        If the table is full, log a warning that names `tree`, and return False.
         """
         if not (has_room := self.table.put(entry, tunnels)):  # `put` counts the drop
             self._warn_of(Drop.TABLE_FULL, f"no room for {tree}; raise limits.entries")

@@ -56,7 +56,11 @@ class RouterContext(Protocol):
         """Return the router's one instance of a service, as in `router.get(Neighbors)`."""
 
     def all_of(self, kind: type[T], /) -> dict[str, T]:
-        """Return, by name, the protocols of a class. While building, only those listed earlier."""
+        """Return, by name, the protocols that are instances of a class.
+
+        While the router is being built, the result has only those that are listed before the
+        caller.
+        """
 
     def on_routes_changed(self) -> None:
         """Make every protocol look its routes up again."""

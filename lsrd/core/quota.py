@@ -12,7 +12,10 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Client(NamedTuple):
-    """A LAN or a peer that asks for slots. Alone, it can get multiple / (multiple + 1) of them."""
+    """A LAN or a peer that asks for slots.
+
+    If it is the only client, it can fill `multiple` / (`multiple` + 1) of the table.
+    """
 
     name: str
     multiple: int

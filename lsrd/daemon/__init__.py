@@ -1,4 +1,5 @@
-"""The daemon that `lsrd run` starts: one router on the real interfaces of a network namespace.
+"""Implements the daemon that `lsrd run` starts: one router on the real interfaces of a network
+namespace.
 
 A `Router` does no I/O itself. This package gives it an asyncio event loop, TCP and UDP sockets, the
 kernel's links and routes (over netlink) and a data plane. It also serves the control socket, writes

@@ -14,7 +14,7 @@ MAX_BYTES = 1 << 20
 SLICE = 0.005
 """Seconds that one queue is served for, before the other queues and the timers have their turn."""
 
-_MIN_FRAME_COST = 256  # bytes that a frame counts for, which also bounds the number of frames
+_MIN_FRAME_COST = 256  # the fewest bytes that a frame counts for, to bound the number of frames
 _PENALTY = 3  # a queue that has overflowed pauses for this multiple of the time it was served
 
 
@@ -34,7 +34,9 @@ class InputQueue:
         self._loop = asyncio.get_running_loop()
         self._queues: dict[Hashable, _Queue] = {}
         self._busy_until = 0.0
-        """Runs ahead of the clock while unqueued frames take more than half of the time."""
+        """A measure of load. It gets ahead of the clock while frames that are handled without
+        queueing take more than half of the daemon's time.
+        """
 
     def put(self, interface: str, sender: Hashable, frame: bytes) -> bool:
         """Handle or queue a frame. Return False if it is dropped because its queue is full."""

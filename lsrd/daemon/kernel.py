@@ -29,7 +29,8 @@ BATCH = 256
 """The most prefixes in one report of changes, besides those that concern a watched address."""
 
 _PAUSE_FACTOR = 3  # after a dump or a report of changes, pause for this multiple of its time
-_HEAD_START, _LONGEST_HEAD_START = 10e-6, 0.5  # seconds for each route in the table, and in all
+# Seconds for which tree repair goes first: so many for each route in the table, up to a limit.
+_HEAD_START, _LONGEST_HEAD_START = 10e-6, 0.5
 _IPV6_LINK_LOCAL = b"\xfe\x80" + bytes(14)
 
 
@@ -60,7 +61,7 @@ class KernelMonitor:
         self._wake = asyncio.Event()
         self._is_behind = False
         """Whether more route notifications were waiting at the end of the last slice."""
-        self._suspects: set[Dependency] = set()
+        self._suspect_dependencies: set[Dependency] = set()
         """Dependencies whose routes the kernel may have changed without a notification."""
         self._kernel_is_busy = False
         self._rtnl_wait: asyncio.Future[None] | None = None
@@ -139,7 +140,7 @@ class KernelMonitor:
     @property
     def is_current(self) -> bool:
         """Whether every notification that has been read is fully processed."""
-        is_waiting = self._suspects or self._rtnl_wait or self._deadlines()
+        is_waiting = self._suspect_dependencies or self._rtnl_wait or self._deadlines()
         return not (is_waiting or self._has_backlog or self.routes.has_changes)
 
     @property
@@ -210,23 +211,23 @@ class KernelMonitor:
         if before and before.is_up and not (exists and link.is_up):
             self.went_down.add(link.index)
             if not self.main.has_affected:
-                self._repairing_until = self._after_a_head_start()
+                self._repairing_until = self._end_of_head_start()
             self._remove_nexthops_of(link.index)
         if before and (not exists or (before.is_enabled and not link.is_enabled)):
-            self._suspects.add(("link", link.index))
-        self._suspects.add(("dead hop", link.index))
+            self._suspect_dependencies.add(("link", link.index))
+        self._suspect_dependencies.add(("dead hop", link.index))
         return True
 
     def _apply_address(self, index: int, address: bytes, is_new: bool) -> None:
         self._readdressed.add(index)
         if is_new:
-            self._suspects.add(("dead hop", index))
+            self._suspect_dependencies.add(("dead hop", index))
         else:  # the last address of a link takes the link's routes with it
-            self._suspects |= {("link", index), ("source", address)}
+            self._suspect_dependencies |= {("link", index), ("source", address)}
 
     def _remove_nexthop(self, number: int) -> None:
         self._nexthops.pop(number, None)
-        self._suspects.add(("nexthop", number))
+        self._suspect_dependencies.add(("nexthop", number))
 
     def _remove_nexthops_of(self, link: int) -> None:
         """Remove a link's next-hop objects, as the kernel silently does on loss of carrier.
@@ -283,9 +284,10 @@ class KernelMonitor:
         first.
         """
         if self._dump_at is None:
-            self._dump_at = max(self._after_a_head_start(), self._earliest_dump)
+            self._dump_at = max(self._end_of_head_start(), self._earliest_dump)
 
-    def _after_a_head_start(self) -> float:
+    def _end_of_head_start(self) -> float:
+        """Return the time until which bulk work on routes waits for trees to be repaired."""
         return time.monotonic() + min(_HEAD_START * len(self.main.routes), _LONGEST_HEAD_START)
 
     def _read_routes(self) -> None:
@@ -318,10 +320,10 @@ class KernelMonitor:
         if self._route_events.has_overflowed:
             self._schedule_dump()
             self.routes.recheck_all()
-        if self._suspects and not (self._is_behind or self._rtnl_wait):
-            if any(map(self.main.dependents, self._suspects)):
+        if self._suspect_dependencies and not (self._is_behind or self._rtnl_wait):
+            if any(map(self.main.dependents, self._suspect_dependencies)):
                 self._schedule_dump()
-            self._suspects.clear()
+            self._suspect_dependencies.clear()
 
     def _apply_route(self, message: NetlinkMessage, key: PrefixKey, route: KernelRoute) -> None:
         if route.table != netlink.RT_TABLE_MAIN or key.startswith(_IPV6_LINK_LOCAL):

@@ -1,4 +1,4 @@
-"""Compares the daemon's config with the kernel's set-up, and words a warning for each mismatch.
+"""Compares the daemon's config with the kernel's set-up, and writes a warning for each mismatch.
 
 Examples are a configured interface that does not exist or is a bridge port, a router id that is on
 no interface, and policy routing rules that lsrd follows only in part.

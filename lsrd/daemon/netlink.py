@@ -1,4 +1,4 @@
-"""A small rtnetlink client, through which the daemon reads the kernel's network state.
+"""Implements a small rtnetlink client, through which the daemon reads the kernel's network state.
 
 It dumps, subscribes to and decodes links, addresses, neighbours, next-hop objects, policy rules and
 routes. The messages are unpacked here because pyroute2 takes about 200 microseconds over each

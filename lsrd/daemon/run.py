@@ -1,4 +1,4 @@
-"""The entry point of `lsrd run`, which starts the daemon and runs it until it is stopped.
+"""Starts the daemon for `lsrd run`, and runs it until it is stopped.
 
 It reads the config, opens the control socket, starts the background tasks, reloads on SIGHUP and
 shuts down on SIGTERM or SIGINT. It also schedules Python's garbage collection.

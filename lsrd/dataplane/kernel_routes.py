@@ -34,9 +34,9 @@ _Request = tuple[str, str, dict[str, Any]]
 
 
 class KernelRoutes:
-    """Applies changes in the background.
+    """Applies route changes in the background.
 
-    Of several waiting for one route, only the last is made.
+    If several changes to one route are waiting, only the last is made.
     """
 
     def __init__(self) -> None:

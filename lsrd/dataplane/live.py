@@ -19,7 +19,7 @@ class LivePlane(DataPlane, Protocol):
 
     @property
     def stale_entries(self) -> Sequence[Entry]:
-        """The entries that the previous daemon left. Each ends unless it is installed here."""
+        """The entries that the previous daemon left. Each is lost unless it is installed again."""
 
     async def finish_takeover(self) -> None:
         """Stop the previous daemon's forwarding on the interfaces that have not been attached."""

@@ -35,7 +35,11 @@ _FILTERS = (
     (_IPV6, "0x0c/0x0c+0", ROUTING),
     (_IPV6, "0x3aff/0xffff+6", MESSAGES),  # neighbour discovery: ICMPv6 with a hop limit of 255
 )
-"""Classify the kernel's own packets. A host can forge a DSCP, so ROUTING is apart from Hellos."""
+"""The tc filters that classify the kernel's own packets.
+
+A host can forge a DSCP, so packets that match by DSCP get the class ROUTING, and not the class of
+lsrd's Hellos.
+"""
 
 _FIXES = {
     errno.EPERM: "it needs CAP_NET_ADMIN",

@@ -1,4 +1,4 @@
-"""This module starts the network that the demo runs on, and records the frames on its links.
+"""Starts the network that the demo runs on, and records the frames on its links.
 
 The network is a lab of namespaces if the machine allows that, and otherwise a simulation.
 """

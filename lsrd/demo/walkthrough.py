@@ -1,4 +1,4 @@
-"""This module plays the events of `lsrd demo`, and words its explanation.
+"""Plays the events of `lsrd demo`, and writes its explanation.
 
 Two hosts join a group, a source streams to it, and a third host joins late. The election, flood,
 prune and graft that the demo describes are then read from the captured frames.

@@ -22,7 +22,7 @@ def run_on_cluster(
     address: str, say: Callable[[str], None], runs: Mapping[str, Run]
 ) -> Iterator[tuple[str, Result]]:
     """Yield each run's key and result as the run finishes."""
-    try:  # by itself first, since a Client that fails to start also fails to close
+    try:  # try a plain socket first, since a Client that fails to start also fails to close
         socket.create_connection(get_address_host_port(address), _CONNECT_TIME).close()
         client = Client(address, timeout=_CONNECT_TIME, set_as_default=False)
     except (ValueError, TypeError, OverflowError, NotImplementedError):

@@ -1,5 +1,7 @@
-"""The experiment behind `lsrd compare`: it simulates each mode with the same topologies, members
-and seeds, and measures tree cost, state, signalling, join time and repair time.
+"""Defines the experiment behind `lsrd compare`.
+
+It simulates each mode with the same topologies, members and seeds, and measures tree cost, state,
+signalling, join time and repair time.
 """
 
 from collections import Counter
@@ -107,14 +109,14 @@ def measure_mode(
         "messages": sum(count for name, count in sent.items() if name not in _UPKEEP),
         "join_ms": join_time,
     }
-    link = _spare_link(net, footprint, Random(f"{seed} cut"))
+    link = _redundant_link(net, footprint, Random(f"{seed} cut"))
     row |= {"cut_link": link and str(link), "repair_ms": link and _repair_time(net, source, link)}
-    if row["served"] < 1:  # or the tree that reaches nobody would be the best
+    if row["served"] < 1:  # otherwise a tree that reaches nobody would score best
         row = dict.fromkeys(row) | {"served": row["served"]}
     return {"runs": [row]}
 
 
-def _comes_true(net: Network, condition: Callable[[], object]) -> bool:
+def _wait_for(net: Network, condition: Callable[[], object]) -> bool:
     with suppress(Failure):
         net.run_until(condition, TIMEOUT)
         return True
@@ -127,10 +129,10 @@ def _join_time(net: Network, source: str, host: str) -> float | None:
     The host joins only once the stream has reached all the other members.
     """
     stream = net.stream(source, rate=RATE)
-    _comes_true(net, lambda: all(member.heard(stream) for member in net.members))
+    _wait_for(net, lambda: all(member.heard(stream) for member in net.members))
     net.run(0.1)
     member, joined = net.join(host, source=source), net.now
-    _comes_true(net, lambda: member.heard(stream))
+    _wait_for(net, lambda: member.heard(stream))
     stream.stop()
     net.run(max(0.0, joined + 1 - net.now))
     heard = member.heard(stream)
@@ -149,7 +151,7 @@ def _state(net: Network) -> Row:
     return {key: counts[key] for key in ("labels", "lsp_labels", "core_state", "edge_state")}
 
 
-def _spare_link(net: Network, tree: Footprint, random: Random) -> Link | None:
+def _redundant_link(net: Network, tree: Footprint, random: Random) -> Link | None:
     """Choose a link of the tree whose loss does not partition the network.
 
     The links are tried in the same order for every mode, so that most modes lose the same one.
@@ -164,12 +166,12 @@ def _spare_link(net: Network, tree: Footprint, random: Random) -> Link | None:
 def _repair_time(net: Network, source: str, link: Link) -> float | None:
     """Cut the link, and return the longest gap at any member in milliseconds."""
     stream = net.stream(source, rate=RATE)
-    if not _comes_true(net, lambda: all(member.heard(stream) for member in net.members)):
+    if not _wait_for(net, lambda: all(member.heard(stream) for member in net.members)):
         return None
     net.cut(str(link.a), str(link.b))
     net.run(2 * net.convergence)
     number = stream.sent
-    if not _comes_true(net, lambda: all(_has_reached(m, stream, number) for m in net.members)):
+    if not _wait_for(net, lambda: all(_has_reached(m, stream, number) for m in net.members)):
         return None
     return 1000 * max(heard.longest_gap for m in net.members if (heard := m.heard(stream)))
 

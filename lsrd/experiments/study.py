@@ -1,4 +1,4 @@
-"""The data types that describe an experiment.
+"""Defines the data types that describe an experiment.
 
 A `Study` lists simulation runs. Their rows of results form tables, from which its plots are drawn
 and a paper's claims are judged.

@@ -57,7 +57,7 @@ def execute(run: Run, digest: str) -> Result:
 def run_locally(jobs: int, runs: Mapping[str, Run]) -> Iterator[tuple[str, Result]]:
     """Yield each run's key and result, from a pool of `jobs` processes."""
     others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(min(jobs, len(runs)), initializer=_serve_the_parent)
+    pool = ProcessPoolExecutor(min(jobs, len(runs)), initializer=_set_up_worker)
     try:
         keys = {pool.submit(execute, run, code_digest()): key for key, run in runs.items()}
         for future in as_completed(keys):
@@ -71,8 +71,8 @@ def run_locally(jobs: int, runs: Mapping[str, Run]) -> Iterator[tuple[str, Resul
         pool.shutdown(cancel_futures=True)
 
 
-def _serve_the_parent() -> None:
-    """Set a worker up to ignore Ctrl-C, which its parent handles, and to end with that parent."""
+def _set_up_worker() -> None:
+    """Make a worker ignore Ctrl-C, which its parent handles, and exit when the parent does."""
 
     def follow() -> None:
         if parent := multiprocessing.parent_process():

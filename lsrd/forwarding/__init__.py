@@ -1,4 +1,4 @@
-"""The forwarding table, and the packet forwarder in plain Python.
+"""Implements the forwarding table, and the packet forwarder in plain Python.
 
 Protocols write entries (`entry.py`) into the table (`table.py`), and the table installs them in a
 data plane (`plane.py`). `forwarder.py` is the reference data plane. It does no I/O, and so serves

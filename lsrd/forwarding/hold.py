@@ -17,7 +17,10 @@ K = TypeVar("K", bound=Hashable)
 P = TypeVar("P")
 
 _SHARE = 7
-"""An interface may hold this many times the space that is still free, so a flood cannot fill it."""
+"""An interface may use up to this multiple of the space that is still free.
+
+So a flood on one interface cannot fill the hold queue.
+"""
 
 
 class _Slot(NamedTuple):

@@ -153,7 +153,10 @@ class ForwardingTable:
                 self._install(entry.id)
 
     def reserved(self, entry: Entry) -> Entry:
-        """Return an entry with its resource contexts. One for the source overrides the group's."""
+        """Return an entry with the resource context of each reserved branch filled in.
+
+        A reservation for the entry's source overrides one for the whole group.
+        """
         group = entry.group
         if not (self._resources and group and (contexts := self._resources.get(group))):
             return entry

@@ -1,5 +1,5 @@
-"""This module helps a lab to run FRR and Mosquitto under AppArmor's stock profiles for them. It
-makes their logs appear at the paths that the profiles allow, and words a hint for when one fails.
+"""Helps a lab to run FRR and Mosquitto under AppArmor's stock profiles for them. It makes their
+logs appear at the paths that the profiles allow, and gives a hint for when one fails.
 
 A profile applies to a program by its path, in a container too, and names the files that the program
 may use. It also covers open files that the program inherits, such as its standard output.

@@ -1,5 +1,6 @@
-"""This module runs the MQTT broker of `lsrd lab up --mqtt`. Mosquitto runs in an extra node, which
-every lsrd router reaches over a management link of its own.
+"""Runs the MQTT broker of `lsrd lab up --mqtt`.
+
+Mosquitto runs in an extra node, which every lsrd router reaches over a management link of its own.
 """
 
 import signal

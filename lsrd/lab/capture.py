@@ -1,5 +1,7 @@
-"""This module captures the frames that cross a lab's links, in both directions, with a packet
-socket on one end of each link. `lsrd lab capture`, the demo and the tests use it.
+"""Captures the frames that cross a lab's links, in both directions, with a packet socket on one end
+of each link.
+
+`lsrd lab capture`, the demo and the tests use it.
 """
 
 import ctypes

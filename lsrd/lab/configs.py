@@ -1,5 +1,6 @@
-"""This module derives the config of each lsrd router in a lab, and validates it before anything is
-built. To what the topology gives, it adds the defaults that only labs need.
+"""Derives the config of each lsrd router in a lab, and validates it before anything is built.
+
+To what the topology gives, it adds the defaults that only labs need.
 """
 
 from collections.abc import Mapping

@@ -1,5 +1,7 @@
-"""This module records the processes that `lsrd lab exec` starts in a lab's nodes. If the lab's own
-processes crash, `lsrd lab down` uses the records to find and end what still runs in those nodes.
+"""Records the processes that `lsrd lab exec` starts in a lab's nodes.
+
+If the lab's own processes crash, `lsrd lab down` uses the records to find and end what still runs
+in those nodes.
 """
 
 import os

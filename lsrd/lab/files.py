@@ -1,5 +1,6 @@
-"""This module lays out a lab's directory: it gives the paths of each node's config, log and FRR
-files. It also reads the end of a log, for error messages.
+"""Lays out a lab's directory: it gives the paths of each node's config, log and FRR files.
+
+It also reads the end of a log, for error messages.
 """
 
 import hashlib

@@ -1,4 +1,4 @@
-"""This module has `Lab`, a topology that runs as network namespaces on this machine.
+"""Defines `Lab`, a topology that runs as network namespaces on this machine.
 
 A `Lab` builds the network and removes it again. In between, its methods run code inside a node, cut
 links, capture frames, start, stop and query the daemons, and wait until the routers are ready.

@@ -1,6 +1,6 @@
-"""This module is the launcher: a helper process that forks a lab's daemons, and that ends every
-process in the lab when the lab's owner exits, even by a crash. The owner is the process that holds
-the `Lab`.
+"""Implements the launcher: a helper process that forks a lab's daemons, and that ends every process
+in the lab when the lab's owner exits, even by a crash. The owner is the process that holds the
+`Lab`.
 
 The launcher imports the daemon's code once, so a router costs only a fork and shares most of its
 memory. It is a fresh interpreter in a session of its own, so the daemons inherit none of the
@@ -69,7 +69,10 @@ class Launcher:
             )
 
     def read_ahead(self, config: Path) -> None:
-        """Parse a config for the next start, so that daemons share the pages that this touches."""
+        """Have the launcher parse a config before it forks that config's daemon.
+
+        The daemons then share the memory pages that parsing touches.
+        """
         self._channel.call("read_ahead", config=str(config))
 
     def start(self, namespace: Namespace, config: Path, log: Path) -> int:

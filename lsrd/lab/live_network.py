@@ -1,4 +1,4 @@
-"""This module plays scenarios in a lab, with real packets and the wall clock.
+"""Plays scenarios in a lab, with real packets and the wall clock.
 
 `LiveNetwork` offers the same operations as the simulator's network (join, stream, cut and so on),
 and carries them out with sockets in the lab's hosts and with the lab's daemons and links.

@@ -1,5 +1,6 @@
-"""This module finds the Mosquitto MQTT broker on this machine, and executes it with a lab's config
-and log. The launcher imports this module, and not the heavier broker.py.
+"""Finds the Mosquitto MQTT broker on this machine, and executes it with a lab's config and log.
+
+The launcher imports this module, and not the heavier broker.py.
 """
 
 import os

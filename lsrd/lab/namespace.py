@@ -1,6 +1,7 @@
-"""This module creates and enters the Linux network namespaces that are a lab's nodes, and ends the
-processes in them. The namespaces have no names, so the kernel removes each when its last user
-exits.
+"""Creates and enters the Linux network namespaces that are a lab's nodes, and ends the processes in
+them.
+
+The namespaces have no names, so the kernel removes each when its last user exits.
 """
 
 import os

@@ -1,7 +1,7 @@
-"""This module lets a node's name stand for its address in the commands that run inside a lab.
+"""Lets a node's name stand for its address in the commands that run inside a lab.
 
-A lab, or a container's `lsrd node`, writes every node's addresses to a JSON file. Commands such
-as `lsrd trace src 239.1.1.1` look names up there. Reading the file imports no library.
+A lab, or a container's `lsrd node`, writes every node's addresses to a JSON file. Commands such as
+`lsrd trace src 239.1.1.1` look names up there. Reading the file imports no library.
 """
 
 import json

@@ -1,5 +1,7 @@
-"""This module lets a separate command, such as `lsrd lab exec` or `lsrd view`, enter the nodes of a
-running lab, as nsenter(1) would. It gets each node's namespace from the lab's supervisor.
+"""Lets a separate command, such as `lsrd lab exec` or `lsrd view`, enter the nodes of a running
+lab, as nsenter(1) would.
+
+It gets each node's namespace from the lab's supervisor.
 """
 
 import os

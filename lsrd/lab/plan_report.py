@@ -1,5 +1,5 @@
-"""This module builds the report that `lsrd lab plan` prints: the interfaces, addresses, routes and
-configs that a topology's nodes would get, as plain data that can be written as JSON.
+"""Builds the report that `lsrd lab plan` prints: the interfaces, addresses, routes and configs that
+a topology's nodes would get, as plain data that can be written as JSON.
 """
 
 from collections.abc import Mapping

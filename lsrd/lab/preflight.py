@@ -1,4 +1,4 @@
-"""This module finds out whether labs work on this machine, for `lsrd doctor` and `lsrd demo`.
+"""Finds out whether labs work on this machine, for `lsrd doctor` and `lsrd demo`.
 
 Each check builds a tiny lab in a child process, so that the caller's own namespaces do not change.
 """

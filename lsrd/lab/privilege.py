@@ -1,4 +1,4 @@
-"""This module gets a process the privileges that it needs to build a lab's network namespaces.
+"""Gives a process the privileges that it needs to build a lab's network namespaces.
 
 Root has them already. Any other user gets them by entering a new user namespace.
 """
@@ -49,7 +49,7 @@ def gain_privilege() -> None:
     if has_privilege():
         return
     maps = {"setgroups": "deny", "uid_map": f"0 {os.geteuid()} 1", "gid_map": f"0 {os.getegid()} 1"}
-    fix = _fix()  # some of the sysctls read differently from inside
+    fix = _user_namespace_advice()  # some of the sysctls read differently from inside
     try:
         unshare(CLONE_NEWUSER | CLONE_NEWNET)
         for name, text in maps.items():
@@ -71,7 +71,7 @@ def join_user_namespace(pid: int) -> None:
             netns.setns(network, CLONE_NEWNET)
 
 
-def _fix() -> str:
+def _user_namespace_advice() -> str:
     """Return what forbids user namespaces on this machine, and how to allow them."""
     for name, (forbids, allows) in _SWITCHES.items():
         switch = Path("/proc/sys", *name.split("."))

@@ -51,7 +51,7 @@ class Readiness:
                 self._adjacent[near.node].append((near, far))
 
     def not_ready_reasons(self, show: Show) -> Iterator[str]:
-        """Yield what is still missing. The daemons are asked only as far as each reason needs."""
+        """Yield what is still missing. A daemon is queried only when the next reason needs it."""
 
         @cache
         def needs_of(node: str) -> dict[str, str | None]:

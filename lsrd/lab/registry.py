@@ -1,4 +1,4 @@
-"""This module finds the labs that a user has up, connects to them, and takes them down.
+"""Finds the labs that a user has up, connects to them, and takes them down.
 
 Each lab is a directory under /tmp/lsrd-UID. It holds the supervisor's socket, and the lab's
 processes keep a lock on it for as long as they run.

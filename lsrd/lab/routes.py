@@ -1,5 +1,5 @@
-"""This module writes a lab node's static unicast routes into the kernel, by netlink. It remembers
-what it has written, and sends only the routes that differ.
+"""Writes a lab node's static unicast routes into the kernel, by netlink. It remembers what it has
+written, and sends only the routes that differ.
 
 The requests are packed here because pyroute2 takes 0.4 ms for each. Cutting a link in a lab of
 forty routers moves hundreds of routes, and the routers disagree until the last one has moved.

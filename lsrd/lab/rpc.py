@@ -1,6 +1,7 @@
-"""This module carries remote procedure calls between a lab's processes: from a command to the
-supervisor, and from a `Lab` to its launcher. A call and its answer are each one line of JSON on a
-Unix socket, as on a daemon's control socket.
+"""Carries remote procedure calls between a lab's processes: from a command to the supervisor, and
+from a `Lab` to its launcher.
+
+A call and its answer are each one line of JSON on a Unix socket, as on a daemon's control socket.
 """
 
 import json

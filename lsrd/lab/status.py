@@ -1,5 +1,5 @@
-"""This module builds the report that `lsrd lab status` prints: a running lab's nodes, links,
-readiness and warnings, as plain data that can be written as JSON.
+"""Builds the report that `lsrd lab status` prints: a running lab's nodes, links, readiness and
+warnings, as plain data that can be written as JSON.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""This module is the supervisor: the background process that `lsrd lab up` leaves running.
+"""Implements the supervisor: the background process that `lsrd lab up` leaves running.
 
 The supervisor builds the lab and keeps its namespaces alive. Later commands, such as `lsrd lab
 link`, call it over a Unix socket. When it is signalled, it removes the lab.

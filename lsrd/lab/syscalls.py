@@ -1,5 +1,5 @@
-"""This module wraps the Linux system calls that labs need (unshare, mount, prctl and pidfd_open)
-with ctypes, because Python 3.11, or some builds of it, lack them.
+"""Wraps the Linux system calls that labs need (unshare, mount, prctl and pidfd_open) with ctypes,
+because Python 3.11, or some builds of it, lack them.
 """
 
 import ctypes

@@ -1,5 +1,7 @@
-"""This module stands in for a unicast routing protocol in a lab. It records which links are cut and
-which nodes are off, sets the links down or up, and recomputes every node's static routes to match.
+"""Stands in for a unicast routing protocol in a lab.
+
+It records which links are cut and which nodes are off, sets the links down or up, and recomputes
+every node's static routes to match.
 """
 
 from collections.abc import Collection

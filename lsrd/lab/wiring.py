@@ -1,5 +1,5 @@
-"""This module builds a lab's network in the kernel: a namespace for each node, a veth pair for each
-link and a bridge for each LAN, with their addresses, MTUs and sysctls.
+"""Builds a lab's network in the kernel: a namespace for each node, a veth pair for each link and a
+bridge for each LAN, with their addresses, MTUs and sysctls.
 """
 
 import errno

@@ -1,4 +1,4 @@
-"""The simulator's clock: a queue of timed callbacks, which it runs in order without waiting."""
+"""Implements the simulator's clock: a queue of timed callbacks, run in order without waiting."""
 
 from collections.abc import Callable
 from heapq import heappop, heappush

@@ -122,7 +122,7 @@ class VirtualDaemon:
         self.router.on_report(report)
 
     def on_frame(self, interface: str, frame: bytes) -> None:
-        from lsrd.router import wire  # only a network that encodes its messages waits for Scapy
+        from lsrd.router import wire  # imported late, since Scapy is slow to load
 
         try:
             message = wire.decode(frame)

@@ -48,8 +48,10 @@ MAX_BOOT_TIME = 10
 MAX_LOG = 100_000
 MIN_DRAIN_TIME, MAX_DRAIN_TIME = 10, 3600
 MAX_DRAIN_MESSAGES = 50_000
-"""Limits the wait for datagrams in flight after a run. The wait may always last `MIN_DRAIN_TIME`,
-and goes on to `MAX_DRAIN_TIME` unless the routers have sent this many control messages.
+"""A limit on the wait for datagrams in flight after a run.
+
+The wait may always last `MIN_DRAIN_TIME`. It goes on up to `MAX_DRAIN_TIME` unless the routers have
+sent this many control messages.
 """
 _MAX_WARNINGS = 10
 
@@ -169,10 +171,11 @@ class Network(RunningNetwork):
         self._medium.loss = in_range("loss", loss, 0, 1)
 
     def measure(self, stream: Stream) -> dict[str, int | None]:
-        """Count the copies of the first datagram, and the copies, cost and stress of the last.
+        """Return the copies of a stream's first datagram, and the tree cost of its last.
 
-        Only core links count. While datagrams are in flight, the last is the latest that has
-        finished its journey. Every figure is None until the first has.
+        The result also has the last datagram's copies and link stress. Only core links count.
+        "Last" means the latest datagram that is no longer in flight. Every figure is None while the
+        first datagram is still in flight.
         """
         if (last := self.meter.last_copies(stream, self.now)) is None:
             return super().measure(stream)
@@ -274,7 +277,7 @@ class Network(RunningNetwork):
 
     def _boot(self) -> None:
         domains = self.routing.domains()
-        for _ in range(MAX_BOOT_TIME):  # a domain whose routers have all opted out never gets there
+        for _ in range(MAX_BOOT_TIME):  # a domain with no candidate never elects a BLAC
             self.run(1)
             views = ({self.router(name).services.blac.address for name in each} for each in domains)
             if all(len(view) == 1 and None not in view for view in views):

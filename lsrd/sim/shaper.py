@@ -19,7 +19,11 @@ last, streams with exact periods would fall into step, and one of them could los
 
 
 class _Bucket:
-    """A token bucket, kept as the time at which it is out of debt and, as in HTB, may send."""
+    """The token bucket of one class.
+
+    As in HTB, the class may send whenever its tokens are not negative. `ready_at` is the time from
+    which that is so.
+    """
 
     __slots__ = ("ready_at", "share")
 

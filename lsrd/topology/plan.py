@@ -33,7 +33,7 @@ from lsrd.units import rate_text
 
 EDGE_MTU = 1500
 MAX_MTU = 65535
-LABEL_ROOM = 4 * MAX_DEPTH
+LABEL_HEADROOM = 4 * MAX_DEPTH
 
 
 @dataclass(slots=True, eq=False)
@@ -198,7 +198,7 @@ class Plan:
 
         edges = (segment for segment in self.segments if segment.role is Role.EDGE)
         largest = max((_given_mtu(segment) or EDGE_MTU for segment in edges), default=EDGE_MTU)
-        usual = {Role.EDGE: EDGE_MTU, Role.CORE: min(largest + LABEL_ROOM, MAX_MTU)}
+        usual = {Role.EDGE: EDGE_MTU, Role.CORE: min(largest + LABEL_HEADROOM, MAX_MTU)}
         attachments = {}
         for segment in self.segments:
             mtu = _given_mtu(segment) or usual[segment.role]

@@ -1,7 +1,9 @@
-"""Test traffic: numbered, timestamped UDP datagrams, and counts of their loss, order and delay.
+"""Sends and receives test traffic: numbered, timestamped UDP datagrams.
 
-`lsrd send`, `lsrd listen` and the lab use the real sockets here. `ProbePayload` and `ListenerTally`
-need no sockets and read no clock, so the simulator uses them as well.
+`probe.py` defines the payload, `tally.py` counts loss, reordering and delay, and `silence.py` finds
+the periods in which nothing arrived. `lsrd send`, `lsrd listen` and the lab use the real sockets of
+`sockets.py`. The payload and the tally need no sockets and read no clock, so the simulator uses
+them as well.
 """
 
 from lsrd.traffic.probe import (

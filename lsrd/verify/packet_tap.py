@@ -40,9 +40,8 @@ class PacketTap:
             each.mac: each for name in plan.router_ids for each in plan.interfaces[name].values()
         }
         # The routers that each copy has crossed. A copy is identified by its router and TTL on
-        # arrival,
-        # and by its innermost label. If two copies match, only the routers that both crossed are
-        # kept.
+        # arrival, and by its innermost label. If two copies match, only the routers that both
+        # crossed are kept.
         self._crossed: dict[tuple[Datagram, str, int], dict[int | None, frozenset[str]]] = {}
         self.hops: dict[Datagram, list[Hop]] = defaultdict(list)
         self.loops: list[str] = []

@@ -27,8 +27,8 @@ Event = Keys
 _GROUPS = "239.1.1.1", "239.1.1.2"
 _DUAL_STACK_GROUPS = "ff0e::1", "239.1.1.2"
 _TIMERS = {
-    # These decide how long something that was lost goes unnoticed. With them short, a network
-    # settles long before a wrong Prune would run out.
+    # These timers decide how long a loss goes unnoticed. They are short, so that a network
+    # settles long before a wrong Prune would expire.
     "igmp": {"query-interval": "3s", "response-interval": "1s"},
     "mld": {"query-interval": "3s", "response-interval": "1s"},
     "neighbors": {"grace-time": "2s"},
@@ -78,7 +78,7 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
         "events": [event | {"at": _seconds(at)} for at, event in sorted(events, key=_time)],
     }
     if mode.sends_pim_joins and random.random() < 0.3:
-        # Its links have plain Joins and plain IP.
+        # One router takes no labelled Joins, so its links carry plain Joins and plain IP.
         scenario["routers"][random.choice(routers)]["neighbors"] = {"labelled-joins": False}
     _add_hard_links(random, plan, scenario)
     forms = {name: random.choice(list(RouteForm)) for name in routers if random.random() < 0.4}

@@ -1,4 +1,4 @@
-"""This package is an example of a plug-in mode for lsrd, which docs/new-mode.md walks through.
+"""Implements an example plug-in mode for lsrd, which docs/new-mode.md walks through.
 
 In mode `pull`, a router that wants a stream picks a label, and asks its next hop toward the source
 to send the stream under that label.

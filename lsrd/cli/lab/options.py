@@ -1,5 +1,5 @@
-"""This module has the options that several `lsrd lab` commands share: which running lab a command
-means, and which data plane, unicast routing and IP versions a new lab gets.
+"""Defines the options that several `lsrd lab` commands share: which running lab a command means,
+and which data plane, unicast routing and IP versions a new lab gets.
 """
 
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace

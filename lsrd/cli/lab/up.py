@@ -56,7 +56,7 @@ def run(args: Namespace) -> int:
         print_status(status, args.json)
         if args.foreground:
             sys.stdout.flush()
-            _, ending = os.wait()  # for the lab's supervisor
+            _, ending = os.wait()  # the only child is the lab's supervisor
             if ending:
                 raise Failure(
                     f'the lab "{record.name}" has crashed; `lsrd lab down` clears it away'

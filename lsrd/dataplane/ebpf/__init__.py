@@ -1,4 +1,4 @@
-"""The eBPF data plane, which forwards packets in the kernel at each interface's tc ingress.
+"""Implements the eBPF data plane, which forwards packets in the kernel at tc ingress.
 
 `forward.c` and its headers are the program. `libbpf.py` loads it, `hooks.py` and `tcx.py` attach
 it, and `maps.py` writes the forwarding table into its maps. `plane.py` joins these to the Python

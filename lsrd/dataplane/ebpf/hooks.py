@@ -111,7 +111,7 @@ def _checksums_to_turn_off(link: Any) -> set[str]:
     """
     if link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")) == "veth":
         return set()
-    with _card(link["index"]) as card:
+    with _open_ethtool(link["index"]) as card:
         features = card.get_features()
     offloaded = {
         name: is_changeable
@@ -129,7 +129,7 @@ def _checksums_to_turn_off(link: Any) -> set[str]:
 
 def _set_offloads(index: int, names: Collection[str], on: bool) -> None:
     if names:
-        with _card(index) as card:
+        with _open_ethtool(index) as card:
             features = card.get_features()
             for name in names:
                 features[name] = on
@@ -137,7 +137,7 @@ def _set_offloads(index: int, names: Collection[str], on: bool) -> None:
 
 
 @contextmanager
-def _card(index: int) -> Iterator[Any]:
+def _open_ethtool(index: int) -> Iterator[Any]:
     """Open an interface's ethtool settings."""
     try:
         with closing(IoctlEthtool(socket.if_indextoname(index))) as card:

@@ -24,11 +24,16 @@ from lsrd.forwarding.plane import Counters, PlaneLimits
 log = logging.getLogger("lsrd.dataplane")
 
 IN_ORDER_TIME = 0.1
-"""The most seconds for which a new entry's packets are punted, to stay behind earlier ones."""
+"""The most seconds for which a new entry's packets are still punted, so that they do not overtake
+earlier packets in the slow path.
+"""
 PREFIX_LEASE = 3.0
 """Seconds for which the kernel goes on labelling plain unicast after the daemon has died."""
 MIN_TABLE_LEASE = 5.0
-"""The least such time for all other forwarding, so that a busy daemon does not lose its table."""
+"""The fewest seconds for which all other forwarding goes on after the daemon has died.
+
+With less, a daemon that is only busy could lose its table.
+"""
 GRACE = 0.1
 """Seconds before a freed slot is used again: far longer than any packet stays in the program."""
 
@@ -50,7 +55,7 @@ def shared_in(array: Map) -> layout.Shared:
 
 
 def _counters(limits: PlaneLimits) -> int:
-    return limits.entries + _SPARE_COUNTERS  # removed entries keep theirs for a moment
+    return limits.entries + _SPARE_COUNTERS  # a removed entry's counter is not reused at once
 
 
 class Slots:
@@ -304,11 +309,14 @@ def _flags(entry: Entry) -> int:
 
 
 def _action(entry: Entry) -> int:
-    """Return the program's action. An entry for plain IP has no label to pop, so it ends here."""
+    """Return the number of the entry's action in the program.
+
+    An entry for plain IP has no label to pop, so a pop becomes local delivery.
+    """
     ends_here = entry.action in POPS and not isinstance(entry.id, Label)
     return layout.ACTIONS.index(Action.LOCAL if ends_here else entry.action)
 
 
 def _from_now(seconds: float) -> int:
-    """Return the time in so many seconds, on the clock of bpf_ktime_get_ns."""
+    """Return the time that is `seconds` from now, on the clock of bpf_ktime_get_ns."""
     return time.monotonic_ns() + round(seconds * 1e9)

@@ -1,4 +1,4 @@
-"""The experiments of `lsrd reproduce`, with a module for each paper.
+"""Holds the experiments of `lsrd reproduce`, with a module for each paper.
 
 Each module's `study(quick)` returns the simulations to run and the paper's claims to check.
 """

@@ -1,4 +1,4 @@
-"""The study for `lsrd reproduce blac`, which checks the claims of the BLAC paper by
+"""Defines the study for `lsrd reproduce blac`, which checks the claims of the BLAC paper by
 Samadian-Barzoki, Bag Mohammadi and Yazdani.
 
 The paper has no measurements of its own. This module lists the runs, plots and claims, and

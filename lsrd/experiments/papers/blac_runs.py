@@ -1,6 +1,7 @@
-"""The simulations of `lsrd reproduce blac`. Each function is one run, and returns rows of results.
+"""Defines the simulations of `lsrd reproduce blac`.
 
-The BLAC is the router that is elected to assign dense mode's labels for the whole network.
+Each function is one run, and returns rows of results. The BLAC is the router that is elected to
+assign dense mode's labels for the whole network.
 """
 
 from collections import Counter

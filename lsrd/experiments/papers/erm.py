@@ -1,5 +1,5 @@
-"""The study for `lsrd reproduce erm`, which measures tree cost and link stress on random graphs, as
-section 5 of Yang and Mohapatra's paper on edge-router multicast (ERM) does.
+"""Defines the study for `lsrd reproduce erm`, which measures tree cost and link stress on random
+graphs, as section 5 of Yang and Mohapatra's paper on edge-router multicast (ERM) does.
 """
 
 from collections.abc import Callable, Iterator

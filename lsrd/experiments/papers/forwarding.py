@@ -1,4 +1,4 @@
-"""The study for `lsrd reproduce forwarding`, after section 4 of Wang and Crowcroft's paper.
+"""Defines the study for `lsrd reproduce forwarding`, after section 4 of Wang and Crowcroft's paper.
 
 It checks the forwarding entries of the paper's example router R, and measures how well a bandwidth
 reservation protects a tree from competing traffic.

@@ -1,5 +1,5 @@
-"""The study for `lsrd reproduce pim-mpls`, which replays the example in the PIM-over-MPLS paper by
-Boudani, Cousin, Jawhar and Doughan: its timeline, its label tables and its Fig. 8.
+"""Defines the study for `lsrd reproduce pim-mpls`, which replays the example in the PIM-over-MPLS
+paper by Boudani, Cousin, Jawhar and Doughan: its timeline, its label tables and its Fig. 8.
 """
 
 from collections import Counter

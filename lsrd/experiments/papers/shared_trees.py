@@ -1,6 +1,6 @@
-"""The study for `lsrd reproduce shared-trees`, which measures table sizes and control messages on
-CA*net while hosts come and go, as sections VII and VIII of the paper by Matrawy, Yi, Lambadaris and
-Lung do.
+"""Defines the study for `lsrd reproduce shared-trees`, which measures table sizes and control
+messages on CA*net while hosts come and go, as sections VII and VIII of the paper by Matrawy, Yi,
+Lambadaris and Lung do.
 """
 
 from collections import Counter

@@ -66,7 +66,7 @@ class ContainerDaemons:
             self._running.remove(each)
 
     def close(self) -> None:
-        """Stop the daemons, last first, so that each still has the routes to say goodbye by."""
+        """Stop the daemons in reverse order, so that each has routes for its last messages."""
         deadline = time.monotonic() + _STOP_TIMEOUT
         for each in reversed(self._running):
             each.terminate()

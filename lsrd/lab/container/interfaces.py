@@ -1,5 +1,7 @@
-"""This module watches the network interfaces that containerlab puts into a container. It matches
-them to the node's planned interfaces, and renames those that containerlab had to name differently.
+"""Watches the network interfaces that containerlab puts into a container.
+
+It matches them to the node's planned interfaces, and renames those that containerlab had to name
+differently.
 """
 
 import os

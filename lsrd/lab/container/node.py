@@ -1,4 +1,4 @@
-"""This module is the main loop of `lsrd node`, a containerlab container's entry point.
+"""Implements the main loop of `lsrd node`, a containerlab container's entry point.
 
 It reads the topology, waits for containerlab to add the node's links, configures them, starts the
 daemons, and then follows link changes until it is stopped. It does not exit by itself, since
@@ -64,7 +64,7 @@ class Container:
         for number in signal.SIGTERM, signal.SIGINT:
             signal.signal(number, self._stop)  # raising would cut pyroute2 short in a request
         try:
-            while setup := self._read_until_right():
+            while setup := self._read_until_valid():
                 with closing(InterfaceMonitor(setup.plan.interfaces[self._name])) as links:
                     if self._wait_for_links(setup, links):
                         self._run(setup, links)
@@ -77,7 +77,7 @@ class Container:
     def _stop(self, *_: object) -> None:
         self._is_stopping = True
 
-    def _read_until_right(self) -> NodeSetup | None:
+    def _read_until_valid(self) -> NodeSetup | None:
         """Read the files until they have no mistake. Return None if the container is stopped."""
         logged = None
         while not self._is_stopping:

@@ -1,5 +1,7 @@
-"""This module adapts a node's routes to a container, where the management interface already has the
-default route. It keeps the lab's traffic from leaving by the management network.
+"""Adapts a node's routes to a container, where the management interface already has the default
+route.
+
+It keeps the lab's traffic from leaving by the management network.
 """
 
 from collections.abc import Iterable

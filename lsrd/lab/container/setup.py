@@ -1,6 +1,7 @@
-"""This module reads a containerlab topology inside a container, and derives one node's setup from
-it: interfaces, routes and configs. It also notices when the user edits those files while the node
-runs.
+"""Reads a containerlab topology inside a container, and derives one node's setup from it:
+interfaces, routes and configs.
+
+It also notices when the user edits those files while the node runs.
 """
 
 import os

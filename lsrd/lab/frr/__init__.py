@@ -1,5 +1,9 @@
-"""This package configures and runs the FRR routing suite in a lab's nodes.
+"""Configures and runs the FRR routing suite in a lab's nodes.
 
 Any router may run FRR's OSPF in place of static routes. A node with the role `frr` runs FRR's LDP
 and PIM in place of lsrd, so that lsrd can be tested against another implementation.
+
+`configs.py` writes the daemons' configs, `programs.py` executes the daemons, and `router.py`
+controls those of one node through `vty.py`. `readiness.py` checks that they have converged, and
+`kernel.py` finds out what traffic the kernel lets them carry.
 """

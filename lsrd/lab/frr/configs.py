@@ -1,5 +1,5 @@
-"""This module generates the text of the config files for a lab node's FRR daemons (zebra, ospfd,
-ldpd and pimd) from the topology's plan.
+"""Generates the text of the config files for a lab node's FRR daemons (zebra, ospfd, ldpd and pimd)
+from the topology's plan.
 """
 
 import re

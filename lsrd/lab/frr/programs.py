@@ -1,5 +1,7 @@
-"""This module finds FRR's daemons on this machine and executes them. Each gets private mounts, so
-that it sees its lab node's configs, sockets and logs in place of the machine's.
+"""Finds FRR's daemons on this machine and executes them.
+
+Each gets private mounts, so that it sees its lab node's configs, sockets and logs in place of the
+machine's.
 """
 
 import os

@@ -1,5 +1,7 @@
-"""This module checks whether the FRR daemons of a lab are ready: OSPF has installed the expected
-routes, pimd has its PIM neighbours, and every daemon answers. `lsrd lab up` waits for that.
+"""Checks whether the FRR daemons of a lab are ready: OSPF has installed the expected routes, pimd
+has its PIM neighbours, and every daemon answers.
+
+`lsrd lab up` waits for that.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -30,7 +32,7 @@ def frr_not_ready_reasons(
     for wire in Routing(plan, cut, off).live_segments():
         speakers = [each for each in wire if each.node in with_pimd or each.node in lsrs]
         for near, far in permutations(speakers, 2):
-            if near.node in with_pimd and not _hears(with_pimd[near.node], near, far):
+            if near.node in with_pimd and not _has_pim_neighbor(with_pimd[near.node], near, far):
                 yield f"pimd in {near.node} does not hear {far.node} on {near.name}"
     for router in routers.values():
         for daemon in router.started:
@@ -58,7 +60,7 @@ def _wrong_routes(plan: Plan, router: FrrRouter, expected: Table) -> Iterator[st
             yield f"OSPF has not given {router.node} the shortest paths to {prefix}"
 
 
-def _hears(router: FrrRouter, near: Attachment, far: Attachment) -> bool:
+def _has_pim_neighbor(router: FrrRouter, near: Attachment, far: Attachment) -> bool:
     """Tell whether pimd has `far` as its neighbour on `near`, or is not expected to."""
     if near.role is Role.EDGE or near.node == far.node:
         return True

@@ -82,7 +82,7 @@ class FrrRouter:
         try:
             return run_vty_commands(self._socket(daemon), lines)
         except OSError as error:
-            why = self._ending(daemon) or f"runs, but: {error.strerror or error}"
+            why = self._exit_description(daemon) or f"runs, but: {error.strerror or error}"
             words = log_tail(self._log(daemon)) + apparmor.hint(daemon)
             raise Failure(f"{daemon} does not answer in {self.node}; it {why}{words}") from None
 
@@ -117,10 +117,10 @@ class FrrRouter:
     def check(self) -> None:
         """Raise `Failure` if a daemon has ended by itself."""
         for daemon in self._pids:
-            if ending := self._ending(daemon):
+            if ending := self._exit_description(daemon):
                 raise self._failure(daemon, ending)
 
-    def _ending(self, daemon: str) -> str | None:
+    def _exit_description(self, daemon: str) -> str | None:
         """Return how a daemon has ended, in words, or None if it is running."""
         if daemon not in self._pids:
             return "is stopped"
@@ -185,8 +185,8 @@ def frr_nodes(plan: Plan) -> list[str]:
 
 def require_frr(nodes: list[str]) -> None:
     """Raise `Failure` if there are nodes that need FRR, and it is not installed."""
-    if nodes and (obstacle := frr_install_problem()):
-        raise Failure(f"FRR is needed for {join_names(nodes)}, but {obstacle}")
+    if nodes and (problem := frr_install_problem()):
+        raise Failure(f"FRR is needed for {join_names(nodes)}, but {problem}")
 
 
 def start_frr(

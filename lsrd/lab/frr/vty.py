@@ -1,5 +1,7 @@
-"""This module sends CLI commands to one FRR daemon over its vty socket, as vtysh does, and returns
-their output. That is much faster than starting vtysh.
+"""Sends CLI commands to one FRR daemon over its vty socket, as vtysh does, and returns their
+output.
+
+That is much faster than starting vtysh.
 """
 
 import os

@@ -89,7 +89,10 @@ class DenseMode(FloodMode[DenseTree]):
                     tree.on_graft_ack(sender, message.sequence)
 
     def readiness(self) -> Mapping[str, str | None]:
-        """Need a BLAC if any range is dense. An IPv6 range counts only at a router with IPv6."""
+        """Report that a BLAC is needed, if any group range is dense.
+
+        An IPv6 range counts only at a router that has an IPv6 address.
+        """
         services, blac = self.services, self.services.blac.address
         has_ipv6 = any(each.ipv6 for each in services.host.interfaces.values())
         dense = (prefix for prefix, each in services.groups.items() if each.mode == self.name)

@@ -152,7 +152,11 @@ class Erm2Tree(PeerTree):
             self.close()
 
     def _may_queue_join(self, join: PeerJoin) -> bool:
-        """Let only a router of higher id wait for us, so that no routers wait in a circle."""
+        """Tell whether a child's JOIN may wait until this router is on the tree.
+
+        It may if the tree has members here and the child has the higher router id. The order of ids
+        keeps routers from waiting for each other in a circle.
+        """
         return self._host.router_id < join.origin and bool(self._owner.members(self.name))
 
     def _stress_limit(self) -> int | None:

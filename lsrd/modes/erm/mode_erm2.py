@@ -212,7 +212,11 @@ class Erm2Mode(SourceTreeMode[Erm2Tree]):
             tree.on_candidates(answer.candidates)
 
     def _on_no_answer(self, group: Address) -> None:
-        """Join without the manager: directly toward each source that it or a member has named."""
+        """Join without the manager, which has not answered.
+
+        The JOINs go directly toward each source that a member has named, or that the manager named
+        earlier.
+        """
         self._report_unreachable(group)
         named = {source: source for source in self.services.membership.sources(group)}
         for source, root in {**named, **self._roots.get(group, {})}.items():

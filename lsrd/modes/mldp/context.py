@@ -13,7 +13,7 @@ from zlib import crc32
 from lsrd.core.host import Host
 from lsrd.forwarding.entry import Address, Branch, Entry, InBranch, TreeId
 from lsrd.modes.mldp.settings import MldpSettings
-from lsrd.modes.mldp.stale import StaleEntries, accepts_from
+from lsrd.modes.mldp.stale import StaleLspEntries, accepts_from
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType
 from lsrd.services.ldp.peer import Adjacency, Peer
 from lsrd.services.ldp.status import capability_name
@@ -56,7 +56,7 @@ class MldpContext:
         self.host = services.host
         self.next_hops = services.next_hops
         self.settings = settings
-        self.stale = StaleEntries()
+        self.stale = StaleLspEntries()
 
     def take_label(self, fec: object, owner: Hashable) -> int | None:
         return self.host.take_label(fec, self.services.labels, owner)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 from lsrd.forwarding.entry import Action, Address, Branch, Entry, Label, Space
 from lsrd.modes.mldp.context import MODE, EntrySet, MldpContext, Problem, Reason
-from lsrd.modes.mldp.upstream import Upstream
+from lsrd.modes.mldp.upstream import LspUpstream
 from lsrd.services.ldp.messages import Mapping, Notification, Release, Withdraw
 from lsrd.services.ldp.multipoint import MBB_CAPABILITY, MbbStatus, MultipointFec, MultipointType
 from lsrd.services.ldp.peer import Peer
@@ -66,7 +66,7 @@ class Lsp:
         self.use: LocalUse | None = None
         self.problem: Problem | None = None
         self.children: dict[Peer, Child] = {}
-        self.upstream = Upstream(context, fec, self.update)
+        self.upstream = LspUpstream(context, fec, self.update)
         self.entries = EntrySet(context.host, fec)
         self._context = context
         self._owner = owner

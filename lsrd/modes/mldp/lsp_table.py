@@ -114,7 +114,7 @@ class LspTable:
                     each.on_upward_withdraw(peer, message.label)
                 self.mark(self)
             case LabelMessage(fecs=(MultipointFec() as fec,)):
-                if why_unsendable(peer, fec):  # then the answer must not contain the FEC
+                if why_unsendable(peer, fec):  # a reply to this peer must not contain the FEC
                     peer.notify(Status.UNKNOWN_FEC, message)
                 else:
                     self._on_label_message(peer, fec, message)

@@ -56,7 +56,7 @@ class MldpMode(Mode):
     @classmethod
     def trial_config(cls, random: Random, group_range: Keys) -> Keys:
         setup = random.choice(["control-driven", "on-request", "on-request"])
-        ldp = {"setup": setup, "keepalive-time": "6s"}  # a freed label is held for twice that
+        ldp = {"setup": setup, "keepalive-time": "6s"}  # label hold-down is twice the keepalive
         return {"ldp": ldp, MODE: {"make-before-break": random.random() < 0.8}}
 
     def __init__(self, services: Services, settings: MldpSettings) -> None:
@@ -101,7 +101,10 @@ class MldpMode(Mode):
         return bool(self._in_band.range_of(group))
 
     def feed_of(self, flow: Flow) -> Feed:
-        """Offer the entries of every LSP at a transit router, which cannot know the stream's."""
+        """Tell `lsrd trace` which LSPs may carry a stream, and whether they are unresolved.
+
+        A transit router cannot know which LSP carries the stream, so it offers the entries of all.
+        """
         carrier = self._static.carrier_of(flow.group)
         lsps = [lsp for lsp in self.lsps if lsp.fec == carrier or lsp.fec.flow == flow]
         has_no_root = flow in self._in_band.flows_without_root()
@@ -197,8 +200,8 @@ class MldpMode(Mode):
     def _is_stuck(self, lsp: Lsp) -> bool:
         """Tell whether a trace should end here, because the LSP is unresolved.
 
-        If a peer is heard but has no session, the trace continues, and finds that its daemon is
-        dead.
+        If the upstream peer has a Hello adjacency but no session, the trace continues, and finds
+        that the peer's daemon is dead.
         """
         if not lsp.problem or lsp.upstream.active:
             return False

@@ -11,7 +11,7 @@ from lsrd.forwarding.entry import Branch, Entry, Flow, InBranch, Mac, TreeId
 _Recipient = tuple[str, Mac | None]
 
 
-class StaleEntries:
+class StaleLspEntries:
     """The previous daemon's label entries that no LSP has claimed yet.
 
     An entry does not record its FEC. An in-band LSP's entry is recognised by its source and group.
@@ -46,10 +46,10 @@ class StaleEntries:
         self._recipients.clear()
 
     def of_lsp(self, flow: Flow | None, branches: Iterable[Branch]) -> list[Entry]:
-        """Return the entries of an LSP that has this stream, or else any of these branches.
+        """Return an LSP's stale entries, found by its (S, G) or, with no `flow`, by its branches.
 
-        A stream has several LSPs if leaves name its root differently. Their branches then tell
-        them apart.
+        A stream has several LSPs if leaves name its root differently. Their branches then tell them
+        apart.
         """
         keys = dict.fromkeys(map(_key_of, branches))
         if flow is None:

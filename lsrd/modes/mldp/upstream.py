@@ -17,7 +17,10 @@ from lsrd.services.ldp.peer import Peer
 
 _LONGEST_ROUND_TRIP = 0.1
 _ROUND_TRIPS_PER_SKEW = 3
-"""This lets the old path be longer than the new by six links like the new path's first."""
+"""The skew allows for this many round trips to the new upstream peer.
+
+So the old path may be six links longer than the new one, if each has the delay of that peer's link.
+"""
 _POLLS_PER_SKEW = 4
 _MAX_POLLS = 4 * _POLLS_PER_SKEW
 
@@ -50,7 +53,7 @@ class _Counts(NamedTuple):
     new: int
 
 
-class Upstream:
+class LspUpstream:
     """An LSP's accepting elements. The active one forwards, and an inactive one only counts.
 
     The old and new paths differ in delay, by up to the skew. Switching at the ack would lose the

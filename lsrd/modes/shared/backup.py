@@ -50,7 +50,7 @@ class RpRedundancy:
     def is_probing(self) -> bool:
         return bool(self._edge_probers)
 
-    def in_charge(self, group: Address) -> IPv4Address | None:
+    def active_rp(self, group: Address) -> IPv4Address | None:
         """Return the group's active RP, or None while the backup's first answer is awaited.
 
         The first call for a pair of RPs starts probing the backup.
@@ -63,7 +63,7 @@ class RpRedundancy:
             self._edge_probers[pair] = EdgeProber(
                 self._services, self._settings, probe, pair[0], self._changed
             )
-        return self._edge_probers[pair].in_charge
+        return self._edge_probers[pair].active_rp
 
     def stop_unused_probers(self, groups: Iterable[Address]) -> None:
         """Stop probing the backup RPs that serve none of these groups."""

@@ -45,7 +45,7 @@ class _Prober:
     def _send_probe(self) -> None:
         self._services.courier.send(self.probe)
 
-    def _on_answer(self, in_charge: IPv4Address) -> None:
+    def _on_answer(self, active_rp: IPv4Address) -> None:
         raise NotImplementedError
 
     def _on_dead(self) -> None:
@@ -63,18 +63,18 @@ class EdgeProber(_Prober):
         primary: IPv4Address,
         changed: Callable[[], None],
     ) -> None:
-        self.in_charge: IPv4Address | None = None
+        self.active_rp: IPv4Address | None = None
         self._primary = primary
         self._changed = changed
         super().__init__(services, settings, probe, first_timeout=settings.join_wait)
 
-    def _on_answer(self, in_charge: IPv4Address) -> None:
-        if in_charge != self.in_charge and in_charge in (self._primary, self.probe.destination):
-            self.in_charge = in_charge
+    def _on_answer(self, active_rp: IPv4Address) -> None:
+        if active_rp != self.active_rp and active_rp in (self._primary, self.probe.destination):
+            self.active_rp = active_rp
             self._changed()
 
     def _on_dead(self) -> None:
-        if self.in_charge:  # the first time-out is too short to show a failure
+        if self.active_rp:  # the first time-out is too short to show a failure
             probe = self.probe
             self._services.courier.report_unreachable("backup RP", probe.destination, probe.group)
         self._dead_timer.start(self._settings.dead_time)
@@ -91,7 +91,7 @@ class BackupProber(_Prober):
         probe: RpProbe,
         took_over: Callable[[], None],
     ) -> None:
-        self._in_charge = probe.destination
+        self._active_rp = probe.destination
         self._took_over = took_over
         self._has_served = False
         """Whether an edge router was told to use the backup. If not, no hold-down is needed."""
@@ -110,17 +110,17 @@ class BackupProber(_Prober):
 
     def _answer(self, probe: RpProbe) -> None:
         us = self.probe.origin
-        self._has_served |= self._in_charge == us
-        status = RpStatus(us, probe.origin, probe.mode, probe.group, self._in_charge)
+        self._has_served |= self._active_rp == us
+        status = RpStatus(us, probe.origin, probe.mode, probe.group, self._active_rp)
         self._services.courier.send(status)
 
-    def _on_answer(self, in_charge: IPv4Address) -> None:
-        if self._in_charge == self.probe.origin and not self._hold_down.running:
+    def _on_answer(self, active_rp: IPv4Address) -> None:
+        if self._active_rp == self.probe.origin and not self._hold_down.running:
             self._hold_down.start(self._settings.hold_down if self._has_served else 0.0)
 
     def _on_dead(self) -> None:
         self._hold_down.stop()
-        if self._in_charge != self.probe.origin:
+        if self._active_rp != self.probe.origin:
             self._announce(self.probe.origin, "is silent, so this router takes over")
             self._took_over()
 
@@ -128,9 +128,9 @@ class BackupProber(_Prober):
         self._has_served = False
         self._announce(self.probe.destination, "is in charge again")
 
-    def _announce(self, in_charge: IPv4Address, what: str) -> None:
+    def _announce(self, active_rp: IPv4Address, what: str) -> None:
         """Change the active RP, and tell the edge routers that have probed lately."""
-        self._in_charge = in_charge
+        self._active_rp = active_rp
         self._services.host.report("rp", f"the RP {self.probe.destination} {what}")
         for probe in self._recent_probes:
             self._answer(probe)

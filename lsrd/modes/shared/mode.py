@@ -105,14 +105,17 @@ class SharedMode(RendezvousMode):
         self._update_time_outs(group)
 
     def active_rp(self, group: Address) -> IPv4Address | None:
-        return self._redundancy.in_charge(group)
+        return self._redundancy.active_rp(group)
 
     def branch_to_rp(self, ack: RegisterAck) -> Branch | Tunnel:
         is_labelled = self.wants_labels(TreeName(ack.origin, ack.group, shared=True))
         return super().branch_to_rp(ack) if is_labelled else ip_tunnel_to(ack.origin)
 
     def feed_of(self, flow: Flow) -> Feed:
-        """Name the RP of the tree that is here, since only edge routers track the active RP."""
+        """Tell `lsrd trace` the RP of the tree that this router is on.
+
+        The RP is read from the tree, since only edge routers track which RP is active.
+        """
         feed = super().feed_of(flow)
         joined = (tree.root for tree in self._tree_names(flow.group) if self._trees.get(tree))
         return feed._replace(root=IPv4Address(root)) if (root := next(joined, None)) else feed

@@ -38,7 +38,7 @@ def report(
     for finding in findings:
         rows.append(_finding_row(finding))
         if finding.cause is Cause.NOT_LSRD:
-            rows[-1] |= _exchanged(last)
+            rows[-1] |= _exchange_with_upstream(last)
         if finding.cause in _DEAD_ENDS and last.router in reasons:
             rows[-1]["reason"] = f"at {last.router}, {reasons[last.router]}"
     ignored = list(_ignored_joins(services, here))
@@ -143,7 +143,7 @@ def _hop_row(number: int, hop: HopSamples) -> Row:
     }
 
 
-def _exchanged(below: TraceReply) -> Row:
+def _exchange_with_upstream(below: TraceReply) -> Row:
     """Describe what the last router has exchanged with an upstream router that is not lsrd.
 
     An entry accepts packets from such a router only while Joins are being sent to it.

@@ -138,6 +138,7 @@ class PathWalk:
 
 
 def _ends_an_empty_lsp(hop: HopSamples) -> bool:
+    """Tell whether a router should get the stream inside an LSP, and has counted no packet."""
     return hop.now.is_tunnelled and not hop.packets
 
 

@@ -122,7 +122,7 @@ class Election:
         priority = self._priority()
         if priority is None:
             self._store(None)
-            self._settling.start(settings.beta * interval)  # then warn
+            self._settling.start(settings.beta * interval)  # warn if no BLAC appears by then
             return
         origin = settings.address or self._host.router_id
         generation = self._host.random.getrandbits(32)
@@ -165,4 +165,5 @@ def _rank(message: BlacAddress) -> tuple[int, int]:
 
 
 def _incarnation(message: BlacAddress | None) -> tuple[int, int] | None:
+    """Return a candidate's address and generation, which change when the leases are lost."""
     return (int(message.origin), message.generation) if message else None

@@ -55,7 +55,7 @@ class Blac(RoutingProtocol):
 
     @property
     def allocations(self) -> int:
-        """The count of streams that enter here, plus on the BLAC of labels in use."""
+        """The number of streams that enter here. On the BLAC, the labels in use are added."""
         return len(self.ingress) + (self._assigner.labels_in_use if self._assigner else 0)
 
     @property

@@ -70,7 +70,7 @@ class FecSelector:
     def explicit_path_of(self, prefix: Prefix, route: FecRoute | None) -> ExplicitPath | None:
         """Return the explicit LSP that carries a prefix's packets.
 
-        A wider one never captures a connected prefix.
+        The explicit LSP of a wider prefix never carries those of a connected prefix.
         """
         if route is None:
             return None

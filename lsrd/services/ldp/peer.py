@@ -139,9 +139,9 @@ class Peer:
 
     @property
     def is_held_down(self) -> bool:
-        """Whether the peer is refused for now.
+        """Whether the peer is refused for now, because it exceeded a limit.
 
-        It exceeded a limit, and would do so again at once.
+        A new session would exceed that limit again at once.
         """
         return self._holds_down and self._retry.running
 

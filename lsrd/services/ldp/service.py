@@ -185,8 +185,8 @@ class Ldp(RoutingProtocol):
     def begin_recovery(self) -> None:
         """Note that stale entries were adopted.
 
-        Until `end_recovery`, a transit FEC gets a new label advertised only once it has a label
-        from downstream.
+        Until `end_recovery`, this router advertises a new label for a transit FEC only after it has
+        received one from downstream.
         """
         self._context.is_recovering = True
 

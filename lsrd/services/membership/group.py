@@ -74,8 +74,8 @@ class GroupState:
     def _membership_interval(self) -> float:
         """The Group Membership Interval.
 
-        Under another querier it allows for IGMPv1 hosts, which take their ten seconds even if this
-        router takes over and asks for less.
+        While another router is the querier, it is extended for IGMPv1 hosts. They may take ten
+        seconds to answer, even if this router takes over and asks for a faster answer.
         """
         timers = self._timers
         extra = VERSION_1_RESPONSE if timers.adopted and self.version == 1 else 0

@@ -32,7 +32,7 @@ class Membership(RoutingProtocol):
         self._host = router.host
         section = router.settings.section_of
         self._settings = {4: section(IgmpSettings), 6: section(MldSettings)}
-        self._in_force = {family: each.model_copy() for family, each in self._settings.items()}
+        self._applied = {family: each.model_copy() for family, each in self._settings.items()}
         self._links: dict[int, dict[str, Querier]] = {4: {}, 6: {}}
         """The queriers, by IP version and then by interface."""
         self._had_mld: set[str] = set()
@@ -118,8 +118,8 @@ class Membership(RoutingProtocol):
 
     def on_reload(self) -> None:
         for family, settings in self._settings.items():
-            if settings != self._in_force[family]:
-                self._in_force[family] = settings.model_copy()
+            if settings != self._applied[family]:
+                self._applied[family] = settings.model_copy()
                 for link in self._links[family].values():
                     link.on_reload()
 

@@ -22,7 +22,7 @@ is PIM's default hold time.
 """
 
 
-class Downstream:
+class DownstreamJoins:
     """The Joins of one tree, kept for each neighbour.
 
     `expired` is called when a timer has removed state. `echo` is called with an interface that

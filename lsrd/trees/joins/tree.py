@@ -17,11 +17,11 @@ from lsrd.forwarding.labels import LabelPool
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
-from lsrd.trees.joins.downstream import Downstream
+from lsrd.trees.joins.downstream import DownstreamJoins
 from lsrd.trees.joins.messages import TreeName
 from lsrd.trees.joins.outbox import JoinPruneOutbox
 from lsrd.trees.joins.settings import JoinSettings
-from lsrd.trees.joins.upstream import Upstream
+from lsrd.trees.joins.upstream import UpstreamJoin
 
 
 class JoinMode(Protocol):
@@ -75,8 +75,8 @@ class JoinTree:
     def __init__(self, context: JoinContext, name: TreeName) -> None:
         self.name = name
         self.is_wanted = False
-        self.upstream: Upstream | None = None
-        self.downstream = Downstream(
+        self.upstream: UpstreamJoin | None = None
+        self.downstream = DownstreamJoins(
             context.host.clock, context.neighbors, self.update, self._echo_prune
         )
         self._context = context
@@ -198,7 +198,9 @@ class JoinTree:
         if neighbor is None:
             return
         settings = context.owner.settings
-        new = Upstream(context.host, settings, context.outbox, context.labels, self.name, neighbor)
+        new = UpstreamJoin(
+            context.host, settings, context.outbox, context.labels, self.name, neighbor
+        )
         if labelled and not new.take_label(context.stale_entries.get(self.name)):
             return
         self.upstream = new

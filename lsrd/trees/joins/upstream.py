@@ -1,7 +1,7 @@
 """Keeps the upstream state of one PIM tree: this router's Join to its RPF neighbour.
 
 It holds the label that the Join carries, and repeats the Join until data arrives (compare RFC 7761,
-section 4.5.5). A tree makes a new `Upstream` whenever its RPF neighbour changes.
+section 4.5.5). A tree makes a new `UpstreamJoin` whenever its RPF neighbour changes.
 """
 
 from collections.abc import Hashable
@@ -18,7 +18,7 @@ from lsrd.trees.joins.settings import JoinSettings
 _ATTEMPTS = 6
 
 
-class Upstream:
+class UpstreamJoin:
     """A Join to one neighbour. Each instance owns its label, so its successor gets another one."""
 
     def __init__(

@@ -49,7 +49,7 @@ class Registration:
 
     @property
     def may_be_far(self) -> bool:
-        """Whether the RP's silence may only mean distance: it has a path, but no RTT sample."""
+        """Whether a silent RP may only be far away: there is a path to it, but no RTT sample."""
         ldp, hops = self._services.ldp, self._services.next_hops.resolve(self.rp).hops
         can_leave = any(not ldp.is_on or ldp.on_link(hop.interface) for hop in hops)
         return can_leave and not self._retransmitter.is_measured
