@@ -1,4 +1,7 @@
-"""Defines Scapy layers for Bundle, a message that carries many control messages in one frame."""
+"""Defines Scapy layers for lsrd's Bundle, which carries many control messages in one frame.
+
+A router bundles the messages that queue up for one receiver. No RFC defines this message.
+"""
 
 # ruff: noqa: RUF012
 

@@ -1,6 +1,7 @@
 """Defines Scapy layers for dense mode's Prune, Graft and Graft-Ack messages.
 
-The first two are from section 4 of the BLAC paper. Graft-Ack is lsrd's addition.
+The first two are from section 4 of the BLAC paper (Samadian-Barzoki et al.). Graft-Ack is lsrd's
+addition.
 """
 
 # ruff: noqa: RUF012

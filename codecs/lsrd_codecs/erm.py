@@ -1,7 +1,7 @@
 """Defines Scapy layers for the messages of edge-router multicast: the modes erm, erm-dense and
 erm2.
 
-Some are named in the ERM paper. The others are messages that the paper implies but does not name.
+Some are named in the ERM paper. The others are messages that that paper implies but does not name.
 """
 
 # ruff: noqa: RUF012

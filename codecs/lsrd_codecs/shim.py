@@ -1,6 +1,6 @@
 """Defines the Scapy layer for an MPLS label (RFC 3032), and lsrd's reserved labels X, Y and Z.
 
-Those three are from the BLAC paper.
+Those three are from the BLAC paper (Samadian-Barzoki et al.).
 """
 
 # ruff: noqa: RUF012

@@ -2,7 +2,7 @@
 source.
 
 A request asks one router about the stream. The reply has that router's upstream, labels and
-counters, and a reason message carries an explanation as text.
+counters, and a third message explains, as text, why a router has no upstream neighbour.
 """
 
 # ruff: noqa: RUF012

@@ -1,7 +1,7 @@
 """Turns the JSON rows of a router's tables into cells of text for people.
 
-`lsrd show` prints these cells, and the view puts them on its page. The module imports no library,
-so that `lsrd show` starts quickly.
+`lsrd show` prints these cells, and `lsrd view` puts them on its page. The module imports no
+library, so that `lsrd show` starts quickly.
 """
 
 from collections.abc import Mapping, Sequence

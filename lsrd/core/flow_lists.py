@@ -3,6 +3,8 @@
 It works directly on bytes, because Scapy takes 100 µs an item and a refresh lists thousands. An
 item is one byte of address family, three bytes for the protocol's own use, the source and the
 group. Tests check the result against the Scapy layers `Flow` and `Binding`.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections.abc import Iterable, Iterator

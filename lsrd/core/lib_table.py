@@ -1,6 +1,7 @@
-"""Formats the rows of `lsrd show lib`, the label information base of the PIM-over-MPLS paper.
+"""Formats the rows of `lsrd show lib`, the Label Information Base (LIB).
 
-Unicast LSPs and multicast trees both have rows in that table.
+The LIB maps each incoming label to outgoing interfaces and labels, as in the PIM-over-MPLS paper
+(Boudani et al.). Unicast LSPs and multicast trees both have rows in that table.
 """
 
 from lsrd.core.protocol import Row

@@ -3,6 +3,6 @@ namespace.
 
 A `Router` does no I/O itself. This package gives it an asyncio event loop, TCP and UDP sockets, the
 kernel's links and routes (over netlink) and a data plane. It also serves the control socket, writes
-the log and publishes to MQTT. Start reading at `run` and `daemon`. The simulator, `lsrd.sim`, hosts
-the same router in virtual time.
+the log and publishes to MQTT. Start reading at `run.py` and `daemon.py`. The simulator, `lsrd.sim`,
+hosts the same router in virtual time.
 """

@@ -2,7 +2,7 @@
 
 `MainTable` stores the routes that netlink reports, and chooses the best one for each prefix.
 `EdgePrefixes` derives from it which sources are behind edge interfaces. Both are indexed, so that
-no change costs a scan of all routes. `kernel` feeds the copy, and `routes` answers from it.
+no change costs a scan of all routes. `kernel.py` feeds the copy, and `routes.py` answers from it.
 """
 
 from bisect import bisect_left, bisect_right

@@ -1,7 +1,7 @@
 """Defines `LivePlane`, the interface of a data plane that runs on real network interfaces.
 
-It adds what the daemon needs to the forwarding table's `DataPlane`: attaching interfaces, sending
-control frames, and taking over from the previous daemon in a restart.
+It extends `DataPlane`, which the forwarding table uses, with the operations that the daemon needs:
+attaching interfaces, sending control frames, and taking over from the previous daemon in a restart.
 """
 
 from collections.abc import Collection, Sequence

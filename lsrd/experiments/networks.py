@@ -1,4 +1,6 @@
-"""Builds the topologies that the papers simulate: flat random graphs, and CA*net."""
+"""Builds the topologies of the papers that `lsrd reproduce` repeats: flat random graphs, and
+CA*net.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace

@@ -1,7 +1,7 @@
 """Decides which forwarding entry a packet matches, by its labels or by its source and group.
 
 These rules exist only here and in the eBPF program. The forwarder applies them to real frames.
-The view calls `find_entry` to follow an imaginary packet through the tables of many routers.
+`lsrd view` calls `find_entry` to follow an imaginary packet through the tables of many routers.
 """
 
 from collections.abc import Callable, Container, Iterable, Mapping

@@ -1,8 +1,8 @@
 """Decides whether a lab's routers are ready to carry traffic, and says why not if they are not.
 
 They are ready when all expected neighbours are up, the LDP sessions that the modes need are
-operational, and no protocol lacks anything that it declares, such as a BLAC. `lsrd lab up` waits
-for this.
+operational, and no protocol lacks anything that it declares, such as a BLAC (the router elected to
+assign domain-wide labels). `lsrd lab up` waits for this.
 """
 
 from collections.abc import Callable, Iterator, Mapping

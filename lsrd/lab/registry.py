@@ -1,7 +1,8 @@
 """Finds the labs that a user has up, connects to them, and takes them down.
 
-Each lab is a directory under /tmp/lsrd-UID. It holds the supervisor's socket, and the lab's
-processes keep a lock on it for as long as they run.
+Each lab is a directory under /tmp/lsrd-UID. The directory holds the socket of the lab's supervisor
+process. The lab's processes keep a lock on the directory while they run, so that a command can tell
+whether any of them is left.
 """
 
 import fcntl

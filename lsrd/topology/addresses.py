@@ -1,6 +1,6 @@
 """Allocates the router ids, IPv4 subnets, addresses and MACs that a topology file leaves out.
 
-`plan` calls it. Nothing that it allocates clashes with an address that the file does give.
+`plan.py` calls it. Nothing that it allocates clashes with an address that the file does give.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,7 @@
 """Defines `Topology`: a network's nodes and links, exactly as its file describes them.
 
 Every reader produces these classes. Addresses, roles and configs that the file leaves out are
-derived later, by `plan`.
+derived later, by `plan.py`.
 """
 
 from dataclasses import dataclass, field

@@ -1,7 +1,9 @@
-"""Defines the invariants that `lsrd verify` checks in every mode.
+"""Defines the invariants that `lsrd verify` checks in every mode, on a simulated network.
 
-Members get each datagram once, no copy is wasted, a label names one tree, and no state is left
-behind. Each check yields a sentence for each violation, and so nothing if all is well.
+Members get each datagram once. No copy is sent down a branch that leads to no member. A label names
+one tree. Once all sources and members have stopped, no router has any state for their trees.
+
+Each check yields a sentence for each violation, and so nothing if all is well.
 """
 
 from collections import Counter

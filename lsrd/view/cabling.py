@@ -1,4 +1,4 @@
-"""Indexes a topology's links for the view, to find where a frame sent on an interface arrives."""
+"""Indexes a topology's links for `lsrd view`, to find where each frame arrives."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator

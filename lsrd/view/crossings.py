@@ -1,4 +1,5 @@
-"""Records when each stream's packets crossed each link of a simulation, for the view's replay.
+"""Records when each stream's packets crossed each link of a simulation, for the replay of `lsrd
+view`.
 
 From this record the page computes the packet rates for whatever moment it shows. The frames are the
 same ones that `lsrd sim --trace` lists.

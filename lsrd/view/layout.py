@@ -1,4 +1,4 @@
-"""Computes where the view draws each node of a topology.
+"""Computes where `lsrd view` draws each node of a topology on its web page.
 
 Nodes are placed by their coordinates if the topology has any, and otherwise so that the distance
 between two nodes follows their hop count. A point is a complex number, and a typical link is about

@@ -1,4 +1,4 @@
-"""Supplies the view with the state of a running lab.
+"""Supplies `lsrd view` with the state of a running lab.
 
 Threads poll each daemon's tables over its control socket and subscribe to its events. The latest
 results are combined into a scene, which the HTTP server gives to any page that asks.

@@ -1,4 +1,4 @@
-"""Computes the packet and bit rates that the view shows for a lab, from a router's counters."""
+"""Computes the packet and bit rates that `lsrd view` shows for a lab, from a router's counters."""
 
 from collections import Counter, deque
 from collections.abc import Hashable

@@ -1,4 +1,6 @@
-"""Builds the view's page as one HTML file that contains its style, its scripts and its data."""
+"""Builds the page of `lsrd view` as one HTML file that contains its style, its scripts and its
+data.
+"""
 
 import json
 from base64 import b64encode

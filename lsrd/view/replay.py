@@ -1,4 +1,4 @@
-"""Runs a simulation and records it, so that the view can replay it.
+"""Runs a simulation and records it, so that `lsrd view` can replay it.
 
 The recording has a scene for each change of a forwarding table, the routers' tables and events, and
 the times at which packets crossed each link.

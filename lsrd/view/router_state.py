@@ -1,4 +1,4 @@
-"""Reads what the view needs from one router, through the tables of `lsrd show`.
+"""Reads what `lsrd view` needs from one router, through the tables of `lsrd show`.
 
 `RouterState` has the forwarding entries and group members from which trees are drawn. `tables_of`
 gives all the tables as text, for the panel that opens when a router is clicked.

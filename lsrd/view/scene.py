@@ -1,4 +1,4 @@
-"""Builds the JSON data that the view's page draws.
+"""Builds the JSON data that the page of `lsrd view` draws.
 
 The chart is sent once, and has the nodes, their positions and the links. A scene describes one
 moment: the trees, the members, the routers' roles, and the links and daemons that are down.

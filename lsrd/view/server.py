@@ -1,4 +1,4 @@
-"""Serves the view's page, and a lab's current state, over HTTP on the loopback address.
+"""Serves the page of `lsrd view`, and a lab's current state, over HTTP on the loopback address.
 
 The server is read-only. It checks the Host header against DNS rebinding.
 """

@@ -1,4 +1,4 @@
-"""Works out which links each multicast tree uses, for the view to draw.
+"""Works out which links each multicast tree uses, for `lsrd view` to draw.
 
 An imaginary packet is followed from router to router, and each router's entry for it is found by
 the forwarder's own look-up (`forwarding/lookup.py`). So this module knows no mode, and it follows a

@@ -1,6 +1,6 @@
 """Defines the Pull message's Scapy layer, and the codec that converts between the two.
 
-lsrd looks for `CODECS` in the module `wire` beside a mode's own module.
+lsrd looks for `CODECS` in the `wire.py` beside a mode's own module.
 """
 
 # ruff: noqa: RUF012

@@ -2,7 +2,9 @@
 Samadian-Barzoki, Bag Mohammadi and Yazdani.
 
 The paper has no measurements of its own. This module lists the runs, plots and claims, and
-`blac_runs` has the simulations.
+`blac_runs.py` has the simulations.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections.abc import Callable

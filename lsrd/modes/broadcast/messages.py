@@ -1,7 +1,7 @@
 """Defines Reverse_Path, the message in which a router advertises its routes to broadcast sources.
 
 Reverse path broadcasting (RPB) and extended RPF need it to decide which neighbours get a copy. The
-BLAC paper names no such message.
+BLAC paper (Samadian-Barzoki et al.) names no such message.
 """
 
 from dataclasses import dataclass

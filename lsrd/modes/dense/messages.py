@@ -1,7 +1,7 @@
 """Defines dense mode's messages: Prune, Graft and Graft-Ack.
 
-The first two are from the BLAC paper, section 4. lsrd adds the Graft-Ack, so that a lost Graft can
-be retransmitted.
+The first two are from the BLAC paper (Samadian-Barzoki et al.), section 4. lsrd adds the Graft-Ack,
+so that a lost Graft can be retransmitted.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Holds the prune and graft state of one (S, G) in dense mode (the BLAC paper, section 4).
+"""Holds the prune and graft state of one (S, G) in dense mode (Samadian-Barzoki et al., section 4).
 
 A tree is a row of the multicast forwarding table (MFT). The neighbours that have pruned it are its
 part of the pruned interfaces table (PIT). The module also batches the Prunes and Grafts that the

@@ -1,8 +1,9 @@
 """Lets a backup RP stand in for the primary RP of a shared tree.
 
-The primary mirrors its table of senders (the paper's LSG) to the backup, and the backup adopts that
-copy when it takes over. This module does the mirroring, and starts the probers of `failover.py`,
-which decide which RP is active.
+The primary mirrors its table of senders to the backup, and the backup adopts that copy when it
+takes over. This module does the mirroring, and starts the probers of `failover.py`, which decide
+which RP is active. The shared-tree paper (Matrawy et al.) calls that table the LSG, for Label for
+Source and Group.
 """
 
 from collections.abc import Callable, Iterable, Iterator

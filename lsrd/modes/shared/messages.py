@@ -1,7 +1,8 @@
 """Defines the messages of shared-tree mode, apart from Joins and Registers.
 
-They are the paper's join-request-error, and the three that a backup RP needs: RP-Probe, RP-Status
-and LSG-Mirror.
+They are the join-request-error of the shared-tree paper (Matrawy et al.), and the three that a
+backup RP needs: RP-Probe, RP-Status and LSG-Mirror. The last copies the RP's table of senders, the
+LSG (Label for Source and Group).
 """
 
 from dataclasses import dataclass

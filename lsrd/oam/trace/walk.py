@@ -1,8 +1,10 @@
 """Decides which routers a trace asks, and in what order.
 
-It first finds the path to the source hop by hop, and then reads each router's counters twice. It is
-written as generators, which yield a request to send or a time to wait, and are sent each reply or
-None.
+It first finds the path to the source hop by hop, and then reads each router's counters twice. The
+difference between the two readings shows whether the stream's packets reach that router.
+
+The steps are Python generators. Each yields either a request to send or a time to wait. The caller
+resumes it with the reply, or with None if there is none.
 """
 
 from collections.abc import Generator

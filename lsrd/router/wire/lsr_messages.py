@@ -1,7 +1,8 @@
-"""Encodes and decodes the control messages that only the papers define, and no RFC.
+"""Encodes and decodes the control messages that no RFC defines.
 
-Such a message travels as label X / IP / UDP / LSR header / body. This module handles those headers
-and bundles of messages. The body is left to the message's codec.
+They come from the research papers that lsrd implements, or are lsrd's own. Such a message travels
+as label X / IP / UDP / LSR header / body. This module handles those headers and bundles of
+messages. The body is left to the message's codec.
 """
 
 from collections.abc import Iterator

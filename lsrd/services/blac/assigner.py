@@ -1,7 +1,10 @@
 """Assigns and releases domain-wide labels, on the one router that is currently the BLAC.
 
 It answers the ingress routers' Requests and Releases, and leases each label for a limited time.
-Answers are batched, as with the paper's delayed response, and then flooded to all routers.
+Answers are collected into batches, which the BLAC paper calls a delayed response, and then flooded
+to all routers.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections import Counter

@@ -1,7 +1,9 @@
 """Keeps this router's table of domain-wide labels, and the stream that each is bound to.
 
 Every router has this table, and fills it mainly from the BLAC's Assignments. It is the part that
-the paper's Broadcast and Multicast Forwarding Tables (BFT and MFT) have in common.
+the BLAC paper's Broadcast and Multicast Forwarding Tables (BFT and MFT) have in common.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections.abc import Callable, Iterator

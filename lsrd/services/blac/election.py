@@ -1,8 +1,9 @@
 """Determines which router is the BLAC, the router that assigns domain-wide labels.
 
-Section 3 of the BLAC paper gives three ways, and all are here: a static address in every config, a
-designated router that advertises itself, or an election. Candidates flood BLAC_Address messages,
-and the highest priority wins, then the lowest address.
+BLAC stands for Broadcast Label Assignment Center. Section 3 of the BLAC paper gives three ways, and
+all are here: a static address in every config, a designated router that advertises itself, or an
+election. Candidates flood BLAC_Address messages, and the highest priority wins, then the lowest
+address.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,9 @@
 """Requests, renews and releases BLAC labels for the streams that enter the domain at this router.
 
-In the paper the source does this itself. In lsrd its edge router does, so that hosts need no MPLS.
-A label is released when its stream goes idle.
+In the BLAC paper the source does this itself. In lsrd its edge router does, so that hosts need no
+MPLS. A label is released when its stream goes idle.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections.abc import Callable

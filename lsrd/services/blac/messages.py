@@ -2,6 +2,8 @@
 
 They are BLAC_Address, Request, Assignment and Release, from section 3 of the BLAC paper. Each
 binding names an (S, G), as its section 4 requires.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,8 @@
 
 Messages from the BLAC are flooded with an RPF check. Messages to the BLAC are relayed hop by hop
 along the unicast route.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections.abc import Iterable

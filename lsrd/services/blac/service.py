@@ -2,6 +2,8 @@
 
 The service dispatches received messages to the protocol's parts: the election, the table of
 bindings, the ingress, and the label assigner if this router is the BLAC.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""Converts the BLAC protocol's four messages to and from their Scapy layers."""
+"""Converts the BLAC protocol's four messages to and from their Scapy layers.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
+"""
 
 import lsrd_codecs as layers
 from lsrd.core.codec import INTERVAL, LsrCodec, Tail, read_label

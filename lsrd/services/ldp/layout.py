@@ -1,6 +1,6 @@
 """Lists LDP's type numbers, flags and byte layouts (RFC 5036, section 3).
 
-The `reader` and `writer` modules share them.
+`reader.py` and `writer.py` share them.
 """
 
 from struct import Struct

@@ -1,7 +1,7 @@
 """Registers LDP's codecs: the Hello over UDP, and session PDUs over TCP.
 
 Hellos (RFC 5036, sections 2.4.1 and 3.5.2) are encoded here with Scapy. All other encoding and
-decoding is in `writer` and `reader`.
+decoding is in `writer.py` and `reader.py`.
 """
 
 from ipaddress import IPv4Address

@@ -1,7 +1,7 @@
 """Holds a graph file's nodes, edges and raw attributes, as the GML and GraphML parsers find them.
 
-`attributes` interprets these records afterward. They remember which attributes were read, so that a
-note can list the others, and they enforce the limits on a file's size.
+`attributes.py` interprets these records afterward. They remember which attributes were read, so
+that a note can list the others, and they enforce the limits on a file's size.
 """
 
 from dataclasses import dataclass, field

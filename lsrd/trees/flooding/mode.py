@@ -3,6 +3,8 @@
 It keeps one tree for each stream that has a label from the BLAC. It also handles packets that match
 no entry: it requests a label for a new local stream, and applies `blac.unknown-label` to a labelled
 packet that arrives before its Assignment.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections.abc import Iterable, Iterator

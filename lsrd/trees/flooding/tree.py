@@ -3,6 +3,8 @@
 There is an entry for each BLAC label of the stream, which accepts packets from the RPF neighbour.
 At the ingress a further entry pushes the label onto plain IP. The `broadcast` and `dense` modes
 subclass the tree to choose which neighbours get a copy.
+
+The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """
 
 from collections.abc import Iterable, Iterator

@@ -1,8 +1,8 @@
 """Keeps the state of one PIM tree at this router, and derives its forwarding entry and its Join.
 
 The module also defines `JoinMode`, through which a tree asks its mode for its members and its root.
-In the PIM-over-MPLS paper's tables, a tree is one row of the LSG (its incoming label) and one row
-of the LIB for each branch.
+In the PIM-over-MPLS paper's tables, a tree is one row of the LSG (Label for Source and Group), with
+its incoming label, and one row of the LIB (Label Information Base) for each branch.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping

@@ -1,8 +1,8 @@
 """Keeps the RP's table of registered sources, and assigns each group its label, L_G.
 
-The table is the LSG of the shared-tree paper's Table I. The registrar acknowledges each Register,
-tells the edge routers whether the group has receivers, and expires registrations that are not
-refreshed.
+The table is the LSG (Label for Source and Group) of the shared-tree paper's Table I. The registrar
+acknowledges each Register, tells the edge routers whether the group has receivers, and expires
+registrations that are not refreshed.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -1,4 +1,8 @@
-"""Converts Register, Register-Ack and source-register-error to and from their Scapy layers."""
+"""Converts Register, Register-Ack and source-register-error to and from their Scapy layers.
+
+With these messages an edge router registers its sources at a group's rendezvous point (RP), and the
+RP accepts or ends that registration.
+"""
 
 import lsrd_codecs as layers
 from lsrd.core.codec import ABOUT_A_GROUP, FLAG, INTERVAL, LABEL, SOURCE, LsrCodec, tuple_of
