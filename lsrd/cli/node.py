@@ -1,6 +1,6 @@
 """`lsrd node` is the entry point of a container in a containerlab topology. It
-gives the network namespace that it runs in the addresses and routes of one
-node, starts that node's daemons, and stays until SIGTERM.
+configures its network namespace as one node of the topology, with that node's
+addresses and routes. It then starts the node's daemons, and runs until SIGTERM.
 
 examples:
   lsrd node

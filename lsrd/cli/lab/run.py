@@ -1,7 +1,7 @@
 """`lsrd lab run` plays a scenario of joins, streams and failures with real
 packets, and reports what each member received. With a topology it builds a lab
 of its own, and removes it afterward. With only a scenario it uses the lab that
-is up.
+is up. Without a scenario, one host sends a short stream to some of the others.
 
 examples:
   lsrd lab run containerlab/mesh.clab.yml --mode ssm
