@@ -1,10 +1,9 @@
-"""Encodes and decodes the lists of (S, G) that BLAC and dense-mode messages carry.
+"""Encodes and decodes the lists of (S, G) in dense mode's and label assignment's messages.
 
-It works directly on bytes, because Scapy takes 100 µs an item and a refresh lists thousands. An
-item is one byte of address family, three bytes for the protocol's own use, the source and the
-group. Tests check the result against the Scapy layers `Flow` and `Binding`.
-
-The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
+It works directly on bytes, because Scapy takes 100 µs for an item, and the periodic refresh of
+labels and Prunes lists thousands. An item is one byte of address family, three bytes whose meaning
+depends on the message, the source and the group. Tests check the result against the Scapy layers
+`Flow` and `Binding`.
 """
 
 from collections.abc import Iterable, Iterator

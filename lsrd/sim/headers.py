@@ -1,6 +1,7 @@
-"""Builds the IP, TCP and UDP headers that a kernel would put around a simulated router's messages.
+"""Builds the IP, TCP and UDP headers that a kernel would put on a simulated router's messages.
 
-TCP frames are needed only for captures. This module uses Scapy, so it is imported on first use.
+TCP frames are needed only for captures. Scapy is slow to load, so the simulator imports this module
+only when it first needs it.
 """
 
 from ipaddress import IPv4Address

@@ -1,4 +1,7 @@
-"""Translates the Scapy layers into Lua tables, by which the Wireshark dissector reads messages."""
+"""Generates the part of the Wireshark dissector that describes each message's fields.
+
+It translates the Scapy layers into Lua, when a developer runs `python -m lsrd_codecs.wireshark`.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any

@@ -1,7 +1,9 @@
-"""Implements mode `broadcast`, which carries UDP broadcasts on the listed ports across the domain.
+"""Implements mode `broadcast`, which carries UDP broadcasts across the MPLS domain.
 
-The mode tells the data plane which ports to forward, and keeps a flooded tree for each source. With
-RPB or extended RPF it also exchanges Reverse_Path messages with its neighbours.
+The mode tells the data plane to forward the ports in `broadcast.ports`, and keeps a flooded tree
+for each source. Two optional rules, reverse path broadcasting (RPB) and extended RPF, send fewer
+copies. For these, each router tells its neighbours its route to the source in a Reverse_Path
+message.
 """
 
 from collections.abc import Callable, Iterable, Mapping

@@ -1,4 +1,7 @@
-"""Declares how the messages of `lsrd trace` are converted to and from their Scapy layers."""
+"""Converts the request, reply and reason messages of `lsrd trace` to and from their Scapy layers.
+
+These messages are lsrd's own. They are neither mtrace nor LSP ping.
+"""
 
 from ipaddress import IPv4Address
 

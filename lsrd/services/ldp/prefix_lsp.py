@@ -1,8 +1,8 @@
 """Runs LDP's label distribution for one prefix FEC, whose LSP follows the unicast route.
 
 A `PrefixLsp` records the labels received from peers and advertised to them. From that state and the
-route, it derives the label messages to send and the forwarding entries, in control-driven and in
-on-demand setups.
+route, it derives the label messages to send and the forwarding entries. It serves each value of
+`ldp.setup`, whether labels are advertised unasked or only on request.
 """
 
 from collections.abc import Iterator

@@ -1,8 +1,9 @@
-"""Keeps the state of one flooded stream at this router, and derives its forwarding entries.
+"""Keeps the state of one flooded (S, G) at this router, and derives its forwarding entries.
 
-There is an entry for each BLAC label of the stream, which accepts packets from the RPF neighbour.
-At the ingress a further entry pushes the label onto plain IP. The `broadcast` and `dense` modes
-subclass the tree to choose which neighbours get a copy.
+The stream has an entry for the label that the BLAC assigned to it, or one for each while a new
+label replaces an old one. Such an entry accepts packets only from the RPF neighbour. At the ingress
+a further entry pushes the label onto plain IP. The `broadcast` and `dense` modes subclass the tree
+to choose which neighbours get a copy.
 
 The BLAC (Broadcast Label Assignment Center) is the router elected to assign domain-wide labels.
 """

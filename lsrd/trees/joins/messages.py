@@ -1,4 +1,4 @@
-"""Defines PIM's Join/Prune message (RFC 7761, section 4.9.5), and the names of the trees in it.
+"""Defines PIM's Join/Prune message (RFC 7761, section 4.9.5), and the (S, G) and (*, G) in it.
 
 A Join may carry a label, as in the PIM-over-MPLS paper of Boudani, Cousin, Jawhar and Doughan.
 """
