@@ -51,6 +51,10 @@ def _values(prefix: str, action: Action, parsed_args: Namespace, **_: object) ->
                 from lsrd.trees.mode import installed_modes
 
                 return list(installed_modes())
+            case "PROTOCOL":
+                from lsrd.router.protocols import protocol_types
+
+                return ["all", *(kind.name for kind in protocol_types())]
             case "TABLE":
                 from lsrd.scenario.tables import table_names
 

@@ -10,7 +10,7 @@ import gc
 import logging
 import signal
 import socket
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from lsrd.config.reader import read_settings
@@ -49,23 +49,21 @@ async def _serve(
 ) -> None:
     loop = asyncio.get_running_loop()
     got_sighup = asyncio.Event()
-    with closing(KernelMonitor()) as kernel:
+    with closing(KernelMonitor()) as kernel, ExitStack() as undo:
         daemon = Daemon(path, kernel, writer)
         loop.add_signal_handler(signal.SIGTERM, daemon.stopping.set)
         loop.add_signal_handler(signal.SIGINT, daemon.stopping.set)
         loop.add_signal_handler(signal.SIGHUP, got_sighup.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         await daemon.start(settings)
-        jobs = (
-            daemon.stopping.wait(),
-            daemon.follow_kernel(),
-            daemon.follow_links(),
-            _announce_and_reload(got_sighup, daemon),
-            _collect_garbage(),
-        )
-        tasks = [asyncio.create_task(job) for job in jobs]
-        server = await ControlServer(daemon.commands()).serve(listener)
+        jobs = daemon.follow_kernel(), daemon.follow_links(), _collect_garbage()
+        tasks = [asyncio.create_task(job) for job in (daemon.stopping.wait(), *jobs)]
         try:
+            # Commands wait until the interfaces are up, so a daemon that answers also forwards.
+            await daemon.reconcile()
+            undo.callback((await ControlServer(daemon.commands()).serve(listener)).close)
+            systemd.notify("READY=1")
+            tasks.append(asyncio.create_task(_reload_on_sighup(got_sighup, daemon)))
             ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in ended:
                 task.result()
@@ -76,14 +74,10 @@ async def _serve(
             for task in tasks:
                 task.cancel()
             await asyncio.wait(tasks)
-            server.close()
     log.info("stopped")
 
 
-async def _announce_and_reload(signalled: asyncio.Event, daemon: Daemon) -> None:
-    """Bring up the existing interfaces, tell systemd so, and then reload on each SIGHUP."""
-    await daemon.reconcile()
-    systemd.notify("READY=1")
+async def _reload_on_sighup(signalled: asyncio.Event, daemon: Daemon) -> None:
     while await signalled.wait():
         signalled.clear()
         try:

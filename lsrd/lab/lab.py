@@ -267,28 +267,29 @@ class Lab:
         """Wait until the routes have converged and every daemon that was started is ready."""
         readiness = self._readiness()
         deadline = time.monotonic() + within
-        while not_ready_reason := next(self._shortfalls(readiness), None):
+        while not_ready_reason := next(self._not_ready_reasons(readiness), None):
             self._check_daemons()
             if time.monotonic() > deadline:
                 raise Failure(f"the lab is not ready after {within:g} s: {not_ready_reason}")
             time.sleep(_POLL + len(self._pids) / 1000)  # each poll costs the daemons CPU time
 
     def wait_answering(self, node: str) -> None:
-        """Wait until a node's daemon answers on its control socket."""
+        """Wait until a node's daemon answers on its control socket, or forget it if it ends."""
         deadline = time.monotonic() + TIMEOUT
         while True:
             try:
                 self.ask(node, "show", what="status")
                 return
             except client.NoDaemon:
-                self._check_daemon(node)
+                if not self.pid(node) and node in self._pids:
+                    raise self._death_of(node, self._pids.pop(node)) from None
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(_POLL / 4)
 
     def not_ready_reason(self) -> str | None:
         """Return one reason why the lab is not ready, or None if it is ready."""
-        return next(self._shortfalls(self._readiness()), None)
+        return next(self._not_ready_reasons(self._readiness()), None)
 
     def warnings(self) -> list[str]:
         """Return what the topology asks for that this lab cannot do, even when it is ready."""
@@ -315,7 +316,7 @@ class Lab:
         routing = Routing(self.plan, self._underlay.cut, self._underlay.off)
         return Readiness(self.plan, routing, running)
 
-    def _shortfalls(self, readiness: Readiness) -> Iterator[str]:
+    def _not_ready_reasons(self, readiness: Readiness) -> Iterator[str]:
         try:
             if self.frr:
                 cut, off = self._underlay.cut, self._underlay.off
@@ -337,15 +338,15 @@ class Lab:
             router.check()
         if self.broker:
             self.broker.check()
-        for node in self._pids:
-            self._check_daemon(node)
+        for node, pid in self._pids.items():
+            if not self.pid(node):
+                raise self._death_of(node, pid)
 
-    def _check_daemon(self, node: str) -> None:
-        """Raise `Failure` if the daemon that the lab started in a node has ended."""
-        pid = self._pids.get(node)
-        if pid and (status := self._launcher.exit_status(pid)) is not None:
-            how = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
-            raise Failure(f"the daemon of {node} {how}:{self.files.log_tail(node)}")
+    def _death_of(self, node: str, pid: int) -> Failure:
+        """Return the error that says how a node's daemon ended, with the end of its log."""
+        status = self._launcher.exit_status(pid) or 0
+        how = f"was killed by signal {-status}" if status < 0 else f"exited with {status}"
+        return Failure(f"the daemon of {node} {how}:{self.files.log_tail(node)}")
 
     def _require_node(self, node: str) -> str:
         if node not in self.plan.nodes:

@@ -11,6 +11,7 @@ from itertools import permutations
 from typing import Any
 
 from lsrd.config.settings import Settings
+from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Role
 from lsrd.services.blac.settings import BlacSettings
 from lsrd.services.ldp.settings import LdpSettings
@@ -55,7 +56,10 @@ class Readiness:
 
         @cache
         def needs_of(node: str) -> dict[str, str | None]:
-            return {row["needs"]: row["has"] for row in show(node, "readiness")}
+            try:
+                return {row["needs"]: row["has"] for row in show(node, "readiness")}
+            except BadInput:  # the daemon is of an older release, which always needs a BLAC
+                return {NEEDS_BLAC: show(node, "status")["blac"]}
 
         # Needs such as an election depend on routes, so skip parts whose routes are the user's.
         for part in self._parts:

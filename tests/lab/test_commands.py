@@ -109,6 +109,8 @@ def test_daemons_names_and_filters_in_a_lab_with_one_mode(home, capsys):
     assert lab("status").count("no lsrd answers") == 2
     config.write_text((valid := config.read_text()) + "dataplain: raw\n")
     assert "dataplain" in lab("start", "r1", status=1)
+    assert "ready, with warnings" in lab("status")
+    assert "a filter goes after -f" in lab("capture", "h1", "igmp", status=2)
     assert lab("start", "r2") == "r2: started\n"  # in spite of the daemon that has just failed
     config.write_text(valid)
     assert lab("start", "r1", "r2") == "r1: started\nr2: already running\n"

@@ -1,10 +1,12 @@
-"""Tests what a lab waits for, on simulated routers that have just started."""
+"""Tests what a lab waits for, mostly on simulated routers that have just started."""
 
 import pytest
 
+from lsrd.lab.lab import Lab
 from lsrd.lab.readiness import Readiness
 from lsrd.modes.ssm.mode import SsmMode
 from lsrd.sim import Network, from_sketch
+from lsrd.topology.plan import Plan
 
 NO_DENSE = {"groups": {"224.0.0.0/4": "ssm"}}
 
@@ -34,6 +36,27 @@ def test_only_dense_groups_and_broadcasts_wait_for_a_blac(config, ipv6, waits, m
     monkeypatch.setattr("lsrd.services.blac.service.Blac.address", None)
 
     assert reasons(net) == [f"{router} has no BLAC" for router in net.routers] * waits
+
+
+def test_an_older_daemon_without_the_readiness_table_needs_its_blac(monkeypatch):
+    net = network(NO_DENSE)
+    show = net.show
+    monkeypatch.setattr(net, "show", lambda node, what: show(node, what.replace("readiness", "?")))
+    assert not reasons(net)
+
+    monkeypatch.setattr("lsrd.services.blac.service.Blac.address", None)
+
+    assert reasons(net) == [f"{router} has no BLAC" for router in net.routers]
+
+
+@pytest.mark.live
+def test_a_lab_that_waits_for_no_protocol_still_waits_for_its_interfaces():
+    hosts = " ".join(f"r1-h{number}" for number in range(8))
+
+    with Lab(Plan(from_sketch(hosts)), NO_DENSE | {"dataplane": "ebpf"}) as lab:
+        lab.wait_ready()
+
+        assert lab.ask("r1", "show", what="status")["interfaces"] == 8
 
 
 def test_a_lab_waits_for_whatever_a_mode_says_that_it_lacks(monkeypatch):

@@ -34,6 +34,8 @@ from lsrd.lab.files import LabFiles
 from lsrd.lab.node_names import read_node_names
 from lsrd.lab.registry import LabRecord
 
+_FILTER_HINT = "a filter goes after -f, in quotes"
+
 
 def configure(parser: ArgumentParser) -> None:
     add_lab(parser)
@@ -59,14 +61,17 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     if len(args.ends) > 2:
-        raise BadInput("name a link by its two nodes; a filter goes after -f, in quotes")
+        raise BadInput(f"name a link by its two nodes; {_FILTER_HINT}")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     lab = chosen_lab(args)
     args.program = args.filter and compile_filter(
         args.filter, read_node_names(LabFiles(lab.directory).nodes)
     )
-    with closing(lab.connect()) as supervisor:
-        chosen = [Tap(*each) for each in supervisor.call("taps", ends=[args.ends])]
+    try:
+        with closing(lab.connect()) as supervisor:
+            chosen = [Tap(*each) for each in supervisor.call("taps", ends=[args.ends])]
+    except BadInput as error:
+        raise error if args.filter else BadInput(f"{error} ({_FILTER_HINT})") from None
     if args.wireshark:
         _show_in_wireshark(args, lab, chosen)
     elif args.write == "-":
