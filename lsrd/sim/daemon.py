@@ -25,11 +25,10 @@ from lsrd.forwarding.table import ForwardingTable
 from lsrd.router.router import Router
 from lsrd.services.reservations.service import Reservations
 from lsrd.sim.clock import VirtualClock
-from lsrd.sim.kernel import VirtualKernel
+from lsrd.sim.kernel import VirtualDatagrams, VirtualKernel
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.tcp import VirtualStreams
 from lsrd.sim.tunnel import IpTunnel
-from lsrd.sim.udp_sockets import VirtualDatagrams
 
 _IPV4 = ipv4.ETH_IPV4.to_bytes(2)
 
