@@ -158,9 +158,8 @@ def _redundant_link(net: Network, tree: Footprint, random: Random) -> Link | Non
     """
     links, used = net.plan.topology.links, {port.link for port in tree.copies}
     candidates = (link for link in random.sample(links, len(links)) if link in used)
-    return next(
-        (link for link in candidates if len(Routing(net.plan, [link]).domains()) == 1), None
-    )
+    redundant = (link for link in candidates if len(Routing(net.plan, [link]).domains()) == 1)
+    return next(redundant, None)
 
 
 def _repair_time(net: Network, source: str, link: Link) -> float | None:

@@ -42,6 +42,8 @@ def study(quick: bool) -> Study:
     densities, payloads, losses = [5, 10, 25, 50, 75, 100], [64, 256, 1400], [0, 1, 5, 10]
     delays, degrees = [0, 10, 50] if quick else [0, 5, 10, 20, 50, 100], [3, 4, 8]
     alphas, betas, intervals = [1.5, 2, 4, 8, 16], [2, 3, 5, 8], [1] if quick else [0.5, 1, 2]
+    treatments, algorithms = ["learn", "drop", "flood"], ["rpf", "rpb", "extended-rpf"]
+    with_streams = little | {"streams": streams}
     return Study(
         "A Mechanism for MPLS Broadcast and Its Extension for Multicast Dense-Mode Support in MPLS,"
         " by Samadian-Barzoki, Bag Mohammadi and Yazdani",
@@ -60,27 +62,9 @@ def study(quick: bool) -> Study:
             *grid(runs.state, big | {"densities": densities}, mode=["dense", "ssm"], seed=seed),
             *grid(runs.layer2, big | {"payloads": payloads}, seed=seed[:3]),
             *grid(runs.batching, little, delayed_ms=delays, seed=seed),
-            *grid(
-                runs.unknown_labels,
-                big,
-                treatment=["learn", "drop", "flood"],
-                loss=[0, 5, 10],
-                seed=seed,
-            ),
-            *grid(
-                runs.broadcast,
-                big,
-                forwarding=["rpf", "rpb", "extended-rpf"],
-                degree=degrees,
-                seed=seed[:3],
-            ),
-            *grid(
-                runs.requests,
-                little | {"streams": streams},
-                loss=losses,
-                alpha=alphas,
-                seed=seed[:10],
-            ),
+            *grid(runs.unknown_labels, big, treatment=treatments, loss=[0, 5, 10], seed=seed),
+            *grid(runs.broadcast, big, forwarding=algorithms, degree=degrees, seed=seed[:3]),
+            *grid(runs.requests, with_streams, loss=losses, alpha=alphas, seed=seed[:10]),
             *grid(
                 runs.elections,
                 little | {"beats": beats},
@@ -95,109 +79,49 @@ def study(quick: bool) -> Study:
     )
 
 
+# The plots' axes, each a column and its label. The x axes come first.
 _DENSITY, _LOSS = ("density", "Routers with a member, %"), ("loss", "Loss on each link, %")
 _DELAYED, _ALPHA, _BETA = ("delayed_ms", "Delayed response, ms"), ("alpha", "α"), ("beta", "β")
+_PAYLOAD, _DEGREE = ("payload", "UDP payload, bytes"), ("degree", "Mean degree")
+
+_LABELS = "labels_held", "Labels, over all routers"
+_ROWS = "rows", "Rows for one tree"
+_ALL_ROWS = "rows_with_prunes", "Rows for one tree"
+_KILOBYTES = "kilobytes", "kB on all links"
+_FIRST_DELAY = "first_ms", "Delay of a first datagram, ms"
+_SAVED = "saved_percent", "Bytes saved, %"
+_DELIVERED = "delivered", "Delivered, %"
+_MEMBER_COPIES = "copies", "Copies for each member"
+_ROUTER_COPIES = "copies", "Copies for each router"
+_WAIT = "wait_ms", "Milliseconds"
+_REQUESTS = "requests", "Requests for each stream"
+_ASTRAY = "astray", "Routers' time astray, %"
+_FAILOVER = "failover", "Seconds"
+
+_BY_LOSS, _BY_INTERVAL = "{loss}% loss", "T = {interval:g} s"
+
 _PLOTS = [
+    Plot("labels", "Labels that one tree holds", "state", _DENSITY, _LABELS, "{mode}"),
+    Plot("rows", "MFT against LIB", "state", _DENSITY, _ROWS, "{mode}"),
+    Plot("rows-with-prunes", "MFT and PIT against LIB", "state", _DENSITY, _ALL_ROWS, "{mode}"),
+    Plot("batching-bytes", "Assignments for 40 new streams", "batching", _DELAYED, _KILOBYTES, ""),
+    Plot("batching-delay", "What batching costs", "batching", _DELAYED, _FIRST_DELAY, ""),
+    Plot("layer2", "The layer-2 form", "layer2", _PAYLOAD, _SAVED, "", log=True),
+    Plot("unknown-delivery", "Unknown labels", "unknown", _LOSS, _DELIVERED, "{treatment}"),
+    Plot("unknown-copies", "Unknown labels", "unknown", _LOSS, _MEMBER_COPIES, "{treatment}"),
     Plot(
-        "labels",
-        "Labels that one tree holds",
-        "state",
-        _DENSITY,
-        ("labels_held", "Labels, over all routers"),
-        "{mode}",
+        "broadcast", "RPF and its refinements", "broadcast", _DEGREE, _ROUTER_COPIES, "{forwarding}"
     ),
-    Plot("rows", "MFT against LIB", "state", _DENSITY, ("rows", "Rows for one tree"), "{mode}"),
-    Plot(
-        "rows-with-prunes",
-        "MFT and PIT against LIB",
-        "state",
-        _DENSITY,
-        ("rows_with_prunes", "Rows for one tree"),
-        "{mode}",
-    ),
-    Plot(
-        "batching-bytes",
-        "Assignments for 40 new streams",
-        "batching",
-        _DELAYED,
-        ("kilobytes", "kB on all links"),
-        "",
-    ),
-    Plot(
-        "batching-delay",
-        "What batching costs",
-        "batching",
-        _DELAYED,
-        ("first_ms", "Delay of a first datagram, ms"),
-        "",
-    ),
-    Plot(
-        "layer2",
-        "The layer-2 form",
-        "layer2",
-        ("payload", "UDP payload, bytes"),
-        ("saved_percent", "Bytes saved, %"),
-        "",
-        log=True,
-    ),
-    Plot(
-        "unknown-delivery",
-        "Unknown labels",
-        "unknown",
-        _LOSS,
-        ("delivered", "Delivered, %"),
-        "{treatment}",
-    ),
-    Plot(
-        "unknown-copies",
-        "Unknown labels",
-        "unknown",
-        _LOSS,
-        ("copies", "Copies for each member"),
-        "{treatment}",
-    ),
-    Plot(
-        "broadcast",
-        "RPF and its refinements",
-        "broadcast",
-        ("degree", "Mean degree"),
-        ("copies", "Copies for each router"),
-        "{forwarding}",
-    ),
-    Plot(
-        "alpha-wait",
-        "The wait for a label",
-        "requests",
-        _ALPHA,
-        ("wait_ms", "Milliseconds"),
-        "{loss}% loss",
-        log=True,
-    ),
-    Plot(
-        "alpha-requests",
-        "Repeated Requests",
-        "requests",
-        _ALPHA,
-        ("requests", "Requests for each stream"),
-        "{loss}% loss",
-        log=True,
-    ),
-    Plot(
-        "beta-astray",
-        "Needless elections",
-        "elections",
-        _BETA,
-        ("astray", "Routers' time astray, %"),
-        "{loss}% loss",
-        "T = {interval:g} s",
-    ),
+    Plot("alpha-wait", "The wait for a label", "requests", _ALPHA, _WAIT, _BY_LOSS, log=True),
+    Plot("alpha-requests", "Repeated Requests", "requests", _ALPHA, _REQUESTS, _BY_LOSS, log=True),
+    Plot("beta-astray", "Needless elections", "elections", _BETA, _ASTRAY, _BY_LOSS, _BY_INTERVAL),
     Plot(
         "beta-failover",
         "Replacing a dead BLAC",
         "elections",
         _BETA,
-        ("failover", "Seconds"),
-        "T = {interval:g} s",
+        _FAILOVER,
+        _BY_INTERVAL,
         where={"loss": 0},
     ),
 ]

@@ -44,9 +44,8 @@ def _network(
 
 
 def _with(**blac: object) -> dict[str, Any]:
-    return merge_configs(
-        _STATIC, {"blac": {key.replace("_", "-"): each for key, each in blac.items()}}
-    )
+    keys = {key.replace("_", "-"): each for key, each in blac.items()}
+    return merge_configs(_STATIC, {"blac": keys})
 
 
 def _rows(net: Network, table: str) -> list[Row]:

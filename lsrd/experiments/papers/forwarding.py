@@ -105,37 +105,19 @@ def study(quick: bool) -> Study:
     seconds, seeds = (2.0, 2) if quick else (10.0, 10)
     loads = [0, 5, 10, 15] if quick else [0, 2, 4, 6, 8, 10, 15, 20]
     trees, x = ["reserved", "not reserved"], ("competing", "Competing stream, Mbit/s")
+    title = "A tree of 4 Mbit/s on a link of 10"
+    example_runs = grid(example, seed=[1])
+    load_runs = grid(
+        under_load, {"seconds": seconds}, tree=trees, competing=loads, seed=range(1, seeds + 1)
+    )
     return Study(
         "A Unified Framework for Multicast Forwarding, by Wang and Crowcroft",
         _METHOD,
         {"seconds": seconds, "competing Mbit/s": loads},
+        example_runs + load_runs,
         [
-            *grid(example, seed=[1]),
-            *grid(
-                under_load,
-                {"seconds": seconds},
-                tree=trees,
-                competing=loads,
-                seed=range(1, seeds + 1),
-            ),
-        ],
-        [
-            Plot(
-                "loss",
-                "A tree of 4 Mbit/s on a link of 10",
-                "load",
-                x,
-                ("loss", "The tree's loss, %"),
-                "{tree}",
-            ),
-            Plot(
-                "delay",
-                "A tree of 4 Mbit/s on a link of 10",
-                "load",
-                x,
-                ("delay_ms", "The tree's delay, ms"),
-                "{tree}",
-            ),
+            Plot("loss", title, "load", x, ("loss", "The tree's loss, %"), "{tree}"),
+            Plot("delay", title, "load", x, ("delay_ms", "The tree's delay, ms"), "{tree}"),
         ],
         [
             Claim(

@@ -70,11 +70,8 @@ def churn(
     """
     city = _RPS[rp]
     topology, centre = canet(city is None), f"r{CITIES.index(city) if city else len(CITIES)}"
-    ours = {
-        "mode": "shared",
-        "rp": str(Plan(topology).router_ids[centre]),
-        "plain-ip": scheme == "IP",
-    }
+    address = str(Plan(topology).router_ids[centre])
+    ours = {"mode": "shared", "rp": address, "plain-ip": scheme == "IP"}
     config = QUIET_SERVICES | _TIMERS | {"groups": {"239.0.0.0/8": ours}}
     config = without_refreshes(config | (LSPS_ON_REQUEST if scheme == "MPLS" else {}))
     net = Network(topology, seed=seed, config=config)
@@ -182,14 +179,9 @@ def _plots() -> Iterator[Plot]:
         "messages_per_node": "Messages/s per active node",
         "messages": "Messages a second",
     }
+    against_ip = ["lib_at_rp", "lib_elsewhere", "messages_per_node"]
     for varied, lines, title, first, columns in (
-        (
-            "scheme",
-            "{scheme}",
-            "MPLS and IP",
-            3,
-            ["lib_at_rp", "lib_elsewhere", "messages_per_node"],
-        ),
+        ("scheme", "{scheme}", "MPLS and IP", 3, against_ip),
         ("senders", "{senders}% senders", "More senders", 6, ["lib_at_rp", "lsg", "messages"]),
         ("groups", "groups: {groups}", "More groups", 9, ["lib_at_rp", "lsg", "messages"]),
         ("rp", "RP {rp}", "The RP's place", 0, ["lib_at_rp", "messages"]),
