@@ -38,9 +38,7 @@ class PacketSocket:
     A failure to send or receive is counted in `drops`, and is never raised.
     """
 
-    def __init__(
-        self, interface: str, drops: Counter[Drop], buffer: int = BUFFER, send_buffer: int = BUFFER
-    ) -> None:
+    def __init__(self, interface: str, drops: Counter[Drop], send_buffer: int = BUFFER) -> None:
         self._interface = interface
         self._drops = drops
         self._loop = asyncio.get_running_loop()
@@ -50,7 +48,7 @@ class PacketSocket:
         try:
             self._socket.setsockopt(_SOL_PACKET, _VNET_HDR, 1)
             self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
-            self._enlarge(_SO_RCVBUFFORCE, socket.SO_RCVBUF, buffer)
+            self._enlarge(_SO_RCVBUFFORCE, socket.SO_RCVBUF, BUFFER)
             self._enlarge(_SO_SNDBUFFORCE, socket.SO_SNDBUF, send_buffer)
             self._socket.bind((interface, 0))
         except OSError:
