@@ -101,9 +101,8 @@ class TcpStreams:
         try:
             listener = socket.create_server(("", port))
         except OSError as error:
-            return (
-                f"TCP port {port}: {error.strerror.partition(' (')[0] if error.strerror else error}"
-            )
+            cause = error.strerror.partition(" (")[0] if error.strerror else error
+            return f"TCP port {port}: {cause}"
 
         def made(connection: _Connection) -> None:
             connection.endpoint = accept(connection)
@@ -136,9 +135,8 @@ class TcpStreams:
         try:
             outgoing.bind((str(local), 0))
             async with asyncio.timeout(_CONNECT_TIME):
-                await asyncio.get_running_loop().sock_connect(
-                    outgoing, (str(connection.remote), port)
-                )
+                remote = str(connection.remote), port
+                await asyncio.get_running_loop().sock_connect(outgoing, remote)
         except OSError as error:
             outgoing.close()
             cause = os.strerror(error.errno) if error.errno else "No answer"

@@ -43,9 +43,8 @@ async def open_plane(
 
 async def remove_stale_state() -> bool:
     """Remove a dead daemon's filters, routes and qdiscs. Tell whether there were any."""
-    return any(
-        [await hooks.remove_all(), await kernel_routes.remove_all(), await shaper.remove_all()]
-    )
+    found = [await hooks.remove_all(), await kernel_routes.remove_all(), await shaper.remove_all()]
+    return any(found)
 
 
 async def _remove_old_forwarding(with_program: bool) -> None:

@@ -45,9 +45,8 @@ def data(*, unicast: bool) -> bytes:
 
     Plain unicast is left to the kernel unless `unicast` is true.
     """
-    return _classifier(
-        messages="reject", streams="accept", unicast="accept" if unicast else "reject"
-    )
+    verdict = "accept" if unicast else "reject"
+    return _classifier(messages="reject", streams="accept", unicast=verdict)
 
 
 def marked(value: int, shift: int) -> bytes:

@@ -54,9 +54,8 @@ class KernelMpls:
 
     async def attach(self, port: Port) -> None:
         self._indexes[port.name] = port.index
-        self._set(
-            MPLS_SYSCTLS / "conf" / primary_name(port.name) / "input", int(port.role is Role.CORE)
-        )
+        is_core = port.role is Role.CORE
+        self._set(MPLS_SYSCTLS / "conf" / primary_name(port.name) / "input", int(is_core))
         self._routes.add_rule(port.name)
         await self._plane.attach(port)
 

@@ -51,11 +51,8 @@ def _segments(
             start, next_header = start + 8 + 8 * frame[start + 1], frame[start]
     else:
         return
-    if next_header != protocol or transport not in (
-        start,
-        None,
-    ):  # the segments are inside a tunnel
-        return
+    if next_header != protocol or transport not in (start, None):
+        return  # the segments are inside a tunnel
     link, header = frame[:ip], frame[ip:start]
     segment, field = (_segment_udp, 6) if protocol == ipv4.UDP else (_segment_tcp, 16)
     for number, piece in enumerate(segment(frame[start:end], size)):

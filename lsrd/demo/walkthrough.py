@@ -87,9 +87,8 @@ class Walkthrough:
         adverts, prunes = self._messages(BlacAddress), self._messages(Message, "Prune")
         blac = self._names[adverts[-1][1].origin]
         candidates = len({advert.origin for _, advert in adverts})
-        yield Step(
-            "election", f"{candidates} candidates; {blac} was elected to assign labels (the BLAC)"
-        )
+        outcome = f"{blac} was elected to assign labels (the BLAC)"
+        yield Step("election", f"{candidates} candidates; {outcome}")
 
         ingress = self._names[self._messages(Request)[0][1].origin]
         flow, label = self._messages(Assignment)[0][1].bindings[0]

@@ -107,10 +107,9 @@ class RunningNetwork(ABC):
         stream = Stream(host, self.address_of(host, address), address, port, rate, count, size, ttl)
         if to is not None:
             stream.group = host_interface(self.plan, to).address
-            stream.receiver = next(
-                filter(lambda each: each.wants(stream), self.members_at(to)), None
-            )
-            stream.receiver = stream.receiver or self._open_socket(to, stream.group, port, None)
+            listening = (each for each in self.members_at(to) if each.wants(stream))
+            receiver = next(listening, None)
+            stream.receiver = receiver or self._open_socket(to, stream.group, port, None)
         self._send(stream)
         self.streams.append(stream)
         return stream
@@ -208,12 +207,7 @@ class RunningNetwork(ABC):
         self._request_reservation(end_toward(self.plan, router, toward), group, source, text)
 
     def release(
-        self,
-        router: str,
-        toward: str,
-        group: Address | str = GROUP,
-        *,
-        source: str | None = None,
+        self, router: str, toward: str, group: Address | str = GROUP, *, source: str | None = None
     ) -> None:
         """Undo `reserve`."""
         self._request_reservation(end_toward(self.plan, router, toward), group, source, None)
@@ -240,9 +234,8 @@ class RunningNetwork(ABC):
     ) -> Future[Any]:
         """Start a trace without waiting for it. `outcome` gives the result."""
         address = self.address_of(source, group)
-        return self._trace(
-            require_node(self.plan, router, NodeKind.LSR), str(address), str(group), interval
-        )
+        router = require_node(self.plan, router, NodeKind.LSR)
+        return self._trace(router, str(address), str(group), interval)
 
     def outcome(self, trace: Future[Any]) -> Any:
         """Run until a trace finishes, and return its result, or None if its daemon has ended."""

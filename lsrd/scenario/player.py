@@ -71,13 +71,12 @@ def play(scenario: Scenario, network: RunningNetwork) -> Result:
     trees, sizes = _trees(network), _table_sizes(network)
     network.drain(DRAIN)
     members = [_member(member) for member in network.members]
+    counts = "expected", "delivered", "duplicates"
     return {
         "version": RESULT_VERSION,
         "topology": network.plan.topology.name,
         "routers": len(network.routers),
-        **{
-            key: sum(row[key] for row in members) for key in ("expected", "delivered", "duplicates")
-        },
+        **{key: sum(row[key] for row in members) for key in counts},
         "delay_ms": _delays(network.members),
         "streams": [_stream(stream) | network.measure(stream) for stream in network.streams],
         "members": members,

@@ -283,9 +283,8 @@ def _largest_connected_hosts(plan: Plan) -> list[str]:
 
 
 def _default_duration(events: list[ScenarioEvent]) -> float:
-    sent = (
-        each.at + (each.count or 0) / each.rate for each in events if isinstance(each, StreamEvent)
-    )
+    streams = (event for event in events if isinstance(event, StreamEvent))
+    sent = (each.at + (each.count or 0) / each.rate for each in streams)
     return max([0.0, *(event.at + AFTER_THE_LAST_EVENT for event in events), *sent])
 
 
@@ -303,9 +302,8 @@ def _check_event(document: Document, file: _File, number: int) -> None:
 
 def _check_leaves(events: list[ScenarioEvent]) -> Iterator[tuple[int, str]]:
     """Yield the number and the error of each event that leaves a group that was never joined."""
-    joined = {
-        (host, each.group) for each in events if isinstance(each, JoinEvent) for host in each.join
-    }
+    joins = (event for event in events if isinstance(event, JoinEvent))
+    joined = {(host, each.group) for each in joins for host in each.join}
     for number, event in enumerate(events):
         if isinstance(event, LeaveEvent):
             for host in event.leave:
@@ -335,10 +333,9 @@ def _streams_cut_short(
     document: Document, events: list[ScenarioEvent], end: float
 ) -> Iterator[str]:
     for number, event in enumerate(events):
-        if (
-            isinstance(event, StreamEvent)
-            and event.at + ((event.count or 1) - 1) / event.rate > end
-        ):
+        if not isinstance(event, StreamEvent):
+            continue
+        if event.at + ((event.count or 1) - 1) / event.rate > end:
             place = document.place(["events", number, "count"])
             yield f"{place}: the scenario ends at {end:g}s, before all of these are sent"
 

@@ -144,11 +144,9 @@ class VirtualPort:
         macs, encode = (self.attachment.mac, self.peer.attachment.mac), self._medium.encode_segment
         frames, length = encode(segment, *macs) if encode else ([b""], 0)
         for number, frame in enumerate(frames):
+            tapped = ControlFrame(segment.message, *macs, frame or None, is_continuation=number > 0)
             for tap in self._medium.taps:
-                tap(
-                    self,
-                    ControlFrame(segment.message, *macs, frame or None, is_continuation=number > 0),
-                )
+                tap(self, tapped)
         return length
 
     def set_up(self, up: bool) -> None:

@@ -83,9 +83,8 @@ class Meter:
     def count(self, port: VirtualPort, payload: Payload) -> None:
         attachment = port.attachment
         if isinstance(payload, ControlFrame):
-            if (
-                payload.source == attachment.mac and not payload.is_continuation
-            ):  # not a LAN passing it on
+            # A LAN switch that passes a message on is not its sender.
+            if payload.source == attachment.mac and not payload.is_continuation:
                 self.messages.update(payload.message.kinds())
             return
         self.frames[attachment.link] += 1

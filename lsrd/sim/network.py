@@ -251,9 +251,8 @@ class Network(RunningNetwork):
     def reload(self, router: str, changes: ConfigData) -> None:
         router, changes = require_node(self.plan, router, NodeKind.LSR), to_plain_data(changes)
         running, before = self.router(router), self._configs[router]
-        config = self.plan.with_derived_keys(
-            router, replace(before, data=merge_configs(before.data, changes))
-        )
+        changed = replace(before, data=merge_configs(before.data, changes))
+        config = self.plan.with_derived_keys(router, changed)
         running.reload(settings_from(config))
         self._configs[router] = config
         self._daemons[router].reconcile()

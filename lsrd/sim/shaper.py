@@ -56,9 +56,8 @@ class VirtualShaper:
     @property
     def empty_at(self) -> float:
         """The time by which the waiting frames will have left, at the link's rate."""
-        return (
-            max(self._clock.time(), self._link.ready_at) + 8 * self._backlog / self._link.share.rate
-        )
+        start = max(self._clock.time(), self._link.ready_at)
+        return start + 8 * self._backlog / self._link.share.rate
 
     def reshape(self, shape: Shape) -> int:
         """Apply new classes and rates. Return the number of frames lost with removed classes."""

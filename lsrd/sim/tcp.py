@@ -148,8 +148,7 @@ class _Connection:
             arrival, message = self._waiting.popleft()
             if message:
                 received = self.other._sent if self.other else 0
-                self._sent += port.tap_segment(
-                    TcpSegment(message, *self._ends, self._sent, received)
-                )
+                segment = TcpSegment(message, *self._ends, self._sent, received)
+                self._sent += port.tap_segment(segment)
             self._last_arrival = max(self._last_arrival, clock.time() + port.delay)
             clock.call_at(self._last_arrival, arrival)

@@ -28,9 +28,8 @@ def with_hosts_at(topology: Topology, routers: list[str]) -> Topology:
     nodes, links = dict(topology.nodes), list(topology.links)
     hosts = {}
     for router in routers:
-        hosts[router] = host = unique_name(
-            f"{router}-host", ChainMap[str, Any](nodes, topology.aliases)
-        )
+        taken = ChainMap[str, Any](nodes, topology.aliases)
+        hosts[router] = host = unique_name(f"{router}-host", taken)
         port = next(name for n in count(1) if (name := f"eth{n}") not in interfaces[router])
         nodes[host] = Node(host, NodeKind.HOST)
         links.append(Link(LinkEnd(router, port), LinkEnd(host, "eth1"), place=topology.name))

@@ -50,9 +50,8 @@ def read_as_written(source: str) -> Topology:
 
 
 def _is_a_name(source: str) -> bool:
-    return source.startswith(
-        (random_graph.PREFIX, topohub.PREFIX, *topohub.COLLECTIONS)
-    ) and not lexists(source)
+    prefixes = random_graph.PREFIX, topohub.PREFIX, *topohub.COLLECTIONS
+    return source.startswith(prefixes) and not lexists(source)
 
 
 def _read_graph(source: str) -> Graph | None:
@@ -61,8 +60,6 @@ def _read_graph(source: str) -> Graph | None:
         return attributes.to_graph(parse(read_text(path, MAX_GRAPH_BYTES), source), source)
     if not _is_a_name(source):
         return None
-    return (
-        random_graph.random_graph(source)
-        if source.startswith(random_graph.PREFIX)
-        else topohub.load(source)
-    )
+    if source.startswith(random_graph.PREFIX):
+        return random_graph.random_graph(source)
+    return topohub.load(source)

@@ -175,9 +175,8 @@ class Listener(_Endpoint):
     @property
     def overflowed(self) -> int:
         """The number of datagrams that the network delivered, but the full socket had to drop."""
-        drops: int = struct.unpack(
-            "9I", self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36)
-        )[8]
+        memory_info = self.socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, 36)
+        drops: int = struct.unpack("9I", memory_info)[8]
         return drops
 
     def receive(self, count: float = inf, seconds: float = 0.0) -> ListenerTally:

@@ -40,9 +40,8 @@ def lay_out(outline: Outline) -> Points:
     graph.remove_nodes_from([h for h in hosts if len(graph[h]) == 1 and hosts.isdisjoint(graph[h])])
     if not graph:
         return {}
-    known = _projected(
-        {n["name"]: complex(*n["position"]) for n in outline["nodes"] if n["position"]}
-    )
+    positions = {n["name"]: complex(*n["position"]) for n in outline["nodes"] if n["position"]}
+    known = _projected(positions)
     if len(set(known.values())) < 2:
         return _spread(_levelled(_by_hops(graph)))
     lengths = [abs(known[a] - known[b]) for a, b in graph.edges if a in known and b in known]
@@ -112,9 +111,8 @@ def _spread(points: Points) -> Points:
     """Push apart nodes that would hide each other, such as two routers in one town."""
     xs, ys = [p.real for p in points.values()], [p.imag for p in points.values()]
     width, height = max(max(xs) - min(xs), 1), max(max(ys) - min(ys), 1)
-    most = min(
-        _SPACING * math.sqrt(width * height / len(points)), _MAX_SPACING * max(width, height)
-    )
+    even_spacing = math.sqrt(width * height / len(points))
+    most = min(_SPACING * even_spacing, _MAX_SPACING * max(width, height))
     random = Random(0)
     for turn in range(1, _ROUNDS + 1):
         room = most * min(1, 1.5 * turn / _ROUNDS)  # slowly, or neighbours would change places

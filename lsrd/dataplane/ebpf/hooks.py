@@ -206,10 +206,7 @@ async def remove_all() -> bool:
 
 async def _unhook(index: int) -> None:
     async with open_netlink() as netlink:
-        filters = [
-            *await _filters(netlink, index, _INGRESS),
-            *await _filters(netlink, index, _EGRESS),
-        ]
+        filters = await _filters(netlink, index, _INGRESS) + await _filters(netlink, index, _EGRESS)
         for handle, offloads in map(_recorded, filter(_is_ours, filters)):
             _set_offloads(index, offloads, on=True)
             if handle & _SEGMENTS:

@@ -146,9 +146,8 @@ class KernelTable:
             self.shared.is_shaped[run.start] = port.name in self._shaped
         self._ports[port.name] = port
         number, is_edge = self._numbers[port.name], port.role is Role.EDGE
-        value = layout.PORT.pack(
-            *layout.StoredPort(port.index, number, is_edge, port.mtu, port.mac)
-        )
+        stored = layout.StoredPort(port.index, number, is_edge, port.mtu, port.mac)
+        value = layout.PORT.pack(*stored)
         self._maps["ports"].put(layout.U32.pack(port.index), value)
         cached = int.from_bytes(value[:8], sys.byteorder)
         self.shared.port_cache[port.index % layout.PORT_CACHE] = cached
@@ -173,9 +172,8 @@ class KernelTable:
             self.shared.leases[number] = 0 if seconds is None else _from_now(seconds)
 
     def install(self, entry: Entry) -> None:
-        installed = self._installed.setdefault(
-            entry.id, _Installed(entry, _from_now(IN_ORDER_TIME))
-        )
+        fresh = _Installed(entry, _from_now(IN_ORDER_TIME))
+        installed = self._installed.setdefault(entry.id, fresh)
         installed.entry = entry
         if installed.counter is None and (run := self._counter_slots.take(1)):
             installed.counter = run

@@ -244,9 +244,8 @@ class EbpfPlane:
         await PacketSocket.close_all(queues)
 
     async def _open_punt_device(self) -> None:
-        self._fast_path.shared.punt_device = await hooks.create_punt_device(
-            self._bpf.program("lsrd_sink")
-        )
+        sink = self._bpf.program("lsrd_sink")
+        self._fast_path.shared.punt_device = await hooks.create_punt_device(sink)
         # Separate queues, so that neither data nor a host's messages can crowd out a Hello.
         for kind in layout.MESSAGES, layout.EDGE_MESSAGES, layout.DATA:
             self._listen(kind)

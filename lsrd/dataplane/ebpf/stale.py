@@ -92,11 +92,10 @@ class _Reader:
             InBranch(name, each.destination if each.has_mac else None)
             for name, each in self._branches_at(stored.first, stored.in_branches)
         )
+        outgoing = self._branches_at(stored.first + stored.in_branches, stored.out_branches)
         branches = tuple(
             _branch(name, each)
-            for name, each in self._branches_at(
-                stored.first + stored.in_branches, stored.out_branches
-            )
+            for name, each in outgoing
             if each.ifindex not in self._expired_edges
         )
         return Entry(

@@ -93,10 +93,8 @@ def _ldp(plan: Plan, node: str) -> Iterator[str]:
     family = [f"discovery transport-address {router_id}"]
     if filters_labels(plan, node):
         # Labelled packets would be lost, so advertise only the own prefixes, with implicit null.
-        own = [
-            *only_ipv4(plan.loopbacks(node)),
-            *(a for each in interfaces for a in each.addresses),
-        ]
+        on_links = [address for each in interfaces for address in each.addresses]
+        own = only_ipv4(plan.loopbacks(node)) + on_links
         for prefix in dict.fromkeys(address.network for address in own):
             yield f"access-list own permit {prefix} exact-match"
         family.append("label local advertise for own")

@@ -73,9 +73,8 @@ class _LabReader:
     def topology(self) -> Topology:
         own = self._root.get("topology")
         _counts(*self._blocks).within_limits(own.place)
-        written = pair_tunnels(
-            link for block in self._blocks for link in block.get("links").items()
-        )
+        every_link = (link for block in self._blocks for link in block.get("links").items())
+        written = pair_tunnels(every_link)
         declared = self._declarations()
         nodes = self._nodes(declared)
         links = self._links(written, declared, nodes)

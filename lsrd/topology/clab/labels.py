@@ -24,9 +24,8 @@ def own_labels(blocks: Iterable[YamlValue], known: tuple[str, ...]) -> dict[str,
             if name in known:
                 labels[name] = value
             elif name in NODE_LABELS + LINK_LABELS:
-                raise value.error(
-                    f"this label is for {'nodes' if name in NODE_LABELS else 'links'}"
-                )
+                owners = "nodes" if name in NODE_LABELS else "links"
+                raise value.error(f"this label is for {owners}")
             elif name.lower().startswith("lsrd") or misspelling_of(name, known):
                 raise value.error(f"unknown label; {suggest(name, known)}")
     return labels

@@ -78,9 +78,8 @@ class NodeDeclaration:
         routing = choose(labels["lsrd.routing"], _ROUTINGS) if "lsrd.routing" in labels else None
         ospf = routing == "ospf" and role.can_run_frr
         if routing == "ospf" and not ospf:
-            self._refuse(
-                "lsrd.routing", f'OSPF is for "lsr" and "frr", and {self.name} is "{role}"'
-            )
+            cause = f'OSPF is for "lsr" and "frr", and {self.name} is "{role}"'
+            self._refuse("lsrd.routing", cause)
         return Node(self.name, role, routed=routing != "none", overlay=overlay, ospf=ospf)
 
     def _refuse(self, name: str, cause: str) -> None:

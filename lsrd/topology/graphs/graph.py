@@ -70,9 +70,8 @@ class Graph:
             (True, "groups that have links of their own become routers"),
         ):
             if groups := [v for v in self.vertices if v.is_group and (v.id in ends) == is_linked]:
-                notes.append(
-                    f"{groups[0].place}: {fate}: {join_names([names[v.id] for v in groups])}"
-                )
+                listed = join_names([names[group.id] for group in groups])
+                notes.append(f"{groups[0].place}: {fate}: {listed}")
         return [vertex for vertex in self.vertices if not vertex.is_group or vertex.id in ends]
 
     def _links(self, names: dict[str, str], notes: list[str]) -> list[Link]:
@@ -85,9 +84,8 @@ class Graph:
         edges = []
         for edge in self._undirected_edges(notes):
             if edge.source == edge.target:
-                notes.append(
-                    f"{edge.place}: link left out: it joins {names[edge.source]} to itself"
-                )
+                router = names[edge.source]
+                notes.append(f"{edge.place}: link left out: it joins {router} to itself")
             else:
                 edges.append(edge)
         return [
@@ -152,11 +150,10 @@ class Graph:
             source, target = sorted((edge.source, edge.target), key=position.__getitem__)
             merged.append(edge._replace(source=source, target=target))
         if uneven:
+            more = f" (and {len(uneven) - 1:,} more)" if len(uneven) > 1 else ""
             notes.append(
                 f"{uneven[0]}: a link is the same in both directions, so this edge's figures give"
-                " way to those of the opposite edge"
-                + f" (and {len(uneven) - 1:,} more)"
-                * (len(uneven) > 1)
+                f" way to those of the opposite edge{more}"
             )
         return sorted(
             merged, key=lambda e: (position[e.source], position[e.target], e.bandwidth or 0)
