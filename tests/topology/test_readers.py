@@ -136,6 +136,11 @@ def test_a_hostile_file_is_refused_by_a_named_limit(tmp_path, name, text, limit)
         read_topology(tmp_path / name)
 
 
+def test_a_scenario_is_refused_as_a_topology():
+    with pytest.raises(BadInput, match="this is a scenario, and a topology is needed here"):
+        read_topology(PROJECT / "containerlab/mesh-faults.yml")
+
+
 def test_the_projects_own_files_are_valid(capsys):
     def kind_of(path):
         assert main(["check", "--json", str(path)]) == 0

@@ -77,6 +77,8 @@ def _topology(root: YamlValue) -> YamlValue:
     block = root.get("topology")
     block.refuse_typos("defaults", "kinds", "groups", "nodes", "links")
     if not block.get("nodes").entries():
+        if "events" in root.entries():
+            raise root.error("this is a scenario, and a topology is needed here")
         raise block.error('a lab needs "topology", with "nodes" under it')
     return block
 
