@@ -104,9 +104,8 @@ def parse_document(text: str, name: str) -> Document:
         raise BadInput(f"{name}:{line}: not valid YAML: {error.reason}") from None
     except (YAMLError, AssertionError) as error:  # ruamel asserts on a %YAML version it lacks
         raise BadInput(f"{name}:1: not valid YAML: {error}") from None
-    reader = _Reader(
-        Document(name, None, {(): 1} if root is None else {}), yaml.constructor.construct_object
-    )
+    empty = Document(name, None, {(): 1} if root is None else {})
+    reader = _Reader(empty, yaml.constructor.construct_object)
     return Document(name, root and reader.value(root, ()), reader.document.lines)
 
 

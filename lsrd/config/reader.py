@@ -62,9 +62,8 @@ def settings_from(document: Document) -> Settings:
         try:
             settings = settings_type().model_validate(data)
         except ValidationError as failure:
-            errors = [
-                each for each in failure.errors() if not problems or each["type"] != "missing"
-            ]
+            listed = failure.errors()
+            errors = [each for each in listed if not problems or each["type"] != "missing"]
             problems += _explain_all(errors)
             if (rest := _without_faults(data, errors)) is not None:
                 data = rest

@@ -6,6 +6,7 @@ them. This module also has the field checks, checksums and IP and UDP parsing th
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from struct import Struct
@@ -186,6 +187,18 @@ def tuple_of(item: Conversion) -> Conversion:
     return Conversion(
         lambda values: list(map(item.write, values)), lambda items: tuple(map(item.read, items))
     )
+
+
+def enum_of(kind: type[IntEnum], what: str) -> Conversion:
+    """Return the conversion of an enum. An unknown number is `Malformed`, and is called `what`."""
+
+    def read(number: int) -> IntEnum:
+        try:
+            return kind(number)
+        except ValueError:
+            raise Malformed(f"{what} {number}") from None
+
+    return Conversion(int, read)
 
 
 def read_flow(source: str | bytes, group: str | bytes, *, or_broadcast: bool = False) -> Flow:

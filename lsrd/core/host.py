@@ -11,7 +11,7 @@ from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
 from random import Random
 from typing import NamedTuple, Protocol
 
-from lsrd.clock import Clock
+from lsrd.clock import Clock, Periodic
 from lsrd.core.message import Message
 from lsrd.core.scopes import crosses_boundary, link_local_of
 from lsrd.forwarding.drops import Drop
@@ -254,11 +254,8 @@ class Host:
 
     def edges_among(self, hops: Iterable[NextHop]) -> list[str]:
         """Return the sorted names of those next hops' interfaces that are edges and are up."""
-        return sorted(
-            hop.interface
-            for hop in hops
-            if (interface := self.interfaces.get(hop.interface)) and interface.role is Role.EDGE
-        )
+        ours = filter(None, (self.interfaces.get(hop.interface) for hop in hops))
+        return sorted(interface.name for interface in ours if interface.role is Role.EDGE)
 
     def passes(self, interface: str, group: Address) -> bool:
         """Tell whether an interface is up and is not a scope boundary for the group."""
@@ -278,3 +275,8 @@ class Host:
         if now >= self._quiet_until.get(reason, now):
             self._quiet_until[reason] = now + 60
             self.warn("drop", f"{reason}: {why}", reason=reason)
+
+
+def periodic(host: Host, interval: Callable[[], float], callback: Callable[[], object]) -> Periodic:
+    """Return a `Periodic` timer, not yet started, with a host's clock and random numbers."""
+    return Periodic(host.clock, host.random, interval, callback)

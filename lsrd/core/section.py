@@ -115,6 +115,12 @@ def check_family(source: Address | None, group: Address) -> None:
         raise ValueError(f"{source} cannot send to {group}, which is an IPv{group.version} group")
 
 
+def check_longer(key: str, seconds: float, other_key: str, other: float) -> None:
+    """Raise `ValueError` unless the duration of `key` is longer than that of `other_key`."""
+    if seconds <= other:
+        raise ValueError(f"{key} ({seconds:g}s) must be longer than {other_key} ({other:g}s)")
+
+
 def check_keys_differ(keys: Iterable[object], parse: Callable[[object], Hashable]) -> None:
     """Raise `ValueError` if two keys parse to the same value, as two spellings of IPv6 can."""
     firsts: dict[Hashable, object] = {}
@@ -137,6 +143,8 @@ Interval = Annotated[float, at_least("10ms")]
 """Seconds between repeated events. It is never zero."""
 Count = Annotated[int, Field(strict=True, ge=1, le=1 << 20)]
 Flag = Annotated[bool, Field(strict=True)]
+BLANK_IS_EMPTY = BeforeValidator(lambda value: [] if value is None else value)
+"""Lets the key of a list stand with nothing under it."""
 
 
 def closest_match(word: str, known: Iterable[str]) -> str | None:

@@ -26,13 +26,14 @@ def _parse_scope(value: object) -> int:
     raise ValueError(f'"{value}" is not a scope; use {", ".join(SCOPES)}, or 3 to 13')
 
 
+_Capacity = Annotated[int, BeforeValidator(lambda text: parse_rate(text, MIN_CAPACITY))]
+
+
 class InterfaceSettings(Section):
     """One entry under `interfaces`. The config may give just the role, as in `eth1: core`."""
 
     role: Role
-    capacity: (
-        Annotated[int, BeforeValidator(lambda text: parse_rate(text, MIN_CAPACITY))] | None
-    ) = None
+    capacity: _Capacity | None = None
     boundary: Annotated[int, PlainValidator(_parse_scope)] | None = None
 
     @model_validator(mode="after")

@@ -17,7 +17,7 @@ class LocalLabel:
 
     label: int
 
-    def __init__(self, services: Services, settings: JoinSettings, tree: str) -> None:
+    def __init__(self, services: Services, settings: JoinSettings, tree: object) -> None:
         self._services = services
         self._settings = settings
         self._tree = tree
@@ -25,7 +25,7 @@ class LocalLabel:
 
     @classmethod
     def allocate(
-        cls, services: Services, settings: JoinSettings, tree: str, stale: Entry | None = None
+        cls, services: Services, settings: JoinSettings, tree: object, stale: Entry | None = None
     ) -> Self | None:
         """Take over the label of a stale entry, or else allocate a new one.
 

@@ -26,8 +26,8 @@ from lsrd.forwarding.plane import Report
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.blac.service import Blac
 from lsrd.services.courier import Courier
-from lsrd.services.ldp.binding import FecBinding
 from lsrd.services.ldp.multipoint import MultipointFec
+from lsrd.services.ldp.prefix_lsp import FecBinding
 from lsrd.services.ldp.service import Ldp
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor

@@ -13,9 +13,9 @@ from math import ceil, inf
 
 from lsrd.clock import SoftState, Timer
 from lsrd.core.backlog import Backlog
-from lsrd.core.host import Host
 from lsrd.core.round_trip import RoundTrip
 from lsrd.trees.joins.settings import JoinSettings
+from lsrd.trees.mode import Services
 from lsrd.trees.refresh import hold_time, longest_hold_time, refresh_interval
 
 WINDOW = 256
@@ -39,16 +39,12 @@ _TIMER_SLACK = 1e-6
 
 
 class RetransmitterTable:
-    """Holds the per-peer state that one mode's requests of one kind share.
+    """Holds the per-peer state that one mode's requests of one kind share."""
 
-    `grace_time` returns how long this router's daemon may stall before other routers drop its
-    state.
-    """
-
-    def __init__(self, host: Host, settings: JoinSettings, grace_time: Callable[[], float]) -> None:
-        self.host = host
+    def __init__(self, services: Services, settings: JoinSettings) -> None:
+        self.host = host = services.host
         self.settings = settings
-        self.grace_time = grace_time
+        self.neighbors = services.neighbors
         self.size = 0
         self._peers: dict[Hashable, _Peer] = {}
         self._idle: SoftState[Hashable] = SoftState(host.clock, self._peers.pop)
@@ -227,7 +223,8 @@ class Retransmitter:
         # Any of the attempts may be the one that arrives, so the shortest interval counts.
         interval = peer.interval
         self._interval = min(self._interval, interval)
-        usual = hold_time(interval, self._table.grace_time())
+        # The grace time is how long this daemon may stall before other routers drop its state.
+        usual = hold_time(interval, self._table.neighbors.grace_time)
         self.hold_time = max(usual, ceil(2 * (interval + peer.round_trip.mean)))
         if peer.is_window_full:  # the table is growing, and the first refresh may be late
             self.hold_time = max(self.hold_time, ceil(longest_hold_time(self._table.settings)))

@@ -18,7 +18,8 @@ class Peer:
     def __init__(self, delay=0.002, service=0.0):
         self.clock = VirtualClock()
         host = SimpleNamespace(clock=self.clock, random=Random(1))
-        self.table = RetransmitterTable(host, JoinSettings(), grace_time=lambda: 20.0)
+        services = SimpleNamespace(host=host, neighbors=SimpleNamespace(grace_time=20.0))
+        self.table = RetransmitterTable(services, JoinSettings())
         self.delay, self.service = delay, service
         self.is_up, self.ignored = True, set()
         self.retransmitters, self.sent, self.silent = [], [], set()

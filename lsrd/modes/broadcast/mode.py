@@ -9,8 +9,7 @@ message.
 from collections.abc import Callable, Iterable, Mapping
 from random import Random
 
-from lsrd.clock import Periodic
-from lsrd.core.host import Interface
+from lsrd.core.host import Interface, periodic
 from lsrd.core.message import Message
 from lsrd.core.protocol import Row
 from lsrd.forwarding.entry import Flow, Mac, Space
@@ -42,9 +41,7 @@ class BroadcastMode(FloodMode[BroadcastTree]):
         host = services.host
         self._settings = settings
         self._outbox = PathOutbox(host, settings)
-        self._advertise_timer = Periodic(
-            host.clock, host.random, lambda: settings.path_interval, self._advertise
-        )
+        self._advertise_timer = periodic(host, lambda: settings.path_interval, self._advertise)
 
     def start(self) -> None:
         super().start()

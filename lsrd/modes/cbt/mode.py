@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable, Mapping
 from ipaddress import IPv4Address
 from typing import ClassVar
 
-from lsrd.clock import Periodic, Timer
+from lsrd.clock import Timer
 from lsrd.core.backlog import Backlog
-from lsrd.core.host import Interface
+from lsrd.core.host import Interface, periodic
 from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import Row
 from lsrd.core.quota import Client, Quota, lan_client, peer_client
@@ -56,14 +56,12 @@ class CbtMode(RendezvousMode):
         self._settings = settings
         self._trees: dict[Address, CbtTree] = {}
         self._quota: Quota[Address] = Quota(lambda: settings.max_trees, "cbt.max-trees")
-        self._keepalives = RetransmitterTable(host, settings, lambda: services.neighbors.grace_time)
+        self._keepalives = RetransmitterTable(services, settings)
         self._updates = Backlog(host.clock, self._on_members)
         self._neighbor_wait = Timer(host.clock, self._stop_awaiting_neighbors)
         self._cores = RouteDependants[Address](services.next_hops, self._updates.add)
         review = TableWalk(host.clock, self._groups, self._review)
-        self._review_timer = Periodic(
-            host.clock, host.random, lambda: settings.join_interval, review.start
-        )
+        self._review_timer = periodic(host, lambda: settings.join_interval, review.start)
         services.membership.subscribe(self._on_members)
         services.neighbors.subscribe(self._on_neighbor)
         services.neighbors.subscribe_to_lans(self._update_all)
@@ -131,11 +129,10 @@ class CbtMode(RendezvousMode):
             ours = self.services.groups.match(group)
             why = f"{group} has the core {message.core} at {sender.id}, but is {ours} here"
             self._host.refuse(Drop.WRONG_MODE, why)
-        elif (
-            tree := self._open(group, peer_client(sender.id))
-            if isinstance(message, JoinRequest)
-            else self._trees.get(group)
-        ):
+        elif isinstance(message, JoinRequest):
+            if tree := self._open(group, peer_client(sender.id)):
+                tree.on_message(sender, message)
+        elif tree := self._trees.get(group):
             tree.on_message(sender, message)
         else:
             reject_stale_message(self.services, sender, message)

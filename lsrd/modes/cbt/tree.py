@@ -10,8 +10,7 @@ from dataclasses import dataclass
 from ipaddress import IPv4Address
 
 from lsrd.clock import SoftState, Timer
-from lsrd.core.lib_table import lib_row
-from lsrd.core.protocol import Row
+from lsrd.core.protocol import Row, lib_row
 from lsrd.forwarding.entry import MAX_FAN_OUT, Address, Branch, Entry
 from lsrd.modes.cbt.messages import (
     CbtMessage,
@@ -73,9 +72,7 @@ class CbtTree:
         """The previous daemon's entry, which keeps forwarding until the tree is restored."""
         self._awaits_members = stale_entry is not None
         if stale_entry:
-            self._local_label = LocalLabel.allocate(
-                services, self._settings, str(group), stale_entry
-            )
+            self._local_label = LocalLabel.allocate(services, self._settings, group, stale_entry)
 
     @property
     def lacks_parent(self) -> bool:
@@ -105,7 +102,7 @@ class CbtTree:
             self.close()
             return
         if self._local_label is None and (self._is_the_core or (parent and (lans or children))):
-            self._local_label = LocalLabel.allocate(services, self._settings, str(self.group))
+            self._local_label = LocalLabel.allocate(services, self._settings, self.group)
             if self._local_label and parent:
                 self._report("join", "joining", parent, action="sent", label=self._own_label)
                 self._retransmitter.start(parent)

@@ -7,9 +7,9 @@ trees, and refreshes their Prunes. `lsrd show mft` and `lsrd show pit` print its
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import ClassVar
 
-from lsrd.clock import Periodic, SoftState
+from lsrd.clock import SoftState
 from lsrd.core.by_group import ByGroup
-from lsrd.core.host import Interface
+from lsrd.core.host import Interface, periodic
 from lsrd.core.message import Message
 from lsrd.core.protocol import Row
 from lsrd.forwarding.entry import Address, Flow, Mac, Space
@@ -38,18 +38,16 @@ class DenseMode(FloodMode[DenseTree]):
         # A tree can close and reopen while neighbours still hold its Prunes, so remember those.
         self._prunes_of_closed: dict[Flow, list[Neighbor]] = {}
         self._closed_timers: SoftState[Flow] = SoftState(host.clock, self._prunes_of_closed.pop)
-        self._refresh_timer = Periodic(
-            host.clock, host.random, lambda: settings.prune_lifetime / 3, self._refresh_prunes
-        )
+        self._refreshes = periodic(host, lambda: settings.prune_lifetime / 3, self._refresh_prunes)
         services.membership.subscribe(self._on_members)
 
     def start(self) -> None:
         super().start()
-        self._refresh_timer.start()
+        self._refreshes.start()
 
     def on_reload(self) -> None:
         super().on_reload()
-        self._refresh_timer.start()
+        self._refreshes.start()
         self._refresh_prunes()
 
     def open_tree(self, flow: Flow) -> DenseTree:

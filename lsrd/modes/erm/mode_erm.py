@@ -7,8 +7,8 @@ members joins the next edge router on its route to the RP.
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from ipaddress import IPv4Address
 
-from lsrd.clock import Periodic
 from lsrd.core.backlog import Backlog
+from lsrd.core.host import periodic
 from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import Row
 from lsrd.forwarding.drops import Drop
@@ -37,15 +37,11 @@ class ErmMode(RendezvousMode):
         self.settings = settings
         self._host = host = services.host
         self._has_warned = False
-        self.retransmitters = RetransmitterTable(
-            host, settings, lambda: services.neighbors.grace_time
-        )
+        self.retransmitters = RetransmitterTable(services, settings)
         self._trees = PeerTreeTable(self, PeerTree)
         self._updates = Backlog(host.clock, self._update)
         review = TableWalk(host.clock, self._groups, self._update)  # a label may have become free
-        self._review_timer = Periodic(
-            host.clock, host.random, lambda: settings.join_interval, review.start
-        )
+        self._review_timer = periodic(host, lambda: settings.join_interval, review.start)
         services.membership.subscribe(self._update)
         services.neighbors.subscribe_to_lans(self._update_all)
 

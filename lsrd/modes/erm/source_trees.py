@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from ipaddress import IPv4Address
 from typing import Generic
 
-from lsrd.clock import Periodic
 from lsrd.core.backlog import Backlog
+from lsrd.core.host import periodic
 from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import Row
 from lsrd.forwarding.drops import Drop
@@ -48,9 +48,7 @@ class SourceTreeMode(Mode, Generic[T]):
         super().__init__(services, settings)
         self.settings = settings
         self.host = host = services.host
-        self.retransmitters = RetransmitterTable(
-            host, settings, lambda: services.neighbors.grace_time
-        )
+        self.retransmitters = RetransmitterTable(services, settings)
         self.trees = PeerTreeTable(self, new_tree)
         self._local_sources = LocalSources(services, settings, self.name, self._on_stream)
         self.announced: dict[Flow, None] = {}
@@ -59,9 +57,7 @@ class SourceTreeMode(Mode, Generic[T]):
         """The new streams whose first JOIN may be in flight, and whether that JOIN is overdue."""
         self._updates = Backlog(host.clock, self.update_group)
         self._review_walk = TableWalk(host.clock, self.groups, self.update_group)
-        self._refresh_timer = Periodic(
-            host.clock, host.random, lambda: settings.join_interval, self.refresh
-        )
+        self._refresh_timer = periodic(host, lambda: settings.join_interval, self.refresh)
         services.membership.subscribe(self.on_members)
         services.neighbors.subscribe_to_lans(self._update_all)
 

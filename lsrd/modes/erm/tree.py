@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 from typing import ClassVar, Protocol
 
-from lsrd.core.lib_table import lib_row
-from lsrd.core.protocol import Row
+from lsrd.core.protocol import Row, lib_row
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, Branch, Entry, Tunnel
 from lsrd.modes.erm.children import DownstreamPeers, Path, send_join_ack
 from lsrd.modes.erm.messages import JoinResult, PeerAck, PeerJoin, PeerPrune, TreeMessage
@@ -231,9 +230,7 @@ class PeerTree:
         self._tracked = addresses
 
     def _join(self, target: Address, insists: bool = False) -> None:
-        self._local_label = LocalLabel.allocate(
-            self._services, self._owner.settings, str(self.name)
-        )
+        self._local_label = LocalLabel.allocate(self._services, self._owner.settings, self.name)
         if self._local_label:
             self._target, self._insists = target, insists
             self._track(target)

@@ -12,21 +12,14 @@ from lsrd.core.codec import (
     SOURCE,
     Conversion,
     LsrCodec,
+    enum_of,
     read_root,
     tuple_of,
 )
-from lsrd.core.message import Malformed
 from lsrd.modes.erm import messages
 
-
-def _read_verdict(number: int) -> messages.JoinResult:
-    try:
-        return messages.JoinResult(number)
-    except ValueError:
-        raise Malformed(f"verdict {number}") from None
-
-
 _TREE = ABOUT_A_GROUP | {"source": Conversion(str, read_root)}
+_VERDICT = enum_of(messages.JoinResult, "verdict")
 _ROUTERS = tuple_of(ROUTER)
 _HOLD_TIME = {"hold_time": INTERVAL}
 
@@ -39,7 +32,7 @@ CODECS = (
     LsrCodec(
         messages.PeerAck,
         layers.ERMJoinAck,
-        _TREE | {"label": LABEL, "verdict": Conversion(int, _read_verdict), "path": _ROUTERS},
+        _TREE | {"label": LABEL, "verdict": _VERDICT, "path": _ROUTERS},
     ),
     LsrCodec(messages.PeerPrune, layers.ERMPrune, _TREE | {"by_hops": FLAG}),
     LsrCodec(messages.Flood, layers.ERMFlood, _TREE),

@@ -111,9 +111,8 @@ class InBandLsps:
         entries = streams.pop(flow, None) or EntrySet(self._host, flow)
         if branches:
             streams[flow], (source, group) = entries, flow
-            entry = Entry(
-                flow, (InBranch(edges[0]),), branches, owner=MODE, source=source, group=group
-            )
+            accepts = (InBranch(edges[0]),)
+            entry = Entry(flow, accepts, branches, owner=MODE, source=source, group=group)
             if not entries.replace_all([entry]):
                 self.is_over_limit = True
         else:

@@ -24,8 +24,8 @@ from lsrd.modes.mldp.lsp_table import LspTable
 from lsrd.modes.mldp.rows import ROW_FORMATS, lib_rows, lsp_row, over_limit_row, rootless_row
 from lsrd.modes.mldp.settings import MldpRange, MldpSettings
 from lsrd.modes.mldp.static import StaticLsps
-from lsrd.services.ldp.binding import FecBinding
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, in_band
+from lsrd.services.ldp.prefix_lsp import FecBinding
 from lsrd.trees.mode import NEEDS_MULTIPOINT_LDP, Feed, Keys, Mode, MultipointLsp, Services
 from lsrd.trees.sinks import Sinks
 

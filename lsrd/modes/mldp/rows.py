@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from lsrd.core.lib_table import lib_row
-from lsrd.core.protocol import Row
+from lsrd.core.protocol import Row, lib_row
 from lsrd.forwarding.entry import Branch, Flow, Label
 from lsrd.modes.mldp.context import MODE, Problem, Reason
 from lsrd.modes.mldp.inband import no_root

@@ -7,10 +7,11 @@ from functools import lru_cache
 from ipaddress import ip_network
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, TypeAdapter, model_validator
+from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from lsrd.core.group_range import GroupRange
 from lsrd.core.section import (
+    BLANK_IS_EMPTY,
     Duration,
     Flag,
     Interval,
@@ -47,11 +48,9 @@ def _parse_prefix(text: object) -> Prefix:
 
 
 _Root = Annotated[Root, PlainValidator(_parse_root)]
-_ROOTS: TypeAdapter[dict[Prefix, Root]] = TypeAdapter(
-    Annotated[
-        dict[Annotated[Prefix, PlainValidator(_parse_prefix)], _Root], Field(max_length=MAX_ROOTS)
-    ]
-)
+_Prefix = Annotated[Prefix, PlainValidator(_parse_prefix)]
+_RootOfPrefix = Annotated[dict[_Prefix, _Root], Field(max_length=MAX_ROOTS)]
+_ROOTS: TypeAdapter[dict[Prefix, Root]] = TypeAdapter(_RootOfPrefix)
 
 
 @lru_cache(maxsize=4)
@@ -136,17 +135,16 @@ class MldpRange(_LspName, GroupRange):
         return f"{self.mode} on {self.carrier}" if self.carrier else self.mode
 
 
+_StaticLsps = Annotated[list[StaticLsp], Field(max_length=MAX_STATIC_LSPS), BLANK_IS_EMPTY]
+
+
 class MldpSettings(JoinSettings):
     model_config = JoinSettings.model_config | {"arbitrary_types_allowed": True}
 
     roots: Annotated[PrefixMap[Root], PlainValidator(_parse_roots)] = Field(
         default_factory=lambda: _roots_of(())
     )
-    lsps: Annotated[
-        list[StaticLsp],
-        Field(max_length=MAX_STATIC_LSPS),
-        BeforeValidator(lambda value: [] if value is None else value),
-    ] = Field(default_factory=list)
+    lsps: _StaticLsps = Field(default_factory=list)
     make_before_break: Flag = True
     switch_time: Interval = 5.0
     max_skew: Duration = 0.002

@@ -4,5 +4,5 @@ Senders' routers register with the RP and tunnel packets to it, and receivers' r
 it with labelled PIM Joins. It follows the shared-tree paper, including its backup RP.
 
 `mode.py` connects the senders' registrations with the receivers' Joins. `backup.py` mirrors the
-registrations to the backup RP, and `failover.py` decides which RP is active.
+registrations to the backup RP, and decides which RP is active.
 """

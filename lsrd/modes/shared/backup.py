@@ -1,9 +1,11 @@
 """Lets a backup RP stand in for the primary RP of a shared tree.
 
 The primary mirrors its table of senders to the backup, and the backup adopts that copy when it
-takes over. This module does the mirroring, and starts the probers of `failover.py`, which decide
-which RP is active. The shared-tree paper (Matrawy et al.) calls that table the LSG, for Label for
-Source and Group.
+takes over. The shared-tree paper (Matrawy et al.) calls that table the LSG, for Label for Source
+and Group.
+
+The backup probes the primary, and decides which of the two is active. Edge routers probe the backup
+to learn that decision, so that they all agree.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -12,16 +14,18 @@ from dataclasses import replace
 from functools import partial
 from ipaddress import AddressValueError, IPv4Address
 
-from lsrd.clock import SoftState
+from lsrd.clock import SoftState, Timer
+from lsrd.core.host import periodic
 from lsrd.core.protocol import Row
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address
-from lsrd.modes.shared.failover import BackupProber, EdgeProber
 from lsrd.modes.shared.messages import Mirror, RpProbe, RpStatus
 from lsrd.modes.shared.settings import SharedSettings
 from lsrd.trees.rendezvous.messages import Register
 from lsrd.trees.rendezvous.mode import RendezvousMode
 from lsrd.trees.rendezvous.registrar import RegisteredSources, lsg_row
+
+_MAX_RECENT_PROBES = 4096
 
 _RpPair = tuple[IPv4Address, ...]
 """The router ids of a primary RP and of its backup."""
@@ -38,10 +42,10 @@ class RpRedundancy:
         self, mode: RendezvousMode, settings: SharedSettings, changed: Callable[[], None]
     ) -> None:
         self._mode = mode
-        self._services = mode.services
+        self.services = mode.services
         self._host = mode.services.host
-        self._settings = settings
-        self._changed = changed
+        self.settings = settings
+        self.changed = changed
         self._edge_probers: dict[_RpPair, EdgeProber] = {}
         self._backup_probers: dict[_RpPair, BackupProber] = {}
         self._mirrored: dict[tuple[Address, IPv4Address], Mirror] = {}
@@ -61,9 +65,7 @@ class RpRedundancy:
             return next(iter(pair), None)
         if pair not in self._edge_probers:
             probe = RpProbe(self._host.router_id, pair[1], self._mode.name, group)
-            self._edge_probers[pair] = EdgeProber(
-                self._services, self._settings, probe, pair[0], self._changed
-            )
+            self._edge_probers[pair] = EdgeProber(self, probe, primary=pair[0])
         return self._edge_probers[pair].active_rp
 
     def stop_unused_probers(self, groups: Iterable[Address]) -> None:
@@ -83,10 +85,7 @@ class RpRedundancy:
         for pair, group in pairs.items():
             if pair[1:] == (self._host.router_id,) and pair not in self._backup_probers:
                 probe = RpProbe(pair[1], pair[0], self._mode.name, group)
-                adopt = partial(self._adopt, pair)
-                self._backup_probers[pair] = BackupProber(
-                    self._services, self._settings, probe, adopt
-                )
+                self._backup_probers[pair] = BackupProber(self, probe, partial(self._adopt, pair))
 
     def mirror(self, register: Register) -> None:
         """Copy a Register to the backup RP, if this router is the group's primary."""
@@ -94,7 +93,7 @@ class RpRedundancy:
         if len(pair) == 2 and pair[0] == us:
             label = self._mode.registrar.label(register.group) or 0
             row = label, register.origin, register.hold_time, register.sources if label else ()
-            self._services.courier.send(Mirror(us, pair[1], register.mode, register.group, *row))
+            self.services.courier.send(Mirror(us, pair[1], register.mode, register.group, *row))
 
     def on_message(self, message: RpProbe | RpStatus | Mirror) -> None:
         us, pair = self._host.router_id, self._mode.rps(message.group)
@@ -107,7 +106,7 @@ class RpRedundancy:
                 self._backup_probers[pair].on_probe(message)
             case RpProbe() if self._mode.check_is_rp(message):
                 status = RpStatus(us, message.origin, message.mode, message.group, us)
-                self._services.courier.send(status)
+                self.services.courier.send(status)
             case Mirror() if pair == (message.origin, us):
                 self._on_mirror(message)
 
@@ -122,7 +121,7 @@ class RpRedundancy:
         if not mirror.sources:
             self._mirror_timers.drop(key)
             self._mirrored.pop(key, None)
-        elif key in self._mirrored or len(self._mirrored) < self._settings.max_trees:
+        elif key in self._mirrored or len(self._mirrored) < self.settings.max_trees:
             self._mirrored[key] = mirror
             self._mirror_timers.hold(key, mirror.hold_time)
         else:
@@ -141,8 +140,112 @@ class RpRedundancy:
 
         A range's first group is either at its start, or just after a narrower range.
         """
-        for prefix, _ in self._services.groups.items() if self._mode.is_in_use else ():
+        for prefix, _ in self.services.groups.items() if self._mode.is_in_use else ():
             if prefix.is_multicast:
                 yield prefix[0]
                 with suppress(AddressValueError):  # no address follows the last IPv6 group
                     yield prefix[-1] + 1
+
+
+class _Prober:
+    """Probes one RP every `probe-interval`, and notices when it has been silent for `dead-time`."""
+
+    def __init__(self, owner: RpRedundancy, probe: RpProbe, first_timeout: float) -> None:
+        self.probe = probe
+        self._services = owner.services
+        self._settings = settings = owner.settings
+        host = owner.services.host
+        self._dead_timer = Timer(host.clock, self._on_dead)
+        self._probe_timer = periodic(host, lambda: settings.probe_interval, self._send_probe)
+        self._dead_timer.start(first_timeout)
+        self._probe_timer.start()
+        self._send_probe()
+
+    def on_status(self, status: RpStatus) -> None:
+        if status.origin == self.probe.destination:
+            self._dead_timer.start(self._settings.dead_time)
+            self._on_answer(status.in_charge)
+
+    def stop(self) -> None:
+        self._dead_timer.stop()
+        self._probe_timer.stop()
+
+    def _send_probe(self) -> None:
+        self._services.courier.send(self.probe)
+
+    def _on_answer(self, active_rp: IPv4Address) -> None:
+        raise NotImplementedError
+
+    def _on_dead(self) -> None:
+        raise NotImplementedError
+
+
+class EdgeProber(_Prober):
+    """Asks the backup which RP is active, and assumes the primary if the backup does not answer."""
+
+    def __init__(self, owner: RpRedundancy, probe: RpProbe, primary: IPv4Address) -> None:
+        self.active_rp: IPv4Address | None = None
+        self._primary = primary
+        self._changed = owner.changed
+        super().__init__(owner, probe, first_timeout=owner.settings.join_wait)
+
+    def _on_answer(self, active_rp: IPv4Address) -> None:
+        if active_rp != self.active_rp and active_rp in (self._primary, self.probe.destination):
+            self.active_rp = active_rp
+            self._changed()
+
+    def _on_dead(self) -> None:
+        if self.active_rp:  # the first time-out is too short to show a failure
+            probe = self.probe
+            self._services.courier.report_unreachable("backup RP", probe.destination, probe.group)
+        self._dead_timer.start(self._settings.dead_time)
+        self._on_answer(self._primary)
+
+
+class BackupProber(_Prober):
+    """Takes over when the primary stops answering, and hands back after a hold-down."""
+
+    def __init__(self, owner: RpRedundancy, probe: RpProbe, took_over: Callable[[], None]) -> None:
+        self._active_rp = probe.destination
+        self._took_over = took_over
+        self._has_served = False
+        """Whether an edge router was told to use the backup. If not, no hold-down is needed."""
+        self._recent_probes: SoftState[RpProbe] = SoftState(owner.services.host.clock)
+        self._hold_down = Timer(owner.services.host.clock, self._hand_back)
+        super().__init__(owner, probe, first_timeout=owner.settings.dead_time)
+
+    def on_probe(self, probe: RpProbe) -> None:
+        if len(self._recent_probes) < _MAX_RECENT_PROBES or probe in self._recent_probes:
+            self._recent_probes.hold(probe, self._settings.dead_time)
+        self._answer(probe)
+
+    def stop(self) -> None:
+        super().stop()
+        self._hold_down.stop()
+
+    def _answer(self, probe: RpProbe) -> None:
+        us = self.probe.origin
+        self._has_served |= self._active_rp == us
+        status = RpStatus(us, probe.origin, probe.mode, probe.group, self._active_rp)
+        self._services.courier.send(status)
+
+    def _on_answer(self, active_rp: IPv4Address) -> None:
+        if self._active_rp == self.probe.origin and not self._hold_down.running:
+            self._hold_down.start(self._settings.hold_down if self._has_served else 0.0)
+
+    def _on_dead(self) -> None:
+        self._hold_down.stop()
+        if self._active_rp != self.probe.origin:
+            self._announce(self.probe.origin, "is silent, so this router takes over")
+            self._took_over()
+
+    def _hand_back(self) -> None:
+        self._has_served = False
+        self._announce(self.probe.destination, "is in charge again")
+
+    def _announce(self, active_rp: IPv4Address, what: str) -> None:
+        """Change the active RP, and tell the edge routers that have probed lately."""
+        self._active_rp = active_rp
+        self._services.host.report("rp", f"the RP {self.probe.destination} {what}")
+        for probe in self._recent_probes:
+            self._answer(probe)

@@ -10,8 +10,8 @@ from ipaddress import IPv4Address
 from random import Random
 from typing import ClassVar
 
-from lsrd.clock import Periodic, SoftState
-from lsrd.core.host import IP_TUNNEL, Interface, ip_tunnel_to
+from lsrd.clock import SoftState
+from lsrd.core.host import IP_TUNNEL, Interface, ip_tunnel_to, periodic
 from lsrd.core.message import GroupMessage, Message
 from lsrd.core.protocol import Row
 from lsrd.forwarding.entry import Address, Branch, Entry, Flow, InBranch, Mac, Tunnel
@@ -60,9 +60,7 @@ class SharedMode(RendezvousMode):
         self._without_senders: SoftState[Address] = SoftState(host.clock, self._dismiss_receivers)
         self._join_hold_down: SoftState[Address] = SoftState(host.clock, self._on_members)
         self._review_walk = TableWalk(host.clock, lambda: self._trees, self._report_if_cut_off)
-        self._review_timer = Periodic(
-            host.clock, host.random, lambda: settings.join_interval, self._review
-        )
+        self._review_timer = periodic(host, lambda: settings.join_interval, self._review)
         services.membership.subscribe(self._on_members)
 
     def serves(self, tree: TreeName) -> bool:
@@ -80,9 +78,8 @@ class SharedMode(RendezvousMode):
         return lans if lans and tree.root == self.active_rp(tree.group) else []
 
     def local_trees(self) -> Iterator[TreeName]:
-        return (
-            tree for group in self.services.groups_of(self.name) for tree in self._tree_names(group)
-        )
+        groups = self.services.groups_of(self.name)
+        return (tree for group in groups for tree in self._tree_names(group))
 
     def wants_labels(self, tree: TreeName) -> bool:
         found = self.services.groups.match(tree.group)

@@ -5,7 +5,7 @@ from typing import Self
 
 from pydantic import model_validator
 
-from lsrd.core.section import Duration, Flag, Interval, RouterId
+from lsrd.core.section import Duration, Flag, Interval, RouterId, check_longer
 from lsrd.trees.joins.settings import JoinSettings
 from lsrd.trees.rendezvous.mode import RendezvousRange
 
@@ -44,9 +44,5 @@ class SharedSettings(JoinSettings):
 
     @model_validator(mode="after")
     def _dead_time_exceeds_probe_interval(self) -> Self:
-        if self.dead_time <= self.probe_interval:
-            raise ValueError(
-                f"dead-time ({self.dead_time:g}s) must be longer than probe-interval"
-                f" ({self.probe_interval:g}s)"
-            )
+        check_longer("dead-time", self.dead_time, "probe-interval", self.probe_interval)
         return self

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
-from lsrd.core.section import Section, check_family, parse_group, parse_source
+from lsrd.core.section import BLANK_IS_EMPTY, Section, check_family, parse_group, parse_source
 from lsrd.forwarding.entry import Address
 from lsrd.trees.joins.settings import JoinSettings
 
@@ -25,9 +25,8 @@ class StaticJoin(Section):
         return self
 
 
+_StaticJoins = Annotated[list[StaticJoin], Field(max_length=MAX_STATIC_JOINS), BLANK_IS_EMPTY]
+
+
 class SsmSettings(JoinSettings):
-    joins: Annotated[
-        list[StaticJoin],
-        Field(max_length=MAX_STATIC_JOINS),
-        BeforeValidator(lambda value: [] if value is None else value),
-    ] = Field(default_factory=list)
+    joins: _StaticJoins = Field(default_factory=list)

@@ -12,9 +12,9 @@ from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Branch, Flow, Prefix
 from lsrd.oam.ping.messages import DownstreamMapping, Fec
 from lsrd.oam.ping.settings import PingOptions
-from lsrd.services.ldp.binding import FecBinding
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType, generic_id, in_band
 from lsrd.services.ldp.peer import IMPLICIT_NULL
+from lsrd.services.ldp.prefix_lsp import FecBinding
 from lsrd.trees.mode import Mode, MultipointLsp, Services
 
 

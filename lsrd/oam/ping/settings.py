@@ -45,9 +45,8 @@ class PingOptions(Section):
         if [self.target, self.lsp_id, self.opaque].count(None) != 2:
             raise ValueError("name one LSP: by a prefix, a source and group, --lsp-id or --opaque")
         if self.target and (self.mp2mp or (self.root and not self.group)):
-            raise ValueError(
-                f"--{'mp2mp' if self.mp2mp else 'root'} goes with --lsp-id or --opaque"
-            )
+            flag = "--mp2mp" if self.mp2mp else "--root"
+            raise ValueError(f"{flag} goes with --lsp-id or --opaque")
         if self.responder and (self.expect or self.trace):
             raise ValueError("--responder asks one router, so it takes no --expect or --trace")
         return self

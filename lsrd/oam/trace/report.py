@@ -12,9 +12,8 @@ from lsrd.core.protocol import Row
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Role
 from lsrd.oam.trace.findings import Cause, Finding, HopSamples
 from lsrd.oam.trace.messages import TraceReply, UpstreamKind
-from lsrd.services.membership.ignored_joins import IgnoreReason
 from lsrd.services.membership.messages import native_version
-from lsrd.services.membership.querier import Querier
+from lsrd.services.membership.querier import IgnoreReason, Querier
 from lsrd.trees.mode import Services
 
 _STOPS = Cause.IDLE, Cause.TTL, Cause.NO_BLAC, Cause.NO_LSP

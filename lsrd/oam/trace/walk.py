@@ -40,9 +40,8 @@ class PathWalk:
         is_unexplained = stop and stop.cause in (Cause.LOST, Cause.MTU)
         if is_unexplained and any(map(_ends_an_empty_lsp, hops)) and self._look_inside_lsps():
             return (yield from self.run())
-        return hops, [
-            each for each in (end, stop, stop and findings.stale_prune(stop, hops)) if each
-        ]
+        stale_prune = stop and findings.stale_prune(stop, hops)
+        return hops, [each for each in (end, stop, stale_prune) if each]
 
     def _look_inside_lsps(self) -> bool:
         """Ask the transit routers of LSPs from now on. Return False if that was already so."""

@@ -42,9 +42,8 @@ def encode(message: Message, source_mac: Mac, destination_mac: Mac | None) -> by
 
     If `destination_mac` is None, it goes to the message's own group.
     """
-    group_mac, packet = (_write if type(message) in lsr_messages.WITHOUT_SCAPY else _encoded)(
-        message
-    )
+    write = _write if type(message) in lsr_messages.WITHOUT_SCAPY else _encoded
+    group_mac, packet = write(message)
     return (destination_mac or group_mac) + source_mac + packet
 
 

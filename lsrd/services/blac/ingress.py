@@ -10,10 +10,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from lsrd.clock import Periodic, Retry, SoftState, Timer
+from lsrd.clock import Retry, SoftState, Timer
 from lsrd.core.backlog import Backlog
 from lsrd.core.batch import Batch
-from lsrd.core.host import Host
+from lsrd.core.host import Host, periodic
 from lsrd.core.quota import Quota, lan_client
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Flow
@@ -81,9 +81,8 @@ class Ingress:
         self._rate_period = Timer(host.clock, lambda: None)
         self._rtt = settings.initial_rtt
         self._lease = settings.lease
-        clock, random = host.clock, host.random
-        self._renewals = Periodic(clock, random, lambda: self._lease / 3, self.renew_all)
-        self._idle_checks = Periodic(clock, random, lambda: settings.idle_time / 4, self._check_all)
+        self._renewals = periodic(host, lambda: self._lease / 3, self.renew_all)
+        self._idle_checks = periodic(host, lambda: settings.idle_time / 4, self._check_all)
 
     def __contains__(self, flow: Flow) -> bool:
         return flow in self._streams
@@ -195,11 +194,8 @@ class Ingress:
     def _send_batch(self, batch: dict[Flow, int | None]) -> None:
         """Send a Release for each flow that maps to a label, and a Request for the others."""
         releases = tuple(Binding(flow, label) for flow, label in batch.items() if label)
-        requests = tuple(
-            Binding(flow, self._preferred_label(flow))
-            for flow, label in batch.items()
-            if not label and flow in self._streams
-        )
+        wanted = (flow for flow, label in batch.items() if not label and flow in self._streams)
+        requests = tuple(Binding(flow, self._preferred_label(flow)) for flow in wanted)
         if releases:
             self._send(Release, releases)
         if requests:

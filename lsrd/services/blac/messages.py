@@ -35,11 +35,14 @@ def space_of(flow: Flow) -> Space:
 
 
 @dataclass(frozen=True, slots=True)
-class BlacAddress(LsrMessage):
-    """The advertisement that the BLAC, or a candidate in an election, floods periodically."""
-
+class _RelayedMessage(LsrMessage):
     protocol = "blac"
     is_relayed = True
+
+
+@dataclass(frozen=True, slots=True)
+class BlacAddress(_RelayedMessage):
+    """The advertisement that the BLAC, or a candidate in an election, floods periodically."""
 
     priority: int
     """0 to 255; the highest wins, then the lowest address."""
@@ -54,14 +57,11 @@ class BlacAddress(LsrMessage):
 
 
 @dataclass(frozen=True, slots=True)
-class Request(LsrMessage):
+class Request(_RelayedMessage):
     """Asks the BLAC for labels.
 
     It is relayed hop by hop from the ingress, and repeated to renew them.
     """
-
-    protocol = "blac"
-    is_relayed = True
 
     bindings: tuple[Binding, ...]
 
@@ -70,15 +70,12 @@ class Request(LsrMessage):
 
 
 @dataclass(frozen=True, slots=True)
-class Assignment(LsrMessage):
+class Assignment(_RelayedMessage):
     """Binds labels to flows.
 
     The BLAC floods it. A router also sends one to a new neighbour alone, with the bindings that it
     knows.
     """
-
-    protocol = "blac"
-    is_relayed = True
 
     lease: float
     """Seconds; whole milliseconds on the wire."""
@@ -89,11 +86,8 @@ class Assignment(LsrMessage):
 
 
 @dataclass(frozen=True, slots=True)
-class Release(LsrMessage):
+class Release(_RelayedMessage):
     """Returns labels from an ingress to the BLAC, which confirms by flooding its own Release."""
-
-    protocol = "blac"
-    is_relayed = True
 
     bindings: tuple[Binding, ...]
 

@@ -145,11 +145,8 @@ class BundleOutbox:
             self._host.table.count(Drop.NO_ROUTE)
 
     def _end_period(self) -> None:
-        self._channels = {
-            key: channel
-            for key, channel in self._channels.items()
-            if channel.count or channel.queue
-        }
+        channels = self._channels.items()
+        self._channels = {key: each for key, each in channels if each.count or each.queue}
         for channel in self._channels.values():
             channel.is_busy, channel.count, channel.has_offered = channel.count > BURST, 0, False
         if self._channels:

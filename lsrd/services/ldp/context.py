@@ -8,10 +8,9 @@ from collections.abc import Hashable
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
-from lsrd.core.host import Host
+from lsrd.core.protocol import RouterContext
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import IPV4_NULL, LAST_LABEL, Action, Branch, Entry, Label, Space
-from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.ldp.discovery import BasicDiscovery
 from lsrd.services.ldp.messages import LabelMessage
@@ -34,15 +33,9 @@ class LabelAttributes(NamedTuple):
 class LspContext:
     """The state that all of a router's prefix LSPs and explicit LSPs share."""
 
-    def __init__(
-        self,
-        host: Host,
-        settings: LdpSettings,
-        discovery: BasicDiscovery,
-        pool: LabelPool[Hashable],
-    ) -> None:
-        self.host = host
-        self.settings = settings
+    def __init__(self, router: RouterContext, discovery: BasicDiscovery) -> None:
+        self.host = router.host
+        self.settings = router.settings.section_of(LdpSettings)
         self.discovery = discovery
         self.covering: PrefixMap[bool] = PrefixMap()
         """The prefixes whose packets may be labelled, and which may have more specific prefixes
@@ -50,7 +43,7 @@ class LspContext:
         self.is_recovering = False
         """Whether the previous daemon's stale entries are forwarding while peers advertise their
         labels again."""
-        self._pool = pool
+        self._pool = router.labels
         self._next_label: int | None = None
 
     @property

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterable, Iterator
 from ipaddress import IPv4Address
 from math import ceil
 
-from lsrd.clock import Periodic, SoftState
-from lsrd.core.host import Connection, ConnectionHandler, Host, Interface, NextHop
+from lsrd.clock import SoftState
+from lsrd.core.host import Connection, ConnectionHandler, Host, Interface, NextHop, periodic
 from lsrd.core.message import Message
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Mac, Role
@@ -78,7 +78,7 @@ class BasicDiscovery:
         self._their_sequences: dict[tuple[Peer, str], int | None] = {}
         self._alive: SoftState[tuple[Peer, str]] = SoftState(host.clock, self._remove_adjacency)
         self._pending: SoftState[_PendingConnection] = SoftState(host.clock, self._refuse)
-        self._hellos = Periodic(host.clock, host.random, self._interval, self._send_hellos)
+        self._hellos = periodic(host, self._interval, self._send_hellos)
         next_hops.add_router_source(self.on_link)
 
     def start(self) -> None:

@@ -9,10 +9,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Network
 
-from lsrd.clock import Periodic
-from lsrd.core.host import Event
-from lsrd.core.lib_table import lib_row
-from lsrd.core.protocol import Row
+from lsrd.core.host import Event, periodic
+from lsrd.core.protocol import Row, lib_row
 from lsrd.forwarding.entry import Branch, Prefix
 from lsrd.services.ldp.context import OWNER, LspContext
 from lsrd.services.ldp.messages import (
@@ -67,8 +65,7 @@ class ExplicitLspTable:
         self._lsps: dict[LspId, _Lsp] = {}
         self._configured: dict[LspId, ExplicitRoute] = {}
         self._failures: dict[LspId, Status] = {}
-        host = context.host
-        self._retries = Periodic(host.clock, host.random, lambda: RETRY_TIME, self.signal)
+        self._retries = periodic(context.host, lambda: RETRY_TIME, self.signal)
 
     def configure(self, routes: tuple[ExplicitRoute, ...]) -> None:
         """Tear down the LSPs whose configured routes have changed or gone, and signal new ones."""

@@ -5,14 +5,12 @@ route, it derives the label messages to send and the forwarding entries. It serv
 `ldp.setup`, whether labels are advertised unasked or only on request.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from lsrd.core.host import NextHop
-from lsrd.core.lib_table import lib_row
-from lsrd.core.protocol import Row
+from lsrd.core.protocol import Row, lib_row
 from lsrd.forwarding.entry import Action, Address, Branch, Entry, Prefix
-from lsrd.services.ldp.binding import FecBinding
 from lsrd.services.ldp.context import OWNER, LabelAttributes, LspContext
 from lsrd.services.ldp.messages import Mapping, Release, Request, Withdraw
 from lsrd.services.ldp.peer import IMPLICIT_NULL, Adjacency, Peer
@@ -36,6 +34,16 @@ class FecRoute(NamedTuple):
 
 def is_host_prefix(prefix: Prefix) -> bool:
     return prefix.prefixlen == prefix.max_prefixlen
+
+
+class FecBinding(NamedTuple):
+    """The control plane's view of one FEC, against which LSP ping checks the data plane."""
+
+    labels: Collection[int]
+    """The labels that this router has advertised for the FEC, null labels included."""
+    is_egress: bool
+    branches: tuple[Branch, ...]
+    """The branches by which a packet enters the LSP at this router."""
 
 
 class ExplicitPath(NamedTuple):
@@ -248,14 +256,12 @@ class PrefixLsp:
 
     def _check_requests(self) -> None:
         """Refuse the Requests that have no route or that would loop."""
+        route, next_hop, has_looped = self.route, self._next_hop, self._context.has_looped
         for peer, request in list(self._requests.items()):
-            route = self.route
-            if not (route and route.is_fec) or (route.is_longest_match and not self._next_hop):
+            is_from_next_hop = next_hop and next_hop.peer is peer
+            if not (route and route.is_fec) or (route.is_longest_match and not next_hop):
                 self._refuse_request(peer, Status.NO_ROUTE)
-            elif peer not in self.advertised and (
-                (self._next_hop and self._next_hop.peer is peer)
-                or self._context.has_looped(request)
-            ):
+            elif peer not in self.advertised and (is_from_next_hop or has_looped(request)):
                 self._refuse_request(peer, Status.LOOP_DETECTED)
 
     def _refuse_request(self, peer: Peer, status: Status) -> None:

@@ -10,8 +10,9 @@ from ipaddress import ip_network
 from itertools import islice
 from typing import Generic, TypeVar
 
-from lsrd.clock import Periodic, Retry, Timer
+from lsrd.clock import Retry, Timer
 from lsrd.core.backlog import KEYS_PER_TURN
+from lsrd.core.host import periodic
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Prefix
 from lsrd.services.ldp.context import LspContext
@@ -97,9 +98,7 @@ class PrefixLspTable:
         self._packets: dict[PrefixLsp, int] = {}
         """The packet counter, at the last idle check, of each LSP that was requested for
         traffic."""
-        self.idle_checks = Periodic(
-            host.clock, host.random, lambda: settings.idle_time, self._check_idle
-        )
+        self.idle_checks = periodic(host, lambda: settings.idle_time, self._check_idle)
 
     def __iter__(self) -> Iterator[PrefixLsp]:
         return iter(self._lsps.values())

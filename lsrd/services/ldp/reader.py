@@ -365,13 +365,11 @@ def _route(value: bytes) -> tuple[ErHop, ...]:
     return tuple(hops)
 
 
+_LABEL_MESSAGES = Mapping, Request, Withdraw, Release, Abort
 _READERS: dict[int, Callable[[_Parameters, int], SessionMessage]] = {
     Notification.type: _notification,
     Initialization.type: _initialization,
     KeepAlive.type: lambda _, number: KeepAlive(id=number),
     **{kind.type: partial(_addresses, kind) for kind in (Addresses, AddressWithdraw)},
-    **{
-        kind.type: partial(_label_message, kind)
-        for kind in (Mapping, Request, Withdraw, Release, Abort)
-    },
+    **{kind.type: partial(_label_message, kind) for kind in _LABEL_MESSAGES},
 }

@@ -31,7 +31,6 @@ from lsrd.forwarding.entry import (
     Prefix,
 )
 from lsrd.forwarding.plane import Report
-from lsrd.services.ldp.binding import FecBinding
 from lsrd.services.ldp.context import OWNER, LspContext
 from lsrd.services.ldp.discovery import BasicDiscovery
 from lsrd.services.ldp.explicit import ExplicitLspTable
@@ -47,6 +46,7 @@ from lsrd.services.ldp.messages import (
 )
 from lsrd.services.ldp.multipoint import MultipointFec
 from lsrd.services.ldp.peer import IMPLICIT_NULL, Adjacency, Peer, PeerListener
+from lsrd.services.ldp.prefix_lsp import FecBinding
 from lsrd.services.ldp.prefix_table import PrefixLspTable
 from lsrd.services.ldp.settings import LdpSettings
 from lsrd.services.ldp.status import Status
@@ -82,7 +82,7 @@ class Ldp(RoutingProtocol):
         self._config = router.settings
         self._settings = settings = router.settings.section_of(LdpSettings)
         self._discovery = BasicDiscovery(host, settings, next_hops, self)
-        self._context = LspContext(host, settings, self._discovery, router.labels)
+        self._context = LspContext(router, self._discovery)
         self._explicit = ExplicitLspTable(self._context, self.follow_routes)
         self._prefixes = PrefixLspTable(self._context, self._wake)
         self._advertised_addresses: dict[Peer, tuple[Address, ...]] = {}
@@ -287,16 +287,13 @@ class Ldp(RoutingProtocol):
                 self._to_multipoint(peer, message)
 
     def tables(self) -> Map[str, Callable[[], Iterable[Row]]]:
-        lsps = self._prefixes
+        lsps, explicit = self._prefixes, self._explicit
         return {
             "ldp": self._peer_rows,
             "bindings": lambda: (row for lsp in lsps for row in lsp.binding_rows()),
-            "lib": lambda: [
-                *(r for lsp in lsps for r in lsp.lib_rows()),
-                *self._explicit.lib_rows(),
-            ],
+            "lib": lambda: [*(r for lsp in lsps for r in lsp.lib_rows()), *explicit.lib_rows()],
             "pft": lambda: (row for lsp in lsps for row in lsp.pft_rows()),
-            "erb": self._explicit.erb_rows,
+            "erb": explicit.erb_rows,
         }
 
     def _on_link_changed(self) -> None:

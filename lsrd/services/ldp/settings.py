@@ -18,13 +18,14 @@ def _parse_prefix(text: object) -> IPv4Network:
     return prefix
 
 
+_Prefix = Annotated[IPv4Network, PlainValidator(_parse_prefix)]
+
+
 class ExplicitRoute(Section):
     id: Annotated[int, Field(strict=True, ge=1, le=0xFFFF)]
     path: Annotated[tuple[RouterId, ...], Field(min_length=1, max_length=64)]
     loose: Flag = False
-    prefixes: Annotated[
-        tuple[Annotated[IPv4Network, PlainValidator(_parse_prefix)], ...], Field(max_length=1024)
-    ] = ()
+    prefixes: Annotated[tuple[_Prefix, ...], Field(max_length=1024)] = ()
 
 
 class LdpSettings(Section):

@@ -27,9 +27,8 @@ ALL_ROUTERS = IPv4Address("224.0.0.2")
 
 
 def _write_hello(hello: LdpHello) -> Packet:
-    tlvs: list[Packet] = [
-        HelloParametersTLV(hold_time=hello.hold_time, targeted=int(hello.targeted))
-    ]
+    parameters = HelloParametersTLV(hold_time=hello.hold_time, targeted=int(hello.targeted))
+    tlvs: list[Packet] = [parameters]
     if hello.transport is not None:
         tlvs.append(IPv4TransportTLV(address=str(hello.transport)))
     if hello.configuration is not None:

@@ -5,16 +5,16 @@ the same rules for MLD.
 """
 
 from collections.abc import Callable, Sequence
+from enum import StrEnum
 from functools import partial
 from math import ceil
 from typing import NamedTuple
 
-from lsrd.clock import Timer
+from lsrd.clock import Clock, SoftState, Timer
 from lsrd.core.host import Host, Interface
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, AnySource, Flow
 from lsrd.services.membership.group import FilterMode, GroupState
-from lsrd.services.membership.ignored_joins import IgnoredJoins, IgnoreReason
 from lsrd.services.membership.messages import MldQuery, Query, Record, RecordType, native_version
 from lsrd.services.membership.settings import MldSettings, QuerierSettings
 from lsrd.services.membership.timer_values import TimerValues
@@ -40,6 +40,42 @@ class _Filter(NamedTuple):
         if self.mode is FilterMode.EXCLUDE:
             return [AnySource(group)]
         return [Flow(source, group) for source in self.requested]
+
+
+class IgnoreReason(StrEnum):
+    NEEDS_SOURCE = "needs-source"
+    """The group is source-specific, and the join names no source (RFC 4604)."""
+    BOUNDARY = "boundary"
+    """The interface is a boundary for the group's scope."""
+    LIMIT = "limit"
+    """The link has as many groups or sources as the config allows."""
+
+
+class IgnoredJoins:
+    """Remembers which joins on a link were ignored and why, for `lsrd trace` to report.
+
+    Each is kept for as long as its membership would have lasted. At most `max-groups` are kept.
+    Beyond that, the oldest is dropped.
+    """
+
+    def __init__(self, clock: Clock, timer_values: TimerValues) -> None:
+        self._timer_values = timer_values
+        self._joins = SoftState[tuple[Address, IgnoreReason]](clock)
+
+    def reason(self, group: Address) -> IgnoreReason | None:
+        return next((reason for reason in IgnoreReason if (group, reason) in self._joins), None)
+
+    def add(self, group: Address, reason: IgnoreReason) -> None:
+        self._joins.hold((group, reason), self._timer_values.group_membership_interval)
+        while len(self._joins) > self._timer_values.settings.max_groups:
+            self._joins.drop(next(iter(self._joins)))
+
+    def drop(self, group: Address) -> None:
+        for reason in IgnoreReason:
+            self._joins.drop((group, reason))
+
+    def clear(self) -> None:
+        self._joins.clear()
 
 
 class Querier:
@@ -173,9 +209,8 @@ class Querier:
         else:
             response_time = self._settings.response_interval
         starting = self._startup_queries_left > 0
-        self._next_query.start(
-            timer_values.startup_query_interval if starting else timer_values.query_interval
-        )
+        interval = timer_values.startup_query_interval if starting else timer_values.query_interval
+        self._next_query.start(interval)
         self._send(response_time)
 
     def _send_specific_query(self, group: Address, sources: list[Address], suppress: bool) -> None:

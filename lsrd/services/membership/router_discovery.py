@@ -15,7 +15,7 @@ from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Mac
 from lsrd.services.membership.messages import Ipv6RouterDiscovery, MrdType, RouterDiscovery
 from lsrd.services.membership.service import Membership
-from lsrd.services.membership.settings import IgmpSettings, MldSettings, QuerierSettings
+from lsrd.services.membership.settings import IgmpSettings, MldSettings
 
 _INITIAL_ADVERTISEMENTS = 3  # section 3.1.4
 _JITTER = 0.025  # section 3.1.2
@@ -30,15 +30,10 @@ class Advertiser:
     """Sends the Advertisements of one IP version on one interface (section 3.4)."""
 
     def __init__(
-        self,
-        host: Host,
-        settings: QuerierSettings,
-        membership: Membership,
-        interface: str,
-        address: Address,
+        self, host: Host, membership: Membership, interface: str, address: Address, interval: float
     ) -> None:
         self.address = address
-        self.interval = int(settings.advertisement_interval)
+        self.interval = int(interval)
         self._host = host
         self._membership = membership
         self._interface = interface
@@ -140,14 +135,15 @@ class MulticastRouterDiscovery(RoutingProtocol):
         """Start, restart or end the interface's Advertisements, to suit it and the settings."""
         name = interface.name
         for family, settings in self._settings.items():
-            address = self._address(interface, family) if settings.advertisement_interval else None
+            interval = settings.advertisement_interval
+            address = self._address(interface, family) if interval else None
             old = self._advertisers.get((name, family))
-            if old and (old.address, old.interval) == (address, settings.advertisement_interval):
+            if old and (old.address, old.interval) == (address, interval):
                 continue
             if address:
                 if old:
                     old.stop()
-                new = Advertiser(self._host, settings, self._membership, name, address)
+                new = Advertiser(self._host, self._membership, name, address, interval)
                 self._advertisers[name, family] = new
                 new.start()
             elif old:

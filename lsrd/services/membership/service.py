@@ -12,9 +12,8 @@ from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.core.scopes import crosses_boundary
 from lsrd.forwarding.entry import Address, Flow, Mac, Role, is_forwarded
 from lsrd.services.membership.group import FilterMode, GroupState, in_order
-from lsrd.services.membership.ignored_joins import IgnoreReason
 from lsrd.services.membership.messages import Query, Record, RecordType, Report, native_version
-from lsrd.services.membership.querier import Querier
+from lsrd.services.membership.querier import IgnoreReason, Querier
 from lsrd.services.membership.settings import IgmpSettings, MldSettings
 from lsrd.services.membership.timer_values import TimerValues
 

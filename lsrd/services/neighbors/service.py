@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from ipaddress import IPv6Address
 from math import ceil
 
-from lsrd.clock import Periodic, SoftState
-from lsrd.core.host import Interface
+from lsrd.clock import SoftState
+from lsrd.core.host import Interface, periodic
 from lsrd.core.message import Message
 from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
@@ -40,9 +40,7 @@ class Neighbors(RoutingProtocol):
         self._generations: dict[str, int] = {}
         self._links: dict[str, dict[Mac, Neighbor]] = {}
         self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
-        self._hellos = Periodic(
-            host.clock, host.random, lambda: settings.hello_interval, self._send_hellos
-        )
+        self._hellos = periodic(host, lambda: settings.hello_interval, self._send_hellos)
         self._handovers: SoftState[str] = SoftState(host.clock, self._end_handover)
         """The LANs on which this router claims the highest priority until a new neighbour has
         learnt the members."""
@@ -122,10 +120,6 @@ class Neighbors(RoutingProtocol):
     def upstream(self, address: Address) -> Neighbor | None:
         """Return the RPF neighbour toward an address, among the LSRs."""
         return self._next_hops.resolve(address).lsr
-
-    def pim_upstream(self, address: Address) -> Neighbor | None:
-        """Return the RPF neighbour toward an address, among all PIM routers."""
-        return self._next_hops.resolve(address).pim
 
     def await_old_neighbors(self, served: Collection[str]) -> None:
         """After a restart, defer the RPF and DR choices until the neighbours can have replied.
@@ -326,11 +320,8 @@ class Neighbors(RoutingProtocol):
         )
 
     def _elect(self) -> None:
-        lans = tuple(
-            name
-            for name, interface in self._host.interfaces.items()
-            if interface.role is Role.EDGE and self._delivers_on(interface)
-        )
+        edges = (each for each in self._host.interfaces.values() if each.role is Role.EDGE)
+        lans = tuple(edge.name for edge in edges if self._delivers_on(edge))
         if lans != self.lans:
             self.lans = lans
             for changed in self._lan_subscribers:

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from lsrd.core.section import Count, Duration, Flag, Interval, Section
+from lsrd.core.section import Count, Duration, Flag, Interval, Section, check_longer
 
 
 class NeighborSettings(Section):
@@ -19,9 +19,5 @@ class NeighborSettings(Section):
 
     @model_validator(mode="after")
     def _outlasts_a_hello(self) -> Self:
-        if self.hold_time <= self.hello_interval:
-            raise ValueError(
-                f"hold-time ({self.hold_time:g}s) must be longer than hello-interval"
-                f" ({self.hello_interval:g}s)"
-            )
+        check_longer("hold-time", self.hold_time, "hello-interval", self.hello_interval)
         return self

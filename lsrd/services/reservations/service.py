@@ -9,10 +9,11 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Annotated, NamedTuple
 
-from pydantic import BeforeValidator, Field, ValidationError
+from pydantic import Field, ValidationError
 from pydantic_core import InitErrorDetails
 
 from lsrd.core.protocol import Answer, Command, RouterContext, RoutingProtocol, Row
+from lsrd.core.section import BLANK_IS_EMPTY
 from lsrd.core.settings import RouterSettings
 from lsrd.errors import BadInput
 from lsrd.forwarding.resources import (
@@ -47,13 +48,11 @@ class Admission:
         name = branch.interface
         example = f"`{name}: {{role: core, capacity: 10Mbit/s}}`"
         if name not in self._capacities:
-            raise AdmissionError(
-                f"{name} is not under `interfaces`; list it there, as in {example}"
-            )
+            why = f"{name} is not under `interfaces`; list it there, as in {example}"
+            raise AdmissionError(why)
         if (capacity := self._capacities[name]) is None:
-            raise AdmissionError(
-                f"{name} has no capacity to reserve from; give it one, as in {example}"
-            )
+            why = f"{name} has no capacity to reserve from; give it one, as in {example}"
+            raise AdmissionError(why)
         if branch in self._admitted:
             raise AdmissionError(f"{branch} is listed twice")
         if len(self._admitted) >= MAX_RESERVATIONS:
@@ -81,11 +80,7 @@ class Reservations(RoutingProtocol):
     """
 
     name = "reservations"
-    settings_type = Annotated[
-        list[Reservation],
-        Field(max_length=MAX_RESERVATIONS),
-        BeforeValidator(lambda value: [] if value is None else value),
-    ]
+    settings_type = Annotated[list[Reservation], Field(max_length=MAX_RESERVATIONS), BLANK_IS_EMPTY]
 
     def __init__(self, router: RouterContext) -> None:
         self._router = router
@@ -185,9 +180,8 @@ class Reservations(RoutingProtocol):
 
     def _rows(self) -> Iterator[Row]:
         table = self._host.table
-        uses = {
-            (way.resource, each.source) for each in table for way in table.reserved(each).branches
-        }
+        ways = ((way, entry) for entry in table for way in table.reserved(entry).branches)
+        uses = {(way.resource, entry.source) for way, entry in ways}
         trees = Counter(context for context, _ in uses)
         for branch, context in sorted(self._contexts.items(), key=lambda each: each[1]):
             yield {

@@ -76,9 +76,8 @@ class DownstreamJoins:
         """
         lifetime = _FOREVER if hold_time == FOREVER else hold_time
         changed = sender not in self._labels or self._labels[sender] != label
-        self._joined.hold(
-            sender, lifetime if changed else max(lifetime, self._joined.remaining(sender))
-        )
+        remaining = 0.0 if changed else self._joined.remaining(sender)
+        self._joined.hold(sender, max(lifetime, remaining))
         self._labels[sender] = label
         return changed
 

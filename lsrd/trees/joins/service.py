@@ -14,7 +14,6 @@ from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Mac, Role
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
-from lsrd.services.nexthops.service import NextHops
 from lsrd.trees.joins.messages import JoinPrune
 from lsrd.trees.joins.table import JoinTreeTable
 from lsrd.trees.joins.tree import JoinMode, JoinTree
@@ -30,9 +29,8 @@ class Joins(RoutingProtocol):
 
     def __init__(self, router: RouterContext) -> None:
         self._host = host = router.host
-        self._next_hops = router.get(NextHops)
         self._neighbors = neighbors = router.get(Neighbors)
-        self._labels = router.labels
+        self._router = router
         self._tables: list[JoinTreeTable] = []
         self._before_hello: SoftState[tuple[str, Mac, JoinPrune]] = SoftState(
             host.clock, lambda _: host.table.count(Drop.NOT_A_NEIGHBOR)
@@ -47,7 +45,7 @@ class Joins(RoutingProtocol):
 
         The mode must start it, and report members and unwanted data to it.
         """
-        table = JoinTreeTable(self._host, self._next_hops, self._neighbors, self._labels, owner)
+        table = JoinTreeTable(self._router, owner)
         self._tables.append(table)
         return table
 

@@ -4,16 +4,16 @@ The table creates a tree when a Join or a local member asks for it, within the m
 It passes events to the trees, and refreshes their Joins periodically.
 """
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
-from lsrd.clock import Periodic, SoftState
+from lsrd.clock import SoftState
 from lsrd.core.backlog import Backlog
 from lsrd.core.by_group import ByGroup
-from lsrd.core.host import Host
+from lsrd.core.host import periodic
+from lsrd.core.protocol import RouterContext
 from lsrd.core.quota import Client, Quota, lan_client, peer_client
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Entry, Label
-from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.plane import Report
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
@@ -26,36 +26,25 @@ from lsrd.trees.joins.tree import JoinContext, JoinMode, JoinTree
 class JoinTreeTable:
     """One mode's trees, by name."""
 
-    def __init__(
-        self,
-        host: Host,
-        next_hops: NextHops,
-        neighbors: Neighbors,
-        labels: LabelPool[Hashable],
-        owner: JoinMode,
-    ) -> None:
+    def __init__(self, router: RouterContext, owner: JoinMode) -> None:
         self.owner = owner
-        self._host = host
-        self._neighbors = neighbors
-        self._outbox = JoinPruneOutbox(host, owner.settings)
+        self._host = host = router.host
+        self._neighbors = neighbors = router.get(Neighbors)
+        self._outbox = outbox = JoinPruneOutbox(host, owner.settings)
         stale: dict[TreeName, Entry] = {}
         self.stale_entries = stale
         """The previous daemon's entries, by tree, until relearning ends."""
         self._context = JoinContext(
-            host, next_hops, neighbors, labels, owner, self._outbox, self._forget, stale
+            host, router.get(NextHops), neighbors, router.labels, owner, outbox, self._forget, stale
         )
         self._trees: dict[TreeName, JoinTree] = {}
         self._by_group: ByGroup[TreeName, None] = ByGroup()
-        self._quota: Quota[TreeName] = Quota(
-            lambda: owner.settings.max_trees, f"{owner.name}.max-trees"
-        )
+        self._quota = Quota[TreeName](lambda: owner.settings.max_trees, f"{owner.name}.max-trees")
         self._to_update = Backlog(host.clock, self._update)
         self._to_refresh = Backlog(host.clock, self._refresh_tree)
         self._overflowed = False
         self._recently_pruned: SoftState[tuple[Neighbor, TreeName]] = SoftState(host.clock)
-        self._refreshes = Periodic(
-            host.clock, host.random, lambda: owner.settings.join_interval, self._refresh
-        )
+        self._refreshes = periodic(host, lambda: owner.settings.join_interval, self._refresh)
 
     def __iter__(self) -> Iterator[JoinTree]:
         """Iterate over a copy, because updating a tree may close it."""

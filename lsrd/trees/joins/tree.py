@@ -9,19 +9,20 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
+from lsrd.clock import Retry
 from lsrd.core.host import Host
-from lsrd.core.lib_table import lib_row
-from lsrd.core.protocol import Row
-from lsrd.forwarding.entry import Branch, Entry, InBranch, Label
+from lsrd.core.protocol import Row, lib_row
+from lsrd.forwarding.entry import Branch, Entry, InBranch, Label, Space, TreeId
 from lsrd.forwarding.labels import LabelPool
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
 from lsrd.trees.joins.downstream import DownstreamJoins
-from lsrd.trees.joins.messages import TreeName
+from lsrd.trees.joins.messages import Join, TreeName
 from lsrd.trees.joins.outbox import JoinPruneOutbox
 from lsrd.trees.joins.settings import JoinSettings
-from lsrd.trees.joins.upstream import UpstreamJoin
+
+_JOIN_ATTEMPTS = 6
 
 
 class JoinMode(Protocol):
@@ -65,6 +66,72 @@ class JoinContext:
     stale_entries: Mapping[TreeName, Entry]
 
 
+class UpstreamJoin:
+    """A Join to one neighbour. Each instance owns its label, so its successor gets another one.
+
+    It repeats the Join until data arrives (compare RFC 7761, section 4.5.5). A tree makes a new
+    `UpstreamJoin` whenever its RPF neighbour changes.
+    """
+
+    def __init__(self, context: JoinContext, tree: TreeName, neighbor: Neighbor) -> None:
+        self.neighbor = neighbor
+        self.label: int | None = None
+        self._host = context.host
+        self._settings = context.owner.settings
+        self._outbox = context.outbox
+        self._labels = context.labels
+        self._tree = tree
+        self._retries = Retry(context.host.clock, self._attempt)
+        self._attempts = self._packets = self._hold_time = 0
+
+    @property
+    def arrival(self) -> TreeId:
+        """The forwarding key of the neighbour's packets: the label, or else the plain tree."""
+        return self._tree.plain if self.label is None else Label(Space.UNICAST, self.label)
+
+    def take_label(self, stale: Entry | None) -> bool:
+        """Allocate the Join's label, and return False if none is free.
+
+        A stale entry's label is reused if its packets came in by the same interface.
+        """
+        link = self.neighbor.interface
+        if stale and any(each.interface == link for each in stale.accepts or ()):
+            self._labels.transfer(stale.id, self)
+        self.label = self._host.take_label(self._tree, self._labels, self)
+        return self.label is not None
+
+    def join(self) -> None:
+        """Send the Join, and repeat it a few times or until data arrives.
+
+        PIM has no acknowledgements.
+        """
+        self._attempts = 0
+        self._packets = self._host.table.counters(self.arrival).packets
+        self._retries.start(self._settings.join_retry, self._settings.join_interval)
+
+    def refresh(self) -> None:
+        """Send the Join once."""
+        self._hold_time = max(self._hold_time, self._settings.hold_time)
+        self._outbox.join(self.neighbor, Join(self._tree, self.label))
+
+    def end(self, grace_time: float) -> None:
+        """Stop repeating the Join, and free the label with a hold-down.
+
+        The caller sends the Prune.
+        """
+        self._retries.stop()
+        self._labels.free(self, rest=2 * self._hold_time + grace_time)
+
+    def _attempt(self) -> None:
+        table = self._host.table
+        answered = self._attempts and table.counters(self.arrival).packets > self._packets
+        self._attempts += 1
+        if answered or self._attempts == _JOIN_ATTEMPTS:
+            self._retries.stop()
+        if not answered:
+            self.refresh()
+
+
 class JoinTree:
     """One (S, G) or (*, G).
 
@@ -98,10 +165,8 @@ class JoinTree:
             self.close()
             return
         self._root, self._rpf_neighbor = self._route()
-        branches = (
-            *(Branch(lan) for lan in members if lan),
-            *(branch for branch, _ in self.downstream.branches(self._rpf_neighbor)),
-        )
+        joined = (branch for branch, _ in self.downstream.branches(self._rpf_neighbor))
+        branches = (*(Branch(lan) for lan in members if lan), *joined)
         branches = self._context.host.limit_fan_out(self.name, branches)
         wanted = self.is_wanted = bool(members or branches or stale)
         before = self.upstream
@@ -197,10 +262,7 @@ class JoinTree:
                 context.host.report("prune", text, **tree, **old.neighbor.about)
         if neighbor is None:
             return
-        settings = context.owner.settings
-        new = UpstreamJoin(
-            context.host, settings, context.outbox, context.labels, self.name, neighbor
-        )
+        new = UpstreamJoin(context, self.name, neighbor)
         if labelled and not new.take_label(context.stale_entries.get(self.name)):
             return
         self.upstream = new

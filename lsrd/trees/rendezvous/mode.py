@@ -53,9 +53,7 @@ class RendezvousMode(Mode):
 
     def __init__(self, services: Services, settings: JoinSettings) -> None:
         super().__init__(services, settings)
-        self._retransmitters = RetransmitterTable(
-            services.host, settings, lambda: services.neighbors.grace_time
-        )
+        self._retransmitters = RetransmitterTable(services, settings)
         self._registrations: dict[Address, Registration] = {}
         self.local_sources = LocalSources(
             services, settings, self.name, lambda f: self.update_streams(f.group)

@@ -60,10 +60,9 @@ class Registrar:
         self._has_receivers = has_receivers
         self._changed = changed
         self._groups: dict[Address, _Group] = {}
-        self._alive: SoftState[tuple[Address, IPv4Address]] = SoftState(
-            self._host.clock, lambda key: self.withdraw(*key)
-        )
-        self._adopted: SoftState[Address] = SoftState(self._host.clock, self._end_adoption)
+        clock = services.host.clock
+        self._alive = SoftState[tuple[Address, IPv4Address]](clock, lambda key: self.withdraw(*key))
+        self._adopted: SoftState[Address] = SoftState(clock, self._end_adoption)
 
     def __contains__(self, group: Address) -> bool:
         return group in self._groups
