@@ -1,5 +1,6 @@
 """Tests Multicast Router Discovery (RFC 4286), in virtual time and with a snooping Linux bridge."""
 
+import signal
 import socket
 import time
 from ipaddress import IPv4Address, IPv6Address
@@ -194,8 +195,11 @@ def snooped(request):
             # A bridge floods until its hosts have had the response interval, here 0.1 s.
             options = "mcast_query_use_ifaddr 1 mcast_query_response_interval 10"
             options += " mcast_igmp_version 3 mcast_mld_version 2 mcast_snooping 1"
+            # A bridge that hears a query before it sends its first stays silent for 255 s.
+            net.lab.signal_daemon("r1", signal.SIGSTOP)
             ip(net, lan, f"link set br0 type bridge {options}")
             ip(net, lan, "link set br0 type bridge mcast_querier 1")
+            net.lab.signal_daemon("r1", signal.SIGCONT)
         yield net
 
 
