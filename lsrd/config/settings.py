@@ -4,67 +4,22 @@ The sections that belong to no protocol are defined here: `groups`, `dataplane` 
 `settings_type` adds the section that each service and each installed mode declares.
 """
 
-import re
 from functools import cache
-from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    PlainValidator,
-    create_model,
-    model_validator,
-)
+from pydantic import Field, PlainValidator, create_model, model_validator
 
 from lsrd.config.mqtt import MqttSettings
+from lsrd.core.group_prefixes import ByGroupPrefix
 from lsrd.core.group_range import GroupRange
-from lsrd.core.scopes import in_every_scope
-from lsrd.core.section import Count, Interval, Section, check_keys_differ, unknown_word
+from lsrd.core.section import Count, Interval, Section, unknown_word
 from lsrd.core.settings import RouterSettings
 from lsrd.errors import Failure
-from lsrd.forwarding.entry import LINK_LOCAL, Prefix, is_forwarded
 from lsrd.forwarding.plane import PlaneLimits
 from lsrd.router.protocols import protocol_types
 from lsrd.trees.mode import installed_modes
 
-MAX_RANGES = 1024
-MULTICAST = {4: IPv4Network("224.0.0.0/4"), 6: IPv6Network("ff00::/8")}
-
 _DEFAULT_LIMITS = PlaneLimits()
-
-
-def _parse_prefix(text: str) -> Prefix:
-    try:
-        prefix, first = ip_network(text, strict=False), ip_address(text.partition("/")[0])
-    except ValueError:
-        raise ValueError(f'"{text}" is not a prefix such as 239.1.0.0/16 or ff0e::/16') from None
-    if not (prefix[0].is_multicast and prefix[-1].is_multicast):
-        raise ValueError(f"{text} is not within the multicast range {MULTICAST[prefix.version]}")
-    if not is_forwarded(prefix[-1]):
-        local = LINK_LOCAL if prefix.version == 4 else "a group of scope 0, 1 or 2"
-        raise ValueError(f"{local} is never forwarded, so it takes no mode")
-    if prefix.network_address != first:
-        raise ValueError(f"{text} has bits set beyond its length; did you mean {prefix}?")
-    return prefix
-
-
-def _parse_prefixes(key: object) -> tuple[Prefix, ...]:
-    has_any_scope = re.match(r"ff[0-9a-f]x:", text := str(key), re.IGNORECASE)
-    return tuple(map(_parse_prefix, in_every_scope(text) if has_any_scope else [text]))
-
-
-def _check_no_duplicates(ranges: object) -> object:
-    if isinstance(ranges, dict) and len(ranges) <= MAX_RANGES:
-        check_keys_differ(ranges, _parse_prefixes)
-    return {} if ranges is None else ranges
-
-
-def _by_prefix(ranges: dict[tuple[Prefix, ...], GroupRange]) -> dict[Prefix, GroupRange]:
-    """Index the ranges by prefix. An entry for one scope wins over an `ff3x` entry for all."""
-    wide_first = sorted(ranges.items(), key=lambda item: -len(item[0]))
-    return {prefix: groups for prefixes, groups in wide_first for prefix in prefixes}
 
 
 def _parse_range(value: object) -> GroupRange:
@@ -77,10 +32,7 @@ def _parse_range(value: object) -> GroupRange:
     return choices[str(given["mode"])].model_validate(given)
 
 
-_Prefix = Annotated[Prefix, PlainValidator(_parse_prefixes)]
 _Range = Annotated[GroupRange, PlainValidator(_parse_range)]
-_Ranges = Annotated[dict[_Prefix, _Range], Field(max_length=MAX_RANGES)]
-_Groups = Annotated[_Ranges, BeforeValidator(_check_no_duplicates), AfterValidator(_by_prefix)]
 
 
 class LimitSettings(Section):
@@ -100,7 +52,7 @@ class LimitSettings(Section):
 class Settings(RouterSettings):
     """A whole config, as a host sees it. Instances are of the subclass from `settings_type`."""
 
-    groups: _Groups = Field(default_factory=dict)
+    groups: ByGroupPrefix[_Range] = Field(default_factory=dict)
     dataplane: Literal["auto", "ebpf", "raw"] = "auto"
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)

@@ -7,15 +7,17 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
+from lsrd.core.group_prefixes import MUST_BE_A_LIST, GroupPrefixes
 from lsrd.core.group_range import GroupRange
 from lsrd.core.scopes import SCOPES
-from lsrd.core.section import RouterId, Section, parse_rate, unknown_word
+from lsrd.core.section import Flag, RouterId, Section, parse_rate, unknown_word
 from lsrd.forwarding.entry import Prefix, Role
 from lsrd.forwarding.resources import MIN_CAPACITY
 
 S = TypeVar("S", bound=Section)
 
 MAX_INTERFACES = 1024
+_EDGE_KEYS = "pim", "allow_joins", "allow_sends", "immediate_leave", "upstream"
 
 
 def _parse_scope(value: object) -> int:
@@ -35,11 +37,28 @@ class InterfaceSettings(Section):
     role: Role
     capacity: _Capacity | None = None
     boundary: Annotated[int, PlainValidator(_parse_scope)] | None = None
+    pim: Flag = False
+    """Whether PIM routers on this edge are neighbours."""
+    allow_joins: Annotated[GroupPrefixes | None, MUST_BE_A_LIST] = None
+    """The groups that may be received on this edge. None allows them all."""
+    allow_sends: Annotated[GroupPrefixes | None, MUST_BE_A_LIST] = None
+    """The groups that may be sent from this edge. None allows them all."""
+    immediate_leave: Flag = False
+    """Whether a stream stops as soon as the last host that is known to want it leaves."""
+    upstream: Flag = False
+    """Whether this router asks, as a host does, for the streams whose sources are behind here."""
 
     @model_validator(mode="after")
     def _bounds_only_an_edge(self) -> Self:
         if self.boundary and self.role is not Role.EDGE:
             raise ValueError("only an edge can be a boundary, since the core is one zone")
+        return self
+
+    @model_validator(mode="after")
+    def _has_edge_keys_only_on_an_edge(self) -> Self:
+        for name in _EDGE_KEYS if self.role is not Role.EDGE else ():
+            if getattr(self, name) not in (None, False):
+                raise ValueError(f'{name.replace("_", "-")} is only for the role "edge"')
         return self
 
 
