@@ -22,12 +22,15 @@ Position = tuple[float, float]
 
 
 class NodeKind(StrEnum):
-    """What a node is: an lsrd router, a host, a LAN switch, an FRR router or another router."""
+    """What a node is: an lsrd router, a host, a LAN switch, or a router of another kind."""
 
     LSR = "lsr"
     HOST = "host"
     LAN = "lan"
     FRR = "frr"
+    """A plain FRR router in the core, with LDP and PIM."""
+    PIM = "pim"
+    """A customer's PIM router, whose links are all edges. In a lab it is FRR's pimd."""
     EXTERNAL = "external"
 
     @property

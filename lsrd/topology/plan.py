@@ -6,8 +6,9 @@ The simulator, the lab and containers all work from the same plan.
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface
+from operator import getitem
 from typing import Any
 
 from lsrd.config.document import Document
@@ -28,7 +29,7 @@ from lsrd.topology.model import (
     Topology,
 )
 from lsrd.topology.names import join_names
-from lsrd.topology.segments import broadcast_domains
+from lsrd.topology.segments import broadcast_domains, customer_sites
 from lsrd.units import rate_text
 
 EDGE_MTU = 1500
@@ -38,10 +39,15 @@ LABEL_HEADROOM = 4 * MAX_DEPTH
 
 @dataclass(slots=True, eq=False)
 class Segment:
-    """One broadcast domain: a link, or LANs with their links. It is an edge if it has a host."""
+    """One broadcast domain: a link, or LANs with their links.
+
+    It is an edge if it has a host or a customer's PIM router.
+    """
 
     role: Role
     links: list[Link]
+    has_pim_router: bool = False
+    """Whether a customer's PIM router is on it. Routes cross such an edge, and no other."""
     attachments: list["Attachment"] = field(default_factory=list, repr=False)
     """The routers' interfaces, and then the hosts'. The ports of a LAN are not included."""
 
@@ -97,7 +103,12 @@ class Plan:
         self.nodes = topology.nodes
         self.notes = list(topology.notes)
         chosen = _chosen_router_ids(topology)
-        self._numbering = AddressAllocator(topology, list(chosen.values()))
+        chosen_rps = {
+            name: rp
+            for name, node in self.nodes.items()
+            if (rp := _configured_address(node.overlay, "pim", "rp"))
+        }
+        self._numbering = AddressAllocator(topology, [*chosen.values(), *chosen_rps.values()])
         self.is_dual_stack = is_dual_stack(topology)
         self._ipv6_numbering = Ipv6Allocator(topology) if self.is_dual_stack else None
         self.router_ids = {
@@ -105,13 +116,14 @@ class Plan:
             for name, node in self.nodes.items()
             if node.kind.is_router
         }
-        self.segments = [
-            Segment(self._role(links), links)
-            for links in broadcast_domains(self.nodes, topology.links)
-        ]
+        self.segments = list(map(self._segment, broadcast_domains(self.nodes, topology.links)))
         self.interfaces: dict[str, dict[str, Attachment]] = {name: {} for name in self.nodes}
         """The attachments by node and then by interface name, in the order of the links."""
         self._attach()
+        self._site_lsrs = self._find_site_lsrs()
+        """For each customer's PIM router, the LSRs that have an edge to its site."""
+        self.rps = self._assign_rps(chosen_rps)
+        """The RP address of each LSR that has an edge to a site, and of that site's routers."""
         self._note_shared_subnets()
         self._note_unusable_routes()
         self._note_unused_parts_of_links()
@@ -121,17 +133,28 @@ class Plan:
         return [name for name, node in self.nodes.items() if node.kind is kind]
 
     def loopbacks(self, node: str) -> list[InterfaceAddress]:
-        given = list(self.nodes[node].loopbacks)
+        """Return the addresses on a node's `lo`. LSRs share the RP address, as an anycast RP."""
+        addresses = list(self.nodes[node].loopbacks)
         router_id = self.router_ids.get(node)
-        if router_id is None or any(address.ip == router_id for address in given):
-            return given
-        return [IPv4Interface(router_id), *given]
+        if router_id and not any(address.ip == router_id for address in addresses):
+            addresses.insert(0, IPv4Interface(router_id))
+        rp = self.rps.get(node) if self.nodes[node].kind is NodeKind.LSR else None
+        if rp and rp not in self._unicast_addresses and all(each.ip != rp for each in addresses):
+            addresses.append(IPv4Interface(rp))
+        return addresses
+
+    @cached_property
+    def _unicast_addresses(self) -> set[IPv4Address]:
+        """The addresses that belong to one node: router ids, and those on links."""
+        attachments = (each for segment in self.segments for each in segment.attachments)
+        return {*self.router_ids.values(), *(a.ip for each in attachments for a in each.addresses)}
 
     def config(self, node: str, **defaults: object) -> Document:
         """Return an LSR's config: derived keys, then `defaults`, then its own file on top."""
         derived: dict[str, Any] = {
             "router-id": str(self.router_ids[node]),
             "interfaces": self.ports(node),
+            **({"pim": {"rp": str(self.rps[node])}} if node in self.rps else {}),
             **defaults,
         }
         if overlay := self.nodes[node].overlay:
@@ -161,13 +184,17 @@ class Plan:
         """Map each subnet of hosts to its router's id.
 
         A subnet with several routers maps to one of its hosts, so that any of them can be the root.
+        The routers of a subnet inside a customer's site are the LSRs at that site's edges.
         """
         roots: dict[str, str] = {}
         for segment in (each for each in self.segments if each.role is Role.EDGE):
-            routers = {each.node for each in segment.attachments if each.node in self.router_ids}
+            nodes = (each.node for each in segment.attachments if each.node in self.router_ids)
+            routers = {router for node in nodes for router in self._site_lsrs.get(node, [node])}
             hosts = [each for each in segment.attachments if each.node not in self.router_ids]
+            if not (routers and hosts):
+                continue
             root = self.router_ids[min(routers)] if len(routers) == 1 else hosts[0].address
-            for address in (a for host in hosts if routers for a in host.every_address):
+            for address in (a for host in hosts for a in host.every_address):
                 if not address.is_link_local:
                     roots.setdefault(str(address.network), str(root))
         return roots
@@ -176,14 +203,41 @@ class Plan:
         """Return a config's `interfaces`. A link without a bandwidth gets `bandwidth`."""
         ports: dict[str, Any] = {}
         for name, each in self.interfaces[node].items():
-            ports[name], capacity = each.role.value, each.link.bandwidth or bandwidth or 0
-            if MIN_CAPACITY <= capacity <= MAX_CAPACITY:
-                ports[name] = {"role": each.role.value, "capacity": rate_text(capacity)}
+            keys: dict[str, Any] = {"pim": True} if each.segment.has_pim_router else {}
+            if MIN_CAPACITY <= (capacity := each.link.bandwidth or bandwidth or 0) <= MAX_CAPACITY:
+                keys["capacity"] = rate_text(capacity)
+            ports[name] = {"role": each.role.value, **keys} if keys else each.role.value
         return ports
 
-    def _role(self, links: list[Link]) -> Role:
+    def _segment(self, links: list[Link]) -> Segment:
         kinds = {self.nodes[end.node].kind for link in links for end in link.ends}
-        return Role.EDGE if NodeKind.HOST in kinds else Role.CORE
+        role = Role.EDGE if kinds & {NodeKind.HOST, NodeKind.PIM} else Role.CORE
+        return Segment(role, links, NodeKind.PIM in kinds)
+
+    def _find_site_lsrs(self) -> dict[str, list[str]]:
+        domains = [
+            [each.node for each in segment.attachments]
+            for segment in self.segments
+            if segment.has_pim_router
+        ]
+        sites = customer_sites(self.nodes, domains)
+        lsrs: dict[frozenset[str], list[str]] = defaultdict(list)
+        for nodes in domains:
+            site = next(sites[node] for node in nodes if node in sites)
+            lsrs[site] += [node for node in nodes if self.nodes[node].kind is NodeKind.LSR]
+        return {router: lsrs[site] for router, site in sites.items()}
+
+    def _assign_rps(self, chosen: dict[str, IPv4Address]) -> dict[str, IPv4Address]:
+        """Give the LSRs one RP address, unless they have their own. A site uses its first LSR's."""
+        if not self._site_lsrs:
+            return {}
+        shared = self._numbering.router_id()
+        rps = {}
+        for router, lsrs in self._site_lsrs.items():
+            rps |= {lsr: chosen.get(lsr, shared) for lsr in lsrs}
+            if lsrs:
+                rps[router] = rps[lsrs[0]]
+        return rps
 
     def _attach(self) -> None:
         """Give every interface its MAC, MTU and addresses."""
@@ -278,7 +332,7 @@ class Plan:
     def _note_unused_parts_of_links(self) -> None:
         for segment in self.segments:
             for link in segment.links:
-                if link.cost != 1 and segment.role is Role.EDGE:
+                if link.cost != 1 and segment.role is Role.EDGE and not segment.has_pim_router:
                     self.notes.append(f"{link.place}: cost left out: no route crosses an edge")
                 self.notes += [
                     f"{link.place}: {end.addresses[0]} left out: {end} is a port of a LAN"
@@ -324,7 +378,7 @@ def _chosen_router_ids(topology: Topology) -> dict[str, IPv4Address]:
     routers = [node for node in topology.nodes.values() if node.kind.is_router]
     owners: dict[IPv4Address, str] = {}
     for node in routers:
-        if not node.overlay or not (configured := _configured_router_id(node.overlay)):
+        if not node.overlay or not (configured := _configured_address(node.overlay, "router-id")):
             continue
         if (owner := owners.setdefault(configured, node.name)) != node.name:
             cause = f"{owner} and {node.name} cannot both be {configured}"
@@ -342,8 +396,8 @@ def _loopback_addresses(node: Node) -> list[IPv4Address]:
     return [address.ip for address in only_ipv4(node.loopbacks) if not address.is_loopback]
 
 
-def _configured_router_id(overlay: Document) -> IPv4Address | None:
+def _configured_address(overlay: Document | None, *keys: str) -> IPv4Address | None:
     try:
-        return IPv4Address(str(overlay.data["router-id"]))
+        return IPv4Address(str(reduce(getitem, keys, overlay.data))) if overlay else None
     except (LookupError, TypeError, ValueError):
         return None  # the config's reader reports the mistake

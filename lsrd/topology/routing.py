@@ -6,7 +6,7 @@ computed with any set of links and routers down.
 
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from heapq import heappop, heappush
 from ipaddress import IPv4Network, IPv6Network, ip_network
@@ -21,7 +21,7 @@ from lsrd.topology.addresses import only_ipv4
 from lsrd.topology.ipv6 import routable
 from lsrd.topology.model import InterfaceAddress, Link, NodeKind
 from lsrd.topology.plan import Attachment, Plan
-from lsrd.topology.segments import broadcast_domains
+from lsrd.topology.segments import broadcast_domains, customer_sites
 
 DEFAULT, IPV6_DEFAULT = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
 IPV6_GROUPS = IPv6Network("ff00::/8")
@@ -56,7 +56,9 @@ def _with_subnets(interface: Attachment) -> list[InterfaceAddress]:
 class Routing:
     """The routes with the given links and nodes down. Make a new one when that changes.
 
-    Paths are the shortest by cost, keep all equal-cost next hops, and cross only core links.
+    Paths are the shortest by cost, and keep all equal-cost next hops. They cross core links, and
+    the edges that have a customer's PIM router. A customer's site carries no transit traffic: a
+    path enters one only to end there, and does not leave it again.
     """
 
     def __init__(
@@ -74,8 +76,11 @@ class Routing:
         self._near: dict[str, Table] = {}
         self._exceptions: dict[tuple[str, Prefix], list[Prefix]] = {}
         live_segments = [attachments for attachments in self.live_segments() if attachments]
-        for attachments in sorted(live_segments, key=lambda segment: segment[0].role is Role.EDGE):
-            self._connect(attachments)  # the core first, since the choice of gateways needs it
+        self._sites = customer_sites(plan.nodes, ((a.node for a in each) for each in live_segments))
+        for attachments in live_segments:
+            self._connect(attachments)
+        for attachments in live_segments:
+            self._choose_gateway(attachments)
         self._destinations = PrefixMap((each.prefix, each) for each in self._find_destinations())
         core_subnets = sum(segment.role is Role.CORE for segment in plan.segments)
         self._tabled = [
@@ -116,7 +121,8 @@ class Routing:
         A more specific prefix inside one of them that is routed another way maps to None.
         """
         if node not in self._near:
-            self._near[node] = self._static(node) | self._connected(node)
+            in_sites = self.table(node) if node in self._plan.rps else {}
+            self._near[node] = in_sites | self._static(node) | self._connected(node)
         local = self._near[node]
         interfaces = {prefix: hops[0].interface for prefix, hops in local.items()}
         behind = {prefix: name for prefix, name in interfaces.items() if name in edges}
@@ -152,16 +158,19 @@ class Routing:
         down = self._down_nodes
         return not (link in self._down_links or link.a.node in down or link.b.node in down)
 
-    def _connect(self, attachments: list[Attachment]) -> None:
+    def _choose_gateway(self, attachments: list[Attachment]) -> None:
         routers = [each for each in attachments if each.node in self._plan.router_ids]
         if routers and routers[0].role is Role.EDGE:
             gateway = next((each for each in routers if each.node in self._neighbors), routers[0])
             self._gateways |= dict.fromkeys(attachments, gateway)
-            return
+
+    def _connect(self, attachments: list[Attachment]) -> None:
+        routers = [each for each in attachments if each.node in self._plan.router_ids]
         for far in routers:
             address = far.address
+            is_open = far.role is Role.CORE or far.node in self._sites
             for near in routers:
-                if near.node != far.node:
+                if near.node != far.node and (is_open or near.node in self._sites):
                     cost, hop = near.link.cost, NextHop(near.name, address)
                     self._neighbors[near.node].append((far.node, cost, hop))
                     if self._plan.is_dual_stack:
@@ -207,10 +216,11 @@ class Routing:
         distances = self._distances(node, destination)
         if not (distance := distances.get(node)):
             return ()
+        search = self._searches[destination.routers]
         hops = tuple(
             hop
             for peer, cost, hop in self._neighbors[node]
-            if distances.get(peer) == distance - cost
+            if distances.get(peer) == distance - cost and search.allows(node, peer)
         )
         if destination.prefix.version == 4:
             return hops
@@ -221,7 +231,8 @@ class Routing:
         if node not in self._neighbors or not self._plan.nodes[node].routed:
             return {}
         if destination.routers not in self._searches:
-            self._searches[destination.routers] = _Search(self._incoming, destination.routers)
+            search = _Search(self._incoming, destination.routers, self._sites)
+            self._searches[destination.routers] = search
         return self._searches[destination.routers].distances_up_to(node)
 
     def _live_interfaces(self, node: str) -> list[Attachment]:
@@ -265,10 +276,25 @@ class _Search:
     In an election every router is a destination, but most of them only for their own neighbours.
     """
 
-    def __init__(self, incoming: Mapping[str, list[tuple[str, int]]], ends: Iterable[str]) -> None:
+    def __init__(
+        self,
+        incoming: Mapping[str, list[tuple[str, int]]],
+        ends: Collection[str],
+        sites: Mapping[str, frozenset[str]],
+    ) -> None:
         self._incoming = incoming
+        self._sites = sites
+        is_in_site = all(end in sites for end in ends)
+        self._own_site = {router for end in ends if is_in_site for router in sites[end]}
+        """The routers of the destination's site. A subnet that an LSR is on is in no site."""
         self._distances = dict.fromkeys(ends, 0)
         self._heap = sorted((0, end) for end in ends)
+
+    def allows(self, near: str, far: str) -> bool:
+        """Tell whether a path may take this hop: into the destination's site, or out of another."""
+        if (near in self._sites) == (far in self._sites):
+            return True
+        return far in self._own_site if far in self._sites else near not in self._own_site
 
     def distances_up_to(self, node: str) -> Mapping[str, int]:
         """Return distances that are final for `node`, if reachable, and for all nearer nodes."""
@@ -277,7 +303,8 @@ class _Search:
             distance, router = heappop(heap)
             if distance == distances[router]:
                 for peer, cost in self._incoming.get(router, ()):
-                    if peer not in distances or distance + cost < distances[peer]:
+                    is_shorter = peer not in distances or distance + cost < distances[peer]
+                    if is_shorter and self.allows(peer, router):
                         distances[peer] = distance + cost
                         heappush(heap, (distance + cost, peer))
         return distances

@@ -17,8 +17,9 @@ def from_sketch(sketch: str, name: str = "sketch") -> Topology:
     """Return the topology that a line of text describes.
 
     Each word is a node, a link `a-b` or a chain `a-b-c`; `a-b=5` gives the link a cost. `r` and
-    digits is an LSR, `frr` and digits is plain FRR, `lan...` is a LAN, and any other name is a
-    host. A node's interfaces are eth1, eth2 and so on, in the order of its links.
+    digits is an LSR, `frr` and digits is plain FRR, `pim` and digits is a customer's PIM router,
+    `lan...` is a LAN, and any other name is a host. A node's interfaces are eth1, eth2 and so on,
+    in the order of its links.
     """
     nodes: dict[str, Node] = {}
     links = []
@@ -42,4 +43,6 @@ def _kind(name: str) -> NodeKind:
         return NodeKind.LSR
     if re.fullmatch(r"frr\d+", name):
         return NodeKind.FRR
+    if re.fullmatch(r"pim\d+", name):
+        return NodeKind.PIM
     return NodeKind.LAN if name.startswith("lan") else NodeKind.HOST

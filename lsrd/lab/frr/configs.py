@@ -26,6 +26,8 @@ def frr_configs(plan: Plan, node: str) -> dict[str, str]:
         sections["ospfd"] = _ospf(plan, node)
     if plan.nodes[node].kind is NodeKind.FRR:
         sections |= {"ldpd": _ldp(plan, node), "pimd": _pim(plan, node)}
+    if plan.nodes[node].kind is NodeKind.PIM:
+        sections["pimd"] = _customer_pim(plan, node)
     if not sections:
         return {}
     sections = {"zebra": [f"ip router-id {plan.router_ids[node]}"], **sections}
@@ -114,6 +116,16 @@ def _pim(plan: Plan, node: str) -> Iterator[str]:
     for name, interface in plan.interfaces[node].items():
         igmp = ["ip igmp", "ip igmp version 3"] if interface.role is Role.EDGE else []
         yield from _block(f"interface {name}", "ip pim", f"ip pim hello {_HELLO} {_HOLD}", *igmp)
+
+
+def _customer_pim(plan: Plan, node: str) -> Iterator[str]:
+    """Yield the config of a customer's router, which keeps all of pimd's default timers."""
+    if node in plan.rps:
+        yield f"ip pim rp {plan.rps[node]} 224.0.0.0/4"
+    for name, interface in plan.interfaces[node].items():
+        nodes = (plan.nodes[each.node] for each in interface.segment.attachments)
+        igmp = ["ip igmp"] if any(each.kind is NodeKind.HOST for each in nodes) else []
+        yield from _block(f"interface {name}", "ip pim", *igmp)
 
 
 def _block(head: str, *lines: str, end: str = "exit") -> list[str]:
