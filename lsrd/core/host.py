@@ -205,7 +205,15 @@ class Host:
     """Returns the host's own fields of `lsrd show status`, such as the name of its data plane."""
     interfaces: dict[str, Interface] = field(default_factory=dict)
     """The configured interfaces that are up, by name."""
+    expiry_listeners: list[Callable[[Interface, bytes], object]] = field(default_factory=list)
+    """Each is called with a labelled frame of unicast IP whose TTL has run out, at a limited rate.
+    """
     _quiet_until: dict[Drop, float] = field(default_factory=dict)
+
+    def on_ttl_expired(self, name: str, frame: bytes) -> None:
+        if interface := self.interfaces.get(name):
+            for listener in self.expiry_listeners:
+                listener(interface, frame)
 
     def refuse(self, reason: Drop, why: str) -> None:
         """Count a drop, and log a warning. Each reason is warned of at most once a minute."""

@@ -209,6 +209,9 @@ class Daemon:
     def on_report(self, report: Report) -> None:
         self._router.on_report(report)
 
+    def on_ttl_expired(self, interface: str, frame: bytes) -> None:
+        self._router.host.on_ttl_expired(interface, frame)
+
     def on_frame(self, interface: str, frame: bytes) -> None:
         """Queue a control frame that the data plane has punted.
 

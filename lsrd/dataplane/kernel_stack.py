@@ -61,6 +61,8 @@ def _send_icmpv6(packet: bytes) -> None:
     No other IPv6 comes here, since no LSP ends in IPv6 unicast.
     """
     with socket.socket(socket.AF_INET6, socket.SOCK_RAW | socket.SOCK_NONBLOCK, ipv6.ICMP) as raw:
+        if any(packet[8:24]):
+            raw.bind((socket.inet_ntop(socket.AF_INET6, packet[8:24]), 0))
         raw.sendto(packet[ipv6.HEADER :], (socket.inet_ntop(socket.AF_INET6, packet[24:40]), 0))
 
 

@@ -17,7 +17,7 @@ class Drop(StrEnum):
         reason.meaning = meaning
         return reason
 
-    # In the data plane. The eBPF program knows the first ten by their positions.
+    # In the data plane. The eBPF program knows the first eleven by their positions.
     MALFORMED = "malformed", "a frame that is cut short, or is not IP where its last label goes"
     LABEL_ON_EDGE = "label-on-edge", "a labelled frame or LSR message on an edge interface"
     FOREIGN_SOURCE = "foreign-source", "the route to the source does not leave by that edge"
@@ -28,6 +28,7 @@ class Drop(StrEnum):
     TOO_BIG = "too-big", "a copy exceeds the link's MTU and may not be fragmented"
     SEND_FAILED = "send-failed", "the kernel refused a copy: link down or queue full"
     BROKEN_LSP = "broken-lsp", "an LSP ends too early, and its inner label means nothing here"
+    DENIED = "denied", "a `deny` range, or an edge's `allow-sends` or `allow-joins`, forbids it"
     HOLD_FULL = "hold-full", "no room to wait for the tree's label"
     HOLD_EXPIRED = "hold-expired", "the tree's label did not come in time"
     OVERRUN = "overrun", "frames came faster than the daemon could read them"
@@ -40,4 +41,5 @@ class Drop(StrEnum):
     WRONG_MODE = "wrong-mode", "another router's config gives a group another mode or root"
     NO_LABEL = "no-label", "a Request that the BLAC has no label for"
     PING_RATE = "ping-rate", "an echo request beyond ping.max-rate"
+    ICMP_RATE = "icmp-rate", "an ICMP Time Exceeded beyond icmp.max-rate"
     TABLE_FULL = "table-full", "a table is at its limit"

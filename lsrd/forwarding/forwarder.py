@@ -40,6 +40,7 @@ from lsrd.forwarding.hold import HoldQueue
 from lsrd.forwarding.mpls import ETHERNET, label_at, start_of_payload, with_ttl
 from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report, ReportLimiter
+from lsrd.forwarding.policy import Policy, PolicyFilter
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.forwarding.replicator import Replicator
 
@@ -71,6 +72,8 @@ class Forwarder:
         self._entries: dict[_Key, CompiledEntry] = {}
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
         self._broadcasts = _BroadcastFilter()
+        self._policy: PolicyFilter | None = None
+        self._route = route
         self._drops: Counter[Drop] = Counter()
         self._held: HoldQueue[_Key, Packet] = HoldQueue(clock, limits, self._drops)
         self._limiter = ReportLimiter(clock)
@@ -118,6 +121,15 @@ class Forwarder:
 
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         self._broadcasts.ports = frozenset(ports)
+
+    def set_policy(self, policy: Policy) -> None:
+        self._policy = PolicyFilter(policy) if any(policy.rules()) else None
+
+    def inject(self, interface: str, frame: bytes) -> None:
+        self.receive(interface, frame)
+
+    def route(self, packet: bytes) -> None:
+        self._route(packet)
 
     def counters(self, tree: TreeId) -> Counters:
         found = self._entries.get(_key(tree))
@@ -263,6 +275,9 @@ class Forwarder:
 
     def _look_up(self, key: _Key, packet: Packet) -> None:
         """Execute the entry for a key. Without one, hold the packet and report it."""
+        if self._policy and _is_denied(self._policy, key, packet):
+            self._drops[Drop.DENIED] += 1
+            return
         found = self._entries.get(key)
         if isinstance(key, bytes):
             from_edge = packet.port.role is Role.EDGE
@@ -304,8 +319,8 @@ class Forwarder:
             packet.ttl = entry.ttl_limit
         if action is Action.FORWARD and packet.ttl <= 1:
             self._expire(packet)
-            if isinstance(entry.id, Prefix):  # so that the kernel tells the sender
-                self._replicator.pass_to_kernel(packet)
+            if isinstance(entry.id, Prefix) and packet.payload == ETHERNET:
+                self._replicator.pass_to_kernel(packet)  # so that the kernel tells the sender
             return
         if action is Action.EXIT and packet.top < packet.payload:
             self._drops[Drop.BROKEN_LSP] += 1
@@ -323,8 +338,10 @@ class Forwarder:
     def _expire(self, packet: Packet) -> None:
         if packet.is_echo():  # an LSP is traced with pings whose TTL runs out
             self._replicator.deliver(packet)
-        else:
-            self._drops[Drop.TTL_EXPIRED] += 1
+            return
+        self._drops[Drop.TTL_EXPIRED] += 1
+        if packet.payload > ETHERNET and packet.is_unicast_ip() and self._limiter.allows_expiry():
+            self._listener.on_ttl_expired(packet.port.name, packet.frame)
 
     def _leave_to_kernel(self, entry: Entry, packet: Packet) -> None:
         # If the packet came with labels, the kernel has not seen it as IP.
@@ -369,6 +386,11 @@ class _BroadcastFilter:
             if len(self._fragmented) > _MAX_FRAGMENTED:
                 del self._fragmented[next(iter(self._fragmented))]
         return listed
+
+
+def _is_denied(policy: PolicyFilter, key: _Key, packet: Packet) -> bool:
+    is_a_stream = isinstance(key, bytes | tuple) and packet.is_ip()
+    return is_a_stream and policy.denies(packet.port.name, packet.destination)
 
 
 def _ipv6_key(frame: bytes, ip: int) -> _Key | None:

@@ -73,6 +73,11 @@ class Packet:
         udp = ipv4.header_length(ip)
         return ip[9] == ipv4.UDP and ip[udp + 2 : udp + 4] == _LSP_PING_PORT
 
+    def is_unicast_ip(self) -> bool:
+        if not self.is_ip():
+            return False
+        return self.destination[0] != 0xFF if self.is_ipv6 else ipv4.is_unicast(self.destination)
+
     def trim(self) -> None:
         """Remove Ethernet's padding, if the payload is IP."""
         if self.is_ip():

@@ -8,14 +8,18 @@ reports to their promised rate.
 from collections import OrderedDict
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple, Protocol
 
 from lsrd.clock import Clock
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Entry, Flow, Mac, Prefix, TreeId
+from lsrd.forwarding.policy import Policy
 
 REPORT_INTERVAL = 0.5
 """The least seconds between two reports about one tree's packets from one neighbour."""
+EXPIRY_RATE, EXPIRY_BURST = 1000, 100
+"""The most packets whose expired TTL is reported: in a second, and at once."""
 
 _MAX_LIMITED_KEYS = 4096
 
@@ -77,6 +81,9 @@ class PlaneListener(Protocol):
         ends here, or a match of an `Action.LOCAL` entry.
         """
 
+    def on_ttl_expired(self, interface: str, frame: bytes) -> None:
+        """Handle a labelled frame of unicast IP whose TTL has run out, at up to EXPIRY_RATE."""
+
 
 class DataPlane(Protocol):
     """Executes forwarding entries on packets."""
@@ -108,6 +115,18 @@ class DataPlane(Protocol):
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         """Set the UDP ports for which a datagram to 255.255.255.255 is looked up as a `Flow`."""
 
+    def set_policy(self, policy: Policy) -> None:
+        """Set the groups whose packets are dropped before any look-up."""
+
+    def inject(self, interface: str, frame: bytes) -> None:
+        """Handle an Ethernet frame as if it had arrived on an interface.
+
+        The listener may be called before this returns.
+        """
+
+    def route(self, packet: bytes) -> None:
+        """Have the kernel route a unicast IPv4 packet or an ICMPv6 error, as if in transit."""
+
     def counters(self, tree: TreeId) -> Counters:
         """Return an entry's counters. They survive its replacement, and end with its removal."""
 
@@ -121,6 +140,15 @@ class ReportLimiter:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._quiet_until: OrderedDict[Hashable, float] = OrderedDict()
+        self._expiries_paid_at = -inf
+
+    def allows_expiry(self) -> bool:
+        """Tell whether a packet whose TTL has expired may be reported now, by a token bucket."""
+        now = self._clock.time()
+        paid_at = max(self._expiries_paid_at, now) + 1 / EXPIRY_RATE
+        if is_allowed := paid_at <= now + EXPIRY_BURST / EXPIRY_RATE:
+            self._expiries_paid_at = paid_at
+        return is_allowed
 
     def allows(self, key: Hashable, *, force: bool = False) -> bool:
         """Tell whether a report may be made now. If so, a new interval starts for `key`."""

@@ -120,6 +120,9 @@ class VirtualDaemon:
     def on_report(self, report: Report) -> None:
         self.router.on_report(report)
 
+    def on_ttl_expired(self, interface: str, frame: bytes) -> None:
+        self.router.host.on_ttl_expired(interface, frame)
+
     def on_frame(self, interface: str, frame: bytes) -> None:
         from lsrd.router import wire  # imported late, since Scapy is slow to load
 
@@ -164,7 +167,7 @@ class VirtualDaemon:
 
     def _route(self, packet: bytes) -> None:
         """Hand a unicast IP packet to a local UDP socket, or else route it onward."""
-        if not self._datagrams.takes(packet):
+        if packet[0] >> 4 == 4 and not self._datagrams.takes(packet):
             self._tunnel.route(packet)
 
     def _switch(self, control_frame: ControlFrame) -> None:

@@ -26,12 +26,15 @@ class Recorder:
 
     def __init__(self):
         self.plane, self.holds = None, False
-        self.reports, self.frames = [], []
+        self.reports, self.frames, self.expired = [], [], []
 
     def on_report(self, report):
         self.reports.append(report)
         if report.reason is Drop.NO_ENTRY and not self.holds:
             self.plane.discard(report.id, Drop.NO_ENTRY)
+
+    def on_ttl_expired(self, interface, frame):
+        self.expired.append((interface, frame))
 
     def on_frame(self, interface, frame):
         self.frames.append((interface, frame))

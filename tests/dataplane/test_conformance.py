@@ -16,6 +16,7 @@ from lsrd.forwarding.entry import (
     Label,
     Space,
 )
+from lsrd.forwarding.policy import Policy
 from tests.frames import EVERY_STATION, SENDER, datagram, frame
 
 pytestmark = pytest.mark.live
@@ -136,7 +137,16 @@ def damaged(draw):
     return bytes(data[:cut]) + draw(st.binary(max_size=30))
 
 
-def check(rig, table, arrivals):
+RANGES = one_of([*map(ip_network, ["239.0.0.0/8", "239.1.0.0/16", "ff00::/8", "ff05::/16"])])
+policies = st.just(Policy()) | st.builds(
+    Policy,
+    st.dictionaries(RANGES, st.booleans(), max_size=2),
+    st.dictionaries(one_of(INTERFACES[3:]), st.lists(RANGES, max_size=2)),
+)
+
+
+def check(rig, table, arrivals, policy=None):
+    rig.both("set_policy", policy or Policy())
     rig.both("set_sources", {ip_network(prefix): home for prefix, home in HOMES.items()})
     rig.both("set_broadcast_ports", [9999])
     rig.set_table(list(filter(None, table)))
@@ -146,9 +156,9 @@ def check(rig, table, arrivals):
 
 
 @settings(max_examples=200, phases=[Phase.generate])
-@given(tables, st.lists(st.tuples(one_of(INTERFACES), frames), min_size=15, max_size=15))
-def test_sound_frames(rig, table, arrivals):
-    check(rig, table, arrivals)
+@given(tables, st.lists(st.tuples(one_of(INTERFACES), frames), min_size=15, max_size=15), policies)
+def test_sound_frames(rig, table, arrivals, policy):
+    check(rig, table, arrivals, policy)
 
 
 @settings(max_examples=100, phases=[Phase.generate])

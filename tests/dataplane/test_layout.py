@@ -11,7 +11,7 @@ from struct import calcsize
 import pytest
 
 from lsrd.dataplane.ebpf import layout
-from lsrd.forwarding import entry, mpls, resources
+from lsrd.forwarding import entry, mpls, plane, resources
 from lsrd.forwarding.entry import Flow, Label, Space
 from tests.needs import tool
 
@@ -104,7 +104,8 @@ def test_keys_have_their_parts_where_the_program_reads_them(btf):
     for name, key in layout.tree_key(prefix), ("sources", layout.prefix_key(prefix)):
         assert parts(name, key) == {
             "length": layout.U32.pack(32 + 8),
-            "is_ipv6": layout.U32.pack(1),
+            "is_ipv6": b"\1\0",
+            "scope": b"\0\0",
             "address": prefix.network_address.packed,
         }
     name, key = layout.tree_key(Label(Space.MULTICAST, 16))
@@ -125,6 +126,8 @@ def test_every_enum_and_constant_has_the_same_value(btf):
     in_python |= {name: getattr(entry, name) for name in names.split()}
     in_python |= {
         "DROP_REASONS": len(layout.DROPS),
+        "EXPIRY_RATE": plane.EXPIRY_RATE,
+        "EXPIRY_BURST": plane.EXPIRY_BURST,
         "MAX_STACK": mpls.MAX_STACK,
         "UNRESERVED_CLASS": resources.UNRESERVED,
         "MESSAGE_CLASS": resources.MESSAGES,

@@ -94,7 +94,7 @@ int lsrd_forward(struct __sk_buff *skb)
 			verdict = carries_echo(skb, &p) ? PUNT : drop_or_punt(&p, NO_OUT_BRANCH);
 		if (verdict != PUNT)
 			count(&p, p.entry.counter, p.bytes);
-	} else if (verdict == TTL_EXPIRED && carries_echo(skb, &p)) {
+	} else if (verdict == TTL_EXPIRED && (carries_echo(skb, &p) || may_punt_expired(skb, &p))) {
 		verdict = PUNT;
 	}
 	if (verdict == MESSAGE || verdict == PUNT || verdict == PUNT_COPY)

@@ -3,6 +3,7 @@
  * layout.py says the same in Python, and tests/dataplane/test_layout.py compares the two. Raise the
  * version if a new daemon would misread the previous one's table. A new flag that it can do without
  * is safe. The new daemon finds that table by the maps' names, so those must not change either.
+ * Of `struct shared` it reads only `version`, `table_lease` and `leases`, so that may grow.
  */
 
 enum constant {
@@ -16,6 +17,8 @@ enum constant {
 	WHOLE_PREFIX = 32 + 128, /* the bits of a `struct prefix` after its length */
 	QUEUE_SHIFT = 30,
 	PORT_SHIFT = 20,
+	EXPIRY_RATE = 1000, /* punted packets whose TTL has expired, in a second */
+	EXPIRY_BURST = 100,
 };
 
 #define SIZED_AT_LOAD 1
@@ -32,14 +35,16 @@ struct flow {
 
 struct prefix {
 	__u32 length;
-	__u32 is_ipv6; /* without this, ::/0 would match IPv4 too */
+	__u16 is_ipv6; /* without this, ::/0 would match IPv4 too */
+	__u16 scope; /* in `policy`, a port's number plus one; 0 means every port */
 	struct address address;
 };
 
 struct port {
 	__u32 ifindex;
 	__u16 number;
-	__u16 is_edge;
+	__u8 is_edge;
+	__u8 has_policy; /* whether any rule in `policy` applies here */
 } __attribute__((aligned(8)));
 
 /* A value of `ports`. Only the next daemon reads what follows `port`. */
@@ -112,6 +117,7 @@ enum drop {
 	TOO_BIG,
 	SEND_FAILED,
 	BROKEN_LSP,
+	DENIED,
 	DROP_REASONS
 };
 
@@ -125,14 +131,15 @@ struct shared {
 	__u32 last_punted; /* the serial number of the last punted packet */
 	__u32 last_handled; /* that of the last one that the daemon has handled */
 	__u64 drops[DROP_REASONS];
-	__u64 tick; /* see coarse_now() */
-	__u64 time_of_tick;
+	__u64 time_of_tick; /* see coarse_now() */
 	__u64 table_lease; /* until when anything is forwarded; the daemon keeps renewing it */
 	__u64 prefix_lease; /* until when plain unicast may be labelled */
 	struct port port_cache[PORT_CACHE]; /* by the ifindex's low bits; `ports` has them all */
 	__u64 leases[MAX_PORTS]; /* until when this router is a port's DR; 0 means no limit */
 	__u8 is_shaped[MAX_PORTS];
 	__u8 broadcast_ports[65536 / 8];
+	__u64 tick;
+	__u64 expiries_paid_at; /* see may_punt_expired() */
 };
 
 /* What the punt limit is kept for: an entry, known by its counter, and a neighbour. */
@@ -156,6 +163,7 @@ MAP(prefixes, LPM_TRIE, struct prefix, struct stored_entry, SIZED_AT_LOAD, BPF_F
 MAP(branches, ARRAY, __u32, struct branch, SIZED_AT_LOAD, BPF_F_MMAPABLE);
 MAP(counters, ARRAY, __u32, struct counter, SIZED_AT_LOAD, BPF_F_MMAPABLE);
 MAP(sources, LPM_TRIE, struct prefix, __u32, 1 << 20, BPF_F_NO_PREALLOC); /* to an ifindex, or 0 */
+MAP(policy, LPM_TRIE, struct prefix, __u32, 1 << 20, BPF_F_NO_PREALLOC); /* to 1 if denied */
 
 /* Only the program writes these. */
 MAP(punt_times, LRU_HASH, struct punt_key, __u64, SIZED_AT_LOAD, 0);

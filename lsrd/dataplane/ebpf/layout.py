@@ -24,15 +24,16 @@ LABEL_BITS, WHOLE_PREFIX = 20, 32 + 128
 
 ACTIONS = Action.FORWARD, Action.POP, Action.LOCAL, Action.ROUTE, Action.WATCH, Action.EXIT
 """The actions in the order of `enum action`."""
-DROPS = tuple(Drop)[:10]
+DROPS = tuple(Drop)[:11]
 """The reasons for which the program drops packets, in the order of `enum drop`."""
 
 U32 = Struct("=I")
 COUNTER = Struct("=QQ")
-PORT = Struct("=IHHI6s6x")
+PORT = Struct("=IHBBI6s6x")
 ENTRY = Struct("=QIIHHIBBB5x32s16s16s")
 BRANCH = Struct("=II6s6s2sH12sHBB")
 
+_PREFIX = Struct("=IHH16s")
 _MAPPED = bytes(10) + b"\xff\xff"
 _NO_ADDRESS = bytes(16)
 
@@ -43,6 +44,7 @@ class StoredPort(NamedTuple):
     ifindex: int
     number: int
     is_edge: int
+    has_policy: int
     mtu: int
     mac: bytes
 
@@ -88,7 +90,6 @@ class Shared(Structure):
         ("last_punted", c_uint32),
         ("last_handled", c_uint32),
         ("drops", c_uint64 * len(DROPS)),
-        ("tick", c_uint64),
         ("time_of_tick", c_uint64),
         ("table_lease", c_uint64),
         ("prefix_lease", c_uint64),
@@ -96,13 +97,15 @@ class Shared(Structure):
         ("leases", c_uint64 * MAX_PORTS),
         ("is_shaped", c_uint8 * MAX_PORTS),
         ("broadcast_ports", c_uint8 * (65536 // 8)),
+        ("tick", c_uint64),
+        ("expiries_paid_at", c_uint64),
     )
 
 
-def prefix_key(prefix: Prefix) -> bytes:
-    """Return the key of a prefix in the `prefixes` or `sources` map."""
+def prefix_key(prefix: Prefix, scope: int = 0) -> bytes:
+    """Return the key of a prefix in the `prefixes`, `sources` or `policy` map."""
     length = WHOLE_PREFIX - prefix.max_prefixlen + prefix.prefixlen
-    return U32.pack(length) + U32.pack(prefix.version == 6) + pack_address(prefix.network_address)
+    return _PREFIX.pack(length, prefix.version == 6, scope, pack_address(prefix.network_address))
 
 
 def tree_key(tree: TreeId) -> tuple[str, bytes]:

@@ -51,11 +51,46 @@ VERIFIED_ONCE int edge_of_source(struct packet *p)
 {
 	if (!p)
 		return 0;
-	struct prefix key = { WHOLE_PREFIX, p->is_ipv6, mapped(p->v4.source) };
+	struct prefix key = { WHOLE_PREFIX, p->is_ipv6, 0, mapped(p->v4.source) };
 	if (p->is_ipv6)
 		key.address = p->v6.flow.source;
 	__u32 *ifindex = bpf_map_lookup_elem(&sources, &key);
 	return ifindex ? *ifindex : 0;
+}
+
+/* Tells whether the policy of every port, or that of the packet's own, denies its group. */
+VERIFIED_ONCE int is_denied(struct __sk_buff *skb, struct packet *p)
+{
+	if (!p)
+		return false;
+	if (!is_ip(skb, p))
+		return false;
+	struct prefix key = { WHOLE_PREFIX, p->is_ipv6, 0, mapped(p->v4.destination) };
+	if (p->is_ipv6)
+		key.address = p->v6.flow.group;
+	__u32 *denied = bpf_map_lookup_elem(&policy, &key);
+	if (denied && *denied)
+		return true;
+	key.scope = p->port.number + 1;
+	denied = bpf_map_lookup_elem(&policy, &key);
+	return denied && *denied;
+}
+
+/* Tells whether to punt a labelled unicast packet whose TTL has expired, so that the daemon can
+ * tell its sender. A token bucket limits these, since traceroute sends its probes in bursts. */
+VERIFIED_ONCE int may_punt_expired(struct __sk_buff *skb, struct packet *p)
+{
+	struct shared *s = get_shared();
+	if (!p)
+		return false;
+	if (!s || !p->is_labelled || !is_ip(skb, p) || !is_unicast(p))
+		return false;
+	__u64 now = bpf_ktime_get_ns(), cost = 1000000000 / EXPIRY_RATE;
+	__u64 paid_at = (s->expiries_paid_at > now ? s->expiries_paid_at : now) + cost;
+	if (paid_at > now + EXPIRY_BURST * cost)
+		return false;
+	s->expiries_paid_at = paid_at;
+	return true;
 }
 
 INLINE bool is_in_branch(const struct packet *p, __u32 number)
@@ -196,7 +231,7 @@ INLINE int find_prefix(const struct shared *s, struct packet *p, struct entry **
 {
 	if (is_echo(p))
 		return PUNT;
-	struct prefix key = { WHOLE_PREFIX, false, mapped(p->v4.destination) };
+	struct prefix key = { WHOLE_PREFIX, false, 0, mapped(p->v4.destination) };
 	*entry = bpf_map_lookup_elem(&prefixes, &key);
 	p->reached_ip = true;
 	/* Once the daemon is gone its labels go stale, and the kernel's own routes are safer. */
@@ -217,6 +252,8 @@ INLINE int find_flow(struct __sk_buff *skb, struct packet *p, struct entry **ent
 		return p->is_labelled ? NO_ENTRY : NOT_OURS;
 	if (!p->is_valid_ip)
 		return MALFORMED;
+	if (unlikely(p->port.has_policy) && is_denied(skb, p))
+		return DENIED;
 	*entry = bpf_map_lookup_elem(&flows, &key);
 	if (*entry && (p->port.is_edge || passes_rpf(p, *entry)))
 		return APPLY_ENTRY;
@@ -260,6 +297,8 @@ INLINE int find_label(struct __sk_buff *skb, struct packet *p, struct entry **en
 	}
 	if (p->top == p->payload && !p->has_bottom) /* the stack is cut short, or too deep to pop */
 		return MALFORMED;
+	if (unlikely(p->port.has_policy) && is_denied(skb, p))
+		return DENIED;
 	__u32 key = p->space << LABEL_BITS | label;
 	*entry = bpf_map_lookup_elem(&labels, &key);
 	return APPLY_ENTRY;
@@ -276,9 +315,7 @@ INLINE int find_ip(struct __sk_buff *skb, const struct shared *s, struct packet 
 	trim(skb, p);
 	if (p->packets == 1)
 		p->bytes = p->longest;
-	__u32 destination = be32(p->v4.destination);
-	bool is_unicast = !p->is_ipv6 && destination != 0xFFFFFFFF && destination >> 28 != 14;
-	return is_unicast ? find_prefix(s, p, entry) : find_flow(skb, p, entry);
+	return !p->is_ipv6 && is_unicast(p) ? find_prefix(s, p, entry) : find_flow(skb, p, entry);
 }
 
 /* Looks up the top label, or the IP header if no label remains, and returns a verdict. */

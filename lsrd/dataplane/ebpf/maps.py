@@ -20,6 +20,7 @@ from lsrd.forwarding import compiled
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import POPS, Action, Entry, InBranch, Label, Port, Prefix, Role, TreeId
 from lsrd.forwarding.plane import Counters, PlaneLimits
+from lsrd.forwarding.policy import Policy
 
 log = logging.getLogger("lsrd.dataplane")
 
@@ -86,6 +87,23 @@ class Slots:
         self._taken[run.start : run.stop] = bytes([taken]) * len(run)
 
 
+class _NumberMap:
+    """A longest-match map from a prefix and a scope to a number. Only changes are written."""
+
+    def __init__(self, bpf_map: Map) -> None:
+        self._map = bpf_map
+        self._written: Mapping[tuple[Prefix, int], int] = {}
+
+    def replace(self, numbers: Mapping[tuple[Prefix, int], int]) -> None:
+        """Add long prefixes first, and delete them last, so that their packets see no change."""
+        added, gone = numbers.items() - self._written.items(), self._written.keys() - numbers.keys()
+        for key, number in sorted(added, key=lambda item: -item[0][0].prefixlen):
+            self._map.put(layout.prefix_key(*key), layout.U32.pack(number))
+        for key in sorted(gone, key=lambda key: key[0].prefixlen):
+            self._map.delete(layout.prefix_key(*key))
+        self._written = numbers
+
+
 @dataclass(slots=True)
 class _Installed:
     """An entry that is in the maps, with the slots that its counter and its branches occupy."""
@@ -103,7 +121,7 @@ class KernelTable:
     """
 
     def __init__(self, bpf: BpfObject, clock: Clock, limits: PlaneLimits) -> None:
-        names = "ports", "sources", "labels", "flows", "prefixes"
+        names = "ports", "labels", "flows", "prefixes"
         self._maps = {name: bpf[name] for name in names}
         self.shared = shared_in(bpf["shared"])
         self.shared.version = layout.VERSION
@@ -118,7 +136,9 @@ class KernelTable:
         """The interfaces, by the port number that a punted frame carries in its mark."""
         self._installed: dict[TreeId, _Installed] = {}
         self._sources: Mapping[Prefix, str | None] = {}
-        self._written_sources: dict[Prefix, int] = {}
+        self._source_map = _NumberMap(bpf["sources"])
+        self._rules: dict[str | None, dict[Prefix, bool]] = {}
+        self._policy_map = _NumberMap(bpf["policy"])
         self._shaped: Collection[str] = ()
         self._warned = False
         self._renewal = Timer(clock, self._renew)
@@ -145,13 +165,10 @@ class KernelTable:
             self.lease(port.name, None)
             self.shared.is_shaped[run.start] = port.name in self._shaped
         self._ports[port.name] = port
-        number, is_edge = self._numbers[port.name], port.role is Role.EDGE
-        stored = layout.StoredPort(port.index, number, is_edge, port.mtu, port.mac)
-        value = layout.PORT.pack(*stored)
-        self._maps["ports"].put(layout.U32.pack(port.index), value)
-        cached = int.from_bytes(value[:8], sys.byteorder)
-        self.shared.port_cache[port.index % layout.PORT_CACHE] = cached
-        self._rewrite_for(port.name, is_edge or bool(before and before.role is Role.EDGE))
+        if port.name in self._rules:
+            self._write_policy()
+        self._write_port(port)
+        self._rewrite_for(port.name, Role.EDGE in (port.role, before and before.role))
 
     def remove_port(self, name: str) -> None:
         if port := self._ports.pop(name, None):
@@ -160,6 +177,8 @@ class KernelTable:
             number = self._numbers.pop(name)
             del self.port_names[number]
             self._port_slots.free(range(number, number + 1))
+            if name in self._rules:
+                self._write_policy()
             self._rewrite_for(name, port.role is Role.EDGE)
 
     def set_shaped(self, interfaces: Collection[str]) -> None:
@@ -196,14 +215,16 @@ class KernelTable:
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
         self._sources = sources
         indexes = {
-            prefix: port.index if (port := self._ports.get(name or "")) else 0
+            (prefix, 0): port.index if (port := self._ports.get(name or "")) else 0
             for prefix, name in sources.items()
         }
-        for prefix, index in indexes.items() - self._written_sources.items():
-            self._maps["sources"].put(layout.prefix_key(prefix), layout.U32.pack(index))
-        for prefix in self._written_sources.keys() - indexes.keys():
-            self._maps["sources"].delete(layout.prefix_key(prefix))
-        self._written_sources = indexes
+        self._source_map.replace(indexes)
+
+    def set_policy(self, policy: Policy) -> None:
+        self._rules = dict(policy.rules())
+        self._write_policy()
+        for port in self._ports.values():
+            self._write_port(port)
 
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         bitmap = self.shared.broadcast_ports
@@ -223,6 +244,26 @@ class KernelTable:
         self.shared.table_lease = _from_now(self._table_lease)
         self.shared.prefix_lease = _from_now(PREFIX_LEASE)
         self._renewal.start(PREFIX_LEASE / 4)
+
+    def _write_port(self, port: Port) -> None:
+        number, is_edge = self._numbers[port.name], port.role is Role.EDGE
+        has_policy = None in self._rules or port.name in self._rules
+        stored = layout.StoredPort(port.index, number, is_edge, has_policy, port.mtu, port.mac)
+        value = layout.PORT.pack(*stored)
+        self._maps["ports"].put(layout.U32.pack(port.index), value)
+        cached = int.from_bytes(value[:8], sys.byteorder)
+        self.shared.port_cache[port.index % layout.PORT_CACHE] = cached
+
+    def _write_policy(self) -> None:
+        scopes = {None: 0} | {name: number + 1 for name, number in self._numbers.items()}
+        self._policy_map.replace(
+            {
+                (prefix, scopes[interface]): is_denied
+                for interface, rules in self._rules.items()
+                for prefix, is_denied in rules.items()
+                if interface in scopes
+            }
+        )
 
     def _rewrite_for(self, interface: str, has_sources: bool) -> None:
         """Write again all that refers to an interface which has come, gone or changed."""

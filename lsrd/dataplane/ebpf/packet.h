@@ -137,6 +137,14 @@ INLINE bool is_echo(const struct packet *p)
 	return be32(p->v4.destination) >> 24 == LOOPBACK && !p->is_ipv6 && !p->port.is_edge;
 }
 
+INLINE bool is_unicast(const struct packet *p)
+{
+	if (p->is_ipv6)
+		return be32(p->v6.flow.group.words[0]) >> 24 != 0xFF;
+	__u32 destination = be32(p->v4.destination);
+	return destination != 0xFFFFFFFF && destination >> 28 != 14;
+}
+
 INLINE __u8 ip_ttl(const struct packet *p)
 {
 	return p->is_ipv6 ? p->v6.hop_limit : p->v4.ttl;

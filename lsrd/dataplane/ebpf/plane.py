@@ -25,6 +25,7 @@ from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Entry, Port, Prefix, Role, TreeId
 from lsrd.forwarding.forwarder import Forwarder
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener
+from lsrd.forwarding.policy import Policy
 
 log = logging.getLogger("lsrd.dataplane")
 
@@ -171,6 +172,16 @@ class EbpfPlane:
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         self._slow_path.set_broadcast_ports(ports)
         self._fast_path.set_broadcast_ports(ports)
+
+    def set_policy(self, policy: Policy) -> None:
+        self._slow_path.set_policy(policy)
+        self._fast_path.set_policy(policy)
+
+    def inject(self, interface: str, frame: bytes) -> None:
+        self._slow_path.inject(interface, frame)
+
+    def route(self, packet: bytes) -> None:
+        self._slow_path.route(packet)
 
     def counters(self, tree: TreeId) -> Counters:
         fast, slow = self._fast_path.counters(tree), self._slow_path.counters(tree)

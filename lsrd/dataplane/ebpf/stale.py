@@ -4,19 +4,18 @@ That program goes on forwarding through a restart. The new daemon installs what 
 stale entries, so that streams are not interrupted while the protocols relearn their trees.
 """
 
-import ctypes
 import logging
 import socket
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from ctypes import sizeof
 from itertools import chain
 from struct import iter_unpack
 from typing import NamedTuple
 
 from lsrd.dataplane.ebpf import layout
 from lsrd.dataplane.ebpf.libbpf import Map, maps_of
-from lsrd.dataplane.ebpf.maps import shared_in
 from lsrd.forwarding.entry import Action, Branch, Entry, InBranch, Port, Role
 
 log = logging.getLogger("lsrd.dataplane")
@@ -39,12 +38,13 @@ def read_stale_table(program_id: int) -> StaleTable:
     """
     try:
         with maps_of(program_id) as maps:
-            if not _is_our_layout(maps):
+            shared = _read_shared(maps)
+            if shared.version != layout.VERSION:
                 why = "another version of lsrd laid it out"
-            elif time.monotonic_ns() > shared_in(maps["shared"]).table_lease:
+            elif time.monotonic_ns() > shared.table_lease:
                 why = "it has expired"
             else:
-                return _Reader(maps).read()
+                return _Reader(maps, shared).read()
     except PermissionError:
         why = "reading it needs CAP_SYS_ADMIN"
     except OSError:
@@ -53,25 +53,24 @@ def read_stale_table(program_id: int) -> StaleTable:
     return StaleTable()
 
 
-def _is_our_layout(maps: Mapping[str, Map]) -> bool:
-    shared = maps.get("shared")
-    if shared is None or shared.value_size != ctypes.sizeof(layout.Shared):
-        return False
-    return bool(shared_in(shared).version == layout.VERSION)
+def _read_shared(maps: Mapping[str, Map]) -> layout.Shared:
+    """Return a copy of the `shared` map's value. What another release lacks of it is zero."""
+    value = b"".join(value for _, value in maps["shared"].items()) if "shared" in maps else b""
+    return layout.Shared.from_buffer_copy(value.ljust(sizeof(layout.Shared), b"\0"))
 
 
 class _Reader:
     """Turns the values in the maps back into ports and entries."""
 
-    def __init__(self, maps: Mapping[str, Map]) -> None:
+    def __init__(self, maps: Mapping[str, Map], shared: layout.Shared) -> None:
         self._maps = maps
         self._branches = maps["branches"].memory(layout.BRANCH.size)
         self._ports: dict[int, Port] = {}
         self._expired_edges: set[int] = set()
         """The edges whose DR lease has expired, so that another router has taken them over."""
-        leases, now = shared_in(maps["shared"]).leases, time.monotonic_ns()
+        leases, now = shared.leases, time.monotonic_ns()
         for _, value in maps["ports"].items():
-            index, number, is_edge, mtu, mac = layout.StoredPort(*layout.PORT.unpack(value))
+            index, number, is_edge, _, mtu, mac = layout.StoredPort(*layout.PORT.unpack(value))
             with suppress(OSError):  # the interface has gone
                 role = Role.EDGE if is_edge else Role.CORE
                 self._ports[index] = Port(socket.if_indextoname(index), index, role, mac, mtu)
