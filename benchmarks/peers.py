@@ -92,6 +92,8 @@ class _Deaf:
 
     def on_frame(self, interface: str, frame: bytes) -> None: ...
 
+    def on_ttl_expired(self, interface: str, frame: bytes) -> None: ...
+
 
 def _lsrd(kind: str, table: Table, ready: Ready) -> None:
     """Forward with one of the daemon's data planes, with no protocols above it."""
