@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
+from ipaddress import ip_address
 from math import inf
 from pathlib import Path
 from random import Random
@@ -19,7 +20,7 @@ from lsrd.config.document import Document
 from lsrd.config.plain_data import to_plain_data
 from lsrd.config.reader import merge_configs, settings_from
 from lsrd.config.settings import Settings
-from lsrd.core.host import Event, Routes
+from lsrd.core.host import Event, NextHop, Routes
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Entry, Mac
 from lsrd.router.router import Router
@@ -30,6 +31,8 @@ from lsrd.scenario.network import CONVERGENCE, DELAY, RunningNetwork, in_range
 from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.services.ldp.settings import LdpSettings
 from lsrd.sim.clock import VirtualClock
+from lsrd.sim.customer.router import CustomerRouter
+from lsrd.sim.customer.settings import CustomerSettings
 from lsrd.sim.daemon import VirtualDaemon
 from lsrd.sim.end_host import EndHost
 from lsrd.sim.kernel import VirtualKernel
@@ -70,7 +73,8 @@ class Network(RunningNetwork):
     `delay`, `bandwidth` (bit/s) and `loss` (0 to 1) apply to links that have no figure of their
     own. Loss begins after the boot. `capture` is a file that gets a pcapng of every link. With
     `ipv6` the network is dual-stack. `rewrite_routes` lets `lsrd verify` give each daemon its
-    routes in another form, while the node's kernel keeps the plain ones.
+    routes in another form, while the node's kernel keeps the plain ones. `customers` has the
+    settings of those customers' PIM routers that depart from the RFC's defaults.
     """
 
     can_fail_silently = True
@@ -91,6 +95,7 @@ class Network(RunningNetwork):
         taps: Iterable[Tap] = (),
         on_copy: Callable[[str, bytes, bytes], object] | None = None,
         rewrite_routes: Callable[[str, Routes], Routes] | None = None,
+        customers: Mapping[str, CustomerSettings] | None = None,
     ) -> None:
         delay = in_range("delay", delay, 0, MAX_DURATION)
         bandwidth = None if bandwidth is None else in_range("bandwidth", bandwidth, 1)
@@ -132,6 +137,10 @@ class Network(RunningNetwork):
         self._end_hosts: dict[str, EndHost] = {}
         for name in lsrs:
             self.start(name)
+        self._customers = {
+            name: self._customer(name, (customers or {}).get(name, CustomerSettings()))
+            for name in plan.nodes_of(NodeKind.PIM)
+        }
         plan.notes += _omissions(plan, {name: self._daemon(name).settings for name in lsrs})
         self._boot()
         self.set_loss(loss)
@@ -305,6 +314,19 @@ class Network(RunningNetwork):
         self._medium.encode, self._medium.encode_segment = wire.encode, headers.frames_of
         self.taps.append(record)
 
+    def _customer(self, name: str, settings: CustomerSettings) -> CustomerRouter:
+        """Start a customer's PIM router. It reaches an IPv6 RP by its route to the IPv4 one."""
+        routes, rp = self._underlay.routes[name], self.plan.rps.get(name)
+        lsrs = (each for each in self._configs if rp and self.plan.rps.get(each) == rp)
+        given = next((self._configs[each].data.get("pim") or {} for each in lsrs), {}).get("rp")
+        rps = tuple(map(ip_address, [given] if isinstance(given, str) else given or ()))
+
+        def lookup(address: Address) -> tuple[NextHop, ...]:
+            return routes.lookup(rp if rp and address in rps else address)
+
+        settings, random = replace(settings, rps=rps), self._random_for(name)
+        return CustomerRouter(self._clock, random, settings, self.ports[name], lookup, self._macs)
+
     def _end_host(self, host: str) -> EndHost:
         if host not in self._end_hosts:
             port = self.ports[host][host_interface(self.plan, host).name]
@@ -348,8 +370,8 @@ class Network(RunningNetwork):
 
     def _align(self, nodes: Iterable[str]) -> None:
         for node in nodes:
-            if daemon := self._daemons.get(node):
-                daemon.reconcile()
+            if router := self._daemons.get(node) or self._customers.get(node):
+                router.reconcile()
 
     def _reroute(self, failure: FailureEvent, within: float) -> None:
         """Give each router its new routes at a random time, so that for a while they disagree."""
@@ -362,6 +384,8 @@ class Network(RunningNetwork):
             self.log.append(LogRecord(self.now, name, Event("route", "unicast routes are renewed")))
             if daemon := self._daemons.get(name):
                 daemon.router.on_routes_changed()
+            if customer := self._customers.get(name):
+                customer.reconcile()
 
 
 def _omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:

@@ -83,7 +83,7 @@ class VirtualUnderlay:
         """The routes over the links that have a carrier, which includes silently failed ones."""
         self.routes = {
             name: VirtualRoutes(plan, name, ports[name], self.routing)
-            for name in plan.nodes_of(NodeKind.LSR)
+            for name in [*plan.nodes_of(NodeKind.LSR), *plan.nodes_of(NodeKind.PIM)]
         }
 
     def is_on(self, router: str) -> bool:
