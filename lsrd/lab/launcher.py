@@ -16,7 +16,7 @@ import socket
 import subprocess
 import sys
 import traceback
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -52,21 +52,27 @@ class Launcher:
         )
         fds = [namespace.fd for namespace in namespaces]
         with theirs, files.supervisor_log.open("ab") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, *words],
-                stdin=theirs.fileno(),
-                stdout=log,
-                stderr=log,
-                pass_fds=fds,
-                cwd=files.directory,
-                env=os.environ
-                | {
-                    "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
-                    "LSRD_NAMESPACES": " ".join(map(str, fds)),
-                    "LSRD_OWNER": str(os.getpid()),
-                },
-                start_new_session=True,
-            )
+            self._process = self._spawn(theirs.fileno(), log.fileno(), fds, files.directory, words)
+
+    def _spawn(
+        self, channel: int, log: int, namespaces: list[int], directory: Path, words: Sequence[str]
+    ) -> "subprocess.Popen[bytes]":
+        """Start a process that calls `run_launcher`."""
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, *words],
+            stdin=channel,
+            stdout=log,
+            stderr=log,
+            pass_fds=namespaces,
+            cwd=directory,
+            env=os.environ
+            | {
+                "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+                "LSRD_NAMESPACES": " ".join(map(str, namespaces)),
+                "LSRD_OWNER": str(os.getpid()),
+            },
+            start_new_session=True,
+        )
 
     def read_ahead(self, config: Path) -> None:
         """Have the launcher parse a config before it forks that config's daemon.
@@ -116,7 +122,7 @@ class _Server:
         self._directory = os.open(".", os.O_RDONLY)
         fcntl.flock(self._directory, fcntl.LOCK_SH)  # `lsrd lab down` waits for this lock
 
-    def serve(self) -> None:
+    def serve(self, parent: int) -> None:
         handlers: dict[str, Callable[..., object]] = {
             "read_ahead": self._read_ahead,
             "start": self._start,
@@ -126,7 +132,7 @@ class _Server:
             "exit_status": lambda pid: self._statuses[pid],
         }
         # Waiting for end-of-file is not enough: a fork of the owner would keep the channel open.
-        while os.getppid() == self._owner:
+        while os.getppid() == parent:
             called = self._channel.is_readable(within=0.1)
             self._reap()
             if called:
@@ -142,7 +148,7 @@ class _Server:
                 os.wait()
 
     def _read_ahead(self, config: str) -> None:
-        _import_daemon()
+        import_daemon()
         from lsrd.config.reader import read_settings
 
         with suppress(Failure):  # the daemon will say so in its own log
@@ -150,7 +156,7 @@ class _Server:
         gc.freeze()
 
     def _start(self, fd: int, config: str, log: str) -> int:
-        run_daemon, settings = _import_daemon(), self._settings.pop(config, None)
+        run_daemon, settings = import_daemon(), self._settings.pop(config, None)
         return self._fork(lambda: run_daemon(Path(config), settings), fd, log)
 
     def _start_frr(self, fd: int, daemon: str, folder: str, log: str) -> int:
@@ -201,7 +207,7 @@ class _Server:
 
 
 @cache
-def _import_daemon() -> Callable[[Path, "Settings | None"], int]:
+def import_daemon() -> Callable[[Path, "Settings | None"], int]:
     """Import the daemon and the modes, and return the function that runs a daemon."""
     gc.disable()  # imports make little garbage, and collecting it takes a third of their time
     from lsrd.config.settings import settings_type
@@ -213,15 +219,15 @@ def _import_daemon() -> Callable[[Path, "Settings | None"], int]:
     return run_daemon
 
 
-def _main(words: list[str]) -> None:
-    namespaces = [Namespace(int(fd)) for fd in os.environ.pop("LSRD_NAMESPACES").split()]
-    server = _Server(namespaces, int(os.environ.pop("LSRD_OWNER")))
+def run_launcher(namespaces: list[int], words: Sequence[str], *, owner: int, parent: int) -> None:
+    """Answer the owner's calls on stdin until it hangs up or `parent` ends, and then clear up."""
+    server = _Server([Namespace(fd) for fd in namespaces], owner)
     directory = Path.cwd()
     try:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         if "preload" in words:
-            _import_daemon()
-        server.serve()
+            import_daemon()
+        server.serve(parent)
     except (Disconnected, KeyboardInterrupt):
         pass
     finally:
@@ -232,4 +238,6 @@ def _main(words: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    _main(sys.argv[1:])
+    _fds = [int(fd) for fd in os.environ.pop("LSRD_NAMESPACES").split()]
+    _owner = int(os.environ.pop("LSRD_OWNER"))
+    run_launcher(_fds, sys.argv[1:], owner=_owner, parent=_owner)
