@@ -1,12 +1,19 @@
-"""Sets the thresholds of Python's garbage collector, so that it runs less often.
+"""Decides when Python's garbage collector runs, which is less often than it would by itself.
 
-There is one setting each for a short command, a simulation and a run of a sweep. A running daemon
-collects garbage on a timer instead.
+A short command, a simulation and a run of a sweep each have their own thresholds. A daemon collects
+garbage on a timer instead.
 """
 
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from lsrd.clock import Clock, Timer
+
+DAEMON_INTERVAL = 30.0
+"""The seconds between a daemon's full collections."""
+
+_NEVER = 1 << 30
 
 
 def tune_for_a_command() -> None:
@@ -22,6 +29,27 @@ def tune_for_a_simulation() -> None:
     gc.set_threshold(100_000)
 
 
+def collect_on_a_timer(clock: Clock) -> Timer:
+    """Run a daemon's full collections on the timer that is returned. Call this after start-up.
+
+    Python's own rule goes by growth. It would collect over and over while a table fills, when there
+    is no time to spare, and not at all once the table has emptied.
+    """
+
+    def collect() -> None:
+        timer.start(DAEMON_INTERVAL)
+        gc.collect()
+        _release_free_memory()
+
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, _NEVER)
+    gc.freeze()
+    _release_free_memory()
+    timer = Timer(clock, collect)
+    timer.start(DAEMON_INTERVAL)
+    return timer
+
+
 @contextmanager
 def collecting_afterward() -> Iterator[None]:
     """Put off collection until the block ends.
@@ -35,3 +63,11 @@ def collecting_afterward() -> Iterator[None]:
     finally:
         gc.collect()
         gc.set_threshold(*usual)
+
+
+def _release_free_memory() -> None:
+    """Return freed pages to the system, which glibc does only when asked."""
+    import ctypes  # every command imports this module, and only a daemon needs ctypes
+
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

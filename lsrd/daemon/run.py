@@ -1,12 +1,10 @@
 """Starts the daemon for `lsrd run`, and runs it until it is stopped.
 
 It reads the config, opens the control socket, starts the background tasks, reloads on SIGHUP and
-shuts down on SIGTERM or SIGINT. It also schedules Python's garbage collection.
+shuts down on SIGTERM or SIGINT.
 """
 
 import asyncio
-import ctypes
-import gc
 import logging
 import signal
 import socket
@@ -15,6 +13,7 @@ from pathlib import Path
 
 from lsrd.config.reader import read_settings
 from lsrd.config.settings import Settings
+from lsrd.core.gc_tuning import collect_on_a_timer
 from lsrd.daemon import systemd
 from lsrd.daemon.control import ControlServer, bind_control_socket
 from lsrd.daemon.daemon import Daemon
@@ -24,10 +23,6 @@ from lsrd.daemon.loop import DaemonLoop
 from lsrd.errors import Failure
 
 log = logging.getLogger("lsrd.daemon")
-
-GC_INTERVAL = 30.0
-
-_NEVER = 1 << 30
 
 
 def run_daemon(path: Path, already_read: Settings | None = None) -> int:
@@ -56,7 +51,8 @@ async def _serve(
         loop.add_signal_handler(signal.SIGHUP, got_sighup.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         await daemon.start(settings)
-        jobs = daemon.follow_kernel(), daemon.follow_links(), _collect_garbage()
+        undo.callback(collect_on_a_timer(loop).stop)
+        jobs = daemon.follow_kernel(), daemon.follow_links()
         tasks = [asyncio.create_task(job) for job in (daemon.stopping.wait(), *jobs)]
         try:
             # Commands wait until the interfaces are up, so a daemon that answers also forwards.
@@ -84,24 +80,3 @@ async def _reload_on_sighup(signalled: asyncio.Event, daemon: Daemon) -> None:
             await daemon.reload()
         except Failure as failure:
             log.error("not reloaded: %s", failure)
-
-
-async def _collect_garbage() -> None:
-    """Run full garbage collections on a timer.
-
-    Python's own rule goes by growth. It would collect over and over while a table fills, when there
-    is no time to spare, and not at all once the table has emptied.
-    """
-    young, middle, _ = gc.get_threshold()
-    gc.set_threshold(young, middle, _NEVER)
-    gc.freeze()
-    while True:
-        _release_free_memory()
-        await asyncio.sleep(GC_INTERVAL)
-        gc.collect()
-
-
-def _release_free_memory() -> None:
-    """Return freed pages to the system, which glibc does only when asked."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
