@@ -58,7 +58,7 @@ def _values(prefix: str, action: Action, parsed_args: Namespace, **_: object) ->
             case "TABLE":
                 from lsrd.scenario.tables import table_names
 
-                return ["status", *table_names()]
+                return ["status", "config", *table_names()]
             case "LAB":
                 from lsrd.lab import registry
 

@@ -54,6 +54,8 @@ def _readable_rates(row: dict[str, Any]) -> dict[str, Any]:
 
 def _readable_tree(row: dict[str, Any]) -> dict[str, Any]:
     """Write each branch as `eth2[6 1234]@6456:100`: labels, top first, and resource context."""
+    if bits := row.get("bit_rate"):  # an older daemon has no rates
+        row = row | {"bit_rate": rate_text(float(f"{bits:.3g}"))}
     return row | {
         "in": "any" if row["in"] is None else [way["interface"] for way in row["in"]],
         "out": [
