@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.fork_server import forked_launchers
 from tests.needs import lacks
 
 pytest_plugins = ["tests.stories"]
@@ -93,6 +94,12 @@ def own_temporary_folder():
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
         Path(folder).chmod(0o1777)
         patch.setenv("TMPDIR", folder)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def fork_server(own_temporary_folder):
+    with forked_launchers():
         yield
 
 
