@@ -7,6 +7,7 @@ examples:
   lsrd verify --seed 17 -w seed17.pcapng
 """
 
+import gc
 import json
 import os
 import shlex
@@ -23,6 +24,7 @@ from lsrd.cli.arguments import number_between
 from lsrd.cli.output import output_file
 from lsrd.config.document import Document, parse_document
 from lsrd.config.reader import merge_configs, settings_from
+from lsrd.core.gc_tuning import collecting_afterward
 from lsrd.errors import BadInput, Failure
 from lsrd.scenario.script import mode_named
 from lsrd.trees.mode import installed_modes
@@ -110,11 +112,14 @@ def _verdicts(
 
 def _verdict(modes: list[str], ipv6: bool, overrides: dict[str, Any], seed: int) -> str | None:
     try:
-        return next(TrialRun(trial_of(seed, modes, ipv6), seed, overrides).violations(), None)
+        with collecting_afterward():
+            return next(TrialRun(trial_of(seed, modes, ipv6), seed, overrides).violations(), None)
     except Failure:
         raise
     except Exception as error:  # a router's own fault, whose traceback the replay shows
         return f"crash: {error!r}"
+    finally:
+        gc.freeze()  # only modules and caches are left, which later collections need not scan
 
 
 def _replay(args: Namespace, modes: list[str], overrides: dict[str, Any]) -> int:

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from heapq import heappop, heappush
 from itertools import count
+from typing import Any
 
 
-class _Call:
-    __slots__ = ("callback",)
+class _Call(list[Any]):
+    """A callback's time, its place in the order of scheduling, and the callback or None.
 
-    def __init__(self, callback: Callable[[], object]) -> None:
-        self.callback: Callable[[], object] | None = callback
+    It is a list so that the heap compares, and the clock creates, one without running Python code.
+    """
+
+    __slots__ = ()
 
     def cancel(self) -> None:
-        self.callback = None
+        self[2] = None
 
 
 class VirtualClock:
@@ -21,14 +24,14 @@ class VirtualClock:
     def __init__(self) -> None:
         self._now = 0.0
         self._order = count()
-        self._queue: list[tuple[float, int, _Call]] = []
+        self._queue: list[_Call] = []
 
     def time(self) -> float:
         return self._now
 
     def call_at(self, when: float, callback: Callable[[], object], /) -> _Call:
-        call = _Call(callback)
-        heappush(self._queue, (max(when, self._now), next(self._order), call))
+        call = _Call((when if when > self._now else self._now, next(self._order), callback))
+        heappush(self._queue, call)
         return call
 
     def run(self, seconds: float) -> None:
@@ -36,7 +39,7 @@ class VirtualClock:
         end = self._now + seconds
         queue = self._queue
         while queue and queue[0][0] <= end:
-            self._now, _, call = heappop(queue)
-            if call.callback is not None:
-                call.callback()
+            self._now, _, callback = heappop(queue)
+            if callback is not None:
+                callback()
         self._now = end

@@ -83,12 +83,13 @@ class Medium:
     """Frames that were sent into a link that had failed silently."""
     busy_until: float = 0.0
     """The time by which all data that is now in flight will have arrived."""
-    on_delayed: Callable[[bytes, float], None] = lambda frame, until: None
+    on_delayed: Callable[[bytes, float], None] | None = None
 
     def note_in_flight(self, frame: bytes, until: float) -> None:
         """Record that a queue or a link holds this data frame until the given time."""
         self.busy_until = max(self.busy_until, until)
-        self.on_delayed(frame, until)
+        if self.on_delayed:
+            self.on_delayed(frame, until)
 
 
 class VirtualPort:
@@ -185,7 +186,8 @@ class VirtualPort:
         """Send a control message to one MAC, or with None to everyone on the link."""
         source, encode = self.attachment.mac, self._medium.encode
         frame = mpls.pushed(encode(message, source, destination), labels) if encode else None
-        self.send(ControlFrame(message, source, destination, frame, labels=labels))
+        if self.is_up:
+            self._put_on_the_link(ControlFrame(message, source, destination, frame, False, labels))
 
     def send(self, payload: Payload, resource: int = 0) -> None:
         """Send a payload. `resource` is the shaper's class for a data frame."""
@@ -201,7 +203,7 @@ class VirtualPort:
     def _put_on_the_link(self, payload: Payload) -> None:
         medium, link = self._medium, self.attachment.link
         leaves = now = medium.clock.time()
-        if isinstance(payload, bytes) and (bandwidth := link.bandwidth or medium.bandwidth):
+        if (bandwidth := link.bandwidth or medium.bandwidth) and isinstance(payload, bytes):
             if (self._busy_until - now) * bandwidth > 8 * QUEUE_BYTES:
                 medium.overflowed += 1
                 return
@@ -215,10 +217,10 @@ class VirtualPort:
         if loss and medium.random.random() < loss:
             medium.lost += 1
             return
-        delay = self.delay
+        arrives = leaves + (medium.delay if link.delay is None else link.delay)
         if isinstance(payload, bytes):
-            medium.note_in_flight(payload, leaves + delay)
-        medium.clock.call_at(leaves + delay, partial(self._arrive, payload, self._epoch))
+            medium.note_in_flight(payload, arrives)
+        medium.clock.call_at(arrives, partial(self._arrive, payload, self._epoch))
 
     def _arrive(self, payload: Payload, epoch: int) -> None:
         if epoch == self._epoch:

@@ -74,7 +74,8 @@ class Network(RunningNetwork):
     own. Loss begins after the boot. `capture` is a file that gets a pcapng of every link. With
     `ipv6` the network is dual-stack. `rewrite_routes` lets `lsrd verify` give each daemon its
     routes in another form, while the node's kernel keeps the plain ones. `customers` has the
-    settings of those customers' PIM routers that depart from the RFC's defaults.
+    settings of those customers' PIM routers that depart from the RFC's defaults. Without
+    `is_metered` the network runs faster, and counts neither messages nor copies.
     """
 
     can_fail_silently = True
@@ -96,6 +97,7 @@ class Network(RunningNetwork):
         on_copy: Callable[[str, bytes, bytes], object] | None = None,
         rewrite_routes: Callable[[str, Routes], Routes] | None = None,
         customers: Mapping[str, CustomerSettings] | None = None,
+        is_metered: bool = True,
     ) -> None:
         delay = in_range("delay", delay, 0, MAX_DURATION)
         bandwidth = None if bandwidth is None else in_range("bandwidth", bandwidth, 1)
@@ -118,8 +120,10 @@ class Network(RunningNetwork):
         self._medium = Medium(self._clock, self._random_for("loss"), delay, bandwidth, 0.0)
         self.taps = self._medium.taps
         self.meter = Meter()
-        self.taps += [self.meter.count, *taps]
-        self._medium.on_delayed = self.meter.note_delay
+        if is_metered:
+            self.taps.append(self.meter.count)
+            self._medium.on_delayed = self.meter.note_delay
+        self.taps += taps
         if capture:
             self._record_to(capture)
         self.ports = build_ports(plan, self._medium)

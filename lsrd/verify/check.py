@@ -50,7 +50,13 @@ class TrialRun:
         conditions = self._scenario.network.model_dump()
         taps, routes = [self._tap.see], self._routes_of
         self.network = Network(
-            topology, seed=seed, capture=capture, taps=taps, rewrite_routes=routes, **conditions
+            topology,
+            seed=seed,
+            capture=capture,
+            taps=taps,
+            rewrite_routes=routes,
+            is_metered=False,
+            **conditions,
         )
         self._crossing = len(self._plan.router_ids) * self._scenario.network.delay
         """Seconds in which a frame crosses the longest path that the network can have."""

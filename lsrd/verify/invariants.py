@@ -18,7 +18,7 @@ from lsrd.topology.plan import Attachment
 from lsrd.trees.mode import Mode
 from lsrd.verify.packet_tap import Hop
 
-_DRAINING_TABLES = "trees", "bft", "mft", "lsg", "lib", "groups", "nexthops"
+_DRAINING_TABLES = "bft", "mft", "lsg", "lib", "groups", "nexthops"
 """Tables that must be empty once all members and sources have gone, like every mode's own."""
 
 
@@ -175,15 +175,19 @@ def labels_are_unique(network: Network, reach: Reachability) -> Iterator[str]:
 
 def leftovers(network: Network) -> Iterator[str]:
     """Check that no router still has a label, an entry or a table row for any tree."""
-    for router in network.running():
-        if count := network.router(router).services.blac.allocations:
-            yield f"{router} still has {count} labels or streams on its books"
-        owners = network.router(router).services.labels
+    for name in network.running():
+        router = network.router(name)
+        if count := router.services.blac.allocations:
+            yield f"{name} still has {count} labels or streams on its books"
+        owners = router.services.labels
         if count := sum(not (isinstance(o, tuple) and o[0] == "ldp") for o in owners):
-            yield f"{router} still holds {count} labels of its own"
-        modes = (p for p in network.router(router).protocols.values() if isinstance(p, Mode))
-        of_modes = (name for mode in modes for name in mode.tables())
+            yield f"{name} still holds {count} labels of its own"
+        # Unicast LSPs depend on routes and not on members, so they stay.
+        entries = router.host.table.installed_entries()
+        if entry := next((each for each in entries if each.owner != "ldp"), None):
+            yield f"{name} still has in its trees: {entry}"
+        tables = router.tables()
+        of_modes = (table for mode in router.all_of(Mode).values() for table in mode.tables())
         for table in dict.fromkeys([*_DRAINING_TABLES, *of_modes]):
-            # Unicast LSPs depend on routes and not on members, so they stay.
-            if rows := [row for row in network.show(router, table) if row.get("owner") != "ldp"]:
-                yield f"{router} still has in its {table}: {rows[0]}"
+            if row := next((each for each in tables[table]() if each.get("owner") != "ldp"), None):
+                yield f"{name} still has in its {table}: {row}"
