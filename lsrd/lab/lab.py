@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from lsrd.config.reader import merge_configs
+from lsrd.config.settings import Settings
 from lsrd.control import client
 from lsrd.core.section import suggest
 from lsrd.errors import BadInput, Failure
@@ -31,7 +32,7 @@ from lsrd.lab.privilege import has_privilege
 from lsrd.lab.readiness import Readiness
 from lsrd.lab.underlay import Underlay
 from lsrd.lab.wiring import Wiring
-from lsrd.topology.model import Link, LinkEnd, NodeKind
+from lsrd.topology.model import Link, LinkEnd
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing
 
@@ -294,7 +295,7 @@ class Lab:
     def warnings(self) -> list[str]:
         """Return what the topology asks for that this lab cannot do, even when it is ready."""
         refused = (note for notes in self._wiring.notes.values() for note in notes)
-        return [*frr_limits(self.plan.nodes_of(NodeKind.FRR)), *refused]
+        return [*frr_limits(self.plan.nodes.values()), *refused]
 
     def _launch(self, undo: ExitStack) -> None:
         """Create the lab's files and start its launcher, and have `undo` remove both."""
@@ -311,23 +312,27 @@ class Lab:
         self._launcher = Launcher(namespaces, self.files, *words)
         undo.callback(self._launcher.close)
 
+    def _running(self) -> dict[str, Settings]:
+        """Return the settings of each daemon that is meant to be running."""
+        return {node: each.settings for node, each in self.configs.items() if node in self._pids}
+
     def _readiness(self) -> Readiness:
-        running = {node: each.settings for node, each in self.configs.items() if node in self._pids}
         routing = Routing(self.plan, self._underlay.cut, self._underlay.off)
-        return Readiness(self.plan, routing, running)
+        return Readiness(self.plan, routing, self._running())
 
     def _not_ready_reasons(self, readiness: Readiness) -> Iterator[str]:
+        def show(node: str, what: str) -> Any:
+            return self.ask(node, "show", what=what)
+
         try:
             if self.frr:
                 cut, off = self._underlay.cut, self._underlay.off
-                yield from frr_not_ready_reasons(self.plan, self.frr, cut, off, self._pids)
-            yield from readiness.not_ready_reasons(
-                lambda node, what: self.ask(node, "show", what=what)
-            )
+                lsrs = self._running()
+                yield from frr_not_ready_reasons(self.plan, self.frr, cut, off, lsrs, show)
+            yield from readiness.not_ready_reasons(show)
             if self.broker:
                 yield from self.broker.not_ready_reasons(
-                    {node: self.configs[node].settings for node in self._pids},
-                    lambda node: self.ask(node, "show", what="status"),
+                    self._running(), lambda node: show(node, "status")
                 )
         except Failure as failure:
             yield str(failure)

@@ -6,9 +6,15 @@ The simulator, the lab and containers all work from the same plan.
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
-from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6Interface
-from operator import getitem
+from functools import cached_property
+from ipaddress import (
+    IPv4Address,
+    IPv4Interface,
+    IPv4Network,
+    IPv6Address,
+    IPv6Interface,
+    ip_interface,
+)
 from typing import Any
 
 from lsrd.config.document import Document
@@ -29,7 +35,8 @@ from lsrd.topology.model import (
     Topology,
 )
 from lsrd.topology.names import join_names
-from lsrd.topology.segments import broadcast_domains, customer_sites
+from lsrd.topology.segments import broadcast_domains
+from lsrd.topology.sites import IPV6_RP, RpAddresses, configured_rps, site_lsrs
 from lsrd.units import rate_text
 
 EDGE_MTU = 1500
@@ -103,12 +110,9 @@ class Plan:
         self.nodes = topology.nodes
         self.notes = list(topology.notes)
         chosen = _chosen_router_ids(topology)
-        chosen_rps = {
-            name: rp
-            for name, node in self.nodes.items()
-            if (rp := _configured_address(node.overlay, "pim", "rp"))
-        }
-        self._numbering = AddressAllocator(topology, [*chosen.values(), *chosen_rps.values()])
+        chosen_rps = {name: configured_rps(node.overlay) for name, node in self.nodes.items()}
+        reserved = [each.ipv4 for each in chosen_rps.values() if each and each.ipv4]
+        self._numbering = AddressAllocator(topology, [*chosen.values(), *reserved])
         self.is_dual_stack = is_dual_stack(topology)
         self._ipv6_numbering = Ipv6Allocator(topology) if self.is_dual_stack else None
         self.router_ids = {
@@ -120,10 +124,11 @@ class Plan:
         self.interfaces: dict[str, dict[str, Attachment]] = {name: {} for name in self.nodes}
         """The attachments by node and then by interface name, in the order of the links."""
         self._attach()
-        self._site_lsrs = self._find_site_lsrs()
-        """For each customer's PIM router, the LSRs that have an edge to its site."""
-        self.rps = self._assign_rps(chosen_rps)
-        """The RP address of each LSR that has an edge to a site, and of that site's routers."""
+        domains = [[each.node for each in segment.attachments] for segment in self.segments]
+        self._site_lsrs = site_lsrs(self.nodes, domains)
+        self.rp_addresses = self._assign_rps(chosen_rps)
+        """The RP addresses of each LSR that has an edge to a site, and of that site's routers."""
+        self.rps = {name: each.ipv4 for name, each in self.rp_addresses.items() if each.ipv4}
         self._note_shared_subnets()
         self._note_unusable_routes()
         self._note_unused_parts_of_links()
@@ -138,23 +143,26 @@ class Plan:
         router_id = self.router_ids.get(node)
         if router_id and not any(address.ip == router_id for address in addresses):
             addresses.insert(0, IPv4Interface(router_id))
-        rp = self.rps.get(node) if self.nodes[node].kind is NodeKind.LSR else None
-        if rp and rp not in self._unicast_addresses and all(each.ip != rp for each in addresses):
-            addresses.append(IPv4Interface(rp))
+        if self.nodes[node].kind is NodeKind.LSR and node in self.rp_addresses:
+            taken = self._unicast_addresses.union(each.ip for each in addresses)
+            addresses += [
+                ip_interface(rp) for rp in self.rp_addresses[node] if rp and rp not in taken
+            ]
         return addresses
 
     @cached_property
-    def _unicast_addresses(self) -> set[IPv4Address]:
+    def _unicast_addresses(self) -> set[Address]:
         """The addresses that belong to one node: router ids, and those on links."""
-        attachments = (each for segment in self.segments for each in segment.attachments)
-        return {*self.router_ids.values(), *(a.ip for each in attachments for a in each.addresses)}
+        ports = (each for segment in self.segments for each in segment.attachments)
+        return {*self.router_ids.values(), *(a.ip for each in ports for a in each.every_address)}
 
     def config(self, node: str, **defaults: object) -> Document:
         """Return an LSR's config: derived keys, then `defaults`, then its own file on top."""
+        rps = [str(each) for each in self.rp_addresses.get(node, ()) if each]
         derived: dict[str, Any] = {
             "router-id": str(self.router_ids[node]),
             "interfaces": self.ports(node),
-            **({"pim": {"rp": str(self.rps[node])}} if node in self.rps else {}),
+            **({"pim": {"rp": rps if len(rps) > 1 else rps[0]}} if rps else {}),
             **defaults,
         }
         if overlay := self.nodes[node].overlay:
@@ -214,30 +222,13 @@ class Plan:
         role = Role.EDGE if kinds & {NodeKind.HOST, NodeKind.PIM} else Role.CORE
         return Segment(role, links, NodeKind.PIM in kinds)
 
-    def _find_site_lsrs(self) -> dict[str, list[str]]:
-        domains = [
-            [each.node for each in segment.attachments]
-            for segment in self.segments
-            if segment.has_pim_router
-        ]
-        sites = customer_sites(self.nodes, domains)
-        lsrs: dict[frozenset[str], list[str]] = defaultdict(list)
-        for nodes in domains:
-            site = next(sites[node] for node in nodes if node in sites)
-            lsrs[site] += [node for node in nodes if self.nodes[node].kind is NodeKind.LSR]
-        return {router: lsrs[site] for router, site in sites.items()}
-
-    def _assign_rps(self, chosen: dict[str, IPv4Address]) -> dict[str, IPv4Address]:
+    def _assign_rps(self, chosen: dict[str, RpAddresses | None]) -> dict[str, RpAddresses]:
         """Give the LSRs one RP address, unless they have their own. A site uses its first LSR's."""
         if not self._site_lsrs:
             return {}
-        shared = self._numbering.router_id()
-        rps = {}
-        for router, lsrs in self._site_lsrs.items():
-            rps |= {lsr: chosen.get(lsr, shared) for lsr in lsrs}
-            if lsrs:
-                rps[router] = rps[lsrs[0]]
-        return rps
+        shared = RpAddresses(self._numbering.router_id(), IPV6_RP if self.is_dual_stack else None)
+        rps = {lsr: chosen[lsr] or shared for lsrs in self._site_lsrs.values() for lsr in lsrs}
+        return rps | {router: rps[lsrs[0]] for router, lsrs in self._site_lsrs.items() if lsrs}
 
     def _attach(self) -> None:
         """Give every interface its MAC, MTU and addresses."""
@@ -378,7 +369,7 @@ def _chosen_router_ids(topology: Topology) -> dict[str, IPv4Address]:
     routers = [node for node in topology.nodes.values() if node.kind.is_router]
     owners: dict[IPv4Address, str] = {}
     for node in routers:
-        if not node.overlay or not (configured := _configured_address(node.overlay, "router-id")):
+        if not node.overlay or not (configured := _configured_router_id(node.overlay)):
             continue
         if (owner := owners.setdefault(configured, node.name)) != node.name:
             cause = f"{owner} and {node.name} cannot both be {configured}"
@@ -396,8 +387,8 @@ def _loopback_addresses(node: Node) -> list[IPv4Address]:
     return [address.ip for address in only_ipv4(node.loopbacks) if not address.is_loopback]
 
 
-def _configured_address(overlay: Document | None, *keys: str) -> IPv4Address | None:
+def _configured_router_id(overlay: Document) -> IPv4Address | None:
     try:
-        return IPv4Address(str(reduce(getitem, keys, overlay.data))) if overlay else None
+        return IPv4Address(str(overlay.data["router-id"]))
     except (LookupError, TypeError, ValueError):
         return None  # the config's reader reports the mistake

@@ -21,7 +21,8 @@ from lsrd.topology.addresses import only_ipv4
 from lsrd.topology.ipv6 import routable
 from lsrd.topology.model import InterfaceAddress, Link, NodeKind
 from lsrd.topology.plan import Attachment, Plan
-from lsrd.topology.segments import broadcast_domains, customer_sites
+from lsrd.topology.segments import broadcast_domains
+from lsrd.topology.sites import find_sites
 
 DEFAULT, IPV6_DEFAULT = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
 IPV6_GROUPS = IPv6Network("ff00::/8")
@@ -76,7 +77,7 @@ class Routing:
         self._near: dict[str, Table] = {}
         self._exceptions: dict[tuple[str, Prefix], list[Prefix]] = {}
         live_segments = [attachments for attachments in self.live_segments() if attachments]
-        self._sites = customer_sites(plan.nodes, ((a.node for a in each) for each in live_segments))
+        self._sites = find_sites(plan.nodes, ((a.node for a in each) for each in live_segments))
         for attachments in live_segments:
             self._connect(attachments)
         for attachments in live_segments:
@@ -121,7 +122,7 @@ class Routing:
         A more specific prefix inside one of them that is routed another way maps to None.
         """
         if node not in self._near:
-            in_sites = self.table(node) if node in self._plan.rps else {}
+            in_sites = self.table(node) if node in self._plan.rp_addresses else {}
             self._near[node] = in_sites | self._static(node) | self._connected(node)
         local = self._near[node]
         interfaces = {prefix: hops[0].interface for prefix, hops in local.items()}

@@ -1,12 +1,9 @@
 """Groups a topology's links into broadcast domains, each of which then gets one subnet.
 
-A domain is a point-to-point link, or a set of connected LAN switches with all of their links. The
-domains also group customers' PIM routers into sites.
+A domain is a point-to-point link, or a set of connected LAN switches with all of their links.
 """
 
 from collections.abc import Iterable, Mapping
-
-import networkx as nx
 
 from lsrd.errors import BadInput
 from lsrd.topology.model import Link, Node, NodeKind
@@ -38,17 +35,3 @@ def broadcast_domains(nodes: Mapping[str, Node], links: Iterable[Link]) -> list[
     for link, lans in lans_of.items():
         domains.setdefault(root(lans[0]) if lans else link, []).append(link)
     return list(domains.values())
-
-
-def customer_sites(
-    nodes: Mapping[str, Node], domains: Iterable[Iterable[str]]
-) -> dict[str, frozenset[str]]:
-    """Map each customer's PIM router to its site, given the nodes of each broadcast domain.
-
-    A site is a set of those routers that reach one another through no router of another kind.
-    """
-    graph: nx.Graph[str] = nx.Graph()
-    for members in domains:
-        if routers := [name for name in members if nodes[name].kind is NodeKind.PIM]:
-            nx.add_star(graph, routers)
-    return {name: site for site in map(frozenset, nx.connected_components(graph)) for name in site}

@@ -148,8 +148,12 @@ def test_what_an_frr_node_cannot_carry_follows_the_kernel(
     monkeypatch.setattr(kernel, "MULTICAST_ROUTES", tmp_path if multicast else tmp_path / "no")
     monkeypatch.setattr(configs, "MPLS_SYSCTLS", tmp_path if mpls else tmp_path / "no")
 
-    for sentence, start in zip(kernel.frr_limits(["frr1"]), starts, strict=True):
-        assert sentence.startswith(f"frr1 {start}")
+    nodes = from_sketch("frr1-r1-pim1").nodes.values()
+    expected = [f"frr1 {start}" for start in starts]
+    expected += [] if multicast else ["the hosts behind pim1 can neither receive nor send"]
+
+    for sentence, start in zip(kernel.frr_limits(nodes), expected, strict=True):
+        assert sentence.startswith(start)
 
 
 @pytest.mark.live

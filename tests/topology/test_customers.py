@@ -41,15 +41,16 @@ def test_the_lsrs_at_the_sites_share_one_rp_address():
     r1, r2, r3 = (plan.config(name).data for name in ("r1", "r2", "r3"))
 
     assert r1["interfaces"] == {"eth1": PIM_EDGE, "eth2": "core"}
-    assert r1["pim"] == r3["pim"] == {"rp": "10.255.0.7"}
+    assert r1["pim"] == r3["pim"] == {"rp": ["10.255.0.7", "fd00:ffff::1"]}
     assert "pim" not in r2
     assert IPv4Interface("10.255.0.7") in plan.loopbacks("r3")
     assert path(plan, "pim1", IPv4Address("10.255.0.7")) == "r1"
-    assert path(plan, "pim3", IPv4Address("10.255.0.7")) == "pim2 r3"
+    assert path(plan, "pim3", ip_address("fd00:ffff::1")) == "pim2 r3"
 
 
-def test_pimd_gets_the_rp_address_of_its_own_lsr_and_igmp_where_hosts_are():
-    plan = planned(TWO_SITES, routers={"r3": {"pim": {"rp": "10.255.0.1"}}})
+@pytest.mark.parametrize("rp", ["10.255.0.1", ["fd00::9", "10.255.0.1"]])
+def test_pimd_gets_the_rp_address_of_its_own_lsr_and_igmp_where_hosts_are(rp):
+    plan = planned(TWO_SITES, routers={"r3": {"pim": {"rp": rp}}})
 
     assert IPv4Address("10.255.0.1") not in plan.router_ids.values()
     assert frr_configs(plan, "pim3")["pimd"].splitlines() == [

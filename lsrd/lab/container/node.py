@@ -26,7 +26,6 @@ from lsrd.lab.namespace import Namespace
 from lsrd.lab.privilege import has_privilege
 from lsrd.lab.routes import StaticRoutes
 from lsrd.lab.wiring import Wiring
-from lsrd.topology.model import NodeKind
 from lsrd.topology.names import join_names
 from lsrd.topology.ospf import OspfRoutes
 
@@ -170,7 +169,7 @@ class _Node:
         plan, node = self._setup.plan, self._setup.node
         self._adopt(self._links.with_flag(IFF_UP))
         _warn_of(self._wiring.notes[node])
-        _warn_of(frr_limits([node] if plan.nodes[node].kind is NodeKind.FRR else []))
+        _warn_of(frr_limits([plan.nodes[node]]))
         add_unreachable_routes(self._setup.table)
         self._route()
         try:

@@ -1,4 +1,4 @@
-"""Finds out what traffic an `frr` node of a lab can carry on this machine.
+"""Finds out what traffic a lab's `frr` and `pim` nodes can carry on this machine.
 
 FRR forwards with the kernel, so that depends on whether the kernel has multicast routing and MPLS.
 `lsrd doctor` and the lab print the findings.
@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from lsrd.lab.frr import configs
+from lsrd.topology.model import Node, NodeKind
 from lsrd.topology.names import join_names
 
 MULTICAST_ROUTES = Path("/proc/net/ip_mr_vif")
@@ -26,13 +27,22 @@ def mpls_routing_problem() -> str | None:
     return "this kernel has no MPLS routing; try `sudo modprobe -a mpls_router mpls_iptunnel`"
 
 
-def frr_limits(nodes: Collection[str]) -> Iterator[str]:
-    """Yield a sentence for each kind of traffic that these `frr` nodes cannot carry."""
-    if not nodes:
-        return
+def frr_limits(nodes: Collection[Node]) -> Iterator[str]:
+    """Yield a sentence for each kind of traffic that FRR cannot carry in these nodes."""
+    if in_core := [node.name for node in nodes if node.kind is NodeKind.FRR]:
+        yield from _core_limits(in_core)
+    at_sites = [node.name for node in nodes if node.kind is NodeKind.PIM]
+    if at_sites and (problem := multicast_routing_problem()):
+        yield (
+            f"the hosts behind {join_names(at_sites)} can neither receive nor send streams,"
+            f" and pimd only exchanges Hellos: {problem}"
+        )
+
+
+def _core_limits(nodes: list[str]) -> Iterator[str]:
     from lsrd.trees.mode import installed_modes  # brings in every protocol
 
-    names, modes = join_names(list(nodes)), installed_modes().items()
+    names, modes = join_names(nodes), installed_modes().items()
     routed = [f"{name} with IPv4" for name, mode in modes if mode.frr_kernel_feature == "multicast"]
     switched = [name for name, mode in modes if mode.frr_kernel_feature == "mpls"]
     if multicast := multicast_routing_problem():

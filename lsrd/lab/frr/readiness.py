@@ -1,5 +1,5 @@
 """Checks whether the FRR daemons of a lab are ready: OSPF has installed the expected routes, pimd
-has its PIM neighbours, and every daemon answers.
+and its PIM neighbours hear each other, and every daemon answers.
 
 `lsrd lab up` waits for that.
 """
@@ -8,8 +8,10 @@ from collections.abc import Collection, Iterator, Mapping
 from ipaddress import IPv4Network
 from itertools import permutations
 
+from lsrd.config.settings import Settings
 from lsrd.forwarding.entry import Role
 from lsrd.lab.frr.router import FrrRouter
+from lsrd.lab.readiness import Show
 from lsrd.topology.model import Link
 from lsrd.topology.ospf import OspfRoutes
 from lsrd.topology.plan import Attachment, Plan
@@ -21,19 +23,28 @@ def frr_not_ready_reasons(
     routers: Mapping[str, FrrRouter],
     cut: Collection[Link],
     off: Collection[str],
-    lsrs: Collection[str],
+    lsrs: Mapping[str, Settings],
+    show: Show,
 ) -> Iterator[str]:
-    """Yield each reason why FRR is not ready. `lsrs` are the routers in which lsrd runs."""
+    """Yield each reason why FRR is not ready. `lsrs` has the routers in which lsrd runs."""
     ospf = OspfRoutes(plan, cut, off)
     for node, router in routers.items():
         if "ospfd" in router.started:
             yield from _wrong_routes(plan, router, ospf.learnt(node))
     with_pimd = {node: router for node, router in routers.items() if "pimd" in router.started}
     for wire in Routing(plan, cut, off).live_segments():
-        speakers = [each for each in wire if each.node in with_pimd or each.node in lsrs]
+        speakers = [each for each in wire if each.node in with_pimd or _runs_pim(each, lsrs)]
         for near, far in permutations(speakers, 2):
-            if near.node in with_pimd and not _has_pim_neighbor(with_pimd[near.node], near, far):
-                yield f"pimd in {near.node} does not hear {far.node} on {near.name}"
+            if near.node == far.node:
+                continue
+            if near.node in with_pimd:
+                if not _pimd_hears(with_pimd[near.node], near, far):
+                    yield f"pimd in {near.node} does not hear {far.node} on {near.name}"
+            elif far.node in with_pimd and lsrs[near.node].interfaces[near.name].pim:
+                rows = show(near.node, "neighbors")
+                heard = {(row["interface"], row["address"]) for row in rows if row["state"] == "up"}
+                if (near.name, str(far.address)) not in heard:
+                    yield f"{near.node} does not hear pimd in {far.node} on {near.name}"
     for router in routers.values():
         for daemon in router.started:
             router.command(daemon)
@@ -60,8 +71,11 @@ def _wrong_routes(plan: Plan, router: FrrRouter, expected: Table) -> Iterator[st
             yield f"OSPF has not given {router.node} the shortest paths to {prefix}"
 
 
-def _has_pim_neighbor(router: FrrRouter, near: Attachment, far: Attachment) -> bool:
-    """Tell whether pimd has `far` as its neighbour on `near`, or is not expected to."""
-    if near.role is Role.EDGE or near.node == far.node:
-        return True
+def _runs_pim(port: Attachment, lsrs: Mapping[str, Settings]) -> bool:
+    """Tell whether lsrd takes PIM routers as neighbours here. Its config may override the plan."""
+    interface = lsrs[port.node].interfaces.get(port.name) if port.node in lsrs else None
+    return interface is not None and (interface.role is Role.CORE or interface.pim)
+
+
+def _pimd_hears(router: FrrRouter, near: Attachment, far: Attachment) -> bool:
     return str(far.address) in router.show("pimd", "ip pim neighbor").get(near.name, ())
