@@ -11,7 +11,7 @@ from pydantic import Field, PlainValidator, create_model, model_validator
 
 from lsrd.config.mqtt import MqttSettings
 from lsrd.core.group_prefixes import ByGroupPrefix
-from lsrd.core.group_range import GroupRange
+from lsrd.core.group_range import DENY, GroupRange
 from lsrd.core.section import Count, Interval, Section, unknown_word
 from lsrd.core.settings import RouterSettings
 from lsrd.errors import Failure
@@ -25,6 +25,7 @@ _DEFAULT_LIMITS = PlaneLimits()
 def _parse_range(value: object) -> GroupRange:
     given = value if isinstance(value, dict) else {"mode": value}
     choices = {name: mode.range_type for name, mode in installed_modes().items() if mode.range_type}
+    choices[DENY] = GroupRange
     if given.get("mode") is None:
         raise ValueError(f"it needs a mode: {', '.join(choices)}")
     if str(given["mode"]) not in choices:
@@ -71,7 +72,7 @@ def settings_type() -> type[Settings]:
     kinds = protocol_types()
     names = [kind.name.replace("-", "_") for kind in kinds]
     for mode in installed_modes():
-        if [*names, *Settings.model_fields, *dir(Settings)].count(mode.replace("-", "_")) > 1:
+        if [*names, DENY, *Settings.model_fields, *dir(Settings)].count(mode.replace("-", "_")) > 1:
             raise Failure(f"cannot load the mode {mode}: that name is taken")
     sections: dict[str, Any] = {
         name: (kind.settings_type, Field(default_factory=kind.default_settings))

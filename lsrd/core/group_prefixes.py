@@ -30,7 +30,7 @@ def _parse_prefix(text: str) -> Prefix:
         raise ValueError(f"{text} is not within the multicast range {MULTICAST[prefix.version]}")
     if not is_forwarded(prefix[-1]):
         local = LINK_LOCAL if prefix.version == 4 else "a group of scope 0, 1 or 2"
-        raise ValueError(f"{local} is never forwarded, so it takes no mode")
+        raise ValueError(f"{local} is never forwarded, so it takes no mode or policy")
     if prefix.network_address != first:
         raise ValueError(f"{text} has bits set beyond its length; did you mean {prefix}?")
     return prefix

@@ -4,6 +4,9 @@ from typing import ClassVar
 
 from lsrd.core.section import Section
 
+DENY = "deny"
+"""Takes the place of a mode, in a range whose groups are never forwarded."""
+
 
 class GroupRange(Section):
     """An entry under `groups`. A mode that needs more keys, such as an RP, extends this class."""

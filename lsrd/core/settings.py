@@ -7,16 +7,17 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
 
-from lsrd.core.group_prefixes import MUST_BE_A_LIST, GroupPrefixes
+from lsrd.core.group_prefixes import MUST_BE_A_LIST, ByGroupPrefix, GroupPrefixes
 from lsrd.core.group_range import GroupRange
 from lsrd.core.scopes import SCOPES
-from lsrd.core.section import Flag, RouterId, Section, parse_rate, unknown_word
-from lsrd.forwarding.entry import Prefix, Role
+from lsrd.core.section import Flag, RouterId, Section, parse_rate, parse_source, unknown_word
+from lsrd.forwarding.entry import Address, Prefix, Role
 from lsrd.forwarding.resources import MIN_CAPACITY
 
 S = TypeVar("S", bound=Section)
 
 MAX_INTERFACES = 1024
+MAX_MAPPED_SOURCES = 16
 _EDGE_KEYS = "pim", "allow_joins", "allow_sends", "immediate_leave", "upstream"
 
 
@@ -81,6 +82,30 @@ def _expand_role(value: object) -> object:
     return {"role": value}
 
 
+def _parse_mapped(value: object) -> tuple[Address, ...]:
+    if value is None or isinstance(value, dict):
+        raise ValueError("expected a list of sources, such as [10.1.1.2]")
+    listed = value if isinstance(value, list) else [value]
+    if len(listed) > MAX_MAPPED_SOURCES:
+        raise ValueError(f"over the limit of {MAX_MAPPED_SOURCES} sources")
+    return tuple(dict.fromkeys(map(parse_source, listed)))
+
+
+_Mapped = tuple[Address, ...]
+
+
+def _check_families(ssm_map: dict[Prefix, _Mapped]) -> dict[Prefix, _Mapped]:
+    for prefix, sources in ssm_map.items():
+        for source in sources:
+            if source.version != prefix.version:
+                raise ValueError(f"{source} cannot send to {prefix}, which is IPv{prefix.version}")
+    return ssm_map
+
+
+_SsmMap = Annotated[
+    ByGroupPrefix[Annotated[_Mapped, PlainValidator(_parse_mapped)]],
+    AfterValidator(_check_families),
+]
 _Name = Annotated[str, AfterValidator(_check_interface_name)]
 _Interface = Annotated[InterfaceSettings, BeforeValidator(_expand_role)]
 
@@ -91,6 +116,8 @@ class RouterSettings(Section):
     router_id: RouterId
     interfaces: dict[_Name, _Interface] = Field(max_length=MAX_INTERFACES)
     groups: dict[Prefix, GroupRange]
+    ssm_map: _SsmMap = Field(default_factory=dict)
+    """By group prefix, the sources that a join gets if it names none."""
 
     @property
     def capacities(self) -> dict[str, int | None]:

@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any, TypeVar
 
 from lsrd.core.codec import is_valid_source
+from lsrd.core.group_range import DENY
 from lsrd.core.host import Host, Interface
 from lsrd.core.message import GroupMessage, LsrMessage, Message, Way
 from lsrd.core.protocol import Answer, Cancel, Command, RoutingProtocol, Row
@@ -38,6 +39,7 @@ from lsrd.router.tables import drop_rows, interface_rows, readiness_rows, tree_r
 from lsrd.services.blac.service import Blac
 from lsrd.services.courier import Courier
 from lsrd.services.ldp.service import Ldp
+from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
@@ -96,6 +98,7 @@ class Router:
     def start(self, stale_entries: Iterable[Entry] = ()) -> None:
         """Start the protocols. `stale_entries` are an earlier daemon's, from the data plane."""
         self.get(Restart).adopt(stale_entries)
+        self.host.table.plane.set_policy(self.get(EdgePolicy).for_plane())
         for protocol in self.protocols.values():
             protocol.start()
 
@@ -115,6 +118,8 @@ class Router:
         self.settings.update_from(settings)
         self.groups = group_ranges(settings.groups)
         self.services.set_groups(self.groups)
+        self.get(EdgePolicy).load()
+        self.host.table.plane.set_policy(self.get(EdgePolicy).for_plane())
         for protocol in self.protocols.values():
             protocol.on_reload()
 
@@ -262,7 +267,9 @@ class Router:
     ) -> None:
         if isinstance(message, TraceMessage):  # a trace must also work where the modes differ
             self.get(Tracer).on_trace(message)
-        elif (ours := self.services.mode_of(message.group)) == message.mode:
+        elif (ours := self.services.mode_of(message.group)) == DENY:
+            self.host.table.count(Drop.DENIED)
+        elif ours == message.mode:
             self._modes[message.mode].on_group_message(message, interface, sender)
         else:
             why = f"{message.group} is {message.mode} at {message.origin}, but {ours} here"

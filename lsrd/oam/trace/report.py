@@ -13,7 +13,8 @@ from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Role
 from lsrd.oam.trace.findings import Cause, Finding, HopSamples
 from lsrd.oam.trace.messages import TraceReply, UpstreamKind
 from lsrd.services.membership.messages import native_version
-from lsrd.services.membership.querier import IgnoreReason, Querier
+from lsrd.services.membership.policy import Refusal
+from lsrd.services.membership.querier import Querier
 from lsrd.trees.mode import Services
 
 _STOPS = Cause.IDLE, Cause.TTL, Cause.NO_BLAC, Cause.NO_LSP
@@ -84,11 +85,11 @@ def _ignored_joins(services: Services, here: TraceReply) -> Iterator[Row]:
             yield _finding_row(finding) | {"interface": name, "ignored": str(reason)}
 
 
-def _why_ignored(reason: IgnoreReason, link: Querier, flow: Flow) -> str:
+def _why_ignored(reason: Refusal, link: Querier, flow: Flow) -> str:
     section = link.timer_values.settings.key
-    if reason is IgnoreReason.BOUNDARY:
+    if reason is Refusal.BOUNDARY:
         return "that interface is a boundary for the group's scope"
-    if reason is IgnoreReason.LIMIT:
+    if reason is Refusal.LIMIT:
         return f"the link is at a limit; raise {section}.max-groups, or the limits on sources"
     protocol = f"{section.upper()}v"
     text = (

@@ -33,6 +33,9 @@ class GroupState:
 
     `send_query` is called with a list of sources and the S flag. `expired` is called when a timer
     has expired.
+
+    In a group with `mapped` sources, the group timer stands for the hosts that name no source, and
+    they get those sources. The hosts that name their sources are then served as in INCLUDE mode.
     """
 
     def __init__(
@@ -47,6 +50,7 @@ class GroupState:
         self._expired = expired
         self.requested = SoftState[Address](clock, self._on_source_timer)
         self.excluded: set[Address] = set()
+        self.mapped: tuple[Address, ...] = ()
         self._timer = Timer(clock, self._on_group_timer)
         self._lifetimes: dict[Address | None, float] = {}
         """The value that each source timer, or under None the group timer, was last started with. A
@@ -59,6 +63,18 @@ class GroupState:
     @property
     def mode(self) -> FilterMode:
         return FilterMode.EXCLUDE if self._timer.running else FilterMode.INCLUDE
+
+    @property
+    def any_source(self) -> bool:
+        """Tell whether the link gets every source that is not in `excluded`."""
+        return self._timer.running and not self.mapped
+
+    @property
+    def sources(self) -> Collection[Address]:
+        """The sources that hosts have named, or that the mapping has named for them."""
+        if self.mapped and self._timer.running:
+            return {*self.requested, *self.mapped}
+        return self.requested
 
     @property
     def version(self) -> int:
@@ -83,9 +99,31 @@ class GroupState:
 
     def wants(self, source: Address) -> bool:
         """Tell whether the link should get this source's traffic (section 6.3)."""
-        if self.mode is FilterMode.INCLUDE:
-            return source in self.requested
-        return source not in self.excluded
+        return source not in self.excluded if self.any_source else source in self.sources
+
+    def map_to(self, sources: tuple[Address, ...]) -> None:
+        """Give these sources to the hosts that name none. With no sources, end the mapping."""
+        self.mapped = sources
+        if sources:
+            self.excluded.clear()
+
+    def keep_only(self, sources: set[Address], any_source: bool) -> None:
+        """End at once the memberships that are known to have no host, as if they had expired."""
+        if not any_source:
+            self.end_any_source()
+        if not self.any_source:
+            for source in set(self.requested) - sources:
+                self.requested.drop(source)
+                self._lifetimes.pop(source, None)
+            # A report in EXCLUDE mode deletes the sources that other hosts have named.
+            self._request(sources.difference(self.requested), self._membership_interval)
+
+    def end_any_source(self) -> None:
+        """Change to INCLUDE mode, as when the group timer expires (section 6.5)."""
+        self._timer.stop()
+        self._lifetimes.pop(None, None)
+        self.excluded.clear()
+        self._group_queries_left = 0
 
     def on_record(self, kind: RecordType, sources: set[Address], version: int) -> QueryActions:
         """Apply a group record from a host of this version, and return the queries to send.
@@ -94,6 +132,8 @@ class GroupState:
         """
         if version < 3 and kind is RecordType.IS_EX:
             self._older_hosts.hold(version, self._timers.group_membership_interval)
+        if self.mapped:
+            return self._apply_mapped(kind, sources)
         match self.version, kind:
             case (1 | 2, RecordType.BLOCK) | (1, RecordType.TO_IN):
                 return QueryActions()
@@ -170,6 +210,17 @@ class GroupState:
                 return QueryActions(a - y)
         return QueryActions()
 
+    def _apply_mapped(self, kind: RecordType, a: set[Address]) -> QueryActions:
+        """Apply a record so that the hosts with and without sources leave each other alone."""
+        match kind:
+            case RecordType.IS_EX | RecordType.TO_EX:
+                self._start_group_timer()
+                return QueryActions()
+            case RecordType.BLOCK:
+                return QueryActions(a.intersection(self.requested))
+        actions = self._apply(kind, a)
+        return actions._replace(group=False) if self.version == 1 else actions
+
     def _request(self, sources: set[Address], lifetime: float) -> None:
         self.excluded -= sources
         for source in in_order(sources):
@@ -222,13 +273,12 @@ class GroupState:
 
     def _on_source_timer(self, source: Address) -> None:
         self._lifetimes.pop(source, None)
-        if self.mode is FilterMode.EXCLUDE:  # section 6.3
+        if self.any_source:  # section 6.3
             self.excluded.add(source)
         self._expired()
 
     def _on_group_timer(self) -> None:
-        self._lifetimes.pop(None, None)
-        self.excluded.clear()  # section 6.5
+        self.end_any_source()
         self._expired()
 
 

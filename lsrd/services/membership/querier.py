@@ -1,11 +1,10 @@
 """Runs the router side of IGMP or MLD on one link: querier election, queries and the group table.
 
-It also enforces the limits on groups and sources. Section numbers refer to RFC 3376; RFC 3810 has
-the same rules for MLD.
+It also applies the edge's policy and `immediate-leave`, and enforces the limits on groups and
+sources. Section numbers refer to RFC 3376; RFC 3810 has the same rules for MLD.
 """
 
-from collections.abc import Callable, Sequence
-from enum import StrEnum
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from math import ceil
 from typing import NamedTuple
@@ -14,41 +13,39 @@ from lsrd.clock import Clock, SoftState, Timer
 from lsrd.core.host import Host, Interface
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, AnySource, Flow
-from lsrd.services.membership.group import FilterMode, GroupState
+from lsrd.services.membership.group import FilterMode, GroupState, QueryActions, in_order
 from lsrd.services.membership.messages import MldQuery, Query, Record, RecordType, native_version
+from lsrd.services.membership.policy import EdgePolicy, Refusal
 from lsrd.services.membership.settings import MldSettings, QuerierSettings
 from lsrd.services.membership.timer_values import TimerValues
+from lsrd.services.membership.tracking import HostTracker, Reporter
 
 _QUERY_OVERHEAD = {4: 36, 6: 76}
 """Bytes of a query before its sources, with IP and Router Alert, by IP version (section 4.1.8, and
 RFC 3810, section 5.1.10).
 """
 _REPLY_DELAY = 0.1
+_LATE_ANSWER = 0.1
+"""Seconds by which a host's answer may arrive after the query's Max Resp Time."""
 _EXCLUDING = (RecordType.IS_EX, RecordType.TO_EX)
 
 
 class _Filter(NamedTuple):
-    mode: FilterMode = FilterMode.INCLUDE
-    requested: tuple[Address, ...] = ()
+    any_source: bool = False
+    sources: tuple[Address, ...] = ()
     excluded: frozenset[Address] = frozenset()
+    size: int = 0
+    """The sources that count toward the link's limit, which leaves out mapped ones."""
 
-    @property
-    def size(self) -> int:
-        return len(self.requested) + len(self.excluded)
+    @classmethod
+    def of(cls, group: GroupState) -> "_Filter":
+        sources, excluded = tuple(in_order(group.sources)), frozenset(group.excluded)
+        return cls(group.any_source, sources, excluded, len(group.requested) + len(excluded))
 
     def trees(self, group: Address) -> list[Flow | AnySource]:
-        if self.mode is FilterMode.EXCLUDE:
+        if self.any_source:
             return [AnySource(group)]
-        return [Flow(source, group) for source in self.requested]
-
-
-class IgnoreReason(StrEnum):
-    NEEDS_SOURCE = "needs-source"
-    """The group is source-specific, and the join names no source (RFC 4604)."""
-    BOUNDARY = "boundary"
-    """The interface is a boundary for the group's scope."""
-    LIMIT = "limit"
-    """The link has as many groups or sources as the config allows."""
+        return [Flow(source, group) for source in self.sources]
 
 
 class IgnoredJoins:
@@ -60,18 +57,18 @@ class IgnoredJoins:
 
     def __init__(self, clock: Clock, timer_values: TimerValues) -> None:
         self._timer_values = timer_values
-        self._joins = SoftState[tuple[Address, IgnoreReason]](clock)
+        self._joins = SoftState[tuple[Address, Refusal]](clock)
 
-    def reason(self, group: Address) -> IgnoreReason | None:
-        return next((reason for reason in IgnoreReason if (group, reason) in self._joins), None)
+    def reason(self, group: Address) -> Refusal | None:
+        return next((reason for reason in Refusal if (group, reason) in self._joins), None)
 
-    def add(self, group: Address, reason: IgnoreReason) -> None:
+    def add(self, group: Address, reason: Refusal) -> None:
         self._joins.hold((group, reason), self._timer_values.group_membership_interval)
         while len(self._joins) > self._timer_values.settings.max_groups:
             self._joins.drop(next(iter(self._joins)))
 
     def drop(self, group: Address) -> None:
-        for reason in IgnoreReason:
+        for reason in Refusal:
             self._joins.drop((group, reason))
 
     def clear(self) -> None:
@@ -88,11 +85,13 @@ class Querier:
         self,
         host: Host,
         settings: QuerierSettings,
+        policy: EdgePolicy,
         interface: Interface,
         changed: Callable[[Address], None],
     ) -> None:
         self._host = host
         self._settings = settings
+        self._policy = policy
         self._interface = interface
         self._changed = changed
         self._is_mld = isinstance(settings, MldSettings)
@@ -106,6 +105,14 @@ class Querier:
         self._warned: set[str] = set()
         self.groups: dict[Address, GroupState] = {}
         self.ignored = IgnoredJoins(host.clock, self.timer_values)
+        self._hosts: HostTracker | None = None
+        """The link's hosts, if it has `immediate-leave`."""
+        values = self.timer_values
+        last_query = (values.robustness - 1) * values.startup_query_interval
+        answered = last_query + values.startup_response_interval + _LATE_ANSWER
+        self._learnt_at = host.clock.time() + answered
+        """The time by which the hosts that joined before the start have had to report."""
+        self._follow_immediate_leave()
 
     @property
     def elected(self) -> Address:
@@ -150,6 +157,20 @@ class Querier:
         if self.timer_values.adopted is None:
             self.start()
 
+    def apply_policy(self) -> None:
+        """Apply a changed policy to the link's groups, and ask for the joins that it now allows."""
+        response_time = self.timer_values.startup_response_interval
+        if self._follow_immediate_leave():
+            self._expect_untracked(self.groups, response_time + _LATE_ANSWER)
+        for address, group in list(self.groups.items()):
+            group.map_to(self._policy.mapped_sources(address))
+            is_any_source = group.mode is FilterMode.EXCLUDE
+            if refusal := self._policy.join_refusal(self._interface.name, address, is_any_source):
+                self._ignore(address, refusal)
+                (group.end_any_source if refusal is Refusal.NEEDS_SOURCE else group.clear)()
+            self._update(address)
+        self._send(response_time)
+
     def on_query(self, query: Query) -> None:
         if query.address == self._address:
             return
@@ -170,14 +191,63 @@ class Querier:
             count = query.robustness or self.timer_values.robustness
             self.groups[query.group].on_query(query.sources, count * interval)
 
-    def on_record(self, record: Record, version: int) -> None:
-        group = self.groups.get(record.group) or self._admit_group(record)
+    def on_record(self, host: Reporter, record: Record, version: int) -> None:
+        address, kind = record.group, record.type
+        is_leave = kind is RecordType.TO_IN and not record.sources
+        if is_leave:
+            self.ignored.drop(address)
+        is_any_source = version < 3 or kind in _EXCLUDING
+        if refusal := self._policy.join_refusal(self._interface.name, address, is_any_source):
+            if not is_leave and kind is not RecordType.BLOCK:
+                self._ignore(address, refusal)
+            return
+        group = self.groups.get(address) or self._admit_group(record)
         if group is None:
             return
-        doubt = group.on_record(record.type, self._admit_sources(group, record), version)
+        if group.mapped and kind in _EXCLUDING:
+            record = record._replace(sources=())
+        sources = self._admit_sources(group, record)
+        doubt = group.on_record(kind, sources, version)
+        if self._hosts:
+            listed = record.sources if kind is RecordType.BLOCK else in_order(sources)
+            if not self._hosts.on_record(host, address, kind, listed, version):
+                most, key = self._settings.max_tracked, f"{self._settings.key}.max-tracked"
+                self._warn(f"more than {most} joins to track, so some leaves are slow; raise {key}")
+            doubt = _unsettled(doubt, self._hosts.wanted(address))
         if self.timer_values.adopted is None:
-            group.query(doubt)
-        self._update(record.group)
+            group.query(doubt)  # even if the stream stops now: other routers and switches need it
+        if self._hosts and kind in (RecordType.TO_IN, RecordType.BLOCK):
+            self._leave_at_once(self._hosts, address, group)
+        self._update(address)
+
+    def _ignore(self, group: Address, refusal: Refusal) -> None:
+        self.ignored.add(group, refusal)
+        self._policy.count(refusal)
+        if refusal is Refusal.NEEDS_SOURCE:
+            why = "names no source, which its mode needs; such joins are ignored"
+            self._warn(f"a join of {group} {why}, unless ssm-map gives them one", refusal)
+
+    def _follow_immediate_leave(self) -> bool:
+        """Start or stop tracking hosts, as the config says. Return True if tracking starts."""
+        is_on = self._policy.settings_of(self._interface.name).immediate_leave
+        if starts := is_on and not self._hosts:
+            self._hosts = HostTracker(self._host.clock, self.timer_values)
+        elif not is_on:
+            self._hosts = None
+        return starts
+
+    def _expect_untracked(self, groups: Iterable[Address], seconds: float) -> None:
+        if self._hosts:
+            for group in groups:
+                self._hosts.expect_untracked(group, seconds)
+
+    def _leave_at_once(self, hosts: HostTracker, address: Address, group: GroupState) -> None:
+        """End the memberships of a group that no host wants, if all its hosts are known."""
+        if hosts.is_complete(address):
+            wanted = hosts.wanted(address)
+            named = Record(RecordType.ALLOW, address, tuple(filter(None, wanted)))
+            any_source = None in wanted or hosts.has_older_hosts(address)
+            group.keep_only(self._admit_sources(group, named), any_source)
 
     def _elect(self, query: Query) -> None:
         """Run the querier election on a received query (section 6.6.2)."""
@@ -200,6 +270,7 @@ class Querier:
         if timer_values.group_membership_interval > before:
             for group in self.groups.values():
                 group.extend_timers()
+            self._expect_untracked(self.groups, timer_values.group_membership_interval)
 
     def _send_general_query(self) -> None:
         timer_values = self.timer_values
@@ -257,6 +328,13 @@ class Querier:
             send_query=partial(self._send_specific_query, record.group),
             expired=partial(self._update, record.group),
         )
+        group.map_to(self._policy.mapped_sources(record.group))
+        if (seconds := self._learnt_at - self._host.clock.time()) > 0:
+            self._expect_untracked([record.group], seconds)
+        is_open = not self._policy.join_refusal(self._interface.name, record.group, True)
+        if is_open and self.ignored.reason(record.group):  # hosts may have joined meanwhile
+            self.ignored.drop(record.group)
+            self._expect_untracked([record.group], self.timer_values.response_interval)
         return group
 
     def _admit_sources(self, group: GroupState, record: Record) -> set[Address]:
@@ -280,11 +358,13 @@ class Querier:
         """Report any change to a group's source filter, and delete a group with no listener."""
         group = self.groups[address]
         old = self._filters.pop(address, _Filter())
-        new = _Filter(group.mode, tuple(group.requested), frozenset(group.excluded))
-        if new.mode is FilterMode.EXCLUDE or new.requested:
+        new = _Filter.of(group)
+        if new.any_source or new.sources:
             self._filters[address] = new
         else:
             self.groups.pop(address).clear()
+            if self._hosts:
+                self._hosts.forget(address)
         if new == old:  # as after most reports
             return
         self._sources += new.size - old.size
@@ -299,12 +379,19 @@ class Querier:
         self._changed(address)
 
     def _overflow(self, record: Record, what: str, key: str) -> None:
-        self.ignored.add(record.group, IgnoreReason.LIMIT)
+        self.ignored.add(record.group, Refusal.LIMIT)
         self._host.table.count(Drop.TABLE_FULL)
         section = self._settings.key
         self._warn(f"hosts report more than {what}, so some are ignored; raise {section}.{key}")
 
-    def _warn(self, text: str) -> None:
-        if text not in self._warned:
-            self._warned.add(text)
+    def _warn(self, text: str, kind: str | None = None) -> None:
+        """Log a warning, unless this text, or one of the same `kind`, has been logged already."""
+        if (kind or text) not in self._warned:
+            self._warned.add(kind or text)
             self._host.warn(self._settings.key, f"{self._interface.name}: {text}")
+
+
+def _unsettled(doubt: QueryActions, wanted: Collection[Address | None]) -> QueryActions:
+    """Return the queries without those that a tracked host is known to answer with a report."""
+    sources = [source for source in doubt.sources if source not in wanted]
+    return QueryActions(sources, doubt.group and None not in wanted)

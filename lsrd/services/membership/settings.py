@@ -30,6 +30,8 @@ class QuerierSettings(Section):
     """The most sources of one group on one interface."""
     max_total_sources: Count = 16384
     """The most sources of all groups on one interface."""
+    max_tracked: Count = 16384
+    """The most pairs of a host and a stream that `immediate-leave` tracks on one interface."""
 
     @property
     def igmp_version(self) -> int:

@@ -2,11 +2,12 @@
 
 Only ranges that differ from the defaults, or from the wider range around them, are sent. They go to
 each new neighbour, and are repeated with back-off. A mismatch is counted as `wrong-mode`.
+A `deny` range is one router's own policy, so it is neither sent nor compared.
 """
 
 from lsrd.clock import Retry
 from lsrd.core.batch import split_to_fit
-from lsrd.core.group_range import GroupRange
+from lsrd.core.group_range import DENY, GroupRange
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
 from lsrd.core.protocol import RouterContext, RoutingProtocol
@@ -41,8 +42,11 @@ class RangeCheck(RoutingProtocol):
         self._advertised = [
             (prefix, _text(ours), ours.involves_the_core)
             for prefix, ours in configured.items()
-            if ours != defaults.match_prefix(prefix)
-            or (self._router.groups.match_prefix(prefix.supernet()) or ours) != ours
+            if ours.mode != DENY
+            and (
+                ours != defaults.match_prefix(prefix)
+                or (self._router.groups.match_prefix(prefix.supernet()) or ours) != ours
+            )
         ]
         self._texts = {prefix: text for prefix, text, _ in self._advertised}
         self._repeats.stop()
@@ -55,7 +59,7 @@ class RangeCheck(RoutingProtocol):
         assert isinstance(message, GroupRanges)
         for prefix, theirs in message.ranges:
             ours = self._router.groups.match_prefix(prefix)
-            if ours and self._texts.get(prefix) != theirs and _text(ours) != theirs:
+            if ours and ours.mode != DENY and theirs not in (self._texts.get(prefix), _text(ours)):
                 why = f"{prefix} is {theirs} at {message.origin}, but {ours} here"
                 self._host.refuse(Drop.WRONG_MODE, why)
 

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from lsrd.core.host import Host, Interface
+from lsrd.core.settings import InterfaceSettings
 from lsrd.forwarding.entry import Flow, Role
 from lsrd.router import wire
 from lsrd.services.membership.messages import Query, Record, RecordType, Report
@@ -81,8 +82,10 @@ class Router:
             *[None] * 3,
         )
         sections = {IgmpSettings: settings, MldSettings: MldSettings()}
-        config = SimpleNamespace(section_of=sections.get)
-        self.igmp = Membership(SimpleNamespace(host=host, settings=config))
+        edges = dict.fromkeys(["eth1", "eth2"], InterfaceSettings(role="edge"))
+        config = SimpleNamespace(section_of=sections.get, interfaces=edges, groups={}, ssm_map={})
+        context = SimpleNamespace(host=host, settings=config, get=lambda kind: kind(context))
+        self.igmp = Membership(context)
         self.igmp.subscribe(self.changed.append)
         addresses = (IPv4Interface(f"{self.address}/24"),)
         self.interface = Interface("eth1", 1, Role.EDGE, MAC, mtu, addresses)
