@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, create_model, model_validator
 
+from lsrd.config.metrics import MetricsSettings
 from lsrd.config.mqtt import MqttSettings
 from lsrd.core.group_prefixes import ByGroupPrefix
 from lsrd.core.group_range import DENY, GroupRange
@@ -56,6 +57,7 @@ class Settings(RouterSettings):
     groups: ByGroupPrefix[_Range] = Field(default_factory=dict)
     dataplane: Literal["auto", "ebpf", "raw"] = "auto"
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
+    metrics: MetricsSettings = Field(default_factory=MetricsSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)
 
     @model_validator(mode="after")

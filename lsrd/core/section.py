@@ -196,6 +196,11 @@ class Section(BaseModel):
         """Tell whether these settings require LDP, which then starts without an `ldp` section."""
         return False
 
+    @property
+    def unused_keys(self) -> tuple[str, ...]:
+        """Return the keys that the section's other values forbid, for `show config` to omit."""
+        return ()
+
     def update_from(self, new: Self) -> None:
         """Copy another section's values into this one, in place and recursively."""
         for name in type(self).model_fields:

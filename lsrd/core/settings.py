@@ -3,6 +3,7 @@
 `lsrd.config.settings` extends that class with the host's sections and with each protocol's.
 """
 
+from collections.abc import Callable
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
@@ -119,6 +120,20 @@ class RouterSettings(Section):
     ssm_map: _SsmMap = Field(default_factory=dict)
     """By group prefix, the sources that a join gets if it names none."""
 
+    _as_written: dict[str, Any]
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep_as_written(cls, data: Any, validate: Callable[[Any], Self]) -> Self:
+        settings = validate(data)
+        settings._as_written = data
+        return settings
+
+    @property
+    def as_written(self) -> dict[str, Any]:
+        """Return the plain data that these settings were read from."""
+        return self._as_written
+
     @property
     def capacities(self) -> dict[str, int | None]:
         """Return the capacity of every configured interface, in bit/s."""
@@ -136,3 +151,4 @@ class RouterSettings(Section):
         """Copy another config into this one, including the record of which sections it has."""
         super().update_from(new)
         self.__pydantic_fields_set__ = set(new.model_fields_set)
+        self._as_written = new.as_written
