@@ -49,6 +49,11 @@ def data(*, unicast: bool) -> bytes:
     return _classifier(messages="reject", streams="accept", unicast=verdict)
 
 
+def nothing() -> bytes:
+    """Return a filter that accepts no frame."""
+    return _assemble(_Op(_RETURN, 0))
+
+
 def marked(value: int, shift: int) -> bytes:
     """Return a filter for frames whose mark has `value` in its bits from `shift` up."""
     return _assemble(_Op(_WORD, _MARK), _Op(_SHIFT_RIGHT, shift), _Op(_EQUAL, value, no="reject"))
@@ -103,6 +108,11 @@ def _classifier(messages: str, streams: str, unicast: str) -> bytes:
         _Op(_LENGTH),
         _Op(_AT_LEAST, ETHERNET + ipv6.HEADER + 2, no=streams),
         _Op(_BYTE, ETHERNET + 6),
+        _Op(_EQUAL, ipv6.PIM, yes=messages),
+        _Op(_EQUAL, ipv6.FRAGMENT, no="whole"),
+        _Op(_BYTE, ETHERNET + ipv6.HEADER),
+        _Op(_EQUAL, ipv6.PIM, yes=messages, no="no MLD"),
+        "whole",
         _Op(_EQUAL, ipv6.HOP_BY_HOP, no="no MLD"),
         _Op(_BYTE, ETHERNET + ipv6.HEADER),
         _Op(_EQUAL, ipv6.ICMP, no="no MLD"),

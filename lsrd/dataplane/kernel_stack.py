@@ -7,6 +7,7 @@ import errno
 import socket
 from contextlib import suppress
 
+from lsrd.dataplane import filters
 from lsrd.forwarding import icmp, ipv4, ipv6
 
 _IP_MTU = 14
@@ -22,6 +23,12 @@ class KernelStack:
     def __init__(self) -> None:
         kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
         self._socket = socket.socket(socket.AF_INET, kind, socket.IPPROTO_RAW)
+        # While these are open, the kernel answers no PIM Register with "protocol unreachable".
+        self._pim: list[socket.socket] = []
+        for family in socket.AF_INET, socket.AF_INET6:
+            with suppress(OSError):  # a kernel without IPv6
+                self._pim.append(socket.socket(family, kind, ipv4.PIM))
+                filters.attach(self._pim[-1], filters.nothing())
 
     def route(self, packet: bytes) -> None:
         with suppress(OSError):  # no route: the kernel counts that
@@ -35,7 +42,8 @@ class KernelStack:
                 self._send(icmp.time_exceeded(packet))
 
     def close(self) -> None:
-        self._socket.close()
+        for each in self._socket, *self._pim:
+            each.close()
 
     def _forward(self, packet: bytes) -> None:
         try:

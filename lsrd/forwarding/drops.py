@@ -42,4 +42,5 @@ class Drop(StrEnum):
     NO_LABEL = "no-label", "a Request that the BLAC has no label for"
     PING_RATE = "ping-rate", "an echo request beyond ping.max-rate"
     ICMP_RATE = "icmp-rate", "an ICMP Time Exceeded beyond icmp.max-rate"
+    NOT_AUTHENTIC = "not-authentic", "an LDP connection or Hello without the required TCP MD5 key"
     TABLE_FULL = "table-full", "a table is at its limit"

@@ -28,6 +28,9 @@ LIMITED_BROADCAST = IPv4Address("255.255.255.255")
 LINK_LOCAL = IPv4Network("224.0.0.0/24")
 """Groups that are never forwarded."""
 
+LOCAL = "lo"
+"""The edge that stands for the router's own programs. It comes up when one sends or listens."""
+
 MAX_DEPTH = 3
 """The most labels that one branch may push."""
 MAX_FAN_OUT = 256

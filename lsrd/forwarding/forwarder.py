@@ -26,6 +26,7 @@ from lsrd.forwarding.entry import (
     ROUTER_ALERT,
     Action,
     AnySource,
+    Branch,
     Entry,
     Flow,
     Label,
@@ -37,7 +38,7 @@ from lsrd.forwarding.entry import (
     X,
 )
 from lsrd.forwarding.hold import HoldQueue
-from lsrd.forwarding.mpls import ETHERNET, label_at, start_of_payload, with_ttl
+from lsrd.forwarding.mpls import ETHERNET, label_at, plain_frame, start_of_payload, with_ttl
 from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report, ReportLimiter
 from lsrd.forwarding.policy import Policy, PolicyFilter
@@ -73,6 +74,8 @@ class Forwarder:
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
         self._broadcasts = _BroadcastFilter()
         self._policy: PolicyFilter | None = None
+        self._diverted: dict[bytes, Callable[[bytes], object]] = {}
+        self._reporting_edges: Collection[str] = ()
         self._route = route
         self._drops: Counter[Drop] = Counter()
         self._held: HoldQueue[_Key, Packet] = HoldQueue(clock, limits, self._drops)
@@ -126,7 +129,31 @@ class Forwarder:
         self._policy = PolicyFilter(policy) if any(policy.rules()) else None
 
     def inject(self, interface: str, frame: bytes) -> None:
-        self.receive(interface, frame)
+        self.receive(interface, frame, is_injected=True)
+
+    def send_packet(self, interface: str, packet: bytes) -> None:
+        frame, is_ipv6 = plain_frame(packet), packet[0] >> 4 == 6
+        if port := self._ports.get(interface):
+            whole = Packet(port, frame, ETHERNET, 256, 0, is_ipv6, len(frame))
+            assert whole.flow
+            entry = Entry(whole.flow, None, (Branch(interface),), split_horizon=False)
+            self._replicator.replicate(CompiledEntry(entry, self._ports, Counters()), whole)
+
+    def divert(self, flow: Flow, receive: Callable[[bytes], object] | None) -> None:
+        key = _flow_key(flow)
+        if receive is None:
+            self._diverted.pop(key, None)
+        else:
+            self._diverted[key] = receive
+            for packet in self._held.take(key):
+                self._look_up(key, packet)
+
+    def block(self, flow: Flow, interface: str, is_blocked: bool) -> None:
+        blocked = self._replicator.blocked
+        (blocked.add if is_blocked else blocked.discard)((_flow_key(flow), interface))
+
+    def set_reporting_edges(self, interfaces: Collection[str]) -> None:
+        self._reporting_edges = frozenset(interfaces)
 
     def route(self, packet: bytes) -> None:
         self._route(packet)
@@ -138,7 +165,7 @@ class Forwarder:
     def drops(self) -> Mapping[Drop, int]:
         return self._drops.copy()
 
-    def receive(self, interface: str, frame: bytes) -> None:
+    def receive(self, interface: str, frame: bytes, is_injected: bool = False) -> None:
         """Forward, deliver, hold or drop a frame that has arrived on an interface."""
         port = self._ports.get(interface)
         if port is None:
@@ -148,9 +175,9 @@ class Forwarder:
         elif frame[0] & 1 or frame.startswith(port.mac):
             ethertype = frame[12] << 8 | frame[13]
             if ethertype == ipv4.ETH_IPV4:
-                self._receive_ipv4(port, frame)
+                self._receive_ipv4(port, frame, is_injected)
             elif ethertype == ipv6.ETH_IPV6:
-                self._receive_ipv6(port, frame)
+                self._receive_ipv6(port, frame, is_injected)
             elif ethertype in (ETH_MPLS, ETH_MPLS_MULTICAST):
                 space = Space.UNICAST if ethertype == ETH_MPLS else Space.MULTICAST
                 self._receive_labelled(port, frame, space)
@@ -180,7 +207,7 @@ class Forwarder:
             return [flow for flow in self._held if isinstance(flow, bytes) and _group(flow) == key]
         return [key] if key in self._held else []
 
-    def _receive_ipv4(self, port: Port, frame: bytes) -> None:
+    def _receive_ipv4(self, port: Port, frame: bytes, is_injected: bool) -> None:
         if len(frame) < ETHERNET + ipv4.HEADER:
             self._drops[Drop.MALFORMED] += 1
         elif frame[ETHERNET + 9] in (ipv4.IGMP, ipv4.PIM) or frame[30:34] == _ALL_ROUTERS:
@@ -190,19 +217,23 @@ class Forwarder:
         elif (key := self._ipv4_key(frame, ETHERNET)) is not None:
             ttl, tc = frame[ETHERNET + 8], frame[ETHERNET + 1] >> 5
             if end := ipv4.end_of_packet(frame, ETHERNET):
-                self._look_up(key, Packet(port, frame[:end], ETHERNET, ttl, tc, False, end))
+                packet = Packet(port, frame[:end], ETHERNET, ttl, tc, False, end)
+                packet.is_injected = is_injected
+                self._look_up(key, packet)
             else:
                 self._drops[Drop.MALFORMED] += 1
 
-    def _receive_ipv6(self, port: Port, frame: bytes) -> None:
+    def _receive_ipv6(self, port: Port, frame: bytes, is_injected: bool) -> None:
         if len(frame) < ETHERNET + ipv6.HEADER:
             self._drops[Drop.MALFORMED] += 1
-        elif ipv6.is_mld(frame, ETHERNET):
+        elif ipv6.is_mld(frame, ETHERNET) or ipv6.is_pim(frame, ETHERNET):
             self._listener.on_frame(port.name, frame)
         elif (key := _ipv6_key(frame, ETHERNET)) is not None:
             ttl, tc = frame[ETHERNET + 7], frame[ETHERNET] >> 1 & 7
             if end := ipv6.end_of_packet(frame, ETHERNET):
-                self._look_up(key, Packet(port, frame[:end], ETHERNET, ttl, tc, True, end))
+                packet = Packet(port, frame[:end], ETHERNET, ttl, tc, True, end)
+                packet.is_injected = is_injected
+                self._look_up(key, packet)
             else:
                 self._drops[Drop.MALFORMED] += 1
 
@@ -281,11 +312,14 @@ class Forwarder:
         found = self._entries.get(key)
         if isinstance(key, bytes):
             from_edge = packet.port.role is Role.EDGE
+            if key in self._diverted and from_edge and not packet.is_injected:
+                self._diverted[key](packet.frame[packet.payload :])
+                return
             is_new_source = from_edge and found is None
             shared = self._entries.get(_group(key))
             found = lookup.match_flow(found, shared, from_edge, packet.passes_rpf)
             if is_new_source and (found or packet.ttl > 1) and self._is_foreign(packet):
-                self._drops[Drop.FOREIGN_SOURCE] += 1
+                self._drop_on_edge(Drop.FOREIGN_SOURCE, packet)
                 return
         if found is not None:
             self._execute(found, packet)
@@ -351,11 +385,22 @@ class Forwarder:
             self._report(Drop.NO_ENTRY, entry.id, packet)
 
     def _drop_and_report(self, reason: Drop, tree: TreeId, packet: Packet) -> None:
-        """Count a drop. If the packet came from the core, report it too, at a limited rate."""
+        """Count a drop, and report it at a limited rate."""
+        if packet.port.role is Role.EDGE:
+            self._drop_on_edge(reason, packet)
+            return
         self._drops[reason] += 1
-        port = packet.port
-        if port.role is Role.CORE and self._limiter.allows((tree, port.name, packet.frame[6:12])):
+        if self._limiter.allows((tree, packet.port.name, packet.frame[6:12])):
             self._report(reason, tree, packet)
+
+    def _drop_on_edge(self, reason: Drop, packet: Packet) -> None:
+        self._drops[reason] += 1
+        edge = packet.port.name
+        if edge not in self._reporting_edges or packet.is_injected:
+            return
+        if self._limiter.allows((packet.addresses, edge, packet.frame[6:12])):
+            assert packet.flow, "an edge takes only plain IP"
+            self._report(reason, packet.flow, packet)
 
     def _report(self, reason: Drop, tree: TreeId, packet: Packet) -> None:
         report = Report(reason, tree, packet.port.name, packet.frame[6:12], packet.flow)
@@ -404,7 +449,11 @@ def _group(flow: bytes) -> bytes:
     return flow[len(flow) // 2 :]
 
 
+def _flow_key(flow: Flow) -> bytes:
+    return flow.source.packed + flow.group.packed
+
+
 def _key(tree: TreeId) -> _Key:
     if isinstance(tree, Flow):
-        return tree.source.packed + tree.group.packed
+        return _flow_key(tree)
     return tree.group.packed if isinstance(tree, AnySource) else tree

@@ -4,7 +4,7 @@ There is no fragmentation here, because a router never fragments IPv6.
 """
 
 ETH_IPV6 = 0x86DD
-HOP_BY_HOP, ICMP = 0, 58
+HOP_BY_HOP, FRAGMENT, ICMP, PIM = 0, 44, 58, 103
 HEADER = 40
 MIN_MTU = 1280
 MLD_TYPES = 130, 131, 132, 143, 152
@@ -28,6 +28,12 @@ def is_mld(frame: bytes, start: int) -> bool:
         return False
     message = options + 8 + 8 * frame[options + 1]
     return message < len(frame) and frame[message] in MLD_TYPES
+
+
+def is_pim(frame: bytes, start: int) -> bool:
+    """Tell whether a packet is PIM, or a fragment of it."""
+    header, after = frame[start + 6], start + HEADER
+    return header == PIM or (header == FRAGMENT and after < len(frame) and frame[after] == PIM)
 
 
 def is_routed_group(destination: bytes) -> bool:

@@ -1,6 +1,7 @@
 """Reads and writes the MPLS label stack of an Ethernet frame, as bytes (RFC 3032, section 2.1)."""
 
-from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST
+from lsrd.forwarding import ipv4, ipv6
+from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST, Mac
 
 ETHERNET = 14
 """The length of the Ethernet header, and so the offset of the stack."""
@@ -40,6 +41,13 @@ def start_of_payload(frame: bytes) -> int:
         if frame[end - 2] & 1:
             break
     return end
+
+
+def plain_frame(packet: bytes, source: Mac = bytes(6)) -> bytes:
+    """Return an IP multicast packet as a frame without labels, addressed to its group's MAC."""
+    if packet[0] >> 4 == 6:
+        return ipv6.group_mac(packet[24:40]) + source + ipv6.ETH_IPV6.to_bytes(2) + packet
+    return ipv4.group_mac(packet[16:20]) + source + ipv4.ETH_IPV4.to_bytes(2) + packet
 
 
 def with_ttl(stack: bytes, ttl: int) -> bytes:

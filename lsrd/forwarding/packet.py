@@ -33,6 +33,8 @@ class Packet:
     """The offset of the top label that has not been popped. It equals `payload` once all are."""
     is_alerted: bool = False
     """Whether a Router Alert label has been popped."""
+    is_injected: bool = False
+    """Whether a protocol has handed the packet to the data plane."""
 
     def pop_label(self) -> int:
         self.top += 4

@@ -6,7 +6,7 @@ reports to their promised rate.
 """
 
 from collections import OrderedDict
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple, Protocol
@@ -20,6 +20,8 @@ REPORT_INTERVAL = 0.5
 """The least seconds between two reports about one tree's packets from one neighbour."""
 EXPIRY_RATE, EXPIRY_BURST = 1000, 100
 """The most packets whose expired TTL is reported: in a second, and at once."""
+MAX_BLOCKS = 16384
+"""The most pairs of a flow and an interface that a caller may block at one time."""
 
 _MAX_LIMITED_KEYS = 4096
 
@@ -40,8 +42,9 @@ class Report:
     """Tells the protocols of a packet that the data plane could not forward.
 
     With NO_ENTRY, the packet now waits in the hold queue, or it matched an `Action.WATCH` entry.
-    WRONG_IN_BRANCH and NO_OUT_BRANCH are reported only for core interfaces, and at most once a
-    REPORT_INTERVAL for each tree and sender.
+    WRONG_IN_BRANCH and NO_OUT_BRANCH are reported for core interfaces, at most once a
+    REPORT_INTERVAL for each tree and sender. On a reporting edge, those two and FOREIGN_SOURCE are
+    reported for each flow and sender, and `id` is the flow.
     """
 
     reason: Drop
@@ -123,6 +126,21 @@ class DataPlane(Protocol):
 
         The listener may be called before this returns.
         """
+
+    def send_packet(self, interface: str, packet: bytes) -> None:
+        """Send an IP multicast packet out of an interface as it is, or in fragments."""
+
+    def divert(self, flow: Flow, receive: Callable[[bytes], object] | None) -> None:
+        """Pass a flow's IP packets from edges to `receive`, in place of forwarding them.
+
+        That includes those which are held now, but no injected ones. None ends the diversion.
+        """
+
+    def block(self, flow: Flow, interface: str, is_blocked: bool) -> None:
+        """Set whether every entry withholds its plain copies of a flow from an interface."""
+
+    def set_reporting_edges(self, interfaces: Collection[str]) -> None:
+        """Set the edges whose unwanted packets are reported, as PIM's Assert needs."""
 
     def route(self, packet: bytes) -> None:
         """Have the kernel route a unicast IPv4 packet or an ICMPv6 error, as if in transit."""

@@ -42,6 +42,8 @@ class Replicator:
         self._warned: set[tuple[str, int, str]] = set()
         self.sources: PrefixMap[str | None] = PrefixMap()
         """The edge interface that each source prefix is behind, or None if it is behind none."""
+        self.blocked: set[tuple[bytes, str]] = set()
+        """The packed flows, each with an interface that gets no plain copy of it."""
         self.on_copy: Callable[[bytes, bytes], object] | None = None
         """An observer, which is given the packet and the label stack of each copy to be sent."""
 
@@ -78,6 +80,8 @@ class Replicator:
                     ends_here = True
                     continue
                 if port.name == source_edge:
+                    continue
+                if self.blocked and (packet.addresses, port.name) in self.blocked:
                     continue
                 labels, (ethertype, body) = b"", plain
             wanted = True

@@ -1,6 +1,7 @@
 """Tests that each live plane gives the Python forwarder's bytes and counters, on random input."""
 
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_network
+from itertools import product
 
 import pytest
 from hypothesis import Phase, given, settings
@@ -145,7 +146,14 @@ policies = st.just(Policy()) | st.builds(
 )
 
 
-def check(rig, table, arrivals, policy=None):
+FLOWS = [tree for tree in TREES if isinstance(tree, Flow)]
+blocks = st.sets(st.tuples(one_of(FLOWS), one_of(INTERFACES)), max_size=8)
+
+
+def check(rig, table, arrivals, policy=None, blocked=()):
+    for pair in product(FLOWS, INTERFACES):
+        rig.both("block", *pair, pair in blocked)
+    rig.both("set_reporting_edges", ["edge1"])
     rig.both("set_policy", policy or Policy())
     rig.both("set_sources", {ip_network(prefix): home for prefix, home in HOMES.items()})
     rig.both("set_broadcast_ports", [9999])
@@ -156,9 +164,14 @@ def check(rig, table, arrivals, policy=None):
 
 
 @settings(max_examples=200, phases=[Phase.generate])
-@given(tables, st.lists(st.tuples(one_of(INTERFACES), frames), min_size=15, max_size=15), policies)
-def test_sound_frames(rig, table, arrivals, policy):
-    check(rig, table, arrivals, policy)
+@given(
+    tables,
+    st.lists(st.tuples(one_of(INTERFACES), frames), min_size=15, max_size=15),
+    policies,
+    blocks,
+)
+def test_sound_frames(rig, table, arrivals, policy, blocked):
+    check(rig, table, arrivals, policy, blocked)
 
 
 @settings(max_examples=100, phases=[Phase.generate])

@@ -126,6 +126,7 @@ def test_every_enum_and_constant_has_the_same_value(btf):
     in_python |= {name: getattr(entry, name) for name in names.split()}
     in_python |= {
         "DROP_REASONS": len(layout.DROPS),
+        "MAX_BLOCKS": plane.MAX_BLOCKS,
         "EXPIRY_RATE": plane.EXPIRY_RATE,
         "EXPIRY_BURST": plane.EXPIRY_BURST,
         "MAX_STACK": mpls.MAX_STACK,

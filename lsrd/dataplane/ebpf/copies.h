@@ -157,6 +157,15 @@ INLINE bool has_lease(const struct shared *s, __u16 port)
 	return !until || bpf_ktime_get_ns() < until;
 }
 
+/* Tells whether an interface is to get no plain copy of the packet, whatever the entry says. */
+VERIFIED_ONCE int is_withheld(struct packet *p, __u32 ifindex)
+{
+	if (!p)
+		return false;
+	struct flow_on_link key = { flow_of(p), ifindex };
+	return !!bpf_map_lookup_elem(&blocked, &key);
+}
+
 INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packet *p, __u32 number,
 		     bool is_last)
 {
@@ -171,6 +180,8 @@ INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packe
 			count_drop(p, MALFORMED);
 			return SENT;
 		}
+		if (unlikely(s->blocks) && is_withheld(p, branch->ifindex))
+			return UNWANTED;
 	}
 	if (inner + p->longest > branch->max_payload) {
 		count_drop(p, TOO_BIG);

@@ -17,6 +17,7 @@ const struct {
 	enum constant version;
 	enum action action;
 	enum entry_flag entry_flag;
+	enum port_flag port_flag;
 	enum queue_class queue_class;
 	enum drop drop;
 	enum queue queue;

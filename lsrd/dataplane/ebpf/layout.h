@@ -17,6 +17,7 @@ enum constant {
 	WHOLE_PREFIX = 32 + 128, /* the bits of a `struct prefix` after its length */
 	QUEUE_SHIFT = 30,
 	PORT_SHIFT = 20,
+	MAX_BLOCKS = 16384,
 	EXPIRY_RATE = 1000, /* punted packets whose TTL has expired, in a second */
 	EXPIRY_BURST = 100,
 };
@@ -40,11 +41,16 @@ struct prefix {
 	struct address address;
 };
 
+enum port_flag {
+	HAS_POLICY = 1, /* some rule in `policy` applies here */
+	REPORTS_DROPS = 2, /* an edge that punts a sample of its unwanted packets */
+};
+
 struct port {
 	__u32 ifindex;
 	__u16 number;
 	__u8 is_edge;
-	__u8 has_policy; /* whether any rule in `policy` applies here */
+	__u8 flags;
 } __attribute__((aligned(8)));
 
 /* A value of `ports`. Only the next daemon reads what follows `port`. */
@@ -140,11 +146,17 @@ struct shared {
 	__u8 broadcast_ports[65536 / 8];
 	__u64 tick;
 	__u64 expiries_paid_at; /* see may_punt_expired() */
+	__u64 blocks; /* how many keys `blocked` has */
 };
 
-/* What the punt limit is kept for: an entry, known by its counter, and a neighbour. */
+struct flow_on_link {
+	struct flow flow;
+	__u32 ifindex;
+};
+
+/* What the punt limit is kept for: a stream and a neighbour. */
 struct punt_key {
-	__u32 counter;
+	__u32 stream; /* its entry's counter or, on an edge, a hash of its flow */
 	__u16 port;
 	__u8 sender[ETH_ALEN];
 };
@@ -164,6 +176,7 @@ MAP(branches, ARRAY, __u32, struct branch, SIZED_AT_LOAD, BPF_F_MMAPABLE);
 MAP(counters, ARRAY, __u32, struct counter, SIZED_AT_LOAD, BPF_F_MMAPABLE);
 MAP(sources, LPM_TRIE, struct prefix, __u32, 1 << 20, BPF_F_NO_PREALLOC); /* to an ifindex, or 0 */
 MAP(policy, LPM_TRIE, struct prefix, __u32, 1 << 20, BPF_F_NO_PREALLOC); /* to 1 if denied */
+MAP(blocked, HASH, struct flow_on_link, __u32, MAX_BLOCKS, BPF_F_NO_PREALLOC);
 
 /* Only the program writes these. */
 MAP(punt_times, LRU_HASH, struct punt_key, __u64, SIZED_AT_LOAD, 0);

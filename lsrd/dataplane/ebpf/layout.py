@@ -17,6 +17,7 @@ VERSION = 6
 MAX_PORTS = PORT_CACHE = 1024
 ACCEPTS_ALL, SPLIT_HORIZON, SKIPS_SOURCE_EDGE, LEASED = 1, 2, 4, 8
 IS_LEAF, USES_GROUP_MAC, SOME_PLAIN, ALL_PLAIN = 16, 32, 64, 128
+HAS_POLICY, REPORTS_DROPS = 1, 2
 MESSAGES, DATA, EDGE_MESSAGES = 1, 2, 3
 QUEUE_SHIFT, PORT_SHIFT = 30, 20
 SERIALS = 1 << PORT_SHIFT
@@ -44,7 +45,7 @@ class StoredPort(NamedTuple):
     ifindex: int
     number: int
     is_edge: int
-    has_policy: int
+    flags: int
     mtu: int
     mac: bytes
 
@@ -99,6 +100,7 @@ class Shared(Structure):
         ("broadcast_ports", c_uint8 * (65536 // 8)),
         ("tick", c_uint64),
         ("expiries_paid_at", c_uint64),
+        ("blocks", c_uint64),
     )
 
 
@@ -118,6 +120,11 @@ def tree_key(tree: TreeId) -> tuple[str, bytes]:
         case AnySource():
             return "flows", _NO_ADDRESS + pack_address(tree.group)
     return "prefixes", prefix_key(tree)
+
+
+def flow_on_link(tree: Flow | AnySource, ifindex: int) -> bytes:
+    """Return a `struct flow_on_link`."""
+    return tree_key(tree)[1] + U32.pack(ifindex)
 
 
 def tree_id_of(key: bytes) -> Label | Flow | AnySource:

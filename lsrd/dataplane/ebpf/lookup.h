@@ -7,12 +7,12 @@
  * may be frozen or gone, and the stream must not wait for it. */
 #define BACKLOG_PUNT_INTERVAL_NS 30000000000
 
-/* Tells whether the punt limit allows another packet of this entry, port and sender. */
-VERIFIED_ONCE int may_punt(struct packet *p, __u64 interval)
+/* Tells whether the punt limit allows another packet of this stream, port and sender. */
+VERIFIED_ONCE int may_punt_stream(struct packet *p, __u32 stream, __u64 interval)
 {
 	if (!p)
 		return false;
-	struct punt_key key = { p->entry.counter, p->port.number };
+	struct punt_key key = { stream, p->port.number };
 	__builtin_memcpy(key.sender, p->sender, ETH_ALEN);
 	__u64 now = bpf_ktime_get_ns(), *last = bpf_map_lookup_elem(&punt_times, &key);
 	if (last && now - *last < interval)
@@ -21,10 +21,28 @@ VERIFIED_ONCE int may_punt(struct packet *p, __u64 interval)
 	return true;
 }
 
-/* Drops a packet, or punts a sample from the core so that the daemon can report it. */
+INLINE bool may_punt(struct packet *p, __u64 interval)
+{
+	return may_punt_stream(p, p->entry.counter, interval);
+}
+
+VERIFIED_ONCE int may_punt_flow(struct packet *p)
+{
+	if (!p)
+		return false;
+	struct flow flow = flow_of(p);
+	__u32 hash = 0;
+	for (int i = 0; i < 4; i++)
+		hash = (hash * 31 + flow.source.words[i]) * 0x9E3779B1 + flow.group.words[i];
+	return may_punt_stream(p, hash, PUNT_INTERVAL_NS);
+}
+
+/* Drops a packet, or punts a sample so that the daemon can report it. */
 INLINE int drop_or_punt(struct packet *p, enum drop reason)
 {
-	return !p->port.is_edge && may_punt(p, PUNT_INTERVAL_NS) ? PUNT : reason;
+	if (p->port.is_edge)
+		return p->port.flags & REPORTS_DROPS && may_punt_flow(p) ? PUNT : reason;
+	return may_punt(p, PUNT_INTERVAL_NS) ? PUNT : reason;
 }
 
 /* Tells whether the daemon has yet to handle some punted packet. */
@@ -242,17 +260,15 @@ INLINE int find_prefix(const struct shared *s, struct packet *p, struct entry **
 
 INLINE int find_flow(struct __sk_buff *skb, struct packet *p, struct entry **entry)
 {
-	struct flow key = { mapped(p->v4.source), mapped(p->v4.destination) };
+	struct flow key = flow_of(p);
 	__u32 group = be32(p->v4.destination);
-	if (p->is_ipv6)
-		key = p->v6.flow;
 	if (p->is_ipv6		? !is_routed(&key) :
 	    group == 0xFFFFFFFF ? !is_listed_broadcast(skb, p) :
 				  group >> 8 == 0xE00000)
 		return p->is_labelled ? NO_ENTRY : NOT_OURS;
 	if (!p->is_valid_ip)
 		return MALFORMED;
-	if (unlikely(p->port.has_policy) && is_denied(skb, p))
+	if (unlikely(p->port.flags & HAS_POLICY) && is_denied(skb, p))
 		return DENIED;
 	*entry = bpf_map_lookup_elem(&flows, &key);
 	if (*entry && (p->port.is_edge || passes_rpf(p, *entry)))
@@ -265,7 +281,7 @@ INLINE int find_flow(struct __sk_buff *skb, struct packet *p, struct entry **ent
 	}
 	*entry = shared && passes_rpf(p, shared) ? shared : NULL;
 	if (edge_of_source(p) != p->port.ifindex)
-		return *entry || p->ttl > 1 ? FOREIGN_SOURCE : TTL_EXPIRED;
+		return *entry || p->ttl > 1 ? drop_or_punt(p, FOREIGN_SOURCE) : TTL_EXPIRED;
 	return APPLY_ENTRY;
 }
 
@@ -297,7 +313,7 @@ INLINE int find_label(struct __sk_buff *skb, struct packet *p, struct entry **en
 	}
 	if (p->top == p->payload && !p->has_bottom) /* the stack is cut short, or too deep to pop */
 		return MALFORMED;
-	if (unlikely(p->port.has_policy) && is_denied(skb, p))
+	if (unlikely(p->port.flags & HAS_POLICY) && is_denied(skb, p))
 		return DENIED;
 	__u32 key = p->space << LABEL_BITS | label;
 	*entry = bpf_map_lookup_elem(&labels, &key);

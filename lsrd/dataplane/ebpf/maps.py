@@ -18,7 +18,18 @@ from lsrd.dataplane.ebpf import layout
 from lsrd.dataplane.ebpf.libbpf import BpfObject, Map
 from lsrd.forwarding import compiled
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import POPS, Action, Entry, InBranch, Label, Port, Prefix, Role, TreeId
+from lsrd.forwarding.entry import (
+    POPS,
+    Action,
+    Entry,
+    Flow,
+    InBranch,
+    Label,
+    Port,
+    Prefix,
+    Role,
+    TreeId,
+)
 from lsrd.forwarding.plane import Counters, PlaneLimits
 from lsrd.forwarding.policy import Policy
 
@@ -41,6 +52,7 @@ GRACE = 0.1
 _SPARE_COUNTERS = 4096
 _MIN_PUNT_TIMES = 512
 _MAX_PAYLOAD = 0xFFFF
+_PUNTS_ALL = layout.StoredEntry(flags=layout.ACCEPTS_ALL)
 
 
 def load(limits: PlaneLimits) -> BpfObject:
@@ -121,7 +133,7 @@ class KernelTable:
     """
 
     def __init__(self, bpf: BpfObject, clock: Clock, limits: PlaneLimits) -> None:
-        names = "ports", "labels", "flows", "prefixes"
+        names = "ports", "labels", "flows", "prefixes", "blocked"
         self._maps = {name: bpf[name] for name in names}
         self.shared = shared_in(bpf["shared"])
         self.shared.version = layout.VERSION
@@ -139,6 +151,9 @@ class KernelTable:
         self._source_map = _NumberMap(bpf["sources"])
         self._rules: dict[str | None, dict[Prefix, bool]] = {}
         self._policy_map = _NumberMap(bpf["policy"])
+        self._blocks: set[tuple[Flow, str]] = set()
+        self._diverted: set[TreeId] = set()
+        self._reporting_edges: Collection[str] = ()
         self._shaped: Collection[str] = ()
         self._warned = False
         self._renewal = Timer(clock, self._renew)
@@ -167,6 +182,7 @@ class KernelTable:
         self._ports[port.name] = port
         if port.name in self._rules:
             self._write_policy()
+        self._write_blocks_of(port, is_blocked=True)
         self._write_port(port)
         self._rewrite_for(port.name, Role.EDGE in (port.role, before and before.role))
 
@@ -174,6 +190,7 @@ class KernelTable:
         if port := self._ports.pop(name, None):
             self._maps["ports"].delete(layout.U32.pack(port.index))
             self.shared.port_cache[port.index % layout.PORT_CACHE] = 0
+            self._write_blocks_of(port, is_blocked=False)
             number = self._numbers.pop(name)
             del self.port_names[number]
             self._port_slots.free(range(number, number + 1))
@@ -199,14 +216,16 @@ class KernelTable:
             layout.COUNTER.pack_into(self._counters, run.start * layout.COUNTER.size, 0, 0)
         before, installed.branches = installed.branches, None
         name, key = layout.tree_key(entry.id)
-        self._maps[name].put(key, layout.ENTRY.pack(*self._write(installed)))
+        stored = _PUNTS_ALL if entry.id in self._diverted else self._write(installed)
+        self._maps[name].put(key, layout.ENTRY.pack(*stored))
         if before:
             self._branch_slots.free(before)
 
     def remove(self, tree: TreeId) -> None:
         if installed := self._installed.pop(tree, None):
             name, key = layout.tree_key(tree)
-            self._maps[name].delete(key)
+            if tree not in self._diverted:
+                self._maps[name].delete(key)
             if installed.branches:
                 self._branch_slots.free(installed.branches)
             if installed.counter:
@@ -225,6 +244,29 @@ class KernelTable:
         self._write_policy()
         for port in self._ports.values():
             self._write_port(port)
+
+    def set_reporting_edges(self, interfaces: Collection[str]) -> None:
+        self._reporting_edges = frozenset(interfaces)
+        for port in self._ports.values():
+            self._write_port(port)
+
+    def divert(self, flow: Flow, is_diverted: bool) -> None:
+        """Set whether all of a flow's plain packets are punted, whatever its entry says."""
+        (self._diverted.add if is_diverted else self._diverted.discard)(flow)
+        name, key = layout.tree_key(flow)
+        if installed := self._installed.get(flow):
+            installed.punt_until = _from_now(IN_ORDER_TIME)
+            self.install(installed.entry)
+        elif is_diverted:
+            self._maps[name].put(key, layout.ENTRY.pack(*_PUNTS_ALL))
+        else:
+            self._maps[name].delete(key)
+
+    def block(self, flow: Flow, interface: str, is_blocked: bool) -> None:
+        (self._blocks.add if is_blocked else self._blocks.discard)((flow, interface))
+        self.shared.blocks = len(self._blocks)
+        if port := self._ports.get(interface):
+            self._write_block(flow, port, is_blocked)
 
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         bitmap = self.shared.broadcast_ports
@@ -248,11 +290,25 @@ class KernelTable:
     def _write_port(self, port: Port) -> None:
         number, is_edge = self._numbers[port.name], port.role is Role.EDGE
         has_policy = None in self._rules or port.name in self._rules
-        stored = layout.StoredPort(port.index, number, is_edge, has_policy, port.mtu, port.mac)
+        flags = has_policy * layout.HAS_POLICY
+        flags |= (port.name in self._reporting_edges) * layout.REPORTS_DROPS
+        stored = layout.StoredPort(port.index, number, is_edge, flags, port.mtu, port.mac)
         value = layout.PORT.pack(*stored)
         self._maps["ports"].put(layout.U32.pack(port.index), value)
         cached = int.from_bytes(value[:8], sys.byteorder)
         self.shared.port_cache[port.index % layout.PORT_CACHE] = cached
+
+    def _write_blocks_of(self, port: Port, is_blocked: bool) -> None:
+        for flow, interface in self._blocks:
+            if interface == port.name:
+                self._write_block(flow, port, is_blocked)
+
+    def _write_block(self, flow: Flow, port: Port, is_blocked: bool) -> None:
+        key = layout.flow_on_link(flow, port.index)
+        if is_blocked:
+            self._maps["blocked"].put(key, layout.U32.pack(1))
+        else:
+            self._maps["blocked"].delete(key)
 
     def _write_policy(self) -> None:
         scopes = {None: 0} | {name: number + 1 for name, number in self._numbers.items()}
@@ -285,7 +341,7 @@ class KernelTable:
                 log.warning(
                     "the kernel's table is full, so some trees are slow; raise limits.branches"
                 )
-            return layout.StoredEntry()
+            return _PUNTS_ALL
         installed.branches = run
         branches = [*map(self._in_branch, accepts), *map(self._out_branch, copies)]
         size = layout.BRANCH.size

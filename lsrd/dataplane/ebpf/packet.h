@@ -16,7 +16,7 @@ enum reserved_label {
 	ENTROPY_INDICATOR = 7,
 };
 enum space { UNICAST, BROADCAST, MULTICAST };
-enum protocol { HOP_BY_HOP = 0, IGMP = 2, TCP = 6, UDP = 17, ICMPV6 = 58, PIM = 103 };
+enum protocol { HOP_BY_HOP = 0, IGMP = 2, TCP = 6, UDP = 17, FRAGMENT = 44, ICMPV6 = 58, PIM = 103 };
 enum mld { MLD_QUERY = 130, MLD_REPORT, MLD_DONE, MLD2_REPORT = 143, MRD_SOLICITATION = 152 };
 enum fragment { DONT_FRAGMENT = 0x4000, MORE_FRAGMENTS = 0x2000, FRAGMENT_OFFSET = 0x1FFF };
 
@@ -124,6 +124,13 @@ INLINE __u64 coarse_now(struct shared *s)
 INLINE struct address mapped(__be32 address)
 {
 	return (struct address){ { 0, 0, be32(0xFFFF), address } };
+}
+
+INLINE struct flow flow_of(const struct packet *p)
+{
+	if (p->is_ipv6)
+		return p->v6.flow;
+	return (struct flow){ mapped(p->v4.source), mapped(p->v4.destination) };
 }
 
 INLINE __u32 header_length(const struct packet *p)
@@ -256,12 +263,21 @@ INLINE bool is_mld(struct __sk_buff *skb, const struct packet *p)
 	       type == MRD_SOLICITATION;
 }
 
+/* Tells whether an IPv6 packet is PIM, or a fragment of it. */
+INLINE bool is_pim6(struct __sk_buff *skb, const struct packet *p)
+{
+	__u8 header = p->v6.next_header;
+	if (header == FRAGMENT)
+		bpf_skb_load_bytes(skb, ETH_HLEN + sizeof p->v6, &header, 1);
+	return header == PIM;
+}
+
 INLINE int read_plain(struct __sk_buff *skb, struct packet *p)
 {
 	if (p->is_ipv6) {
 		p->ttl = p->v6.hop_limit;
 		p->traffic_class = p->v4.version_and_length >> 1 & 7;
-		return is_mld(skb, p) ? MESSAGE : LOOK_AGAIN;
+		return is_mld(skb, p) || is_pim6(skb, p) ? MESSAGE : LOOK_AGAIN;
 	}
 	p->ttl = p->v4.ttl;
 	p->traffic_class = p->v4.tos >> 5;

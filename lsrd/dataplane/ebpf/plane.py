@@ -8,7 +8,7 @@ restart, and repairs what another program deletes.
 import asyncio
 import logging
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -22,7 +22,7 @@ from lsrd.dataplane.netlink import NetlinkWatch
 from lsrd.dataplane.sockets import PacketSocket
 from lsrd.errors import Failure
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Entry, Port, Prefix, Role, TreeId
+from lsrd.forwarding.entry import Entry, Flow, Port, Prefix, Role, TreeId
 from lsrd.forwarding.forwarder import Forwarder
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener
 from lsrd.forwarding.policy import Policy
@@ -179,6 +179,21 @@ class EbpfPlane:
 
     def inject(self, interface: str, frame: bytes) -> None:
         self._slow_path.inject(interface, frame)
+
+    def send_packet(self, interface: str, packet: bytes) -> None:
+        self._slow_path.send_packet(interface, packet)
+
+    def divert(self, flow: Flow, receive: Callable[[bytes], object] | None) -> None:
+        self._fast_path.divert(flow, receive is not None)
+        self._slow_path.divert(flow, receive)
+
+    def block(self, flow: Flow, interface: str, is_blocked: bool) -> None:
+        self._slow_path.block(flow, interface, is_blocked)
+        self._fast_path.block(flow, interface, is_blocked)
+
+    def set_reporting_edges(self, interfaces: Collection[str]) -> None:
+        self._slow_path.set_reporting_edges(interfaces)
+        self._fast_path.set_reporting_edges(interfaces)
 
     def route(self, packet: bytes) -> None:
         self._slow_path.route(packet)
