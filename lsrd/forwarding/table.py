@@ -49,7 +49,7 @@ class ForwardingTable:
         self._resources: dict[Address, dict[TreeBranch, int]] = {}
         """The resource context of each reserved branch, by group."""
         self._drops: Counter[Drop] = Counter()
-        self._totals = StreamTotals(limits.entries)
+        self.stream_totals = StreamTotals(limits.entries, self.counters)
         self.stale = StaleEntries()
         self._unclaimed: set[TreeId] = set()
         """The stale entries that no protocol has written yet."""
@@ -93,7 +93,7 @@ class ForwardingTable:
         self._forget_tunnels(tree)
         self._unclaimed.discard(tree)
         if self.stale.forget(tree) | (self._entries.pop(tree, None) is not None):
-            self._totals.remove(tree, self.plane.counters(tree))
+            self.stream_totals.remove(tree)
             self.plane.remove(tree)
             self._update_dependants(tree)
 
@@ -191,7 +191,7 @@ class ForwardingTable:
 
     def totals(self, tree: TreeId) -> Counters:
         """Return the counters that users see, which include the stream's earlier entries."""
-        return self._totals.total(tree, self.plane.counters(tree))
+        return self.stream_totals.of_entry(tree)
 
     def count(self, reason: Drop) -> None:
         """Count a drop that happened outside the data plane."""
@@ -210,7 +210,7 @@ class ForwardingTable:
 
     def _install(self, tree: TreeId) -> None:
         entry = self._installed(tree)
-        self._totals.add(entry)
+        self.stream_totals.add(entry)
         self.plane.install(entry)
 
     def _installed(self, tree: TreeId) -> Entry:

@@ -1,15 +1,16 @@
 """Carries a stream's packet counters from one forwarding entry to the next.
 
 A stream gets a new entry when its label changes, as in a reroute. The forwarding table uses this
-module so that the counts in `lsrd show trees` never fall when that happens.
+module so that the counts in `lsrd show trees` and in the metrics never fall when that happens.
 """
 
 from collections import OrderedDict
+from collections.abc import Callable
 
 from lsrd.forwarding.entry import Address, Entry, TreeId
 from lsrd.forwarding.plane import Counters
 
-_Stream = tuple[Address | None, Address]
+Stream = tuple[Address | None, Address]
 """An (S, G), or a (*, G)."""
 
 
@@ -22,39 +23,66 @@ class StreamTotals:
     are forgotten first.
     """
 
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int, counters: Callable[[TreeId], Counters]) -> None:
+        """`counters` returns what the data plane has counted for an entry."""
         self._limit = limit
-        self._streams: dict[TreeId, _Stream] = {}
-        self._entries: dict[_Stream, list[TreeId]] = {}
+        self._counters = counters
+        self.trees: dict[TreeId, Stream | None] = {}
+        """Every entry but those of unicast LSPs, with its stream. A static mLDP LSP has none."""
+        self.streams: dict[Stream, list[TreeId]] = {}
+        """The entries of each stream that has any, oldest stream first."""
         self._carried: dict[TreeId, Counters] = {}
-        self._unclaimed: OrderedDict[_Stream, Counters] = OrderedDict()
+        self._unclaimed: OrderedDict[Stream, Counters] = OrderedDict()
 
-    def total(self, tree: TreeId, own: Counters) -> Counters:
-        """Return an entry's `own` counters plus those that it has taken over."""
-        packets, size = self._carried.get(tree, (0, 0))
-        return Counters(own.packets + packets, own.bytes + size)
+    def of_entry(self, tree: TreeId) -> Counters:
+        """Return an entry's own counters plus those that it has taken over."""
+        own, carried = self._counters(tree), self._carried.get(tree)
+        return _sum(own, carried) if carried else own
+
+    def of_stream(self, stream: Stream) -> Counters:
+        """Return what all the entries of a stream have counted, including those that are gone."""
+        total = self._unclaimed.get(stream, Counters())
+        for tree in self.streams.get(stream, ()):
+            total = _sum(total, self.of_entry(tree))
+        return total
 
     def add(self, entry: Entry) -> None:
-        """Record that an entry is in the data plane."""
-        if entry.group is None or entry.id in self._streams:
-            return
-        stream = self._streams[entry.id] = entry.source, entry.group
-        self._entries.setdefault(stream, []).append(entry.id)
-        if earlier := self._unclaimed.pop(stream, None):
-            self._carried[entry.id] = earlier
+        """Record that an entry is about to be installed, perhaps in place of another stream's."""
+        tree, stream = entry.id, entry.group and (entry.source, entry.group)
+        if tree in self.trees:
+            if self.trees[tree] == stream:
+                return
+            self.remove(tree)
+            packets, size = self._counters(tree)  # the plane goes on from the other stream's counts
+            self._carried[tree] = Counters(-packets, -size)
+        if stream or entry.accepts is not None:
+            self.trees[tree] = stream
+        if stream:
+            self.streams.setdefault(stream, []).append(tree)
+            if earlier := self._unclaimed.pop(stream, None):
+                self._carry(tree, earlier)
 
-    def remove(self, tree: TreeId, own: Counters) -> None:
-        """Record that an entry is leaving the data plane, with these final counters."""
-        if (stream := self._streams.pop(tree, None)) is None:
-            return
-        total, others = self.total(tree, own), self._entries[stream]
+    def remove(self, tree: TreeId) -> None:
+        """Record that an entry is about to leave the data plane."""
+        if stream := self.trees.pop(tree, None):
+            self._hand_over(tree, stream)
         self._carried.pop(tree, None)
+
+    def _hand_over(self, tree: TreeId, stream: Stream) -> None:
+        total, others = self.of_entry(tree), self.streams[stream]
         others.remove(tree)
         if others:
-            self._carried[others[-1]] = self.total(others[-1], total)
+            self._carry(others[-1], total)
             return
-        del self._entries[stream]
+        del self.streams[stream]
         if total.packets:
             self._unclaimed[stream] = total
             if len(self._unclaimed) > self._limit:
                 self._unclaimed.popitem(last=False)
+
+    def _carry(self, tree: TreeId, counts: Counters) -> None:
+        self._carried[tree] = _sum(self._carried.get(tree, Counters()), counts)
+
+
+def _sum(one: Counters, other: Counters) -> Counters:
+    return Counters(one.packets + other.packets, one.bytes + other.bytes)

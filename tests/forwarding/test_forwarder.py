@@ -242,6 +242,17 @@ def test_a_streams_totals_survive_a_change_of_label(overlaps):
         assert table.counters(label) == (1, 100)
 
 
+def test_a_label_that_passes_to_another_stream_leaves_its_counts_with_the_first():
+    router, label = Router(), Label(Space.UNICAST, 16)
+    table, streams = router.table, [FLOW, (None, FLOW.group), FLOW]
+    for source, group in streams:
+        table.put(Entry(label, None, (ONWARD,), source=source, group=group))
+        router.feed("core0", frame(datagram(*FLOW, size=100), (label.value,)))
+
+    assert [table.stream_totals.of_stream(each).packets for each in streams] == [2, 1, 2]
+    assert table.totals(label) == (2, 200)
+
+
 def test_a_tunnel_follows_its_lsp_and_gets_no_copy_without_one():
     router, end = Router(), IPv4Address("10.255.0.9")
     router.table.put(Entry(FLOW, None), [Tunnel(end, (77,))])
