@@ -25,6 +25,11 @@ def parse_duration(text: object) -> float:
     return seconds
 
 
+def duration_text(seconds: float) -> str:
+    """Return a duration as it is written in a config, such as 500ms or 3s."""
+    return f"{1000 * seconds:.13g}ms" if 0 < seconds < 1 else f"{seconds:.13g}s"
+
+
 def parse_bandwidth(text: str) -> float:
     """Return the bit/s in text such as `100Mbit/s`, `10 Gbps` or tc's `1gbit`.
 

@@ -1,8 +1,8 @@
 """Defines `RoutingProtocol`, the base class of every service and mode.
 
 A protocol declares itself by overriding what it needs: its config section, its event handlers, its
-tables, its commands, its fields of the status, and what it needs to be ready. The router finds the
-protocols through the list in `lsrd.router.protocols`.
+tables, its metrics, its commands, its fields of the status, and what it needs to be ready. The
+router finds the protocols through the list in `lsrd.router.protocols`.
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -38,6 +38,22 @@ class Command(NamedTuple):
     """
     is_privileged: bool = False
     """Whether it changes the router's state, so that only root or the daemon's user may run it."""
+
+
+class Metric(NamedTuple):
+    """A Prometheus metric that is computed from rows, such as those of a table of `lsrd show`.
+
+    Rows that have the same labels are added up, so by default a metric counts rows.
+    """
+
+    name: str
+    """The name without `lsrd_`. A counter's ends in `_total`, and any other is a gauge's."""
+    help: str
+    rows: Callable[[], Iterable[Row]]
+    """Called at each scrape while the router waits, so it should not walk through all trees."""
+    labels: tuple[str, ...] = ()
+    """The fields of a row that become labels."""
+    value: Callable[[Any], float] = lambda row: 1
 
 
 class RouterContext(Protocol):
@@ -120,6 +136,13 @@ class RoutingProtocol:
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         """Return this protocol's tables for `lsrd show`: by name, a function that yields rows."""
         return {}
+
+    def metrics(self) -> Iterable[Metric]:
+        """Return this protocol's metrics. Several protocols may add rows to one metric.
+
+        The numbers among `status_fields`, and `readiness`, are exported without being listed here.
+        """
+        return ()
 
     def control_commands(self) -> Mapping[str, Command]:
         """Return the commands that this protocol carries out, by name."""

@@ -49,6 +49,12 @@ class BlacSettings(Section):
     max_labels: Count = 32768
     max_labels_per_ingress: Count = 16384
 
+    @property
+    def unused_keys(self) -> tuple[str, ...]:
+        if self.address:
+            return "role", "priority"
+        return () if self.role == "candidate" else ("priority",)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.address and {"role", "priority"} & self.model_fields_set:
