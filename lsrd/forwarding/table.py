@@ -53,6 +53,8 @@ class ForwardingTable:
         self.stale = StaleEntries()
         self._unclaimed: set[TreeId] = set()
         """The stale entries that no protocol has written yet."""
+        self._subscribers: list[Callable[[TreeId], None]] = []
+        self._touches: Counter[TreeId] = Counter()
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self._entries.values())
@@ -62,6 +64,22 @@ class ForwardingTable:
 
     def get(self, tree: TreeId) -> Entry | None:
         return self._entries.get(tree)
+
+    def installed(self, tree: TreeId) -> Entry | None:
+        """Return a tree's entry as the plane has it, even if it is stale."""
+        return self._installed(tree) if self._has(tree) else None
+
+    def subscribe(self, changed: Callable[[TreeId], None]) -> None:
+        """Call back after an entry is installed or removed. `changed` may not write the table."""
+        self._subscribers.append(changed)
+
+    def touch(self, tree: TreeId) -> None:
+        """Make an entry look in use, because its source is known to be sending elsewhere.
+
+        `counters` then has one packet more. `totals`, which users see, does not.
+        """
+        if self._has(tree):
+            self._touches[tree] += 1
 
     def put(self, entry: Entry, tunnels: Sequence[Tunnel] = ()) -> bool:
         """Add or replace an entry, with a further branch for each tunnel whose LSP exists.
@@ -95,6 +113,8 @@ class ForwardingTable:
         if self.stale.forget(tree) | (self._entries.pop(tree, None) is not None):
             self.stream_totals.remove(tree)
             self.plane.remove(tree)
+            self._touches.pop(tree, None)
+            self._announce(tree)
             self._update_dependants(tree)
 
     def add_stale(self, entry: Entry) -> bool:
@@ -187,7 +207,8 @@ class ForwardingTable:
 
         Protocols use them to see if a label is in use.
         """
-        return self.plane.counters(tree)
+        packets, size = self.plane.counters(tree)
+        return Counters(packets + self._touches[tree], size)
 
     def totals(self, tree: TreeId) -> Counters:
         """Return the counters that users see, which include the stream's earlier entries."""
@@ -212,6 +233,11 @@ class ForwardingTable:
         entry = self._installed(tree)
         self.stream_totals.add(entry)
         self.plane.install(entry)
+        self._announce(tree)
+
+    def _announce(self, tree: TreeId) -> None:
+        for changed in self._subscribers:
+            changed(tree)
 
     def _installed(self, tree: TreeId) -> Entry:
         if entry := self._entries.get(tree):
