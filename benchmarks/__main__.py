@@ -9,7 +9,7 @@ from lsrd.errors import Failure
 
 NAMES = (
     *("forwarding", "against", "hops", "reactions", "routes"),
-    *("scale", "trees", "network", "floods", "soak"),
+    *("scale", "trees", "monitoring", "network", "floods", "soak"),
 )
 
 parser = ArgumentParser(prog="scripts/bench")

@@ -172,6 +172,14 @@ mqtt:
   counter-interval: 5s
   max-queued: 4096
 
+metrics:
+  listen: null      # as in "127.0.0.1:9342"; nothing is served without it
+  max-series: 50000
+
+streams:
+  sample-interval: 1s
+  stop-time: 2s
+
 limits:
   entries: 65536
   branches: 131072

@@ -27,6 +27,7 @@ PROTOCOLS = (
     "lsrd.oam.trace.service:Tracer",
     "lsrd.oam.ping.service:Pinger",
     "lsrd.services.membership.service:Mld",
+    "lsrd.services.streams.service:StreamMonitor",
     "lsrd.trees.restart:Restart",
 )
 """Each class is named as an entry point names it. The protocols are stopped in reverse order."""
