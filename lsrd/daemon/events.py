@@ -1,21 +1,22 @@
 """Distributes the router's events, such as a neighbour going down, to those who watch the daemon.
 
 Each event goes to the log (rate-limited), to every `lsrd events` client, and to MQTT. This module
-also collects the state and the counters that are published by MQTT.
+also counts the events for the metrics, and collects the state and the counters that MQTT carries.
 """
 
 import asyncio
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import count, islice
 from typing import Any
 
 from lsrd.config.settings import Settings
 from lsrd.core.host import Event
-from lsrd.core.protocol import Row
+from lsrd.core.protocol import Metric, Row
 from lsrd.daemon.control import ControlConnection
+from lsrd.daemon.metrics.series import single
 from lsrd.daemon.mqtt import MqttPublisher
 from lsrd.forwarding.entry import Label
 from lsrd.router.router import Router
@@ -41,11 +42,13 @@ class EventDispatcher:
         self._plane = plane
         self._numbers = count(1)
         self._logged: Counter[str] = Counter()
+        self._published: Counter[str] = Counter()
         self._subscribers: set[ControlConnection] = set()
         self.mqtt = MqttPublisher(self._router_id, settings.mqtt, self._state, self._counters)
 
     def publish(self, event: Event) -> None:
         self._log(event)
+        self._published[event.topic] += 1
         number = next(self._numbers)
         if not (self._subscribers or self.mqtt.is_on):
             return
@@ -65,6 +68,18 @@ class EventDispatcher:
             await client.wait_for_disconnect()
         finally:
             self._subscribers.remove(client)
+
+    def metrics(self) -> Iterator[Metric]:
+        """Yield the metrics of the daemon's identity and of its events."""
+        names = {"router_id": self._router_id, "dataplane": self._plane()}
+        yield single("info", "The router's id and data plane, as labels.", 1, **names)
+        yield Metric(
+            "events_total",
+            "Events, as lsrd events prints them.",
+            lambda: ({"topic": topic} for topic in self._published),
+            ("topic",),
+            lambda row: self._published[row["topic"]],
+        )
 
     def _log(self, event: Event) -> None:
         if event.warning:

@@ -1,0 +1,93 @@
+"""Lists the metrics of a running router: its protocols', its status, and its trees' counters."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from operator import itemgetter
+
+from lsrd.core.protocol import Metric, Row
+from lsrd.forwarding.entry import Label
+from lsrd.forwarding.plane import Counters
+from lsrd.router.router import Router
+from lsrd.router.tables import drop_rows, readiness_rows
+
+Labels = tuple[tuple[str, str], ...]
+"""The name and the value of each label of one series."""
+
+
+def router_metrics(router: Router) -> Iterator[Metric]:
+    """Yield every metric of the router but the counters of its trees, the most important first."""
+    yield Metric(
+        "drops_total",
+        "Packets and messages that were dropped.",
+        lambda: drop_rows(router.host.table),
+        ("reason",),
+        itemgetter("count"),
+    )
+    for field, value in router.status().items():
+        if isinstance(value, int | float):
+            yield single(field, f"The field {field} of lsrd show status.", value)
+    yield Metric(
+        "ready",
+        "Whether a protocol has something that it needs before it can carry traffic.",
+        lambda: readiness_rows(router.protocols.values()),
+        ("protocol", "needs"),
+        lambda row: row["has"] is not None,
+    )
+    yield Metric(
+        "interface_up",
+        "Whether a configured interface is up.",
+        lambda: (
+            {"interface": name, "role": each.role}
+            for name, each in router.settings.interfaces.items()
+        ),
+        ("interface", "role"),
+        lambda row: row["interface"] in router.host.interfaces,
+    )
+    for protocol in router.protocols.values():
+        yield from protocol.metrics()
+
+
+def single(name: str, help_text: str, value: float, **labels: object) -> Metric:
+    """Return a metric that has one series."""
+    return Metric(name, help_text, lambda: [labels], tuple(labels), lambda _: value)
+
+
+def series_of(metric: Metric) -> Counter[Labels]:
+    """Return the value of each of a metric's series. A field of None gives an empty label."""
+    series: Counter[Labels] = Counter()
+    for row in metric.rows():
+        series[_labels(row, metric.labels)] += metric.value(row)  # type: ignore[assignment]
+    return series
+
+
+def _labels(row: Row, names: Iterable[str]) -> Labels:
+    return tuple((name, "" if row[name] is None else str(row[name])) for name in names)
+
+
+class TreeCounters:
+    """The streams and static LSPs that a router has at one moment, oldest first.
+
+    Their counters are read lazily, so the table may change while the caller iterates.
+    """
+
+    def __init__(self, router: Router) -> None:
+        self._router = router
+        self._totals = totals = router.host.table.stream_totals
+        self._streams = list(totals.streams)
+        self._lsps = [tree for tree, stream in totals.trees.items() if stream is None]
+
+    def __len__(self) -> int:
+        return len(self._streams) + len(self._lsps)
+
+    def __iter__(self) -> Iterator[tuple[str, Labels, Counters]]:
+        """Yield the first word of a metric's name, the labels, and the counters."""
+        for stream in self._streams:
+            if stream in self._totals.streams:
+                source, group = stream
+                mode = self._router.services.mode_of(group) or ""
+                labels = ("source", str(source or "*")), ("group", str(group)), ("mode", mode)
+                yield "tree", labels, self._totals.of_stream(stream)
+        for tree in self._lsps:
+            if isinstance(tree, Label) and (entry := self._router.host.table.get(tree)):
+                named = ("label", str(tree.value)), ("mode", entry.owner)
+                yield "lsp", named, self._totals.of_entry(tree)
