@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
-from ipaddress import ip_address
 from math import inf
 from pathlib import Path
 from random import Random
@@ -20,7 +19,7 @@ from lsrd.config.document import Document
 from lsrd.config.plain_data import to_plain_data
 from lsrd.config.reader import merge_configs, settings_from
 from lsrd.config.settings import Settings
-from lsrd.core.host import Event, NextHop, Routes
+from lsrd.core.host import Event, Routes
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Entry, Mac
 from lsrd.router.router import Router
@@ -319,16 +318,9 @@ class Network(RunningNetwork):
         self.taps.append(record)
 
     def _customer(self, name: str, settings: CustomerSettings) -> CustomerRouter:
-        """Start a customer's PIM router. It reaches an IPv6 RP by its route to the IPv4 one."""
-        routes, rp = self._underlay.routes[name], self.plan.rps.get(name)
-        lsrs = (each for each in self._configs if rp and self.plan.rps.get(each) == rp)
-        given = next((self._configs[each].data.get("pim") or {} for each in lsrs), {}).get("rp")
-        rps = tuple(map(ip_address, [given] if isinstance(given, str) else given or ()))
-
-        def lookup(address: Address) -> tuple[NextHop, ...]:
-            return routes.lookup(rp if rp and address in rps else address)
-
-        settings, random = replace(settings, rps=rps), self._random_for(name)
+        """Start a customer's PIM router, with the RP addresses of its site's LSRs."""
+        settings = replace(settings, rps=tuple(filter(None, self.plan.rp_addresses.get(name, ()))))
+        random, lookup = self._random_for(name), self._underlay.routes[name].lookup
         return CustomerRouter(self._clock, random, settings, self.ports[name], lookup, self._macs)
 
     def _end_host(self, host: str) -> EndHost:

@@ -13,10 +13,14 @@ from lsrd.core.host import Routes
 from lsrd.scenario.overlays import ConfigData
 from lsrd.scenario.player import run_events
 from lsrd.scenario.script import mode_named, read_scenario
+from lsrd.sim.customer.messages import Register
+from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.network import Network
 from lsrd.topology.plan import Plan
 from lsrd.verify import invariants
 from lsrd.verify.packet_tap import PacketTap
+from lsrd.verify.policy import Bans
+from lsrd.verify.reachability import Reachability
 from lsrd.verify.route_forms import RewrittenRoutes
 from lsrd.verify.trial import Trial
 
@@ -40,7 +44,10 @@ class TrialRun:
     ) -> None:
         config = merge_configs(trial.scenario["config"], overrides)
         names_the_blac = overrides.get("blac", {}).keys() & {"address", "role", "priority"}
-        routers = {} if names_the_blac else trial.scenario["routers"]
+        routers = {
+            name: {key: each for key, each in own.items() if key != "blac" or not names_the_blac}
+            for name, own in trial.scenario["routers"].items()
+        }
         self._scenario = read_scenario(trial.scenario | {"config": config, "routers": routers})
         topology = self._scenario.applied_to(trial.topology)
         self._trial = trial
@@ -55,9 +62,11 @@ class TrialRun:
             capture=capture,
             taps=taps,
             rewrite_routes=routes,
+            customers=trial.customers,
             is_metered=False,
             **conditions,
         )
+        self._bans = Bans(trial.rules, self.network.now)
         self._crossing = len(self._plan.router_ids) * self._scenario.network.delay
         """Seconds in which a frame crosses the longest path that the network can have."""
 
@@ -67,6 +76,9 @@ class TrialRun:
         self.network.run(SETTLE_TIME + _CROSSINGS_TO_SETTLE * self._crossing)
         yield from self._check_settled()
         yield from (f"loop: {text}" for text in self._tap.loops)
+        if self._bans:
+            breaches = invariants.policy_holds(self.network, self._bans, self._tap.hops)
+            yield from (f"policy: {text}" for text in breaches)
         yield from (f"leftover: {text}" for text in self._check_drained())
 
     def _routes_of(self, router: str, routes: Routes) -> Routes:
@@ -74,22 +86,27 @@ class TrialRun:
         return RewrittenRoutes(self._plan, router, routes, form) if form else routes
 
     def _check_settled(self) -> Iterator[str]:
-        network, reach = self.network, invariants.Reachability(self.network, self._trial.centres)
+        network, mapped = self.network, self._scenario.config.get("ssm-map", {})
+        reach = Reachability(network, self._trial.centres, self._bans, mapped)
         before = invariants.duplicates(network)
         firsts = [stream.sent for stream in network.streams]
+        registers: list[str] = []
+        network.taps.append(tap := partial(_note_register, registers))
         network.run(WATCH_TIME)
+        network.taps.remove(tap)
         watched = [range(first, s.sent) for first, s in zip(firsts, network.streams, strict=True)]
         network.run(_IN_FLIGHT_TIME + 2 * self._crossing)  # to an RP and back
         yield from (f"label: {text}" for text in invariants.labels_are_unique(network, reach))
         duplicates = invariants.no_duplicates(network, reach, before)
         yield from (f"duplicate: {text}" for text in duplicates)
+        yield from (f"register: {text}" for text in registers)
         if self._mode.has_stateless_core:
             yield from (f"state: {text}" for text in invariants.core_is_stateless(network))
         on_a_tree = partial(invariants.no_waste, floods=self._mode.floods_packets)
         no_waste = on_a_tree if self._mode.follows_reverse_paths else invariants.no_dead_ends
         sends_off_tree = self._mode.sends_off_tree(self._scenario.config.get(self._mode.name) or {})
         for stream, numbers in zip(network.streams, watched, strict=True):
-            unserved = invariants.members_are_served(network, reach, stream, numbers)
+            unserved = invariants.members_are_served(reach, stream, numbers)
             yield from (f"unserved: {text}" for text in unserved)
             for number in numbers:
                 hops = self._tap.hops[stream.number, number]
@@ -97,6 +114,9 @@ class TrialRun:
                     hops = [hop for hop in hops if hop.receiver is None]
                 waste = no_waste(network, reach, stream, hops)
                 yield from (f"waste: {text}" for text in waste)
+                if self._mode.is_source_specific:
+                    pulls = invariants.no_needless_pull(reach, stream, hops)
+                    yield from (f"waste: {text}" for text in pulls)
 
     def _check_drained(self) -> Iterator[str]:
         network = self.network
@@ -108,3 +128,10 @@ class TrialRun:
         while network.now < deadline and any(invariants.leftovers(network)):
             network.run(2)
         yield from invariants.leftovers(network)
+
+
+def _note_register(registers: list[str], port: VirtualPort, payload: Payload) -> None:
+    """Note a Register with data. In a settled network, the RP has stopped them all."""
+    message = payload.message if isinstance(payload, ControlFrame) else None
+    if isinstance(message, Register) and message.packet:
+        registers.append(f"{port} still sends a {message}")

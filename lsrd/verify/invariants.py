@@ -1,67 +1,33 @@
 """Defines the invariants that `lsrd verify` checks in every mode, on a simulated network.
 
 Members get each datagram once. No copy is sent down a branch that leads to no member. A label names
-one tree. Once all sources and members have stopped, no router has any state for their trees.
+one tree. No packet passes a policy that bans it. Once all sources and members have stopped, no
+router has any state for their trees.
 
 Each check yields a sentence for each violation, and so nothing if all is well.
 """
 
 from collections import Counter
-from collections.abc import Iterator
-from math import inf
+from collections.abc import Iterator, Mapping
 
 from lsrd.forwarding.entry import Flow, Label, Role, Space
 from lsrd.scenario.delivery import Member, Stream
-from lsrd.scenario.lookup import host_interface
+from lsrd.sim.meter import Datagram
 from lsrd.sim.network import Network
 from lsrd.topology.plan import Attachment
 from lsrd.trees.mode import Mode
 from lsrd.verify.packet_tap import Hop
+from lsrd.verify.policy import ALLOW_JOINS, ALLOW_SENDS, Bans
+from lsrd.verify.reachability import Reachability, accesses
 
 _DRAINING_TABLES = "bft", "mft", "lsg", "lib", "groups", "nexthops"
 """Tables that must be empty once all members and sources have gone, like every mode's own."""
 
 
-class Reachability:
-    """Works out which hosts are connected, from the live links and the unicast routes alone."""
-
-    def __init__(self, network: Network, centres: list[str]) -> None:
-        self.centres = set(centres)
-        self._plan = network.plan
-        self._wires = {each: wire for wire in network.routing.live_segments() for each in wire}
-        self.domains = network.routing.domains()
-
-    def wire_of(self, host: str) -> list[Attachment]:
-        return self._wires.get(host_interface(self._plan, host), [])
-
-    def carries(self, hop: Hop) -> bool:
-        """Tell whether a copy was sent on a link that works in both directions."""
-        wire = self._wires.get(hop.sender, ())
-        return hop.receiver is None or any(each.mac == hop.receiver.mac for each in wire)
-
-    def serves(self, one: str, other: str) -> bool:
-        """Tell whether two hosts are connected, and also reach a centre if the mode has any."""
-        centred = [each for each in self.domains if each & self.centres or not self.centres]
-        return bool(self.ways(one, other, centred))
-
-    def ways(self, one: str, other: str, domains: list[set[str]] | None = None) -> int:
-        """Return the number of partitions of the core that connect two hosts.
-
-        Separate partitions do not trust each other's Hellos, so each of them delivers a copy.
-        """
-        near, far = ({each.node for each in self.wire_of(host)} for host in (one, other))
-        if one == other or other in near:
-            return 1
-        domains = self.domains if domains is None else domains
-        return sum(bool(near & domain and far & domain) for domain in domains)
-
-
-def members_are_served(
-    network: Network, reach: Reachability, stream: Stream, numbers: range
-) -> Iterator[str]:
+def members_are_served(reach: Reachability, stream: Stream, numbers: range) -> Iterator[str]:
     """Check that every member that the source can reach has received these datagrams."""
-    for member in network.members:
-        if member.left == inf and member.wants(stream) and reach.serves(stream.host, member.host):
+    for member in reach.members_of(stream):
+        if reach.serves(stream, member.host):
             heard = member.heard(stream) or ()
             if not all(number in heard for number in numbers):
                 yield f"{member.host} does not get the stream from {stream.host} to {stream.group}"
@@ -90,21 +56,23 @@ def no_waste(
     A mode that `floods` may also send on a one-way link, whose far end cannot prune it.
     """
     name = f"the stream from {stream.host} to {stream.group}"
-    members = [each for each in network.members if each.left == inf and each.wants(stream)]
-    wanted = {port for member in members for port in reach.wire_of(member.host)}
+    wanted = {port for member in reach.members_of(stream) for port in reach.wire_of(member.host)}
     senders = {hop.sender.node for hop in hops}
+    hops = [hop for hop in hops if hop.sender.node not in reach.customers]
     hops = list(filter(reach.carries, hops)) if floods else hops
     arrivals = Counter(hop.receiver.node for hop in hops if hop.receiver)
-    for sender, receiver, _ in hops:
+    for sender, receiver, *_ in hops:
         where = f"{name} leaves {sender.node}:{sender.name}"
         if receiver is None and sender.role is Role.CORE:
             takers = (each for each in sender.segment.attachments if each.node in senders)
             if not any(_is_upstream(network, sender, each, stream) for each in takers):
                 yield f"{where} as plain IP, which no router there sends on"
         elif receiver is None:
-            if sender in reach.wire_of(stream.host):
-                yield f"{where}, back onto its source's LAN"
-            elif sender not in wanted and stream.group.is_multicast:
+            takers = (each for each in reach.wire_at(sender) if each.node in reach.customers)
+            is_wanted = sender in wanted or any(each.node in senders for each in takers)
+            if _faces_source(network, reach, sender, stream):
+                yield f"{where}, back toward its source"
+            elif not is_wanted and stream.group.is_multicast:
                 yield f"{where}, where no member is"
         elif not _is_upstream(network, sender, receiver, stream):
             yield f"{where} for {receiver.node}, whose route to the source leads elsewhere"
@@ -123,21 +91,52 @@ def no_dead_ends(
     end at a centre, since a bidirectional tree always reaches its core.
     """
     name = f"the stream from {stream.host} to {stream.group}"
-    members = [each for each in network.members if each.left == inf and each.group == stream.group]
-    wanted = {port for member in members for port in reach.wire_of(member.host)}
+    members = [
+        each for each in network.members if each.group == stream.group and reach.may_join(each)
+    ]
+    wanted = {port for member in members for port in reach.access[member.host]}
     ends = {port.node for port in wanted} | (reach.centres if members else set())
     onward = {(hop.sender.node, hop.ttl + 1) for hop in hops}
-    for sender, receiver, ttl in hops:
+    for sender, receiver, ttl, _ in (hop for hop in hops if hop.sender.node not in reach.customers):
         where = f"{name} leaves {sender.node}:{sender.name}"
         if sender.role is Role.CORE:
             ports = [receiver] if receiver else sender.segment.attachments
             takers = {each.node for each in ports}
             if not any(node in ends or (node, ttl) in onward for node in takers - {sender.node}):
                 yield f"{where}, and goes no further"
-        elif sender in reach.wire_of(stream.host):
-            yield f"{where}, back onto its source's LAN"
+        elif _faces_source(network, reach, sender, stream):
+            yield f"{where}, back toward its source"
         elif sender not in wanted:
             yield f"{where}, where no member is"
+
+
+def no_needless_pull(reach: Reachability, stream: Stream, hops: list[Hop]) -> Iterator[str]:
+    """Check that a customer's router sends a source-specific stream only where it is wanted."""
+    wanted = {port for member in reach.members_of(stream) for port in reach.wire_of(member.host)}
+    senders, lsrs = {hop.sender.node for hop in hops}, set[str]().union(*reach.domains)
+    for port in (hop.sender for hop in hops if hop.sender.node in reach.customers):
+        others = {each.node for each in reach.wire_at(port)} - {port.node}
+        if others & lsrs and port not in wanted and not others & senders:
+            yield f"the stream from {stream.host} to {stream.group} is pulled from {port.node}"
+
+
+def policy_holds(network: Network, bans: Bans, hops: Mapping[Datagram, list[Hop]]) -> Iterator[str]:
+    """Check that no LSR has ever forwarded a packet that the policy banned at the time."""
+    plan, lsrs = network.plan, set(network.routers)
+    entrances = accesses(plan, (each.attachments for each in plan.segments))
+    for (number, sequence), copies in hops.items():
+        stream = network.streams[number]
+        group, sent = stream.group, stream.times[sequence]
+        for port, _, _, at in (hop for hop in copies if hop.sender.node in lsrs):
+            where = (
+                f"at {at:.3f}s {port.node}:{port.name} sent a packet from {stream.host} to {group}"
+            )
+            if port.role is Role.EDGE and bans.holds(ALLOW_JOINS, port, group, at, at):
+                yield f"{where}, which may not be received there"
+            if all(
+                bans.holds(ALLOW_SENDS, each, group, sent, at) for each in entrances[stream.host]
+            ):
+                yield f"{where}, which that host may not send"
 
 
 def core_is_stateless(network: Network) -> Iterator[str]:
@@ -147,6 +146,12 @@ def core_is_stateless(network: Network) -> Iterator[str]:
             for entry in network.router(router).host.table:
                 if entry.group:
                     yield f"{router} has no edge, but an entry for {entry.group}"
+
+
+def _faces_source(network: Network, reach: Reachability, port: Attachment, stream: Stream) -> bool:
+    """Tell whether an edge interface is the only one by which its router reaches the source."""
+    hops = network.routing.next_hops(port.node, stream.source)
+    return port in reach.wire_of(stream.host) or {hop.interface for hop in hops} == {port.name}
 
 
 def _is_upstream(

@@ -11,6 +11,7 @@ from lsrd.forwarding import mpls
 from lsrd.sim.links import Payload, VirtualPort
 from lsrd.sim.meter import Datagram, datagram_in
 from lsrd.sim.tunnel import is_ip_in_ip, ttl_of
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Attachment, Plan
 
 _TTL_IN_A_LABEL = mpls.ETHERNET + 3
@@ -23,6 +24,7 @@ class Hop(NamedTuple):
     sender: Attachment
     receiver: Attachment | None
     ttl: int
+    time: float
 
 
 class PacketTap:
@@ -35,6 +37,7 @@ class PacketTap:
 
     def __init__(self, plan: Plan, tunnels: bool) -> None:
         self._routers = plan.router_ids
+        self._customers = set(plan.nodes_of(NodeKind.PIM))
         self._tunnels = tunnels
         self._ports = {
             each.mac: each for name in plan.router_ids for each in plan.interfaces[name].values()
@@ -53,8 +56,10 @@ class PacketTap:
         datagram, receiver = datagram_in(payload), self._ports.get(payload[:6])
         is_labelled = mpls.is_labelled(payload)
         ttl = payload[_TTL_IN_A_LABEL] if is_labelled else ttl_of(payload[mpls.ETHERNET :])
-        self.hops[datagram].append(Hop(attachment, receiver, ttl))
+        self.hops[datagram].append(Hop(attachment, receiver, ttl, port.now))
         arrivals = self._crossed.get((datagram, attachment.node, ttl + 1), {})
+        if not arrivals and attachment.node in self._customers:
+            return  # the datagram has not entered the domain yet
         label = _innermost(payload) if self._tunnels else None
         if label is not None and label in arrivals:
             crossed = arrivals[label]

@@ -1,10 +1,12 @@
 """Generates a trial of `lsrd verify` from a seed: a network, its config, traffic and faults.
 
 The order of the random draws decides what each seed means, and tests name seeds that once found a
-bug.
+bug. Customers' routers, policy and the other keys of edges have random draws of their own.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from ipaddress import ip_address
 from itertools import combinations
 from random import Random
 from typing import NamedTuple
@@ -12,12 +14,17 @@ from typing import NamedTuple
 from lsrd import traffic
 from lsrd.config.reader import merge_configs
 from lsrd.forwarding.entry import Role
+from lsrd.scenario.lookup import host_interface
 from lsrd.scenario.script import group_range, mode_named
+from lsrd.sim.customer.settings import CustomerSettings
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 from lsrd.trees.mode import Keys, Mode, installed_modes
 from lsrd.trees.rendezvous.mode import RendezvousMode
+from lsrd.verify.customers import PIM_TIMERS, customer_settings, with_customers
+from lsrd.verify.policy import Rule, random_rules
+from lsrd.verify.reachability import accesses
 from lsrd.verify.route_forms import RouteForm, with_secondary_addresses
 
 FAULT_TIME = 15.0
@@ -48,16 +55,24 @@ class Trial(NamedTuple):
     """The routers that are RPs, cores or managers. A partition is served only if it has one."""
     route_forms: dict[str, RouteForm]
     """How each router's routes are written. Routers not listed have them as a lab writes them."""
+    customers: dict[str, CustomerSettings]
+    rules: list[Rule]
+    """The policy, which the scenario's configs and reloads also hold."""
 
 
-def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
-    """Return a seed's trial, in one of these modes. `ipv6` only makes one of its groups IPv6."""
+def trial_of(seed: int, modes: list[str], ipv6: bool = False, plain_edges: bool = False) -> Trial:
+    """Return a seed's trial, in one of these modes. `ipv6` only makes one of its groups IPv6.
+
+    With `plain_edges`, the edges have only hosts, and no keys but their role.
+    """
     addresses = _DUAL_STACK_GROUPS if ipv6 else _GROUPS
-    random = Random(seed)
+    random, for_edges = Random(seed), Random(f"{seed} edges")
     mode = mode_named(random.choice(modes))
     routers = [f"r{n}" for n in range(1, random.randint(4, 9) + 1)]
     hosts = random.randint(3, 7 if mode.has_stateless_core else 5)
     edges = list(_edge_links(random, routers, hosts))
+    if for_edges.random() < 0.0 and not (plain_edges or mode.carries_broadcasts):
+        edges = list(with_customers(for_edges, edges, routers))
     sketch = " ".join([*_core_links(random, routers), *edges])
     topology = from_sketch(sketch, f"seed {seed}")
     with_hosts = [name for name in routers if any(name in link.split("-") for link in edges)]
@@ -84,7 +99,84 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False) -> Trial:
     forms = {name: random.choice(list(RouteForm)) for name in routers if random.random() < 0.4}
     if RouteForm.SECONDARY in forms.values():
         topology = with_secondary_addresses(topology)
-    return Trial(sketch, topology, scenario, mode.name, centres, forms)
+    customers = {name: customer_settings(for_edges) for name in plan.nodes_of(NodeKind.PIM)}
+    if customers:
+        scenario["config"]["pim"] = PIM_TIMERS
+    rules = []
+    if not plain_edges and for_edges.random() < 0.4:
+        rules = _add_policy(for_edges, plan, scenario, mode, groups)
+    if not plain_edges and for_edges.random() < 0.3:
+        _add_iptv_keys(for_edges, Plan(replace(topology, dual_stack=ipv6)), scenario, mode)
+    return Trial(sketch, topology, scenario, mode.name, centres, forms, customers, rules)
+
+
+def _add_policy(
+    random: Random, plan: Plan, scenario: Keys, mode: type[Mode], group_range: Keys
+) -> list[Rule]:
+    """Add a random policy to the routers' configs and reloads, and return its rules."""
+    groups = (
+        [str(traffic.BROADCAST)] if mode.carries_broadcasts else [*scenario["config"]["groups"]]
+    )
+    ports = accesses(plan, (each.attachments for each in plan.segments)).values()
+    distinct = [list(each) for each in dict.fromkeys(map(tuple, ports))]
+    deniers = [] if mode.carries_broadcasts else plan.nodes_of(NodeKind.LSR)
+    rules = []
+    for rule in random_rules(random, distinct, groups, deniers, FAULT_TIME):
+        keys = rule.as_config(groups, group_range)
+        if rule.at < 0:
+            _configure(scenario, rule.router, keys)
+            rules.append(rule)
+        elif (at := _next_running(scenario, rule.router, round(rule.at, 3))) is not None:
+            scenario["events"].append({"reload": rule.router, "config": keys, "at": _seconds(at)})
+            rules.append(rule._replace(at=at))
+    return rules
+
+
+def _next_running(scenario: Keys, router: str, at: float) -> float | None:
+    """Return the first time from `at` on when a router's daemon runs, if there is one."""
+    is_running = True
+    for event in sorted(scenario["events"], key=_event_time):
+        if is_running and _event_time(event) > at:
+            break
+        if router in (event.get("kill"), event.get("stop"), event.get("power-off")):
+            is_running = False
+        elif router in (event.get("start"), event.get("power-on")):
+            is_running, at = True, max(at, _event_time(event))
+    return at if is_running else None
+
+
+def _add_iptv_keys(random: Random, plan: Plan, scenario: Keys, mode: type[Mode]) -> None:
+    """Set `immediate-leave` and `upstream` on some edges, and let some hosts rely on `ssm-map`."""
+    hosts: list[str] = []
+    for segment in (e for e in plan.segments if e.role is Role.EDGE and not e.has_pim_router):
+        *ports, host = segment.attachments
+        hosts.append(host.node)
+        if is_upstream := random.random() < 0.2:  # such an edge serves no members
+            others = (
+                e for e in scenario["events"] if host.node not in (e.get("join"), e.get("leave"))
+            )
+            scenario["events"] = list(others)
+        for port in ports:
+            keys = {"upstream": True} if is_upstream else {"immediate-leave": random.random() < 0.7}
+            _configure(scenario, port.node, {"interfaces": {port.name: {"role": "edge", **keys}}})
+    if not mode.is_source_specific:
+        return
+    boxes = [each for each in hosts if random.random() < 0.5]
+    for event in scenario["events"]:
+        if event.get("join") in boxes:
+            del event["source"]
+    senders = [*dict.fromkeys(event["stream"] for event in scenario["events"] if "stream" in event)]
+    scenario["config"]["ssm-map"] = {
+        group: [
+            str(host_interface(plan, host).address_for(ip_address(group)))
+            for host in random.sample(senders, random.randint(1, len(senders)))
+        ]
+        for group in scenario["config"]["groups"]
+    }
+
+
+def _configure(scenario: Keys, router: str, keys: Keys) -> None:
+    scenario["routers"][router] = merge_configs(scenario["routers"][router], keys)
 
 
 def _add_hard_links(random: Random, plan: Plan, scenario: Keys) -> None:
@@ -232,6 +324,10 @@ def _times(random: Random, count: int) -> list[float]:
 
 def _seconds(time: float) -> str:
     return f"{time:.3f}s"
+
+
+def _event_time(event: Event) -> float:
+    return float(event["at"].removesuffix("s"))
 
 
 def _time(timed: tuple[float, Event]) -> float:

@@ -110,11 +110,11 @@ def test_it_sees_a_core_router_that_holds_a_tree(monkeypatch):
 
 @pytest.mark.parametrize("seed", [654, 1486])
 def test_as_plain_ip_the_tree_of_one_rp_survives_the_end_of_the_others(seed):
-    trial = trial_of(seed, ["shared"])
+    trial = trial_of(seed, ["shared"], plain_edges=True)
     assert trial.scenario["config"]["groups"]["239.1.1.1"].keys() >= {"plain-ip", "backup-rp"}
     assert not list(TrialRun(trial, seed, {}).violations())
 
 
 @pytest.mark.parametrize(("mode", "seed"), [("cbt", 93), ("erm", 129)])
 def test_an_outage_on_a_long_path_does_not_slow_the_repair(mode, seed):
-    assert not list(TrialRun(trial_of(seed, [mode]), seed, {}).violations())
+    assert not list(TrialRun(trial_of(seed, [mode], plain_edges=True), seed, {}).violations())

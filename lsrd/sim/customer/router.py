@@ -159,17 +159,9 @@ class _Family:
     def _route(self, address: Address) -> Route:
         if address not in self._routes:
             hops = (each for each in self._lookup(address) if each.interface in self._interfaces)
-            routes = (Route(self._interfaces[each.interface], self._gateway(each)) for each in hops)
+            routes = (Route(self._interfaces[name], gateway) for name, gateway in hops)
             self._routes[address] = next(routes, Route())
         return self._routes[address]
-
-    def _gateway(self, hop: NextHop) -> Address | None:
-        """Return a next hop's address in this IP version."""
-        others = self._ports[hop.interface].attachment.segment.attachments
-        link_locals = (
-            e.link_local for e in others if self._version == 6 and e.address == hop.gateway
-        )
-        return next(link_locals, hop.gateway)
 
     def _register(self, source: Address, rp: Address, register: Register) -> None:
         """Send a Register. An IPv4 packet that would not fit is fragmented first (4.4.1)."""
