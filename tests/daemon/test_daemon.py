@@ -15,11 +15,11 @@ import pytest
 from lsrd.control.client import ask
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
-from lsrd.lab.live_network import LiveNetwork
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 from tests.command import LSRD, lsrd, lsrd_json
 from tests.needs import eventually, tool
+from tests.stories import Live
 
 pytestmark = pytest.mark.live
 
@@ -123,7 +123,7 @@ def test_reload_and_sighup_apply_a_good_config_and_refuse_a_bad_one(lab):
 
 
 def test_sigterm_releases_labels(lab):
-    with LiveNetwork(lab) as net:
+    with Live(lab) as net:
         net.stream("src")
         net.run_until(lambda: net.show("r1", "mft"))
 
@@ -160,7 +160,7 @@ def test_what_is_deleted_under_it_is_made_again(lab):
     output("ip", "link del lsrd-kernel")
 
     eventually(ours)
-    with LiveNetwork(lab) as net:
+    with Live(lab) as net:
         member = net.join("h1", "239.4.4.4")
         net.stream("src", "239.4.4.4")
         net.run_until(lambda: member.tally.received)
@@ -178,7 +178,7 @@ def test_a_daemon_that_cannot_remove_a_crashed_ones_program_does_not_start(lab):
 
 
 def test_a_route_outlives_its_twin(lab):
-    with LiveNetwork(lab) as net, lab.inside("r1"):
+    with Live(lab) as net, lab.inside("r1"):
         net.stream("src")
         net.run_until(lambda: net.show("r1", "mft") and net.show("r1", "mft")[0]["upstream"])
         for verb in "append", "del":
@@ -225,7 +225,7 @@ def test_the_config_may_call_interfaces_by_their_altnames(lab):
     output("ip", "link property add dev eth1 altname uplink")
     output("ip", "link property add dev eth2 altname studio")
 
-    with LiveNetwork(lab) as net:
+    with Live(lab) as net:
         member = net.join("h1", "232.4.4.4", source="src")
         net.stream("src", "232.4.4.4")
         net.run_until(lambda: member.tally.received)
@@ -256,7 +256,7 @@ def test_it_routes_and_stops_while_its_log_and_its_config_are_stalled_pipes(lab,
         assert manager.recv(99) == b"READY=1"
         assert ask("show", what="status")["interfaces"] == 2
         assert manager.recv(99).startswith(b"RELOADING=1\nMONOTONIC_USEC=")
-        with LiveNetwork(lab) as net:  # while the reload waits for the config
+        with Live(lab) as net:  # while the reload waits for the config
             member = net.join("h1", "232.5.5.5", source="src")
             net.stream("src", "232.5.5.5")
             net.run_until(lambda: member.tally.received)
@@ -270,7 +270,7 @@ def test_it_routes_and_stops_while_its_log_and_its_config_are_stalled_pipes(lab,
 
 def test_a_burst_of_routes_does_not_hide_the_one_that_matters(lab):
     many = "".join(f"route add 172.16.{n >> 8}.{n & 255} via 10.128.0.2\n" for n in range(20000))
-    with LiveNetwork(lab) as net:
+    with Live(lab) as net:
         net.stream("src")
         with lab.inside("r1"):
             net.run_until(lambda: net.show("r1", "mft") and net.show("r1", "mft")[0]["upstream"])

@@ -92,6 +92,7 @@ def test_the_scapy_guide(tmp_path):
         running("lab", "exec", "h1", "lsrd", "listen", "239.1.1.1") as member,
         running("lab", "exec", "src", "lsrd", "send", "239.1.1.1"),
     ):
+        eventually(lambda: shown("r2", "groups") and shown("r2", "mft"), within=30)
         for code, command, name, promised in examples:
             (tmp_path / name).write_text(code)
             printed = subprocess.check_output(command, shell=True, text=True, timeout=60)

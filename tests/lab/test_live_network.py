@@ -26,7 +26,8 @@ def stalled_stream(net, group):
     return member, stream
 
 
-def test_a_leave_does_not_lose_the_datagrams_that_are_on_their_way(net):
+def test_a_leave_does_not_lose_the_datagrams_that_are_on_their_way(net, monkeypatch):
+    monkeypatch.setattr("lsrd.lab.live_network.DRAIN", 30)  # however long this test is held up
     member, _ = stalled_stream(net, "239.1.1.1")
 
     net.leave(member)
@@ -49,11 +50,12 @@ def test_datagrams_that_never_come_are_still_lost_after_a_leave(net):
 
 
 def test_what_a_late_member_misses_before_its_first_datagram_is_told_apart(net):
-    stream = net.stream("src", "239.1.1.3", rate=200)
-    net.run_until(lambda: stream.sent)
+    net.stream("src", "239.1.1.3", rate=200)
+    net.run_until(lambda: any(row["group"] == "239.1.1.3" for row in net.show("r1", "trees")))
     net.cut("src", "r1")
+    net.settle()  # r1 now holds no datagram, neither for a label nor in its socket
     member = net.join("h1", "239.1.1.3")
-    net.run_until(lambda: member.expected >= 5)
+    net.run_until(lambda: member.expected > 5)  # the last may not have been sent yet
     net.repair("src", "r1")
     net.flows_to(member)
     at_first = member.missed_while_joining

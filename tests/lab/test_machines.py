@@ -4,7 +4,7 @@ import os
 import signal
 import socket
 import sys
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import pytest
@@ -96,7 +96,10 @@ def test_frr_and_mosquitto_see_their_files_where_apparmor_allows_them(with_frr_a
     lab = with_frr_and_a_broker
     (broker,) = processes_in(lab, "mqtt")
     by_name = {(each / "comm").read_text().strip(): each for each in processes_in(lab, "frr1")}
-    open_files = {str(each.readlink()) for each in by_name["ospfd"].glob("fd/*")}
+    open_files = set()
+    for each in by_name["ospfd"].glob("fd/*"):
+        with suppress(FileNotFoundError):  # the connection of the lab's last question has closed
+            open_files.add(str(each.readlink()))
 
     assert {each for each in open_files if each.startswith(("/tmp", "/run", "/var/log"))} == {
         "/run/frr/ospfd.pid",

@@ -97,7 +97,8 @@ def test_udp_segment(shared_lab, group, size):
 def test_iperf(shared_lab, group, size):
     iperf, lab = tool("iperf"), shared_lab.lab
     with lab.inside("h1"):
-        server = subprocess.Popen([iperf, "-su", "-B", group, "-l", "4000"], stdout=subprocess.PIPE)
+        words = [iperf, "-su", "-B", group, "-l", "4000", "-w", "1M"]  # room for the whole stream
+        server = subprocess.Popen(words, stdout=subprocess.PIPE)
     with server:
         try:
             wait_for_member(shared_lab, "r4", group)

@@ -19,6 +19,7 @@ def test_a_listed_port_reaches_every_lan_once(network, size):
     unlisted = net.join("h2", EVERYONE, port=53)
     net.stream("src", EVERYONE, port=53, rate=100, size=size)
     net.stream("src", EVERYONE, rate=100, size=size)
+    net.flows_to(*members)
 
     frames = net.carried("r1", "r2", datagrams=30)
 

@@ -22,11 +22,13 @@ def test_a_member_sends_along_the_tree_and_an_outsider_through_the_core(network)
     net.run_until(lambda: tree(net, "r3")["state"] == tree(net, "r4")["state"] == "on-tree")
 
     net.stream("h1", rate=50)
+    net.flows_to(*members)
     assert {sender for sender, _ in net.carried("r1", "r2")} == {"r2"}
     assert not net.show("r1", "lsg")
 
     net.stream("outsider", rate=50)
     net.run_until(lambda: net.show("r1", "lsg"))
+    net.flows_to(*members)
     assert {len(parts(frame)[0]) for _, frame in net.carried("r5", "r6")} == {2}
     assert not net.show("r5", "cbt")
     net.finish(*members)

@@ -86,6 +86,7 @@ def test_a_source_filter_keeps_other_sources_off_the_branch(network):
     net.stream("other", rate=100)
     net.stream("src", rate=100)
     net.run_until(lambda: net.show("r1", "pit"))
+    net.flows_to(member)
 
     sources = {parts(frame)[1][12:16] for _, frame in net.carried("r1", "r2")}
 
@@ -97,6 +98,7 @@ def test_the_layer_2_form_has_the_trees_label_alone(network):
     net = network("src-r1-r2-r3-h1", {"blac": {"layer2": True}})
     member = net.listen("h1")
     net.stream("src", rate=100)
+    net.flows_to(member)
 
     frame = net.carried("r2", "r3", datagrams=30)[0][1]
 

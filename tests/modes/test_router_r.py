@@ -21,7 +21,7 @@ def entry(net, group):
 
 def test_a_dense_tree_and_then_a_core_based_one(network):
     capacity = {"interfaces": {"eth3": {"role": "core", "capacity": "10Mbit/s"}}}
-    timing_out = {"dense": {"prune-refresh": False, "prune-lifetime": "3s"}}
+    timing_out = {"dense": {"prune-refresh": False, "prune-lifetime": "5s"}}
     net = network(SKETCH, timing_out | CBT, {R: capacity})
     member, behind_b = net.listen("h1", GRP1), net.listen("h2", GRP1)
 

@@ -39,6 +39,7 @@ def test_control_driven_lsps_push_swap_and_pop(network, null, last):
     net = network(LINE, ldp(egress_label=null))
     settled(net, "r1", "r2", "r3")
     stream = net.stream("h1", to="h2", rate=100, ttl=64)
+    net.flows_to(stream.receiver)
 
     for near, far in ("r1", "r2"), ("r2", "r3"):
         assert stacks(net, near, far) == {(bound(net, near)["out_label"],)}
@@ -126,7 +127,7 @@ def test_an_explicit_route_carries_its_prefix_and_falls_back_while_it_is_broken(
     assert not net.carried("r1", "r2")
 
     net.cut("r4", "r5")
-    net.run_until(lambda: bound(net, "r1")["setup"] == "control-driven")
+    net.run_until(lambda: (bound(net, "r1") or {}).get("setup") == "control-driven")
     net.flows_to(stream.receiver)
     assert net.carried("r1", "r2")
 

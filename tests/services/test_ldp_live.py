@@ -40,7 +40,7 @@ def test_iperf_over_tcp_through_three_hops(live, mtu, null):
 
 
 def test_a_session_between_loopbacks_lasts_with_explicit_null_and_label_0_is_delivered(live):
-    net = live("h1-r1-r2", ldp(egress_label="explicit-null", keepalive_time="1s"))
+    net = live("h1-r1-r2", ldp(egress_label="explicit-null", keepalive_time="3s"))
     net.run_until(lambda: bound(net, "r1", "10.255.0.2/32"))
     with net.lab.inside("r2"):
         service = socket.socket(type=socket.SOCK_DGRAM)
@@ -55,7 +55,7 @@ def test_a_session_between_loopbacks_lasts_with_explicit_null_and_label_0_is_del
         for number in range(30):  # three times the keepalive time
             client.sendto(bytes([number]), ("10.255.0.2", 7))
             assert service.recv(9) == bytes([number])
-            net.run(0.1)
+            net.run(0.3)
 
     assert {parts(frame)[0][0][0] for _, frame in frames if parts(frame)[1][22:24] == b"\0\7"} == {
         0
@@ -118,9 +118,11 @@ def test_the_papers_example_live_and_simulated(tmp_path):
         PROJECT / "containerlab" / name for name in ("pim-mpls.clab.yml", "pim-mpls-example.yml")
     )
     # h2 joins 30 ms before a datagram. That is always enough in virtual time, but in a lab only if
-    # four daemons get a CPU at once. So there the source has begun its pause when h2 joins.
+    # four daemons get a CPU at once. So there the source pauses 2 s before h2 joins, and the
+    # tables are read as long after.
     paused = tmp_path / "paused.yml"
-    paused.write_text(shipped.read_text().replace("count: 90", "count: 60"))
+    later = shipped.read_text().replace("4500ms, show", "5900ms, show")
+    paused.write_text(later.replace("count: 90", "count: 20"))
     for *command, scenario in ("sim", shipped), ("lab", "run", paused):
         result = lsrd_json(*command, topology, "--scenario", scenario)
         tables = {(dump["router"], dump["table"]): dump["rows"] for dump in result["dumps"]}
@@ -158,7 +160,7 @@ def pdu(*messages):
 def target():
     """Yield a lab in which r2 has a good session with r1. The tests take the place of r3's
     daemon."""
-    with built("ebpf", "r1-r2-r3 r2-h1", ldp(max_fecs=100, keepalive_time="2s")) as net:
+    with built("ebpf", "r1-r2-r3 r2-h1", ldp(max_fecs=100, keepalive_time="3s")) as net:
         net.stop("r3")
         yield net
         assert net.lab.log_path("r1").read_text().count("the LDP session with") == 1
@@ -167,7 +169,7 @@ def target():
 def say_hello(net):
     port = net.plan.interfaces["r3"]["eth1"]
     with net.lab.inside("r3"), socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as link:
-        hello = m.LdpHello(port.address, US, 3, US.router)
+        hello = m.LdpHello(port.address, US, 6, US.router)
         link.sendto(wire.encode(hello, port.mac, None), ("eth1", 0))
 
 

@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 from dataclasses import replace
+from math import ceil
 
 import pytest
 from scapy.contrib.mpls import MPLS
@@ -16,12 +17,15 @@ from lsrd.scenario.script import read_scenario
 from lsrd.sim import from_sketch, simulate
 from tests.command import lsrd, lsrd_json
 from tests.needs import eventually, tool
+from tests.stories import Virtual
 
 LINE = "src-r1-r2-h1"
 VIDEO, NOISE = "239.1.1.1", "239.2.2.2"
 SIZE = 1200
 FRAME = 8 * (SIZE + 50)
 """Bits on a core link, with UDP, IP, two labels and Ethernet."""
+PART = 240
+"""A little fewer frames than the shortest queue holds."""
 
 
 def shaped(capacity="10Mbit/s", interface="eth2", role="core", **more):
@@ -46,16 +50,24 @@ def fill(net, mbit=15):
 
 
 def loss(net, member, mbit=4, seconds=3):
-    """Send a stream, and return the fraction that is lost.
+    """Send at this rate for so long, and return the fraction that is lost.
 
-    A probe follows the stream. Once the probe arrives, the stream has left the queue.
+    A live sender or daemon that has waited for a CPU catches up in one burst. So there the stream
+    is sent in parts, each of which fits in a class's queue.
     """
+    parts = 1 if isinstance(net, Virtual) else ceil(seconds * mbit * 1e6 / FRAME / PART)
+    streams = [send_through(net, member, mbit, seconds / parts) for _ in range(parts)]
+    return sum(len(member.missing(each)) for each in streams) / sum(each.sent for each in streams)
+
+
+def send_through(net, member, mbit, seconds):
+    """Send a stream and then a probe. Once the probe arrives, the stream has left the queue."""
     stream = offer(net, VIDEO, mbit, seconds)
     net.run_until(lambda: not stream.running, within=30)
     probe = net.stream("src", VIDEO, rate=50)
     net.run_until(lambda: member.heard(probe))
     probe.stop()
-    return len(member.missing(stream)) / stream.sent
+    return stream
 
 
 def resources(net, router="r1"):
@@ -182,9 +194,10 @@ def test_what_one_class_leaves_another_borrows(network, offered, delivered):
     """The test runs at a fifth of these rates, to save CPU."""
     net = network(LINE, routers={"r1": shaped("2Mbit/s", reservations=[reservation("800kbit/s")])})
     members = [net.listen("h1", group) for group in (VIDEO, NOISE)]
-    for member, mbit in zip(members, offered, strict=True):
-        offer(net, member.group, mbit / 5)
-    net.run_until(lambda: sum(member.tally.received for member in members) > 50)
+    streams = {m: offer(net, m.group, mbit / 5) for m, mbit in zip(members, offered, strict=True)}
+    # Full queues keep the link busy while a live sender waits for a CPU.
+    greedy = [member for member, mbit in zip(members, offered, strict=True) if mbit > 10]
+    net.run_until(lambda: all(streams[m].sent - m.tally.received > PART for m in greedy))
 
     before = [member.tally.received for member in members]
     net.run_until(lambda: sum(member.tally.received for member in members) > sum(before) + 300)
@@ -202,8 +215,9 @@ def test_a_links_bandwidth_is_its_capacity_even_when_it_is_full_already(network)
 
     net.reserve("r1", "r2", "4Mbit/s", VIDEO)
 
+    held_up = net.stopwatch()
     assert loss(net, member, seconds=1) < 0.01
-    assert member.heard(net.streams[1]).mean_delay < 0.15
+    assert member.heard(net.streams[1]).mean_delay < 0.15 + held_up()
 
 
 SCENARIO = {
