@@ -222,7 +222,7 @@ class Network(RunningNetwork):
 
     def show(self, router: str, what: str) -> Any:
         shown = self._command(router, "show", "show", {"what": what}).result()
-        return shown if what == "status" else list(shown)
+        return shown if isinstance(shown, dict) else list(shown)
 
     def start(self, router: str, left_behind: Sequence[Entry] = ()) -> None:
         """Start a router's daemon.
@@ -392,6 +392,7 @@ def _omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
         "runs no exec commands": [name for name, node in nodes if node.commands],
         "runs no FRR, and forwards only unicast": plan.nodes_of(NodeKind.FRR),
         "publishes nothing by MQTT": [name for name, each in routers if each.mqtt.url],
+        "serves no metrics": [name for name, each in routers if each.metrics.listen],
         "has a data plane of its own": [
             name
             for name, each in routers
