@@ -2,6 +2,7 @@
 
 import shlex
 from dataclasses import replace
+from itertools import islice
 
 import pytest
 
@@ -10,11 +11,14 @@ from lsrd.forwarding.entry import Entry
 from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.table import ForwardingTable
 from lsrd.modes.erm.manager import Manager
+from lsrd.router.router import Router
 from lsrd.services.blac.assigner import LabelAssigner
 from lsrd.services.blac.bindings import Bindings
+from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.trees.rendezvous.registrar import Registrar
 from lsrd.verify.check import TrialRun
+from lsrd.verify.policy import ALLOW_JOINS, ALLOW_SENDS, DENY
 from lsrd.verify.trial import trial_of
 from tests.command import lsrd
 
@@ -39,6 +43,17 @@ def test_without_a_rule_it_fails_and_prints_the_command_that_replays_the_failure
 def kinds_of_violation(seeds, mode="dense"):
     checks = (TrialRun(trial_of(seed, [mode]), seed, {}) for seed in seeds)
     return (text.partition(":")[0] for check in checks for text in check.violations())
+
+
+def seeds_with(wanted, mode="dense", count=8):
+    """The first seeds whose trials have something, so that no time is spent on the others."""
+    return islice((seed for seed in range(10_000) if wanted(trial_of(seed, [mode]))), count)
+
+
+def bans(key, by_reload):
+    return lambda trial: any(
+        each.key == key and each.banned and (each.at > 0) == by_reload for each in trial.rules
+    )
 
 
 def test_it_sees_loops_and_duplicates_without_rpf(monkeypatch):
@@ -106,6 +121,28 @@ def test_it_sees_queries_that_stand_for_ever(monkeypatch):
 def test_it_sees_a_core_router_that_holds_a_tree(monkeypatch):
     monkeypatch.setattr(Host, "has_edges", True)
     assert "state" in kinds_of_violation(range(10), "erm")
+
+
+@pytest.mark.parametrize("key", [DENY, ALLOW_JOINS, ALLOW_SENDS])
+def test_it_sees_a_ban_that_a_reload_fails_to_apply(monkeypatch, key):
+    monkeypatch.setattr(Router, "reload", lambda *_: None)
+
+    def has_only_this_key(trial):
+        return bans(key, by_reload=True)(trial) and {each.key for each in trial.rules} == {key}
+
+    assert "policy" in kinds_of_violation(seeds_with(has_only_this_key))
+
+
+def test_it_sees_a_ban_that_outlives_its_reload(monkeypatch):
+    load = EdgePolicy.load
+    monkeypatch.setattr(EdgePolicy, "load", lambda own: hasattr(own, "_joins") or load(own))
+    assert "unserved" in kinds_of_violation(seeds_with(bans(ALLOW_JOINS, by_reload=False)))
+
+
+def test_it_sees_boxes_whose_joins_are_not_mapped(monkeypatch):
+    monkeypatch.setattr(EdgePolicy, "mapped_sources", lambda *_: ())
+    seeds = seeds_with(lambda trial: "ssm-map" in trial.scenario["config"], "ssm")
+    assert "unserved" in kinds_of_violation(seeds, "ssm")
 
 
 @pytest.mark.parametrize("seed", [654, 1486])
