@@ -193,6 +193,14 @@ class Live(Questions, LiveNetwork):
         self.run_until(lambda: all(map(has_a_new_one, members)), within - spent)
         return self.now - start - held_up()
 
+    def carried(self, one=None, other=None, datagrams=10):
+        """Each stream has a thread, so also wait until every one of them has sent meanwhile."""
+        with self.watching(*filter(None, (one, other))) as frames:
+            goals = {each: each.sent + 2 for each in self.streams}  # one is counted, and then sent
+            goals[self.streams[-1]] = self.streams[-1].sent + datagrams
+            self.run_until(lambda: all(s.sent >= n or not s.running for s, n in goals.items()))
+        return frames
+
     def _daemons(self):
         return [Path(f"/proc/{pid}") for pid in map(self.lab.pid, self.lab.configs) if pid]
 
