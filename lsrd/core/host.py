@@ -14,6 +14,7 @@ from typing import NamedTuple, Protocol
 from lsrd.clock import Clock, Periodic
 from lsrd.core.message import Message
 from lsrd.core.scopes import crosses_boundary, link_local_of
+from lsrd.core.tcp import Streams
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
     LAST_LABEL,
@@ -84,44 +85,6 @@ class Routes(Protocol):
 
         A more specific prefix that is routed elsewhere maps to None.
         """
-
-
-class Connection(Protocol):
-    """A TCP connection that carries whole messages."""
-
-    @property
-    def remote(self) -> Address: ...
-
-    def send(self, message: Message) -> None: ...
-
-    def close(self) -> None:
-        """Close the connection once queued messages are sent. Its handler gets no further calls."""
-
-
-class ConnectionHandler(Protocol):
-    """The callbacks by which a protocol learns what happens on one TCP connection."""
-
-    def on_open(self) -> None:
-        """Handle the completion of a connection that this router initiated."""
-
-    def on_data(self, message: Message, /) -> None: ...
-
-    def on_close(self, error: str | None) -> None:
-        """Handle a close by the other side, or a failure to connect."""
-
-
-class Streams(Protocol):
-    """The host's TCP service."""
-
-    def listen(self, port: int, accept: Callable[[Connection], ConnectionHandler]) -> str | None:
-        """Accept connections on a port. Return None, or the reason why that failed."""
-
-    def stop_listening(self, port: int) -> None: ...
-
-    def connect(
-        self, local: Address, remote: Address, port: int, handler: ConnectionHandler
-    ) -> Connection:
-        """Start to connect. The handler is told the outcome later, never during this call."""
 
 
 class UdpDestination(NamedTuple):

@@ -5,14 +5,25 @@ messages and the byte stream with the codec of the TCP port.
 """
 
 import asyncio
+import errno
 import os
 import socket
-from collections.abc import Callable, Coroutine
-from ipaddress import ip_address
+from collections.abc import Callable, Coroutine, Mapping
+from contextlib import ExitStack, suppress
+from ipaddress import IPv4Address, IPv4Network, ip_address
 from typing import Any, cast
 
-from lsrd.core.host import Connection, ConnectionHandler
 from lsrd.core.message import Message
+from lsrd.core.tcp import (
+    CONNECT_TIME,
+    NO_ANSWER,
+    Acceptor,
+    Connection,
+    ConnectionHandler,
+    Md5Keys,
+    key_for,
+)
+from lsrd.daemon import tcp_md5
 from lsrd.forwarding.entry import Address
 from lsrd.router import wire
 
@@ -20,7 +31,7 @@ MAX_BACKLOG = 16 << 20
 """Bytes that a peer may leave unread before its connection is dropped."""
 
 _READ_SIZE = 16 << 10  # bytes read before every other socket and timer gets its turn
-_CONNECT_TIME = 3.0  # so that a lost SYN does not wait out TCP's long back-off
+_ACCEPT_QUEUE = 128
 _LINGER = 2.0
 _NETWORK_CONTROL = 0xC0
 
@@ -32,6 +43,7 @@ class _Connection(asyncio.BufferedProtocol):
     """One TCP connection, which passes decoded messages to a protocol's `Endpoint`."""
 
     remote: Address
+    md5_key: bytes | None = None
 
     def __init__(self, port: int, debug: DebugHook, made: Callable[["_Connection"], None]) -> None:
         self.endpoint: ConnectionHandler | None = None
@@ -89,57 +101,124 @@ class _Connection(asyncio.BufferedProtocol):
             endpoint.on_close(str(exc) if exc else None)
 
 
+class _Listener:
+    """A listening socket with its TCP MD5 keys, and the tap that shows which SYNs they refuse."""
+
+    def __init__(
+        self, port: int, acceptor: Acceptor, accepted: Callable[[socket.socket, bytes | None], None]
+    ) -> None:
+        """`accepted` is given each new connection's socket, and the key that signs it."""
+        self._port = port
+        self._acceptor = acceptor
+        self._accepted = accepted
+        self._keys: dict[IPv4Network, bytes] = {}
+        loop = asyncio.get_running_loop()
+        with ExitStack() as undo:
+            self._socket = undo.enter_context(
+                socket.create_server(("", port), backlog=_ACCEPT_QUEUE)
+            )
+            self._tap = undo.enter_context(tcp_md5.open_syn_tap(port))
+            for each, read in (_with_options(self._socket), self._accept), (self._tap, self._check):
+                loop.add_reader(each, read)
+                undo.callback(loop.remove_reader, each)
+            self.close = undo.pop_all().close
+
+    def set_keys(self, wanted: Md5Keys) -> str | None:
+        if wanted == self._keys:
+            return None
+        keys, problem = dict(self._keys), None
+        for prefix, key in wanted.items() - keys.items():
+            try:
+                tcp_md5.set_key(self._socket, prefix, key)
+                keys[prefix] = key
+            except OSError as error:
+                is_full = error.errno == errno.ENOMEM
+                cause = "raise the sysctl net.core.optmem_max" if is_full else error.strerror
+                problem = f"the kernel took no TCP MD5 key for {prefix}; {cause}"
+        for prefix in keys.keys() - wanted.keys():  # last, so that no moment is unprotected
+            tcp_md5.set_key(self._socket, prefix, b"")
+            del keys[prefix]
+        for _ in range(_ACCEPT_QUEUE + 1):  # the queued connections were made with the old keys
+            if not self._accept():
+                break
+        self._keys = keys
+        return problem
+
+    def _accept(self) -> bool:
+        try:
+            stream, (remote, _) = self._socket.accept()
+        except OSError:  # none waits, or the peer has already disconnected
+            return False
+        self._accepted(_with_options(stream), key_for(self._keys, IPv4Address(remote)))
+        return True
+
+    def _check(self) -> None:
+        with suppress(BlockingIOError):
+            packet = self._tap.recv(0xFFFF)
+            if fault := tcp_md5.check_syn(packet, self._port, self._keys):
+                self._acceptor.on_bad_signature(IPv4Address(packet[12:16]), fault)
+
+
 class TcpStreams:
     """The `Streams` of a live router: its listening sockets and its outgoing connections."""
 
     def __init__(self, debug: DebugHook) -> None:
+        self.md5_keys: Mapping[str, bytes] = {}
+        """The key in each password file. The daemon sets this before a start or a reload."""
         self._debug = debug
-        self._listeners: dict[int, socket.socket] = {}
+        self._listeners: dict[int, _Listener] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
-    def listen(self, port: int, accept: Callable[[Connection], ConnectionHandler]) -> str | None:
+    def listen(self, port: int, acceptor: Acceptor) -> str | None:
+        def made(connection: _Connection) -> None:
+            connection.endpoint = acceptor.on_connection(connection)
+
+        def accepted(stream: socket.socket, md5_key: bytes | None) -> None:
+            connection = _Connection(port, self._debug, made)
+            connection.md5_key = md5_key
+            self._spawn(self._attach(connection, stream))
+
         try:
-            listener = socket.create_server(("", port))
+            self._listeners[port] = _Listener(port, acceptor, accepted)
         except OSError as error:
             cause = error.strerror.partition(" (")[0] if error.strerror else error
             return f"TCP port {port}: {cause}"
-
-        def made(connection: _Connection) -> None:
-            connection.endpoint = accept(connection)
-
-        self._listeners[port] = _with_options(listener)
-        asyncio.get_running_loop().add_reader(listener, self._accept, port, made)
         return None
 
+    def set_md5_keys(self, port: int, keys: Md5Keys) -> str | None:
+        return self._listeners[port].set_keys(keys)
+
     def stop_listening(self, port: int) -> None:
-        with self._listeners.pop(port) as listener:
-            asyncio.get_running_loop().remove_reader(listener)
+        self._listeners.pop(port).close()
 
     def connect(
-        self, local: Address, remote: Address, port: int, endpoint: ConnectionHandler
+        self,
+        local: Address,
+        remote: Address,
+        port: int,
+        endpoint: ConnectionHandler,
+        md5_key: bytes | None = None,
     ) -> Connection:
         connection = _Connection(port, self._debug, lambda _: endpoint.on_open())
-        connection.endpoint, connection.remote = endpoint, remote
+        connection.endpoint, connection.remote, connection.md5_key = endpoint, remote, md5_key
         self._spawn(self._dial(connection, local, port))
         return connection
 
-    def _accept(self, port: int, made: Callable[[_Connection], None]) -> None:
-        try:
-            accepted, _ = self._listeners[port].accept()
-        except OSError:  # the peer has already disconnected
-            return
-        self._spawn(self._attach(_Connection(port, self._debug, made), _with_options(accepted)))
+    def md5_key_in(self, password_file: str) -> bytes:
+        return self.md5_keys[password_file]
 
     async def _dial(self, connection: _Connection, local: Address, port: int) -> None:
         outgoing = _with_options(socket.socket())
         try:
+            if connection.md5_key:
+                tcp_md5.set_key(outgoing, IPv4Network(connection.remote), connection.md5_key)
             outgoing.bind((str(local), 0))
-            async with asyncio.timeout(_CONNECT_TIME):
+            async with asyncio.timeout(CONNECT_TIME):
                 remote = str(connection.remote), port
                 await asyncio.get_running_loop().sock_connect(outgoing, remote)
         except OSError as error:
             outgoing.close()
-            cause = os.strerror(error.errno) if error.errno else "No answer"
+            cause = os.strerror(error.errno) if error.errno else NO_ANSWER
             connection.connection_lost(OSError(f"from {local} to {connection.remote}: {cause}"))
         else:
             await self._attach(connection, outgoing)

@@ -9,8 +9,17 @@ from collections.abc import Callable
 from itertools import count
 from typing import NamedTuple
 
-from lsrd.core.host import Connection, ConnectionHandler
 from lsrd.core.message import Message
+from lsrd.core.tcp import (
+    CONNECT_TIME,
+    NO_ANSWER,
+    Acceptor,
+    Connection,
+    ConnectionHandler,
+    Md5Keys,
+    SignatureFault,
+    key_for,
+)
 from lsrd.forwarding.entry import Address
 from lsrd.sim.clock import VirtualClock
 from lsrd.sim.links import TcpSegment, VirtualPort
@@ -18,8 +27,6 @@ from lsrd.sim.links import TcpSegment, VirtualPort
 _RETRANSMISSION_TIME = 0.2
 _TRIES = 150
 _FIRST_PORT = 49152
-
-Accept = Callable[[Connection], ConnectionHandler]
 
 
 class TcpRegistry:
@@ -40,23 +47,37 @@ class VirtualStreams:
 
     def __init__(self, exchange: TcpRegistry, node: str, ports: dict[str, VirtualPort]) -> None:
         self.exchange = exchange
-        self.listeners: dict[int, Accept] = {}
+        self.listeners: dict[int, Acceptor] = {}
+        self.md5_keys: dict[int, Md5Keys] = {}
         self.connections: dict[_Connection, None] = {}
         self._ports = ports
         exchange.hosts[node] = self
 
-    def listen(self, port: int, accept: Accept) -> str | None:
-        self.listeners[port] = accept
+    def listen(self, port: int, acceptor: Acceptor) -> str | None:
+        self.listeners[port], self.md5_keys[port] = acceptor, {}
         return None
+
+    def set_md5_keys(self, port: int, keys: Md5Keys) -> str | None:
+        self.md5_keys[port] = keys
+        return None
+
+    def md5_key_in(self, password_file: str) -> bytes:
+        """Return the same key for every file, since the simulator reads none."""
+        return b"simulated"
 
     def stop_listening(self, port: int) -> None:
         del self.listeners[port]
 
     def connect(
-        self, local: Address, remote: Address, port: int, endpoint: ConnectionHandler
+        self,
+        local: Address,
+        remote: Address,
+        port: int,
+        endpoint: ConnectionHandler,
+        md5_key: bytes | None = None,
     ) -> Connection:
         own_port = _FIRST_PORT + next(self.exchange.ports) % (65536 - _FIRST_PORT)
-        connection = _Connection(self, _Ends(local, own_port, remote, port))
+        connection = _Connection(self, _Ends(local, own_port, remote, port), md5_key)
         connection.endpoint = endpoint
         connection.queue(connection.arrive_as_syn)
         return connection
@@ -88,8 +109,9 @@ class _Ends(NamedTuple):
 class _Connection:
     """One end of a TCP connection. `other` is the far end, once that has accepted."""
 
-    def __init__(self, streams: VirtualStreams, ends: _Ends) -> None:
+    def __init__(self, streams: VirtualStreams, ends: _Ends, md5_key: bytes | None) -> None:
         self.remote = ends.remote
+        self.md5_key = md5_key
         self.endpoint: ConnectionHandler | None = None
         self.other: _Connection | None = None
         self._streams = streams
@@ -120,23 +142,30 @@ class _Connection:
     def arrive_as_syn(self) -> None:
         far = self._streams.exchange.hosts[self._node or ""]
         local, local_port, remote, remote_port = self._ends
-        if accept := far.listeners.get(remote_port):
-            self.other = _Connection(far, _Ends(remote, remote_port, local, local_port))
+        if (acceptor := far.listeners.get(remote_port)) is None:
+            self._on_peer_closed()
+        elif fault := SignatureFault.between(
+            key_for(far.md5_keys[remote_port], local), self.md5_key
+        ):
+            acceptor.on_bad_signature(local, fault)
+            clock = self._streams.exchange.clock
+            clock.call_at(clock.time() + CONNECT_TIME, lambda: self._on_peer_closed(NO_ANSWER))
+        else:
+            ends = _Ends(remote, remote_port, local, local_port)
+            self.other = _Connection(far, ends, self.md5_key)
             self.other.other = self
             self.other.queue(lambda: self.endpoint.on_open() if self.endpoint else None)
-            self.other.endpoint = accept(self.other)
-        else:
-            self._on_peer_closed()
+            self.other.endpoint = acceptor.on_connection(self.other)
 
     def _deliver(self, message: Message) -> None:
         if self.other and self.other.endpoint:
             self.other.endpoint.on_data(message)
 
-    def _on_peer_closed(self) -> None:
+    def _on_peer_closed(self, if_never_open: str = "connection refused") -> None:
         endpoint = self.endpoint
         self.close()
         if endpoint:
-            endpoint.on_close(None if self.other else "connection refused")
+            endpoint.on_close(None if self.other else if_never_open)
 
     def _transmit(self, tries: int) -> None:
         clock, port = self._streams.exchange.clock, self._streams.port_to(self._node)

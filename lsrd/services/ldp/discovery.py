@@ -1,7 +1,8 @@
 """Finds LDP peers with Link Hellos (Basic Discovery, RFC 5036, section 2.4.1).
 
 It keeps the Hello adjacencies and the table of peers. It also listens on LDP's TCP port, and hands
-each incoming connection to the peer that has that transport address.
+each incoming connection to the peer that has that transport address, if it is signed as that peer's
+password requires.
 """
 
 from collections.abc import Collection, Iterable, Iterator
@@ -9,11 +10,13 @@ from ipaddress import IPv4Address
 from math import ceil
 
 from lsrd.clock import SoftState
-from lsrd.core.host import Connection, ConnectionHandler, Host, Interface, NextHop, periodic
+from lsrd.core.host import Host, Interface, NextHop, periodic
 from lsrd.core.message import Message
+from lsrd.core.tcp import Connection, ConnectionHandler, SignatureFault
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Mac, Role
 from lsrd.services.ldp.messages import PORT, LdpHello, LdpId, Notification, Pdu
+from lsrd.services.ldp.passwords import Passwords
 from lsrd.services.ldp.peer import Adjacency, Peer, PeerListener
 from lsrd.services.ldp.settings import LdpSettings
 from lsrd.services.ldp.status import Status
@@ -26,9 +29,10 @@ _PENDING_TIME = 6.0  # a peer's next Hello is due by then
 
 
 class _PendingConnection:
-    """A connection that arrived before its peer's Hello.
+    """An incoming connection, which keeps its messages until it is handed to a session.
 
-    It is kept for a while, because a refusal would make the peer back off for 15 s.
+    One that arrives before its peer's Hello waits for a while, because a refusal would make the
+    peer back off for 15 s.
     """
 
     def __init__(self, connection: Connection) -> None:
@@ -71,6 +75,7 @@ class BasicDiscovery:
         self._next_hops = next_hops
         self._listener = listener
         self._is_listening = self._has_warned = False
+        self._passwords = Passwords()
         self._on_link: dict[str, dict[Peer, Adjacency]] = {}
         self._hold_times: dict[tuple[Peer, str], int] = {}
         self._our_sequences: dict[str, int] = {}
@@ -84,8 +89,15 @@ class BasicDiscovery:
     def start(self) -> None:
         """Start sending Hellos.
 
-        After a reload, call it again so that rejected peers retry at once.
+        After a reload, call it again so that new passwords apply and rejected peers retry at once.
         """
+        self._passwords.load(self._settings, self._host.streams)
+        self._set_listener_keys()
+        for peer, name in list(self._alive):
+            if self._lacks_password(peer.id):
+                self._remove_adjacency((peer, name), Status.SHUTDOWN)
+        for peer in self.peers.values():
+            peer.set_md5_key(self._passwords.key_of(peer.id.router))
         for name in self._our_sequences:
             self._raise_sequence(name)
         self._hellos.start()
@@ -141,6 +153,10 @@ class BasicDiscovery:
         is_ours = hello.sender.router == self._host.router_id
         if interface.role is not Role.CORE or hello.targeted or is_ours or not self._hellos.running:
             return
+        if self._lacks_password(hello.sender):
+            why = f"ldp.password-required is set, and {hello.sender.router} has no TCP MD5 password"
+            self._host.refuse(Drop.NOT_AUTHENTIC, f"{why}, so its Hellos are ignored")
+            return
         peer = self._peer(hello.sender, hello.transport or hello.address)
         if peer is None:
             return
@@ -167,6 +183,35 @@ class BasicDiscovery:
         if is_reconfigured:
             peer.on_reconfigured()
 
+    def on_connection(self, connection: Connection) -> ConnectionHandler:
+        pending = _PendingConnection(connection)
+        if (peer := self._active_peer_at(connection.remote)) and not peer.is_held_down:
+            self._hand_over(pending, peer)
+            return pending
+        if len(self._pending) >= _MAX_PENDING:
+            self._refuse(next(iter(self._pending)))
+        self._pending.hold(pending, _PENDING_TIME)
+        return pending
+
+    def on_bad_signature(self, remote: Address, fault: SignatureFault) -> None:
+        """Count a refused connection, and log it if it is a known peer's.
+
+        Any other may have overtaken the Hello that tells which key it needs. TCP sends it again.
+        """
+        self._host.table.count(Drop.NOT_AUTHENTIC)
+        if peer := self._active_peer_at(remote):
+            peer.on_bad_signature(fault)
+
+    def _lacks_password(self, ldp_id: LdpId) -> bool:
+        return self._settings.password_required and not self._passwords.key_of(ldp_id.router)
+
+    def _set_listener_keys(self) -> None:
+        if self._is_listening:
+            peers = ((peer.id.router, peer.transport) for peer in self.peers.values())
+            keys = self._passwords.for_listener(peers)
+            if problem := self._host.streams.set_md5_keys(PORT, keys):
+                self._host.refuse(Drop.TABLE_FULL, f"LDP cannot use all its passwords: {problem}")
+
     def _peer(self, ldp_id: LdpId, transport: IPv4Address) -> Peer | None:
         """Find or create the peer with this LDP Identifier. Return None to ignore its Hello."""
         peer = self.peers.get(ldp_id)
@@ -179,9 +224,11 @@ class BasicDiscovery:
             if len(self.peers) >= self._settings.max_peers:
                 self._host.refuse(Drop.TABLE_FULL, f"no room for {ldp_id}; raise ldp.max-peers")
                 return None
+            key = self._passwords.key_of(ldp_id.router)
             self.peers[ldp_id] = Peer(
-                self._host, self._settings, self._next_hops, self._listener, ldp_id, transport
+                self._host, self._settings, self._next_hops, self._listener, ldp_id, transport, key
             )
+            self._set_listener_keys()
         return self.peers[ldp_id]
 
     def _open(self, peer: Peer) -> None:
@@ -189,20 +236,20 @@ class BasicDiscovery:
         for pending in list(self._pending):
             if self._active_peer_at(pending.connection.remote) is peer and not pending.is_closed:
                 self._pending.drop(pending)
-                pending.hand_to(peer.accept(pending.connection))
+                self._hand_over(pending, peer)
+
+    def _hand_over(self, pending: _PendingConnection, peer: Peer) -> None:
+        """Give a peer its connection, unless that was accepted before the peer's key was known."""
+        connection = pending.connection
+        if fault := SignatureFault.between(peer.md5_key, connection.md5_key):
+            connection.close()
+            self.on_bad_signature(connection.remote, fault)
+        else:
+            pending.hand_to(peer.accept(connection))
 
     def _active_peer_at(self, remote: Address) -> Peer | None:
         active = (each for each in self.peers.values() if not each.is_passive)
         return next((each for each in active if each.transport == remote), None)
-
-    def _accept(self, connection: Connection) -> ConnectionHandler:
-        if (peer := self._active_peer_at(connection.remote)) and not peer.is_held_down:
-            return peer.accept(connection)
-        if len(self._pending) >= _MAX_PENDING:
-            self._refuse(next(iter(self._pending)))
-        pending = _PendingConnection(connection)
-        self._pending.hold(pending, _PENDING_TIME)
-        return pending
 
     def _refuse(self, pending: _PendingConnection) -> None:
         self._pending.drop(pending)
@@ -222,6 +269,7 @@ class BasicDiscovery:
         if not peer.adjacencies:
             del self.peers[peer.id]
             peer.close(status)
+            self._set_listener_keys()
         self._on_adjacency_changed(peer, interface)
 
     def _on_adjacency_changed(self, peer: Peer, interface: str) -> None:
@@ -245,8 +293,9 @@ class BasicDiscovery:
 
     def _send_hellos(self) -> None:
         if not self._is_listening:
-            problem = self._host.streams.listen(PORT, self._accept)
+            problem = self._host.streams.listen(PORT, self)
             self._is_listening = problem is None
+            self._set_listener_keys()
             if problem and not self._has_warned:
                 self._has_warned = True
                 self._host.warn("ldp", f"LDP cannot listen: {problem}")

@@ -8,8 +8,9 @@ from ipaddress import IPv4Address
 from typing import NamedTuple, Protocol
 
 from lsrd.clock import Timer
-from lsrd.core.host import Connection, Event, Host, NextHop
+from lsrd.core.host import Event, Host, NextHop
 from lsrd.core.protocol import Row
+from lsrd.core.tcp import NO_ANSWER, Connection, SignatureFault
 from lsrd.forwarding.entry import Address, Branch, Mac
 from lsrd.services.ldp.messages import (
     PORT,
@@ -19,6 +20,7 @@ from lsrd.services.ldp.messages import (
     Notification,
     SessionMessage,
 )
+from lsrd.services.ldp.passwords import FAULTS, explain_silence
 from lsrd.services.ldp.session import Session, SessionState
 from lsrd.services.ldp.settings import LdpSettings
 from lsrd.services.ldp.status import Status, capability_name
@@ -76,8 +78,10 @@ class Peer:
         listener: PeerListener,
         ldp_id: LdpId,
         transport: IPv4Address,
+        md5_key: bytes | None,
     ) -> None:
         self.id, self.transport = ldp_id, transport
+        self.md5_key = md5_key
         self.adjacencies: dict[str, Adjacency] = {}
         self.addresses: set[Address] = set()
         self.session: Session | None = None
@@ -152,7 +156,21 @@ class Peer:
             self._tried_at = self._host.clock.time()
             session = self.session = Session(self._host, self._settings, self, is_active=True)
             ends = self._own_transport, self.transport
-            session.connection = self._host.streams.connect(*ends, PORT, session)
+            session.connection = self._host.streams.connect(*ends, PORT, session, self.md5_key)
+
+    def set_md5_key(self, key: bytes | None) -> None:
+        """Use the key of a reloaded config. If it has changed, start a new session at once."""
+        if key == self.md5_key:
+            return
+        self._host.report("ldp", f"the TCP MD5 password for {self} has changed")
+        self.end_session(Status.SHUTDOWN)
+        self.md5_key, self._error = key, None
+        if not self.is_held_down:
+            self._pause, self._short_lives = 0.0, 0
+            self._retry.start(_FAILURE_BACKOFF[0])
+
+    def on_bad_signature(self, fault: SignatureFault) -> None:
+        self._report_failure(FAULTS[fault], is_warning=True)
 
     def on_reconfigured(self) -> None:
         """Stop backing off.
@@ -222,15 +240,23 @@ class Peer:
             self._listener.on_peer_message(self, notification)
 
     def on_closed(self, error: str | None, opened_at: float | None) -> None:
-        if error and error != self._error and not self.is_up:
-            self._error = error
-            self._host.publish(Event("ldp", f"no LDP session with {self} yet: {error}"))
+        if error and error.endswith(NO_ANSWER):
+            is_signed = self.md5_key is not None
+            self._report_failure(f"{error}; {explain_silence(is_signed)}", is_warning=is_signed)
+        elif error:
+            self._report_failure(error)
         self._back_off(opened_at)
         was_up, self.is_up, self.session = self.is_up, False, None
         self.addresses.clear()
         if was_up:
             self._host.publish(Event("ldp", f"the LDP session with {self} is down"))
             self._listener.on_peer_changed(self)
+
+    def _report_failure(self, error: str, is_warning: bool = False) -> None:
+        """Log why there is no session, unless the last attempt failed in the same way."""
+        if error != self._error and not self.is_up:
+            self._error = error
+            self._host.publish(Event("ldp", f"no LDP session with {self} yet: {error}", is_warning))
 
     def _back_off(self, opened_at: float | None) -> None:
         """Schedule the next attempt.
@@ -268,6 +294,7 @@ class Peer:
             "state": str(session.state if session else SessionState.NON_EXISTENT),
             "role": "active" if self.is_passive else "passive",
             "transport": str(self.transport),
+            "md5": self.md5_key is not None,
             "interfaces": list(self.adjacencies),
             "labels": theirs and ("on-demand" if self.on_demand else "unsolicited"),
             "keepalive": session.keepalive_time if session and theirs else None,

@@ -10,8 +10,9 @@ from math import ceil
 from typing import Protocol
 
 from lsrd.clock import Timer
-from lsrd.core.host import Connection, Host
+from lsrd.core.host import Host
 from lsrd.core.message import Message
+from lsrd.core.tcp import Connection
 from lsrd.services.ldp.messages import (
     MAX_PDU,
     Initialization,
