@@ -1,5 +1,6 @@
-"""Holds the two protocols with which an operator troubleshoots a network: LSP ping and trace.
+"""Holds the protocols with which an operator troubleshoots a network.
 
-`ping/` tests an LSP with echo requests, and `trace/` finds where a multicast stream stops. OAM
-stands for operations, administration and maintenance.
+`ping/` tests an LSP with echo requests, and `trace/` finds where a multicast stream stops.
+`time_exceeded.py` lets IP's traceroute show the hops of an LSP. OAM stands for operations,
+administration and maintenance.
 """
