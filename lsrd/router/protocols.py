@@ -26,6 +26,7 @@ PROTOCOLS = (
     "lsrd.services.reservations.service:Reservations",
     "lsrd.oam.trace.service:Tracer",
     "lsrd.oam.ping.service:Pinger",
+    "lsrd.oam.time_exceeded:TimeExceeded",
     "lsrd.services.membership.service:Mld",
     "lsrd.services.streams.service:StreamMonitor",
     "lsrd.trees.restart:Restart",
