@@ -38,7 +38,7 @@ class _Sample(NamedTuple):
 
 
 class _Heard(NamedTuple):
-    """The last round in which a stream had new packets, and the time since the one before that."""
+    """The last round in which a stream had new packets, and the silence that those ended, if any."""
 
     time: float
     gap: float
@@ -61,7 +61,7 @@ class StreamMonitor(RoutingProtocol):
         self._neighbors = router.get(Neighbors)
         self._timer = Timer(router.host.clock, self._take_turn)
         self._round: Iterator[bool] | None = None
-        self._round_began = 0.0
+        self._round_began = self._last_round_began = 0.0
         self._samples: dict[TreeId, _Sample] = {}
         self._flowing: dict[Stream, _Heard] = {}
         self._stopped: OrderedDict[Stream, _Heard] = OrderedDict()
@@ -87,7 +87,7 @@ class StreamMonitor(RoutingProtocol):
         if sum(islice(self._round, STEPS_PER_TURN)) == STEPS_PER_TURN:
             self._timer.start(PAUSE)
         else:
-            self._round = None
+            self._round, self._last_round_began = None, self._round_began
             self._timer.start(max(PAUSE, self._round_began + self._settings.sample_interval - now))
 
     def _steps(self) -> Iterator[bool]:
@@ -133,7 +133,8 @@ class StreamMonitor(RoutingProtocol):
         if before is None and (before := self._stopped.pop(stream, None)):
             self._report(stream, "resumed", now - before.time)
         if before is None or before.time < now:  # otherwise another of its entries had packets too
-            self._flowing[stream] = _Heard(now, now - before.time if before else 0.0)
+            gap = now - before.time if before and before.time < self._last_round_began else 0.0
+            self._flowing[stream] = _Heard(now, gap)
 
     def _on_silence(self, stream: Stream, heard: _Heard) -> None:
         """Report a stop. A slow stream gets more time, or it would stop after every packet."""
