@@ -14,7 +14,7 @@ from typing import Protocol
 from lsrd.clock import SoftState, Timer
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
+from lsrd.core.protocol import Metric, RouterContext, RoutingProtocol, Row
 from lsrd.core.section import Section
 from lsrd.core.settings import RouterSettings
 from lsrd.errors import BadInput
@@ -295,6 +295,15 @@ class Ldp(RoutingProtocol):
             "pft": lambda: (row for lsp in lsps for row in lsp.pft_rows()),
             "erb": explicit.erb_rows,
         }
+
+    def metrics(self) -> Iterator[Metric]:
+        yield Metric(
+            "ldp_session_up",
+            "Whether the session with an LDP peer is operational.",
+            lambda: (peer.row() for peer in self._discovery.peers.values()),
+            ("peer",),
+            lambda row: row["state"] == "operational",
+        )
 
     def _on_link_changed(self) -> None:
         if self._advertised_addresses or self._restarting:  # otherwise no next hop is a peer
