@@ -44,7 +44,7 @@ class FecSelector:
         self._is_on = is_on
         self.table = host.routes.table() if is_on and not self._context.is_on_request else {}
         addresses = (host.router_id, *host.routes.own_addresses()) if is_on else ()
-        self.own = dict.fromkeys(map(ip_network, addresses))
+        self.own = dict.fromkeys(ip_network(each.packed) for each in addresses)
         self.explicit_paths = PrefixMap(explicit_paths.items())
 
     def route_of(self, prefix: Prefix) -> FecRoute | None:
