@@ -31,7 +31,7 @@ def test_systemd_finds_no_fault_in_it(tmp_path):
 
 @pytest.mark.live
 def test_its_capabilities_are_enough_for_ebpf_and_ldp_and_to_start_again_after_a_crash():
-    (unit := ConfigParser()).read(UNIT)
+    (unit := ConfigParser(strict=False)).read(UNIT)
     names = unit["Service"]["AmbientCapabilities"]
     assert names == unit["Service"]["CapabilityBoundingSet"]
     only = "-all," + names.lower().replace("cap_", "+").replace(" ", ",")
