@@ -38,7 +38,7 @@ class _Sample(NamedTuple):
 
 
 class _Heard(NamedTuple):
-    """The last round in which a stream had new packets, and the silence that those ended, if any."""
+    """The last round in which a stream had new packets, and any silence that they ended."""
 
     time: float
     gap: float
