@@ -36,6 +36,7 @@ class Cause(StrEnum):
     LOST = "lost"
     NO_MEMBER = "no-member"
     NOT_ELECTED = "not-elected"
+    DENIED = "denied"
 
 
 class Finding(NamedTuple):

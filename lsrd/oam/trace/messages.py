@@ -108,6 +108,8 @@ class TraceReply(TraceMessage):
 class TraceReason(TraceMessage):
     """Explains why the answering router has no upstream neighbour. It precedes the reply.
 
+    From the source's own router, a text that starts with `allow-sends` says instead that the edge's
+    policy keeps the stream out.
     It is a separate message because older routers refuse a reply that has more fields.
     """
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from ipaddress import IPv4Address
 from itertools import pairwise
 
+from lsrd.core.group_range import DENY
 from lsrd.core.protocol import Row
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Role
 from lsrd.oam.trace.findings import Cause, Finding, HopSamples
@@ -17,7 +18,7 @@ from lsrd.services.membership.policy import Refusal
 from lsrd.services.membership.querier import Querier
 from lsrd.trees.mode import Services
 
-_STOPS = Cause.IDLE, Cause.TTL, Cause.NO_BLAC, Cause.NO_LSP
+_STOPS = Cause.IDLE, Cause.TTL, Cause.NO_BLAC, Cause.NO_LSP, Cause.DENIED
 """The causes that stop all of the source's packets. A shared tree may still carry other sources."""
 _DEAD_ENDS = Cause.NO_ROUTE, Cause.NO_EDGE, Cause.UNRESOLVED, Cause.DEAD_DAEMON, Cause.NOT_LSRD
 _LATE_PACKETS, _LATE_SHARE = 2, 0.02
@@ -34,16 +35,22 @@ def report(
 ) -> Row:
     """Return the result of a trace. `reasons` has the text of each router's `TraceReason`."""
     here, last = hops[0].now, hops[-1].now
+    if reasons.get(last.router, "").startswith(Refusal.ALLOW_SENDS):
+        text = f"drops the stream as it comes in: {reasons[last.router]}"
+        findings = [Finding(len(hops) - 1, last.router, Cause.DENIED, text)]
     rows = []
     for finding in findings:
         rows.append(_finding_row(finding))
+        if finding.cause is Cause.DENIED:
+            rows[-1]["rule"] = str(Refusal.DENY if last.mode == DENY else Refusal.ALLOW_SENDS)
         if finding.cause is Cause.NOT_LSRD:
             rows[-1] |= _exchange_with_upstream(last)
         if finding.cause in _DEAD_ENDS and last.router in reasons:
             rows[-1]["reason"] = f"at {last.router}, {reasons[last.router]}"
-    ignored = list(_ignored_joins(services, here))
-    ours = _delivery_fault(services, here, edges_down)
-    if ours and not (ignored and ours.cause is Cause.NO_MEMBER):
+    ours = None if here.mode == DENY else _delivery_fault(services, here, edges_down)
+    has_no_member = ours is not None and ours.cause is Cause.NO_MEMBER
+    ignored = list(_ignored_joins(services, here, has_no_member))
+    if ours and not (ignored and has_no_member):
         rows.append(_finding_row(ours))
     return {
         "source": str(here.source),
@@ -73,30 +80,41 @@ def _losses(hops: Sequence[HopSamples]) -> Iterator[Row]:
             yield {"hop": number, "router": str(hop.now.router), **counts}
 
 
-def _ignored_joins(services: Services, here: TraceReply) -> Iterator[Row]:
-    """Yield a finding for each edge interface on which a host's join of the group was ignored."""
-    flow = Flow(here.source, here.group)
-    wanting = services.membership.interfaces_wanting(flow)
+def _ignored_joins(services: Services, here: TraceReply, has_no_member: bool) -> Iterator[Row]:
+    """Yield a finding for each edge interface on which a join of the group was ignored.
+
+    If no edge has a member, those on which `allow-joins` would ignore a join are listed too.
+    """
+    flow, membership = Flow(here.source, here.group), services.membership
+    wanting = membership.interfaces_wanting(flow)
+    inward = services.next_hops.resolve(flow.source).edges
+    lists_all = has_no_member or flow.group == LIMITED_BROADCAST  # nobody joins a broadcast
     for name in services.host.interfaces:
-        link = services.membership.link(name, flow.group.version)
-        if link and name not in wanting and (reason := link.ignored.reason(flow.group)):
-            text = f"ignores a join of {flow.group} on {name}: {_why_ignored(reason, link, flow)}"
+        reason = None if name in wanting else membership.refusal(name, flow.group)
+        is_forbidden = membership.policy.join_refusal(name, flow.group) is Refusal.ALLOW_JOINS
+        if is_forbidden and (reason or (lists_all and name not in inward)):
+            text = f"delivers nothing to {name}: its allow-joins does not list {flow.group}"
+            finding = Finding(0, here.router, Cause.DENIED, text)
+            yield _finding_row(finding) | {"interface": name, "rule": str(Refusal.ALLOW_JOINS)}
+        elif reason and not reason.is_denial:
+            why = _why_ignored(reason, membership.link(name, flow.group.version), flow)
+            text = f"ignores a join of {flow.group} on {name}: {why}"
             finding = Finding(0, here.router, Cause.NO_MEMBER, text)
             yield _finding_row(finding) | {"interface": name, "ignored": str(reason)}
 
 
-def _why_ignored(reason: Refusal, link: Querier, flow: Flow) -> str:
-    section = link.timer_values.settings.key
+def _why_ignored(reason: Refusal, link: Querier | None, flow: Flow) -> str:
+    section = "igmp" if flow.group.version == 4 else "mld"
     if reason is Refusal.BOUNDARY:
         return "that interface is a boundary for the group's scope"
     if reason is Refusal.LIMIT:
         return f"the link is at a limit; raise {section}.max-groups, or the limits on sources"
     protocol = f"{section.upper()}v"
     text = (
-        "this group needs a source, and the join names none;"
+        "this group needs a source, and the join names none; without ssm-map,"
         f" the host must ask for {flow.source} by {protocol}{native_version(3, flow.group)}"
     )
-    if link.version < 3:
+    if link and link.version < 3:
         older = f"{protocol}{native_version(link.version, flow.group)}"
         text += f", which it cannot while {link.elected} sends {older} queries"
     return text
@@ -108,7 +126,9 @@ def _delivery_fault(services: Services, here: TraceReply, down: Sequence[str]) -
     inward = services.next_hops.resolve(flow.source).edges
     edges = [n for n, each in host.interfaces.items() if each.role is Role.EDGE and n not in inward]
     wanting = services.membership.interfaces_wanting(flow)
-    members = [each for each in edges if each in wanting or flow.group == LIMITED_BROADCAST]
+    if flow.group == LIMITED_BROADCAST:
+        wanting = [n for n in edges if not services.membership.policy.join_refusal(n, flow.group)]
+    members = [each for each in edges if each in wanting]
     if here.out_interface in edges or set(members) & set(services.neighbors.lans):
         return None
     if down and not members:

@@ -10,6 +10,7 @@ from ipaddress import IPv4Address
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, AnySource, Branch, Entry, Flow, InBranch, Label, Role
 from lsrd.oam.trace.messages import TraceReply, TraceRequest, UpstreamKind
+from lsrd.services.membership.policy import Refusal
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.trees.mode import Feed, Mode, Services
 
@@ -72,7 +73,10 @@ class TraceResponder:
         return self._add_entry(reply, request, entry) if entry else reply
 
     def explain(self, reply: TraceReply) -> str | None:
-        """Return the next-hop tracker's explanation, if a reply names no upstream neighbour."""
+        """Return why a reply names no upstream neighbour, or why its source is not let in."""
+        refusal = self._services.membership.policy.send_refusal(reply.in_interface, reply.group)
+        if reply.above is UpstreamKind.SOURCE and refusal is Refusal.ALLOW_SENDS:
+            return f"allow-sends of {reply.in_interface} does not list {reply.group}"
         if reply.above in (UpstreamKind.LSR, UpstreamKind.SOURCE, UpstreamKind.PLAIN_PIM):
             return None
         return self._next_hops.explain(reply.toward or reply.source)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 from typing import TypeVar
 
+from lsrd.core.group_range import DENY
 from lsrd.oam.trace import findings
 from lsrd.oam.trace.findings import Cause, Finding, HopSamples, dead_daemon
 from lsrd.oam.trace.messages import MAX_HOPS, TraceReply, TraceRequest, UpstreamKind
@@ -36,6 +37,8 @@ class PathWalk:
         """Run the trace, and return each hop's samples and the findings."""
         requests, end = yield from self._find_path()
         hops, end = yield from self._measure(requests, end)
+        if end and end.cause is Cause.DENIED:
+            return hops, [end]
         stop = findings.where_stream_stops(hops)
         is_unexplained = stop and stop.cause in (Cause.LOST, Cause.MTU)
         if is_unexplained and any(map(_ends_an_empty_lsp, hops)) and self._look_inside_lsps():
@@ -54,6 +57,9 @@ class PathWalk:
         asked: list[TraceRequest] = []
         while reply := (yield request):
             asked.append(request)
+            if reply.mode == DENY:
+                why = f"has {reply.group} in a `deny` range, so it forwards none of its packets"
+                return asked, Finding(len(asked) - 1, reply.router, Cause.DENIED, why)
             is_other = reply.mode != request.mode and not (reply.has_entry or reply.is_transit)
             if is_other and self.checks_modes:
                 why = f"has {reply.group} in mode {reply.mode}, but it is {request.mode} here"

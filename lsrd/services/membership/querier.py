@@ -18,7 +18,7 @@ from lsrd.services.membership.messages import MldQuery, Query, Record, RecordTyp
 from lsrd.services.membership.policy import EdgePolicy, Refusal
 from lsrd.services.membership.settings import MldSettings, QuerierSettings
 from lsrd.services.membership.timer_values import TimerValues
-from lsrd.services.membership.tracking import HostTracker, Reporter
+from lsrd.services.membership.tracking import HostId, HostTracker
 
 _QUERY_OVERHEAD = {4: 36, 6: 76}
 """Bytes of a query before its sources, with IP and Router Alert, by IP version (section 4.1.8, and
@@ -191,7 +191,7 @@ class Querier:
             count = query.robustness or self.timer_values.robustness
             self.groups[query.group].on_query(query.sources, count * interval)
 
-    def on_record(self, host: Reporter, record: Record, version: int) -> None:
+    def on_record(self, host: HostId, record: Record, version: int) -> None:
         address, kind = record.group, record.type
         is_leave = kind is RecordType.TO_IN and not record.sources
         if is_leave:

@@ -12,7 +12,7 @@ from lsrd.core.host import Host, Interface
 from lsrd.core.message import Message
 from lsrd.core.protocol import RouterContext, RoutingProtocol
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Address, Mac
+from lsrd.forwarding.entry import Address, Mac, Role
 from lsrd.services.membership.messages import Ipv6RouterDiscovery, MrdType, RouterDiscovery
 from lsrd.services.membership.service import Membership
 from lsrd.services.membership.settings import IgmpSettings, MldSettings
@@ -84,6 +84,7 @@ class MulticastRouterDiscovery(RoutingProtocol):
 
     Core interfaces are included, because an unlabelled branch crosses a switch as plain IP
     multicast. IPv6 is advertised on an interface that has an IPv6 address, or on which MLD runs.
+    An edge without a querier, such as an `upstream` one, is left out.
     """
 
     name = "mrd"
@@ -150,6 +151,8 @@ class MulticastRouterDiscovery(RoutingProtocol):
                 self._advertisers.pop((name, family)).terminate()
 
     def _address(self, interface: Interface, family: int) -> Address | None:
+        if interface.role is Role.EDGE and not self._membership.link(interface.name, 4):
+            return None
         if family == 4:
             return self._host.address_on(interface)
         has_ipv6 = interface.ipv6 or self._membership.link(interface.name, 6)

@@ -18,7 +18,7 @@ from lsrd.services.membership.policy import EdgePolicy, Refusal
 from lsrd.services.membership.querier import Querier
 from lsrd.services.membership.settings import IgmpSettings, MldSettings
 from lsrd.services.membership.timer_values import TimerValues
-from lsrd.services.membership.tracking import Reporter
+from lsrd.services.membership.tracking import HostId
 
 
 class RouterJoins(NamedTuple):
@@ -226,7 +226,7 @@ class Membership(RoutingProtocol):
             return
         for record in message.records:
             if is_forwarded(record.group):
-                link.on_record(Reporter(message.address, mac), record, message.version)
+                link.on_record(HostId(message.address, mac), record, message.version)
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"groups": self._rows}

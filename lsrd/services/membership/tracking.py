@@ -17,8 +17,11 @@ from lsrd.forwarding.entry import Address, Mac
 from lsrd.services.membership.messages import RecordType
 from lsrd.services.membership.timer_values import TimerValues
 
+_SPLIT_RECORD = 0.1
+"""Seconds within which a host's TO_IN records are taken as the parts of one long list."""
 
-class Reporter(NamedTuple):
+
+class HostId(NamedTuple):
     """Identifies a host. Several hosts may report from 0.0.0.0, and several may share a MAC."""
 
     address: Address
@@ -29,9 +32,9 @@ class Reporter(NamedTuple):
 class _Members:
     """The tracked hosts of one group. All times are deadlines."""
 
-    wanting: dict[Address | None, dict[Reporter, float]] = field(default_factory=dict)
+    wanting: dict[Address | None, dict[HostId, float]] = field(default_factory=dict)
     """By source, or under None for any source, the version 3 hosts in the order of their expiry."""
-    older: set[Reporter] = field(default_factory=set)
+    older: set[HostId] = field(default_factory=set)
     older_until: float = -inf
     untracked_until: float = -inf
     """Until then, the group may have members that are not listed here."""
@@ -53,7 +56,7 @@ class HostTracker:
 
     def on_record(
         self,
-        host: Reporter,
+        host: HostId,
         group: Address,
         kind: RecordType,
         sources: Collection[Address],
@@ -61,8 +64,8 @@ class HostTracker:
     ) -> bool:
         """Apply a host's group record. Return False if there is no room to track the host.
 
-        A host in EXCLUDE mode is taken to want every source. A record that lists sources only adds
-        to a host's list, because a long list is split over several reports.
+        A host in EXCLUDE mode is taken to want every source. IS_IN only adds to a host's sources,
+        because it may answer a query about some of them.
         """
         members, now = self._groups.setdefault(group, _Members()), self._clock.time()
         until = now + self._timer_values.group_membership_interval
@@ -77,7 +80,9 @@ class HostTracker:
             joined = [None]
             self._remove(members, host, list(members.wanting))
         elif kind is RecordType.TO_IN:
-            self._remove(members, host, [None] if sources else list(members.wanting))
+            recent = until - _SPLIT_RECORD if sources else inf
+            old = [s for s, hosts in members.wanting.items() if hosts.get(host, inf) < recent]
+            self._remove(members, host, [None, *old])
         if version < 3 and joined:
             is_tracked = self._add_older(members, host, until)
         else:
@@ -102,14 +107,14 @@ class HostTracker:
         if members := self._groups.pop(group, None):
             self._expire(members, inf)
 
-    def _add(self, members: _Members, host: Reporter, source: Address | None, until: float) -> bool:
+    def _add(self, members: _Members, host: HostId, source: Address | None, until: float) -> bool:
         self._remove(members, host, [source])
         if has_room := self._size < self._timer_values.settings.max_tracked:
             members.wanting.setdefault(source, {})[host] = until
             self._size += 1
         return has_room
 
-    def _add_older(self, members: _Members, host: Reporter, until: float) -> bool:
+    def _add_older(self, members: _Members, host: HostId, until: float) -> bool:
         members.older_until = until
         if self._clock.time() < members.untracked_until:  # this report may suppress theirs
             members.untracked_until = until
@@ -118,9 +123,7 @@ class HostTracker:
             self._size += 1
         return has_room
 
-    def _remove(
-        self, members: _Members, host: Reporter, sources: Collection[Address | None]
-    ) -> None:
+    def _remove(self, members: _Members, host: HostId, sources: Collection[Address | None]) -> None:
         for source in sources:
             if host in (hosts := members.wanting.get(source, {})):
                 del hosts[host]
@@ -128,7 +131,7 @@ class HostTracker:
                 if not hosts:
                     del members.wanting[source]
 
-    def _remove_older(self, members: _Members, hosts: Collection[Reporter]) -> None:
+    def _remove_older(self, members: _Members, hosts: Collection[HostId]) -> None:
         before = len(members.older)
         members.older.difference_update(hosts)
         self._size -= before - len(members.older)
