@@ -7,6 +7,7 @@ interfaces:
 
 dataplane: auto
 groups: {}
+ssm-map: {}
 reservations: []
 
 neighbors:
@@ -29,6 +30,7 @@ igmp:
   max-groups: 4096
   max-sources: 256
   max-total-sources: 16384
+  max-tracked: 16384
 
 mld:
   version: 2
@@ -40,6 +42,7 @@ mld:
   max-groups: 4096
   max-sources: 256
   max-total-sources: 16384
+  max-tracked: 16384
 
 blac:
   address: null
