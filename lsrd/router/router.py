@@ -34,6 +34,7 @@ from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.plane import Report
 from lsrd.oam.trace.messages import TraceMessage
 from lsrd.oam.trace.service import Tracer
+from lsrd.router.config_in_force import config_in_force
 from lsrd.router.protocols import protocol_types
 from lsrd.router.tables import drop_rows, interface_rows, readiness_rows, tree_rows
 from lsrd.services.blac.service import Blac
@@ -44,6 +45,7 @@ from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
+from lsrd.services.streams.service import StreamMonitor
 from lsrd.trees.joins.service import Joins
 from lsrd.trees.mode import Mode, Services, formatted_rows, group_ranges
 from lsrd.trees.restart import Restart
@@ -59,6 +61,8 @@ class ShowOptions(Section):
     """The arguments of `lsrd show`."""
 
     what: object = None
+    group: Prefix | None = None
+    """The groups whose `trees` are wanted. The client filters other tables itself."""
     text: bool = False
     """Whether the rows are for people, so that a mode may reword those of its own tables."""
 
@@ -227,11 +231,11 @@ class Router:
         labels = len(self.labels) + self.services.blac.labels
         return status | {"trees": len(self.host.table), "labels": labels}
 
-    def tables(self) -> dict[str, Rows]:
+    def tables(self, groups: Prefix | None = None) -> dict[str, Rows]:
         """Return, by name, the function that yields each table's rows for `lsrd show`."""
         tables: dict[str, Rows] = {
             "interfaces": partial(interface_rows, self.settings, self.services),
-            "trees": partial(tree_rows, self.host.table),
+            "trees": partial(tree_rows, self.host.table, self.get(StreamMonitor), groups),
             "drops": partial(drop_rows, self.host.table),
             "readiness": partial(readiness_rows, self.protocols.values()),
         }
@@ -249,18 +253,21 @@ class Router:
         return Services(host, *lower, self.groups, self.labels, joins, courier, ldp)
 
     def _show(self, options: ShowOptions, done: Answer, _progress: Answer) -> None:
-        """Answer with the status or a table's rows.
+        """Answer with the status, the config or a table's rows.
 
         Only `trees` is an iterator. It is slow to produce, and stays valid while the router runs.
         """
-        what, tables = str(options.what), self.tables()
+        what, tables = str(options.what), self.tables(options.group)
         if what == "status":
             done({**self.status(), **self.host.status_fields()})
+        elif what == "config":
+            done(config_in_force(self.settings))
         elif what in tables:
             rows = formatted_rows(what, tables[what]()) if options.text else tables[what]()
             done(rows if what == "trees" else list(rows))
         else:
-            raise BadInput(f'there is no table "{what}"; {suggest(what, ["status", *tables])}')
+            known = "status", "config", *tables
+            raise BadInput(f'there is no table "{what}"; {suggest(what, known)}')
 
     def _on_group_message(
         self, message: GroupMessage, interface: str | None, sender: Neighbor | None = None

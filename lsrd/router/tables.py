@@ -10,6 +10,7 @@ from lsrd.core.settings import RouterSettings
 from lsrd.forwarding.entry import Entry, Label, Mac, Prefix, Role
 from lsrd.forwarding.resources import class_name
 from lsrd.forwarding.table import ForwardingTable
+from lsrd.services.streams.service import Rates, StreamMonitor
 from lsrd.trees.mode import Services
 
 
@@ -33,16 +34,22 @@ def interface_rows(settings: RouterSettings, services: Services) -> Iterator[Row
         }
 
 
-def tree_rows(table: ForwardingTable) -> Iterator[Row]:
-    """Return a row for each installed forwarding entry.
+def tree_rows(
+    table: ForwardingTable, monitor: StreamMonitor, groups: Prefix | None = None
+) -> Iterator[Row]:
+    """Return a row for each installed forwarding entry, or only for those of some groups.
 
     The entries are listed at once and the rows are made lazily, so the table may change while the
     caller iterates.
     """
-    return (_tree_row(table, entry) for entry in list(table.installed_entries()))
+    return (
+        _tree_row(table, entry, monitor.rates(entry.id))
+        for entry in list(table.installed_entries())
+        if groups is None or (entry.group and entry.group in groups)
+    )
 
 
-def _tree_row(table: ForwardingTable, entry: Entry) -> Row:
+def _tree_row(table: ForwardingTable, entry: Entry, rates: Rates | None) -> Row:
     label = entry.id if isinstance(entry.id, Label) else None
     packets, size = table.totals(entry.id)
     accepts = [_port_fields(each.interface, each.mac) for each in entry.accepts or ()]
@@ -65,6 +72,8 @@ def _tree_row(table: ForwardingTable, entry: Entry) -> Row:
         ],
         "packets": packets,
         "bytes": size,
+        "packet_rate": rates and round(rates.packets, 1),
+        "bit_rate": rates and round(rates.bits),
     }
 
 

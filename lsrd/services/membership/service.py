@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
+from lsrd.core.protocol import Metric, RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.entry import Address, Flow, Mac, Role, is_forwarded
 from lsrd.services.membership.group import FilterMode, GroupState, in_order
 from lsrd.services.membership.messages import Query, Report, native_version
@@ -230,6 +230,15 @@ class Membership(RoutingProtocol):
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"groups": self._rows}
+
+    def metrics(self) -> Iterator[Metric]:
+        yield Metric(
+            "groups",
+            "Groups that hosts have joined by IGMP or MLD.",
+            lambda: ({"interface": name, "querier": link} for name, link in self._queriers()),
+            ("interface",),
+            lambda row: len(row["querier"].groups),
+        )
 
     def _querier_on(self, interface: Interface, family: int) -> Querier:
         links = self._links[family]
