@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
-from tests.fuzz import commands, files, layers, packets, routers
+from tests.fuzz import commands, files, layers, lsr, packets, routers
 
 
 class Target(NamedTuple):
@@ -25,6 +25,8 @@ TARGETS = {
     "reply": Target(commands.answer, commands.replies),
     "request": Target(commands.ask, commands.requests, is_text=True),
     "forwarder": Target(packets.forward, packets.traffic),
+    "expired": Target(lsr.expire, lsr.expiring),
+    "syn": Target(lsr.check_signature, lsr.syns),
     "offload": Target(packets.finish, packets.unfinished),
     **{
         f"layers-{name}": Target(partial(layers.parse, kinds), partial(layers.examples, kinds))
