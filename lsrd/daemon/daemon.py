@@ -27,6 +27,7 @@ from lsrd.daemon.events import EventDispatcher
 from lsrd.daemon.input_queue import InputQueue
 from lsrd.daemon.kernel import KernelMonitor
 from lsrd.daemon.log import LogWriter
+from lsrd.daemon.metrics.exporter import MetricsExporter
 from lsrd.daemon.mismatches import find_mismatches
 from lsrd.daemon.mqtt_login import MqttLogin, read_login
 from lsrd.daemon.tcp import TcpStreams
@@ -85,6 +86,7 @@ class Daemon:
         self._started = time.monotonic()
         self._keeps_forwarding = False
         self.stopping = asyncio.Event()
+        self.metrics = MetricsExporter(lambda: self._router, lambda: self._events.metrics())
 
     async def start(self, settings: Settings) -> None:
         """Open the data plane and start the router. Interfaces come up in `reconcile`."""
@@ -143,6 +145,7 @@ class Daemon:
 
     async def stop(self) -> None:
         """Stop the router and close the data plane, unless the plane is to keep forwarding."""
+        self.metrics.close()
         async with self._reconciling:
             self._neighbor_cache.close()
             if self._keeps_forwarding:
@@ -185,9 +188,10 @@ class Daemon:
         await self._shaper.check(name for name, each in settings.capacities.items() if each)
         if self.stopping.is_set():
             raise Failure("the daemon is stopping")
-        self._router.reload(settings)
-        self._events.mqtt.use(login)
-        self._kernel.use_names(list(settings.interfaces))
+        async with self.metrics.moving_to(settings.metrics.listen):
+            self._router.reload(settings)
+            self._events.mqtt.use(login)
+            self._kernel.use_names(list(settings.interfaces))
         await self.reconcile()
         if faults := await self._shape():
             raise Failure("\n".join([*faults.values(), "the rest of the config is in force"]))
@@ -363,6 +367,7 @@ class Daemon:
             "uptime": round(time.monotonic() - self._started, 1),
             "log_lines_dropped": self._log_writer.dropped,
             **self._events.mqtt.status(),
+            **self.metrics.status(),
         }
 
     async def _run_command(self, client: ControlConnection, request: dict[str, Any]) -> None:

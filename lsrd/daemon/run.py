@@ -50,7 +50,9 @@ async def _serve(
         loop.add_signal_handler(signal.SIGINT, daemon.stopping.set)
         loop.add_signal_handler(signal.SIGHUP, got_sighup.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-        await daemon.start(settings)
+        # A port that is in use must fail the start before the data plane has been touched.
+        async with daemon.metrics.moving_to(settings.metrics.listen):
+            await daemon.start(settings)
         undo.callback(collect_on_a_timer(loop).stop)
         jobs = daemon.follow_kernel(), daemon.follow_links()
         tasks = [asyncio.create_task(job) for job in (daemon.stopping.wait(), *jobs)]
