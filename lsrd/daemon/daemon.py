@@ -31,6 +31,7 @@ from lsrd.daemon.metrics.exporter import MetricsExporter
 from lsrd.daemon.mismatches import find_mismatches
 from lsrd.daemon.mqtt_login import MqttLogin, read_login
 from lsrd.daemon.tcp import TcpStreams
+from lsrd.daemon.tcp_md5 import read_md5_keys
 from lsrd.daemon.udp import UdpDatagrams
 from lsrd.dataplane.choose import open_plane
 from lsrd.dataplane.kernel_mpls import KernelMpls
@@ -79,6 +80,7 @@ class Daemon:
         self._last_warnings: dict[str, str] = {}
         self._mismatches: list[str] = []
         self._shaper = Shaper()
+        self._streams = TcpStreams(self._show_to_debuggers)
         self._input_queue = InputQueue(self._handle_frame)
         self._reconciling = asyncio.Lock()
         self._reloading = asyncio.Lock()
@@ -92,6 +94,7 @@ class Daemon:
         """Open the data plane and start the router. Interfaces come up in `reconcile`."""
         _check_runs_live(settings)
         login = read_login(settings.mqtt, self._path)
+        self._streams.md5_keys = read_md5_keys(settings.section_of(LdpSettings), self._path)
         self._kernel.use_names(list(settings.interfaces))
         self._kernel.load()
         self._events = EventDispatcher(settings, lambda: self._router, lambda: self._plane.name)
@@ -113,7 +116,7 @@ class Daemon:
             routes=self._kernel.routes,
             send=self._send,
             publish=self._events.publish,
-            streams=TcpStreams(self._show_to_debuggers),
+            streams=self._streams,
             datagrams=UdpDatagrams(
                 settings.router_id, self._show_to_debuggers, self._refuse_message
             ),
@@ -173,16 +176,18 @@ class Daemon:
             with systemd.reloading():
                 try:
                     async with asyncio.timeout(READING_TIME):
-                        settings, login = await asyncio.to_thread(self._read_config)
+                        settings, login, md5_keys = await asyncio.to_thread(self._read_config)
                 except TimeoutError:
                     why = f"it, or a file that it names, could not be read in {READING_TIME:g} s"
                     raise Failure(f"{self._path}: {why}") from None
+                self._streams.md5_keys = md5_keys
                 await self._apply(settings, login)
 
-    def _read_config(self) -> tuple[Settings, MqttLogin | None]:
+    def _read_config(self) -> tuple[Settings, MqttLogin | None, dict[str, bytes]]:
         settings = read_settings(self._path)
         _check_runs_live(settings)
-        return settings, read_login(settings.mqtt, self._path)
+        md5_keys = read_md5_keys(settings.section_of(LdpSettings), self._path)
+        return settings, read_login(settings.mqtt, self._path), md5_keys
 
     async def _apply(self, settings: Settings, login: MqttLogin | None) -> None:
         await self._shaper.check(name for name, each in settings.capacities.items() if each)
