@@ -92,6 +92,9 @@ class _Deaf:
 
     def on_frame(self, interface: str, frame: bytes) -> None: ...
 
+    def has_address(self, packed: bytes) -> bool:
+        return False
+
     def on_ttl_expired(self, interface: str, frame: bytes) -> None: ...
 
 

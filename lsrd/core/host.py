@@ -173,6 +173,10 @@ class Host:
     """
     _quiet_until: dict[Drop, float] = field(default_factory=dict)
 
+    def has_address(self, packed: bytes) -> bool:
+        own = self.router_id, *self.routes.own_addresses()
+        return any(each.packed == packed for each in own)
+
     def on_ttl_expired(self, name: str, frame: bytes) -> None:
         if interface := self.interfaces.get(name):
             for listener in self.expiry_listeners:

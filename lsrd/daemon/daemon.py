@@ -218,6 +218,9 @@ class Daemon:
     def on_report(self, report: Report) -> None:
         self._router.on_report(report)
 
+    def has_address(self, packed: bytes) -> bool:
+        return self._router.host.has_address(packed)
+
     def on_ttl_expired(self, interface: str, frame: bytes) -> None:
         self._router.host.on_ttl_expired(interface, frame)
 

@@ -300,7 +300,7 @@ class Forwarder:
         elif (key := find_key(packet.frame, packet.payload)) is not None:
             self._look_up(key, packet)
         elif not packet.is_ipv6 and ipv4.is_unicast(packet.destination):
-            self._replicator.pass_to_kernel(packet)
+            self._route_popped(packet)
         else:
             self._drops[Drop.NO_ENTRY] += 1
 
@@ -377,10 +377,21 @@ class Forwarder:
         if packet.payload > ETHERNET and packet.is_unicast_ip() and self._limiter.allows_expiry():
             self._listener.on_ttl_expired(packet.port.name, packet.frame)
 
+    def _route_popped(self, packet: Packet) -> None:
+        """Have the kernel route a packet whose LSP ends here.
+
+        If its TTL allows no further hop, the kernel's error would lack the labels.
+        """
+        has_expired = packet.ttl <= 1 and not self._listener.has_address(packet.destination)
+        if has_expired and self._limiter.allows_expiry():
+            self._listener.on_ttl_expired(packet.port.name, packet.frame)
+        else:
+            self._replicator.pass_to_kernel(packet)
+
     def _leave_to_kernel(self, entry: Entry, packet: Packet) -> None:
         # If the packet came with labels, the kernel has not seen it as IP.
         if packet.payload > ETHERNET and isinstance(entry.id, Prefix):
-            self._replicator.pass_to_kernel(packet)
+            self._route_popped(packet)
         if entry.action is Action.WATCH and self._limiter.allows(entry.id):
             self._report(Drop.NO_ENTRY, entry.id, packet)
 

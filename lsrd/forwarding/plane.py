@@ -87,6 +87,9 @@ class PlaneListener(Protocol):
     def on_ttl_expired(self, interface: str, frame: bytes) -> None:
         """Handle a labelled frame of unicast IP whose TTL has run out, at up to EXPIRY_RATE."""
 
+    def has_address(self, packed: bytes) -> bool:
+        """Tell whether an IPv4 address is this router's, so that a packet to it needs no hop."""
+
 
 class DataPlane(Protocol):
     """Executes forwarding entries on packets."""

@@ -120,6 +120,9 @@ class VirtualDaemon:
     def on_report(self, report: Report) -> None:
         self.router.on_report(report)
 
+    def has_address(self, packed: bytes) -> bool:
+        return self.router.host.has_address(packed)
+
     def on_ttl_expired(self, interface: str, frame: bytes) -> None:
         self.router.host.on_ttl_expired(interface, frame)
 

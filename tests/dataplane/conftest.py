@@ -33,6 +33,9 @@ class Recorder:
         if report.reason is Drop.NO_ENTRY and not self.holds:
             self.plane.discard(report.id, Drop.NO_ENTRY)
 
+    def has_address(self, packed):
+        return False
+
     def on_ttl_expired(self, interface, frame):
         self.expired.append((interface, frame))
 

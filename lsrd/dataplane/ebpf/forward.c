@@ -97,6 +97,8 @@ int lsrd_forward(struct __sk_buff *skb)
 			count(&p, p.entry.counter, p.bytes);
 	} else if (verdict == TTL_EXPIRED && (carries_echo(skb, &p) || may_punt_expired(skb, &p))) {
 		verdict = PUNT;
+	} else if (verdict == POP_AND_ROUTE && p.ttl <= 1 && may_punt_expired(skb, &p)) {
+		verdict = PUNT;
 	}
 	if (verdict == MESSAGE || verdict == PUNT || verdict == PUNT_COPY)
 		return punt(skb, s, &p, verdict);
