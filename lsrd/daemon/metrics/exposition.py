@@ -7,7 +7,6 @@ metric are joined afterwards.
 
 import asyncio
 import time
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import TypeVar
@@ -47,7 +46,7 @@ class Exposition:
         process = list(prometheus_client.PROCESS_COLLECTOR.collect())
         self._parts["process"] = [generate_latest(_Families(process))]
         self._room -= sum(len(family.samples) for family in process)
-        for (name, help_text), series in _merged(metrics).items():
+        for name, (help_text, series) in series_of(metrics).items():
             for part in _in_parts(series.items(), self._admit(len(series))):
                 self._add(name, help_text, part)
                 await self._let_the_router_run()
@@ -94,16 +93,6 @@ class _Families(prometheus_client.CollectorRegistry):
 
     def collect(self) -> Iterable[prometheus_client.Metric]:
         return self._families
-
-
-def _merged(metrics: Iterable[Metric]) -> dict[tuple[str, str], Counter[Labels]]:
-    """Return the series of each metric, by its name and help text. No series appears twice."""
-    help_texts: dict[str, str] = {}
-    merged: dict[tuple[str, str], Counter[Labels]] = {}
-    for metric in metrics:
-        key = metric.name, help_texts.setdefault(metric.name, metric.help)
-        merged.setdefault(key, Counter()).update(series_of(metric))
-    return merged
 
 
 def _in_parts(items: Iterable[T], limit: int) -> Iterator[list[T]]:

@@ -1,10 +1,10 @@
 """Lists the metrics of a running router: its protocols', its status, and its trees' counters."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from operator import itemgetter
 
-from lsrd.core.protocol import Metric, Row
+from lsrd.core.protocol import Metric
 from lsrd.forwarding.entry import Label
 from lsrd.forwarding.plane import Counters
 from lsrd.router.router import Router
@@ -23,8 +23,10 @@ def router_metrics(router: Router) -> Iterator[Metric]:
         ("reason",),
         itemgetter("count"),
     )
+    declared = [each for protocol in router.protocols.values() for each in protocol.metrics()]
+    taken = {each.name.removesuffix("_total") for each in declared}
     for field, value in router.status().items():
-        if isinstance(value, int | float):
+        if isinstance(value, int | float) and field not in taken:
             yield single(field, f"The field {field} of lsrd show status.", value)
     yield Metric(
         "ready",
@@ -43,8 +45,7 @@ def router_metrics(router: Router) -> Iterator[Metric]:
         ("interface", "role"),
         lambda row: row["interface"] in router.host.interfaces,
     )
-    for protocol in router.protocols.values():
-        yield from protocol.metrics()
+    yield from declared
 
 
 def single(name: str, help_text: str, value: float, **labels: object) -> Metric:
@@ -52,16 +53,15 @@ def single(name: str, help_text: str, value: float, **labels: object) -> Metric:
     return Metric(name, help_text, lambda: [labels], tuple(labels), lambda _: value)
 
 
-def series_of(metric: Metric) -> Counter[Labels]:
-    """Return the value of each of a metric's series. A field of None gives an empty label."""
-    series: Counter[Labels] = Counter()
-    for row in metric.rows():
-        series[_labels(row, metric.labels)] += metric.value(row)  # type: ignore[assignment]
-    return series
-
-
-def _labels(row: Row, names: Iterable[str]) -> Labels:
-    return tuple((name, "" if row[name] is None else str(row[name])) for name in names)
+def series_of(metrics: Iterable[Metric]) -> dict[str, tuple[str, dict[Labels, float]]]:
+    """Return each metric's help text and series, by its name. No series appears twice."""
+    found: dict[str, tuple[str, dict[Labels, float]]] = {}
+    for metric in metrics:
+        _, series = found.setdefault(metric.name, (metric.help, defaultdict(float)))
+        for row in metric.rows():
+            labels = ((name, "" if row[name] is None else str(row[name])) for name in metric.labels)
+            series[tuple(labels)] += metric.value(row)
+    return found
 
 
 class TreeCounters:
