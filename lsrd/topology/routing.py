@@ -186,7 +186,7 @@ class Routing:
                 continue
             for address in self._routed(self._plan.loopbacks(node)):
                 if not address.is_loopback:
-                    routers[ip_network(address.ip)].add(node)
+                    routers[ip_network(address.packed)].add(node)
             for interface in self._live_interfaces(node):
                 for address in (*interface.addresses, *self._routed(interface.ipv6)):
                     routers[address.network].add(node)
@@ -243,7 +243,7 @@ class Routing:
         addresses = self._plan.loopbacks(node)
         for interface in self._plan.interfaces[node].values():
             addresses += interface.every_address
-        return {ip_network(address.ip): () for address in addresses}
+        return {ip_network(address.packed): () for address in addresses}
 
     def _connected(self, node: str) -> Table:
         return {
