@@ -155,6 +155,9 @@ ldp:
   loop-detection: false
   max-hops: 254
   transport-address: null
+  password-file: null
+  peers: {}
+  password-required: false
   hello-interval: 1s
   hold-time: 15s
   keepalive-time: 30s
@@ -163,6 +166,9 @@ ldp:
   max-fecs: 16384
 
 ping:
+  max-rate: 100
+
+icmp:
   max-rate: 100
 
 mqtt:
