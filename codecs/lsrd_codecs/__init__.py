@@ -151,6 +151,7 @@ from lsrd_codecs.ldp_tlv import (
 from lsrd_codecs.lsr import LSR, LSR_PORT, LSRBody, lsr_type, under_x
 from lsrd_codecs.pim import PIMHello, PIMHelloLSRD, PIMHelloOption
 from lsrd_codecs.pim_trees import (
+    PIMAssert,
     PIMBootstrap,
     PIMBootstrapGroup,
     PIMBootstrapRP,
@@ -277,6 +278,7 @@ __all__ = [
     "MPStatus",
     "MPStatusTLV",
     "OpaqueValue",
+    "PIMAssert",
     "PIMBootstrap",
     "PIMBootstrapGroup",
     "PIMBootstrapRP",

@@ -1,4 +1,4 @@
-"""Defines Scapy layers for PIM's Join/Prune, Register, Register-Stop, Bootstrap and RP messages.
+"""Defines Scapy layers for PIM's Join/Prune, Register, Register-Stop, Assert and other messages.
 
 Scapy's own Join/Prune cannot read join attributes (RFC 5384), in one of which lsrd sends its label.
 It also stops at 100 groups.
@@ -16,6 +16,7 @@ from scapy.fields import (
     ByteEnumField,
     ByteField,
     FieldLenField,
+    IntField,
     IPField,
     PacketField,
     PacketListField,
@@ -172,6 +173,21 @@ class PIMRegisterStop(Packet):
     fields_desc = [PacketField("group", PIMGroup(), PIMGroup), *_unicast("source")]
 
 
+class PIMAssert(Packet):
+    name = "PIM Assert"
+    fields_desc = [
+        PacketField("group", PIMGroup(), PIMGroup),
+        *_unicast("source"),
+        BitField("rpt", 0, 1),
+        BitField("preference", 0, 31),
+        IntField("metric", 0),
+    ]
+
+    def mysummary(self) -> str:
+        stream = f"({self.source}, {self.group.group})"
+        return f"PIM Assert {stream} {'rpt ' * self.rpt}metric {self.preference}/{self.metric}"
+
+
 class PIMBootstrapRP(ListItem):
     name = "PIM Bootstrap RP"
     fields_desc = [
@@ -255,6 +271,7 @@ bind_layers(pim.PIMv2Hdr, PIMRegister, type=1)
 bind_layers(pim.PIMv2Hdr, PIMRegisterStop, type=2)
 bind_layers(pim.PIMv2Hdr, PIMJoinPrune, type=3)
 bind_layers(pim.PIMv2Hdr, PIMBootstrap, type=4)
+bind_layers(pim.PIMv2Hdr, PIMAssert, type=5)
 bind_bottom_up(pim.PIMv2Hdr, PIMJoinPrune, type=6)
 bind_bottom_up(pim.PIMv2Hdr, PIMJoinPrune, type=7)
 bind_layers(pim.PIMv2Hdr, PIMCandidateRP, type=8)

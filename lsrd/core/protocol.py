@@ -81,6 +81,9 @@ class RouterContext(Protocol):
     def on_routes_changed(self) -> None:
         """Make every protocol look its routes up again."""
 
+    def on_report(self, report: Report) -> None:
+        """Pass a report to the protocol that it concerns, as if the data plane had made it."""
+
 
 class RoutingProtocol:
     """A service or a mode. A service's constructor takes a `RouterContext`, and sends nothing."""

@@ -53,7 +53,9 @@ class ForwardingTable:
         self.stale = StaleEntries()
         self._unclaimed: set[TreeId] = set()
         """The stale entries that no protocol has written yet."""
-        self._subscribers: list[Callable[[TreeId], None]] = []
+        self._subscribers: list[Callable[[Entry], None]] = []
+        self._by_group: dict[Address, dict[TreeId, None]] | None = None
+        """An index of the installed entries, which is kept from the first `entries_of` on."""
         self._touches: Counter[TreeId] = Counter()
 
     def __iter__(self) -> Iterator[Entry]:
@@ -69,8 +71,16 @@ class ForwardingTable:
         """Return a tree's entry as the plane has it, even if it is stale."""
         return self._installed(tree) if self._has(tree) else None
 
-    def subscribe(self, changed: Callable[[TreeId], None]) -> None:
-        """Call back after an entry is installed or removed. `changed` may not write the table."""
+    def entries_of(self, group: Address) -> list[Entry]:
+        """Return a group's entries as the plane has them."""
+        if self._by_group is None:
+            self._by_group = {}
+            for entry in self.installed_entries():
+                self._index(entry, is_present=True)
+        return [self._installed(tree) for tree in self._by_group.get(group, ())]
+
+    def subscribe(self, changed: Callable[[Entry], None]) -> None:
+        """Call back with each entry that is installed or removed, but do not write from there."""
         self._subscribers.append(changed)
 
     def touch(self, tree: TreeId) -> None:
@@ -100,7 +110,9 @@ class ForwardingTable:
         for tunnel in tunnels:
             self._tunnelled[entry.id] = entry, tunnels
             self._dependants.setdefault(self._dependency(tunnel), {})[entry.id] = None
-        if resolved != self._entries.get(entry.id):
+        if resolved != (before := self._entries.get(entry.id)):
+            if before := before or self.stale.get(entry.id):
+                self._index(before, is_present=False)
             self._entries[entry.id] = resolved
             self._unclaimed.discard(entry.id)
             self._install(entry.id)
@@ -110,11 +122,13 @@ class ForwardingTable:
     def remove(self, tree: TreeId) -> None:
         self._forget_tunnels(tree)
         self._unclaimed.discard(tree)
-        if self.stale.forget(tree) | (self._entries.pop(tree, None) is not None):
+        entry = self._entries.pop(tree, None) or self.stale.get(tree)
+        self.stale.forget(tree)
+        if entry:
             self.stream_totals.remove(tree)
             self.plane.remove(tree)
             self._touches.pop(tree, None)
-            self._announce(tree)
+            self._announce(entry, is_present=False)
             self._update_dependants(tree)
 
     def add_stale(self, entry: Entry) -> bool:
@@ -233,11 +247,23 @@ class ForwardingTable:
         entry = self._installed(tree)
         self.stream_totals.add(entry)
         self.plane.install(entry)
-        self._announce(tree)
+        self._announce(entry, is_present=True)
 
-    def _announce(self, tree: TreeId) -> None:
+    def _announce(self, entry: Entry, is_present: bool) -> None:
+        self._index(entry, is_present)
         for changed in self._subscribers:
-            changed(tree)
+            changed(entry)
+
+    def _index(self, entry: Entry, is_present: bool) -> None:
+        if self._by_group is None or entry.group is None:
+            return
+        trees = self._by_group.setdefault(entry.group, {})
+        if is_present:
+            trees[entry.id] = None
+        else:
+            trees.pop(entry.id, None)
+            if not trees:
+                del self._by_group[entry.group]
 
     def _installed(self, tree: TreeId) -> Entry:
         if entry := self._entries.get(tree):

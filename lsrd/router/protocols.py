@@ -20,6 +20,8 @@ PROTOCOLS = (
     "lsrd.services.membership.service:Membership",
     "lsrd.services.blac.service:Blac",
     "lsrd.services.ldp.service:Ldp",
+    "lsrd.services.demand:Demand",
+    "lsrd.services.pim.service:Pim",
     "lsrd.trees.joins.service:Joins",
     MODES,
     "lsrd.services.membership.router_discovery:MulticastRouterDiscovery",

@@ -45,6 +45,7 @@ from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
+from lsrd.services.pim.service import Pim
 from lsrd.services.streams.service import StreamMonitor
 from lsrd.trees.joins.service import Joins
 from lsrd.trees.mode import Mode, Services, formatted_rows, group_ranges
@@ -210,6 +211,10 @@ class Router:
 
     def on_report(self, report: Report) -> None:
         """Pass a data plane's report to the entry's owner, or a miss to the group's mode."""
+        self.get(Pim).on_dropped_packet(report)
+        arrival = self.host.interfaces.get(report.interface)
+        if arrival and arrival.role is Role.EDGE and report.reason is not Drop.NO_ENTRY:
+            return  # only an Assert has a use for it
         entry = self.host.table.get(report.id)
         if report.reason is not Drop.NO_ENTRY or (entry and entry.action is Action.WATCH):
             if entry and (owner := self.protocols.get(entry.owner)):

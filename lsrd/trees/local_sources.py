@@ -236,7 +236,7 @@ class LocalSources:
         self._host.table.discard(flow, Drop.TABLE_FULL)
 
     def _is_dr_for(self, flow: Flow) -> bool:
-        lans = self._services.neighbors.lans
+        lans = self._services.neighbors.elected_lans
         return any(edge in lans for edge in self._host.edges_toward(flow.source))
 
     def _start(self, flow: Flow, stream: _Stream) -> None:

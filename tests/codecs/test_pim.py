@@ -16,8 +16,8 @@ from scapy.utils import rdpcap
 import lsrd_codecs as layers
 from lsrd.core.message import Malformed
 from lsrd.router import wire
+from lsrd.services.pim.messages import Join, JoinPrune, TreeName
 from lsrd.sim import Network, from_sketch
-from lsrd.trees.joins.messages import Join, JoinPrune, TreeName
 from tests.needs import tool
 
 SOURCE, GROUP = "10.1.1.2", "232.1.1.1"

@@ -40,9 +40,9 @@ from lsrd.services.membership.messages import (
     RouterDiscovery,
 )
 from lsrd.services.neighbors.messages import Capability, Hello
+from lsrd.services.pim.messages import Join, JoinPrune, TreeName
 from lsrd.services.range_check.messages import GroupRanges
 from lsrd.sim import Network, from_sketch
-from lsrd.trees.joins.messages import Join, JoinPrune, TreeName
 from lsrd.trees.rendezvous.messages import Register, RegisterAck, RegisterError
 from tests.frames import SENDER, checksum
 from tests.needs import tool

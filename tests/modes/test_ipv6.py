@@ -9,8 +9,8 @@ import pytest
 from lsrd.errors import BadInput
 from lsrd.scenario.script import group_range
 from lsrd.services.membership.messages import MldQuery
+from lsrd.services.pim.messages import JoinPrune
 from lsrd.sim import from_sketch, simulate
-from lsrd.trees.joins.messages import JoinPrune
 from lsrd.verify.check import TrialRun
 from lsrd.verify.trial import trial_of
 from tests.modes import test_modes

@@ -5,7 +5,7 @@ from ipaddress import IPv4Address
 import pytest
 
 from lsrd.services.neighbors.messages import FOREVER, Hello
-from lsrd.trees.joins.messages import Join, JoinPrune, TreeName
+from lsrd.services.pim.messages import Join, JoinPrune, TreeName
 from tests.frames import datagram, frame, parts
 from tests.modes.test_ssm import GROUP, joined, lsg, stacks, toward
 

@@ -8,7 +8,7 @@ import pytest
 
 from lsrd.errors import BadInput
 from lsrd.scenario.lookup import host_interface
-from lsrd.trees.joins.messages import JoinPrune
+from lsrd.services.pim.messages import JoinPrune
 from tests.command import LSRD
 from tests.frames import parts
 

@@ -12,7 +12,7 @@ from lsrd.forwarding.entry import Flow
 from lsrd.scenario.lookup import end_toward, host_interface
 from lsrd.services.blac.messages import Assignment, Binding, Request
 from lsrd.services.membership.messages import Record, RecordType, Report
-from lsrd.trees.joins.messages import Join, JoinPrune, TreeName
+from lsrd.services.pim.messages import Join, JoinPrune, TreeName
 from lsrd.verify.invariants import leftovers
 
 SKETCH = "r1-r2-src r1-r3-h1 r1-r4 r1-noisy r1-quiet"

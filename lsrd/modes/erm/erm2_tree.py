@@ -14,7 +14,7 @@ from lsrd.modes.erm.distances import Distances
 from lsrd.modes.erm.messages import JoinResult, ManagerAdd, ManagerSubtract, PeerJoin
 from lsrd.modes.erm.settings import Erm2Settings
 from lsrd.modes.erm.tree import PeerTree, PeerTreeContext
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 from lsrd.trees.refresh import hold_time, refresh_interval
 
 

@@ -18,7 +18,7 @@ from lsrd.modes.erm.settings import ErmRange, ErmSettings
 from lsrd.modes.erm.tree import PeerTree
 from lsrd.modes.erm.tree_table import PeerTreeTable
 from lsrd.services.neighbors.neighbor import Neighbor
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 from lsrd.trees.mode import QUIET_JOIN_TIMERS, Feed, Services
 from lsrd.trees.refresh import TableWalk
 from lsrd.trees.rendezvous.mode import RendezvousMode

@@ -29,7 +29,7 @@ from lsrd.modes.erm.settings import Erm2Range, Erm2Settings
 from lsrd.modes.erm.source_trees import SourceTreeMode
 from lsrd.modes.erm.tree import PeerTreeContext
 from lsrd.services.neighbors.neighbor import Neighbor
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 from lsrd.trees.mode import Keys, Services
 from lsrd.trees.refresh import TableWalk
 from lsrd.trees.retransmit import Retransmitter

@@ -17,7 +17,7 @@ from lsrd.modes.erm.settings import ErmDenseRange, SourceTreeSettings
 from lsrd.modes.erm.source_trees import SourceTreeMode
 from lsrd.modes.erm.tree import PeerTree
 from lsrd.services.neighbors.neighbor import Neighbor
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 from lsrd.trees.mode import Services
 from lsrd.trees.refresh import TableWalk, hold_time, refresh_interval
 

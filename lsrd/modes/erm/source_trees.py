@@ -20,7 +20,7 @@ from lsrd.modes.erm.settings import SourceTreeSettings
 from lsrd.modes.erm.tree import PeerTreeContext
 from lsrd.modes.erm.tree_table import PeerTreeTable, T
 from lsrd.services.neighbors.neighbor import Neighbor
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 from lsrd.trees.local_sources import LONGEST_WAIT, LocalSources
 from lsrd.trees.mode import QUIET_JOIN_TIMERS, Feed, Mode, Services
 from lsrd.trees.refresh import TableWalk

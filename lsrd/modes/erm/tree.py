@@ -13,7 +13,7 @@ from lsrd.core.protocol import Row, lib_row
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, Branch, Entry, Tunnel
 from lsrd.modes.erm.children import DownstreamPeers, Path, send_join_ack
 from lsrd.modes.erm.messages import JoinResult, PeerAck, PeerJoin, PeerPrune, TreeMessage
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 from lsrd.trees.joins.settings import JoinSettings
 from lsrd.trees.local_label import LocalLabel
 from lsrd.trees.mode import Services

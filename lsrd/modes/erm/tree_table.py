@@ -15,7 +15,7 @@ from lsrd.forwarding.entry import Address
 from lsrd.modes.erm.children import send_join_ack
 from lsrd.modes.erm.messages import JoinResult, PeerAck, PeerJoin, PeerPrune
 from lsrd.modes.erm.tree import PeerTree, PeerTreeContext, PeerTreeOwner
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 
 T = TypeVar("T", bound=PeerTree)
 

@@ -20,7 +20,7 @@ from lsrd.modes.shared.backup import RpRedundancy
 from lsrd.modes.shared.messages import JoinError, Mirror, RpProbe, RpStatus
 from lsrd.modes.shared.settings import SharedRange, SharedSettings
 from lsrd.services.neighbors.neighbor import Neighbor
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 from lsrd.trees.joins.tree import JoinTree
 from lsrd.trees.mode import QUIET_JOIN_TIMERS, Feed, Keys, Services
 from lsrd.trees.refresh import TableWalk

@@ -14,7 +14,7 @@ from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Entry, Flow, InBranch, Mac, Role
 from lsrd.forwarding.plane import Report
 from lsrd.modes.ssm.settings import SsmSettings
-from lsrd.trees.joins.messages import TreeName
+from lsrd.services.pim.messages import TreeName
 from lsrd.trees.mode import QUIET_JOIN_TIMERS, Mode, Services
 from lsrd.trees.sinks import Sinks
 

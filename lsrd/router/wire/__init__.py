@@ -24,6 +24,7 @@ from lsrd.forwarding.mpls import is_labelled
 from lsrd.router.wire import lsr_messages
 from lsrd.router.wire.lsr_messages import SHIM
 from lsrd.router.wire.registry import BY_MESSAGE, CODECS, stream_codec, udp_codec
+from lsrd.services.pim.registers import read_fragment
 
 __all__ = ["decode", "encode", "is_heartbeat", "stream_codec", "udp_codec"]
 
@@ -34,7 +35,7 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 _MACS, _ETHERTYPE = 12, 2
-_PIM_HELLO = 0x20  # version and type (RFC 7761, section 4.9)
+_PIM_HELLO, _PIM_REGISTER = 0x20, 0x21  # version and type (RFC 7761, section 4.9)
 
 
 def encode(message: Message, source_mac: Mac, destination_mac: Mac | None) -> bytes:
@@ -56,7 +57,8 @@ def decode(frame: bytes) -> Message | None:
         raise Malformed("truncated Ethernet header")
     from_ethertype = bytes(frame[_MACS:])
     is_quick = is_labelled(frame) and lsr_messages.needs_no_scapy(from_ethertype[_ETHERTYPE:])
-    return _read(from_ethertype) if is_quick else _decoded(from_ethertype)
+    is_unique = _pim_type(frame) == _PIM_REGISTER  # and would only push others out of the cache
+    return _read(from_ethertype) if is_quick or is_unique else _decoded(from_ethertype)
 
 
 def is_heartbeat(frame: bytes) -> bool:
@@ -67,21 +69,27 @@ def is_heartbeat(frame: bytes) -> bool:
     packet = frame[_MACS + _ETHERTYPE :]
     if is_labelled(frame):
         return lsr_messages.is_blac_address(packet)
-    if len(packet) <= ipv4.HEADER or packet[0] != 0x45:
-        return False
-    is_pim_hello = packet[9] == ipv4.PIM and packet[ipv4.HEADER] == _PIM_HELLO
-    return is_pim_hello or packet[9] == ipv4.UDP  # UDP carries LDP's Hellos
+    is_udp = len(packet) > ipv4.HEADER and (packet[0], packet[9]) == (0x45, ipv4.UDP)
+    return is_udp or _pim_type(frame) == _PIM_HELLO  # UDP carries LDP's Hellos
+
+
+def _pim_type(frame: bytes) -> int | None:
+    """Return the first byte of a frame's PIM message, if one follows a plain IP header."""
+    packet = frame[_MACS + _ETHERTYPE :][: ipv6.HEADER + 1]
+    if len(packet) > ipv4.HEADER and (packet[0], packet[9]) == (0x45, ipv4.PIM):
+        return None if is_fragment(packet) else packet[ipv4.HEADER]
+    is_pim = len(packet) > ipv6.HEADER and (packet[0] >> 4, packet[6]) == (6, ipv4.PIM)
+    return packet[ipv6.HEADER] if is_pim else None
 
 
 def _write(message: Message) -> tuple[Mac, bytes]:
     """Return the MAC of the message's group, and the frame from its ethertype on."""
     if (codec := BY_MESSAGE.get(type(message))) is None:
         raise Failure(f"{type(message).__name__} is in the CODECS of no `wire` module")
-    if isinstance(codec, IpCodec):
+    if isinstance(codec, IpCodec | Ipv6Codec):  # a PIM message may be of either version
         packet = bytes(codec.write(message))
-        return ipv4.group_mac(packet[16:20]), ipv4.ETH_IPV4.to_bytes(2) + packet
-    if isinstance(codec, Ipv6Codec):
-        packet = bytes(codec.write(message))
+        if packet[0] >> 4 == 4:
+            return ipv4.group_mac(packet[16:20]), ipv4.ETH_IPV4.to_bytes(2) + packet
         return ipv6.group_mac(packet[24:40]), ipv6.ETH_IPV6.to_bytes(2) + packet
     if isinstance(codec, OamCodec):
         return ipv4.group_mac(LIMITED_BROADCAST.packed), codec.write(message)
@@ -104,6 +112,8 @@ def _read(from_ethertype: bytes) -> Message | None:
         return None  # a data packet, since no Hello is long enough to be fragmented
     if packet[16] == ipv4.LOOPBACK:
         return _read_oam(packet, 0)
+    if protocol == ipv4.PIM and is_fragment(packet) and ipv4.is_unicast(packet[16:20]):
+        return read_fragment(packet)
     for codec in CODECS:
         if isinstance(codec, IpCodec) and codec.ip_protocol == protocol:
             message = codec.read(read_ipv4(packet))

@@ -5,6 +5,7 @@ from enum import IntFlag
 from ipaddress import IPv4Address, IPv6Address
 
 from lsrd.core.message import Message
+from lsrd.forwarding.entry import Address
 
 FOREVER = 0xFFFF
 """The hold time that means infinity."""
@@ -30,7 +31,8 @@ class Capability(IntFlag):
 class Hello(Message):
     protocol = "neighbors"
 
-    address: IPv4Address
+    address: Address
+    """It is IPv6 only on an edge with `pim: true`."""
     hold_time: int
     """Seconds. Zero means that the sender is going down."""
     generation: int | None
@@ -49,6 +51,9 @@ class Hello(Message):
     """With `Capability.MLDP`, the hops from the sender to the nearest router that uses mLDP."""
     keeps_forwarding: bool = False
     """Whether the sender's kernel goes on switching unicast labels while its daemon restarts."""
+    follows_asserts: bool = False
+    """Whether an lsrd router on a core link with plain routers sends its Joins to an Assert's
+    winner."""
 
     def __str__(self) -> str:
         who = f" router-id {self.router_id}" if self.router_id else ""

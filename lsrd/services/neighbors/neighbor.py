@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 from ipaddress import IPv4Address
+from typing import cast
 
 from lsrd.forwarding.entry import Address, Mac
 from lsrd.services.neighbors.messages import Capability, Hello
@@ -29,8 +30,11 @@ class Neighbor:
 
     @property
     def id(self) -> IPv4Address:
-        """The router id, or the address on the link if the neighbour is not lsrd."""
-        return self.hello.router_id or self.hello.address
+        """The router id, or the address on the link if the neighbour is not lsrd.
+
+        Only a `PimLan` has neighbours whose address is not IPv4.
+        """
+        return self.hello.router_id or cast(IPv4Address, self.hello.address)
 
     @property
     def addresses(self) -> tuple[Address, ...]:

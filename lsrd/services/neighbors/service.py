@@ -5,6 +5,7 @@ also answers which neighbour sent a frame, and which is the RPF neighbour toward
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from ipaddress import IPv6Address
 from math import ceil
 
@@ -13,7 +14,7 @@ from lsrd.core.host import Interface, periodic
 from lsrd.core.message import Message
 from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Address, InBranch, Mac, Role
+from lsrd.forwarding.entry import LOCAL, Address, InBranch, Mac, Role
 from lsrd.services.neighbors.messages import (
     FOREVER,
     MAX_IPV6_ADDRESSES,
@@ -22,6 +23,7 @@ from lsrd.services.neighbors.messages import (
     Hello,
 )
 from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.services.neighbors.pim_lan import PimLan, own_address
 from lsrd.services.neighbors.settings import NeighborSettings
 from lsrd.services.nexthops.service import NextHops
 
@@ -37,6 +39,7 @@ class Neighbors(RoutingProtocol):
     def __init__(self, router: RouterContext) -> None:
         self._host = host = router.host
         self._settings = settings = router.settings.section_of(NeighborSettings)
+        self._configured = router.settings
         self._generations: dict[str, int] = {}
         self._links: dict[str, dict[Mac, Neighbor]] = {}
         self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
@@ -55,7 +58,24 @@ class Neighbors(RoutingProtocol):
         self.lsrs: tuple[Neighbor, ...] = ()
         """The lsrd neighbours on core links, stale ones included."""
         self.lans: tuple[str, ...] = ()
-        """The edge interfaces on which this router is the DR."""
+        """The edge interfaces on which this router delivers what the membership service asks for.
+
+        They are those where it is the DR, and all that have `pim`, since a Join counts whoever is
+        the DR. There the membership service leaves out the hosts of another DR.
+        """
+        self.elected_lans: tuple[str, ...] = ()
+        """The edge interfaces on which this router is elected among the routers of its domain.
+
+        It alone brings their streams into a shared tree. Other PIM routers cannot, so they do not
+        count.
+        """
+        self.pim_lans: dict[tuple[str, int], PimLan] = {}
+        """The edges with `pim` that are up, by name and IP version."""
+        self._pim_subscribers: list[Callable[[Neighbor, Change | None], None]] = []
+        self._dr_subscribers: list[Callable[[], None]] = []
+        self._pim_drs: dict[tuple[str, int], bool] = {}
+        self._warned_of: set[str] = set()
+        """The edges without `pim` that have had a warning about a PIM router."""
 
     @property
     def grace_time(self) -> float:
@@ -70,8 +90,20 @@ class Neighbors(RoutingProtocol):
         self._subscribers.append(changed)
 
     def subscribe_to_lans(self, changed: Callable[[], None]) -> None:
-        """Call `changed` whenever `lans` changes."""
+        """Call `changed` whenever `lans` or `elected_lans` changes."""
         self._lan_subscribers.append(changed)
+
+    def subscribe_to_pim_routers(self, changed: Callable[[Neighbor, Change | None], None]) -> None:
+        """Call `changed` on every change to a neighbour in `pim_lans`, as `PimLan` describes."""
+        self._pim_subscribers.append(changed)
+
+    def subscribe_to_pim_lans(self, changed: Callable[[], None]) -> None:
+        """Call `changed` whenever `pim_lans` changes, or `is_dr` does for one of them."""
+        self._dr_subscribers.append(changed)
+
+    def is_dr(self, interface: str, version: int = 4) -> bool:
+        """Tell whether this router serves an edge's hosts."""
+        return self._pim_drs.get((interface, version), interface in self.elected_lans)
 
     def subscribe_to_addresses(self, changed: Callable[[str], None]) -> None:
         """Call `changed` with the interface on which a neighbour's addresses have changed."""
@@ -97,6 +129,15 @@ class Neighbors(RoutingProtocol):
         """
         offers = (neighbor.takes_labels for neighbor in self.on_link(interface))
         return self._settings.labelled_joins and all(offers)
+
+    def runs_asserts(self, interface: str) -> bool:
+        """Tell whether Asserts elect the forwarder of a core link.
+
+        They are needed only beside plain routers, and would cut off an lsrd router that does not
+        follow them.
+        """
+        lsrd = (each.hello for each in self.on_link(interface) if each.is_lsrd)
+        return self._has_plain_router(interface) and all(each.follows_asserts for each in lsrd)
 
     def sender(self, interface: str, mac: Mac) -> Neighbor | None:
         """Return the LSR that a frame came from, if it came from one."""
@@ -147,6 +188,7 @@ class Neighbors(RoutingProtocol):
         # Use a new generation id each time, since routers on a LAN do not see this link go down.
         self._generations[interface.name] = self._host.random.getrandbits(32)
         self._links[interface.name] = {}
+        self._follow_pim_setting(interface)
         self._send_hello(interface)
         self._elect()
 
@@ -157,6 +199,8 @@ class Neighbors(RoutingProtocol):
     def on_interface_down(self, interface: Interface) -> None:
         del self._generations[interface.name]
         self._handovers.drop(interface.name)
+        self._warned_of.discard(interface.name)
+        self._close_pim_lans(interface.name)
         gone = list(self._links.pop(interface.name).values())
         for neighbor in gone:
             self._alive.drop(neighbor)
@@ -169,11 +213,25 @@ class Neighbors(RoutingProtocol):
 
     def on_reload(self) -> None:
         self._hellos.start()
+        for interface in self._host.interfaces.values():
+            self._follow_pim_setting(interface)
         self._send_hellos()
         self._elect()
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         assert isinstance(message, Hello)
+        if self._is_silent_on(interface.name):
+            return
+        if lan := self.pim_lans.get((interface.name, message.address.version)):
+            if message.address != lan.address:
+                lan.on_hello(mac, message)
+        elif interface.role is Role.EDGE and message.router_id is None and message.hold_time:
+            self._warn_of_pim_router(interface.name, message)
+        if message.address.version == 4:
+            self._on_hello(interface, mac, message)
+
+    def _on_hello(self, interface: Interface, mac: Mac, message: Hello) -> None:
+        """Handle a Hello for `on_link`, which on an edge has only the routers of this domain."""
         if interface.role is Role.CORE and message.router_id == self._host.router_id:
             if not self._is_ours(message):
                 why = f"{message.address} on {interface.name} has our router id"
@@ -251,9 +309,52 @@ class Neighbors(RoutingProtocol):
         self._alive.drop(neighbor)
         self._announce(neighbor, Change.DOWN)
 
-    def _announce(self, neighbor: Neighbor, change: Change) -> None:
+    def _follow_pim_setting(self, interface: Interface) -> None:
+        name, configured = interface.name, self._configured.interfaces.get(interface.name)
+        if not (configured and configured.pim and interface.role is Role.EDGE):
+            self._close_pim_lans(name)
+        elif (name, 4) not in self.pim_lans:
+            # Neighbours that knew this router already must send their Joins again.
+            self._generations[name] = self._host.random.getrandbits(32)
+            for version in 4, 6:
+                lan = PimLan(self._host, self._settings, name, version, self._on_pim_router)
+                self.pim_lans[name, version] = lan
+
+    def _close_pim_lans(self, interface: str) -> None:
+        lans = [self.pim_lans.pop((interface, version), None) for version in (4, 6)]
+        for neighbor in [each for lan in lans if lan for each in lan.close()]:
+            self._report(neighbor, Change.DOWN)
+            for changed in self._pim_subscribers:
+                changed(neighbor, Change.DOWN)
+
+    def _on_pim_router(self, lan: PimLan, neighbor: Neighbor, change: Change | None) -> None:
+        if change:
+            self._report(neighbor, change)
+        # An lsrd router of this domain is answered by `_on_hello`, which may start a handover.
+        is_answered = lan.version == 4 and self._in_domain(neighbor)
+        if change in (Change.UP, Change.RESTARTED) and not is_answered:
+            self._send_hello(self._host.interfaces[lan.interface])
+        if not (is_answered and change is Change.UP):
+            self._elect()
+        for changed in self._pim_subscribers:
+            changed(neighbor, change)
+
+    def _warn_of_pim_router(self, interface: str, hello: Hello) -> None:
+        if interface not in self._warned_of:
+            self._warned_of.add(interface)
+            text = (
+                f"{hello.address} on {interface} is a PIM router, which may deliver too, or may "
+                f"yield to this one; set interfaces.{interface}.pim to make it a neighbour"
+            )
+            self._host.warn("neighbor", text, neighbor=hello.address, interface=interface)
+
+    def _report(self, neighbor: Neighbor, change: Change) -> None:
         text = f"neighbor {neighbor} is {change}"
         self._host.report("neighbor", text, state=change, **neighbor.about)
+
+    def _announce(self, neighbor: Neighbor, change: Change) -> None:
+        if (neighbor.interface, 4) not in self.pim_lans:
+            self._report(neighbor, change)
         interface = self._host.interfaces.get(neighbor.interface)
         if interface and interface.role is Role.EDGE:
             self._elect()
@@ -268,6 +369,16 @@ class Neighbors(RoutingProtocol):
         self._next_hops.notify()
         if neighbor.hello.mldp_distance is not None:
             self._announce_mldp_change()
+
+    def _is_silent_on(self, interface: str) -> bool:
+        """Tell whether an edge has no election: `LOCAL`, or one where this router is a host."""
+        configured = self._configured.interfaces.get(interface)
+        return (
+            interface == LOCAL if configured is None else configured.upstream and not configured.pim
+        )
+
+    def _has_plain_router(self, interface: str) -> bool:
+        return not all(each.is_lsrd for each in self.on_link(interface))
 
     def _is_lsr(self, neighbor: Neighbor) -> bool:
         return neighbor.floods and self._is_on_core(neighbor)
@@ -300,7 +411,9 @@ class Neighbors(RoutingProtocol):
 
     def _is_forwarding_onto(self, interface: str) -> bool:
         branches = (branch for entry in self._host.table for branch in entry.branches)
-        return interface in self.lans and any(each.interface == interface for each in branches)
+        return interface in self.elected_lans and any(
+            each.interface == interface for each in branches
+        )
 
     def _end_handover(self, interface: str) -> None:
         self._send_hello(self._host.interfaces[interface])
@@ -311,7 +424,9 @@ class Neighbors(RoutingProtocol):
 
         The highest priority wins, and then the highest address (RFC 7761, section 4.3.2).
         """
-        if self._previous_dr_lans is not None and interface.name not in self._previous_dr_lans:
+        if self._is_silent_on(interface.name):
+            return True
+        if self._awaits_dr(interface.name):
             return False
         ours = self._priority(interface.name), self._host.address_on(interface)
         return not any(
@@ -319,12 +434,31 @@ class Neighbors(RoutingProtocol):
             for rival in self._links[interface.name].values()
         )
 
+    def _awaits_dr(self, interface: str) -> bool:
+        """Tell whether, just after a restart, the LAN may have a DR that has not replied yet."""
+        return self._previous_dr_lans is not None and interface not in self._previous_dr_lans
+
     def _elect(self) -> None:
-        edges = (each for each in self._host.interfaces.values() if each.role is Role.EDGE)
-        lans = tuple(edge.name for edge in edges if self._delivers_on(edge))
-        if lans != self.lans:
-            self.lans = lans
+        self._elect_on_pim_lans()
+        edges = [each for each in self._host.interfaces.values() if each.role is Role.EDGE]
+        elected = tuple(edge.name for edge in edges if self._delivers_on(edge))
+        names = (edge.name for edge in edges)
+        lans = tuple(name for name in names if name in elected or (name, 4) in self.pim_lans)
+        if (lans, elected) != (self.lans, self.elected_lans):
+            self.lans, self.elected_lans = lans, elected
             for changed in self._lan_subscribers:
+                changed()
+
+    def _elect_on_pim_lans(self) -> None:
+        before, self._pim_drs = self._pim_drs, {}
+        for key, lan in self.pim_lans.items():
+            if lan.elect(self._priority(lan.interface)):
+                dr = lan.dr.hello.address if lan.dr else lan.address
+                text = f"the DR of {lan.interface} is {dr}{'' if lan.dr else ', this router'}"
+                self._host.report("dr", text, interface=lan.interface, dr=dr)
+            self._pim_drs[key] = lan.dr is None and not self._awaits_dr(lan.interface)
+        if self._pim_drs != before:
+            for changed in self._dr_subscribers:
                 changed()
 
     def _send_hellos(self) -> None:
@@ -332,46 +466,64 @@ class Neighbors(RoutingProtocol):
             self._send_hello(interface)
 
     def _send_hello(self, interface: Interface, hold_time: int | None = None) -> None:
-        if interface.role is Role.EDGE:  # stop forwarding when another router would take over as DR
-            lease = self._settings.hold_time if self._links[interface.name] else None
-            self._host.table.plane.lease(interface.name, lease)
-        labels = self._settings.labelled_joins
-        capabilities = Capability.FLOODS
+        name, is_core = interface.name, interface.role is Role.CORE
+        if self._is_silent_on(name):
+            self._host.table.plane.lease(name, None)
+            return
+        pim_lans = [lan for version in (4, 6) if (lan := self.pim_lans.get((name, version)))]
+        if not is_core:  # stop forwarding when another router would take over as DR
+            has_rivals = self._links[name] or any(lan.neighbors for lan in pim_lans)
+            self._host.table.plane.lease(name, self._settings.hold_time if has_rivals else None)
+        # An edge takes no label, so a neighbour there must not be offered any.
+        labels = self._settings.labelled_joins and not pim_lans
+        capabilities = Capability(0) if pim_lans else Capability.FLOODS
         if labels:
             capabilities |= Capability.LABELLED_JOINS
-        if self._mldp_distance is not None:
+        if self._mldp_distance is not None and not pim_lans:
             capabilities |= Capability.MLDP
-        is_core = interface.role is Role.CORE
         secondary = interface.addresses[1 : 1 + MAX_SECONDARY_ADDRESSES]
         hello = Hello(
             address=self._host.address_on(interface),
             hold_time=ceil(self._settings.hold_time) if hold_time is None else hold_time,
-            generation=self._generation(interface.name),
-            priority=self._priority(interface.name),
+            generation=self._generation(name),
+            priority=self._priority(name),
             router_id=self._host.router_id,
             capabilities=capabilities | Capability.EDGE if self._host.has_edges else capabilities,
             join_attributes=labels,
             ipv6=_ipv6_address_list(interface) if interface.ipv6 and is_core else (),
-            secondary=tuple(each.ip for each in secondary) if is_core else (),
-            mldp_distance=self._mldp_distance,
+            secondary=tuple(each.ip for each in secondary) if is_core or pim_lans else (),
+            mldp_distance=None if pim_lans else self._mldp_distance,
             keeps_forwarding=self._host.keeps_forwarding and is_core,
+            follows_asserts=is_core and self._has_plain_router(name),
         )
-        self._host.send(interface.name, hello, None)
+        self._host.send(name, hello, None)
+        if pim_lans and (interface.ipv6 or pim_lans[1].neighbors):
+            ours = own_address(self._host, interface, 6)
+            others = tuple(each for each in _ipv6_address_list(interface) if each != ours)
+            self._host.send(name, replace(hello, address=ours, ipv6=others, secondary=()), None)
 
     def _rows(self) -> Iterator[Row]:
         for name, link in self._links.items():
-            for neighbor in link.values():
-                hello = neighbor.hello
+            for neighbor in link.values() if (name, 4) not in self.pim_lans else ():
                 timed = neighbor in self._alive
-                yield {
-                    "interface": name,
-                    "role": str(self._host.interfaces[name].role),
-                    "router_id": hello.router_id and str(hello.router_id),
-                    "address": str(hello.address),
-                    "mac": neighbor.mac.hex(":"),
-                    "state": "stale" if neighbor.stale else "up",
-                    "expires": round(self._alive.remaining(neighbor), 1) if timed else None,
-                }
+                yield self._row(neighbor, self._alive.remaining(neighbor) if timed else None)
+        for lan in self.pim_lans.values():
+            for neighbor in lan.neighbors.values():
+                yield self._row(neighbor, lan.expires(neighbor)) | {"dr": neighbor is lan.dr}
+
+    def _row(self, neighbor: Neighbor, expires: float | None) -> Row:
+        hello = neighbor.hello
+        return {
+            "interface": neighbor.interface,
+            "role": str(self._host.interfaces[neighbor.interface].role),
+            "router_id": hello.router_id and str(hello.router_id),
+            "address": str(hello.address),
+            "mac": neighbor.mac.hex(":"),
+            "state": "stale" if neighbor.stale else "up",
+            "expires": expires and round(expires, 1),
+            "priority": hello.priority,
+            "dr": None,
+        }
 
 
 def _ipv6_address_list(interface: Interface) -> tuple[IPv6Address, ...]:

@@ -212,7 +212,7 @@ class NextHops(RoutingProtocol):
             hops=hops,
             metric=host.routes.metric(address),
             is_local=is_local,
-            edges=tuple(host.edges_among(hops)),
+            edges=tuple(host.edges_among(hops) if hops else host.edges_toward(address)),
             adjacent=adjacent,
             lsr=next((each for each in neighbors if each.floods), None),
             pim=next(iter(neighbors), None),

@@ -54,7 +54,7 @@ class FloodMode(Mode, Generic[T]):
 
     def lans_for(self, flow: Flow) -> Iterable[str]:
         """Return the edge interfaces that get a copy. The caller leaves out the source's own."""
-        return self.services.neighbors.lans
+        return self.services.neighbors.elected_lans
 
     def rows(self) -> Iterator[Row]:
         return (row for tree in self.trees.values() for row in tree.rows())

@@ -8,14 +8,10 @@ from collections.abc import Callable, Iterator
 
 from lsrd.clock import Clock, SoftState
 from lsrd.forwarding.entry import Branch
-from lsrd.services.neighbors.messages import FOREVER
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
+from lsrd.services.pim.messages import OVERRIDE_INTERVAL, lifetime_of
 
-OVERRIDE_INTERVAL = 3.0
-"""Seconds that the other routers on a LAN have to override a Prune with a Join (section 4.11)."""
-_FOREVER = 1e9
-"""The lifetime, in seconds, of a Join whose hold time is infinite (section 4.9.5)."""
 _LONGEST_LINGER = 210.0
 """The most seconds for which a lost neighbour's Join keeps serving the other routers on its LAN. It
 is PIM's default hold time.
@@ -69,12 +65,12 @@ class DownstreamJoins:
             if upstream is None or link != upstream.interface:
                 yield Branch(link), None
 
-    def on_join(self, sender: Neighbor, label: int | None, hold_time: float) -> bool:
+    def on_join(self, sender: Neighbor, label: int | None, hold_time: int) -> bool:
         """Record a Join, and tell whether the branches may have changed.
 
         A Join never shortens the hold time of an earlier one.
         """
-        lifetime = _FOREVER if hold_time == FOREVER else hold_time
+        lifetime = lifetime_of(hold_time)
         changed = sender not in self._labels or self._labels[sender] != label
         remaining = 0.0 if changed else self._joined.remaining(sender)
         self._joined.hold(sender, max(lifetime, remaining))

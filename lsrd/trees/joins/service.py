@@ -4,24 +4,20 @@ It also supplies those trees' rows of `lsrd show lsg` and `lsrd show lib`.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from ipaddress import IPv4Address
 
-from lsrd.clock import SoftState
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
 from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Mac, Role
+from lsrd.forwarding.entry import Address, AnySource, Flow, Mac, Role
+from lsrd.services.neighbors.early import EarlyMessages
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
-from lsrd.trees.joins.messages import JoinPrune
+from lsrd.services.pim.asserts import Asserts
+from lsrd.services.pim.messages import JoinPrune
+from lsrd.services.pim.service import Pim
 from lsrd.trees.joins.table import JoinTreeTable
 from lsrd.trees.joins.tree import JoinMode, JoinTree
-
-_HELLO_DELAY = 5.0
-"""Seconds that a router may take to send a Hello to a new neighbour (RFC 7761, section 4.11)."""
-_MAX_BEFORE_HELLO = 256
-"""The most messages on one interface that are kept until their sender's Hello arrives."""
 
 
 class Joins(RoutingProtocol):
@@ -32,11 +28,11 @@ class Joins(RoutingProtocol):
         self._neighbors = neighbors = router.get(Neighbors)
         self._router = router
         self._tables: list[JoinTreeTable] = []
-        self._before_hello: SoftState[tuple[str, Mac, JoinPrune]] = SoftState(
-            host.clock, lambda _: host.table.count(Drop.NOT_A_NEIGHBOR)
-        )
-        """Messages that arrived before their sender's Hello, and might not be repeated for a
-        minute."""
+        self._early = EarlyMessages[JoinPrune](host)
+        self._edges = router.get(Pim)
+        self._asserts = asserts = router.get(Asserts)
+        asserts.root_of = self._root_of
+        asserts.subscribe(self._on_assert_outcome)
         neighbors.subscribe(self._on_neighbor)
         neighbors.subscribe_to_lans(self._on_lans)
 
@@ -56,19 +52,18 @@ class Joins(RoutingProtocol):
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         assert isinstance(message, JoinPrune)
         if interface.role is Role.EDGE:
-            why = f"a Join/Prune from {message.address} on the edge interface {interface.name}"
-            self._host.refuse(Drop.LABEL_ON_EDGE, why)
+            self._edges.on_message(interface, mac, message)
+            return
+        if message.address.version == 6:  # no router here has sent a Hello in IPv6
+            self._host.table.count(Drop.NOT_A_NEIGHBOR)
             return
         sender = self._neighbors.pim_sender(interface.name, mac)
         if not self._is_addressed_to_us(interface, message.upstream):
             self._overhear(interface, message)
         elif sender and sender.hello.address == message.address:
             self._on_join_prune(sender, message)
-        elif sum(name == interface.name for name, _, _ in self._before_hello) < _MAX_BEFORE_HELLO:
-            self._before_hello.drop((interface.name, mac, message))  # a repeat goes to the back
-            self._before_hello.hold((interface.name, mac, message), _HELLO_DELAY)
         else:
-            self._host.table.count(Drop.NOT_A_NEIGHBOR)
+            self._early.keep(interface.name, message.address, message)
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {
@@ -79,7 +74,7 @@ class Joins(RoutingProtocol):
     def _trees(self) -> Iterator[JoinTree]:
         return (tree for table in self._tables for tree in table)
 
-    def _is_addressed_to_us(self, interface: Interface, address: IPv4Address) -> bool:
+    def _is_addressed_to_us(self, interface: Interface, address: Address) -> bool:
         """Tell whether an Upstream Neighbor Address names this router.
 
         On a point-to-point link, all zeros means the other end (RFC 7761, section 4.5).
@@ -95,6 +90,7 @@ class Joins(RoutingProtocol):
             for join in message.joins:
                 table.on_join(sender, join, message.hold_time)
         for tree, _ in message.joins:
+            self._asserts.on_join(sender.interface, tree.plain)
             if not any(table.owner.serves(tree) for table in self._tables):
                 root = f" at the RP {tree.root}" if tree.shared else ""
                 why = f"{sender.id} joins {tree}{root}, but `groups` here has no such tree"
@@ -111,11 +107,16 @@ class Joins(RoutingProtocol):
         for table in self._tables:
             table.on_neighbor(neighbor, change)
         if change is Change.UP:
-            place = neighbor.interface, neighbor.mac, neighbor.hello.address
-            for interface, mac, message in list(self._before_hello):
-                if (interface, mac, message.address) == place:
-                    self._before_hello.drop((interface, mac, message))
-                    self._on_join_prune(neighbor, message)
+            for message in self._early.take(neighbor):
+                self._on_join_prune(neighbor, message)
+
+    def _root_of(self, group: Address) -> Address | None:
+        names = (name for table in self._tables for name in table.names_of(group))
+        return next((name.root for name in names if name.shared), None)
+
+    def _on_assert_outcome(self, interface: str, tree: Flow | AnySource) -> None:
+        for table in self._tables:
+            table.update_group(tree.group, ())
 
     def _on_lans(self) -> None:
         for table in self._tables:

@@ -18,8 +18,9 @@ from lsrd.forwarding.plane import Report
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
-from lsrd.trees.joins.messages import Join, TreeName
-from lsrd.trees.joins.outbox import JoinPruneOutbox
+from lsrd.services.pim.asserts import Asserts
+from lsrd.services.pim.messages import Join, TreeName
+from lsrd.services.pim.outbox import JoinPruneOutbox
 from lsrd.trees.joins.tree import JoinContext, JoinMode, JoinTree
 
 
@@ -35,7 +36,15 @@ class JoinTreeTable:
         self.stale_entries = stale
         """The previous daemon's entries, by tree, until relearning ends."""
         self._context = JoinContext(
-            host, router.get(NextHops), neighbors, router.labels, owner, outbox, self._forget, stale
+            host,
+            router.get(NextHops),
+            neighbors,
+            router.get(Asserts),
+            router.labels,
+            owner,
+            outbox,
+            self._forget,
+            stale,
         )
         self._trees: dict[TreeName, JoinTree] = {}
         self._by_group: ByGroup[TreeName, None] = ByGroup()
@@ -52,6 +61,9 @@ class JoinTreeTable:
 
     def get(self, name: TreeName) -> JoinTree | None:
         return self._trees.get(name)
+
+    def names_of(self, group: Address) -> Iterable[TreeName]:
+        return self._by_group.of(group)
 
     def start(self) -> None:
         """Start the refreshes, and update every tree.
@@ -93,7 +105,7 @@ class JoinTreeTable:
         for name in dict.fromkeys([*self._by_group.of(group), *requested]):
             self._update(name)
 
-    def on_join(self, sender: Neighbor, join: Join, hold_time: float) -> None:
+    def on_join(self, sender: Neighbor, join: Join, hold_time: int) -> None:
         tree = self._trees.get(join.tree) or self._open(join.tree, peer_client(sender.id))
         if tree and tree.downstream.on_join(sender, join.label, hold_time):
             tree.update()

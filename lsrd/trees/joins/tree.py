@@ -17,9 +17,10 @@ from lsrd.forwarding.labels import LabelPool
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
+from lsrd.services.pim.asserts import Asserts
+from lsrd.services.pim.messages import Join, TreeName
+from lsrd.services.pim.outbox import JoinPruneOutbox
 from lsrd.trees.joins.downstream import DownstreamJoins
-from lsrd.trees.joins.messages import Join, TreeName
-from lsrd.trees.joins.outbox import JoinPruneOutbox
 from lsrd.trees.joins.settings import JoinSettings
 
 _JOIN_ATTEMPTS = 6
@@ -59,6 +60,7 @@ class JoinContext:
     host: Host
     next_hops: NextHops
     neighbors: Neighbors
+    asserts: Asserts
     labels: LabelPool[Hashable]
     owner: JoinMode
     outbox: JoinPruneOutbox
@@ -165,7 +167,7 @@ class JoinTree:
             self.close()
             return
         self._root, self._rpf_neighbor = self._route()
-        joined = (branch for branch, _ in self.downstream.branches(self._rpf_neighbor))
+        joined = (branch for branch, _ in self._joined_branches())
         branches = (*(Branch(lan) for lan in members if lan), *joined)
         branches = self._context.host.limit_fan_out(self.name, branches)
         wanted = self.is_wanted = bool(members or branches or stale)
@@ -220,12 +222,19 @@ class JoinTree:
         owner, arrival = self._context.owner, self._incoming()
         for lan in owner.members(self.name):
             yield lib_row(owner.name, self.name, arrival, (lan, None))
-        for branch, neighbor in self.downstream.branches(self._rpf_neighbor):
+        for branch, neighbor in self._joined_branches():
             departure = branch.interface, next(iter(branch.labels), None)
             yield lib_row(owner.name, self.name, arrival, departure, neighbor and neighbor.id)
 
+    def _joined_branches(self) -> Iterator[tuple[Branch, Neighbor | None]]:
+        """Yield the downstream branches, less the plain ones for which another router has won."""
+        for branch, neighbor in self.downstream.branches(self._rpf_neighbor):
+            if neighbor or not self._context.asserts.winner(branch.interface, self.name.plain):
+                yield branch, neighbor
+
     def _echo_prune(self, link: str) -> None:
-        self._context.outbox.echo_prune(link, self.name)
+        if self.name.group.version == 4:  # only lsrd routers, which need no echo, join IPv6 trees
+            self._context.outbox.echo_prune(link, self.name)
 
     def _on_route_changed(self) -> None:
         if self._route() != (self._root, self._rpf_neighbor):
@@ -238,7 +247,9 @@ class JoinTree:
             return root, None
         route = self._context.next_hops.resolve(self.name.root)
         # Only lsrd routers accept an IPv6 tree in a Join that is sent over IPv4.
-        return None, route.pim if self.name.group.version == 4 else route.lsr
+        neighbor = route.pim if self.name.group.version == 4 else route.lsr
+        winner = neighbor and self._context.asserts.winner(neighbor.interface, self.name.plain)
+        return None, winner or neighbor
 
     def _choose_upstream(self, neighbor: Neighbor | None) -> None:
         """Prune the old upstream neighbour, and prepare to join this one.
@@ -284,12 +295,16 @@ class JoinTree:
     def _in_branches(self, upstream: Neighbor) -> tuple[InBranch, ...]:
         """Return where the tree's packets are accepted from.
 
-        Plain PIM routers on a LAN elect a forwarder by Assert, which lsrd ignores, so any of them
-        is accepted.
+        Plain PIM routers on a LAN may change their forwarder at any time, so any of them is
+        accepted. So is, on a shared tree, a router that has won the Assert about one source.
         """
         neighbors = self._context.neighbors
         plain = (each for each in neighbors.on_link(upstream.interface) if not each.is_lsrd)
-        return tuple(map(neighbors.in_branch, [upstream] if upstream.is_lsrd else plain))
+        senders = [upstream] if upstream.is_lsrd else list(plain)
+        if self.name.shared:
+            senders += self._context.asserts.winners(upstream.interface, self.name.group)
+        present = (each for each in senders if each in neighbors.on_link(upstream.interface))
+        return tuple(dict.fromkeys(map(neighbors.in_branch, present)))
 
     def _incoming(self) -> tuple[str | None, int | None]:
         if (entry := self._installed) is None:

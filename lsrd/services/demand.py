@@ -1,0 +1,112 @@
+"""Works out which streams this router wants from behind an edge that sends only what is asked for.
+
+The PIM service turns the result into Joins, and the membership service into IGMP and MLD reports.
+The demand is read from the forwarding table, so it follows the trees of any mode.
+"""
+
+from collections.abc import Callable, Iterable
+
+from lsrd.core.batch import Batch
+from lsrd.core.by_group import ByGroup
+from lsrd.core.host import Interface
+from lsrd.core.protocol import RouterContext, RoutingProtocol
+from lsrd.forwarding.entry import Address, Entry, Flow
+from lsrd.services.membership.policy import EdgePolicy
+from lsrd.services.membership.service import Membership
+from lsrd.services.neighbors.service import Neighbors
+
+
+class Demand(RoutingProtocol):
+    """The wanted streams whose sources are behind an edge with `pim` or `upstream`.
+
+    A stream is wanted while its (S, G) entry accepts packets from that edge and has a branch. It is
+    also wanted while a member at this router names its source, since a data-driven mode has no
+    entry until the first packet comes.
+    """
+
+    name = "demand"
+
+    def __init__(self, router: RouterContext) -> None:
+        self._host = host = router.host
+        self._policy = router.get(EdgePolicy)
+        self._membership = router.get(Membership)
+        self._neighbors = router.get(Neighbors)
+        self._edges: set[str] = set()
+        """The edges that are up and must be asked."""
+        self._wanted: ByGroup[Flow, str] = ByGroup()
+        self._subscribers: list[Callable[[Flow], None]] = []
+        # A mode may remove an entry and put it back within one event, which must not cause a Prune.
+        self._due: Batch[Flow, None] = Batch(host.clock, self._update)
+        self._membership.subscribe(self._on_members)
+        self._neighbors.subscribe_to_lans(self.on_routes_changed)
+
+    def subscribe(self, changed: Callable[[Flow], None]) -> None:
+        """Call back with a flow after its `edge_of` has changed."""
+        self._subscribers.append(changed)
+
+    def edge_of(self, flow: Flow) -> str | None:
+        """Return the edge from behind which a stream is wanted, or None if it is not wanted."""
+        return self._wanted.get(flow)
+
+    def flows_on(self, edge: str) -> list[Flow]:
+        return [flow for flow in self._flows() if self._wanted[flow] == edge]
+
+    def start(self) -> None:
+        self._host.table.subscribe(self._on_entry)
+
+    def on_interface_up(self, interface: Interface) -> None:
+        self.on_reload()
+
+    def on_interface_down(self, interface: Interface) -> None:
+        self.on_reload()
+
+    def on_reload(self) -> None:
+        up = ((name, self._policy.settings_of(name)) for name in self._host.interfaces)
+        before, self._edges = self._edges, {name for name, each in up if each.pim or each.upstream}
+        if before or self._edges:
+            entries = self._host.table.installed_entries()
+            self._review(entry.id for entry in entries if isinstance(entry.id, Flow))
+            self._review(self._flows())
+            self.on_routes_changed()
+
+    def on_routes_changed(self) -> None:
+        for group in self._membership.groups() if self._edges else ():
+            self._on_members(group)
+
+    def _flows(self) -> list[Flow]:
+        return [flow for group in self._wanted.groups() for flow in self._wanted.of(group)]
+
+    def _on_entry(self, entry: Entry) -> None:
+        if self._edges and isinstance(entry.id, Flow):
+            self._due.put(entry.id, None)
+
+    def _on_members(self, group: Address) -> None:
+        if self._edges:
+            self._review(self._wanted.of(group))
+            self._review(Flow(source, group) for source in self._membership.sources(group))
+
+    def _review(self, flows: Iterable[Flow]) -> None:
+        for flow in flows:
+            self._due.put(flow, None)
+
+    def _update(self, flows: Iterable[Flow]) -> None:
+        for flow in flows:
+            edge = self._edge_to_ask(flow)
+            if edge not in self._edges or self._policy.send_refusal(edge, flow.group):
+                edge = None
+            if edge == self._wanted.get(flow):
+                continue
+            if edge:
+                self._wanted[flow] = edge
+            else:
+                del self._wanted[flow]
+            for changed in self._subscribers:
+                changed(flow)
+
+    def _edge_to_ask(self, flow: Flow) -> str | None:
+        entry = self._host.table.installed(flow)
+        if entry and entry.accepts and entry.branches:
+            return entry.accepts[0].interface
+        requesting = self._membership.interfaces_requesting(flow)
+        is_named = any(lan in self._neighbors.lans for lan in requesting)
+        return next(iter(self._host.edges_toward(flow.source)), None) if is_named else None
