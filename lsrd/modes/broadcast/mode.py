@@ -55,6 +55,11 @@ class BroadcastMode(FloodMode[BroadcastTree]):
     def open_tree(self, flow: Flow) -> BroadcastTree:
         return BroadcastTree(self, self._settings, self._outbox, flow)
 
+    def lans_for(self, flow: Flow) -> Iterable[str]:
+        """Return the edges that `allow-joins` lets broadcasts reach, since no host joins them."""
+        refusal = self.services.membership.policy.join_refusal
+        return [lan for lan in super().lans_for(flow) if not refusal(lan, flow.group)]
+
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         sender = self.services.neighbors.sender(interface.name, mac)
         assert sender, "the router lets LSR messages through only from LSRs"
