@@ -12,7 +12,7 @@ from math import ceil
 from lsrd.clock import SoftState
 from lsrd.core.host import Interface, periodic
 from lsrd.core.message import Message
-from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
+from lsrd.core.protocol import Metric, RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import LOCAL, Address, InBranch, Mac, Role
 from lsrd.services.neighbors.messages import (
@@ -267,6 +267,15 @@ class Neighbors(RoutingProtocol):
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"neighbors": self._rows}
+
+    def metrics(self) -> Iterator[Metric]:
+        yield Metric(
+            "neighbor_up",
+            "Whether a neighbouring router's Hellos arrive.",
+            self._rows,
+            ("interface", "address", "router_id"),
+            lambda row: row["state"] == "up",
+        )
 
     def _add(self, interface: Interface, neighbor: Neighbor) -> None:
         link = self._links[interface.name]
