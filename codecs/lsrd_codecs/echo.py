@@ -1,7 +1,7 @@
 """Defines Scapy layers for LSP ping's echo request and reply, and for their TLVs and FECs.
 
-The formats are those of RFC 8029, section 3, and RFC 6425, sections 3.1 to 3.3. Unlike LDP's, these
-TLVs are padded to a multiple of four bytes.
+The formats are those of RFC 8029, section 3, and RFC 6425, sections 3.1 to 3.3, with the older
+Downstream Mapping of RFC 4379. Unlike LDP's, these TLVs are padded to a multiple of four bytes.
 """
 
 # ruff: noqa: RUF012
@@ -63,6 +63,7 @@ RETURN_CODES = {  # section 3.1
     15: "label switched with FEC change",
 }
 _ADDRESS_TYPES = {1: "IPv4", 2: "IPv4 unnumbered", 3: "IPv6", 4: "IPv6 unnumbered"}
+_MULTIPATH_TYPES = {0: "none", 2: "addresses", 4: "ranges", 8: "address mask", 9: "label mask"}
 _ADDRESS_SIZES = {1: 4, 2: 4, 3: 16, 4: 16}
 _INTERFACE_SIZES = {1: 4, 2: 4, 3: 16, 4: 4}
 
@@ -375,14 +376,60 @@ class DownstreamLabels(DownstreamDetail):
         return " ".join(["label", *(str(each.label) for each in self.labels)])
 
 
-class DownstreamTLV(EchoTLV):
-    name = "Downstream Detailed Mapping"
+class DownstreamMultipath(DownstreamDetail):
+    """The addresses or labels with which a request takes this next hop (section 3.4.1.1)."""
+
+    name = "Multipath Data"
     fields_desc = tlv(
-        20,
+        1,
+        ByteEnumField("multipath_type", 0, _MULTIPATH_TYPES),
+        FieldLenField("multipath_len", None, length_of="multipath"),
+        ByteField("reserved", 0),
+        XStrLenField("multipath", b"", length_from=lambda each: each.multipath_len),
+    )
+
+    def is_complete(self) -> bool:
+        return super().is_complete() and self.multipath_len == len(self.multipath)
+
+
+def _next_hop() -> list[AnyField]:
+    """Return the fields with which both kinds of downstream mapping begin."""
+    return [
         ShortField("mtu", 1500),
         ByteEnumField("address_type", 1, _ADDRESS_TYPES),
         FlagsField("flags", 0, 8, "NI"),
         *_addresses(),
+    ]
+
+
+class DownstreamMappingTLV(EchoTLV):
+    """The TLV that `DownstreamTLV` replaces, which many routers still send (RFC 4379, 3.3)."""
+
+    name = "Downstream Mapping"
+    fields_desc = tlv(
+        2,
+        *_next_hop(),
+        ByteEnumField("multipath_type", 0, _MULTIPATH_TYPES),
+        ByteField("depth_limit", 0),
+        FieldLenField("multipath_len", None, length_of="multipath"),
+        XStrLenField("multipath", b"", length_from=lambda each: each.multipath_len),
+        ItemListField("labels", DownstreamLabel),
+    )
+
+    def is_complete(self) -> bool:
+        has_whole_labels = super().is_complete() and not (self.len - self.multipath_len) % 4
+        return has_whole_labels and self.multipath_len == len(self.multipath)
+
+    def mysummary(self) -> str:
+        labels = (f"label {each.label}" for each in self.labels)
+        return " ".join(["downstream", self.address, *labels])
+
+
+class DownstreamTLV(EchoTLV):
+    name = "Downstream Detailed Mapping"
+    fields_desc = tlv(
+        20,
+        *_next_hop(),
         ByteEnumField("code", 0, RETURN_CODES),
         ByteField("subcode", 0),
         FieldLenField("details_len", None, length_of="details"),

@@ -188,6 +188,8 @@ KINDS = {
             some(labels),
             *[st.just(0)] * 2,
             flag,
+            st.sampled_from([ping.Multipath(), ping.Multipath(8, b"\x7f\0\0\0\xff\0\0\1")]),
+            st.just(True),
         ),
         pad=st.none() | st.builds(ping.Pad, st.sampled_from([b"abc", bytes(99)]), flag),
     ),

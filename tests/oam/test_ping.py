@@ -5,6 +5,7 @@ from ipaddress import IPv4Address
 import pytest
 from scapy.layers.inet import IP, UDP, IPOption_Router_Alert
 from scapy.layers.l2 import Ether
+from scapy.utils import wrpcap
 
 import lsrd_codecs as c
 from lsrd.errors import BadInput, Failure
@@ -307,7 +308,7 @@ def test_the_return_codes(line):
         ([fec(R4), hop(ours, address="127.0.0.1")], [ours], (6, 1)),
         ([p2mp(7)], [leaf], (3, 1)),
         ([old_mapping, p2mp(7)], [leaf], (3, 1)),
-        ([old_mapping, fec(R2)], [], (2, 0)),
+        ([old_mapping, fec(R2)], [], (3, 1)),
         ([p2mp(8)], [leaf], (4, 1)),
         ([p2mp(7)], [ours], (10, 1)),
     ]:
@@ -316,6 +317,86 @@ def test_the_return_codes(line):
         if code[0] in (5, 6):
             arrival = reply[c.InterfaceStackTLV]
             assert (arrival.interface, [each.label for each in arrival.labels]) == (link, labels)
+
+
+def downstream_mapping(address, interface, *labels, kind=0, multipath="", flags=0):
+    """Return the bytes of RFC 4379's Downstream Mapping, for a numbered link of MTU 1512."""
+    data, ends = (
+        bytes.fromhex(multipath),
+        IPv4Address(address).packed + IPv4Address(interface).packed,
+    )
+    value = bytes([5, 0xE8, 1, flags]) + ends + bytes([kind, 0, 0, len(data)]) + data
+    for place, label in enumerate(labels, 1):
+        value += (label << 12 | (place == len(labels)) << 8 | 3 * (place == 1)).to_bytes(4)
+    return b"\0\2" + len(value).to_bytes(2) + value
+
+
+def test_the_downstream_mapping_of_rfc_4379_is_answered_in_kind(line):
+    ours, theirs = label_at(line, "r2", R4), label_at(line, "r3", R4)
+    here, there = (str(line.ports[name]["eth1"].attachment.address) for name in ("r2", "r3"))
+    mask = {"kind": 8, "multipath": "7f020100 87ff0ffc"}
+    ranges = {"kind": 4, "multipath": "7f000001 7f0000ff"}
+
+    for beneath, multipath, returned in [
+        ([], {}, {}),
+        ([77], {}, {}),
+        ([], mask, mask),
+        ([], ranges, ranges),
+        ([], {"kind": 8, "multipath": "7f020100 00000000"}, {}),
+        ([], {"kind": 99, "multipath": "7f020100"}, {}),
+    ]:
+        mapping = downstream_mapping(here, here, ours, *beneath, **multipath)
+        (reply,) = asked(line, fec(R4), mapping, labels=[ours, *beneath], ttl=1)
+        assert (reply.code, reply.subcode) == (8, 1 + len(beneath))
+        onward = downstream_mapping(R3, there, theirs, *beneath, **returned)
+        assert list(map(bytes, reply.tlvs)) == [onward]
+
+    good = downstream_mapping(R2, here, ours)
+    for tlvs, code, kinds in [
+        ([downstream_mapping("224.0.0.2", "0.0.0.0")], 8, [2]),
+        ([downstream_mapping("127.0.0.1", "0.0.0.0", ours)], 6, [2, 7]),
+        ([downstream_mapping(R2, here, ours, flags=2)], 8, [2, 7]),
+        ([downstream_mapping(R2, here, ours + 1)], 5, [7]),
+        ([downstream_mapping(R2, there, ours)], 5, [7]),
+        ([good, good], 1, []),
+        ([good, c.DownstreamTLV(address="224.0.0.2")], 1, []),
+        ([good[:19] + b"\x08" + good[20:]], 1, []),  # its multipath runs past its end
+    ]:
+        (reply,) = asked(line, fec(R4), *tlvs, labels=[ours], ttl=1)
+        assert (reply.code, [each.type for each in reply.tlvs]) == (code, kinds), tlvs
+
+    (at_egress,) = asked(line, fec(R2), downstream_mapping(R2, here, 3))
+    assert (at_egress.code, at_egress.tlvs) == (3, [])
+
+
+def test_a_detailed_mapping_gets_its_multipath_set_back(line):
+    multipath = c.DownstreamMultipath(
+        multipath_type=8, multipath=bytes.fromhex("7f000000 ffffffff")
+    )
+    mapping = c.DownstreamTLV(address="224.0.0.2", details=[multipath])
+
+    (reply,) = asked(line, fec(R4), mapping, labels=[label_at(line, "r2", R4)], ttl=1)
+
+    assert bytes(reply[c.DownstreamMultipath]).hex(" ", 4) == "0001000c 08000800 7f000000 ffffffff"
+
+
+def test_tshark_reads_both_mappings_with_their_multipath(line, tmp_path):
+    mask, ours = (
+        {"multipath_type": 8, "multipath": b"\x7f\0\0\0\xff\0\0\1"},
+        label_at(line, "r2", R4),
+    )
+    old = c.DownstreamMappingTLV(address="224.0.0.2", **mask)
+    new = c.DownstreamTLV(address="224.0.0.2", details=[c.DownstreamMultipath(**mask)])
+    replies = [asked(line, fec(R4), tlv, labels=[ours], ttl=1)[0] for tlv in (old, new)]
+    wrpcap(str(capture := tmp_path / "a.pcap"), replies)
+    fields = "tlv.ds_map.ds_ip", "tlv.ds_map.mp_label", "tlv.ds_map_mp.mask"
+    fields += "subtlv.label", "tlv.ddstlv_map_mp.mask"
+    label = str(label_at(line, "r3", R4))
+
+    assert columns(capture, *(f"mpls_echo.{each}" for each in fields), where=f"!({FAULTY})") == [
+        [R3, label, "ff000001", "", ""],
+        ["", "", "", label, "ff000001"],
+    ]
 
 
 def test_a_reply_is_as_the_request_asks(line):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv6Address
 from typing import ClassVar, NamedTuple
 
 from lsrd.core.message import Message, OamMessage
@@ -82,6 +82,13 @@ class StackEntry(NamedTuple):
     traffic_class: int = 0
 
 
+class Multipath(NamedTuple):
+    """A set of addresses or labels, by which a sender chooses among equal-cost paths (3.4.1.1)."""
+
+    kind: int = 0
+    encoded: bytes = b""
+
+
 class DownstreamMapping(NamedTuple):
     """A Downstream Detailed Mapping TLV, which describes one next hop (section 3.4)."""
 
@@ -95,6 +102,17 @@ class DownstreamMapping(NamedTuple):
     subcode: int = 0
     asks_for_arrival: bool = False
     """The I flag, which asks the responder for an Interface and Label Stack TLV."""
+    multipath: Multipath = Multipath()
+    is_detailed: bool = True
+    """False for RFC 4379's Downstream Mapping TLV, which has no code or subcode."""
+
+    @property
+    def names_any_router(self) -> bool:
+        return self.address in (ANY_ROUTER, IPv6Address("ff02::2"))
+
+    @property
+    def names_unknown_router(self) -> bool:
+        return self.address in (UNKNOWN_ROUTER, IPv6Address("::1"))
 
 
 class InterfaceAndLabels(NamedTuple):

@@ -5,7 +5,6 @@
 code (section 4.4, and RFC 6425, section 4.2).
 """
 
-from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -16,13 +15,12 @@ from lsrd.forwarding.entry import IPV4_NULL, IPV6_NULL, Action, Address, Entry, 
 from lsrd.oam.ping.lsps import LspLookup
 from lsrd.oam.ping.messages import (
     ALERT_LABEL,
-    ANY_ROUTER,
-    UNKNOWN_ROUTER,
     DownstreamMapping,
     EchoReply,
     EchoRequest,
     Fec,
     InterfaceAndLabels,
+    Multipath,
     NilFec,
     ReplyMode,
     ReturnCode,
@@ -32,6 +30,7 @@ from lsrd.oam.ping.messages import (
     without_entropy,
 )
 from lsrd.oam.ping.settings import MAX_JITTER, PingSettings
+from lsrd.oam.rate import ReplyRate
 from lsrd.services.ldp.multipoint import MultipointFec
 from lsrd.services.ldp.peer import IMPLICIT_NULL
 
@@ -59,8 +58,7 @@ class EchoResponder:
         self._settings = settings
         self._lsps = lsps
         self._send = send
-        self._answered: deque[float] = deque()
-        """The times of the replies in the last second."""
+        self._rate = ReplyRate(host.clock)
 
     def on_request(self, interface: Interface, request: EchoRequest) -> None:
         host = self._host
@@ -95,15 +93,10 @@ class EchoResponder:
 
     def _is_within_rate(self, request: EchoRequest) -> bool:
         """Count a reply against `ping.max-rate`, and tell whether it may be sent."""
-        now, answered = self._host.clock.time(), self._answered
-        while answered and answered[0] <= now - 1:
-            answered.popleft()
-        if len(answered) >= self._settings.max_rate:
+        if not (is_allowed := self._rate.allows(self._settings.max_rate)):
             why = f"no echo reply to {request.source}; ping.max-rate is {self._settings.max_rate}"
             self._host.refuse(Drop.PING_RATE, why)
-            return False
-        answered.append(now)
-        return True
+        return is_allowed
 
     def _reply(self, interface: Interface, request: EchoRequest) -> EchoReply:
         host = self._host
@@ -178,10 +171,12 @@ class RequestValidator:
             return Verdict(ReturnCode.DOWNSTREAM_MISMATCH, depth)
         fecs, expected = self._request.fecs, self._request.downstream
         onward = self._lsps.downstreams(entry.branches)
-        mappings = tuple(onward) if expected else ()
+        mappings = (
+            tuple(self._for_reply(each, expected, depth) for each in onward) if expected else ()
+        )
         fec_depth = self._fec_depth(depth)
         fec = fecs[-fec_depth] if fec_depth <= len(fecs) else None
-        is_checked = isinstance(fec, MultipointFec) or (expected and expected.address != ANY_ROUTER)
+        is_checked = isinstance(fec, MultipointFec) or (expected and not expected.names_any_router)
         if fec and is_checked and not isinstance(fecs[0], NilFec):
             if fault := self._fault(fec, self._labels[-depth]):
                 return Verdict(fault, fec_depth)
@@ -190,9 +185,24 @@ class RequestValidator:
                 return Verdict(ReturnCode.EGRESS, fec_depth, tuple(of_bud))
         if not onward:
             return Verdict(ReturnCode.NO_MPLS_FORWARDING, depth)
-        is_unknown = expected and expected.address == UNKNOWN_ROUTER
+        is_unknown = expected and expected.names_unknown_router
         code = ReturnCode.UPSTREAM_UNKNOWN if is_unknown else ReturnCode.SWITCHED
         return Verdict(code, depth, mappings)
+
+    def _for_reply(
+        self, hop: DownstreamMapping, asked: DownstreamMapping, depth: int
+    ) -> DownstreamMapping:
+        """Return a next hop's mapping in the request's format, with the labels that stay beneath.
+
+        A unicast LSP has one next hop, so all of the request's multipath set leads to it.
+        """
+        beneath = self._labels[len(self._labels) - depth + 1 :]
+        is_multipoint = any(isinstance(fec, MultipointFec) for fec in self._request.fecs)
+        return hop._replace(
+            labels=(*hop.labels, *beneath),
+            multipath=Multipath() if is_multipoint else asked.multipath,
+            is_detailed=asked.is_detailed,
+        )
 
     def _at_egress(self) -> Verdict:
         """Validate at the egress (step 6): check each FEC, bottom first, against its label."""
@@ -224,11 +234,11 @@ class RequestValidator:
     def _has_mapping_mismatch(self) -> bool:
         """Tell whether the request's downstream mapping names another router, link or label."""
         expected = self._request.downstream
-        if not expected or expected.address == ANY_ROUTER:
+        if not expected or expected.names_any_router:
             return False
         if expected.labels and lsp_labels(expected.labels) != lsp_labels(self._labels):
             return True
-        if expected.address == UNKNOWN_ROUTER:
+        if expected.names_unknown_router:
             return False
         on_the_link = [each.ip for each in self._interface.addresses] or [self._host.router_id]
         is_this_link = isinstance(expected.interface, int) or expected.interface in on_the_link

@@ -25,6 +25,7 @@ from lsrd.oam.ping.messages import (
     EchoRequest,
     Fec,
     InterfaceAndLabels,
+    Multipath,
     NilFec,
     Pad,
     StackEntry,
@@ -37,6 +38,9 @@ _DROP_PAD, _COPY_PAD = 1, 2
 _FIRST_OPTIONAL = 0x8000
 _UNNUMBERED = 2, 4
 _OLD_DOWNSTREAM = 2  # RFC 4379's Downstream Mapping
+_MAPPINGS = c.DownstreamTLV, c.DownstreamMappingTLV
+_ADDRESS_LISTS, _BIT_MASKS = (2, 4), (8, 9)  # multipath types; a mask follows a base of 4 bytes
+_UNKNOWN_PROTOCOL = 0
 
 
 def _write_request(request: EchoRequest) -> bytes:
@@ -97,14 +101,18 @@ def _write_fec(fec: Fec) -> Packet:
 
 def _write_downstream(hop: DownstreamMapping) -> Packet:
     labels = _stacked([c.DownstreamLabel(label=label) for label in hop.labels])
-    return c.DownstreamTLV(
-        mtu=hop.mtu,
-        flags="I" * hop.asks_for_arrival,
-        code=hop.code,
-        subcode=hop.subcode,
-        details=[c.DownstreamLabels(labels=labels)] if labels else [],
-        **_write_link(hop.address, hop.interface),
-    )
+    for label in labels[1:]:  # only the top label is known to be LDP's
+        label.protocol = _UNKNOWN_PROTOCOL
+    next_hop = _write_link(hop.address, hop.interface)
+    next_hop |= {"mtu": hop.mtu, "flags": "I" * hop.asks_for_arrival}
+    kind, encoded = hop.multipath
+    multipath: dict[str, Any] = {"multipath_type": kind, "multipath": encoded}
+    if not hop.is_detailed:
+        return c.DownstreamMappingTLV(labels=labels, **next_hop, **multipath)
+    details: list[Packet] = [c.DownstreamLabels(labels=labels)] if labels else []
+    if kind:
+        details.append(c.DownstreamMultipath(**multipath))
+    return c.DownstreamTLV(code=hop.code, subcode=hop.subcode, details=details, **next_hop)
 
 
 def _write_link(router: Address, interface: Address | int) -> dict[str, Any]:
@@ -142,14 +150,15 @@ def _read_request(labels: bytes, datagram: Ipv4Packet) -> EchoRequest | None:
         reply_mode=echo.reply_mode,
         only_if_expired=bool(echo.flags.T),
     )
-    kinds = [t.type for t in echo.tlvs if isinstance(t, c.TargetFECStackTLV | c.DownstreamTLV)]
-    if echo.version != _VERSION or len(kinds) > len(set(kinds)) or not _are_well_formed(echo.tlvs):
+    stacks = [tlv for tlv in echo.tlvs if isinstance(tlv, c.TargetFECStackTLV)]
+    tlvs = echo.tlvs
+    if any(isinstance(fec, c.EchoP2MPFEC) for stack in stacks for fec in stack.fecs):
+        tlvs = [t for t in tlvs if isinstance(t, Raw) or t.type != _OLD_DOWNSTREAM]  # RFC 6425, 3.5
+    has_repeats = len(stacks) > 1 or sum(isinstance(tlv, _MAPPINGS) for tlv in tlvs) > 1
+    if echo.version != _VERSION or has_repeats or not _are_well_formed(tlvs):
         return request
-    stacks = (tlv for tlv in echo.tlvs if isinstance(tlv, c.TargetFECStackTLV))
-    is_multipoint = any(isinstance(f, c.EchoP2MPFEC) for t in stacks for f in t.fecs)
-    for tlv in echo.tlvs:
-        if not (is_multipoint and tlv.type == _OLD_DOWNSTREAM):  # RFC 6425, section 3.5
-            request = _with_tlv(request, tlv)
+    for tlv in tlvs:
+        request = _with_tlv(request, tlv)
     return request
 
 
@@ -167,7 +176,7 @@ def _with_tlv(request: EchoRequest, tlv: Packet) -> EchoRequest:
                     return replace(request, egress=ip_address(egress.address))
         case c.JitterTLV():
             return replace(request, jitter=tlv.milliseconds / 1000)
-        case c.DownstreamTLV():
+        case c.DownstreamTLV() | c.DownstreamMappingTLV():
             return replace(request, downstream=_read_downstream(tlv))
         case c.PadTLV():
             return replace(request, pad=Pad(tlv.pad, tlv.action == _COPY_PAD))
@@ -191,7 +200,7 @@ def _read_reply(source: IPv4Address, data: bytes) -> EchoReply | None:
         code=echo.code,
         subcode=echo.subcode,
         reply_mode=echo.reply_mode,
-        downstreams=tuple(_read_downstream(t) for t in echo.tlvs if isinstance(t, c.DownstreamTLV)),
+        downstreams=tuple(_read_downstream(t) for t in echo.tlvs if isinstance(t, _MAPPINGS)),
         arrival=next(arrivals, None),
     )
 
@@ -238,9 +247,24 @@ def _read_arrival(tlv: Packet) -> InterfaceAndLabels:
 
 
 def _read_downstream(tlv: Packet) -> DownstreamMapping:
+    hop = DownstreamMapping(*_read_link(tlv), tlv.mtu, asks_for_arrival=bool(tlv.flags.I))
+    if isinstance(tlv, c.DownstreamMappingTLV):
+        labels = tuple(each.label for each in tlv.labels)
+        return hop._replace(labels=labels, multipath=_read_multipath(tlv), is_detailed=False)
     stack = next((each.labels for each in tlv.details if isinstance(each, c.DownstreamLabels)), ())
-    labels, i_flag = tuple(each.label for each in stack), bool(tlv.flags.I)
-    return DownstreamMapping(*_read_link(tlv), tlv.mtu, labels, tlv.code, tlv.subcode, i_flag)
+    sets = (
+        _read_multipath(each) for each in tlv.details if isinstance(each, c.DownstreamMultipath)
+    )
+    labels, multipath = tuple(each.label for each in stack), next(sets, Multipath())
+    return hop._replace(labels=labels, code=tlv.code, subcode=tlv.subcode, multipath=multipath)
+
+
+def _read_multipath(layer: Packet) -> Multipath:
+    """Read a multipath set. One that is empty or of an unknown type counts as none."""
+    kind, encoded = layer.multipath_type, layer.multipath
+    members = encoded[4:] if kind in _BIT_MASKS else encoded
+    is_usable = kind in (*_ADDRESS_LISTS, *_BIT_MASKS) and any(members) and not len(encoded) % 4
+    return Multipath(kind, encoded) if is_usable else Multipath()
 
 
 CODECS = (
