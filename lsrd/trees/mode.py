@@ -14,7 +14,7 @@ from ipaddress import IPv4Address, ip_network
 from random import Random
 from typing import Any, ClassVar, Literal, NamedTuple
 
-from lsrd.core.group_range import GroupRange
+from lsrd.core.group_range import DENY, GroupRange
 from lsrd.core.host import Host
 from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import RoutingProtocol, Row
@@ -266,10 +266,15 @@ def formatted_rows(table: str, rows: Iterable[Row]) -> Iterable[Row]:
 
 
 def group_ranges(configured: Mapping[Prefix, GroupRange]) -> PrefixMap[GroupRange]:
-    """Return the configured group ranges, laid over the default ranges of all modes."""
+    """Return the configured group ranges, laid over the default ranges of all modes.
+
+    A `deny` range also hides the narrower default ranges inside it.
+    """
     modes = installed_modes().items()
     defaults = (each for name, mode in modes for each in _defaults(name, *mode.default_groups))
-    return PrefixMap([*defaults, *configured.items()])
+    wider = PrefixMap(configured.items()).match_prefix
+    allowed = (each for each in defaults if not (found := wider(each[0])) or found.mode != DENY)
+    return PrefixMap([*allowed, *configured.items()])
 
 
 @cache

@@ -15,6 +15,7 @@ from lsrd.core.host import Interface
 from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.core.scopes import crosses_boundary
 from lsrd.forwarding.entry import Entry, Label, Role, Space
+from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.neighbors.settings import NeighborSettings
 from lsrd.trees.mode import Mode, Services
 
@@ -81,8 +82,7 @@ class Restart(RoutingProtocol):
         self._table.plane.set_table_lease(self._neighbors.hold_time + self._neighbors.grace_time)
 
     def on_interface_up(self, interface: Interface) -> None:
-        if interface.role is Role.EDGE:
-            self._table.trim_stale(partial(_as_allowed_on, interface))
+        self._apply_policy([interface])
         if self._awaiting_neighbors.running:  # a neighbour replies at once, or with its next Hello
             self._awaiting_neighbors.start(1.5 * self._neighbors.hello_interval)
 
@@ -91,6 +91,12 @@ class Restart(RoutingProtocol):
         for entry in self._table.stale:
             if not self._owner_of(entry):
                 self._table.remove(entry.id)
+        self._apply_policy(self._services.host.interfaces.values())
+
+    def _apply_policy(self, interfaces: Iterable[Interface]) -> None:
+        policy = self._services.membership.policy
+        for edge in (each for each in interfaces if each.role is Role.EDGE):
+            self._table.trim_stale(partial(_as_allowed_on, policy, edge))
 
     def _owner_of(self, entry: Entry) -> RoutingProtocol | None:
         if entry.owner == self._services.ldp.name:
@@ -126,16 +132,17 @@ def _served_by(entry: Entry) -> Iterator[str]:
         yield from (branch.interface for branch in entry.accepts or ())
 
 
-def _as_allowed_on(edge: Interface, entry: Entry) -> Entry:
+def _as_allowed_on(policy: EdgePolicy, edge: Interface, entry: Entry) -> Entry:
     """Return a stale entry without what the edge interface's present config forbids.
 
-    Under the previous daemon the interface may have had the core role, or no scope boundary.
+    Under the previous daemon the interface may have had the core role, or another policy.
     """
     if entry.group and not crosses_boundary(entry.group, edge.boundary):
         accepts = entry.accepts and tuple(w for w in entry.accepts if w.interface != edge.name)
         return _without_copies_to({edge.name}, replace(entry, accepts=accepts))
     is_labelled = any(branch.labels for branch in entry.branches if branch.interface == edge.name)
-    return _without_copies_to({edge.name}, entry) if is_labelled else entry
+    is_refused = entry.group and policy.join_refusal(edge.name, entry.group)
+    return _without_copies_to({edge.name}, entry) if is_labelled or is_refused else entry
 
 
 def _without_copies_to(interfaces: set[str], entry: Entry) -> Entry:

@@ -55,7 +55,7 @@ class SsmMode(Mode):
             if lan is None or (
                 lan in services.neighbors.lans
                 and lan not in services.host.edges_toward(tree.root)
-                and services.host.passes(lan, tree.group)
+                and not services.membership.policy.join_refusal(lan, tree.group)
             ):
                 yield lan
 
@@ -80,9 +80,14 @@ class SsmMode(Mode):
 
     def start(self) -> None:
         self._static = {}
+        policy = self.services.membership.policy
         for join in self.settings.joins:
             tree = TreeName(join.source, join.group)
-            if self.serves(tree):
+            refusal = policy.join_refusal(join.interface or "", join.group)
+            if refusal and refusal.is_denial:
+                policy.count(refusal)
+                self._warn(f"{tree} is not joined, since `{refusal}` forbids it")
+            elif self.serves(tree):
                 self._static.setdefault(tree, []).append(join.interface)
             else:
                 self._warn(f"{tree} is not joined, since `groups` gives {join.group} another mode")

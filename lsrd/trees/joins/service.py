@@ -10,6 +10,7 @@ from lsrd.core.message import Message
 from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, AnySource, Flow, Mac, Role
+from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.neighbors.early import EarlyMessages
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.service import Neighbors
@@ -91,7 +92,9 @@ class Joins(RoutingProtocol):
                 table.on_join(sender, join, message.hold_time)
         for tree, _ in message.joins:
             self._asserts.on_join(sender.interface, tree.plain)
-            if not any(table.owner.serves(tree) for table in self._tables):
+            if self._router.get(EdgePolicy).denies(tree.group):
+                self._host.table.count(Drop.DENIED)
+            elif not any(table.owner.serves(tree) for table in self._tables):
                 root = f" at the RP {tree.root}" if tree.shared else ""
                 why = f"{sender.id} joins {tree}{root}, but `groups` here has no such tree"
                 self._host.refuse(Drop.WRONG_MODE, why)
