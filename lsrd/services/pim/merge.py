@@ -42,6 +42,10 @@ class Merge:
             del ours[next(iter(ours))]
         return True
 
+    def lacks_native_copy(self, packet: bytes) -> bool:
+        """Tell whether a Register's datagram has still not come natively."""
+        return hash(_unchanging_part(packet)) in self._unpaired[Way.REGISTER]
+
 
 def with_finished_checksum(packet: bytes) -> bytes:
     """Complete a UDP checksum that was left to a network card.

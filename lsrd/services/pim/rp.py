@@ -30,6 +30,8 @@ _MAX_MERGES = 1024
 """The most streams that are taken from Registers at one time. Further ones are only joined."""
 _STOP_DELAY = 0.05
 """Seconds from the first native packet to the Register-Stop, for the DR to send its backlog."""
+_ECHO_DELAY = 0.02
+"""Seconds that a Register's packet waits for its native copy, before it goes back to its edge."""
 _LONGEST_LAG = 1.0
 """Seconds by which a datagram's Register may follow its native copy."""
 _MERGE_IDLE_TIME = 3.0
@@ -184,10 +186,16 @@ class RendezvousPoint:
             self._host.table.plane.divert(flow, None)
 
     def _forward_registered(self, flow: Flow, source: _Source, packet: bytes) -> None:
-        ip, ttl = (ipv4, packet[8]) if flow.group.version == 4 else (ipv6, packet[7])
-        if ttl > 1 and self.edge_to_join(flow) and source.edge in self._neighbors.elected_lans:
-            self._host.table.plane.send_packet(source.edge, ip.with_ttl(packet, ttl - 1))
+        if source.merge and self.edge_to_join(flow):
+            echo = partial(self._echo, source.edge, source.merge, packet)
+            self._host.clock.call_at(self._host.clock.time() + _ECHO_DELAY, echo)
         self._inject(source, packet)
+
+    def _echo(self, edge: str, merge: Merge, packet: bytes) -> None:
+        """Send a packet back to the members on its own edge, unless it has been there natively."""
+        ip, ttl = (ipv4, packet[8]) if packet[0] >> 4 == 4 else (ipv6, packet[7])
+        if ttl > 1 and merge.lacks_native_copy(packet) and edge in self._neighbors.elected_lans:
+            self._host.table.plane.send_packet(edge, ip.with_ttl(packet, ttl - 1))
 
     def _inject(self, source: _Source, packet: bytes) -> None:
         self._host.table.plane.inject(source.edge, mpls.plain_frame(packet, source.mac))

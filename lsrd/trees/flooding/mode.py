@@ -54,11 +54,7 @@ class FloodMode(Mode, Generic[T]):
 
     def lans_for(self, flow: Flow) -> Iterable[str]:
         """Return the edge interfaces that get a copy. The caller leaves out the source's own."""
-        refusal, lans = (
-            self.services.membership.policy.join_refusal,
-            self.services.neighbors.elected_lans,
-        )
-        return [lan for lan in lans if not refusal(lan, flow.group)]
+        return self.services.neighbors.elected_lans
 
     def rows(self) -> Iterator[Row]:
         return (row for tree in self.trees.values() for row in tree.rows())

@@ -1,0 +1,165 @@
+"""Tests whole streams between customers' sites, whose routers run PIM at the RFC's timers."""
+
+from dataclasses import replace
+from ipaddress import ip_address
+
+import pytest
+
+from lsrd.scenario.modes import group_range
+from lsrd.sim.customer.messages import Register
+from lsrd.sim.customer.settings import CustomerSettings
+from lsrd.sim import from_sketch
+from tests.stories import Virtual
+
+SITES = "src-pim1-r1-r2-r3-pim2-h1"
+RPS = ["10.255.9.9", "2001:db8:ffff::9"]
+ANY_SOURCE_MODES = ["dense", "shared", "cbt", "erm", "erm-dense", "erm2"]
+
+
+def sites(mode, sketch=SITES, group="239.1.1.1", centre="10.255.0.2", **customers):
+    """A network in which every group has one mode, once its neighbours know each other."""
+    prefix = f"{group}/{ip_address(group).max_prefixlen}"
+    groups = {prefix: group_range(mode, lambda: centre)} if mode != "mldp" else {prefix: "mldp"}
+    topology = replace(from_sketch(sketch), dual_stack=":" in group)
+    settings = {name: CustomerSettings(**habits) for name, habits in customers.items()}
+    config = {"groups": groups, "pim": {"rp": RPS}}
+    net = Virtual(topology, config=config, customers=settings, convergence=0)
+    net.run(6)
+    return net
+
+
+def edges_are_quiet(net):
+    return not net.carried("pim1", "r1") and not net.carried("r3", "pim2")
+
+
+def data_registers(heard):
+    messages = (frame.message for _, _, frame in heard)
+    return [each for each in messages if isinstance(each, Register) and each.packet]
+
+
+@pytest.mark.parametrize("group", ["232.1.1.1", "ff3e::1"])
+@pytest.mark.parametrize("mode", ["ssm", "mldp"])
+def test_a_channel_crosses_the_core_and_is_pruned_after_the_last_leave(mode, group):
+    net = sites(mode, group=group)
+    member = net.join("h1", group, source="src")
+    net.run(1)
+    net.stream("src", group, rate=0.2)
+    net.run(250)  # longer than any Join holds
+    net.finish(member)
+
+    net.stream("src", group, rate=10)
+    net.leave(member)
+    net.run(3)
+    assert edges_are_quiet(net)
+    assert not net.show("r1", "pim-joins")
+    assert not net.warnings()
+
+
+@pytest.mark.parametrize("prunes_shared_tree", [False, True])
+@pytest.mark.parametrize(
+    ("mode", "group"),
+    [*((mode, "239.1.1.1") for mode in ANY_SOURCE_MODES), ("dense", "ff0e::1"), ("shared", "ff0e::1")],
+)
+def test_each_datagram_arrives_once_through_both_switches(mode, group, prunes_shared_tree):
+    net = sites(mode, group=group, pim2={"always_prunes_shared_tree": prunes_shared_tree})
+    member = net.join("h1", group)
+    net.run(1)
+    net.stream("src", group, rate=500)
+    net.run(0.5)
+    heard = net.overhear()
+    net.run(0.2)
+    assert [row["state"] for row in net.show("r1", "pim-sources")] == ["native"]
+    assert not data_registers(heard)
+    net.finish(member)
+
+    net.stream("src", group, rate=10)
+    net.leave(member)
+    net.run(4)
+    assert edges_are_quiet(net)
+    assert not net.warnings()
+
+
+@pytest.mark.parametrize("mode", ANY_SOURCE_MODES)
+def test_a_late_member_gets_a_stream_that_its_dr_has_long_held_back(mode):
+    net = sites(mode)
+    net.stream("src", "239.1.1.1", rate=5)
+    net.run(12)
+    with net.watching("pim1", "r1") as frames:
+        heard = net.overhear()
+        net.run(200)
+    assert not frames
+    assert not data_registers(heard)
+
+    member = net.join("h1", "239.1.1.1")
+    assert net.run_until(lambda: member.tally.received) < 0.5
+
+
+def test_a_source_is_forgotten_once_its_dr_stops_probing():
+    net = sites("dense", pim1={"keepalive_period": 10})
+    net.reload("r1", {"pim": {"keepalive": "20s"}})
+    net.stream("src", "239.1.1.1", count=1)
+    net.run(15)
+    assert [row["state"] for row in net.show("r1", "pim-sources")] == ["unwanted"]
+    net.run(60)
+    assert not net.show("r1", "pim-sources")
+    assert not net.show("r1", "trees")
+
+
+@pytest.mark.parametrize("mode", ["dense", "shared"])
+def test_a_member_behind_the_source_s_own_edge_is_served_by_the_rp(mode):
+    net = sites(mode, "src-pim1-lan1 lan1-r1-r2 lan1-pim2-h1", pim2={"switches_to_source_tree": False})
+    member = net.join("h1", "239.1.1.1")
+    net.run(1)
+    net.stream("src", "239.1.1.1", rate=20)
+    net.run(2)
+    net.finish(member)
+
+
+@pytest.mark.parametrize("mode", ["dense", "shared", "cbt", "erm"])
+def test_a_source_that_the_site_reaches_by_another_way_is_pruned_off_the_edge(mode):
+    net = sites(mode, "src-pim1-r1-r2-r3-pim2-h1 pim1-pim2 other-r2")
+    member = net.join("h1", "239.1.1.1")
+    net.run(1)
+    near, far = (net.stream(host, "239.1.1.1", rate=20) for host in ("src", "other"))
+    net.run(2)
+
+    senders = {ip_address(data[26:30]) for _, data in net.carried("r3", "pim2")}
+    assert senders == {far.source}
+    assert member.heard(near).last >= near.sent - 2
+
+
+@pytest.mark.parametrize("mode", ["ssm", "dense", "shared"])
+@pytest.mark.parametrize("router", ["r1", "r3"])
+def test_a_stream_returns_within_seconds_of_an_edge_router_s_restart(mode, router):
+    net = sites(mode)
+    member = net.join("h1", "239.1.1.1", source="src" if mode == "ssm" else None)
+    net.stream("src", "239.1.1.1", rate=10)
+    net.flows_to(member)
+    net.run(2)
+
+    net.stop(router)
+    net.run(1)
+    net.start(router)
+    net.run(0.1)
+
+    net.flows_to(member, within=8)  # a customer's router may take 5 s to greet a new neighbour
+    assert not member.duplicates
+
+
+@pytest.mark.parametrize("mode", ["dense", "shared"])
+@pytest.mark.parametrize("sketch", ["lan1-r1-r3 lan1-r2-r3", "lan1-r2-r3 lan1-r1-r3"])
+def test_two_routers_of_the_domain_on_the_source_s_lan_act_as_one_rp(mode, sketch):
+    net = sites(mode, f"src-pim1-lan1 {sketch} r3-h1", centre="10.255.0.3")
+    member = net.join("h1", "239.1.1.1")
+    net.run(1)
+    net.stream("src", "239.1.1.1", rate=50)
+    net.run(2)
+    net.finish(member)
+
+    net.stream("src", "239.1.1.1", rate=5)
+    net.leave(member)
+    net.run(60)
+    assert not net.carried("pim1", "lan1")
+    member = net.join("h1", "239.1.1.1")
+    net.flows_to(member, within=2)
+    assert not member.duplicates
