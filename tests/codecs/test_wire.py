@@ -40,11 +40,12 @@ from lsrd.services.membership.messages import (
     RouterDiscovery,
 )
 from lsrd.services.neighbors.messages import Capability, Hello
+from lsrd.services.pim import messages as pim
 from lsrd.services.pim.messages import Join, JoinPrune, TreeName
 from lsrd.services.range_check.messages import GroupRanges
 from lsrd.sim import Network, from_sketch
 from lsrd.trees.rendezvous.messages import Register, RegisterAck, RegisterError
-from tests.frames import SENDER, checksum
+from tests.frames import SENDER, checksum, datagram
 from tests.needs import tool
 
 R1, R2 = IPv4Address("10.255.0.1"), IPv4Address("10.255.0.2")
@@ -94,6 +95,10 @@ def router_discovery(message, senders):
     others = st.sampled_from([MrdType.SOLICITATION, MrdType.TERMINATION])
     advertisements = st.builds(message, senders, st.just(MrdType.ADVERTISEMENT), *numbers)
     return advertisements | st.builds(message, senders, others)
+
+
+def register(dr, rp, flow, size):
+    return pim.Register(dr, rp, flow, size and datagram(*flow, size=size))
 
 
 router, label = st.none() | st.just(R2) | addresses, st.none() | st.integers(0, 2**20 - 1)
@@ -161,6 +166,18 @@ KINDS = {
         *(addresses, addresses, st.integers(0, 0xFFFF)),
         some(joins, 0).map(lambda some: tuple(sorted(some, key=lambda join: join.tree.group))),
         some(trees, 0).map(lambda some: tuple(sorted(some, key=lambda tree: tree.group))),
+    ),
+    pim.Register: st.builds(register, addresses, addresses, flows, st.none() | st.integers(28, 99)),
+    pim.RegisterFragment: st.builds(
+        pim.RegisterFragment,
+        *(addresses, addresses, st.integers(0, 0xFFFF), st.sampled_from([8, 1480]), flag),
+        st.binary(min_size=8),
+    ),
+    pim.RegisterStop: st.builds(
+        pim.RegisterStop, addresses, addresses, groups, st.none() | addresses
+    ),
+    pim.Assert: st.builds(
+        pim.Assert, addresses, groups, addresses, st.builds(pim.Metric, flag, labels, words)
     ),
     LdpHello: st.builds(
         LdpHello,
@@ -315,6 +332,8 @@ def resealed(frame, body, is_lsr):
         payload = (
             frame[ip + len(header) :][:4] + (8 + len(body[4:])).to_bytes(2) + bytes(2) + body[4:]
         )
+    elif header[6] & 0x3F or header[7]:  # a fragment has no header of its own
+        payload = frame[ip + len(header) :][:4] + body
     else:
         start = frame[ip + len(header) :][:2]
         payload = start + checksum(start + bytes(2) + body).to_bytes(2) + body

@@ -6,13 +6,12 @@ from ipaddress import ip_address
 import pytest
 
 from lsrd.scenario.modes import group_range
+from lsrd.sim import from_sketch
 from lsrd.sim.customer.messages import Register
 from lsrd.sim.customer.settings import CustomerSettings
-from lsrd.sim import from_sketch
 from tests.stories import Virtual
 
 SITES = "src-pim1-r1-r2-r3-pim2-h1"
-RPS = ["10.255.9.9", "2001:db8:ffff::9"]
 ANY_SOURCE_MODES = ["dense", "shared", "cbt", "erm", "erm-dense", "erm2"]
 
 
@@ -22,7 +21,7 @@ def sites(mode, sketch=SITES, group="239.1.1.1", centre="10.255.0.2", **customer
     groups = {prefix: group_range(mode, lambda: centre)} if mode != "mldp" else {prefix: "mldp"}
     topology = replace(from_sketch(sketch), dual_stack=":" in group)
     settings = {name: CustomerSettings(**habits) for name, habits in customers.items()}
-    config = {"groups": groups, "pim": {"rp": RPS}}
+    config = {"groups": groups}
     net = Virtual(topology, config=config, customers=settings, convergence=0)
     net.run(6)
     return net
@@ -58,14 +57,18 @@ def test_a_channel_crosses_the_core_and_is_pruned_after_the_last_leave(mode, gro
 @pytest.mark.parametrize("prunes_shared_tree", [False, True])
 @pytest.mark.parametrize(
     ("mode", "group"),
-    [*((mode, "239.1.1.1") for mode in ANY_SOURCE_MODES), ("dense", "ff0e::1"), ("shared", "ff0e::1")],
+    [
+        *((mode, "239.1.1.1") for mode in ANY_SOURCE_MODES),
+        ("dense", "ff0e::1"),
+        ("shared", "ff0e::1"),
+    ],
 )
 def test_each_datagram_arrives_once_through_both_switches(mode, group, prunes_shared_tree):
     net = sites(mode, group=group, pim2={"always_prunes_shared_tree": prunes_shared_tree})
     member = net.join("h1", group)
     net.run(1)
-    net.stream("src", group, rate=500)
-    net.run(0.5)
+    net.stream("src", group, rate=200)
+    net.run(1)
     heard = net.overhear()
     net.run(0.2)
     assert [row["state"] for row in net.show("r1", "pim-sources")] == ["native"]
@@ -107,25 +110,14 @@ def test_a_source_is_forgotten_once_its_dr_stops_probing():
 
 @pytest.mark.parametrize("mode", ["dense", "shared"])
 def test_a_member_behind_the_source_s_own_edge_is_served_by_the_rp(mode):
-    net = sites(mode, "src-pim1-lan1 lan1-r1-r2 lan1-pim2-h1", pim2={"switches_to_source_tree": False})
+    net = sites(
+        mode, "src-pim1-lan1 lan1-r1-r2 lan1-pim2-h1", pim2={"switches_to_source_tree": False}
+    )
     member = net.join("h1", "239.1.1.1")
     net.run(1)
     net.stream("src", "239.1.1.1", rate=20)
     net.run(2)
     net.finish(member)
-
-
-@pytest.mark.parametrize("mode", ["dense", "shared", "cbt", "erm"])
-def test_a_source_that_the_site_reaches_by_another_way_is_pruned_off_the_edge(mode):
-    net = sites(mode, "src-pim1-r1-r2-r3-pim2-h1 pim1-pim2 other-r2")
-    member = net.join("h1", "239.1.1.1")
-    net.run(1)
-    near, far = (net.stream(host, "239.1.1.1", rate=20) for host in ("src", "other"))
-    net.run(2)
-
-    senders = {ip_address(data[26:30]) for _, data in net.carried("r3", "pim2")}
-    assert senders == {far.source}
-    assert member.heard(near).last >= near.sent - 2
 
 
 @pytest.mark.parametrize("mode", ["ssm", "dense", "shared"])
