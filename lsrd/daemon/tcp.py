@@ -48,6 +48,8 @@ class _Connection(asyncio.BufferedProtocol):
     def __init__(self, port: int, debug: DebugHook, made: Callable[["_Connection"], None]) -> None:
         self.endpoint: ConnectionHandler | None = None
         """The protocol's receiver, or None once either side has closed."""
+        self.dialling: asyncio.Task[None] | None = None
+        """The attempt to connect, while it lasts."""
         self._codec = wire.stream_codec(port)
         self._read = self._codec.reader()
         self._debug = debug
@@ -70,6 +72,8 @@ class _Connection(asyncio.BufferedProtocol):
         sent.
         """
         self.endpoint, was_closed, self._is_closed = None, self._is_closed, True
+        if self.dialling:  # or its SYN would be sent again, perhaps with an outdated key
+            self.dialling.cancel()
         if self._transport and not was_closed and not self._transport.is_closing():
             try:
                 self._transport.write_eof()
@@ -201,7 +205,7 @@ class TcpStreams:
     ) -> Connection:
         connection = _Connection(port, self._debug, lambda _: endpoint.on_open())
         connection.endpoint, connection.remote, connection.md5_key = endpoint, remote, md5_key
-        self._spawn(self._dial(connection, local, port))
+        connection.dialling = self._spawn(self._dial(connection, local, port))
         return connection
 
     def md5_key_in(self, password_file: str) -> bytes:
@@ -216,20 +220,26 @@ class TcpStreams:
             async with asyncio.timeout(CONNECT_TIME):
                 remote = str(connection.remote), port
                 await asyncio.get_running_loop().sock_connect(outgoing, remote)
+        except asyncio.CancelledError:
+            outgoing.close()
+            raise
         except OSError as error:
             outgoing.close()
+            connection.dialling = None
             cause = os.strerror(error.errno) if error.errno else NO_ANSWER
             connection.connection_lost(OSError(f"from {local} to {connection.remote}: {cause}"))
         else:
+            connection.dialling = None
             await self._attach(connection, outgoing)
 
     async def _attach(self, connection: _Connection, connected: socket.socket) -> None:
         await asyncio.get_running_loop().create_connection(lambda: connection, sock=connected)
 
-    def _spawn(self, job: Coroutine[Any, Any, None]) -> None:
+    def _spawn(self, job: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(job)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+        return task
 
 
 def _with_options(stream: socket.socket) -> socket.socket:

@@ -128,6 +128,16 @@ class Recorder:
         self.faults.put_nowait((remote, fault))
 
 
+def run_in_a_namespace(story):
+    async def limited():
+        async with asyncio.timeout(30):
+            await story
+
+    with closing(Namespace.create()) as namespace, namespace.entered():
+        subprocess.run([tool("ip"), "link", "set", "lo", "up"], check=True)
+        asyncio.run(limited())
+
+
 def dial(key):
     client = socket.socket(type=socket.SOCK_STREAM | socket.SOCK_NONBLOCK)
     tcp_md5.set_key(client, EVERYONE, key)
@@ -153,6 +163,24 @@ def test_a_listener_knows_which_key_signs_each_connection():
             assert await heard.keys.get() is None
         streams.stop_listening(646)
 
-    with closing(Namespace.create()) as namespace, namespace.entered():
-        subprocess.run([tool("ip"), "link", "set", "lo", "up"], check=True)
-        asyncio.run(asyncio.wait_for(story(), 30))
+    run_in_a_namespace(story())
+
+
+@pytest.mark.live
+def test_a_connection_that_is_closed_before_it_opens_stops_sending_its_syn():
+    async def story():
+        streams, heard, here = TcpStreams(lambda *_: None), Recorder(), IPv4Address("127.0.0.1")
+        streams.listen(646, heard)
+        connection = streams.connect(here, here, 646, heard, b"outdated")
+        assert await heard.faults.get() == (here, SignatureFault.UNEXPECTED)
+
+        connection.close()
+        await asyncio.wait(asyncio.all_tasks() - {asyncio.current_task()}, timeout=1)
+
+        assert half_open() == []
+        streams.stop_listening(646)
+
+    def half_open():
+        return subprocess.getoutput(f"{tool('ss')} -Htn state syn-sent").splitlines()
+
+    run_in_a_namespace(story())

@@ -64,7 +64,7 @@ def test_a_peers_password_follows_its_transport_address(virtual, keys):
     ("passive", "active", "passive_says", "active_says"),
     [
         ("one", "two", "wrong TCP MD5 key", "probably a wrong TCP MD5 key"),
-        ("one", None, "this router has a password, and the peer none", "may expect a TCP MD5 key"),
+        ("one", None, "a password, and the peer has none", "may expect a TCP MD5 key"),
         (None, "two", "the peer has a password, and this router has none", "or none"),
     ],
 )

@@ -12,7 +12,9 @@ from lsrd.services.ldp.settings import LdpSettings
 
 FAULTS = {
     SignatureFault.WRONG: "wrong TCP MD5 key: the peer signs with another password",
-    SignatureFault.MISSING: "missing TCP MD5 key: this router has a password, and the peer none",
+    SignatureFault.MISSING: (
+        "missing TCP MD5 key: this router has a password, and the peer has none"
+    ),
     SignatureFault.UNEXPECTED: (
         "missing TCP MD5 key: the peer has a password, and this router has none; "
         "set ldp.password-file"
