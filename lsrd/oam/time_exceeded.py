@@ -10,7 +10,7 @@ from typing import Annotated
 from pydantic import Field
 
 from lsrd.core.host import Interface
-from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
+from lsrd.core.protocol import Metric, RouterContext, RoutingProtocol, Row
 from lsrd.core.section import Section, is_routable
 from lsrd.forwarding import icmp, ipv4, ipv6, mpls
 from lsrd.forwarding.drops import Drop
@@ -43,6 +43,10 @@ class TimeExceeded(RoutingProtocol):
 
     def status_fields(self) -> Row:
         return {"time_exceeded_sent": self._sent}
+
+    def metrics(self) -> list[Metric]:
+        about = "ICMP Time Exceeded messages that were sent for labelled packets."
+        return [Metric("time_exceeded_sent_total", about, lambda: [{}], (), lambda _: self._sent)]
 
     def _on_expired(self, interface: Interface, frame: bytes) -> None:
         host = self._host
