@@ -107,9 +107,7 @@ class Querier:
         self.ignored = IgnoredJoins(host.clock, self.timer_values)
         self._hosts: HostTracker | None = None
         """The link's hosts, if it has `immediate-leave`."""
-        values = self.timer_values
-        last_query = (values.robustness - 1) * values.startup_query_interval
-        answered = last_query + values.startup_response_interval + _LATE_ANSWER
+        answered = self.timer_values.startup_response_interval + _LATE_ANSWER
         self._learnt_at = host.clock.time() + answered
         """The time by which the hosts that joined before the start have had to report."""
         self._follow_immediate_leave()

@@ -1,6 +1,7 @@
 """One LAN in virtual time, with routers that run only IGMP and hosts that answer them."""
 
-from ipaddress import IPv4Address, IPv4Interface
+from functools import partial
+from ipaddress import IPv4Address, IPv4Interface, ip_network
 from random import Random
 from types import SimpleNamespace
 
@@ -38,18 +39,19 @@ class Lan:
         self.run = self.clock.run
         self.stations = []
 
-    def router(self, number=1, mtu=1500, **keys):
-        return Router(self, number, mtu, settings(**keys))
+    def router(self, number=1, mtu=1500, edge=None, ssm_map=None, **keys):
+        """`edge` has the interface's keys. In `ssm_map`, each letter is one source."""
+        return Router(self, number, mtu, settings(**keys), edge or {}, ssm_map or {})
 
     def listener(self, version=3):
         return Listener(self, version)
 
-    def send(self, message, sender=None):
+    def send(self, message, sender=None, mac=MAC):
         """Through the codecs, so that whatever is sent is known to fit in a frame."""
         heard = wire.decode(wire.encode(message, MAC, None))
         for station in self.stations:
             if station is not sender:
-                self.clock.call_at(self.clock.time() + DELAY, lambda s=station: s.hear(heard))
+                self.clock.call_at(self.clock.time() + DELAY, partial(station.hear, heard, mac))
 
     def report(self, kind, sources="", group=GROUP, version=3):
         """From a host that answers no query. Each letter of `sources` is one source."""
@@ -65,7 +67,7 @@ class Lan:
 
 
 class Router:
-    def __init__(self, lan, number, mtu, settings):
+    def __init__(self, lan, number, mtu, settings, edge, ssm_map):
         self.lan, self.settings = lan, settings
         self.address = IPv4Address(f"10.0.0.{number}")
         self.sent, self.events, self.drops, self.changed = [], [], [], []
@@ -82,8 +84,11 @@ class Router:
             *[None] * 3,
         )
         sections = {IgmpSettings: settings, MldSettings: MldSettings()}
-        edges = dict.fromkeys(["eth1", "eth2"], InterfaceSettings(role="edge"))
-        config = SimpleNamespace(section_of=sections.get, interfaces=edges, groups={}, ssm_map={})
+        self._edges = dict.fromkeys(["eth1", "eth2"], InterfaceSettings(role="edge", **edge))
+        mapped = {ip_network(key): tuple(map(source, each)) for key, each in ssm_map.items()}
+        config = SimpleNamespace(
+            section_of=sections.get, interfaces=self._edges, groups={}, ssm_map=mapped
+        )
         context = SimpleNamespace(host=host, settings=config, get=lambda kind: kind(context))
         self.igmp = Membership(context)
         self.igmp.subscribe(self.changed.append)
@@ -97,8 +102,12 @@ class Router:
         if self in self.lan.stations:
             self.lan.send(query, self)
 
-    def hear(self, message):
-        self.igmp.on_message(self.interface, MAC, message)
+    def hear(self, message, mac=MAC):
+        self.igmp.on_message(self.interface, mac, message)
+
+    def configure(self, edge):
+        self._edges["eth1"] = InterfaceSettings(role="edge", **edge)
+        self.igmp.on_reload()
 
     def switch_off(self):
         self.lan.stations.remove(self)
@@ -144,7 +153,7 @@ class Listener:
         self._report(RecordType.TO_IN)
         self.joined = False
 
-    def hear(self, message):
+    def hear(self, message, mac):
         if isinstance(message, Query) and message.group in (None, GROUP):
             wait = self.slowness * (10 if self.version == 1 else message.response_time)
             self.lan.clock.call_at(self.lan.clock.time() + wait, self._report)
