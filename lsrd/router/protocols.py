@@ -24,6 +24,7 @@ PROTOCOLS = (
     "lsrd.services.pim.service:Pim",
     "lsrd.trees.joins.service:Joins",
     MODES,
+    "lsrd.services.membership.upstream:Upstream",
     "lsrd.services.membership.router_discovery:MulticastRouterDiscovery",
     "lsrd.services.reservations.service:Reservations",
     "lsrd.oam.trace.service:Tracer",
