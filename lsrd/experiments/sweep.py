@@ -59,7 +59,7 @@ def run_locally(jobs: int, runs: Mapping[str, Run]) -> Iterator[tuple[str, Resul
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(min(jobs, len(runs)), initializer=_set_up_worker)
     try:
-        keys = {pool.submit(execute, run, code_digest()): key for key, run in runs.items()}
+        keys = {pool.submit(_execute_locally, run, code_digest()): key for key, run in runs.items()}
         for future in as_completed(keys):
             yield keys[future], future.result()
     except BrokenProcessPool:
@@ -69,6 +69,13 @@ def run_locally(jobs: int, runs: Mapping[str, Run]) -> Iterator[tuple[str, Resul
         for worker in set(multiprocessing.active_children()) - others:
             worker.terminate()
         pool.shutdown(cancel_futures=True)
+
+
+def _execute_locally(run: Run, digest: str) -> Result:
+    """Perform one run, and exempt what outlives it, such as modules, from later collections."""
+    result = execute(run, digest)
+    gc.freeze()
+    return result
 
 
 def _set_up_worker() -> None:

@@ -37,7 +37,7 @@ that one lives. Then the loss ends, and the BLAC loses power. lsrd's defaults ar
 
 
 def study(quick: bool) -> Study:
-    nodes, small, count, beats, streams = (24, 8, 2, 30, 8) if quick else (128, 32, 20, 200, 30)
+    nodes, small, count, beats, streams = (20, 6, 2, 20, 5) if quick else (128, 32, 20, 200, 30)
     seed, big, little = range(1, count + 1), {"nodes": nodes}, {"nodes": small}
     densities, payloads, losses = [5, 10, 25, 50, 75, 100], [64, 256, 1400], [0, 1, 5, 10]
     delays, degrees = [0, 10, 50] if quick else [0, 5, 10, 20, 50, 100], [3, 4, 8]

@@ -84,7 +84,7 @@ def grow(
 
 
 def study(quick: bool) -> Study:
-    nodes, seeds = (48, 2) if quick else (1024, 5)
+    nodes, seeds = (32, 2) if quick else (1024, 5)
     sizes = [5, 10, 15] if quick else [5, 10, 25, 50, 100, 150, 200, 250, 300]
     more = {"nodes": nodes, "sizes": sizes}
     return Study(
