@@ -21,15 +21,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 LONGEST = (
-    "test_guest.py",
-    "test_systemd.py",
-    "test_reproduce.py",
-    "test_reservations.py",
-    "test_page.py",
-    "test_compare.py",
-    "test_installed.py",
-    "test_verify.py",
+    *("guest", "reproduce", "verify", "reservations", "commands", "systemd", "restart", "compare"),
+    *("page", "installed", "faults", "wire", "ldp_live", "conformance", "ssm", "kernel", "modes"),
+    *("fan_out", "dense", "sim", "shared", "older_kernel"),
 )
+"""The files that start first. Those that compute alternate with those that wait."""
 PATIENT = {"codecs", "experiments", "fuzz", "sim", "topology", "verify"}
 """Folders whose tests only compute. They give way to those that race against real timers."""
 COMPILING = {"test_installed.py"}
@@ -46,13 +42,12 @@ def pytest_configure():
 def pytest_collection_modifyitems(items):
     """Long files go first, and last those with no live test, which fill the gaps."""
     live = {item.path for item in items if item.get_closest_marker("live")}
-    items.sort(key=lambda item: (item.path.name not in LONGEST, item.path not in live))
+    places = {f"test_{name}.py": place for place, name in enumerate(LONGEST)}
+    items.sort(key=lambda item: (places.get(item.path.name, len(places)), item.path not in live))
 
 
 def pytest_collection_finish():
-    """A full collection of all that is imported would stall a test's senders for a long time."""
-    gc.freeze()
-    gc.set_threshold(20_000)
+    gc.freeze()  # or each full collection would look through all that is imported
 
 
 @pytest.hookimpl(wrapper=True)
@@ -86,6 +81,8 @@ def _can_return_to(priority):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("live") and os.geteuid() != 0:
         lacks("root, to build network namespaces and load eBPF")
+    # A full collection of earlier tests' simulations would stall a live test's senders for seconds.
+    gc.set_threshold(20_000, 10, 1 << 30 if item.get_closest_marker("live") else 10)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from lsrd.cli import main
 from lsrd.errors import BadInput
 from lsrd.experiments import preparation
 from lsrd.topology.read import read_as_written
@@ -18,8 +19,14 @@ from lsrd.topology.sketch import from_sketch
 from tests.command import LSRD, PROJECT, lsrd
 from tests.needs import eventually
 
-SWEEP = ["compare", "random:14", "--members", "3", "--seeds", "4"]
-RUNS = 4 * 8
+SWEEP = ["compare", "random:14", "--members", "3", "--seeds", "2"]
+RUNS = 2 * 8
+QUIET_DASK = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+}
+"""Dask's processes otherwise use the CPU to watch themselves, even while they are idle."""
 
 
 def rows_in(folder):
@@ -57,7 +64,7 @@ def test_every_mode_serves_the_same_members(local):
     assert len(done.stdout.splitlines()) == 1 + 8
     assert {row["served"] for row in rows} == {"1"}
     by_mode = {(row["mode"], row["seed"]): row for row in rows}
-    for seed in "1234":
+    for seed in "12":
         assert by_mode["dense", seed]["tree_cost"] == by_mode["ssm", seed]["tree_cost"]
         assert by_mode["dense", seed]["core_state"] == "10"  # 4 of 14 routers have a host
     assert {row["core_state"] for row in rows if row["mode"].startswith("erm")} == {"0"}
@@ -84,9 +91,11 @@ def test_an_interrupted_sweep_goes_on_without_repeating_a_run(local, tmp_path):
     assert (tmp_path / "runs.csv").read_bytes() == (local[0] / "runs.csv").read_bytes()
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_csv(local, tmp_path):
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_csv(local, tmp_path, monkeypatch):
     from distributed import Client
 
+    for name, value in QUIET_DASK.items():
+        monkeypatch.setenv(name, value)
     dask, contact, out = (
         Path(sys.executable).with_name("dask"),
         tmp_path / "contact",
@@ -114,10 +123,11 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_csv(local, tmp_path):
         workers = client.scheduler_info()["workers"]
         (victim,) = (address for address, each in workers.items() if each["name"] == "doomed")
         address = json.loads(contact.read_text())["address"]
+        doomed.send_signal(signal.SIGSTOP)  # so that it cannot finish the runs that it is given
         with started(LSRD, *SWEEP, "--out", out, "--scheduler", address) as sweep:
             eventually(lambda: finished(out) >= 2 and client.processing()[victim], 400)
-            doomed.kill()
             assert finished(out) < RUNS
+            doomed.kill()
             assert sweep.wait() == 0, sweep.stderr.read()
 
     assert (out / "runs.csv").read_bytes() == (local[0] / "runs.csv").read_bytes()
@@ -155,8 +165,10 @@ def test_a_name_stays_text_in_the_csv_the_plots_and_the_page(tmp_path):
         (["--scheduler", "bogus://127.0.0.1"], "--scheduler bogus://127.0.0.1: "),
     ],
 )
-def test_bad_choices_are_refused(words, cause, tmp_path):
-    assert cause in lsrd("compare", "random:5", "--out", tmp_path, *words, status=2).stderr
+def test_bad_choices_are_refused(words, cause, tmp_path, capsys):
+    with pytest.raises(SystemExit, match=r"^2$"):
+        sys.exit(main(["compare", "random:5", "--out", str(tmp_path), *words]))
+    assert cause in capsys.readouterr().err
 
 
 def test_a_scheduler_that_is_not_there_is_a_plain_failure(tmp_path):

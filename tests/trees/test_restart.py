@@ -48,7 +48,11 @@ def trees(net, router):
 
 
 def relearnt(net, router):
-    net.run_until(lambda: not net.show(router, "status")["relearning"], within=30)
+    def has_relearnt():
+        net.run(0.1)  # relearning takes seconds, and asking costs more than simulating them
+        return not net.show(router, "status")["relearning"]
+
+    net.run_until(has_relearnt, within=30)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
