@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 from contextlib import suppress
@@ -157,6 +158,36 @@ def test_the_session_returns_after_ldpd_restarts(pair, ending):
     pair.net.lab.wait_ready()
 
     pair.wait_up()
+
+
+def test_a_session_needs_the_same_md5_password_on_both_sides(pair, tmp_path):
+    net, file = pair.net, tmp_path / "password"
+    in_frr = f"neighbor {pair.lsrd_id} password hunter2"
+
+    def use(password):
+        file.write_text(f"{password}\n")
+        for router in "r1", "r2":
+            net.reload(router, {"ldp": {"password-file": password and str(file)}})
+
+    try:
+        pair.frr.configure("ldpd", "mpls ldp", in_frr)
+        use("hunter1")
+        complaint = f"{pair.frr_id} yet: .*wrong TCP MD5 key"
+        eventually(lambda: re.search(complaint, net.log_of("r1")), within=40)
+        assert pair.in_lsrd()["state"] != "operational"
+
+        use("hunter2")
+        pair.wait_up()
+        assert pair.in_lsrd()["md5"]
+        assert "MD5" in pair.in_frr()["authentication"]
+        shown = [net.show("r1", table) for table in ("ldp", "config")]
+        assert "hunter" not in net.log_of("r1") + json.dumps(shown)
+    finally:
+        pair.frr.configure("ldpd", "mpls ldp", f"no {in_frr}")
+        use(None)
+
+    pair.wait_up()
+    assert not pair.in_lsrd()["md5"]
 
 
 def test_a_daemon_that_does_not_answer_is_described(pair):
