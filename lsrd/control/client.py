@@ -4,6 +4,7 @@ A request is one line of JSON, `{"command": ..., ...}`. Each answer is one line 
 ...}`, or `{"error": text, "status": exit status}`.
 """
 
+import errno
 import json
 import socket
 import struct
@@ -50,6 +51,12 @@ def connect() -> socket.socket:
             ) from None
         raise Failure(f"cannot reach the daemon: {error}") from None
     return connection
+
+
+def is_running() -> bool:
+    """Tell whether a daemon runs in this network namespace. It need not answer."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_STREAM | socket.SOCK_NONBLOCK) as probe:
+        return probe.connect_ex(ADDRESS) in (0, errno.EAGAIN)
 
 
 def ask(command: str, **arguments: object) -> Any:
