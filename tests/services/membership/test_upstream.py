@@ -6,7 +6,9 @@ import pytest
 
 from lsrd.router import wire
 from lsrd.services.membership.messages import MldQuery, Query, Report, RouterDiscovery
+from tests.daemon.test_kernel import ip, sysctl
 from tests.services.membership.test_policy import FAMILIES, MODES, edge_of, set_edge
+from tests.stories import built
 
 SSM, ANY = "232.1.1.1", "239.1.1.1"
 QUERIERS = {4: (Query, IPv4Address("10.9.9.9")), 6: (MldQuery, IPv6Address("fe80::9"))}
@@ -149,3 +151,26 @@ def test_many_groups_and_sources_fit_their_frames_and_are_all_answered_in_time(v
 
     provider.query(response_time=2)
     assert sum(count for _, _, count in provider.records(2)) == len(streams)
+
+
+@pytest.mark.live
+def test_a_snooping_linux_bridge_sends_a_stream_only_while_the_router_asks_for_it():
+    upstream = {"r1": {"interfaces": {"eth1": {"role": "edge", "upstream": True}}}}
+    with built("ebpf", "r1-lan src-lan r1-r2-h1", routers=upstream, ipv6=True) as net:
+        sysctl(net, "lan", "ipv6/conf/br0/disable_ipv6", 0)
+        ip(net, "lan", "address add fe80::1/64 dev br0 nodad")
+        options = "mcast_igmp_version 3 mcast_mld_version 2 mcast_snooping 1"
+        options += " mcast_query_response_interval 10 mcast_last_member_interval 10"
+        ip(net, "lan", f"link set br0 type bridge {options}")
+        ip(net, "lan", "link set br0 type bridge mcast_querier 1")
+        set_edge(net, "h1", immediate_leave=True)
+        groups = SSM, "ff3e::8000:1"
+        for group in groups:
+            net.stream("src", group, rate=100)
+        net.run_until(lambda: not net.carried("r1", "lan"))
+
+        members = [net.join("h1", group, source="src") for group in groups]
+        net.flows_to(*members)
+        for member in members:
+            net.leave(member)
+        net.run_until(lambda: not net.carried("r1", "lan"))
