@@ -20,8 +20,8 @@ from lsrd.daemon.metrics.series import Labels, TreeCounters, series_of
 
 T = TypeVar("T")
 
-SERIES_PER_TURN = 128
-"""Formatting this many takes about a millisecond."""
+ITEMS_PER_TURN = 64
+"""The trees, or other series, that are written at a time. They take one or two milliseconds."""
 
 _COUNTED = {
     "tree": "of a stream that passed the RPF check",
@@ -37,7 +37,7 @@ class Exposition:
         self._max_series = max_series
         self._room = max_series - _LIMIT_SERIES
         self._parts: dict[str, list[bytes]] = {}
-        self._resumed = time.monotonic()
+        self._resumed = time.thread_time()
         self.omitted = 0
         """The number of series that the limit has kept out."""
 
@@ -79,9 +79,9 @@ class Exposition:
             parts.append(text.split(b"\n", 2)[2] if parts else text)  # HELP and TYPE come once
 
     async def _let_the_router_run(self) -> None:
-        """Pause for as long as the last step took, so that scrapes use at most half of the time."""
-        await asyncio.sleep(time.monotonic() - self._resumed)
-        self._resumed = time.monotonic()
+        """Pause for the CPU time of the last step, so that scrapes use at most half a core."""
+        await asyncio.sleep(time.thread_time() - self._resumed)
+        self._resumed = time.thread_time()
 
 
 class _Families(prometheus_client.CollectorRegistry):
@@ -97,5 +97,5 @@ class _Families(prometheus_client.CollectorRegistry):
 
 def _in_parts(items: Iterable[T], limit: int) -> Iterator[list[T]]:
     rest = islice(items, limit)
-    while part := list(islice(rest, SERIES_PER_TURN)):
+    while part := list(islice(rest, ITEMS_PER_TURN)):
         yield part
