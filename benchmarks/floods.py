@@ -21,9 +21,9 @@ from lsrd.router import wire
 from lsrd.scenario.network import end_toward
 from lsrd.services.blac.messages import Binding, Request
 from lsrd.services.membership.messages import Record, RecordType, Report
+from lsrd.services.pim.messages import Join, JoinPrune, TreeName
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.sketch import from_sketch
-from lsrd.trees.joins.messages import Join, JoinPrune, TreeName
 
 SKETCH = "r1-r2-src r1-r3-h1 r1-r4 r1-noisy r1-quiet"
 """r1 is flooded, and is the BLAC. `noisy` is a host, and r4 is the peer."""
