@@ -25,6 +25,7 @@ _QUERY_OVERHEAD = {4: 36, 6: 76}
 RFC 3810, section 5.1.10).
 """
 _REPLY_DELAY = 0.1
+_QUICKEST_RESPONSE = 0.1  # the least Max Resp Time that IGMP can state
 _LATE_ANSWER = 0.1
 """Seconds by which a host's answer may arrive after the query's Max Resp Time."""
 _EXCLUDING = (RecordType.IS_EX, RecordType.TO_EX)
@@ -207,16 +208,13 @@ class Querier:
         sources = self._admit_sources(group, record)
         doubt = group.on_record(kind, sources, version)
         if self._hosts:
-            listed = record.sources if kind is RecordType.BLOCK else in_order(sources)
-            if not self._hosts.on_record(host, address, kind, listed, version):
-                most, key = self._settings.max_tracked, f"{self._settings.key}.max-tracked"
-                self._warn(f"more than {most} joins to track, so some leaves are slow; raise {key}")
+            listed = record.sources if kind is RecordType.BLOCK else tuple(in_order(sources))
+            self._track(self._hosts, host, Record(kind, address, listed), version)
             doubt = _unsettled(doubt, self._hosts.wanted(address))
-        if self.timer_values.adopted is None:
-            group.query(doubt)  # even if the stream stops now: other routers and switches need it
-        if self._hosts and kind in (RecordType.TO_IN, RecordType.BLOCK):
-            self._leave_at_once(self._hosts, address, group)
         self._update(address)
+        if self.timer_values.adopted is None:
+            group.query(doubt)
+            self._query_what_has_ended(address, group, doubt)
 
     def _ignore(self, group: Address, refusal: Refusal) -> None:
         self.ignored.add(group, refusal)
@@ -239,13 +237,30 @@ class Querier:
             for group in groups:
                 self._hosts.expect_untracked(group, seconds)
 
-    def _leave_at_once(self, hosts: HostTracker, address: Address, group: GroupState) -> None:
-        """End the memberships of a group that no host wants, if all its hosts are known."""
-        if hosts.is_complete(address):
-            wanted = hosts.wanted(address)
+    def _track(self, hosts: HostTracker, host: HostId, record: Record, version: int) -> None:
+        """Track a host. At its leave, end what no host wants, if every member is known."""
+        kind, address, sources = record
+        if not hosts.on_record(host, address, kind, sources, version):
+            most, key = self._settings.max_tracked, f"{self._settings.key}.max-tracked"
+            self._warn(f"more than {most} joins to track, so some leaves are slow; raise {key}")
+        if kind in (RecordType.TO_IN, RecordType.BLOCK) and hosts.is_complete(address):
+            group, wanted = self.groups[address], hosts.wanted(address)
             named = Record(RecordType.ALLOW, address, tuple(filter(None, wanted)))
             any_source = None in wanted or hosts.has_older_hosts(address)
             group.keep_only(self._admit_sources(group, named), any_source)
+
+    def _query_what_has_ended(
+        self, address: Address, group: GroupState, doubt: QueryActions
+    ) -> None:
+        """Send one query about the memberships that have ended without the usual queries.
+
+        The link's other routers and switches need it, and so does a host whose join was not heard.
+        """
+        if doubt.group and group.mode is FilterMode.INCLUDE:
+            self._send(_QUICKEST_RESPONSE, address)
+        ended = in_order(source for source in doubt.sources if source not in group.requested)
+        if ended and self._settings.igmp_version == 3:
+            self._send_specific_query(address, ended, False, _QUICKEST_RESPONSE)
 
     def _elect(self, query: Query) -> None:
         """Run the querier election on a received query (section 6.6.2)."""
@@ -282,11 +297,13 @@ class Querier:
         self._next_query.start(interval)
         self._send(response_time)
 
-    def _send_specific_query(self, group: Address, sources: list[Address], suppress: bool) -> None:
+    def _send_specific_query(
+        self, group: Address, sources: list[Address], suppress: bool, within: float | None = None
+    ) -> None:
         room = max(1, (self._interface.mtu - _QUERY_OVERHEAD[group.version]) // len(group.packed))
         for first in range(0, len(sources) or 1, room):
             part = sources[first : first + room]
-            self._send(self._settings.last_member_interval, group, part, suppress)
+            self._send(within or self._settings.last_member_interval, group, part, suppress)
 
     def _send(
         self,

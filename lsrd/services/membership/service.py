@@ -171,8 +171,8 @@ class Membership(RoutingProtocol):
         return self._links[family].get(interface_name)
 
     def on_interface_up(self, interface: Interface) -> None:
-        has_hosts = interface.role is Role.EDGE and interface.name in self._config.interfaces
-        if has_hosts and not self.policy.settings_of(interface.name).upstream:
+        edge = self._config.interfaces.get(interface.name)
+        if edge and interface.role is edge.role is Role.EDGE and not edge.upstream:
             self._rules.setdefault(interface.name, self._rules_of(interface.name))
             self._querier_on(interface, 4)
             if interface.ipv6 or interface.name in self._had_mld:

@@ -137,6 +137,15 @@ def test_a_box_whose_reports_are_always_suppressed_is_not_forgotten(lan):
     assert not left(router)
 
 
+def test_a_box_whose_join_was_never_heard_has_its_stream_back_within_100_ms(lan):
+    router = immediate(lan)
+    heard, unheard = Box(lan, 1).join(), Box(lan, 2)
+    unheard.joined = True
+    heard.leave()
+    lan.run(0.1)
+    assert router.forwards() == EVERYTHING
+
+
 def test_a_box_that_left_in_silence_delays_the_last_leave_only_by_the_usual_query(lan):
     router = immediate(lan)
     for box in [Box(lan, 1).join(), Box(lan, 2).join()]:
@@ -237,10 +246,12 @@ def test_linux_boxes_get_mapped_channels_under_a_policy_that_a_reload_changes(li
     for box in "box1", "box2":
         sysctl(net, box, "ipv4/conf/eth1/force_igmp_version", 2)
         sysctl(net, box, "ipv6/conf/eth1/force_mld_version", 1)
-    staying, leaving = ([net.join(box, group) for group in groups] for box in ("box1", "box2"))
+    staying = [net.join("box1", group) for group in groups]
     for group in groups:
         net.stream("src", group, rate=100)
-    net.flows_to(*staying, *leaving)
+    net.flows_to(*staying)
+    leaving = [net.join("box2", group) for group in groups]
+    net.flows_to(*leaving)
     assert {row["version"] for row in net.show("r1", "groups")} == {2, 1}
 
     for member in leaving:
