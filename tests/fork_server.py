@@ -12,7 +12,7 @@ import socket
 import subprocess
 import sys
 import traceback
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -24,8 +24,11 @@ MAX_MESSAGE, MAX_FDS = 65536, 253
 
 
 @contextmanager
-def forked_launchers():
-    """Run the server, and have it start the launcher of every `Lab` that this process builds."""
+def forked_launchers(from_this_process=False):
+    """Run the server, and have it start the launcher of every `Lab` that this process builds.
+
+    A process that has no threads yet, and has not redirected its output, may fork the server too.
+    """
     ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
 
     def call(request, fds=()):
@@ -45,10 +48,25 @@ def forked_launchers():
         return SimpleNamespace(kill=kill, wait=wait)
 
     with theirs:
-        command = sys.executable, "-P", Path(__file__)
-        server = subprocess.Popen(command, stdin=theirs, start_new_session=True)
+        server = fork_server(ours, theirs) if from_this_process else run_server(theirs)
     with server, ours, patch.object(Launcher, "_spawn", spawn):
         yield
+
+
+def run_server(theirs):
+    command = sys.executable, "-P", Path(__file__)
+    return subprocess.Popen(command, stdin=theirs, start_new_session=True)
+
+
+def fork_server(ours, theirs):
+    if (pid := os.fork()) == 0:
+        ours.close()
+        os.dup2(theirs.fileno(), 0)
+        serve()
+        os._exit(0)
+    ending = ExitStack()
+    ending.callback(os.waitpid, pid, 0)
+    return ending
 
 
 def serve():
