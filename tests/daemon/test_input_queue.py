@@ -9,7 +9,7 @@ from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow
 from lsrd.router import wire
 from lsrd.services.blac.messages import Binding, BlacAddress, Request
 from lsrd.services.neighbors.messages import Hello
-from lsrd.trees.joins.messages import JoinPrune
+from lsrd.services.pim.messages import JoinPrune
 
 FRAME = bytes(1024)
 ROOM = MAX_BYTES // len(FRAME)
