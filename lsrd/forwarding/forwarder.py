@@ -312,7 +312,8 @@ class Forwarder:
         found = self._entries.get(key)
         if isinstance(key, bytes):
             from_edge = packet.port.role is Role.EDGE
-            if key in self._diverted and from_edge and not packet.is_injected:
+            is_diverted = key in self._diverted and from_edge and not packet.is_injected
+            if is_diverted and not self._is_foreign(packet):
                 self._diverted[key](packet.frame[packet.payload :])
                 return
             is_new_source = from_edge and found is None

@@ -134,7 +134,7 @@ class DataPlane(Protocol):
         """Send an IP multicast packet out of an interface as it is, or in fragments."""
 
     def divert(self, flow: Flow, receive: Callable[[bytes], object] | None) -> None:
-        """Pass a flow's IP packets from edges to `receive`, in place of forwarding them.
+        """Pass a flow's IP packets from its source's edge to `receive`, and do not forward them.
 
         That includes those which are held now, but no injected ones. None ends the diversion.
         """
