@@ -22,6 +22,8 @@ class Message:
 
     protocol: ClassVar[str]
     """The name of the protocol that handles it."""
+    also_debugged_as: ClassVar[str | None] = None
+    """Another protocol whose `lsrd debug` shows it."""
 
     def kinds(self) -> list[str]:
         """Return the names under which the message is counted in statistics."""

@@ -364,7 +364,7 @@ class Daemon:
     def _show_to_debuggers(self, direction: str, interface: str, message: Message) -> None:
         """Show a message to each `lsrd debug` that follows its protocol."""
         for client, protocol in self._debuggers.items():
-            if protocol in (message.protocol, _EVERY_PROTOCOL):
+            if protocol in (message.protocol, message.also_debugged_as, _EVERY_PROTOCOL):
                 line = {"time": time.time(), "direction": direction, "interface": interface}
                 client.send_update(line | {"protocol": message.protocol, "message": str(message)})
 
