@@ -94,7 +94,15 @@ class Meter:
 
 @lru_cache(maxsize=1)  # `count` and `note_delay` ask about the same frame in turn
 def datagram_in(frame: bytes) -> Datagram:
-    """Return which test datagram a frame holds, or (-1, -1) for a later fragment."""
+    """Return which test datagram a frame holds, or (-1, -1) for any other frame."""
+    try:
+        probe = ProbePayload.decode(frame[_start_of_udp(frame) + UDP.size :])
+    except IndexError:  # a label is switched whatever lies beneath it
+        probe = None
+    return (probe.stream, probe.sequence) if probe else (-1, -1)
+
+
+def _start_of_udp(frame: bytes) -> int:
     ip = _ETHERNET
     if frame[12] == 0x88:
         ip += _LABEL
@@ -103,8 +111,5 @@ def datagram_in(frame: bytes) -> Datagram:
     if is_ip_in_ip(frame[ip : ip + ipv4.HEADER]):
         ip += ipv4.HEADER
     if frame[ip] >> 4 == 4:
-        udp = ip + ipv4.HEADER
-    else:
-        udp = ip + ipv6.HEADER + _FRAGMENT_HEADER * (frame[ip + 6] == FRAGMENT)
-    probe = ProbePayload.decode(frame[udp + UDP.size :])
-    return (probe.stream, probe.sequence) if probe else (-1, -1)
+        return ip + ipv4.HEADER
+    return ip + ipv6.HEADER + _FRAGMENT_HEADER * (frame[ip + 6] == FRAGMENT)
