@@ -18,6 +18,7 @@ from lsrd.core.tcp import Streams
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
     LAST_LABEL,
+    LOCAL,
     MAX_FAN_OUT,
     Address,
     Branch,
@@ -225,7 +226,22 @@ class Host:
 
     def edges_toward(self, source: Address) -> list[str]:
         """Return the edge interfaces that lead to a source. The first is its RPF interface."""
-        return self.edges_among(self.routes.lookup(source))
+        hops = self.routes.lookup(source)
+        if not hops and source in self.routes.own_addresses(source.version):
+            hops = (NextHop(self.home_of(source)),)
+        return self.edges_among(hops)
+
+    def home_of(self, address: Address) -> str:
+        """Return the edge at which a stream from one of this router's own addresses enters.
+
+        An address in an edge's subnet is a host of that LAN, where other routers look for it too.
+        """
+        for interface in self.interfaces.values():
+            for each in (*interface.addresses, *interface.ipv6):
+                is_on_a_lan = each.ip == address and each.network.num_addresses > 1
+                if is_on_a_lan and interface.role is Role.EDGE:
+                    return interface.name
+        return LOCAL
 
     def edges_among(self, hops: Iterable[NextHop]) -> list[str]:
         """Return the sorted names of those next hops' interfaces that are edges and are up."""

@@ -30,23 +30,27 @@ from lsrd.daemon.log import LogWriter
 from lsrd.daemon.metrics.exporter import MetricsExporter
 from lsrd.daemon.mismatches import find_mismatches
 from lsrd.daemon.mqtt_login import MqttLogin, read_login
+from lsrd.daemon.programs import Programs
 from lsrd.daemon.tcp import TcpStreams
 from lsrd.daemon.tcp_md5 import read_md5_keys
 from lsrd.daemon.udp import UdpDatagrams
 from lsrd.dataplane.choose import open_plane
 from lsrd.dataplane.kernel_mpls import KernelMpls
 from lsrd.dataplane.live import LivePlane
+from lsrd.dataplane.local_sockets import add_fallback_routes, remove_fallback_routes
 from lsrd.dataplane.shaper import Shaper
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding import mpls
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Address, Mac, Prefix
+from lsrd.forwarding.entry import LOCAL, Address, Mac, Prefix
 from lsrd.forwarding.plane import Report
 from lsrd.forwarding.table import ForwardingTable
 from lsrd.router import wire
+from lsrd.router.local_edge import LocalEdge
 from lsrd.router.router import Router
 from lsrd.router.wire.announcements import mac_announcement
 from lsrd.services.ldp.settings import LdpSettings
+from lsrd.services.membership.messages import Query
 from lsrd.services.reservations.service import Reservations
 from lsrd.services.reservations.settings import ReserveRequest
 
@@ -62,7 +66,9 @@ class Daemon:
     """The live host of one router. `lsrd.daemon.run` starts it and runs its tasks."""
 
     _events: EventDispatcher
+    _local_edge: LocalEdge
     _plane: LivePlane
+    _programs: Programs
     _router: Router
     _settings: Settings
 
@@ -74,6 +80,8 @@ class Daemon:
         """Interfaces that the router has removed, and that the data plane has yet to detach."""
         self._macs: dict[str, Mac] = {}
         """The MAC that each interface had when it was last in use."""
+        self._tapped: dict[int, str] = {}
+        self._has_loopback = False
         self._links_changed = asyncio.Event()
         self._neighbor_cache = NeighborCache(self._on_neighbor_changed)
         self._log_writer = log_writer
@@ -127,7 +135,10 @@ class Daemon:
         )
         self._settings, self._router = settings, Router(settings, host)
         self._events.mqtt.use(login)
+        self._local_edge = LocalEdge(self._router)
+        self._programs = Programs(host, self._local_edge, self._kernel)
         self._router.start(self._plane.stale_entries)
+        self._local_edge.resume(self._plane.stale_entries)
         await self._shaper.adopt()
         if faults := await self._shape():
             await self.stop()
@@ -151,6 +162,7 @@ class Daemon:
         self.metrics.close()
         async with self._reconciling:
             self._neighbor_cache.close()
+            self._programs.stop()
             if self._keeps_forwarding:
                 self._attached.clear()
                 await asyncio.gather(
@@ -167,7 +179,10 @@ class Daemon:
                 self._attached.clear()  # so that timers which still fire can send nothing
             finally:
                 await asyncio.gather(
-                    self._events.mqtt.close(), self._plane.close(), self._shaper.close()
+                    self._events.mqtt.close(),
+                    self._plane.close(),
+                    self._shaper.close(),
+                    remove_fallback_routes(),
                 )
 
     async def reload(self) -> None:
@@ -216,7 +231,7 @@ class Daemon:
         }
 
     def on_report(self, report: Report) -> None:
-        self._router.on_report(report)
+        self._local_edge.on_report(report)
 
     def has_address(self, packed: bytes) -> bool:
         return self._router.host.has_address(packed)
@@ -230,6 +245,9 @@ class Daemon:
         Each core neighbour has a queue of its own, and all other senders on a link share one.
         Heartbeats are queued separately from other messages.
         """
+        if interface == LOCAL:
+            self._programs.on_kernel_report()
+            return
         sender = self._router.services.neighbors.pim_sender(interface, frame[6:12])
         queue = sender and sender.mac, wire.is_heartbeat(frame)
         if not self._input_queue.put(interface, queue, frame):
@@ -255,7 +273,12 @@ class Daemon:
     ) -> None:
         if interface := self._attached.get(name):
             self._show_to_debuggers("out", name, message)
-            self._plane.send(name, mpls.pushed(wire.encode(message, interface.mac, mac), labels))
+            frame = mpls.pushed(wire.encode(message, interface.mac, mac), labels)
+            if isinstance(message, Query) and self._programs.has_listeners(interface.index):
+                # The kernel must answer for its programs, or another DR would forget them.
+                self._plane.send_and_loop_back(interface.index, frame[mpls.ETHERNET :])
+            else:
+                self._plane.send(name, frame)
 
     def _mac_of(self, name: str, address: Address) -> Mac | None:
         interface = self._attached.get(name)
@@ -268,6 +291,8 @@ class Daemon:
     def _on_routes_changed(self, changed: Collection[Prefix] | None) -> None:
         if not self.stopping.is_set():
             self._router.on_routes_changed(changed)
+            if self._unconfigured_links_for_groups() != self._tapped:
+                self._links_changed.set()
 
     def _on_links_changed(self) -> None:
         if not self.stopping.is_set():
@@ -295,11 +320,38 @@ class Daemon:
             self._drop_lost_interfaces()
             while self._lost:
                 await self._plane.detach(self._lost.pop())
+            self._follow_programs()  # first, so that a new plane knows what the old one knew
             for name, interface in self._usable_interfaces().items():
                 if self._attached.get(name) != interface and name not in self._lost:
                     await self._attach(interface)
+            await self._serve_programs()
             await self._plane.finish_takeover()
             await self._shaper.follow_links()
+
+    def _follow_programs(self) -> None:
+        """Set the interfaces on which the router's own programs are served."""
+        self._tapped = self._unconfigured_links_for_groups()
+        configured = (each.index for each in self._usable_interfaces().values())
+        self._programs.serve([*configured, *self._tapped])
+
+    async def _serve_programs(self) -> None:
+        self._local_edge.follow_addresses()
+        try:
+            await self._plane.serve_programs(self._tapped)
+        except OSError as fault:
+            self._warn_once(LOCAL, f"cannot be used, so programs here cannot send: {fault}")
+        loopback = self._kernel.link_named(LOCAL)
+        was_up, self._has_loopback = self._has_loopback, bool(loopback and loopback.is_enabled)
+        if self._has_loopback and not was_up:
+            await add_fallback_routes()
+
+    def _unconfigured_links_for_groups(self) -> dict[int, str]:
+        """Return by index the links that programs use by default, and that lsrd does not run on."""
+        return {
+            link.index: link.name
+            for link in self._kernel.links_for_groups()
+            if link.mac and self._settings.interfaces.keys().isdisjoint([link.name, *link.altnames])
+        }
 
     async def _shape(self) -> Mapping[str, str]:
         """Install the queues that the reservations need.

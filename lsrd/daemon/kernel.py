@@ -7,7 +7,7 @@ in short slices, so that a large routing table never stalls the router.
 import asyncio
 import time
 from collections.abc import Callable, Collection, Generator
-from ipaddress import IPv4Interface, IPv6Interface
+from ipaddress import IPv4Interface, IPv6Interface, ip_address
 
 from lsrd.daemon import netlink
 from lsrd.daemon.fib import Dependency, MainTable, with_route
@@ -32,6 +32,7 @@ _PAUSE_FACTOR = 3  # after a dump or a report of changes, pause for this multipl
 # Seconds for which tree repair goes first: so many for each route in the table, up to a limit.
 _HEAD_START, _LONGEST_HEAD_START = 10e-6, 0.5
 _IPV6_LINK_LOCAL = b"\xfe\x80" + bytes(14)
+_SAMPLE_GROUPS = tuple(map(ip_address, ["232.0.0.0", "239.0.0.0", "ff0e::"]))
 
 
 class KernelMonitor:
@@ -91,6 +92,13 @@ class KernelMonitor:
             tuple(each for each in found if isinstance(each, IPv4Interface)),
             tuple(each for each in found if isinstance(each, IPv6Interface)),
         )
+
+    def links_for_groups(self) -> list[KernelLink]:
+        """Return the links that the kernel picks for a program that names none for a group."""
+        found = (self._lookup.match(group.packed) for group in _SAMPLE_GROUPS if group.version == 6)
+        indexes = [hop.link for each in found if each for hop in each[1].hops]
+        names = (hop.interface for group in _SAMPLE_GROUPS for hop in self.routes.lookup(group))
+        return list(filter(None, [*map(self.links.get, indexes), *map(self.link_named, names)]))
 
     def use_names(self, configured: Collection[str]) -> None:
         """Set the interface names of the config. Next hops use them, even if they are altnames."""

@@ -8,7 +8,7 @@ import asyncio
 import logging
 import socket
 
-from lsrd.dataplane import kernel_routes, shaper, sockets
+from lsrd.dataplane import kernel_routes, local_sockets, shaper, sockets
 from lsrd.dataplane.ebpf import hooks, maps
 from lsrd.dataplane.ebpf.plane import EbpfPlane
 from lsrd.dataplane.live import LivePlane
@@ -44,7 +44,7 @@ async def open_plane(
 async def remove_stale_state() -> bool:
     """Remove a dead daemon's filters, routes and qdiscs. Tell whether there were any."""
     found = [await hooks.remove_all(), await kernel_routes.remove_all(), await shaper.remove_all()]
-    return any(found)
+    return await local_sockets.remove_fallback_routes() or any(found)
 
 
 async def _remove_old_forwarding(with_program: bool) -> None:

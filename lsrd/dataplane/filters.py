@@ -13,6 +13,9 @@ from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST, X
 from lsrd.forwarding.mpls import BOTTOM, ETHERNET, MAX_STACK
 
+OUR_MARK = 0x6C730000
+"""The mark on the frames that the daemon sends, which tells them from other programs' frames."""
+
 _SO_ATTACH_FILTER = 26
 _INSTRUCTION = Struct("=HBBI")
 _WORD, _HALF, _BYTE, _BYTE_AT_X, _LENGTH = 0x20, 0x28, 0x30, 0x50, 0x80  # loads
@@ -21,6 +24,7 @@ _EQUAL, _ABOVE_X, _AT_LEAST, _ANY_BIT = 0x15, 0x2D, 0x35, 0x45  # jumps
 _RETURN = 0x06
 _ALL_ROUTERS = 0xE0000002
 _MARK, _HAS_VLAN_TAG = 0xFFFFF000 + 20, 0xFFFFF000 + 48  # loads of the frame's metadata
+_PACKET_TYPE = 0xFFFFF000 + 4
 
 
 class _Op(NamedTuple):
@@ -47,6 +51,26 @@ def data(*, unicast: bool) -> bytes:
     """
     verdict = "accept" if unicast else "reject"
     return _classifier(messages="reject", streams="accept", unicast=verdict)
+
+
+def sent_by_programs() -> bytes:
+    """Return a filter for the IP multicast and broadcast that anything but lsrd sends."""
+    return _assemble(
+        _Op(_WORD, _PACKET_TYPE),
+        _Op(_EQUAL, socket.PACKET_OUTGOING, no="reject"),
+        _Op(_WORD, _MARK),
+        _Op(_EQUAL, OUR_MARK, yes="reject"),
+        _Op(_WORD, _HAS_VLAN_TAG),
+        _Op(_EQUAL, 0, no="reject"),
+        _Op(_HALF, 12),
+        _Op(_EQUAL, ipv6.ETH_IPV6, yes="ipv6"),
+        _Op(_EQUAL, ipv4.ETH_IPV4, no="reject"),
+        _Op(_BYTE, ETHERNET + 16),
+        _Op(_AT_LEAST, 224, yes="accept", no="reject"),
+        "ipv6",
+        _Op(_BYTE, ETHERNET + 24),
+        _Op(_EQUAL, 0xFF, no="reject"),
+    )
 
 
 def nothing() -> bytes:

@@ -4,7 +4,7 @@ It extends `DataPlane`, which the forwarding table uses, with the operations tha
 attaching interfaces, sending control frames, and taking over from the previous daemon in a restart.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Protocol
 
 from lsrd.forwarding.entry import Entry, Port
@@ -29,6 +29,15 @@ class LivePlane(DataPlane, Protocol):
 
     async def detach(self, name: str) -> None:
         """Stop forwarding on an interface, and restore its settings. It may be gone already."""
+
+    async def serve_programs(self, others: Mapping[int, str]) -> None:
+        """Start to forward what the router's own programs send, or set where they may do so.
+
+        That is by the loopback interface, the attached ones, and these others, given by index.
+        """
+
+    def send_and_loop_back(self, index: int, packet: bytes) -> None:
+        """Send an IP multicast packet by an interface, and to the router's own kernel too."""
 
     def send(self, interface: str, frame: bytes) -> None:
         """Send a control frame. A failure is counted, not raised."""

@@ -10,15 +10,16 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from lsrd.dataplane import filters, sockets
+from lsrd.dataplane import filters, local_sockets, sockets
 from lsrd.dataplane.kernel_routes import KernelRoutes
 from lsrd.dataplane.kernel_stack import KernelStack
 from lsrd.dataplane.links import LinkSockets, LinkSocketTable
 from lsrd.dataplane.netlink import primary_name
 from lsrd.dataplane.sockets import PacketSocket
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Entry, Port, Prefix, TreeId
+from lsrd.forwarding.entry import LOCAL, Entry, Port, Prefix, TreeId
 from lsrd.forwarding.forwarder import Forwarder
+from lsrd.forwarding.local import LOCAL_PORT
 from lsrd.forwarding.plane import PlaneLimits, PlaneListener
 
 log = logging.getLogger("lsrd.dataplane")
@@ -40,7 +41,8 @@ class RawPlane(Forwarder):
         sockets.check_permission()
         self._stack = KernelStack()
         loop = asyncio.get_running_loop()
-        super().__init__(loop, listener, self._send_copy, limits, self._stack.route)
+        super().__init__(loop, listener, self._send_copy, limits, self._stack.route, self._deliver)
+        self._programs = local_sockets.LocalSockets(self._drops, partial(self.receive, LOCAL))
         self._routes = KernelRoutes()
         self._links = LinkSocketTable(self._drops)
         self._takes_unicast = False
@@ -58,6 +60,15 @@ class RawPlane(Forwarder):
         self._routes.remove_rule(name)
         await self._links.close(name)
 
+    async def serve_programs(self, others: Mapping[int, str]) -> None:
+        self.set_port(LOCAL_PORT)
+        await self._programs.tap(
+            {port.index: name for name, port in self._ports.items()} | {**others}
+        )
+
+    def send_and_loop_back(self, index: int, packet: bytes) -> None:
+        self._programs.send(index, packet)
+
     def send(self, interface: str, frame: bytes) -> None:
         self._links.send_message(interface, frame)
 
@@ -65,7 +76,7 @@ class RawPlane(Forwarder):
         self._links.shaped = interfaces
 
     async def close(self) -> None:
-        await asyncio.gather(self._links.close_all(), self._routes.close())
+        await asyncio.gather(self._links.close_all(), self._routes.close(), self._programs.close())
         self._stack.close()
 
     async def close_for_restart(self) -> None:
@@ -91,7 +102,11 @@ class RawPlane(Forwarder):
         for _, link in self._links:
             link.control.count_overruns()
             link.data.count_overruns()
+        self._programs.count_overruns()
         return super().drops()
+
+    def _deliver(self, index: int, packet: bytes) -> None:
+        self._programs.deliver(index, packet)
 
     def _send_copy(self, interface: str, frame: bytes, resource: int) -> None:
         self._links.send_copy(interface, frame, resource)
@@ -119,8 +134,5 @@ class RawPlane(Forwarder):
         link.data.listen(data, partial(self._read, name, link.data))
 
     def _read(self, interface: str, source: PacketSocket) -> None:
-        left = sockets.READ_BATCH
-        while left > 0 and (frames := source.receive()) is not None:
-            left -= len(frames) or 1
-            for frame in frames:
-                self.receive(interface, frame)
+        for frame in source.receive_batch():
+            self.receive(interface, frame)

@@ -9,7 +9,7 @@ import errno
 import logging
 import socket
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from struct import pack, unpack
 
 from lsrd.dataplane import filters, offload
@@ -48,6 +48,7 @@ class PacketSocket:
         try:
             self._socket.setsockopt(_SOL_PACKET, _VNET_HDR, 1)
             self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+            self._is_marked = mark_as_ours(self._socket)
             self._enlarge(_SO_RCVBUFFORCE, socket.SO_RCVBUF, BUFFER)
             self._enlarge(_SO_SNDBUFFORCE, socket.SO_SNDBUF, send_buffer)
             self._socket.bind((interface, 0))
@@ -62,6 +63,12 @@ class PacketSocket:
             self._socket.bind((self._interface, _ETH_P_ALL))
         self._loop.add_reader(self._socket, on_readable)
 
+    def listen_to_outgoing(self, program: bytes, on_readable: Callable[[], object]) -> None:
+        """Like `listen`, and also for the frames that leave, if lsrd can tell its own apart."""
+        if self._is_marked:
+            self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 0)
+            self.listen(program, on_readable)
+
     def enable_allmulti(self, index: int) -> None:
         """Make the card accept every multicast group, for as long as this socket is open."""
         self._socket.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, pack("iHH8x", index, _MR_ALLMULTI, 0))
@@ -75,6 +82,13 @@ class PacketSocket:
             return self._finish(self._socket.recv(_MAX_PACKET))
         except OSError as error:
             return self._handle_error(error)
+
+    def receive_batch(self) -> Iterator[bytes]:
+        """Yield the frames that wait, until there have been about READ_BATCH."""
+        left = READ_BATCH
+        while left > 0 and (frames := self.receive()) is not None:
+            left -= len(frames) or 1
+            yield from frames
 
     def receive_marked(self) -> tuple[int, list[bytes]] | None:
         """Like `receive`, and also return the packet's mark. Call `enable_marks` first."""
@@ -134,6 +148,15 @@ class PacketSocket:
             each._loop.remove_reader(each._socket)
             closing.append(each._loop.run_in_executor(None, each._socket.close))
         await asyncio.gather(*closing)
+
+
+def mark_as_ours(sender: socket.socket) -> bool:
+    """Mark what a socket sends as lsrd's. Before Linux 5.17, that fails without CAP_NET_ADMIN."""
+    try:
+        sender.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, filters.OUR_MARK)
+    except PermissionError:
+        return False
+    return True
 
 
 def check_permission() -> None:

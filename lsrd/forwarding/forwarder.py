@@ -11,7 +11,7 @@ packet's source or an LSP ping has to be recognised.
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, ip_network
 
 from lsrd.clock import Clock
 from lsrd.forwarding import compiled, ipv4, ipv6, lookup
@@ -22,9 +22,11 @@ from lsrd.forwarding.entry import (
     ETH_MPLS,
     ETH_MPLS_MULTICAST,
     LIMITED_BROADCAST,
+    LOCAL,
     POPS,
     ROUTER_ALERT,
     Action,
+    Address,
     AnySource,
     Branch,
     Entry,
@@ -38,6 +40,7 @@ from lsrd.forwarding.entry import (
     X,
 )
 from lsrd.forwarding.hold import HoldQueue
+from lsrd.forwarding.local import HOST_MTU, Listeners, LocalStreams, sent_by
 from lsrd.forwarding.mpls import ETHERNET, label_at, plain_frame, start_of_payload, with_ttl
 from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report, ReportLimiter
@@ -66,8 +69,12 @@ class Forwarder:
         transmit: Callable[[str, bytes, int], object],
         limits: PlaneLimits,
         route: Callable[[bytes], object] = lambda packet: None,
+        deliver: Callable[[int, bytes], object] = lambda index, packet: None,
     ) -> None:
-        """`route` passes an IP packet to the kernel, which has not seen it, to be routed."""
+        """`route` passes an IP packet to the kernel, which has not seen it, to be routed.
+
+        `deliver` passes one to the router's programs that have joined on the interface of an index.
+        """
         self._listener = listener
         self._ports: dict[str, Port] = {}
         self._entries: dict[_Key, CompiledEntry] = {}
@@ -80,7 +87,10 @@ class Forwarder:
         self._drops: Counter[Drop] = Counter()
         self._held: HoldQueue[_Key, Packet] = HoldQueue(clock, limits, self._drops)
         self._limiter = ReportLimiter(clock)
-        self._replicator = Replicator(listener, transmit, route, self._drops, self._limiter)
+        self._sources: Mapping[Prefix, str | None] = {}
+        self._homes: Mapping[Prefix, str] = {}
+        self._local = local = LocalStreams(clock, deliver)
+        self._replicator = Replicator(listener, transmit, route, self._drops, self._limiter, local)
 
     def set_port(self, port: Port) -> None:
         if self._ports.get(port.name) != port:
@@ -120,10 +130,25 @@ class Forwarder:
         """Do nothing, since this plane stops when its router does."""
 
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
-        self._replicator.sources = PrefixMap(sources.items())
+        self._sources = sources
+        self._replicator.sources = PrefixMap([*sources.items(), *self._homes.items()])
+
+    def set_homes(self, homes: Mapping[Address, str]) -> None:
+        prefixes = {ip_network(address): edge for address, edge in homes.items()}
+        if prefixes != self._homes:
+            self._homes = prefixes
+            self._local.set_homes(homes)
+            self.set_sources(self._sources)
+
+    def set_listeners(self, listeners: Listeners, filtered: Collection[int] = ()) -> None:
+        self._local.set_listeners(listeners)
 
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         self._broadcasts.ports = frozenset(ports)
+
+    @property
+    def broadcast_ports(self) -> frozenset[int]:
+        return self._broadcasts.ports
 
     def set_policy(self, policy: Policy) -> None:
         self._policy = PolicyFilter(policy) if any(policy.rules()) else None
@@ -218,8 +243,7 @@ class Forwarder:
             ttl, tc = frame[ETHERNET + 8], frame[ETHERNET + 1] >> 5
             if end := ipv4.end_of_packet(frame, ETHERNET):
                 packet = Packet(port, frame[:end], ETHERNET, ttl, tc, False, end)
-                packet.is_injected = is_injected
-                self._look_up(key, packet)
+                self._receive_plain(key, packet, is_injected)
             else:
                 self._drops[Drop.MALFORMED] += 1
 
@@ -232,10 +256,38 @@ class Forwarder:
             ttl, tc = frame[ETHERNET + 7], frame[ETHERNET] >> 1 & 7
             if end := ipv6.end_of_packet(frame, ETHERNET):
                 packet = Packet(port, frame[:end], ETHERNET, ttl, tc, True, end)
-                packet.is_injected = is_injected
-                self._look_up(key, packet)
+                self._receive_plain(key, packet, is_injected)
             else:
                 self._drops[Drop.MALFORMED] += 1
+
+    def _receive_plain(self, key: _Key, packet: Packet, is_injected: bool) -> None:
+        packet.is_injected = is_injected
+        if packet.port.name == LOCAL:
+            self._receive_from_program(packet)
+            return
+        if self._local.listeners and not is_injected:
+            self._local.on_arrival(packet.addresses, packet.port.index)
+        self._look_up(key, packet)
+
+    def _receive_from_program(self, packet: Packet) -> None:
+        """Forward a packet that one of the router's programs has sent, from its source's edge."""
+        frame, flow, ip = packet.frame, packet.addresses, packet.frame[ETHERNET:]
+        if (index := sent_by(frame)) is None:  # a copy that the eBPF program could not deliver
+            self._local.deliver(flow, ip)
+            return
+        home = self._ports.get(self._local.homes.get(packet.source, ""))
+        if home is None:
+            return
+        if packet.ttl > 1:
+            if index == packet.port.index and not packet.is_ipv6 and len(ip) > HOST_MTU:
+                for piece in ipv4.fragments(ipv4.without_df(ip), HOST_MTU):
+                    self.receive(LOCAL, frame[:ETHERNET] + piece)
+                return
+            self._local.on_sent(flow, index, ip)
+            if home.name != LOCAL and home.index != index:
+                self.send_packet(home.name, ip)
+        packet.port, packet.is_injected = home, True
+        self._look_up(flow, packet)
 
     def _receive_labelled(self, port: Port, frame: bytes, space: Space) -> None:
         if port.role is Role.EDGE:

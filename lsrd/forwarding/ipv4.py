@@ -60,6 +60,12 @@ def resized(header: bytes, length: int, identification: int, fragment: int) -> b
     return _rebuilt(header, header[HEADER:], length, identification, fragment)
 
 
+def without_df(packet: bytes) -> bytes:
+    """Return the packet with its Don't Fragment flag cleared."""
+    header, field = packet[: header_length(packet)], fragment_field(packet) & ~DONT_FRAGMENT
+    return resized(header, len(packet), int.from_bytes(header[4:6]), field) + packet[len(header) :]
+
+
 def fragments(packet: bytes, mtu: int) -> list[bytes]:
     """Split a packet into fragments that fit an MTU (RFC 791, 3.2). Return [] if it cannot be."""
     field = fragment_field(packet)

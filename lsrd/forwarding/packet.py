@@ -34,7 +34,7 @@ class Packet:
     is_alerted: bool = False
     """Whether a Router Alert label has been popped."""
     is_injected: bool = False
-    """Whether a protocol has handed the packet to the data plane."""
+    """Whether the packet comes from one of this router's protocols or programs."""
 
     def pop_label(self) -> int:
         self.top += 4

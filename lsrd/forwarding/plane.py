@@ -13,7 +13,8 @@ from typing import NamedTuple, Protocol
 
 from lsrd.clock import Clock
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Entry, Flow, Mac, Prefix, TreeId
+from lsrd.forwarding.entry import Address, Entry, Flow, Mac, Prefix, TreeId
+from lsrd.forwarding.local import Listeners
 from lsrd.forwarding.policy import Policy
 
 REPORT_INTERVAL = 0.5
@@ -81,7 +82,8 @@ class PlaneListener(Protocol):
         """Handle a whole frame that is meant for this router.
 
         That is IGMP, MLD, PIM, a packet to 224.0.0.2, a message under label X, an LSP ping that
-        ends here, or a match of an `Action.LOCAL` entry.
+        ends here, or a match of an `Action.LOCAL` entry. On `LOCAL`, it is such a frame that the
+        router's own kernel has sent.
         """
 
     def on_ttl_expired(self, interface: str, frame: bytes) -> None:
@@ -118,8 +120,20 @@ class DataPlane(Protocol):
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
         """Set the edge interface that each source is behind, by longest match. None means none."""
 
+    def set_homes(self, homes: Mapping[Address, str]) -> None:
+        """Set the router's own addresses, each with the edge at which its streams enter."""
+
+    def set_listeners(self, listeners: Listeners, filtered: Collection[int] = ()) -> None:
+        """Set what the router's own programs have joined. A branch to `LOCAL` serves them.
+
+        On the `filtered` interfaces, the kernel refuses a source whose route leaves by another.
+        """
+
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         """Set the UDP ports for which a datagram to 255.255.255.255 is looked up as a `Flow`."""
+
+    @property
+    def broadcast_ports(self) -> frozenset[int]: ...
 
     def set_policy(self, policy: Policy) -> None:
         """Set the groups whose packets are dropped before any look-up."""

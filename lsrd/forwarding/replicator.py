@@ -12,7 +12,8 @@ from collections.abc import Callable
 from lsrd.forwarding import icmp, ipv4
 from lsrd.forwarding.compiled import CompiledEntry
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import ROUTER_ALERT, Port, Role
+from lsrd.forwarding.entry import LOCAL, ROUTER_ALERT, Port, Role
+from lsrd.forwarding.local import LocalStreams
 from lsrd.forwarding.mpls import BOTTOM, with_ttl
 from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import PlaneListener, ReportLimiter
@@ -33,7 +34,9 @@ class Replicator:
         route: Callable[[bytes], object],
         drops: Counter[Drop],
         limiter: ReportLimiter,
+        local: LocalStreams,
     ) -> None:
+        self._local = local
         self._listener = listener
         self._transmit = transmit
         self._route = route
@@ -81,7 +84,12 @@ class Replicator:
                     continue
                 if port.name == source_edge:
                     continue
-                if self.blocked and (packet.addresses, port.name) in self.blocked:
+                if (self.blocked or self._local.native) and self._is_withheld(packet, port):
+                    wanted = True
+                    continue
+                if port.name == LOCAL:
+                    self._local.deliver(packet.addresses, plain[1])
+                    wanted = True
                     continue
                 labels, (ethertype, body) = b"", plain
             wanted = True
@@ -111,6 +119,11 @@ class Replicator:
         if self.on_copy:
             self.on_copy(packet.frame, b"")
         self._route(packet.plain(packet.ttl)[1])
+
+    def _is_withheld(self, packet: Packet, port: Port) -> bool:
+        """Tell whether a port is to get no plain copy of the packet, whatever the entry says."""
+        flow = packet.addresses
+        return (flow, port.name) in self.blocked or self._local.is_native(flow, port.index)
 
     def _fragment(self, packet: Packet, body: bytes, port: Port, depth: int) -> list[bytes]:
         """Return the fragments of a copy that exceeds the MTU, or none if it must be dropped.

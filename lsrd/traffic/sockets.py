@@ -41,7 +41,9 @@ _TIMESPEC = struct.Struct("ll")
 class _Endpoint:
     """A UDP socket for one group and port, whose errors say what to do about them."""
 
-    def __init__(self, group: Address | str, port: int, interface: str | None) -> None:
+    def __init__(
+        self, group: Address | str, port: int, interface: str | None, is_bound: bool = True
+    ) -> None:
         """`group` must be a group if it is text. An address object may also be unicast."""
         self.group, self.port = parse_group(group) if isinstance(group, str) else group, port
         self._index = _index_of(interface) if interface else 0
@@ -51,7 +53,7 @@ class _Endpoint:
         with self._explaining_errors("use"):
             family = socket.AF_INET6 if self._is_ipv6 else socket.AF_INET
             self.socket = socket.socket(family, socket.SOCK_DGRAM)
-        if interface:
+        if interface and is_bound:
             self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
 
     def __enter__(self) -> Self:
@@ -148,7 +150,12 @@ class Listener(_Endpoint):
         interface: str | None = None,
         include: Collection[Address | str] = (),
         exclude: Collection[Address | str] = (),
+        on_a_router: bool = False,
     ) -> None:
+        """With `on_a_router`, datagrams count whichever interface they arrive on.
+
+        If programs there have joined a group on several interfaces, lsrd delivers it on only one.
+        """
         if include and exclude:
             raise BadInput("a membership includes sources or excludes them, not both")
         if (include or exclude) and str(group) == str(BROADCAST):
@@ -157,11 +164,11 @@ class Listener(_Endpoint):
         for source in included | excluded:
             if (source.version == 6) != (":" in str(group)):
                 raise BadInput(f"{source} cannot send to {group}; they differ in their IP version")
-        super().__init__(group, port, interface)
+        super().__init__(group, port, interface, is_bound=not on_a_router)
         self.tally = ListenerTally()
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         all_groups = _IPV6_MULTICAST_ALL if self._is_ipv6 else _IP_MULTICAST_ALL
-        self.socket.setsockopt(self._level, all_groups, 0)
+        self.socket.setsockopt(self._level, all_groups, on_a_router)
         enable_timestamps(self.socket)
         try:
             with self._explaining_errors("listen to"):

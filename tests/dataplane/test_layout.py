@@ -10,8 +10,9 @@ from struct import calcsize
 
 import pytest
 
+from lsrd.dataplane import filters
 from lsrd.dataplane.ebpf import layout
-from lsrd.forwarding import entry, mpls, plane, resources
+from lsrd.forwarding import entry, local, mpls, plane, resources
 from lsrd.forwarding.entry import Flow, Label, Space
 from tests.needs import tool
 
@@ -126,6 +127,10 @@ def test_every_enum_and_constant_has_the_same_value(btf):
     in_python |= {name: getattr(entry, name) for name in names.split()}
     in_python |= {
         "DROP_REASONS": len(layout.DROPS),
+        "LOOPBACK_INDEX": local.LOCAL_PORT.index,
+        "HOST_MTU": local.HOST_MTU,
+        "MAX_LISTENERS": local.MAX_LISTENERS,
+        "OUR_MARK": filters.OUR_MARK,
         "MAX_BLOCKS": plane.MAX_BLOCKS,
         "EXPIRY_RATE": plane.EXPIRY_RATE,
         "EXPIRY_BURST": plane.EXPIRY_BURST,

@@ -160,10 +160,11 @@ INLINE bool has_lease(const struct shared *s, __u16 port)
 /* Tells whether an interface is to get no plain copy of the packet, whatever the entry says. */
 VERIFIED_ONCE int is_withheld(struct packet *p, __u32 ifindex)
 {
+	struct shared *s = get_shared();
 	if (!p)
 		return false;
 	struct flow_on_link key = { flow_of(p), ifindex };
-	return !!bpf_map_lookup_elem(&blocked, &key);
+	return bpf_map_lookup_elem(&blocked, &key) || (s && is_native(s, p, ifindex));
 }
 
 INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packet *p, __u32 number,
@@ -180,8 +181,9 @@ INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packe
 			count_drop(p, MALFORMED);
 			return SENT;
 		}
-		if (unlikely(s->blocks) && is_withheld(p, branch->ifindex))
-			return UNWANTED;
+		if (unlikely(s->blocks || s->time_of_tick < s->native_until) &&
+		    is_withheld(p, branch->ifindex))
+			return SENT;
 	}
 	if (inner + p->longest > branch->max_payload) {
 		count_drop(p, TOO_BIG);
@@ -189,6 +191,10 @@ INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packe
 	}
 	if (rewrite(skb, p, branch)) {
 		count_drop(p, SEND_FAILED);
+		return SENT;
+	}
+	if (unlikely(branch->ifindex == LOOPBACK_INDEX)) {
+		deliver_to_programs(skb, p, branch->port);
 		return SENT;
 	}
 	/* Only a clone may wait in an HTB class. The original can belong to a socket behind a veth,

@@ -9,6 +9,7 @@
 #include "kernel.h"
 #include "layout.h"
 #include "packet.h"
+#include "local.h"
 #include "copies.h"
 #include "lookup.h"
 
@@ -44,13 +45,12 @@ INLINE bool is_stamped(struct __sk_buff *skb, const struct shared *s)
 INLINE int punt(struct __sk_buff *skb, struct shared *s, const struct packet *p, int verdict)
 {
 	enum queue queue = verdict != MESSAGE ? DATA : p->port.is_edge ? EDGE_MESSAGES : MESSAGES;
-	__u32 serial = queue == DATA ? (__sync_fetch_and_add(&s->last_punted, 1) + 1) & SERIAL_MASK : 0;
-	__u32 mark = FIELD(skb, mark);
-	FIELD(skb, mark) = (__u32)queue << QUEUE_SHIFT | p->port.number << PORT_SHIFT | serial;
-	if (verdict == PUNT || (verdict == MESSAGE && p->is_labelled))
+	__u32 mark = punt_mark(s, queue, p->arrival);
+	if (verdict == PUNT || (verdict == MESSAGE && (p->is_labelled || p->has_been_shown))) {
+		FIELD(skb, mark) = mark;
 		return bpf_redirect(s->punt_device, 0);
-	bpf_clone_redirect(skb, s->punt_device, 0); /* the kernel's stack needs the frame too */
-	FIELD(skb, mark) = mark;
+	}
+	clone_marked(skb, mark, s->punt_device, 0); /* the kernel's stack needs the frame too */
 	return pass_to_stack(skb, s);
 }
 
@@ -83,6 +83,10 @@ int lsrd_forward(struct __sk_buff *skb)
 	struct shared *s = get_shared();
 	if (!s || coarse_now(s) > s->table_lease || is_stamped(skb, s))
 		return TC_ACT_UNSPEC;
+	if (unlikely(FIELD(skb, mark) == FOR_THE_STACK)) {
+		FIELD(skb, mark) = 0;
+		return pass_to_stack(skb, s);
+	}
 	struct packet p = {};
 	int verdict = read_frame(skb, s, &p);
 	for (int i = 0; i <= MAX_STACK && verdict == LOOK_AGAIN; i++)
@@ -109,12 +113,36 @@ int lsrd_forward(struct __sk_buff *skb)
 	if (verdict == COPIED)
 		return TC_ACT_SHOT;
 	if (verdict == NOT_OURS)
-		return TC_ACT_UNSPEC;
+		return p.has_been_shown ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 	if (verdict == POP_AND_ROUTE)
 		return strip_labels(skb, &p) ? TC_ACT_SHOT : pass_to_stack(skb, s);
 	count_drop(&p, verdict);
 	/* Plain IP that is not forwarded may still be for one of this machine's own sockets. */
-	return p.is_labelled ? TC_ACT_SHOT : pass_to_stack(skb, s);
+	return p.is_labelled || p.has_been_shown ? TC_ACT_SHOT : pass_to_stack(skb, s);
+}
+
+/* Runs at tc egress. It gives lsrd_forward, on the loopback interface, a clone of the multicast and
+ * broadcast that the router's own programs send. The clone's source MAC names this interface. */
+SEC("tc")
+int lsrd_tap(struct __sk_buff *skb)
+{
+	if (FIELD(skb, ingress_ifindex) || FIELD(skb, mark) == OUR_MARK || FIELD(skb, vlan_present))
+		return TC_ACT_UNSPEC;
+	bool is_ipv6 = FIELD(skb, protocol) == be16(ETH_P_IPV6);
+	if (!is_ipv6 && FIELD(skb, protocol) != be16(ETH_P_IP))
+		return TC_ACT_UNSPEC;
+	__u32 at = is_ipv6 ? offsetof(struct ipv6, flow.group) : offsetof(struct ipv4, destination);
+	if (shim_at(skb, ETH_HLEN + at) >> 24 < (is_ipv6 ? 0xFF : 224))
+		return TC_ACT_UNSPEC;
+	struct shared *s = get_shared();
+	__u32 ifindex = FIELD(skb, ifindex);
+	__be16 own[ETH_ALEN / 2], named[] = { SENT_BY_PROGRAM, be16(ifindex >> 16), be16(ifindex) };
+	if (!s || coarse_now(s) > s->table_lease || bpf_skb_load_bytes(skb, ETH_ALEN, own, ETH_ALEN) ||
+	    bpf_skb_store_bytes(skb, ETH_ALEN, named, ETH_ALEN, 0))
+		return TC_ACT_UNSPEC;
+	bpf_clone_redirect(skb, LOOPBACK_INDEX, BPF_F_INGRESS);
+	bpf_skb_store_bytes(skb, ETH_ALEN, own, ETH_ALEN, 0);
+	return TC_ACT_UNSPEC;
 }
 
 /* Runs on the punt device after the daemon's sockets, and keeps punted frames from the stack. */

@@ -64,9 +64,16 @@ async def create_punt_device(sink: Program) -> int:
 
 
 async def hook(
-    index: int, program: Program, *, segment: bool, earlier: OriginalSetup | None = None
+    index: int,
+    program: Program,
+    tap: Program | None = None,
+    *,
+    segment: bool,
+    earlier: OriginalSetup | None = None,
 ) -> OriginalSetup:
-    """Attach a program at an interface's ingress, and return the interface's original setup.
+    """Attach a program at an interface's ingress, and `tap` at its egress.
+
+    Return the interface's original setup.
 
     The previous daemon's program is replaced in one step, so that no frame slips between the two.
     If lsrd's filter was deleted, `earlier` is the setup that it had recorded.
@@ -97,6 +104,9 @@ async def hook(
             await netlink.tc("add-filter", "bpf", index, handle, **place)
             if segment:
                 await netlink.link("set", index=index, gso_max_segs=1)
+        if tap:
+            place |= {"fd": tap.fd, "name": _NAME, "parent": _EGRESS}
+            await netlink.tc("replace-filter", "bpf", index, _OURS, **place)
     _set_offloads(index, offloads, on=False)
     return OriginalSetup(handle, offloads)
 
@@ -148,7 +158,7 @@ def _open_ethtool(index: int) -> Iterator[Any]:
 
 async def is_hooked(index: int) -> bool:
     async with open_netlink() as netlink:
-        return await _our_filter(netlink, index) is not None
+        return all([await _our_filter(netlink, index, side) for side in (_INGRESS, _EGRESS)])
 
 
 async def hooks_ahead(index: int) -> list[str]:
@@ -207,14 +217,18 @@ async def remove_all() -> bool:
 async def _unhook(index: int) -> None:
     async with open_netlink() as netlink:
         filters = await _filters(netlink, index, _INGRESS) + await _filters(netlink, index, _EGRESS)
-        for handle, offloads in map(_recorded, filter(_is_ours, filters)):
+        ours = [each for each in filters if _is_ours(each)]
+        for handle, offloads in map(_recorded, ours):
             _set_offloads(index, offloads, on=True)
             if handle & _SEGMENTS:
                 await netlink.link("set", index=index, gso_max_segs=handle & _SEGMENTS)
-            if handle & _MADE_THE_QDISC and len(filters) == 1:
-                await netlink.tc("del", "clsact", index)
-            else:
-                await netlink.tc("del-filter", index=index, parent=_INGRESS, info=PRIORITY << 16)
+        if ours == filters and any(each["handle"] & _MADE_THE_QDISC for each in ours):
+            await netlink.tc("del", "clsact", index)
+        else:
+            for each in ours:
+                await netlink.tc(
+                    "del-filter", index=index, parent=each["parent"], info=PRIORITY << 16
+                )
 
 
 async def _filters(netlink: Any, index: int, parent: int) -> list[Any]:
@@ -223,8 +237,8 @@ async def _filters(netlink: Any, index: int, parent: int) -> list[Any]:
     return [each async for each in found if each["handle"]]
 
 
-async def _our_filter(netlink: Any, index: int) -> Any:
-    return next(filter(_is_ours, await _filters(netlink, index, _INGRESS)), None)
+async def _our_filter(netlink: Any, index: int, parent: int = _INGRESS) -> Any:
+    return next(filter(_is_ours, await _filters(netlink, index, parent)), None)
 
 
 def _is_ours(message: Any) -> bool:

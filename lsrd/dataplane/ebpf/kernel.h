@@ -43,6 +43,7 @@ HELPER(__u64, jiffies64, void);
 HELPER(long, redirect, __u32 ifindex, __u64 flags);
 HELPER(long, clone_redirect, struct __sk_buff *, __u32 ifindex, __u64 flags);
 HELPER(long, skb_load_bytes, const struct __sk_buff *, __u32 offset, void *to, __u32 length);
+HELPER(long, skb_store_bytes, struct __sk_buff *, __u32 at, const void *from, __u32 length, __u64);
 HELPER(long, skb_pull_data, struct __sk_buff *, __u32 length);
 HELPER(long, skb_change_head, struct __sk_buff *, __u32 length, __u64 flags);
 HELPER(long, skb_change_tail, struct __sk_buff *, __u32 length, __u64 flags);

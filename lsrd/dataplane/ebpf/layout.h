@@ -17,6 +17,13 @@ enum constant {
 	WHOLE_PREFIX = 32 + 128, /* the bits of a `struct prefix` after its length */
 	QUEUE_SHIFT = 30,
 	PORT_SHIFT = 20,
+	LOOPBACK_INDEX = 1,
+	ANY_LINK = 0, /* in place of an ifindex */
+	OWN_ADDRESSES = 1, /* the scope of `sources` that has only the router's own addresses */
+	OUR_MARK = 0x6C730000, /* on the frames that the daemon sends */
+	FOR_THE_STACK = 0x6C730001, /* the mark of a clone that the program gives to the kernel */
+	HOST_MTU = 1500,
+	MAX_LISTENERS = 4096,
 	MAX_BLOCKS = 16384,
 	EXPIRY_RATE = 1000, /* punted packets whose TTL has expired, in a second */
 	EXPIRY_BURST = 100,
@@ -44,6 +51,8 @@ struct prefix {
 enum port_flag {
 	HAS_POLICY = 1, /* some rule in `policy` applies here */
 	REPORTS_DROPS = 2, /* an edge that punts a sample of its unwanted packets */
+	HAS_LISTENERS = 4, /* some program on this router has joined a group here */
+	IS_LOOPBACK = 8,
 };
 
 struct port {
@@ -147,6 +156,7 @@ struct shared {
 	__u64 tick;
 	__u64 expiries_paid_at; /* see may_punt_expired() */
 	__u64 blocks; /* how many keys `blocked` has */
+	__u64 native_until; /* the latest time in `native` for any interface */
 };
 
 struct flow_on_link {
@@ -177,7 +187,11 @@ MAP(counters, ARRAY, __u32, struct counter, SIZED_AT_LOAD, BPF_F_MMAPABLE);
 MAP(sources, LPM_TRIE, struct prefix, __u32, 1 << 20, BPF_F_NO_PREALLOC); /* to an ifindex, or 0 */
 MAP(policy, LPM_TRIE, struct prefix, __u32, 1 << 20, BPF_F_NO_PREALLOC); /* to 1 if denied */
 MAP(blocked, HASH, struct flow_on_link, __u32, MAX_BLOCKS, BPF_F_NO_PREALLOC);
+/* The memberships of the router's own programs. With ANY_LINK, the value is the ifindex to deliver
+ * on, or 0 if the daemon must deliver. There is room for those and for every port's broadcasts. */
+MAP(listeners, HASH, struct flow_on_link, __u32, 3 * MAX_LISTENERS, BPF_F_NO_PREALLOC);
 
 /* Only the program writes these. */
 MAP(punt_times, LRU_HASH, struct punt_key, __u64, SIZED_AT_LOAD, 0);
+MAP(native, LRU_HASH, struct flow_on_link, __u64, 1024, 0); /* see note_native() */
 MAP(fragmented, LRU_HASH, struct datagram, __u32, 1024, 0);

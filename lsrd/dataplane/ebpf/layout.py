@@ -17,7 +17,9 @@ VERSION = 6
 MAX_PORTS = PORT_CACHE = 1024
 ACCEPTS_ALL, SPLIT_HORIZON, SKIPS_SOURCE_EDGE, LEASED = 1, 2, 4, 8
 IS_LEAF, USES_GROUP_MAC, SOME_PLAIN, ALL_PLAIN = 16, 32, 64, 128
-HAS_POLICY, REPORTS_DROPS = 1, 2
+HAS_POLICY, REPORTS_DROPS, HAS_LISTENERS, IS_LOOPBACK = 1, 2, 4, 8
+ANY_LINK, OWN_ADDRESSES = 0, 1
+FOR_THE_STACK = 0x6C730001
 MESSAGES, DATA, EDGE_MESSAGES = 1, 2, 3
 QUEUE_SHIFT, PORT_SHIFT = 30, 20
 SERIALS = 1 << PORT_SHIFT
@@ -101,6 +103,7 @@ class Shared(Structure):
         ("tick", c_uint64),
         ("expiries_paid_at", c_uint64),
         ("blocks", c_uint64),
+        ("native_until", c_uint64),
     )
 
 

@@ -243,6 +243,21 @@ INLINE bool is_routed(const struct flow *flow)
 	       source >> 8 != 0xFF && source >> 6 != 0xFE80 >> 6;
 }
 
+/* Does what a port's flags ask for before a flow is looked up. LOOK_AGAIN means to go on. */
+VERIFIED_ONCE int screen_flow(struct __sk_buff *skb, struct packet *p)
+{
+	if (!p)
+		return NOT_OURS;
+	if (p->port.flags & IS_LOOPBACK) {
+		int verdict = enter_from_program(p);
+		if (verdict != LOOK_AGAIN)
+			return verdict;
+	} else if (p->port.flags & HAS_LISTENERS && !p->is_labelled) {
+		show_to_programs(skb, p);
+	}
+	return p->port.flags & HAS_POLICY && is_denied(skb, p) ? DENIED : LOOK_AGAIN;
+}
+
 /* When a find_ function returns APPLY_ENTRY, it has set `entry`, to NULL if there is none. */
 
 INLINE int find_prefix(const struct shared *s, struct packet *p, struct entry **entry)
@@ -268,8 +283,11 @@ INLINE int find_flow(struct __sk_buff *skb, struct packet *p, struct entry **ent
 		return p->is_labelled ? NO_ENTRY : NOT_OURS;
 	if (!p->is_valid_ip)
 		return MALFORMED;
-	if (unlikely(p->port.flags & HAS_POLICY) && is_denied(skb, p))
-		return DENIED;
+	if (unlikely(p->port.flags)) {
+		int verdict = screen_flow(skb, p);
+		if (verdict != LOOK_AGAIN)
+			return verdict;
+	}
 	*entry = bpf_map_lookup_elem(&flows, &key);
 	if (*entry && (p->port.is_edge || passes_rpf(p, *entry)))
 		return APPLY_ENTRY;

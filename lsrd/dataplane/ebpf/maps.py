@@ -12,6 +12,7 @@ import time
 from collections import deque
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from ipaddress import ip_network
 
 from lsrd.clock import Clock, Timer
 from lsrd.dataplane.ebpf import layout
@@ -19,8 +20,10 @@ from lsrd.dataplane.ebpf.libbpf import BpfObject, Map
 from lsrd.forwarding import compiled
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
+    LOCAL,
     POPS,
     Action,
+    Address,
     Entry,
     Flow,
     InBranch,
@@ -30,6 +33,7 @@ from lsrd.forwarding.entry import (
     Role,
     TreeId,
 )
+from lsrd.forwarding.local import Listeners
 from lsrd.forwarding.plane import Counters, PlaneLimits
 from lsrd.forwarding.policy import Policy
 
@@ -100,19 +104,21 @@ class Slots:
 
 
 class _NumberMap:
-    """A longest-match map from a prefix and a scope to a number. Only changes are written."""
+    """A map whose values are numbers, and which is set as a whole. Only changes are written."""
 
     def __init__(self, bpf_map: Map) -> None:
         self._map = bpf_map
-        self._written: Mapping[tuple[Prefix, int], int] = {}
+        self._written: Mapping[bytes, int] = {}
 
-    def replace(self, numbers: Mapping[tuple[Prefix, int], int]) -> None:
-        """Add long prefixes first, and delete them last, so that their packets see no change."""
-        added, gone = numbers.items() - self._written.items(), self._written.keys() - numbers.keys()
-        for key, number in sorted(added, key=lambda item: -item[0][0].prefixlen):
-            self._map.put(layout.prefix_key(*key), layout.U32.pack(number))
-        for key in sorted(gone, key=lambda key: key[0].prefixlen):
-            self._map.delete(layout.prefix_key(*key))
+    def replace(self, numbers: Mapping[bytes, int]) -> None:
+        """Add long prefixes first, and delete them last, so that their packets see no change.
+
+        A prefix's key starts with its length.
+        """
+        for key, number in sorted(numbers.items() - self._written.items(), reverse=True):
+            self._map.put(key, layout.U32.pack(number))
+        for key in sorted(self._written.keys() - numbers.keys()):
+            self._map.delete(key)
         self._written = numbers
 
 
@@ -149,6 +155,9 @@ class KernelTable:
         self._installed: dict[TreeId, _Installed] = {}
         self._sources: Mapping[Prefix, str | None] = {}
         self._source_map = _NumberMap(bpf["sources"])
+        self._homes: Mapping[Address, str] = {}
+        self._listener_map = _NumberMap(bpf["listeners"])
+        self._listened: Collection[int] = ()
         self._rules: dict[str | None, dict[Prefix, bool]] = {}
         self._policy_map = _NumberMap(bpf["policy"])
         self._blocks: set[tuple[Flow, str]] = set()
@@ -233,22 +242,38 @@ class KernelTable:
 
     def set_sources(self, sources: Mapping[Prefix, str | None]) -> None:
         self._sources = sources
-        indexes = {
-            (prefix, 0): port.index if (port := self._ports.get(name or "")) else 0
-            for prefix, name in sources.items()
-        }
-        self._source_map.replace(indexes)
+        homes = {ip_network(address): edge for address, edge in self._homes.items()}
+        self._source_map.replace(
+            {
+                layout.prefix_key(prefix, scope): self._index_of(name)
+                for scope, edges in [(0, sources), (0, homes), (layout.OWN_ADDRESSES, homes)]
+                for prefix, name in edges.items()
+            }
+        )
+
+    def set_homes(self, homes: Mapping[Address, str]) -> None:
+        if homes != self._homes:
+            self._homes = homes
+            self.set_sources(self._sources)
+
+    def set_listeners(self, listeners: Listeners, filtered: Collection[int]) -> None:
+        values = {}
+        for tree, indexes in listeners.items():
+            values |= {layout.flow_on_link(tree, index): index for index in indexes}
+            needs_daemon = tree.group.version == 4 and indexes[0] in filtered
+            values[layout.flow_on_link(tree, layout.ANY_LINK)] = 0 if needs_daemon else indexes[0]
+        self._listener_map.replace(values)
+        self._listened = {index for indexes in listeners.values() for index in indexes}
+        self._write_ports()
 
     def set_policy(self, policy: Policy) -> None:
         self._rules = dict(policy.rules())
         self._write_policy()
-        for port in self._ports.values():
-            self._write_port(port)
+        self._write_ports()
 
     def set_reporting_edges(self, interfaces: Collection[str]) -> None:
         self._reporting_edges = frozenset(interfaces)
-        for port in self._ports.values():
-            self._write_port(port)
+        self._write_ports()
 
     def divert(self, flow: Flow, is_diverted: bool) -> None:
         """Set whether all of a flow's plain packets are punted, whatever its entry says."""
@@ -287,11 +312,21 @@ class KernelTable:
         self.shared.prefix_lease = _from_now(PREFIX_LEASE)
         self._renewal.start(PREFIX_LEASE / 4)
 
+    def _index_of(self, interface: str | None) -> int:
+        return port.index if (port := self._ports.get(interface or "")) else 0
+
+    def _write_ports(self) -> None:
+        for port in self._ports.values():
+            self._write_port(port)
+
     def _write_port(self, port: Port) -> None:
         number, is_edge = self._numbers[port.name], port.role is Role.EDGE
-        has_policy = None in self._rules or port.name in self._rules
-        flags = has_policy * layout.HAS_POLICY
-        flags |= (port.name in self._reporting_edges) * layout.REPORTS_DROPS
+        flags = (
+            (None in self._rules or port.name in self._rules) * layout.HAS_POLICY
+            | (port.name in self._reporting_edges) * layout.REPORTS_DROPS
+            | (port.index in self._listened) * layout.HAS_LISTENERS
+            | (port.name == LOCAL) * layout.IS_LOOPBACK
+        )
         stored = layout.StoredPort(port.index, number, is_edge, flags, port.mtu, port.mac)
         value = layout.PORT.pack(*stored)
         self._maps["ports"].put(layout.U32.pack(port.index), value)
@@ -314,7 +349,7 @@ class KernelTable:
         scopes = {None: 0} | {name: number + 1 for name, number in self._numbers.items()}
         self._policy_map.replace(
             {
-                (prefix, scopes[interface]): is_denied
+                layout.prefix_key(prefix, scopes[interface]): is_denied
                 for interface, rules in self._rules.items()
                 for prefix, is_denied in rules.items()
                 if interface in scopes

@@ -4,6 +4,7 @@
 #define BOTTOM 0x100
 #define ALL_ROUTERS 0xE0000002
 #define LOOPBACK 127
+#define SENT_BY_PROGRAM 0xFFFF /* the start of a source MAC, which ends with an ifindex */
 #define LINK_LOCAL_SCOPE 2
 
 enum reserved_label {
@@ -63,11 +64,13 @@ struct packet {
 		struct ipv6 v6;
 	};
 	__u16 sender[ETH_ALEN / 2];
+	__u16 arrival; /* the number of the port that it came in on, though `port` may change */
 	bool is_labelled;
 	bool is_ipv6;
 	bool has_bottom; /* whether the last label that was read is the bottom of the stack */
 	bool is_valid_ip; /* whether an IP header has been read, and fits the frame */
 	bool reached_ip; /* whether the look-ups have reached that header */
+	bool has_been_shown; /* whether the kernel's stack has had the packet, or has sent it */
 	__u8 ttl;
 	__u8 traffic_class;
 	__u8 space;
@@ -119,6 +122,13 @@ INLINE __u64 coarse_now(struct shared *s)
 		s->tick = tick;
 	}
 	return s->time_of_tick;
+}
+
+/* Returns the mark of a punted frame: its queue, its port and, for data, a serial number. */
+INLINE __u32 punt_mark(struct shared *s, enum queue queue, __u32 port)
+{
+	__u32 serial = queue == DATA ? (__sync_fetch_and_add(&s->last_punted, 1) + 1) & SERIAL_MASK : 0;
+	return (__u32)queue << QUEUE_SHIFT | port << PORT_SHIFT | serial;
 }
 
 INLINE struct address mapped(__be32 address)
@@ -339,7 +349,7 @@ INLINE bool find_port(struct __sk_buff *skb, struct shared *s, struct packet *p)
 INLINE int read_frame(struct __sk_buff *skb, struct shared *s, struct packet *p)
 {
 	const __u16 *ethernet = in_place(skb, 0, ETH_HLEN);
-	if (!ethernet || FIELD(skb, vlan_present) || FIELD(skb, pkt_type) == PACKET_OTHERHOST)
+	if (!ethernet || FIELD(skb, vlan_present) || FIELD(skb, pkt_type) >= PACKET_OTHERHOST)
 		return NOT_OURS;
 	__u32 ethertype = be16(ethernet[ETH_ALEN]);
 #pragma unroll
@@ -349,6 +359,12 @@ INLINE int read_frame(struct __sk_buff *skb, struct shared *s, struct packet *p)
 	p->packets = 1;
 	if (!find_port(skb, s, p))
 		return NOT_OURS;
+	p->arrival = p->port.number;
+	if (unlikely(p->port.flags & IS_LOOPBACK)) {
+		if (p->sender[0] != SENT_BY_PROGRAM)
+			return NOT_OURS;
+		p->has_been_shown = true;
+	}
 	int verdict;
 	if (ethertype == ETH_P_MPLS_UC || ethertype == ETH_P_MPLS_MC) {
 		p->is_labelled = true;

@@ -18,12 +18,14 @@ from lsrd.dataplane.ebpf.stale import StaleTable, read_stale_table
 from lsrd.dataplane.ebpf.tcx import TcxLinks
 from lsrd.dataplane.kernel_stack import KernelStack
 from lsrd.dataplane.links import LinkSocketTable
+from lsrd.dataplane.local_sockets import LocalSockets
 from lsrd.dataplane.netlink import NetlinkWatch
 from lsrd.dataplane.sockets import PacketSocket
 from lsrd.errors import Failure
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Entry, Flow, Port, Prefix, Role, TreeId
+from lsrd.forwarding.entry import LOCAL, Address, Entry, Flow, Port, Prefix, Role, TreeId
 from lsrd.forwarding.forwarder import Forwarder
+from lsrd.forwarding.local import LOCAL_PORT, Listeners
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener
 from lsrd.forwarding.policy import Policy
 
@@ -66,8 +68,11 @@ class EbpfPlane:
         self._drops: Counter[Drop] = Counter()
         self._links = LinkSocketTable(self._drops)
         self._stack = KernelStack()
+        self._programs = LocalSockets(
+            self._drops, lambda sent: self._slow_path.receive(LOCAL, sent)
+        )
         self._slow_path = Forwarder(
-            loop, listener, self._links.send_copy, limits, self._stack.route
+            loop, listener, self._links.send_copy, limits, self._stack.route, self._programs.deliver
         )
         self._hooked: dict[str, _Hooked] = {}
         self._tcx = TcxLinks(loop, self._bpf.program("lsrd_forward"))
@@ -118,6 +123,17 @@ class EbpfPlane:
                 await hooks.unhook(hooked.port.index)
         await self._links.close(name)
 
+    async def serve_programs(self, others: Mapping[int, str]) -> None:
+        async with self._lock:
+            if LOCAL not in self._hooked:
+                self._slow_path.set_port(LOCAL_PORT)
+                self._fast_path.set_port(LOCAL_PORT)
+                await self._hook(LOCAL_PORT)
+            await self._programs.tap(others)
+
+    def send_and_loop_back(self, index: int, packet: bytes) -> None:
+        self._programs.send(index, packet)
+
     def send(self, interface: str, frame: bytes) -> None:
         self._links.send_message(interface, frame)
 
@@ -142,7 +158,7 @@ class EbpfPlane:
             if watch := self._watch:
                 self._watch = None
                 await watch.close()
-        await asyncio.gather(self._close_queues(), self._links.close_all())
+        await asyncio.gather(self._close_queues(), self._links.close_all(), self._programs.close())
         self._stack.close()
 
     def install(self, entry: Entry) -> None:
@@ -169,9 +185,21 @@ class EbpfPlane:
         self._slow_path.set_sources(sources)
         self._fast_path.set_sources(sources)
 
+    def set_homes(self, homes: Mapping[Address, str]) -> None:
+        self._slow_path.set_homes(homes)
+        self._fast_path.set_homes(homes)
+
+    def set_listeners(self, listeners: Listeners, filtered: Collection[int] = ()) -> None:
+        self._slow_path.set_listeners(listeners)
+        self._fast_path.set_listeners(listeners, filtered)
+
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         self._slow_path.set_broadcast_ports(ports)
         self._fast_path.set_broadcast_ports(ports)
+
+    @property
+    def broadcast_ports(self) -> frozenset[int]:
+        return self._slow_path.broadcast_ports
 
     def set_policy(self, policy: Policy) -> None:
         self._slow_path.set_policy(policy)
@@ -205,6 +233,7 @@ class EbpfPlane:
     def drops(self) -> Mapping[Drop, int]:
         for queue in self._queues:
             queue.count_overruns()
+        self._programs.count_overruns()
         return self._drops + Counter(self._fast_path.drops()) + Counter(self._slow_path.drops())
 
     @property
@@ -228,8 +257,9 @@ class EbpfPlane:
             self._old_hooks[port.index] = port.name
             self._slow_path.set_port(port)
             self._fast_path.set_port(port)
-            with suppress(Failure):  # `attach` will fail in the same way, and report it
-                await self._links.open(port.name, port.index)
+            if port.name != LOCAL:
+                with suppress(Failure):  # `attach` will fail in the same way, and report it
+                    await self._links.open(port.name, port.index)
 
     async def _hook(self, port: Port, earlier: hooks.OriginalSetup | None = None) -> None:
         program, is_core = self._bpf.program("lsrd_forward"), port.role is Role.CORE
@@ -237,7 +267,8 @@ class EbpfPlane:
             del self._old_hooks[port.index]
             if (port.index, port.role) not in ((p.index, p.role) for p in self._stale.ports):
                 await hooks.unhook(port.index)  # it may have been set up for the other role
-        original = await hooks.hook(port.index, program, segment=is_core, earlier=earlier)
+        tap = self._bpf.program("lsrd_tap")
+        original = await hooks.hook(port.index, program, tap, segment=is_core, earlier=earlier)
         self._hooked[port.name] = _Hooked(port, original)
         self._tcx.add(port.index, port.name)
         await self._warn_of_hooks_ahead(port)
