@@ -233,7 +233,8 @@ def test_a_strict_reverse_path_filter_does_not_silence_a_listener(site):
 
 @pytest.mark.parametrize(("node", "by"), [("a", "r1"), ("r1", "a"), ("r2", "lo")])
 def test_programs_send_and_hear_broadcasts_to_a_listed_port(site, node, by):
-    stream = Stream(site, ip_address("255.255.255.255"), node, by, port=7777)
+    source = site.address(node, by, 4)
+    stream = Stream(site, ip_address("255.255.255.255"), node, by, source, port=7777)
     for listener in "b", "c", *ROUTERS:
         stream.listen(listener)
 
