@@ -1,6 +1,6 @@
-"""`lsrd listen` joins a multicast group on a host, and counts the test
-datagrams that `lsrd send` sends to the group. When it ends, it reports loss,
-duplicates, reordering and delay for each sender.
+"""`lsrd listen` joins a multicast group on a host or a router, and counts the
+test datagrams that `lsrd send` sends to the group. When it ends, it reports
+loss, duplicates, reordering and delay for each sender.
 
 examples:
   lsrd listen 239.1.1.1 -t 10s
@@ -18,6 +18,7 @@ from math import inf
 from lsrd import traffic
 from lsrd.cli.arguments import duration, number_between
 from lsrd.cli.output import print_json, print_table
+from lsrd.control.client import is_running
 from lsrd.errors import Failure
 from lsrd.lab.node_names import resolve
 
@@ -55,16 +56,22 @@ def run(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     include = [resolve(each, args.group) for each in args.source]
     exclude = [resolve(each, args.group) for each in args.exclude]
-    with traffic.Listener(
-        args.group, args.port, interface=args.interface, include=include, exclude=exclude
-    ) as listener:
+    listener = traffic.Listener(
+        args.group,
+        args.port,
+        interface=args.interface,
+        include=include,
+        exclude=exclude,
+        on_a_router=is_running(),
+    )
+    with listener:
         start, count, group = time.time(), args.count or inf, listener.group
         needs_source = traffic.is_source_specific(group) and not args.source
         with suppress(KeyboardInterrupt):
             print(f"listening to {group} port {args.port}", file=sys.stderr)
             if needs_source:
-                why = "routers ignore a join of a source-specific group without --source ADDRESS"
-                print(f"{group} needs a source: {why}", file=sys.stderr)
+                where = "from --source ADDRESS, or from the router's ssm-map"
+                print(f"{group} is source-specific, so it needs a source: {where}", file=sys.stderr)
             _listen(listener, count, args.time)
         end = time.time()
         tally = listener.receive(count)  # drain the socket, or a backlog would look like silence
@@ -89,7 +96,7 @@ def run(args: Namespace) -> int:
 def _advice(group: IPv4Address | IPv6Address, needs_source: bool) -> str:
     """Return what to try next, for a listener that received nothing at all."""
     if needs_source:
-        return "this group needs a source; name the sender with --source ADDRESS"
+        return "this group needs a source; give --source ADDRESS, or check the router's ssm-map"
     if traffic.is_link_scoped(group):
         return "no router forwards this group, so the sender must be on this link"
     return f"while the sender runs, `lsrd trace SOURCE {group}` on this host's router says why"

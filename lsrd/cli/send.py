@@ -1,6 +1,6 @@
-"""`lsrd send` sends numbered, timestamped UDP datagrams from a host to a
-multicast group, so that `lsrd listen` can measure loss and delay. It warns if
-no router will forward the stream.
+"""`lsrd send` sends numbered, timestamped UDP datagrams from a host or a router
+to a multicast group, so that `lsrd listen` can measure loss and delay. It warns
+if no router will forward the stream.
 
 examples:
   lsrd send 239.1.1.1
@@ -16,10 +16,13 @@ import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import suppress
+from ipaddress import IPv4Address, IPv6Address
 from struct import Struct
 
 from lsrd import traffic
 from lsrd.cli.arguments import number_between
+from lsrd.control.client import is_running
+from lsrd.errors import Failure
 
 _MOST_LAG, _MOST_LAG_SHARE = 0.5, 0.1
 """A sender warns if it ends behind its schedule by more than both of these: seconds, and a share of
@@ -78,13 +81,14 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    interface = args.interface or (_interface_on_a_router(args.group) if is_running() else None)
     sender = traffic.Sender(
-        args.group, args.port, size=args.size, ttl=args.ttl, interface=args.interface
+        args.group, args.port, size=args.size, ttl=args.ttl, interface=interface
     )
     start = time.monotonic()
     with sender, suppress(KeyboardInterrupt):
         print(f"sending to {sender.group} port {args.port}, {args.rate:g}/s", file=sys.stderr)
-        for problem in _forwarding_problems(sender, args.ttl, args.interface):
+        for problem in _forwarding_problems(sender, args.ttl, interface):
             print(f"no router will forward this stream: {problem}", file=sys.stderr)
         sender.send(args.count, args.rate)
     seconds = time.monotonic() - start
@@ -97,6 +101,24 @@ def run(args: Namespace) -> int:
     return 0
 
 
+def _interface_on_a_router(group: str) -> str | None:
+    """Return an interface that gives a source which can be routed, if the kernel's choice does not.
+
+    A router's core links often have only link-local IPv6 addresses.
+    """
+    if not traffic.is_link_scoped(traffic.parse_group(group)):
+        for name in None, *(name for _, name in socket.if_nameindex()):
+            with suppress(Failure), traffic.Sender(group, interface=name) as trial:
+                if _can_be_routed(trial.source()):
+                    return name
+    return None
+
+
+def _can_be_routed(source: IPv4Address | IPv6Address) -> bool:
+    is_link_local = source.version == 6 and source.is_link_local
+    return not (source.is_unspecified or source.is_loopback or is_link_local)
+
+
 def _forwarding_problems(sender: traffic.Sender, ttl: int, interface: str | None) -> Iterator[str]:
     """Yield each reason why no router will forward this sender's stream."""
     if traffic.is_link_scoped(sender.group):
@@ -105,11 +127,7 @@ def _forwarding_problems(sender: traffic.Sender, ttl: int, interface: str | None
     if ttl == 1:
         yield "its TTL is 1"
     source = sender.source()
-    if (
-        source.is_unspecified
-        or source.is_loopback
-        or (source.version == 6 and source.is_link_local)
-    ):
+    if not _can_be_routed(source):
         yield f"its source is {source}; give the interface an address that can be routed"
     if name := _egress_without_carrier(sender, interface):
         yield f"{name} has no carrier, so the kernel drops what is sent until it has one"

@@ -26,7 +26,9 @@ class LocalEdge:
         self._interface = Interface(*astuple(port))
         self._listeners: Listeners = {}
         self._joins: dict[Address, RouterJoins] = {}
-        router.services.neighbors.subscribe_to_lans(self._update_joins)
+        self._neighbors = router.services.neighbors
+        self._neighbors.subscribe_to_lans(self._update_joins)
+        self._neighbors.subscribe_to_pim_lans(self._update_joins)
 
     def resume(self, stale_entries: Iterable[Entry]) -> None:
         """Bring the edge up if the previous daemon had streams on it."""
@@ -58,20 +60,19 @@ class LocalEdge:
 
     def _update_joins(self) -> None:
         wanted: defaultdict[Address, set[Flow | AnySource]] = defaultdict(set)
-        served = self._served_by_others() if self._listeners else set()
+        served = {version: self._served_by_others(version) for version in (4, 6)}
         for tree, indexes in self._listeners.items():
-            if is_forwarded(tree.group) and served.isdisjoint(indexes):
+            if is_forwarded(tree.group) and served[tree.group.version].isdisjoint(indexes):
                 wanted[tree.group].add(tree)
         before, self._joins = self._joins, {g: _joins_of(g, each) for g, each in wanted.items()}
         for group in before | self._joins:
             if before.get(group) != self._joins.get(group):
                 self._router.services.membership.set_joins(LOCAL, group, self._joins.get(group))
 
-    def _served_by_others(self) -> set[int]:
+    def _served_by_others(self, version: int) -> set[int]:
         """Return the edges whose DR is another router. That router hears the kernel's reports."""
-        lans = self._router.services.neighbors.lans
         edges = (each for each in self._host.interfaces.values() if each.role is Role.EDGE)
-        return {each.index for each in edges if each.name not in lans}
+        return {each.index for each in edges if not self._neighbors.is_dr(each.name, version)}
 
 
 def _joins_of(group: Address, trees: set[Flow | AnySource]) -> RouterJoins:

@@ -25,6 +25,7 @@ from lsrd.traffic.probe import (
     TTL,
     Address,
     ProbePayload,
+    is_link_scoped,
     parse_group,
 )
 from lsrd.traffic.tally import ListenerTally
@@ -164,6 +165,7 @@ class Listener(_Endpoint):
         for source in included | excluded:
             if (source.version == 6) != (":" in str(group)):
                 raise BadInput(f"{source} cannot send to {group}; they differ in their IP version")
+        on_a_router = on_a_router and not is_link_scoped(parse_group(str(group)))
         super().__init__(group, port, interface, is_bound=not on_a_router)
         self.tally = ListenerTally()
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
