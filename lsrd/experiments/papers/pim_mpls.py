@@ -8,10 +8,10 @@ from random import Random
 
 from lsrd.experiments.study import Claim, Plot, Row, Study, Tables, grid
 from lsrd.forwarding import ipv4, mpls
+from lsrd.services.pim.messages import JoinPrune
 from lsrd.sim.links import Payload, VirtualPort
 from lsrd.sim.network import Network
 from lsrd.topology.sketch import from_sketch
-from lsrd.trees.joins.messages import JoinPrune
 
 SKETCH = "src-r5-r4-r3 r3-r0-h0 r3-r1-h1 r3-r2-h2"
 GROUP = IPv4Address("232.0.0.8")
