@@ -4,13 +4,13 @@ The PIM service turns the result into Joins, and the membership service into IGM
 The demand is read from the forwarding table, so it follows the trees of any mode.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 from lsrd.core.batch import Batch
 from lsrd.core.by_group import ByGroup
 from lsrd.core.host import Interface
 from lsrd.core.protocol import RouterContext, RoutingProtocol
-from lsrd.forwarding.entry import Address, Entry, Flow
+from lsrd.forwarding.entry import Address, Entry, Flow, is_forwarded
 from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.service import Neighbors
@@ -19,9 +19,9 @@ from lsrd.services.neighbors.service import Neighbors
 class Demand(RoutingProtocol):
     """The wanted streams whose sources are behind an edge with `pim` or `upstream`.
 
-    A stream is wanted while its (S, G) entry accepts packets from that edge and has a branch. It is
-    also wanted while a member at this router names its source, since a data-driven mode has no
-    entry until the first packet comes.
+    A stream is wanted while its (S, G) entry accepts packets from that edge and has a branch. A
+    data-driven mode has no such entry until the first packet comes. So a stream is also wanted
+    while a member at this router names its source, or while a tree for it has no way in.
     """
 
     name = "demand"
@@ -64,8 +64,7 @@ class Demand(RoutingProtocol):
         up = ((name, self._policy.settings_of(name)) for name in self._host.interfaces)
         before, self._edges = self._edges, {name for name, each in up if each.pim or each.upstream}
         if before or self._edges:
-            entries = self._host.table.installed_entries()
-            self._review(entry.id for entry in entries if isinstance(entry.id, Flow))
+            self._review(_flows_of(self._host.table.installed_entries()))
             self._review(self._flows())
             self.on_routes_changed()
 
@@ -77,12 +76,13 @@ class Demand(RoutingProtocol):
         return [flow for group in self._wanted.groups() for flow in self._wanted.of(group)]
 
     def _on_entry(self, entry: Entry) -> None:
-        if self._edges and isinstance(entry.id, Flow):
-            self._due.put(entry.id, None)
+        if self._edges:
+            self._review(_flows_of([entry]))
 
     def _on_members(self, group: Address) -> None:
         if self._edges:
             self._review(self._wanted.of(group))
+            self._review(_flows_of(self._host.table.entries_of(group)))
             self._review(Flow(source, group) for source in self._membership.sources(group))
 
     def _review(self, flows: Iterable[Flow]) -> None:
@@ -104,9 +104,30 @@ class Demand(RoutingProtocol):
                 changed(flow)
 
     def _edge_to_ask(self, flow: Flow) -> str | None:
+        if not is_forwarded(flow.group):  # nobody can be asked for a broadcast
+            return None
         entry = self._host.table.installed(flow)
         if entry and entry.accepts and entry.branches:
             return entry.accepts[0].interface
-        requesting = self._membership.interfaces_requesting(flow)
-        is_named = any(lan in self._neighbors.lans for lan in requesting)
-        return next(iter(self._host.edges_toward(flow.source)), None) if is_named else None
+        edges = self._host.edges_toward(flow.source)
+        return edges[0] if edges and self._is_awaited(flow, edges[0]) else None
+
+    def _is_awaited(self, flow: Flow, edge: str) -> bool:
+        if any(lan in self._neighbors.lans for lan in self._membership.interfaces_requesting(flow)):
+            return True
+        # A site with two links to the domain registers its source at only one of the two routers.
+        entries = self._host.table.entries_of(flow.group)
+        return any(
+            entry.branches or edge in self._membership.interfaces_wanting(flow)
+            for entry in entries
+            if entry.source == flow.source and entry.accepts == ()
+        )
+
+
+def _flows_of(entries: Iterable[Entry]) -> Iterator[Flow]:
+    """Yield the stream of each entry that may bear on the demand."""
+    for entry in entries:
+        if isinstance(entry.id, Flow):
+            yield entry.id
+        elif entry.accepts == () and entry.source and entry.group:
+            yield Flow(entry.source, entry.group)

@@ -54,6 +54,8 @@ class Join(NamedTuple):
 class JoinPrune(Message):
     """A Join/Prune, which every router on the link receives. On the wire it is sorted by group."""
 
+    also_debugged_as = "pim"
+
     address: Address
     upstream: Address
     """The Upstream Neighbor Address: the router on the link that is to act on the message."""

@@ -115,7 +115,7 @@ class Pim(RoutingProtocol):
         if address.is_unspecified:
             return len(lan.neighbors) == 1
         interface = self._host.interfaces[lan.interface]
-        own = (each.ip for each in (*interface.addresses, *interface.ipv6))
+        own = [each.ip for each in (interface.addresses if lan.version == 4 else interface.ipv6)]
         return address in (lan.address, self._host.router_id, *own)
 
     def _on_assert(self, interface: Interface, mac: Mac, message: Assert) -> None:
@@ -141,8 +141,8 @@ class Pim(RoutingProtocol):
             self._host.refuse(Drop.WRONG_MODE, why)
         else:
             self._relay(edge, mac, message)
-            is_whole = isinstance(message, Register)
-            if register := message if is_whole else self._reassemblies[lan].add(message):
+            reassemble = self._reassemblies[lan].add
+            if register := message if isinstance(message, Register) else reassemble(message):
                 self._rp.on_register(edge, mac, register)
 
     def _relay(self, edge: str, mac: Mac, message: Message) -> None:
