@@ -306,7 +306,16 @@ class RendezvousPoint:
     def _send(self, edge: str, mac: Mac, stop: RegisterStop) -> None:
         """Send a Register-Stop, unless another lsrd router on the LAN speaks for the domain."""
         if edge in self._neighbors.elected_lans:
-            self._host.send(edge, stop, mac)
+            self._host.send(edge, stop, self._toward_dr(edge, stop.dr) or mac)
+
+    def _toward_dr(self, edge: str, dr: Address) -> Mac | None:
+        """Return the MAC of the next hop to a DR. Its Register may have come by way of a relay."""
+        lan = self._neighbors.pim_lans.get((edge, dr.version))
+        gateways = (
+            hop.gateway or dr for hop in self._host.routes.lookup(dr) if hop.interface == edge
+        )
+        neighbors = map(lan.owner_of, [dr, *gateways]) if lan else ()
+        return next((each.mac for each in neighbors if each), None)
 
     def _report(self, flow: Flow, source: _Source, what: str, action: str) -> None:
         about = {**flow._asdict(), "interface": source.edge}
