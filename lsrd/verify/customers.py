@@ -26,11 +26,13 @@ _SHORT_TIMERS = CustomerSettings(
 
 
 def with_customers(random: Random, links: list[str], routers: list[str]) -> Iterator[str]:
-    """Yield a sketch's edge links, with customers' routers at about half of the hosts."""
+    """Yield a sketch's edge links, with customers' routers at one or two of the hosts."""
     names = (f"pim{number}" for number in count(1))
+    of_hosts = [link for link in links if link.partition("-")[0] not in routers]
+    chosen = random.sample(of_hosts, random.randint(1, 2))
     for link in links:
         host, _, access = link.partition("-")
-        if host in routers or random.random() < 0.5:
+        if link not in chosen:
             yield link
             continue
         first, other = next(names), random.choice(routers)
