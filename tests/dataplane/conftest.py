@@ -12,8 +12,9 @@ from pyroute2 import IPRoute
 
 from lsrd.dataplane.choose import open_plane
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Port, Role
+from lsrd.forwarding.entry import LOCAL, Port, Role
 from lsrd.forwarding.forwarder import Forwarder
+from lsrd.forwarding.local import as_sent_by
 from lsrd.forwarding.plane import PlaneLimits
 from lsrd.lab.namespace import Namespace
 from lsrd.sim.clock import VirtualClock
@@ -94,10 +95,19 @@ class Rig:
         for entry in entries:
             self.both("install", entry)
 
-    def feed(self, interface, frame):
-        """Give both a frame, wait until their results agree, and return the copies that left."""
-        self.reference.receive(interface, frame)
-        self.wires[interface].send(frame)
+    def feed(self, interface, frame, is_sent=False):
+        """Give both a frame, wait until their results agree, and return the copies that left.
+
+        With `is_sent`, a program on the router sends the frame by that interface.
+        """
+        if is_sent:
+            self._expected.append((interface, frame))
+            self.reference.receive(LOCAL, as_sent_by(self.ports[interface].index, frame))
+            with self.namespace.entered(), socket.socket(socket.AF_PACKET, 3) as program:
+                program.sendto(frame, (interface, int.from_bytes(frame[12:14])))
+        else:
+            self.reference.receive(interface, frame)
+            self.wires[interface].send(frame)
         deadline = time.monotonic() + 10
         while True:
             actual = self._outcome(self.plane, self.collect(), self.heard)

@@ -7,7 +7,7 @@ import subprocess
 import time
 from contextlib import contextmanager
 from ctypes import c_char_p, c_size_t
-from ipaddress import IPv4Address, IPv6Address
+from ipaddress import IPv4Address, IPv6Address, ip_network
 
 import pytest
 
@@ -53,6 +53,24 @@ def test_push_swap_and_pop_never_leave_the_kernel(make_rig):
     assert len(rig.feed("core0", LABELLED)) == 3
     assert len(rig.feed("core0", frame(datagram(*FLOW), (20, 0, 6, 16)))) == 3
     assert rig.plane.punted == 0
+
+
+@pytest.mark.live
+def test_a_diverted_flow_leaves_the_kernel_only_meanwhile(make_rig):
+    rig, taken, packet = make_rig("ebpf"), [], datagram(*FLOW)
+    rig.both("set_sources", {ip_network(FLOW.source): "edge0"})
+    rig.set_table([Entry(AnySource(FLOW.group), None, MIXED)])
+
+    rig.both("divert", FLOW, taken.append)
+    for table in [Entry(FLOW, None, MIXED)], [Entry(AnySource(FLOW.group), None, MIXED)]:
+        rig.set_table(table)
+        assert not rig.feed("edge0", frame(packet))
+        eventually(lambda: rig.collect() or taken == [packet] * 2)
+        taken.clear()
+    rig.both("divert", FLOW, None)
+
+    assert len(rig.feed("edge0", frame(packet))) == 3
+    assert rig.plane.punted == 2
 
 
 @pytest.mark.live
