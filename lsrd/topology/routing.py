@@ -33,6 +33,7 @@ MAX_ROUTED_CORE_SUBNETS = 64
 
 Hops = tuple[NextHop, ...]
 Table = dict[Prefix, Hops]
+_Sources = dict[Prefix, str | None]
 
 
 class _Destination(NamedTuple):
@@ -75,7 +76,7 @@ class Routing:
         self._searches: dict[frozenset[str], _Search] = {}
         self._local: dict[str, PrefixMap[tuple[Prefix, Hops]]] = {}
         self._near: dict[str, Table] = {}
-        self._exceptions: dict[tuple[str, Prefix], list[Prefix]] = {}
+        self._sources: dict[tuple[str, str], tuple[_Sources, _Sources]] = {}
         live_segments = [attachments for attachments in self.live_segments() if attachments]
         self._sites = find_sites(plan.nodes, ((a.node for a in each) for each in live_segments))
         for attachments in live_segments:
@@ -124,17 +125,25 @@ class Routing:
         if node not in self._near:
             in_sites = self.table(node) if node in self._plan.rp_addresses else {}
             self._near[node] = in_sites | self._static(node) | self._connected(node)
-        local = self._near[node]
-        interfaces = {prefix: hops[0].interface for prefix, hops in local.items()}
-        behind = {prefix: name for prefix, name in interfaces.items() if name in edges}
+        behind: dict[Prefix, str | None] = {}
         exceptions: dict[Prefix, str | None] = {}
-        for outer in behind:
-            if (node, outer) not in self._exceptions:
-                far = [each.prefix for each in self._inside(outer) if self._toward(node, each)]
-                near = [p for p in local if p.prefixlen > outer.prefixlen and p[0] in outer]
-                self._exceptions[node, outer] = [*far, *near]
-            exceptions |= dict.fromkeys(self._exceptions[node, outer])
+        for edge in sorted(edges):
+            if (node, edge) not in self._sources:
+                self._sources[node, edge] = self._sources_behind(node, edge)
+            prefixes, inside_them = self._sources[node, edge]
+            behind |= prefixes
+            exceptions |= inside_them
         return exceptions | behind
+
+    def _sources_behind(self, node: str, edge: str) -> tuple[_Sources, _Sources]:
+        """Return the prefixes that lie behind one edge, and the more specific ones inside them."""
+        local = self._near[node]
+        prefixes = [prefix for prefix, hops in local.items() if hops[0].interface == edge]
+        inner = []
+        for outer in prefixes:
+            inner += [each.prefix for each in self._inside(outer) if self._toward(node, each)]
+            inner += [p for p in local if p.prefixlen > outer.prefixlen and p[0] in outer]
+        return dict.fromkeys(prefixes, edge), dict.fromkeys(inner)
 
     def live_segments(self) -> Iterator[list[Attachment]]:
         """Yield each set of interfaces that working links join at layer 2, with routers first."""
