@@ -11,9 +11,11 @@ import shlex
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from tests.command import PROJECT
@@ -23,6 +25,12 @@ KERNEL = Path(sys.prefix, "kernel")
 MODULES = "virtio_pci 9pnet_virtio 9p veth bridge sch_ingress cls_bpf mpls_iptunnel mpls_gso vrf"
 CARDS = {"e1000e": "e1000e", "vmxnet3": "vmxnet3", "rtl8139": "8139cp"}
 """QEMU's models of network card, and their drivers. A hub joins two of each to nothing else."""
+
+# The second line saves boot time, by leaving out self-tests and the set-up of tracing.
+BOOT_OPTIONS = (
+    "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable norandmaps"
+    " cryptomgr.notests initcall_blacklist=ftrace_check_for_weak_functions,trace_eval_init"
+)
 
 INIT = """#!/busybox sh
 for module in /modules/*; do /busybox insmod $module; done
@@ -43,8 +51,8 @@ cat /run/result >/dev/ttyS1
 """
 
 PYTEST = (
-    "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 pytest --noconftest -p no:cacheprovider"
-    " --verbose --color no --durations 5 --junitxml /run/report"
+    "PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 python -m tests.interop.guest_pytest --noconftest"
+    " -p no:cacheprovider --verbose --color no --durations 5 --junitxml /run/report"
 )
 
 
@@ -61,21 +69,13 @@ def run_script(script, within=800, cards=False):
     job = JOB.format(script=script, **{key: shlex.quote(str(at)) for key, at in places.items()})
     with TemporaryDirectory() as folder:
         _pack_initrd(Path(folder), job, [*MODULES.split(), *(CARDS.values() if cards else ())])
+        Path(folder, "vmlinux").write_bytes(_unpacked(image))
         machine = [
             tool("qemu-system-x86_64"),
             *("-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"),
-            *(
-                "-m",
-                "1536",
-                "-icount",
-                "shift=0",
-                "-serial",
-                "file:console",
-                "-serial",
-                "file:result",
-            ),
-            *("-kernel", image, "-initrd", "initrd"),
-            *("-append", "console=ttyS0 quiet panic=-1 mitigations=off tsc=reliable norandmaps"),
+            *("-m", "1536", "-icount", "shift=0"),
+            *("-serial", "file:console", "-serial", "file:result"),
+            *("-kernel", "vmlinux", "-initrd", "initrd", "-append", BOOT_OPTIONS),
             "-virtfs",
             "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
             *(_card_options() if cards else ()),
@@ -88,19 +88,35 @@ def run_script(script, within=800, cards=False):
         return [Path(folder, name).read_text(errors="replace") for name in ("result", "console")]
 
 
-def run_tests(path, within):
-    """Each test of a pytest file by name, with what went wrong in it, or else None."""
-    for package in "lsrd", "codecs":  # the guest cannot keep bytecode, and is slow to make it
+class Report(NamedTuple):
+    faults: dict
+    """Each test by name, with what went wrong in it, or else None."""
+    properties: list
+    """The name and value of each call of the fixture `record_testsuite_property`."""
+
+
+def run_tests(paths, within):
+    for package in "lsrd", "codecs", "tests":  # the guest cannot keep bytecode, and makes it slowly
         compileall.compile_dir(PROJECT / package, quiet=2)
-    script = f"{PYTEST} {shlex.quote(str(path))} >&2; cat /run/report"
-    report, console = run_script(script, within, cards=True)
+    script = f"{PYTEST} {shlex.join(map(str, paths))} >&2; cat /run/report"
+    text, console = run_script(script, within, cards=True)
     print(console)
-    assert "<testcase" in report, console
-    faults = {}
-    for case in ElementTree.fromstring(report).iter("testcase"):
+    assert "<testcase" in text, console
+    report, faults = ElementTree.fromstring(text), {}
+    for case in report.iter("testcase"):
         texts = (f"{each.get('message')}\n{each.text}" for each in case)
         faults[case.get("name")] = faults.get(case.get("name")) or "\n".join(texts) or None
-    return faults
+    return Report(
+        faults, [(each.get("name"), each.get("value")) for each in report.iter("property")]
+    )
+
+
+def _unpacked(image):
+    """The kernel inside an image, if xz packed it. The guest takes ten times as long to unpack."""
+    _, magic, rest = (packed := image.read_bytes()).partition(b"\xfd7zXZ\0\0")
+    with suppress(lzma.LZMAError):
+        packed = lzma.LZMADecompressor().decompress(magic + rest) or packed
+    return packed
 
 
 def _card_options():

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.timeout(1540)
 @pytest.fixture(scope="module")
 def faults():
     needs_frr()
-    return run_tests(CHECKS, within=1500)
+    return run_tests([CHECKS], within=1500).faults
 
 
 @pytest.mark.parametrize("check", re.findall(r"^def test_(\w+)", CHECKS.read_text(), re.MULTILINE))
