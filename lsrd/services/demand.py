@@ -6,6 +6,7 @@ The demand is read from the forwarding table, so it follows the trees of any mod
 
 from collections.abc import Callable, Iterable, Iterator
 
+from lsrd.core.backlog import Backlog
 from lsrd.core.batch import Batch
 from lsrd.core.by_group import ByGroup
 from lsrd.core.host import Interface
@@ -14,6 +15,7 @@ from lsrd.forwarding.entry import Address, Entry, Flow, is_forwarded
 from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.service import Neighbors
+from lsrd.services.pim.settings import PimSettings
 
 
 class Demand(RoutingProtocol):
@@ -28,6 +30,8 @@ class Demand(RoutingProtocol):
 
     def __init__(self, router: RouterContext) -> None:
         self._host = host = router.host
+        self._router = router
+        self._pim = router.settings.section_of(PimSettings)
         self._policy = router.get(EdgePolicy)
         self._membership = router.get(Membership)
         self._neighbors = router.get(Neighbors)
@@ -37,6 +41,7 @@ class Demand(RoutingProtocol):
         self._subscribers: list[Callable[[Flow], None]] = []
         # A mode may remove an entry and put it back within one event, which must not cause a Prune.
         self._due: Batch[Flow, None] = Batch(host.clock, self._update)
+        self._groups_due = Backlog(host.clock, self._on_members)
         self._membership.subscribe(self._on_members)
         self._neighbors.subscribe_to_lans(self.on_routes_changed)
 
@@ -69,8 +74,8 @@ class Demand(RoutingProtocol):
             self.on_routes_changed()
 
     def on_routes_changed(self) -> None:
-        for group in self._membership.groups() if self._edges else ():
-            self._on_members(group)
+        if self._edges:
+            self._groups_due.add(self._membership.groups())
 
     def _flows(self) -> list[Flow]:
         return [flow for group in self._wanted.groups() for flow in self._wanted.of(group)]
@@ -114,13 +119,24 @@ class Demand(RoutingProtocol):
 
     def _is_awaited(self, flow: Flow, edge: str) -> bool:
         if any(lan in self._neighbors.lans for lan in self._membership.interfaces_requesting(flow)):
-            return True
+            return not self._needs_register(flow.group, edge)
         # A site with two links to the domain registers its source at only one of the two routers.
         entries = self._host.table.entries_of(flow.group)
         return any(
             entry.branches or edge in self._membership.interfaces_wanting(flow)
             for entry in entries
             if entry.source == flow.source and entry.accepts == ()
+        )
+
+    def _needs_register(self, group: Address, edge: str) -> bool:
+        """Tell whether only the router at which a source registers may bring its stream in.
+
+        A tree that runs through LSPs has no RPF check that would stop a second copy.
+        """
+        found, rp = self._router.groups.match(group), self._pim.rp_for(group)
+        is_registered = rp and self._policy.settings_of(edge).pim
+        return bool(
+            is_registered and found and found.needs_lsps and not self._policy.needs_source(group)
         )
 
 

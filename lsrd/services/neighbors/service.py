@@ -222,13 +222,13 @@ class Neighbors(RoutingProtocol):
         assert isinstance(message, Hello)
         if self._is_silent_on(interface.name):
             return
+        if message.address.version == 4:  # first, since it may start a handover
+            self._on_hello(interface, mac, message)
         if lan := self.pim_lans.get((interface.name, message.address.version)):
             if message.address != lan.address:
                 lan.on_hello(mac, message)
         elif interface.role is Role.EDGE and message.router_id is None and message.hold_time:
             self._warn_of_pim_router(interface.name, message)
-        if message.address.version == 4:
-            self._on_hello(interface, mac, message)
 
     def _on_hello(self, interface: Interface, mac: Mac, message: Hello) -> None:
         """Handle a Hello for `on_link`, which on an edge has only the routers of this domain."""
@@ -339,12 +339,9 @@ class Neighbors(RoutingProtocol):
     def _on_pim_router(self, lan: PimLan, neighbor: Neighbor, change: Change | None) -> None:
         if change:
             self._report(neighbor, change)
-        # An lsrd router of this domain is answered by `_on_hello`, which may start a handover.
-        is_answered = lan.version == 4 and self._in_domain(neighbor)
-        if change in (Change.UP, Change.RESTARTED) and not is_answered:
+        if change in (Change.UP, Change.RESTARTED):
             self._send_hello(self._host.interfaces[lan.interface])
-        if not (is_answered and change is Change.UP):
-            self._elect()
+        self._elect()
         for changed in self._pim_subscribers:
             changed(neighbor, change)
 
@@ -428,24 +425,21 @@ class Neighbors(RoutingProtocol):
         self._send_hello(self._host.interfaces[interface])
         self._elect()
 
-    def _delivers_on(self, interface: Interface) -> bool:
-        """Tell whether this router wins an interface's DR election.
+    def _delivers_on(self, interface: Interface, besides: Collection[Mac] = ()) -> bool:
+        """Tell whether this router is elected among those of its domain, `besides` some.
 
         The highest priority wins, and then the highest address (RFC 7761, section 4.3.2).
         """
         if self._is_silent_on(interface.name):
             return True
-        if self._awaits_dr(interface.name):
+        if self._previous_dr_lans is not None and interface.name not in self._previous_dr_lans:
             return False
         ours = self._priority(interface.name), self._host.address_on(interface)
         return not any(
             (rival.hello.priority or 0, rival.hello.address) > ours and self._in_domain(rival)
             for rival in self._links[interface.name].values()
+            if rival.mac not in besides
         )
-
-    def _awaits_dr(self, interface: str) -> bool:
-        """Tell whether, just after a restart, the LAN may have a DR that has not replied yet."""
-        return self._previous_dr_lans is not None and interface not in self._previous_dr_lans
 
     def _elect(self) -> None:
         self._elect_on_pim_lans()
@@ -465,7 +459,13 @@ class Neighbors(RoutingProtocol):
                 dr = lan.dr.hello.address if lan.dr else lan.address
                 text = f"the DR of {lan.interface} is {dr}{'' if lan.dr else ', this router'}"
                 self._host.report("dr", text, interface=lan.interface, dr=dr)
-            self._pim_drs[key] = lan.dr is None and not self._awaits_dr(lan.interface)
+            # A router of this domain that sends no IPv6 Hellos goes by the election in IPv4.
+            interface, heard = self._host.interfaces.get(lan.interface), lan.neighbors.values()
+            self._pim_drs[key] = bool(
+                lan.dr is None
+                and interface
+                and self._delivers_on(interface, {n.mac for n in heard})
+            )
         if self._pim_drs != before:
             for changed in self._dr_subscribers:
                 changed()

@@ -35,6 +35,8 @@ _ECHO_DELAY = 0.02
 _LONGEST_LAG = 1.0
 """Seconds by which a datagram's Register may follow its native copy."""
 _MERGE_IDLE_TIME = 3.0
+_NATIVE_MEMORY = 20.0
+"""Seconds without native data after which a DR that probes is left to register again."""
 _LONGEST_WAIT = 10.0
 """Seconds that a mode may take to give a new stream an entry, before its Registers are stopped."""
 _TOUCH_INTERVAL, _TOUCH_RATE = 0.5, 2000
@@ -54,6 +56,7 @@ class _Source:
     """Whether a Register with data has come since the last Register-Stop."""
     merge: Merge | None = None
     native_since: float | None = None
+    """When native data was first seen, or was last seen at a Null-Register."""
     packets: int = 0
     """The entry's packet counter at a time after which only native data can have raised it."""
 
@@ -146,11 +149,14 @@ class RendezvousPoint:
 
     def _on_null_register(self, flow: Flow, source: _Source) -> None:
         """Answer with a Register-Stop, unless the stream is wanted and does not come natively."""
-        packets = self._host.table.plane.counters(flow).packets
-        has_data, source.packets = packets != source.packets, packets
+        now, packets = self._host.clock.time(), self._host.table.plane.counters(flow).packets
         if not source.merge:
-            source.native_since = None
-        if has_data or not self._has_branch(flow):
+            if packets not in (0, source.packets):
+                source.native_since = now
+            elif source.native_since is not None and now > source.native_since + _NATIVE_MEMORY:
+                source.native_since = None
+            source.packets = packets
+        if source.native_since is not None or not self._has_branch(flow):
             self._send_stop(flow)
         self._keep_tree(flow, source)
 
@@ -228,8 +234,8 @@ class RendezvousPoint:
         elif self._membership.needs_source(flow.group):  # RFC 7761, section 4.8.1
             why = f"{register.address} registers {flow}, but the group is source-specific here"
             self._host.refuse(Drop.WRONG_MODE, why)
-        else:  # a source on the LAN itself needs no Register
-            return any(hop.gateway for hop in self._host.routes.lookup(flow.source))
+        else:
+            return True
         return False
 
     def _admit(self, edge: str, mac: Mac, register: Register, stop: RegisterStop) -> _Source | None:

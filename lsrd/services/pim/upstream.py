@@ -133,6 +133,14 @@ class Upstream:
         """Return the next hop to a source, or None if the source is on the LAN itself."""
         hops = [hop for hop in self._host.routes.lookup(source) if hop.interface == lan.interface]
         gateways = [hop.gateway for hop in hops if hop.gateway]
+        interface = self._host.interfaces.get(lan.interface)
+        subnets = (interface.addresses if lan.version == 4 else interface.ipv6) if interface else ()
+        if (
+            not gateways
+            and len(lan.neighbors) == 1
+            and not any(source in a.network for a in subnets)
+        ):
+            return next(iter(lan.neighbors))  # a route over a point-to-point link needs no gateway
         return next(filter(lan.owner_of, gateways), None) or next(iter(gateways), None)
 
     def _neighbor_at(self, lan: PimLan, gateway: Address, flow: Flow) -> Neighbor | None:

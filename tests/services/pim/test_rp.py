@@ -110,6 +110,28 @@ def test_registers_go_on_while_no_native_data_comes_and_a_probe_is_not_stopped(v
     assert not site.heard(layers.PIMRegisterStop)
 
 
+def test_a_probe_is_stopped_for_as_long_as_native_data_has_come_lately(virtual):
+    site = virtual_site(virtual)
+    site.play("R1 N2 R2")
+    answers = []
+    for pause in 5, 1, 60:
+        site.net.run(pause)
+        site.dr.take_frames()
+        site.dr.send(site.register_of(ip(site.source, site.group), null=1))
+        site.net.run(0.1)
+        answers.append(len(site.dr.take(layers.PIMRegisterStop)))
+    assert answers == [1, 1, 0]
+
+
+@pytest.mark.parametrize("script", ["R1 R2 R3", "N1 R1 N2 R2 N3", "R1 N1 R2 N2 N3"])
+def test_a_source_on_the_edge_itself_may_be_registered_by_another_dr(virtual, script):
+    site = virtual_site(virtual)
+    site.source = site.dr.address + 9
+    site.play(script)
+    site.net.run(0.5)
+    assert site.received() == [1, 2, 3]
+
+
 def test_one_register_that_nobody_wants_is_stopped(virtual):
     site = virtual_site(virtual, is_wanted=False)
     site.play("R1")

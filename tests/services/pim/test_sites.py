@@ -155,3 +155,24 @@ def test_two_routers_of_the_domain_on_the_source_s_lan_act_as_one_rp(mode, sketc
     member = net.join("h1", "239.1.1.1")
     net.flows_to(member, within=2)
     assert not member.duplicates
+
+
+@pytest.mark.parametrize("mode", ["dense", "shared", "erm-dense"])
+@pytest.mark.parametrize("source", [None, "src"])
+def test_a_site_with_two_links_to_the_domain_is_heard_once_at_both_routers(mode, source):
+    net = sites(mode, "src-pim1 pim1-r1-r3 pim1-r2-r3 r1-h1 r2-h2 r3-h3", centre="10.255.0.3")
+    members = [net.join(host, "239.1.1.1", source=source) for host in ("h1", "h2", "h3")]
+    net.run(1)
+    net.stream("src", "239.1.1.1", rate=10)
+    net.run(2)
+    net.flows_to(*members, within=0.6)
+    assert not any(each.duplicates for each in members)
+
+
+def test_ipv6_hosts_get_one_copy_when_only_one_router_of_the_lan_has_pim(virtual):
+    pim = {"r2": {"interfaces": {"eth2": {"role": "edge", "pim": True}}}}
+    net = virtual("src-r1 r1-r2-lan1 r1-r3-lan1 lan1-h1", routers=pim, ipv6=True)
+    member = net.listen("h1", "ff0e::1")
+    net.stream("src", "ff0e::1", rate=10)
+    net.run(4)
+    net.finish(member)
