@@ -2,12 +2,14 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
 from lsrd.clock import Timer
 from lsrd.core.protocol import RouterContext, RoutingProtocol
-from lsrd.forwarding.entry import Address, Flow, TreeId
+from lsrd.forwarding.entry import Flow, TreeId
+from lsrd.forwarding.plane import Counters
 from lsrd.forwarding.totals import Stream
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.service import Neighbors
@@ -30,18 +32,21 @@ class Rates(NamedTuple):
     bits: float
 
 
-class _Sample(NamedTuple):
+@dataclass(slots=True)
+class _Sample:
+    """The last reading of an entry's counters. It changes in place, as addresses hash slowly."""
+
     time: float
-    packets: int
-    bytes: int
-    rates: Rates | None
+    counters: Counters
+    rates: Rates | None = None
 
 
-class _Heard(NamedTuple):
+@dataclass(slots=True)
+class _Heard:
     """The last round in which a stream had new packets, and any silence that they ended."""
 
     time: float
-    gap: float
+    gap: float = 0.0
 
 
 class StreamMonitor(RoutingProtocol):
@@ -92,24 +97,22 @@ class StreamMonitor(RoutingProtocol):
 
     def _steps(self) -> Iterator[bool]:
         """Run one round, and yield True after each step. The table may change at any such point."""
-        table, samples = self._host.table, {}
-        silent, forwarded = dict(self._flowing), set[Stream]()
-        groups_heard: set[Address] = set()
+        table, began = self._host.table, self._round_began
+        forwarded: set[Stream] = set()
         for tree in list(table.stream_totals.trees):
             if entry := table.get(tree):
-                sample, has_news = self._sample(tree)
-                samples[tree] = self._samples[tree] = sample
-                if entry.group:
-                    stream = entry.source, entry.group
-                    if has_news:
-                        silent.pop(stream, None)
-                        groups_heard.add(entry.group)
-                        self._on_packets(stream)
-                    elif entry.branches:
-                        forwarded.add(stream)
+                has_new_packets = self._sample(tree)
+                if entry.group and has_new_packets:
+                    self._on_packets((entry.source, entry.group))
+                elif entry.group and entry.branches:
+                    forwarded.add((entry.source, entry.group))
             yield True
-        self._samples = samples
-        for stream, heard in silent.items():
+        for tree in [tree for tree, sample in self._samples.items() if sample.time < began]:
+            del self._samples[tree]
+        silent = [each for each in self._flowing.items() if each[1].time < began]
+        groups = (group for (_, group), heard in self._flowing.items() if heard.time == began)
+        groups_heard = set(groups) if any(source is None for (source, _), _ in silent) else set()
+        for stream, heard in silent:
             source, group = stream
             is_replaced = source is None and group in groups_heard  # by entries for its sources
             if stream in forwarded or (not is_replaced and self._is_expected_on_an_edge(stream)):
@@ -118,23 +121,29 @@ class StreamMonitor(RoutingProtocol):
                 del self._flowing[stream]
             yield True
 
-    def _sample(self, tree: TreeId) -> tuple[_Sample, bool]:
+    def _sample(self, tree: TreeId) -> bool:
         """Read an entry's counters, and tell whether it has had packets since the last reading."""
-        now, before = self._host.clock.time(), self._samples.get(tree)
-        packets, size = self._host.table.counters(tree)
-        if before is None or packets < before.packets or size < before.bytes:  # a new entry
-            return _Sample(now, packets, size, None), packets > 0
-        seconds = now - before.time
-        rates = Rates((packets - before.packets) / seconds, 8 * (size - before.bytes) / seconds)
-        return _Sample(now, packets, size, rates), packets > before.packets
+        now, counters = self._host.clock.time(), self._host.table.counters(tree)
+        sample = self._samples.get(tree)
+        if sample:
+            packets = counters.packets - sample.counters.packets
+            size, seconds = counters.bytes - sample.counters.bytes, now - sample.time
+            if packets >= 0 and size >= 0:  # otherwise the entry was removed and made again
+                sample.time, sample.counters = now, counters
+                sample.rates = Rates(packets / seconds, 8 * size / seconds)
+                return packets > 0
+        self._samples[tree] = _Sample(now, counters)
+        return counters.packets > 0
 
     def _on_packets(self, stream: Stream) -> None:
-        now, before = self._round_began, self._flowing.get(stream)
-        if before is None and (before := self._stopped.pop(stream, None)):
-            self._report(stream, "resumed", now - before.time)
-        if before is None or before.time < now:  # otherwise another of its entries had packets too
-            gap = now - before.time if before and before.time < self._last_round_began else 0.0
-            self._flowing[stream] = _Heard(now, gap)
+        now, heard = self._round_began, self._flowing.get(stream)
+        if heard is None:
+            heard = self._flowing[stream] = self._stopped.pop(stream, None) or _Heard(now)
+            if heard.time < now:
+                self._report(stream, "resumed", now - heard.time)
+        if heard.time < now:  # otherwise it is new, or another of its entries had packets too
+            heard.gap = now - heard.time if heard.time < self._last_round_began else 0.0
+            heard.time = now
 
     def _on_silence(self, stream: Stream, heard: _Heard) -> None:
         """Report a stop. A slow stream gets more time, or it would stop after every packet."""
