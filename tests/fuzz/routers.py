@@ -73,12 +73,13 @@ def busy_network(taps=()):
 class Victim:
     """An input is steps with THEN between them: a byte that picks the way in, and what comes."""
 
-    def __init__(self):
+    def __init__(self, build=busy_network, ways=WAYS):
+        self._build, self._ways = build, ways
         self._net, self._history = None, []
 
     def __call__(self, data):
         if len(self._history) >= LIFETIME or not self._net:
-            self._net, self._history = busy_network([_check_readable]), []
+            self._net, self._history = self._build([_check_readable]), []
         try:
             return any([self._take(step) for step in data.split(THEN) if step])  # noqa: C419
         except Exception as error:
@@ -86,7 +87,7 @@ class Victim:
             raise
 
     def _take(self, step):
-        way, net = WAYS[step[0] % len(WAYS)], self._net
+        way, net = self._ways[step[0] % len(self._ways)], self._net
         self._history.append(step)
         if not (self._on_link if way in net.ports["r2"] else self._in_session)(way, step[1:]):
             self._history.pop()

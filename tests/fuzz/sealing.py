@@ -30,7 +30,9 @@ def sealed_pdu(data):
 def _ipv4(packet):
     start = max(20, 4 * (packet[0] & 15))
     packet[2:4] = len(packet).to_bytes(2)
-    return _summed(packet[:start], 10) + _transport(packet[9], packet[start:])
+    is_fragment = int.from_bytes(packet[6:8]) & 0x3FFF  # its checksum covers other fragments too
+    payload = packet[start:] if is_fragment else _transport(packet[9], packet[start:])
+    return _summed(packet[:start], 10) + payload
 
 
 def _ipv6(packet):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
-from tests.fuzz import commands, files, layers, lsr, packets, routers
+from tests.fuzz import commands, edges, files, layers, lsr, packets, routers, scrapes
 
 
 class Target(NamedTuple):
@@ -22,6 +22,8 @@ TARGETS = {
     "wire": Target(packets.decode, routers.frames),
     "stream": Target(packets.read_stream, routers.pdus),
     "router": Target(routers.Victim(), routers.steps),
+    "edge": Target(routers.Victim(edges.edge_network, edges.WAYS), edges.steps),
+    "http": Target(scrapes.answer, scrapes.requests, is_text=True),
     "reply": Target(commands.answer, commands.replies),
     "request": Target(commands.ask, commands.requests, is_text=True),
     "forwarder": Target(packets.forward, packets.traffic),
