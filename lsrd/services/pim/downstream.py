@@ -113,7 +113,7 @@ class Downstream:
         if tree in self._joins:
             lifetime = max(lifetime, self._joins.remaining(tree))
         elif self._limits.take(tree, "a Join of"):
-            self._report("join", "joined", name, action="received")
+            self._report("joined", name)
         else:
             return
         self._groups.setdefault(name.group, _Group()).joins[tree] = name
@@ -147,7 +147,7 @@ class Downstream:
         group = self._groups[tree.group]
         for flow in list(group.rpt_prunes) if isinstance(tree, AnySource) else ():
             self._end_rpt_prune(flow)
-        self._report("prune", "no longer joined", group.joins.pop(tree), action="received")
+        self._report("left", group.joins.pop(tree))
         if not group.joins:
             del self._groups[tree.group]
         self._joins.drop(tree)
@@ -195,10 +195,11 @@ class Downstream:
         for flow in [*before, *pruned] if before != pruned else ():
             self._filters.set_reason(interface, flow, self, flow.source in joins.pruned)
 
-    def _report(self, topic: str, state: str, name: TreeName, action: str) -> None:
+    def _report(self, action: str, name: TreeName) -> None:
         interface = self._lan.interface
         about = {"source": name.source, "group": name.group, "interface": interface}
-        self._host.report(topic, f"{name} is {state} on {interface}", action=action, **about)
+        text = f"the PIM routers on {interface} have {action} {name}"
+        self._host.report("join", text, action=action, **about)
 
     def _row(self, tree: _Tree, state: str, expires: float) -> Row:
         source = tree.source if isinstance(tree, Flow) else None

@@ -10,6 +10,7 @@ from lsrd.sim import from_sketch
 from lsrd.sim.customer.messages import Register
 from lsrd.sim.customer.settings import CustomerSettings
 from tests.stories import Virtual
+from tests.trees.test_restart import restart
 
 SITES = "src-pim1-r1-r2-r3-pim2-h1"
 ANY_SOURCE_MODES = ["dense", "shared", "cbt", "erm", "erm-dense", "erm2"]
@@ -175,4 +176,20 @@ def test_ipv6_hosts_get_one_copy_when_only_one_router_of_the_lan_has_pim(virtual
     member = net.listen("h1", "ff0e::1")
     net.stream("src", "ff0e::1", rate=10)
     net.run(4)
+    net.finish(member)
+
+
+@pytest.mark.parametrize("mode", ["ssm", "dense", "shared"])
+@pytest.mark.parametrize("router", ["r1", "r3"])
+def test_a_graceful_restart_of_an_edge_router_loses_nothing(mode, router):
+    net = sites(mode)
+    member = net.join("h1", "239.1.1.1", source="src" if mode == "ssm" else None)
+    net.run(1)
+    net.stream("src", "239.1.1.1", rate=5)
+    net.run(2)
+
+    restart(net, router)
+    net.run(20)
+
+    assert not net.show(router, "status")["relearning"]
     net.finish(member)
