@@ -156,8 +156,9 @@ def _add_iptv_keys(random: Random, plan: Plan, scenario: Keys, mode: type[Mode])
                 e for e in scenario["events"] if host.node not in (e.get("join"), e.get("leave"))
             )
             scenario["events"] = list(others)
+        upstream = {"upstream": True, "pim": len(ports) > 1}  # only Hellos can elect one of several
         for port in ports:
-            keys = {"upstream": True} if is_upstream else {"immediate-leave": random.random() < 0.7}
+            keys = upstream if is_upstream else {"immediate-leave": random.random() < 0.7}
             _configure(scenario, port.node, {"interfaces": {port.name: {"role": "edge", **keys}}})
     if not mode.is_source_specific:
         return
