@@ -84,7 +84,9 @@ class TraceResponder:
     def _other_dr(self, flow: Flow, edges: Sequence[str]) -> IPv4Address | None:
         """Return the DR of the source's LAN, if that is another router. It registers the source."""
         entry = self._host.table.get(flow)
-        if (entry and entry.branches) or any(edge in self._neighbors.lans for edge in edges):
+        if (entry and entry.branches) or any(
+            edge in self._neighbors.elected_lans for edge in edges
+        ):
             return None
         hellos = (each.hello for edge in edges for each in self._neighbors.on_link(edge))
         best = max(hellos, key=lambda hello: (hello.priority or 0, hello.address), default=None)
