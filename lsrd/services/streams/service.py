@@ -138,7 +138,7 @@ class StreamMonitor(RoutingProtocol):
     def _on_packets(self, stream: Stream) -> None:
         now, heard = self._round_began, self._flowing.get(stream)
         if heard is None:
-            heard = self._flowing[stream] = self._stopped.pop(stream, None) or _Heard(now)
+            heard = self._flowing[stream] = self._stopped.pop(stream, _Heard(now))
             if heard.time < now:
                 self._report(stream, "resumed", now - heard.time)
         if heard.time < now:  # otherwise it is new, or another of its entries had packets too
