@@ -10,6 +10,7 @@ from lsrd.clock import SoftState
 from lsrd.core.protocol import RouterContext, Row
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, AnySource, Flow, is_forwarded
+from lsrd.services.membership.policy import Refusal
 from lsrd.services.membership.service import Membership, RouterJoins
 from lsrd.services.neighbors.messages import FOREVER
 from lsrd.services.neighbors.pim_lan import PimLan
@@ -114,11 +115,18 @@ class Downstream:
             lifetime = max(lifetime, self._joins.remaining(tree))
         elif self._limits.take(tree, "a Join of"):
             self._report("joined", name)
+            self._warn_if_it_needs_a_source(name)
         else:
             return
         self._groups.setdefault(name.group, _Group()).joins[tree] = name
         self._joins.hold(tree, lifetime)
         self._prunes_pending.drop(tree)
+
+    def _warn_if_it_needs_a_source(self, name: TreeName) -> None:
+        interface, policy = self._lan.interface, self._membership.policy
+        if policy.join_refusal(interface, name.group, name.shared) is Refusal.NEEDS_SOURCE:
+            why = f"a router on {interface} joins {name}, but the group is source-specific here"
+            self._host.refuse(Drop.WRONG_MODE, why)
 
     def _on_prune(self, tree: _Tree, delay: float) -> bool:
         """Record a Prune, and tell whether it has taken effect already."""

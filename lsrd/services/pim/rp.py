@@ -9,6 +9,7 @@ idle, so that a later member gets the stream at once.
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 from lsrd.clock import SoftState
 from lsrd.core.backlog import Backlog
@@ -44,12 +45,20 @@ _TOUCH_INTERVAL, _TOUCH_RATE = 0.5, 2000
 _REPORT_INTERVAL = 5.0
 
 
-@dataclass(slots=True)
-class _Source:
+class _Answer(NamedTuple):
+    """A Register-Stop, with the edge and the MAC from which its Register came."""
+
     edge: str
     mac: Mac
     stop: RegisterStop
-    """The answer to the last Register, which is sent to `mac`."""
+
+
+@dataclass(slots=True)
+class _Source:
+    edge: str
+    """The edge on which its packets are accepted. A site's Registers may come by another."""
+    limits: EdgeLimits
+    answer: _Answer
     started_at: float
     reported_at: float | None = None
     is_registering: bool = False
@@ -100,18 +109,23 @@ class RendezvousPoint:
         """Handle a Register for `pim.rp` that has arrived on an edge with `pim`."""
         flow = register.flow
         stop = RegisterStop(register.rp, register.address, flow.group, flow.source)
+        answer, edges = _Answer(edge, mac, stop), self._host.edges_toward(flow.source)
         source = None
-        if self._may_register(edge, register):
-            source = self._sources.get(flow) or self._admit(edge, mac, register, stop)
+        if self._may_register(edge, register, edges):
+            source = self._sources.get(flow) or self._admit(flow, edges[0], answer)
         if source is None:
-            self._send(edge, mac, stop)
+            self._send(answer)
             return
-        source.mac, source.stop = mac, stop
+        source.answer = answer
         self._keepalives.hold(flow, self._settings.keepalive)
-        if register.packet:
-            self._on_data(flow, source, register.packet)
-        else:
+        if not register.packet:
             self._on_null_register(flow, source)
+        elif edge in edges:
+            self._on_data(flow, source, register.packet)
+        else:  # the packet may be forged, but a Join can bring only the real source's
+            self._host.table.count(Drop.FOREIGN_SOURCE)
+            self._send_stop(flow)
+            self._keep_tree(flow, source)
 
     def review(self) -> None:
         """Check every source again, after a change to the routes, the edges or the config."""
@@ -125,7 +139,7 @@ class RendezvousPoint:
                 "interface": source.edge,
                 "source": str(flow.source),
                 "group": str(flow.group),
-                "dr": str(source.stop.dr),
+                "dr": str(source.answer.stop.dr),
                 "state": state if source.is_registering or self._is_wanted(flow) else "unwanted",
                 "expires": round(self._keepalives.remaining(flow), 1),
             }
@@ -204,7 +218,7 @@ class RendezvousPoint:
             self._host.table.plane.send_packet(edge, ip.with_ttl(packet, ttl - 1))
 
     def _inject(self, source: _Source, packet: bytes) -> None:
-        self._host.table.plane.inject(source.edge, mpls.plain_frame(packet, source.mac))
+        self._host.table.plane.inject(source.edge, mpls.plain_frame(packet, source.answer.mac))
 
     def _is_native(self, flow: Flow, source: _Source) -> bool:
         packets = self._host.table.plane.counters(flow).packets
@@ -223,31 +237,33 @@ class RendezvousPoint:
         is_decided = has_waited or self._host.table.installed(flow) is not None
         return is_decided and not self._is_wanted(flow)
 
-    def _may_register(self, edge: str, register: Register) -> bool:
-        """Tell whether a Register may start or refresh a source. If not, count it if it is lost."""
+    def _may_register(self, edge: str, register: Register, toward_source: list[str]) -> bool:
+        """Tell whether a Register may start or refresh a source. If not, count it."""
         flow, policy = register.flow, self._membership.policy
-        if refusal := policy.send_refusal(edge, flow.group):
+        who = f"{register.address} on {edge} registers {flow}"
+        if not toward_source or not policy.settings_of(toward_source[0]).pim:
+            self._host.refuse(Drop.FOREIGN_SOURCE, f"{who}, which is behind no edge with pim")
+        elif refusal := policy.send_refusal(edge, flow.group) or policy.send_refusal(
+            toward_source[0], flow.group
+        ):
             policy.count(refusal)
-        elif self._host.edges_toward(flow.source)[:1] != [edge]:
-            why = f"{register.address} registers {flow} on {edge}, but no route to it leaves there"
-            self._host.refuse(Drop.FOREIGN_SOURCE, why)
         elif self._membership.needs_source(flow.group):  # RFC 7761, section 4.8.1
-            why = f"{register.address} registers {flow}, but the group is source-specific here"
-            self._host.refuse(Drop.WRONG_MODE, why)
+            self._host.refuse(Drop.WRONG_MODE, f"{who}, but the group is source-specific here")
         else:
             return True
         return False
 
-    def _admit(self, edge: str, mac: Mac, register: Register, stop: RegisterStop) -> _Source | None:
-        flow, key = register.flow, (edge, register.rp.version)
+    def _admit(self, flow: Flow, edge: str, answer: _Answer) -> _Source | None:
+        key = answer.edge, flow.group.version
         if key not in self._limits:
             self._limits[key] = EdgeLimits(self._host, self._router.settings, *key)
         if not self._limits[key].take(flow, "a Register of"):
             return None
-        source = self._sources[flow] = _Source(edge, mac, stop, self._host.clock.time())
+        source = _Source(edge, self._limits[key], answer, self._host.clock.time())
+        self._sources[flow] = source
         self._keepalives.hold(flow, self._settings.keepalive)
         self._schedule_touch(flow)
-        self._report(flow, source, f"is registered by {register.address}", "received")
+        self._report(flow, source, f"is registered by {answer.stop.dr}", "received")
         self._changed(flow)
         return source
 
@@ -257,7 +273,7 @@ class RendezvousPoint:
         del self._sources[flow]
         for timers in self._keepalives, self._touches, self._stops_due:
             timers.drop(flow)
-        self._limits[source.edge, flow.group.version].release(flow)
+        source.limits.release(flow)
         self._report(flow, source, "is no longer registered", "ended")
         self._changed(flow)
 
@@ -265,7 +281,7 @@ class RendezvousPoint:
         source = self._sources.get(flow)
         if source and not (
             (source.edge, flow.group.version) in self._neighbors.pim_lans
-            and source.stop.address == self._settings.rp_for(flow.group)
+            and source.answer.stop.address == self._settings.rp_for(flow.group)
             and self._host.edges_toward(flow.source)[:1] == [source.edge]
             and not self._membership.policy.send_refusal(source.edge, flow.group)
             and not self._membership.needs_source(flow.group)
@@ -286,7 +302,9 @@ class RendezvousPoint:
             self._host.table.touch(flow)
         elif source.reported_at is None or now >= source.reported_at + _REPORT_INTERVAL:
             source.reported_at = now
-            self._router.on_report(Report(Drop.NO_ENTRY, flow, source.edge, source.mac, flow))
+            self._router.on_report(
+                Report(Drop.NO_ENTRY, flow, source.edge, source.answer.mac, flow)
+            )
 
     def _on_members(self, group: Address) -> None:
         for flow in self._sources.of(group):
@@ -307,10 +325,11 @@ class RendezvousPoint:
         source = self._sources[flow]
         source.is_registering = False
         self._stops_due.drop(flow)
-        self._send(source.edge, source.mac, source.stop)
+        self._send(source.answer)
 
-    def _send(self, edge: str, mac: Mac, stop: RegisterStop) -> None:
+    def _send(self, answer: _Answer) -> None:
         """Send a Register-Stop, unless another lsrd router on the LAN speaks for the domain."""
+        edge, mac, stop = answer
         if edge in self._neighbors.elected_lans:
             self._host.send(edge, stop, self._toward_dr(edge, stop.dr) or mac)
 

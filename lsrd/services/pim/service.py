@@ -135,7 +135,8 @@ class Pim(RoutingProtocol):
         lan = self._neighbors.pim_lans.get((edge, message.rp.version))
         what = f"a Register from {message.address} on {edge}"
         if lan is None:
-            self._host.refuse(Drop.NOT_A_NEIGHBOR, f"{what}, which does not have pim: true")
+            if message.rp == rp:  # any other is in transit, and the kernel routes it
+                self._host.refuse(Drop.NOT_A_NEIGHBOR, f"{what}, which does not have pim: true")
         elif message.rp != rp:
             why = f"{what} is for the RP {message.rp}, but pim.rp is {rp or 'not set'}"
             self._host.refuse(Drop.WRONG_MODE, why)

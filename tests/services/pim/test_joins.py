@@ -55,17 +55,18 @@ def test_a_join_counts_only_from_a_neighbour_and_only_if_it_names_this_router(vi
     assert not pim1.hello(hold_time=0).gets_data()
 
 
-def test_a_join_with_a_label_or_for_another_rp_is_refused(virtual):
+def test_a_join_with_a_label_or_for_another_rp_or_without_a_needed_source_is_refused(virtual):
     net = virtual(LINK)
     (pim1,) = playing(net, "pim1")
     labelled = layers.PIMSource(source="10.1.1.2", attributes=[layers.PIMLabelAttribute()])
 
     pim1.join_prune(CHANNEL, [labelled])
     pim1.join_prune(GROUP, [shared_tree("10.7.7.7")])
+    pim1.join_prune(CHANNEL, [shared_tree(rp_of(net))])
     net.run(0.1)
 
-    assert not states(net)
-    assert (net.drops("r2")["label-on-edge"], net.drops("r2")["wrong-mode"]) == (1, 1)
+    assert not net.show("r2", "groups")
+    assert (net.drops("r2")["label-on-edge"], net.drops("r2")["wrong-mode"]) == (1, 2)
     assert net.said("r2", f"at the RP 10.7.7.7, but pim.rp is {rp_of(net)}")
     (hello, *_) = pim1.take(layers.PIMHelloLSRD)
     assert str(hello[layers.PIMHelloLSRD].abilities) == "edge"

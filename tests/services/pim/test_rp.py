@@ -192,6 +192,23 @@ def test_a_register_that_is_refused_is_counted(virtual, change, config, drop, is
     assert bool(site.heard(layers.PIMRegisterStop)) == is_stopped
 
 
+def test_a_register_from_another_edge_than_its_source_s_brings_only_a_join(virtual):
+    net = virtual("src-pim1-r1-h1 r1-pim2")
+    dr, other = Scripted(net, "pim1", "r1", interface="eth2").hello(), Scripted(net, "pim2", "r1")
+    net.join("h1", GROUPS[4])
+    net.run(4)
+
+    with net.watching("r1", "h1") as frames:
+        packet = numbered(net.address_of("src"), GROUPS[4], 1)
+        other.send(other.register_of(other.address, net.plan.rps["r1"], packet))
+        net.run(0.3)
+
+    assert not frames
+    assert net.drops("r1")["foreign-source"] == 1
+    assert other.take(layers.PIMRegisterStop)
+    assert dr.take(layers.PIMJoinPrune)[0].groups[0].num_joins == 1
+
+
 def test_a_reload_that_forbids_a_source_ends_its_join(virtual):
     site = virtual_site(virtual)
     site.play("R1")
