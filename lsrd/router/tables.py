@@ -30,7 +30,7 @@ def interface_rows(settings: RouterSettings, services: Services) -> Iterator[Row
             "capacity": configured.capacity,
             "querier": querier and str(querier),
             "mld_querier": mld_querier and str(mld_querier),
-            "delivers": name in services.neighbors.lans if on_edge else None,
+            "delivers": services.neighbors.is_dr(name) if on_edge else None,
         }
 
 
