@@ -26,7 +26,7 @@ from lsrd.router.wire.lsr_messages import SHIM
 from lsrd.router.wire.registry import BY_MESSAGE, CODECS, stream_codec, udp_codec
 from lsrd.services.pim.registers import read_fragment
 
-__all__ = ["decode", "encode", "is_heartbeat", "stream_codec", "udp_codec"]
+__all__ = ["decode", "encode", "is_heartbeat", "is_register", "stream_codec", "udp_codec"]
 
 CACHE_BYTES = 128 * 1024
 """The total size of the cached frames in each direction. It holds about 1,800 Hellos."""
@@ -35,7 +35,7 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 _MACS, _ETHERTYPE = 12, 2
-_PIM_HELLO, _PIM_REGISTER = 0x20, 0x21  # version and type (RFC 7761, section 4.9)
+_PIM_HELLO = 0x20  # version and type (RFC 7761, section 4.9)
 
 
 def encode(message: Message, source_mac: Mac, destination_mac: Mac | None) -> bytes:
@@ -57,7 +57,7 @@ def decode(frame: bytes) -> Message | None:
         raise Malformed("truncated Ethernet header")
     from_ethertype = bytes(frame[_MACS:])
     is_quick = is_labelled(frame) and lsr_messages.needs_no_scapy(from_ethertype[_ETHERTYPE:])
-    is_unique = _pim_type(frame) == _PIM_REGISTER  # and would only push others out of the cache
+    is_unique = is_register(frame)  # and would only push others out of the cache
     return _read(from_ethertype) if is_quick or is_unique else _decoded(from_ethertype)
 
 
@@ -71,6 +71,19 @@ def is_heartbeat(frame: bytes) -> bool:
         return lsr_messages.is_blac_address(packet)
     is_udp = len(packet) > ipv4.HEADER and (packet[0], packet[9]) == (0x45, ipv4.UDP)
     return is_udp or _pim_type(frame) == _PIM_HELLO  # UDP carries LDP's Hellos
+
+
+def is_register(frame: bytes) -> bool:
+    """Tell whether a frame looks like a PIM Register, or a fragment of one.
+
+    The daemon queues these separately too, because they come at the rate of data.
+    """
+    packet = frame[_MACS + _ETHERTYPE :][: ipv6.HEADER]
+    if is_labelled(frame) or len(packet) < ipv4.HEADER:
+        return False
+    if packet[0] >> 4 == 4:
+        return packet[9] == ipv4.PIM and ipv4.is_unicast(packet[16:20])
+    return packet[6] != ipv6.HOP_BY_HOP and packet[24:25] != b"\xff"
 
 
 def _pim_type(frame: bytes) -> int | None:

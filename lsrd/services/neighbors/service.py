@@ -153,6 +153,11 @@ class Neighbors(RoutingProtocol):
         neighbor = next(iter(link.values())) if len(link) == 1 else link.get(mac)
         return neighbor if neighbor and self._is_on_core(neighbor) else None
 
+    def is_known(self, interface: str, mac: Mac) -> bool:
+        """Tell whether a MAC is that of a neighbour on an edge with `pim`."""
+        lans = filter(None, (self.pim_lans.get((interface, version)) for version in (4, 6)))
+        return any(each.mac == mac for lan in lans for each in lan.neighbors.values())
+
     def in_branch(self, neighbor: Neighbor) -> InBranch:
         """Return the RPF check for a neighbour: its interface, and on a shared link its MAC too."""
         alone = len(self._links[neighbor.interface]) == 1

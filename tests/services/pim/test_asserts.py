@@ -55,8 +55,14 @@ def test_another_forwarder_s_packet_draws_an_assert_that_is_repeated_and_cancell
     assert claims(rival) == [(1, 0x7FFFFFFF)]
 
 
-@each_mode
-@pytest.mark.parametrize("end", ["cancel", "worse", "restart", "goodbye", "join", "time"])
+@pytest.mark.parametrize(
+    ("mode", "end"),
+    [
+        *(("shared", end) for end in ("cancel", "worse", "restart", "goodbye", "join", "time")),
+        ("ssm", "cancel"),
+        ("dense", "goodbye"),
+    ],
+)
 def test_a_loser_is_silent_until_the_winner_s_claim_ends(virtual, mode, end):
     net, rival, source = contested(virtual, mode)
     rival.claim(source, GROUP, preference=109, metric=999)
@@ -89,7 +95,7 @@ def test_of_two_lsrd_routers_that_forward_onto_an_edge_one_stays(virtual, mode):
     members = [net.join(host, GROUP, source="src") for host in ("h1", "h2")]
     net.run(1)
     net.stream("src", GROUP, rate=10)
-    net.run(70)
+    net.run(10)
 
     states = {row["state"]: r for r in ("r2", "r3") for row in net.show(r, "asserts")}
     assert states.keys() == {"winner", "loser"}

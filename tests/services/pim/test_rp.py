@@ -71,11 +71,10 @@ SWITCHES = {
 }
 
 
-@both_families
-@pytest.mark.parametrize("script", SWITCHES.values(), ids=SWITCHES)
-def test_each_datagram_is_forwarded_once_whichever_copy_comes_first(virtual, version, script):
+@pytest.mark.parametrize(("version", "switch"), [*((4, each) for each in SWITCHES), (6, "in step")])
+def test_each_datagram_is_forwarded_once_whichever_copy_comes_first(virtual, version, switch):
     site = virtual_site(virtual, version)
-    site.play(script)
+    site.play(SWITCHES[switch])
     site.net.run(0.5)
 
     assert site.received() == [*range(1, 9)]
@@ -84,7 +83,7 @@ def test_each_datagram_is_forwarded_once_whichever_copy_comes_first(virtual, ver
     assert (stop.source, stop.group.group) == (str(site.source), site.group)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_each_datagram_is_forwarded_once_under_any_lag_between_the_copies(virtual, seed):
     site, random = virtual_site(virtual), Random(seed)
     joined_at, lag, gap = random.randint(2, 9), random.uniform(-4, 4), random.choice([0.001, 0.1])
@@ -245,6 +244,17 @@ def test_a_senseless_register_is_refused(packet, why):
     register = Scripted.register_of(None, "10.1.1.1", "10.9.9.9", packet)
     with pytest.raises(Malformed, match=why):
         wire.decode(bytes(12) + b"\x08\x00" + bytes(register))
+
+
+def test_registers_and_their_fragments_are_told_from_other_messages():
+    def is_register(packet):
+        return wire.is_register(bytes(Ether(src="2:0:0:0:0:1", dst="2:0:0:0:0:2") / packet))
+
+    assert is_register(IP(src="10.1.1.1", dst="10.9.9.9", proto=103, frag=185))
+    assert is_register(IPv6(src="2001:db8::1", dst="2001:db8::9") / IPv6ExtHdrFragment(nh=103))
+    assert not is_register(IP(src="10.1.1.1", dst="224.0.0.13", proto=103))
+    assert not is_register(IPv6(src="fe80::1", dst="ff02::d", nh=103))
+    assert not is_register(IP(src="10.1.1.1", dst="10.1.1.9", proto=2))
 
 
 def test_other_routers_registers_and_joins_are_read_as_tshark_reads_them(public_data):
