@@ -29,7 +29,8 @@ def with_customers(random: Random, links: list[str], routers: list[str]) -> Iter
     """Yield a sketch's edge links, with customers' routers at one or two of the hosts."""
     names = (f"pim{number}" for number in count(1))
     of_hosts = [link for link in links if link.partition("-")[0] not in routers]
-    chosen = random.sample(of_hosts, random.randint(1, 2))
+    weights = [3 if "-lan" in link else 1 for link in of_hosts]  # LANs have the harder cases
+    chosen = random.choices(of_hosts, weights, k=random.randint(1, 2))
     for link in links:
         host, _, access = link.partition("-")
         if link not in chosen:
@@ -43,7 +44,7 @@ def with_customers(random: Random, links: list[str], routers: list[str]) -> Iter
 def customer_settings(random: Random) -> CustomerSettings:
     return replace(
         _SHORT_TIMERS,
-        priority=random.choice([0, 1, 1, 2]),
+        priority=random.choice([0, 0, 1, 2]),
         switches_to_source_tree=random.random() < 0.8,
         always_prunes_shared_tree=random.random() < 0.5,
     )
@@ -68,7 +69,7 @@ def _on_a_link(
 def _on_a_lan(
     random: Random, host: str, lan: str, first: str, other: str, names: Iterator[str]
 ) -> str:
-    match random.choice(["behind", "beside", "rival"]):
+    match random.choice(["behind", "beside", "beside", "rival"]):
         case "behind":
             return f"{first}-{lan} {host}-{first}"
         case "beside":

@@ -20,7 +20,18 @@ from lsrd.verify.packet_tap import Hop
 from lsrd.verify.policy import ALLOW_JOINS, ALLOW_SENDS, Bans
 from lsrd.verify.reachability import Reachability, accesses
 
-_DRAINING_TABLES = "bft", "mft", "lsg", "lib", "groups", "nexthops"
+_DRAINING_TABLES = (
+    "bft",
+    "mft",
+    "lsg",
+    "lib",
+    "groups",
+    "nexthops",
+    "pim-joins",
+    "pim-sources",
+    "asserts",
+    "upstream",
+)
 """Tables that must be empty once all members and sources have gone, like every mode's own."""
 
 

@@ -102,12 +102,32 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False, plain_edges: bool 
     customers = {name: customer_settings(for_edges) for name in plan.nodes_of(NodeKind.PIM)}
     if customers:
         scenario["config"]["pim"] = PIM_TIMERS
+        scenario["events"] += _joins_in_sites(for_edges, plan, scenario["events"], mode)
     rules = []
     if not plain_edges and for_edges.random() < 0.4:
         rules = _add_policy(for_edges, plan, scenario, mode, groups)
     if not plain_edges and for_edges.random() < 0.3:
         _add_iptv_keys(for_edges, Plan(replace(topology, dual_stack=ipv6)), scenario, mode)
     return Trial(sketch, topology, scenario, mode.name, centres, forms, customers, rules)
+
+
+def _joins_in_sites(
+    random: Random, plan: Plan, events: list[Event], mode: type[Mode]
+) -> list[Event]:
+    """Return joins that make most hosts near customers' routers want one and the same stream.
+
+    That is what makes routers on a LAN compete, and chance alone seldom brings it about.
+    """
+    stream = random.choice([each for each in events if "stream" in each and "count" not in each])
+    wish = {
+        "group": stream["group"],
+        **({"source": stream["stream"]} if mode.is_source_specific else {}),
+    }
+    return [
+        {"join": host, **wish, "at": _seconds(random.uniform(0, FAULT_TIME))}
+        for host in plan.nodes_of(NodeKind.HOST)
+        if host_interface(plan, host).segment.has_pim_router and random.random() < 0.7
+    ]
 
 
 def _add_policy(

@@ -1,5 +1,6 @@
 """Tests that the modes pass `lsrd verify`, and that it detects faults that are planted in them."""
 
+import re
 import shlex
 from dataclasses import replace
 from itertools import islice
@@ -16,6 +17,10 @@ from lsrd.services.blac.assigner import LabelAssigner
 from lsrd.services.blac.bindings import Bindings
 from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.neighbors.service import Neighbors
+from lsrd.services.pim.asserts import Asserts
+from lsrd.services.pim.downstream import Downstream
+from lsrd.services.pim.rp import RendezvousPoint
+from lsrd.services.pim.upstream import Upstream
 from lsrd.trees.rendezvous.registrar import Registrar
 from lsrd.verify.check import TrialRun
 from lsrd.verify.policy import ALLOW_JOINS, ALLOW_SENDS, DENY
@@ -137,6 +142,34 @@ def test_it_sees_a_ban_that_outlives_its_reload(monkeypatch):
     load = EdgePolicy.load
     monkeypatch.setattr(EdgePolicy, "load", lambda own: hasattr(own, "_joins") or load(own))
     assert "unserved" in kinds_of_violation(seeds_with(bans(ALLOW_JOINS, by_reload=False)))
+
+
+def has_customers(trial):
+    return bool(trial.customers)
+
+
+@pytest.mark.parametrize(
+    ("part", "method", "mode", "kind"),
+    [
+        (RendezvousPoint, "_send", "dense", "register"),
+        (RendezvousPoint, "_forget", "dense", "leftover"),
+        (Upstream, "update", "ssm", "unserved"),
+        (Downstream, "_end_join", "ssm", "waste"),
+    ],
+)
+def test_it_sees_a_fault_in_pim_on_edges(monkeypatch, part, method, mode, kind):
+    monkeypatch.setattr(part, method, lambda *_: None)
+    assert kind in kinds_of_violation(seeds_with(has_customers, mode), mode)
+
+
+def test_it_sees_two_forwarders_that_no_assert_settles(monkeypatch):
+    def has_a_host_beside_a_customer_that_is_no_dr(trial):
+        is_beside = re.search(r"pim1-(lan\d) h\d-\1 ", trial.sketch)
+        return is_beside and trial.customers["pim1"].priority == 0
+
+    monkeypatch.setattr(Asserts, "on_assert", lambda *_: None)
+    seeds = seeds_with(has_a_host_beside_a_customer_that_is_no_dr, "ssm")
+    assert "duplicate" in kinds_of_violation(seeds, "ssm")
 
 
 def test_it_sees_boxes_whose_joins_are_not_mapped(monkeypatch):
