@@ -237,7 +237,7 @@ class Host:
         An address in an edge's subnet is a host of that LAN, where other routers look for it too.
         """
         for interface in self.interfaces.values():
-            for each in (*interface.addresses, *interface.ipv6):
+            for each in interface.addresses if address.version == 4 else interface.ipv6:
                 is_on_a_lan = each.ip == address and each.network.num_addresses > 1
                 if is_on_a_lan and interface.role is Role.EDGE:
                     return interface.name

@@ -10,7 +10,7 @@ from ipaddress import IPv4Network, IPv6Network
 from lsrd.forwarding.entry import Prefix
 from lsrd.forwarding.prefixes import PrefixMap
 
-_EVERYTHING = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
+_EVERYTHING: tuple[Prefix, ...] = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
 
 
 @dataclass(frozen=True, slots=True)

@@ -34,7 +34,7 @@ _BUFFER = 16 << 20
 
 # Linux's numbers, which the socket module lacks.
 _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_MEMINFO = 33, 35, 55
-_MCAST_JOIN_GROUP, _MCAST_BLOCK_SOURCE, _MCAST_JOIN_SOURCE_GROUP = 42, 43, 46
+_MCAST_JOIN_GROUP, _MCAST_BLOCK_SOURCE, MCAST_JOIN_SOURCE_GROUP = 42, 43, 46
 _IP_MULTICAST_ALL, _IPV6_MULTICAST_ALL = 49, 29
 _TIMESPEC = struct.Struct("ll")
 
@@ -206,22 +206,23 @@ class Listener(_Endpoint):
 
     def _join(self, include: set[Address], exclude: set[Address]) -> None:
         if not include:
-            self._request(_MCAST_JOIN_GROUP, self.group)
-        for source in include:
-            self._request(_MCAST_JOIN_SOURCE_GROUP, self.group, source)
-        for source in exclude:
-            self._request(_MCAST_BLOCK_SOURCE, self.group, source)
+            set_membership(self.socket, _MCAST_JOIN_GROUP, self._index, self.group)
+        for option, sources in (MCAST_JOIN_SOURCE_GROUP, include), (_MCAST_BLOCK_SOURCE, exclude):
+            for source in sources:
+                set_membership(self.socket, option, self._index, self.group, source)
 
-    def _request(self, option: int, *addresses: Address) -> None:
-        """Set a membership option (RFC 3678, section 5.1).
 
-        Its value is an interface index, and then a sockaddr_storage for each address.
-        """
-        layout = "H6x16s104x" if self._is_ipv6 else "H2x4s120x"
-        request = struct.pack("I0L", self._index) + b"".join(
-            struct.pack(layout, self.socket.family, address.packed) for address in addresses
-        )
-        self.socket.setsockopt(self._level, option, request)
+def set_membership(member: socket.socket, option: int, index: int, *addresses: Address) -> None:
+    """Set a membership option (RFC 3678, section 5.1) for a group, and for a source if it has one.
+
+    Its value is an interface index, and then a sockaddr_storage for each address.
+    """
+    is_ipv6 = member.family == socket.AF_INET6
+    layout = "H6x16s104x" if is_ipv6 else "H2x4s120x"
+    request = struct.pack("I0L", index) + b"".join(
+        struct.pack(layout, member.family, address.packed) for address in addresses
+    )
+    member.setsockopt(socket.IPPROTO_IPV6 if is_ipv6 else socket.IPPROTO_IP, option, request)
 
 
 def enable_timestamps(receiver: socket.socket) -> None:

@@ -13,6 +13,7 @@ import pytest
 
 from lsrd.errors import Failure
 from lsrd.sim import from_sketch
+from lsrd.traffic.sockets import set_membership
 from tests.stories import PLANES, built
 
 SKETCH = "a-r1 b-r1 r1-r2 r2-r3 r3-c"
@@ -100,11 +101,8 @@ class Stream:
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         listener.bind((str(self.group), self._port))
         if self.group.is_multicast:
-            form, level = ("H2x4s120x", 0) if self.group.version == 4 else ("H6x16s104x", 41)
-            named = [self.group, self.source][: 1 + names_source]
-            request = b"".join(struct.pack(form, listener.family, each.packed) for each in named)
             option = JOIN_SOURCE if names_source else JOIN
-            listener.setsockopt(level, option, struct.pack("I0L", index) + request)
+            set_membership(listener, option, index, self.group, *[self.source] * names_source)
         self.heard[f"{self._name} at {node} on {on}", listener] = Counter()
         return listener
 
@@ -214,6 +212,15 @@ def test_listeners_on_several_interfaces_each_get_one_copy(site):
     assert_each_arrives_once(site, stream)
 
 
+@pytest.mark.parametrize(("version", "on"), list(product((4, 6), ("lo", "r3"))))
+def test_a_source_specific_join_is_seen_behind_a_newer_any_source_one(site, version, on):
+    streams = [Stream(site, site.group(mode, version), "a", None) for mode in ("ssm", "dense")]
+    for stream, names_source in zip(streams, (True, False), strict=True):
+        stream.listen("r2", on, names_source)
+
+    assert_each_arrives_once(site, *streams)
+
+
 def test_a_listener_at_the_sources_edge_needs_no_tree_of_its_own(site):
     stream = Stream(site, site.group("ssm", 4), "a", None)
     stream.listen("r1", "a")  # the mode ignores a join that names no source
@@ -255,3 +262,27 @@ def test_a_closed_socket_leaves_the_tree(site):
 
     site.net.run_until(lambda: not joined())
     site.net.run_until(lambda: all(row["group"] != group for row in site.net.show("r1", "trees")))
+
+
+@pytest.mark.live
+def test_a_listener_on_a_shared_lan_is_served_by_its_dr_and_answers_its_own_routers_queries():
+    sketch = "a-r1 r1-r2 r1-r3 r2-lan r3-lan lan-c"
+    timers = {"igmp": {"query-interval": "1s", "response-interval": "100ms"}}
+    with built("ebpf", sketch, timers) as net, ExitStack() as undo:
+        site = Site(net, undo)
+        querier = min(("r2", "r3"), key=lambda router: site.interface(router, "c").address)
+        with net.lab.inside("c"):
+            wire = undo.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, 0x0008))
+        wire.setblocking(False)
+        stream = Stream(site, site.group("dense", 4), "a", None)
+        stream.listen(querier, "c")
+
+        def hears_an_answer():
+            """The record MODE_IS_EXCLUDE is sent only in answer to a query (RFC 3376, 4.2.12)."""
+            with suppress(BlockingIOError):
+                while not wire.recv(99).endswith(b"\2\0\0\0" + stream.group.packed):
+                    pass
+                return True
+
+        net.run_until(hears_an_answer)
+        assert_each_arrives_once(site, stream)

@@ -257,7 +257,7 @@ class KernelTable:
             self.set_sources(self._sources)
 
     def set_listeners(self, listeners: Listeners, filtered: Collection[int]) -> None:
-        values = {}
+        values: dict[bytes, int] = {}
         for tree, indexes in listeners.items():
             values |= {layout.flow_on_link(tree, index): index for index in indexes}
             needs_daemon = tree.group.version == 4 and indexes[0] in filtered
