@@ -104,6 +104,17 @@ def test_the_router_on_a_lan_that_does_not_deliver_reports_nothing(virtual):
     assert not any(states(net, router) for router in net.running())
 
 
+def test_a_source_behind_a_pim_router_stops_although_its_tree_is_kept_alive(virtual):
+    net = virtual("src-pim1-r1-h1")
+    net.run(6)
+    net.join("h1", GROUP)
+    net.run(1)
+    net.stream("src", GROUP, count=30)
+    net.run(7)
+
+    assert states(net, "r1") == ["stopped"]
+
+
 def test_a_slow_stream_is_reported_once(virtual):
     net = virtual("src-r1-h1")
     net.join("h1", GROUP)

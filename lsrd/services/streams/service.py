@@ -123,7 +123,7 @@ class StreamMonitor(RoutingProtocol):
 
     def _sample(self, tree: TreeId) -> bool:
         """Read an entry's counters, and tell whether it has had packets since the last reading."""
-        now, counters = self._host.clock.time(), self._host.table.counters(tree)
+        now, counters = self._host.clock.time(), self._host.table.plane.counters(tree)
         sample = self._samples.get(tree)
         if sample:
             packets = counters.packets - sample.counters.packets
