@@ -248,7 +248,8 @@ class RendezvousPoint:
         ):
             policy.count(refusal)
         elif self._membership.needs_source(flow.group):  # RFC 7761, section 4.8.1
-            self._host.refuse(Drop.WRONG_MODE, f"{who}, but the group is source-specific here")
+            if register.packet:
+                self._host.refuse(Drop.WRONG_MODE, f"{who}, but the group is source-specific here")
         else:
             return True
         return False
