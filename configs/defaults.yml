@@ -44,6 +44,13 @@ mld:
   max-total-sources: 16384
   max-tracked: 16384
 
+pim:
+  rp: []            # as in 10.255.9.9
+  join-interval: 60s
+  keepalive: 185s
+  assert-time: 180s
+  assert-preference: 110
+
 blac:
   address: null
   role: candidate
