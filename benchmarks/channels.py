@@ -12,6 +12,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+from lsrd.core.gc_tuning import collecting_afterward
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
 from lsrd.lab.live_network import LiveNetwork
@@ -86,7 +87,7 @@ def _run(plane: str, mode: str, is_immediate: bool) -> dict[str, object]:
         net.run_until(lambda: second.tally.received > RATE / 2)
         watched = net.streams[0]
         first = watched.sent
-        with lab.capture(("r3", "lan1")) as capture:
+        with lab.capture(("r3", "lan1")) as capture, collecting_afterward():
             changes = list(_change_channels(net, count, dwell))
         meanwhile = range(first, watched.sent)
         net.run(dwell)
