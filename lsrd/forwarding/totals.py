@@ -48,7 +48,7 @@ class StreamTotals:
 
     def add(self, entry: Entry) -> None:
         """Record that an entry is about to be installed, perhaps in place of another stream's."""
-        tree, stream = entry.id, entry.group and (entry.source, entry.group)
+        tree, stream = entry.id, (entry.source, entry.group) if entry.group else None
         if tree in self.trees:
             if self.trees[tree] == stream:
                 return
