@@ -242,14 +242,16 @@ class Daemon:
     def on_frame(self, interface: str, frame: bytes) -> None:
         """Queue a control frame that the data plane has punted.
 
-        Each core neighbour has a queue of its own, and all other senders on a link share one.
-        Heartbeats are queued separately from other messages.
+        Each neighbour has a queue of its own, and all other senders on a link share one. Heartbeats
+        and Registers are each queued separately from other messages.
         """
         if interface == LOCAL:
             self._programs.on_kernel_report()
             return
-        sender = self._router.services.neighbors.pim_sender(interface, frame[6:12])
-        queue = sender and sender.mac, wire.is_heartbeat(frame)
+        neighbors, mac = self._router.services.neighbors, frame[6:12]
+        on_core = neighbors.pim_sender(interface, mac)
+        sender = on_core.mac if on_core else neighbors.is_known(interface, mac) and mac
+        queue = sender, wire.is_heartbeat(frame), wire.is_register(frame)
         if not self._input_queue.put(interface, queue, frame):
             why = f"messages on {interface} come faster than the router can take them"
             self._router.host.refuse(Drop.OVERRUN, why)
