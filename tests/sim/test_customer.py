@@ -4,7 +4,6 @@ from ipaddress import ip_address
 
 import pytest
 from scapy.contrib.pim import PIMv2Hdr, PIMv2JoinPrune
-from scapy.layers.inet import IP
 
 from lsrd.sim.customer import packets
 from lsrd.sim.customer.messages import Assert, JoinPrune, ListedSource
@@ -23,10 +22,10 @@ def test_scapy_reads_the_flags_of_its_joins_and_prunes():
 
     packet = packets.write(own, packets.ALL_PIM_ROUTERS[4], message)
 
-    (listed,) = IP(packet)[PIMv2JoinPrune].jp_ips
+    (listed,) = PIMv2JoinPrune(packet[24:]).jp_ips
     flags = [(e.src_ip, e.sparse, e.wildcard, e.rpt) for e in [*listed.join_ips, *listed.prune_ips]]
     assert flags == [("10.9.9.9", 1, 1, 1), ("10.1.1.2", 1, 0, 1)]
-    assert IP(packet)[PIMv2Hdr].type == 3
+    assert PIMv2Hdr(packet[20:24]).type == 3
     assert packets.read(packet).message == message
 
 

@@ -101,6 +101,11 @@ class Tree(ABC):
         return {each for each, winner in self._winners.items() if winner.address != each.address}
 
     @property
+    def lost_downstream(self) -> set[PimInterface]:
+        """The RFC's `lost_assert`, which never has the RPF interface (4.6.5)."""
+        return {each for each in self.lost if each is not self.route.interface}
+
+    @property
     def members(self) -> set[PimInterface]:
         """The interfaces with members that this router serves, before Asserts that it has lost."""
         source = None if self.name.wildcard else self.name.address
@@ -113,7 +118,7 @@ class Tree(ABC):
 
     @property
     def immediate_olist(self) -> set[PimInterface]:
-        return self.members.union(self.joins) - self.lost
+        return self.members.union(self.joins) - self.lost_downstream
 
     @property
     def is_idle(self) -> bool:
@@ -398,11 +403,13 @@ class SourceTree(Tree):
         if not (shared := self._shared):
             return set()
         pruned = set(self._rpt_prunes).difference(self._pending_rpt_prunes)
-        return ((set(shared.joins) - pruned) | shared.members) - shared.lost
+        return ((set(shared.joins) - pruned) | shared.members) - shared.lost_downstream
 
     @property
     def _rpt_olist(self) -> set[PimInterface]:
-        return self._from_shared_tree - self.lost
+        lost = self.lost_downstream if self._spt_bit else self.lost
+        toward_rp = self._shared and self._shared.route.interface
+        return self._from_shared_tree - {each for each in lost if each is not toward_rp}
 
     @property
     def _inherited_olist(self) -> set[PimInterface]:
