@@ -22,6 +22,13 @@ from lsrd.services.pim.settings import PimSettings
 
 _Tree = Flow | AnySource
 
+_STRAY_JOIN_TIME = 0.5
+"""Seconds after a router's (*, G) Prune in which its (*, G) Join with an rpt Prune is ignored.
+
+When its last member leaves, FRR 8.4 prunes (*, G) and then sends such a Join, which it never
+withdraws. That would hold the group's tree up, and let new sources in, for the whole hold time.
+"""
+
 
 @dataclass(slots=True)
 class _Group:
@@ -53,6 +60,8 @@ class Downstream:
         self._prunes_pending: SoftState[_Tree] = SoftState(host.clock, self._on_prune_expired)
         self._rpt_prunes: SoftState[Flow] = SoftState(host.clock, self._on_rpt_prune_expired)
         self._rpt_pending: SoftState[Flow] = SoftState(host.clock, self._on_rpt_prune_due)
+        self._just_left: SoftState[tuple[Address, Address]] = SoftState(host.clock)
+        """Each router that has just pruned a shared tree, with the tree's group."""
 
     def on_join_prune(self, message: JoinPrune) -> None:
         """Apply a neighbour's message that is addressed to this router."""
@@ -60,10 +69,15 @@ class Downstream:
         delay = OVERRIDE_INTERVAL if len(self._lan.neighbors) > 1 else 0.0
         changed: dict[Address, None] = {}
         for name in message.prunes:
+            if name.shared and name.plain in self._joins:
+                self._just_left.hold((message.address, name.group), _STRAY_JOIN_TIME)
             if self._on_prune(name.plain, delay):
                 changed[name.group] = None
         still_pruned, no_longer_pruned = set(message.rpt_prunes), list(message.rpt_joins)
+        stray = {f.group for f in still_pruned if (message.address, f.group) in self._just_left}
         for name, label in message.joins:
+            if name.shared and name.group in stray:
+                continue
             if self._is_acceptable(message.address, name, label):
                 self._on_join(name, lifetime)
                 changed[name.group] = None

@@ -278,3 +278,22 @@ def test_another_lsrd_domain_is_served_as_any_pim_router(virtual, role):
     net.run(1)
     net.finish(member)
     assert not net.warnings()
+
+
+@pytest.mark.parametrize("pause", [0, 1])
+def test_the_join_that_frr_sends_right_after_its_last_prune_is_ignored(virtual, pause):
+    net = virtual(LINK, config=SHARED)
+    (pim1,) = playing(net, "pim1")
+    stream, tree = net.stream("src", GROUP, rate=10), shared_tree(rp_of(net))
+    pim1.join_prune(GROUP, [tree, source_tree(stream.source)])
+    assert pim1.gets_data(1)
+
+    pim1.join_prune(GROUP, prunes=[tree])
+    pim1.join_prune(GROUP, prunes=[source_tree(stream.source)])
+    net.run(pause)
+    pim1.join_prune(GROUP, [tree], [off_shared_tree(stream.source)])
+    net.run(0.1)
+    assert states(net) == (["join", "rpt-prune"] if pause else [])
+
+    pim1.join_prune(GROUP, [tree])  # a member has come back at once
+    assert pim1.gets_data()
