@@ -49,7 +49,7 @@ class ForwardingTable:
         self._resources: dict[Address, dict[TreeBranch, int]] = {}
         """The resource context of each reserved branch, by group."""
         self._drops: Counter[Drop] = Counter()
-        self.stream_totals = StreamTotals(limits.entries, self.counters)
+        self.stream_totals = StreamTotals(limits.entries, lambda tree: self.plane.counters(tree))
         self.stale = StaleEntries()
         self._unclaimed: set[TreeId] = set()
         """The stale entries that no protocol has written yet."""

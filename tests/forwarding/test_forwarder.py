@@ -253,6 +253,14 @@ def test_a_label_that_passes_to_another_stream_leaves_its_counts_with_the_first(
     assert table.totals(label) == (2, 200)
 
 
+def test_a_touch_counts_for_protocols_and_not_for_users():
+    table = Router().table
+    table.put(Entry(FLOW, None, source=FLOW.source, group=FLOW.group))
+    table.touch(FLOW)
+
+    assert (table.counters(FLOW).packets, table.totals(FLOW).packets) == (1, 0)
+
+
 def test_a_tunnel_follows_its_lsp_and_gets_no_copy_without_one():
     router, end = Router(), IPv4Address("10.255.0.9")
     router.table.put(Entry(FLOW, None), [Tunnel(end, (77,))])
