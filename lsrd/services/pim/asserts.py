@@ -253,7 +253,8 @@ class Asserts:
         if outcome.lost_with == INFINITE:
             return self._receives(key)
         is_edge = self._host.interfaces[key.interface].role is Role.EDGE
-        if is_edge and key.interface not in self._membership.interfaces_in(key.group):
+        has_members = key.interface in self._membership.interfaces_in(key.group)
+        if is_edge and not (has_members or self._sending(key)):  # a stale entry needs no member
             return False
         ours = self._route_metric(key.tree, outcome.lost_with.is_rpt)
         return not self._beats(key, ours, _rank(outcome.metric, winner.hello.address))
@@ -266,15 +267,19 @@ class Asserts:
     def _metric(self, key: _Key) -> Metric:
         """Return this router's metric, which is INFINITE unless it sends the tree onto the link."""
         interface, tree = key
-        sending = [
-            entry
-            for entry in self._entries(tree)
-            if any(b.interface == interface and not (b.labels or b.mac) for b in entry.branches)
-        ]
+        sending = self._sending(key)
         if not sending or (isinstance(tree, Flow) and self._skips(interface, tree)):
             return INFINITE
         is_core = self._host.interfaces[interface].role is Role.CORE
         return self._route_metric(tree, is_core and not any(entry.source for entry in sending))
+
+    def _sending(self, key: _Key) -> list[Entry]:
+        """Return the entries that have a plain branch for the tree on the link."""
+        return [
+            entry
+            for entry in self._entries(key.tree)
+            if any(b.interface == key.interface and not (b.labels or b.mac) for b in entry.branches)
+        ]
 
     def _skips(self, interface: str, flow: Flow) -> bool:
         """Tell whether the data plane leaves one source out of a branch for many."""

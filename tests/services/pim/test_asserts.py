@@ -8,6 +8,7 @@ import lsrd_codecs as layers
 from lsrd.services.neighbors.messages import Hello
 from lsrd.sim.links import VirtualPort
 from tests.services.pim.scripted import Scripted, numbered, shared_tree, source_tree
+from tests.trees.test_restart import restart
 
 GROUP = "239.1.1.1"
 MODES = {"ssm": "ssm", "dense": "dense", "shared": {"mode": "shared", "rp": "10.255.0.1"}}
@@ -78,6 +79,18 @@ def test_a_loser_is_silent_until_the_winner_s_claim_ends(virtual, mode, end):
     }[end]()
 
     assert rival.gets_data()
+
+
+@each_mode
+def test_an_entry_that_a_new_daemon_has_adopted_obeys_an_assert(virtual, mode):
+    net, rival, source = contested(virtual, mode)
+    net.leave(net.members[0])  # so the new daemon hears of no member
+    restart(net, "r2")
+    assert rival.hello().gets_data()
+
+    rival.claim(source, GROUP, preference=1)
+
+    assert not rival.gets_data()
 
 
 def test_an_assert_from_a_host_is_not_obeyed(virtual):
