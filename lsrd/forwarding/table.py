@@ -56,7 +56,8 @@ class ForwardingTable:
         self._subscribers: list[Callable[[Entry], None]] = []
         self._by_group: dict[Address, dict[TreeId, None]] | None = None
         """An index of the installed entries, which is kept from the first `entries_of` on."""
-        self._touches: Counter[TreeId] = Counter()
+        self._kept_alive: dict[TreeId, int] = {}
+        """The trees that must look in use, each with the packets that `counters` has added."""
 
     def __iter__(self) -> Iterator[Entry]:
         return iter(self._entries.values())
@@ -83,13 +84,15 @@ class ForwardingTable:
         """Call back with each entry that is installed or removed, but do not write from there."""
         self._subscribers.append(changed)
 
-    def touch(self, tree: TreeId) -> None:
-        """Make an entry look in use, because its source is known to be sending elsewhere.
+    def keep_alive(self, tree: TreeId, is_kept: bool) -> None:
+        """Set whether a tree looks in use, because its source is known to be sending elsewhere.
 
-        `counters` then has one packet more. `totals`, which users see, does not.
+        `counters` then has one packet more at each call. `totals`, which users see, does not.
         """
-        if self._has(tree):
-            self._touches[tree] += 1
+        if is_kept:
+            self._kept_alive.setdefault(tree, 0)
+        else:
+            self._kept_alive.pop(tree, None)
 
     def put(self, entry: Entry, tunnels: Sequence[Tunnel] = ()) -> bool:
         """Add or replace an entry, with a further branch for each tunnel whose LSP exists.
@@ -127,7 +130,6 @@ class ForwardingTable:
         if entry:
             self.stream_totals.remove(tree)
             self.plane.remove(tree)
-            self._touches.pop(tree, None)
             self._announce(entry, is_present=False)
             self._update_dependants(tree)
 
@@ -221,8 +223,11 @@ class ForwardingTable:
 
         Protocols use them to see if a label is in use.
         """
-        packets, size = self.plane.counters(tree)
-        return Counters(packets + self._touches[tree], size)
+        counters = self.plane.counters(tree)
+        if not self._kept_alive or tree not in self._kept_alive:
+            return counters
+        self._kept_alive[tree] += 1
+        return Counters(counters.packets + self._kept_alive[tree], counters.bytes)
 
     def totals(self, tree: TreeId) -> Counters:
         """Return the counters that users see, which include the stream's earlier entries."""

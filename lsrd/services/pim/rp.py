@@ -40,9 +40,8 @@ _NATIVE_MEMORY = 20.0
 """Seconds without native data after which a DR that probes is left to register again."""
 _LONGEST_WAIT = 10.0
 """Seconds that a mode may take to give a new stream an entry, before its Registers are stopped."""
-_TOUCH_INTERVAL, _TOUCH_RATE = 0.5, 2000
-"""Seconds between two signs of life of one source, and the most of those in a second."""
-_REPORT_INTERVAL = 5.0
+_REPORT_DELAY = 0.1
+"""Seconds that a registered source may have no entry, before its mode is told of it again."""
 
 
 class _Answer(NamedTuple):
@@ -60,7 +59,6 @@ class _Source:
     limits: EdgeLimits
     answer: _Answer
     started_at: float
-    reported_at: float | None = None
     is_registering: bool = False
     """Whether a Register with data has come since the last Register-Stop."""
     merge: Merge | None = None
@@ -83,7 +81,7 @@ class RendezvousPoint:
         self._sources: ByGroup[Flow, _Source] = ByGroup()
         self._limits: dict[tuple[str, int], EdgeLimits] = {}
         self._keepalives: SoftState[Flow] = SoftState(host.clock, self._forget)
-        self._touches: SoftState[Flow] = SoftState(host.clock, self._touch)
+        self._reports_due: SoftState[Flow] = SoftState(host.clock, self._report_to_mode)
         self._merges: SoftState[Flow] = SoftState(host.clock, self._end_merge)
         self._stops_due: SoftState[Flow] = SoftState(host.clock, self._send_stop)
         self._entries_changed: Batch[Flow, None] = Batch(host.clock, self._on_entries)
@@ -118,6 +116,7 @@ class RendezvousPoint:
             return
         source.answer = answer
         self._keepalives.hold(flow, self._settings.keepalive)
+        self._keep_tree(flow)
         if not register.packet:
             self._on_null_register(flow, source)
         elif edge in edges:
@@ -125,7 +124,6 @@ class RendezvousPoint:
         else:  # the packet may be forged, but a Join can bring only the real source's
             self._host.table.count(Drop.FOREIGN_SOURCE)
             self._send_stop(flow)
-            self._keep_tree(flow, source)
 
     def review(self) -> None:
         """Check every source again, after a change to the routes, the edges or the config."""
@@ -172,7 +170,6 @@ class RendezvousPoint:
             source.packets = packets
         if source.native_since is not None or not self._has_branch(flow):
             self._send_stop(flow)
-        self._keep_tree(flow, source)
 
     def _start_merge(self, flow: Flow, source: _Source) -> None:
         if len(self._merges) >= _MAX_MERGES:
@@ -263,7 +260,7 @@ class RendezvousPoint:
         source = _Source(edge, self._limits[key], answer, self._host.clock.time())
         self._sources[flow] = source
         self._keepalives.hold(flow, self._settings.keepalive)
-        self._schedule_touch(flow)
+        self._host.table.keep_alive(flow, True)
         self._report(flow, source, f"is registered by {answer.stop.dr}", "received")
         self._changed(flow)
         return source
@@ -272,9 +269,10 @@ class RendezvousPoint:
         self._end_merge(flow)
         source = self._sources[flow]
         del self._sources[flow]
-        for timers in self._keepalives, self._touches, self._stops_due:
+        for timers in self._keepalives, self._reports_due, self._stops_due:
             timers.drop(flow)
         source.limits.release(flow)
+        self._host.table.keep_alive(flow, False)
         self._report(flow, source, "is no longer registered", "ended")
         self._changed(flow)
 
@@ -289,23 +287,14 @@ class RendezvousPoint:
         ):
             self._forget(flow)
 
-    def _schedule_touch(self, flow: Flow) -> None:
-        self._touches.hold(flow, max(_TOUCH_INTERVAL, len(self._touches) / _TOUCH_RATE))
+    def _keep_tree(self, flow: Flow) -> None:
+        if not (self._host.table.get(flow) or flow in self._reports_due):
+            self._reports_due.hold(flow, _REPORT_DELAY)
 
-    def _touch(self, flow: Flow) -> None:
-        self._schedule_touch(flow)
-        self._keep_tree(flow, self._sources[flow])
-
-    def _keep_tree(self, flow: Flow, source: _Source) -> None:
-        """Make the stream look active to its mode, although the DR may be holding it back."""
-        now = self._host.clock.time()
-        if self._host.table.get(flow):
-            self._host.table.touch(flow)
-        elif source.reported_at is None or now >= source.reported_at + _REPORT_INTERVAL:
-            source.reported_at = now
-            self._router.on_report(
-                Report(Drop.NO_ENTRY, flow, source.edge, source.answer.mac, flow)
-            )
+    def _report_to_mode(self, flow: Flow) -> None:
+        """Make a stream known to its mode as a packet would, since its DR is holding those back."""
+        source = self._sources[flow]
+        self._router.on_report(Report(Drop.NO_ENTRY, flow, source.edge, source.answer.mac, flow))
 
     def _on_members(self, group: Address) -> None:
         for flow in self._sources.of(group):
@@ -319,6 +308,7 @@ class RendezvousPoint:
         for flow in flows:
             if source := self._sources.get(flow):
                 self._changed(flow)
+                self._keep_tree(flow)
                 if source.is_registering and self._is_unwanted(flow, source):
                     self._send_stop(flow)
 

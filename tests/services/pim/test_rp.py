@@ -131,6 +131,14 @@ def test_a_source_on_the_edge_itself_may_be_registered_by_another_dr(virtual, sc
     assert site.received() == [1, 2, 3]
 
 
+def test_a_null_register_alone_makes_a_source_known_and_adds_no_packet(virtual):
+    site = virtual_site(virtual)
+    site.dr.send(site.register_of(ip(site.source, site.group), null=1))
+    site.net.run(30)
+    assert [row["state"] for row in site.net.show("r1", "pim-joins")] == ["sent"]
+    assert {row["packets"] for row in site.net.show("r1", "trees")} == {0}
+
+
 def test_one_register_that_nobody_wants_is_stopped(virtual):
     site = virtual_site(virtual, is_wanted=False)
     site.play("R1")

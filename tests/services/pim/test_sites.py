@@ -97,6 +97,16 @@ def test_a_late_member_gets_a_stream_that_its_dr_has_long_held_back(mode):
     assert net.run_until(lambda: member.tally.received) < 0.5
 
 
+def test_a_held_back_source_follows_its_group_into_another_mode():
+    net = sites("dense")
+    net.stream("src", "239.1.1.1", rate=5)
+    net.run(2)
+    for router in net.routers:
+        net.reload(router, {"groups": {"239.1.1.1/32": {"mode": "shared", "rp": "10.255.0.2"}}})
+    net.run(5)
+    net.flows_to(net.join("h1", "239.1.1.1"), within=2)
+
+
 def test_a_source_is_forgotten_once_its_dr_stops_probing():
     net = sites("dense", pim1={"keepalive_period": 10})
     net.reload("r1", {"pim": {"keepalive": "20s"}})
