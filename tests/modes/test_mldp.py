@@ -117,6 +117,25 @@ def test_a_move_that_runs_out_of_time_while_it_waits_for_a_lull_loses_nothing():
     assert member.delivered == member.expected
 
 
+def test_a_move_ends_before_the_routers_on_the_old_path_run_out_of_time():
+    """Their routes turn round first, and they keep the old path for only `switch-time`."""
+    ring = from_sketch("src-r1-r2-r3-r4-r5-r6-r7-r1 r5-h1 r6-h2 r7-h3")
+    net = Virtual(ring, config=with_keys(max_skew="2s"), convergence=0)
+    net.cut("r1", "r7")
+    members = [net.join(host, IN_BAND, source="src") for host in ("h1", "h2", "h3")]
+    net.run(0.5)
+    stream = net.stream("src", IN_BAND, rate=50)
+    net.flows_to(*members)
+
+    net.repair("r1", "r7", convergence=0.5)
+    net.run(8)
+
+    stream.stop()
+    net.run(0.1)
+    assert [member.missing(stream) for member in members] == [[]] * 3
+    assert lsp(net, "r7")["upstream"] == R1
+
+
 @pytest.mark.parametrize("kind", ["p2mp", "mp2mp"])
 def test_a_chain_of_routers_turns_round_quickly_after_a_cut_and_back_without_loss(kind):
     """Each new upstream was a child, and must move first. The restored path is 5 links shorter."""

@@ -122,6 +122,9 @@ class LspUpstream:
         elif self.inactive and self._is_ready(self.inactive) and not self._poll_timer.running:
             self._counts = [self._count()]
             self._poll_timer.start(self._skew / _POLLS_PER_SKEW)
+            # Routers on the old path may now be waiting for this one, and their `switch-time` began
+            # at about the same moment. Leave them half of it, or they would cut the old path first.
+            self._switch_timer.start(self._time_to_switch() / 2)
         if self.is_settled or not self.active:
             self._switch_timer.stop()
         elif not self._switch_timer.running:
@@ -181,6 +184,10 @@ class LspUpstream:
 
     def _asks_for_mbb(self, peer: Peer) -> bool:
         return self._context.settings.make_before_break and peer.has(MBB_CAPABILITY)
+
+    def _time_to_switch(self) -> float:
+        timer = self._switch_timer
+        return timer.remaining if timer.running else self._context.settings.switch_time
 
     def _is_ready(self, element: AcceptingElement) -> bool:
         has_upward_label = self._fec.kind is MultipointType.P2MP or element.upward is not None
