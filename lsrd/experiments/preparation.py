@@ -21,7 +21,7 @@ from lsrd.topology.quantities import MAX_COST
 def prepare_for_comparison(topology: Topology, metric: str) -> tuple[Topology, list[str]]:
     """Return the prepared topology, and a note for the user about each change."""
     whole, notes = topology, []
-    others = NodeKind.FRR, NodeKind.EXTERNAL
+    others = NodeKind.FRR, NodeKind.PIM, NodeKind.EXTERNAL
     if foreign := [name for name, node in whole.nodes.items() if node.kind in others]:
         notes.append(
             f"routers that are not lsrd are left out, with their hosts: {join_names(foreign)}"
