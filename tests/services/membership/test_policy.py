@@ -9,6 +9,8 @@ from lsrd.config.reader import check_overlay
 from lsrd.errors import BadInput
 from lsrd.scenario.lookup import host_interface
 from lsrd.services.membership.service import Membership, RouterJoins
+from lsrd_codecs import PIMJoinPrune, PIMRegisterStop
+from tests.services.pim.test_rp import virtual_site
 
 LINE = "src-r1-r2-r3-h1 r3-h2"
 R1, R2 = "10.255.0.1", "10.255.0.2"
@@ -156,6 +158,32 @@ def test_a_pim_join_passes_the_policy_and_the_mapping_at_each_reload(virtual):
     assert (membership.groups(), net.drops("r3")["denied"]) == ([], 1)
     set_edge(net, "h1", allow_joins=None)
     assert membership.sources(group) == [source]
+
+
+@pytest.mark.parametrize("version", [4, 6])
+@pytest.mark.parametrize("rule", ["deny", "allow-sends"])
+def test_a_forbidden_register_is_stopped_and_counted_until_a_reload_allows_it(
+    virtual, rule, version
+):
+    site = virtual_site(virtual, version)
+    net, group = site.net, site.group
+
+    def forbid(is_on):
+        edge = {"role": "edge", "pim": True, "allow-sends": [] if is_on else [group]}
+        ranges = {group: "deny" if is_on else None}
+        net.reload("r1", {"groups": ranges} if rule == "deny" else {"interfaces": {"eth1": edge}})
+
+    forbid(True)
+    site.play("R1")
+    net.run(1)
+    assert (site.received(), net.show("r1", "pim-sources")) == ([], [])
+    assert net.drops("r1")["denied"] == len(site.heard(PIMRegisterStop)) == 1
+    assert not site.heard(PIMJoinPrune)
+
+    forbid(False)
+    site.play("R2")
+    net.run(1)
+    assert site.received() == [2]
 
 
 def test_a_restart_does_not_keep_a_branch_that_is_now_forbidden(virtual):
