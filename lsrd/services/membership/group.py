@@ -35,7 +35,8 @@ class GroupState:
     has expired.
 
     In a group with `mapped` sources, the group timer stands for the hosts that name no source, and
-    they get those sources. The hosts that name their sources are then served as in INCLUDE mode.
+    they get those sources, except the ones that they all exclude. The hosts that name their sources
+    are then served as in INCLUDE mode.
     """
 
     def __init__(
@@ -51,6 +52,9 @@ class GroupState:
         self.requested = SoftState[Address](clock, self._on_source_timer)
         self.excluded: set[Address] = set()
         self.mapped: tuple[Address, ...] = ()
+        self._doubted: set[Address] = set()
+        """The mapped sources that a host has excluded, and that no report has asked for since. Each
+        has a source timer, at whose expiry it is excluded."""
         self._timer = Timer(clock, self._on_group_timer)
         self._lifetimes: dict[Address | None, float] = {}
         """The value that each source timer, or under None the group timer, was last started with. A
@@ -73,7 +77,7 @@ class GroupState:
     def sources(self) -> Collection[Address]:
         """The sources that hosts have named, or that the mapping has named for them."""
         if self.mapped and self._timer.running:
-            return {*self.requested, *self.mapped}
+            return {*self.requested, *self.mapped} - self.excluded
         return self.requested
 
     @property
@@ -103,16 +107,17 @@ class GroupState:
 
     def map_to(self, sources: tuple[Address, ...]) -> None:
         """Give these sources to the hosts that name none. With no sources, end the mapping."""
-        self.mapped = sources
-        if sources:
-            self.excluded.clear()
+        if sources != self.mapped:
+            self.mapped = sources
+            self.excluded.intersection_update(sources or self.excluded)
+            self._doubted.clear()
 
     def keep_only(self, sources: set[Address], any_source: bool) -> None:
         """End at once the memberships that are known to have no host, as if they had expired."""
         if not any_source:
             self.end_any_source()
         if not self.any_source:
-            for source in set(self.requested) - sources:
+            for source in set(self.requested) - sources - self._doubted:
                 self.requested.drop(source)
                 self._lifetimes.pop(source, None)
             # A report in EXCLUDE mode deletes the sources that other hosts have named.
@@ -123,6 +128,7 @@ class GroupState:
         self._timer.stop()
         self._lifetimes.pop(None, None)
         self.excluded.clear()
+        self._doubted.clear()
         self._group_queries_left = 0
 
     def on_record(self, kind: RecordType, sources: set[Address], version: int) -> QueryActions:
@@ -212,14 +218,29 @@ class GroupState:
 
     def _apply_mapped(self, kind: RecordType, a: set[Address]) -> QueryActions:
         """Apply a record so that the hosts with and without sources leave each other alone."""
+        unwanted = a.intersection(self.mapped) if self.version == 3 else set()  # section 7.3.2
         match kind:
             case RecordType.IS_EX | RecordType.TO_EX:
+                if self.mode is FilterMode.INCLUDE:
+                    self.excluded = unwanted.difference(self.requested)
+                self.excluded &= unwanted
+                self._doubted &= unwanted
+                self._doubt(unwanted)
                 self._start_group_timer()
-                return QueryActions()
+                return QueryActions(self._doubted.copy() if kind is RecordType.TO_EX else ())
             case RecordType.BLOCK:
+                if self.mode is FilterMode.EXCLUDE:
+                    self._doubt(unwanted)
                 return QueryActions(a.intersection(self.requested))
         actions = self._apply(kind, a)
         return actions._replace(group=False) if self.version == 1 else actions
+
+    def _doubt(self, sources: set[Address]) -> None:
+        """Exclude mapped sources once the other hosts have had the time to ask for them."""
+        new, seconds = sources - self.excluded - self._doubted, self._timer.remaining
+        self._doubted |= new
+        if seconds:
+            self._request({s for s in new if not self._source_timer_exceeds(s, seconds)}, seconds)
 
     def _request(self, sources: set[Address], lifetime: float) -> None:
         self.excluded -= sources
@@ -273,8 +294,9 @@ class GroupState:
 
     def _on_source_timer(self, source: Address) -> None:
         self._lifetimes.pop(source, None)
-        if self.any_source:  # section 6.3
+        if self.any_source or source in self._doubted:  # section 6.3
             self.excluded.add(source)
+        self._doubted.discard(source)
         self._expired()
 
     def _on_group_timer(self) -> None:

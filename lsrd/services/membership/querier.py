@@ -16,6 +16,7 @@ from lsrd.forwarding.entry import Address, AnySource, Flow
 from lsrd.services.membership.group import FilterMode, GroupState, QueryActions, in_order
 from lsrd.services.membership.messages import MldQuery, Query, Record, RecordType, native_version
 from lsrd.services.membership.policy import EdgePolicy, Refusal
+from lsrd.services.membership.roll_call import RESPONSE_TIME, RollCall
 from lsrd.services.membership.settings import MldSettings, QuerierSettings
 from lsrd.services.membership.timer_values import TimerValues
 from lsrd.services.membership.tracking import HostId, HostTracker
@@ -108,6 +109,7 @@ class Querier:
         self.ignored = IgnoredJoins(host.clock, self.timer_values)
         self._hosts: HostTracker | None = None
         """The link's hosts, if it has `immediate-leave`."""
+        self._roll_call = RollCall(host.clock, partial(self._send, RESPONSE_TIME, suppress=True))
         answered = self.timer_values.startup_response_interval + _LATE_ANSWER
         self._learnt_at = host.clock.time() + answered
         """The time by which the hosts that joined before the start have had to report."""
@@ -204,7 +206,7 @@ class Querier:
         if group is None:
             return
         if group.mapped and kind in _EXCLUDING:
-            record = record._replace(sources=())
+            record = record._replace(sources=tuple(s for s in record.sources if s in group.mapped))
         sources = self._admit_sources(group, record)
         doubt = group.on_record(kind, sources, version)
         if self._hosts:
@@ -230,6 +232,7 @@ class Querier:
             self._hosts = HostTracker(self._host.clock, self.timer_values)
         elif not is_on:
             self._hosts = None
+            self._roll_call.clear()
         return starts
 
     def _expect_untracked(self, groups: Iterable[Address], seconds: float) -> None:
@@ -240,14 +243,28 @@ class Querier:
     def _track(self, hosts: HostTracker, host: HostId, record: Record, version: int) -> None:
         """Track a host. At its leave, end what no host wants, if every member is known."""
         kind, address, sources = record
+        had_older_hosts = hosts.older_hosts(address)
         if not hosts.on_record(host, address, kind, sources, version):
             most, key = self._settings.max_tracked, f"{self._settings.key}.max-tracked"
             self._warn(f"more than {most} joins to track, so some leaves are slow; raise {key}")
+        if version == 2:
+            self._call_the_roll(hosts, record, had_older_hosts)
         if kind in (RecordType.TO_IN, RecordType.BLOCK) and hosts.is_complete(address):
             group, wanted = self.groups[address], hosts.wanted(address)
             named = Record(RecordType.ALLOW, address, tuple(filter(None, wanted)))
-            any_source = None in wanted or hosts.has_older_hosts(address)
+            any_source = None in wanted or hosts.older_hosts(address) > 0
             group.keep_only(self._admit_sources(group, named), any_source)
+
+    def _call_the_roll(self, hosts: HostTracker, record: Record, had_older_hosts: int) -> None:
+        """Look for hidden hosts once a single older host's leave would end a group."""
+        group = record.group
+        may_query = self.timer_values.adopted is None and self.version > 1
+        if not (may_query and hosts.older_hosts(group) == 1 and hosts.is_complete(group)):
+            self._roll_call.end(group)
+        elif had_older_hosts != 1:
+            self._roll_call.start(group)
+        elif record.type is RecordType.IS_EX:
+            self._roll_call.on_answer(group)
 
     def _query_what_has_ended(
         self, address: Address, group: GroupState, doubt: QueryActions
@@ -279,6 +296,7 @@ class Querier:
         before = timer_values.group_membership_interval
         timer_values.adopted = query
         self._next_query.stop()
+        self._roll_call.clear()
         self._other_querier_present.start(timer_values.other_querier_present_interval)
         if timer_values.group_membership_interval > before:
             for group in self.groups.values():
@@ -380,6 +398,7 @@ class Querier:
             self.groups.pop(address).clear()
             if self._hosts:
                 self._hosts.forget(address)
+                self._roll_call.end(address)
         if new == old:  # as after most reports
             return
         self._sources += new.size - old.size

@@ -3,8 +3,8 @@
 This is explicit tracking (RFC 6636, section 3). A stream may stop at a host's leave only if no
 other host can want it, so the tracker also records when there may be hosts that it does not know.
 
-IGMPv1, IGMPv2 and MLDv1 hosts suppress their report when they hear another's. Such a host is sure
-to be heard only when it joins, so it stays tracked for as long as any of them reports the group.
+IGMPv1, IGMPv2 and MLDv1 hosts suppress their report when they hear another's. Such a host may be
+heard only when it joins, so it stays tracked for as long as any of them reports the group.
 """
 
 from collections.abc import Collection
@@ -95,9 +95,9 @@ class HostTracker:
         """Tell whether every member of the group is tracked."""
         return self._clock.time() >= self._groups[group].untracked_until
 
-    def has_older_hosts(self, group: Address) -> bool:
-        """Tell whether older hosts may remain. They need not send a leave when they go."""
-        return bool(self._groups[group].older)
+    def older_hosts(self, group: Address) -> int:
+        """Return how many older hosts may remain. They need not send a leave when they go."""
+        return len(self._groups[group].older) if group in self._groups else 0
 
     def wanted(self, group: Address) -> Collection[Address | None]:
         """Return the sources that version 3 hosts want, with None for any source."""

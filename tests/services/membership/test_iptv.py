@@ -96,6 +96,44 @@ def test_a_mapped_join_ends_by_a_query_of_either_version(lan, version):
     assert router.rows == []
 
 
+@pytest.mark.parametrize("is_immediate", [False, True])
+def test_a_mapped_source_is_withheld_only_while_every_host_excludes_it(lan, is_immediate):
+    router = lan.router(edge={"immediate-leave": is_immediate}, ssm_map=MAP)
+    lan.run(2)
+    picky, naming = Box(lan, 1, version=3), Box(lan, 2, version=3)
+    picky.say("TO_EX", "mz")
+    assert router.forwards("mnz") == "n"
+    naming.say("ALLOW", "m")
+    picky.say("IS_EX", "mz")
+    assert router.forwards("mnz") == "mn"
+    naming.say("BLOCK", "m")
+    lan.run(2.1)
+    assert router.forwards("mnz") == "n"
+
+    picky.say("ALLOW", "m")
+    picky.say("BLOCK", "n")
+    lan.run(2.1)
+    assert router.forwards("mnz") == "m"
+    picky.say("TO_IN")
+    lan.run(2.1)
+    assert router.rows == []
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_one_host_s_exclusion_takes_no_mapped_source_from_another(lan, version):
+    router = immediate(lan, MAP)
+    other, picky = lan.listener(version), Box(lan, 1, version=3)
+    lan.run(1)
+    picky.say("TO_EX", "m")
+    picky.say("BLOCK", "n")
+    for round_number in range(12):
+        other.joined = round_number < 6
+        assert not (other.joined and left(router))
+        lan.run(20)
+        picky.say("IS_EX", "m")
+    assert router.forwards("mn") == "n"
+
+
 def test_a_reload_moves_a_running_stream_to_another_source(virtual):
     net = virtual("one-r1-r3-h1 two-r2-r3")
     member = net.join("h1", "232.1.1.1")
@@ -137,9 +175,34 @@ def test_a_box_whose_reports_are_always_suppressed_is_not_forgotten(lan):
     assert not left(router)
 
 
+@pytest.mark.parametrize("number", range(2, 12))
+def test_a_box_that_joined_together_with_another_is_found_before_that_one_leaves(lan, number):
+    router = immediate(lan, MAP)
+    heard, hidden = Box(lan, 1), Box(lan, number)
+    hidden.joined = True  # the other's report comes before its own is due
+    heard.join()
+    lan.run(1.5)
+    heard.say("TO_IN")
+    assert not left(router)
+
+
+def test_a_lone_box_is_asked_a_few_times_and_a_flood_of_joins_is_not_answered_in_kind(lan):
+    router = immediate(lan)
+    Box(lan, 1).join()
+    lan.run(60)
+    assert router.specific_queries() == ["G!"] * 8
+
+    router.sent.clear()
+    for number in range(1, 81):
+        lan.report("IS_EX", group=GROUP + number, version=2)
+    lan.run(60)
+    assert len(router.specific_queries()) == 2 * 64
+
+
 def test_a_box_whose_join_was_never_heard_has_its_stream_back_within_100_ms(lan):
     router = immediate(lan)
     heard, unheard = Box(lan, 1).join(), Box(lan, 2)
+    lan.run(3)
     unheard.joined = True
     heard.leave()
     lan.run(0.1)
