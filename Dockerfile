@@ -11,7 +11,7 @@ RUN apt-get update \
 RUN rm -rf /etc/frr /run/frr \
     && mkdir -p /etc/frr /run/frr /var/lib/lsrd/frr/run \
     && ln -s /var/lib/lsrd/frr/vtysh.conf /etc/frr/ \
-    && for daemon in zebra ospfd ldpd pimd; do \
+    && for daemon in zebra bfdd ospfd ldpd pimd; do \
         ln -s /var/lib/lsrd/frr/$daemon.conf /etc/frr/ \
         && ln -s /var/lib/lsrd/frr/run/$daemon.vty /run/frr/; \
     done

@@ -43,7 +43,7 @@ class LabFiles:
 
     @property
     def supervisor_log(self) -> Path:
-        """The log of the supervisor and the launcher. It is empty unless one of them fails."""
+        """The log of the supervisor, the launcher and the relay. It is empty unless one fails."""
         return self.directory / "lab.log"
 
     @property

@@ -26,12 +26,15 @@ from lsrd.lab.files import LabFiles
 from lsrd.lab.frr.kernel import frr_limits
 from lsrd.lab.frr.readiness import frr_not_ready_reasons
 from lsrd.lab.frr.router import FrrRouter, frr_nodes, start_frr
+from lsrd.lab.impairments.links import ImpairedLinks
 from lsrd.lab.launcher import Launcher
 from lsrd.lab.namespace import Namespace, kill_processes_in
 from lsrd.lab.privilege import has_privilege
 from lsrd.lab.readiness import Readiness
 from lsrd.lab.underlay import Underlay
 from lsrd.lab.wiring import Wiring
+from lsrd.scenario.lookup import senders_between
+from lsrd.topology.impairment import Impairment
 from lsrd.topology.model import Link, LinkEnd
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing
@@ -51,10 +54,12 @@ class Lab:
     When the block ends, or this process dies, every process in the nodes is ended and the nodes are
     removed. `defaults` are config keys for every lsrd router. Configs and logs are removed too,
     unless they were given a `directory`. If `daemons` is false, no lsrd runs until the caller
-    starts it. With `mqtt`, the routers publish to the lab's own `broker`.
+    starts it. With `mqtt`, the routers publish to the lab's own `broker`. With `delays`, the links
+    also have the delays that the simulator gives them, such as those of a graph's lengths.
     """
 
     files: LabFiles
+    impairments: ImpairedLinks
     _launcher: Launcher
 
     def __init__(
@@ -65,6 +70,7 @@ class Lab:
         daemons: bool = True,
         directory: Path | None = None,
         mqtt: bool = False,
+        delays: bool = False,
     ) -> None:
         self.plan = plan
         self.broker = Broker(plan) if mqtt else None
@@ -75,6 +81,7 @@ class Lab:
         """The FRR daemons of each node that runs FRR, while the lab is up."""
         self._frr_nodes = frr_nodes(plan)
         self._with_daemons = daemons
+        self._with_delays = delays
         self._directory = directory
         self._wiring = Wiring(plan)
         self._underlay = Underlay(plan, self._wiring)
@@ -94,6 +101,11 @@ class Lab:
                 self.broker.set_up(self._wiring, self.files, self._launcher)
             self._underlay.start()
             namespaces = self._wiring.namespaces
+            self.impairments = ImpairedLinks(
+                self.plan.topology.links, namespaces, self.files.supervisor_log, self._with_delays
+            )
+            undo.callback(self.impairments.close)
+            self.impairments.start()
             self.frr = start_frr(self.plan, self._frr_nodes, self.files, namespaces, self._launcher)
             for node, config in self.configs.items():
                 self.configure(node, config)
@@ -193,11 +205,29 @@ class Lab:
         }
 
     def set_link(self, one: str, other: str, up: bool, reroute: bool = True) -> None:
-        """Cut or restore every link between two nodes.
+        """Cut or restore every link between two nodes. Restoring also ends a silent failure.
 
         Without `reroute`, the routes stay as they were, less the next hops on links that are down.
         """
-        self._underlay.set_links(self.links(one, other), up, reroute)
+        links = self.links(one, other)
+        if up:
+            self.impairments.set_silent((end for link in links for end in link.ends), False)
+        self._underlay.set_links(links, up, reroute)
+
+    def silence(self, one: str, other: str, one_way: bool = False) -> None:
+        """Make the links between two nodes drop everything. The carrier and the routes stay.
+
+        `one_way` drops only what `one` sends.
+        """
+        self.impairments.set_silent(self._senders(one, other, one_way), True)
+
+    def impair(self, one: str, other: str, one_way: bool = False, **figures: float) -> None:
+        """Change the `delay`, `jitter` (seconds) or `loss` (0 to 1) between two nodes."""
+        self.impairments.impair(self._senders(one, other, one_way), Impairment(**figures))
+
+    def _senders(self, one: str, other: str, one_way: bool) -> list[LinkEnd]:
+        self.links(one, other)  # for its error messages
+        return senders_between(self.plan, one, other, one_way)
 
     def reroute(self, down: tuple[Collection[Link], Collection[str]] | None = None) -> None:
         """Recompute the static routes around the failed links and nodes, or those in `down`."""
@@ -295,7 +325,7 @@ class Lab:
     def warnings(self) -> list[str]:
         """Return what the topology asks for that this lab cannot do, even when it is ready."""
         refused = (note for notes in self._wiring.notes.values() for note in notes)
-        return [*frr_limits(self.plan.nodes.values()), *refused]
+        return [*frr_limits(self.plan.nodes.values()), *refused, *self.impairments.warnings()]
 
     def _launch(self, undo: ExitStack) -> None:
         """Create the lab's files and start its launcher, and have `undo` remove both."""
@@ -316,17 +346,22 @@ class Lab:
         """Return the settings of each daemon that is meant to be running."""
         return {node: each.settings for node, each in self.configs.items() if node in self._pids}
 
+    def _failed_links(self) -> set[Link]:
+        return self._underlay.cut | self.impairments.blocked
+
     def _readiness(self) -> Readiness:
-        routing = Routing(self.plan, self._underlay.cut, self._underlay.off)
+        routing = Routing(self.plan, self._failed_links(), self._underlay.off)
         return Readiness(self.plan, routing, self._running())
 
     def _not_ready_reasons(self, readiness: Readiness) -> Iterator[str]:
         def show(node: str, what: str) -> Any:
             return self.ask(node, "show", what=what)
 
+        if self.impairments.relay and not self.impairments.relay.pid:
+            yield "the relay for impaired links is not running"
         try:
             if self.frr:
-                cut, off = self._underlay.cut, self._underlay.off
+                cut, off = self._failed_links(), self._underlay.off
                 lsrs = self._running()
                 yield from frr_not_ready_reasons(self.plan, self.frr, cut, off, lsrs, show)
             yield from readiness.not_ready_reasons(show)

@@ -4,6 +4,7 @@
 and carries them out with sockets in the lab's hosts and with the lab's daemons and links.
 """
 
+import heapq
 import selectors
 import signal
 import threading
@@ -24,24 +25,27 @@ from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY
 from lsrd.lab.configs import RouterConfig
 from lsrd.lab.lab import Lab
 from lsrd.scenario.delivery import Member, Stream
-from lsrd.scenario.events import LossEvent
+from lsrd.scenario.events import ImpairEvent, LossEvent
 from lsrd.scenario.failures import FailureEvent, KnownFailures
 from lsrd.scenario.lookup import host_interface, require_node
-from lsrd.scenario.network import RunningNetwork
+from lsrd.scenario.network import RunningNetwork, in_range
 from lsrd.scenario.overlays import ConfigData
 from lsrd.scenario.player import DRAIN, Result, play
 from lsrd.scenario.script import Scenario, read_scenario
-from lsrd.topology.model import Link, NodeKind
+from lsrd.topology.impairment import Impairment
+from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.units import rate_text
 
 _LONGEST_SLEEP = 0.05
 _SHORTEST_SLEEP = 0.001
+_LONGEST_DRAIN = 30.0
 
 
 class LiveNetwork(RunningNetwork):
     """A lab on which a scenario can be played.
 
-    Leaving its `with` block closes its sockets, and leaves the lab as the events have made it.
+    Leaving its `with` block closes its sockets, and leaves the lab as the events have made it. Only
+    the default figures of the links return to what they were.
     """
 
     def __init__(
@@ -60,6 +64,8 @@ class LiveNetwork(RunningNetwork):
         """The failures and repairs that the routes have yet to follow, each with its due time."""
         self._known_failures = KnownFailures()
         self._known_failures.learn(FailureEvent(0, lab.down, is_up=False))
+        self._earlier_defaults = lab.impairments.defaults
+        self._earlier_drops = lab.impairments.total_drops()
 
     def __enter__(self) -> Self:
         return self
@@ -75,6 +81,7 @@ class LiveNetwork(RunningNetwork):
             self.leave(member)
         self._selector.close()
         self._converge(inf)
+        self.lab.impairments.set_defaults(self._earlier_defaults)
 
     @property
     def now(self) -> float:
@@ -93,9 +100,17 @@ class LiveNetwork(RunningNetwork):
                 return
 
     def drain(self, seconds: float) -> None:
-        """Wait for the stopped streams to send their last datagrams, and then run for `seconds`."""
+        """Wait for the stopped streams to end and the links to empty, and then `seconds` more."""
         self._join_threads()
-        self.run(seconds)
+        self.run(seconds + min(self._longest_delay(), _LONGEST_DRAIN))
+
+    def _longest_delay(self) -> float:
+        """Return a bound on the delay of a path: that of the slowest links, one for each node."""
+        figures = (
+            self.lab.impairments.figures(end) for link in self.lab.links() for end in link.ends
+        )
+        delays = ((each.delay or 0) + (each.jitter or 0) for each in figures)
+        return sum(heapq.nlargest(len(self.plan.nodes) - 1, delays))
 
     def running(self) -> list[str]:
         return [name for name in self.lab.configs if self.lab.pid(name)]
@@ -127,7 +142,14 @@ class LiveNetwork(RunningNetwork):
             raise
 
     def set_loss(self, loss: float) -> None:
-        """Do nothing, since a lab's links cannot lose packets."""
+        self.set_defaults(Impairment(loss=in_range("loss", loss, 0, 1)))
+
+    def set_defaults(self, change: Impairment) -> None:
+        """Give these figures to every link that has none of its own."""
+        self.lab.impairments.set_defaults(change.over(self.lab.impairments.defaults))
+
+    def link_drops(self) -> dict[str, int]:
+        return dict(self.lab.impairments.total_drops() - self._earlier_drops)
 
     def set_bandwidth(self, bandwidth: float) -> None:
         """Give this capacity to every router interface that has none."""
@@ -201,6 +223,12 @@ class LiveNetwork(RunningNetwork):
         for link in links:
             self.lab.set_link(str(link.a), str(link.b), up, reroute=False)
 
+    def _silence(self, senders: list[LinkEnd]) -> None:
+        self.lab.impairments.set_silent(senders, True)
+
+    def _impair(self, senders: list[LinkEnd], change: Impairment) -> None:
+        self.lab.impairments.impair(senders, change)
+
     def _set_power(self, router: str, on: bool) -> None:
         if on:
             self.lab.switch_on(router, reroute=False)
@@ -226,10 +254,8 @@ def play_live(
 ) -> Result:
     """Play a scenario and return its result. The lab must already have the scenario's configs."""
     notes = list(dict.fromkeys([*lab.plan.notes, *scenario.notes]))
-    asked = scenario.network.model_fields_set - {"convergence", "bandwidth"}
-    lossy = any(isinstance(event, LossEvent) for event in scenario.events)
-    if asked or lossy or any(link.delay or link.loss for link in lab.links()):
-        notes.append("a lab's links have no delay or loss; those are for `lsrd sim`")
+    if any(isinstance(event, ImpairEvent | LossEvent) for event in scenario.events):
+        lab.impairments.prepare()
     bandwidth = scenario.network.bandwidth
     given = {bandwidth, *(link.bandwidth for link in lab.links())}
     if not all(MIN_CAPACITY <= each <= MAX_CAPACITY for each in given if each):
@@ -238,7 +264,9 @@ def play_live(
     with LiveNetwork(lab, scenario.network.convergence, cancelled) as network:
         if bandwidth and MIN_CAPACITY <= bandwidth <= MAX_CAPACITY:
             network.set_bandwidth(bandwidth)
-        return play(scenario, network) | {"notes": notes}
+        figures = scenario.network.model_dump(include=set(Impairment._fields), exclude_unset=True)
+        network.set_defaults(Impairment(**figures))
+        return play(scenario, network) | {"notes": [*notes, *lab.impairments.warnings()]}
 
 
 def play_in_running_lab(lab: Lab, cancelled: Callable[[], bool], name: str, text: str) -> Result:

@@ -45,7 +45,9 @@ class RpcChannel:
         """Wait for one call, run its handler, and send back the result or the failure."""
         arguments = self._receive()
         try:
-            answer = {"result": handlers[arguments.pop("command")](**arguments)}
+            if not (handler := handlers.get(arguments.pop("command"))):
+                raise Failure("another version of lsrd started this lab; take it down and up again")
+            answer = {"result": handler(**arguments)}
         except (Failure, OSError) as error:
             answer = {"error": str(error), "status": getattr(error, "exit_status", 1)}
         self._send(answer)

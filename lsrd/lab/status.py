@@ -8,6 +8,7 @@ from typing import Any
 from lsrd.errors import Failure
 from lsrd.forwarding.drops import Drop
 from lsrd.lab.lab import Lab
+from lsrd.topology.model import Link
 
 _FROM_THE_DAEMON = "pid", "dataplane", "blac", "neighbors", "trees"
 
@@ -24,10 +25,30 @@ def status_report(lab: Lab) -> dict[str, Any]:
         "warnings": [*lab.warnings(), *_router_warnings(lab)],
         "nodes": [_node(lab, name) for name in lab.plan.nodes],
         "links": [
-            {"ends": list(map(str, link.ends)), "up": lab.is_up(link) and link not in broken}
+            {
+                "ends": list(map(str, link.ends)),
+                "up": lab.is_up(link) and link not in broken,
+                "impairments": list(_impairments(lab, link)),
+            }
             for link in lab.links()
         ],
+        "relay_pid": lab.impairments.relay and lab.impairments.relay.pid,
     }
+
+
+def _impairments(lab: Lab, link: Link) -> Iterator[dict[str, object]]:
+    """Yield a row for each direction of a link that is impaired, or has dropped frames."""
+    for sender, receiver in link.ends, link.ends[::-1]:
+        delay, jitter, loss = (figure or 0 for figure in lab.impairments.figures(sender))
+        row = {
+            "delay_ms": round(1000 * delay, 3),
+            "jitter_ms": round(1000 * jitter, 3),
+            "loss_percent": round(100 * loss, 9),
+            "silent": lab.impairments.is_silent(sender),
+            "drops": dict(lab.impairments.drops(sender)),
+        }
+        if any(row.values()):
+            yield {"from": str(sender), "to": str(receiver), **row}
 
 
 def _node(lab: Lab, name: str) -> dict[str, object]:

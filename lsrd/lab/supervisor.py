@@ -40,12 +40,13 @@ def bring_up(
     defaults: Mapping[str, Any],
     run_exec: bool,
     mqtt: bool = False,
+    delays: bool = False,
 ) -> Any:
     """Fork a supervisor for a new lab, and return the lab's status once it is ready.
 
     If building fails or is interrupted, nothing of the lab is left.
     """
-    lab = Lab(plan, defaults, directory=record.directory, mqtt=mqtt)
+    lab = Lab(plan, defaults, directory=record.directory, mqtt=mqtt, delays=delays)
     ours, theirs = socket.socketpair()
     if (supervisor := os.fork()) == 0:
         ours.close()
@@ -127,8 +128,16 @@ class _Supervisor:
             "namespace": lambda node: lab.namespace(node).fd,
             "outline": lambda: outline_of(lab.plan),
             "down": lambda: [n for n, link in enumerate(lab.links()) if not lab.is_up(link)],
+            "silent": lambda: [
+                (number, side)
+                for number, link in enumerate(lab.links())
+                for side, end in enumerate(link.ends)
+                if lab.impairments.is_silent(end)
+            ],
             "taps": lambda ends: lab.taps(*ends),
             "link": self._exclusive(lab.set_link),
+            "silence": self._exclusive(lab.silence),
+            "impair": self._exclusive(lab.impair),
             "start": self._exclusive(self._start_daemons),
             "stop": self._exclusive(self._stop_daemons),
             "play": self._exclusive(

@@ -19,7 +19,7 @@ from lsrd.scenario.network import GROUP, MAX_RATE, RATE, TTL, RunningNetwork
 from lsrd.services.reservations.settings import Rate
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
-from lsrd.topology.quantities import parse_loss
+from lsrd.topology.quantities import parse_delay, parse_jitter, parse_loss
 
 
 def _parse_group(text: object) -> Address:
@@ -49,6 +49,8 @@ Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
 Pair = Annotated[tuple[Name, Name], BeforeValidator(_as_pair)]
 Group = Annotated[Address, PlainValidator(_parse_group)]
 UdpPort = Annotated[int, Field(strict=True, ge=1, le=65535)]
+Delay = Annotated[float, PlainValidator(lambda text: parse_delay(str(text)))]
+Jitter = Annotated[float, PlainValidator(lambda text: parse_jitter(str(text)))]
 Loss = Annotated[float, PlainValidator(lambda text: parse_loss(str(text)))]
 
 
@@ -174,6 +176,26 @@ class RepairEvent(_FaultEvent):
 
     def apply(self, network: RunningNetwork) -> None:
         network.repair(*self.repair, self.convergence)
+
+
+class ImpairEvent(ScenarioEvent):
+    """Changes the delay, jitter or loss of the links between two nodes, one way or both."""
+
+    verb = "impair"
+    impair: Pair
+    delay: Delay | None = None
+    jitter: Jitter | None = None
+    loss: Loss | None = None
+    one_way: Flag = False
+
+    def check(self, plan: Plan) -> None:
+        links_between(plan, *self.impair)
+        if self.delay is None and self.jitter is None and self.loss is None:
+            raise BadInput('it needs "delay", "jitter" or "loss"')
+
+    def apply(self, network: RunningNetwork) -> None:
+        options = self.model_dump(include={"delay", "jitter", "loss", "one_way"})
+        network.impair(*self.impair, **options)
 
 
 class _RouterEvent(ScenarioEvent):
@@ -334,6 +356,7 @@ _KINDS: tuple[type[ScenarioEvent], ...] = (
         LossEvent,
         ShowEvent,
         TraceEvent,
+        ImpairEvent,
     ),
 )
 VERBS = {kind.verb: kind for kind in _KINDS}
@@ -346,6 +369,8 @@ def parse_event(value: object) -> ScenarioEvent:
     if not isinstance(value, dict):
         raise ValueError("an event is a mapping, such as {at: 1s, join: h1}")
     verbs = [key for key in value if key in VERBS]
+    if ImpairEvent.verb in verbs and LossEvent.verb in verbs:
+        verbs.remove(LossEvent.verb)  # here it is one of the link's figures
     if len(verbs) > 1:
         raise ValueError(f"{' and '.join(verbs)} are each an event; list them one by one")
     if verbs:

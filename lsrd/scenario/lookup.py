@@ -49,3 +49,10 @@ def end_toward(plan: Plan, router: str, other: str) -> LinkEnd:
     if len(links) > 1:
         raise BadInput(f'{len(links)} links join "{router}" and "{other}"; name one, as in "{end}"')
     return end
+
+
+def senders_between(plan: Plan, one: str, other: str, one_way: bool) -> list[LinkEnd]:
+    """Return both ends of each link between two nodes, or with `one_way` only those at `one`."""
+    ends = (end for link in links_between(plan, one, other) for end in link.ends)
+    sender = plan.topology.name_of(str(one))
+    return [end for end in ends if end.is_called(sender) or not one_way]

@@ -21,11 +21,18 @@ from lsrd.forwarding.entry import Address
 from lsrd.oam.trace.service import DEFAULT_TRACE_INTERVAL
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.failures import FailureEvent
-from lsrd.scenario.lookup import end_toward, host_interface, links_between, require_node
+from lsrd.scenario.lookup import (
+    end_toward,
+    host_interface,
+    links_between,
+    require_node,
+    senders_between,
+)
 from lsrd.scenario.overlays import ConfigData
+from lsrd.topology.impairment import MAX_JITTER, Impairment
 from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Plan
-from lsrd.units import rate_text
+from lsrd.units import MAX_DURATION, rate_text
 
 GROUP, IPV6_GROUP = IPv4Address("239.1.1.1"), IPv6Address("ff0e::1")
 RATE = 10.0
@@ -35,17 +42,12 @@ MAX_RATE = 100_000
 DELAY = 0.001
 CONVERGENCE = 0.1
 
-NO_SILENT_FAILURES = "a lab cannot fail a link silently or in one direction; use `lsrd sim`"
-
 
 class RunningNetwork(ABC):
     """A network of running routers and hosts, whose nodes are given by name.
 
     `convergence` is the number of seconds that unicast routing takes to follow a fault.
     """
-
-    can_fail_silently = False
-    """Whether `cut` takes `silent` and `one_way`. A subclass that sets it overrides `_silence`."""
 
     def __init__(self, plan: Plan, convergence: float) -> None:
         self.plan = plan
@@ -171,9 +173,7 @@ class RunningNetwork(ABC):
         links = tuple(links_between(self.plan, one, other))
         if silent or one_way:
             seconds = self._time_to_converge(convergence)
-            ends = [end for link in links for end in link.ends]
-            sender = self.plan.topology.name_of(one)
-            self._silence([end for end in ends if end.is_called(sender) or not one_way])
+            self._silence(senders_between(self.plan, one, other, one_way))
             self._reroute(FailureEvent(next(self._faults), links, is_up=False), seconds)
         else:
             self._change(links, False, convergence)
@@ -181,6 +181,28 @@ class RunningNetwork(ABC):
     def repair(self, one: str, other: str, convergence: float | None = None) -> None:
         """End every kind of failure of the links between two nodes."""
         self._change(tuple(links_between(self.plan, one, other)), True, convergence)
+
+    def impair(
+        self,
+        one: str,
+        other: str,
+        *,
+        delay: float | None = None,
+        jitter: float | None = None,
+        loss: float | None = None,
+        one_way: bool = False,
+    ) -> None:
+        """Change the delay, jitter (seconds) or loss (0 to 1) of every link between two nodes.
+
+        A figure that is left out stays as it is, and 0 takes one away. `one_way` changes only the
+        direction from `one` to `other`. Frames that are already on the link keep their delay.
+        """
+        change = Impairment(
+            None if delay is None else in_range("delay", delay, 0, MAX_DURATION),
+            None if jitter is None else in_range("jitter", jitter, 0, MAX_JITTER),
+            None if loss is None else in_range("loss", loss, 0, 1),
+        )
+        self._impair(senders_between(self.plan, one, other, one_way), change)
 
     def power_off(self, router: str, convergence: float | None = None) -> None:
         """Stop a router's daemon and take its links down, both at once."""
@@ -270,16 +292,17 @@ class RunningNetwork(ABC):
     def set_loss(self, loss: float) -> None:
         """Set the chance that a link loses a frame, for links that have no figure of their own."""
 
-    # Only the simulator can count the next three. A lab keeps these empty defaults.
+    @abstractmethod
+    def link_drops(self) -> dict[str, int]:
+        """Return how many frames the links have dropped, by cause."""
+
+    # Only the simulator can count the next two. A lab keeps these empty defaults.
 
     def measure(self, stream: Stream) -> dict[str, int | None]:
         return dict.fromkeys(["first_copies", "last_copies", "tree_cost", "link_stress"])
 
     def messages(self) -> dict[str, int] | None:
         return None
-
-    def link_drops(self) -> dict[str, int]:
-        return {}
 
     def _time_to_converge(self, given: float | None) -> float:
         return self.convergence if given is None else in_range("convergence", given)
@@ -319,9 +342,12 @@ class RunningNetwork(ABC):
     @abstractmethod
     def _set_links(self, links: list[Link], up: bool) -> None: ...
 
+    @abstractmethod
     def _silence(self, senders: list[LinkEnd]) -> None:
         """Drop every frame that these ends of links send, and leave the carrier up."""
-        raise BadInput(NO_SILENT_FAILURES)
+
+    @abstractmethod
+    def _impair(self, senders: list[LinkEnd], change: Impairment) -> None: ...
 
     @abstractmethod
     def _set_power(self, router: str, on: bool) -> None: ...

@@ -9,14 +9,13 @@ from typing import Any
 
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.events import (
-    CutEvent,
     KillEvent,
     PowerOffEvent,
     ShowEvent,
     StopEvent,
     TraceEvent,
 )
-from lsrd.scenario.network import NO_SILENT_FAILURES, RunningNetwork
+from lsrd.scenario.network import RunningNetwork
 from lsrd.scenario.script import Scenario
 
 RESULT_VERSION = 1
@@ -31,10 +30,6 @@ def run_events(scenario: Scenario, network: RunningNetwork) -> list[dict[str, ob
 
     The streams are left running.
     """
-    for number, event in enumerate(scenario.events):  # before any event has changed a lab
-        is_silent = isinstance(event, CutEvent) and (event.silent or event.one_way)
-        if is_silent and not network.can_fail_silently:
-            raise scenario.document.error(["events", number], NO_SILENT_FAILURES)
     start = network.now
     dumps: list[dict[str, object]] = []
     traces = []

@@ -24,6 +24,7 @@ from lsrd.core.section import Duration, Section, suggest
 from lsrd.errors import BadInput
 from lsrd.router.router import FIXED_AT_START
 from lsrd.scenario.events import (
+    Jitter,
     JoinEvent,
     LeaveEvent,
     Loss,
@@ -52,7 +53,7 @@ MAX_STREAM_DAYS = 7
 AFTER_THE_LAST_EVENT = 5.0
 DEFAULT_MEMBERS = 10
 
-_TIMES = "at", "duration", "delay", "convergence"
+_TIMES = "at", "duration", "delay", "jitter", "convergence"
 
 
 def _check_version(version: object) -> object:
@@ -76,6 +77,7 @@ class Conditions(Section):
     """The scenario's `network` section: the defaults of its links, and how fast routes converge."""
 
     delay: Duration = DELAY
+    jitter: Jitter = 0.0
     bandwidth: Annotated[float, PlainValidator(_parse_bandwidth)] | None = None
     loss: Loss = 0.0
     convergence: Duration = CONVERGENCE

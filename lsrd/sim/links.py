@@ -1,4 +1,4 @@
-"""Simulates links and LAN switches, with delay, bandwidth, queues, loss and failures.
+"""Simulates links and LAN switches, with delay, jitter, bandwidth, queues, loss and failures.
 
 Each end of a link is a `VirtualPort`. Data crosses it as real frames, and control messages as
 objects. Taps see all that is sent, for counters, traces and captures.
@@ -72,7 +72,8 @@ class Medium:
     delay: float
     bandwidth: float | None
     loss: float
-    """The delay, bandwidth and loss apply to a link that has no figure of its own."""
+    jitter: float = 0.0
+    """The delay, bandwidth, loss and jitter apply to a link that has no figure of its own."""
     encode: Callable[[Message, Mac, Mac | None], bytes] | None = None
     encode_segment: Callable[[TcpSegment, Mac, Mac], tuple[list[bytes], int]] | None = None
     taps: list[Tap] = field(default_factory=list)
@@ -101,6 +102,7 @@ class VirtualPort:
         "_medium",
         "_shaper",
         "attachment",
+        "impairment",
         "is_silent",
         "is_up",
         "peer",
@@ -111,6 +113,8 @@ class VirtualPort:
 
     def __init__(self, medium: Medium, attachment: Attachment) -> None:
         self.attachment = attachment
+        self.impairment = attachment.link.impairment
+        """The link's own figures for the frames that this end sends."""
         self.is_up = True
         self.is_silent = False
         """Whether the link drops every frame that this end sends, while it keeps its carrier."""
@@ -129,7 +133,7 @@ class VirtualPort:
 
     @property
     def delay(self) -> float:
-        own = self.attachment.link.delay
+        own = self.impairment.delay
         return self._medium.delay if own is None else own
 
     @property
@@ -213,11 +217,14 @@ class VirtualPort:
         if self.is_silent:
             medium.silenced += 1
             return
-        loss = medium.loss if link.loss is None else link.loss
+        delay, jitter, loss = self.impairment
+        loss = medium.loss if loss is None else loss
         if loss and medium.random.random() < loss:
             medium.lost += 1
             return
-        arrives = leaves + (medium.delay if link.delay is None else link.delay)
+        arrives = leaves + (medium.delay if delay is None else delay)
+        if jitter := medium.jitter if jitter is None else jitter:
+            arrives = max(leaves, arrives + medium.random.uniform(-jitter, jitter))
         if isinstance(payload, bytes):
             medium.note_in_flight(payload, arrives)
         medium.clock.call_at(arrives, partial(self._arrive, payload, self._epoch))

@@ -39,6 +39,7 @@ from lsrd.sim.links import Medium, Payload, Tap, VirtualPort, build_ports, bytes
 from lsrd.sim.meter import Meter
 from lsrd.sim.tcp import TcpRegistry, VirtualStreams
 from lsrd.sim.underlay import VirtualUnderlay
+from lsrd.topology.impairment import MAX_JITTER, Impairment
 from lsrd.topology.model import Link, LinkEnd, NodeKind, Topology
 from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
@@ -69,15 +70,13 @@ class LogRecord(NamedTuple):
 class Network(RunningNetwork):
     """A simulated network. When it is created, its routers have booted, met and elected a BLAC.
 
-    `delay`, `bandwidth` (bit/s) and `loss` (0 to 1) apply to links that have no figure of their
-    own. Loss begins after the boot. `capture` is a file that gets a pcapng of every link. With
+    `delay`, `jitter`, `bandwidth` (bit/s) and `loss` (0 to 1) apply to links that have no figure of
+    their own. Loss begins after the boot. `capture` is a file that gets a pcapng of all links. With
     `ipv6` the network is dual-stack. `rewrite_routes` lets `lsrd verify` give each daemon its
     routes in another form, while the node's kernel keeps the plain ones. `customers` has the
     settings of those customers' PIM routers that depart from the RFC's defaults. Without
     `is_metered` the network runs faster, and counts neither messages nor copies.
     """
-
-    can_fail_silently = True
 
     def __init__(
         self,
@@ -87,6 +86,7 @@ class Network(RunningNetwork):
         config: ConfigData | None = None,
         routers: Mapping[str, ConfigData] | None = None,
         delay: float = DELAY,
+        jitter: float = 0.0,
         bandwidth: float | None = None,
         loss: float = 0.0,
         convergence: float = CONVERGENCE,
@@ -99,6 +99,7 @@ class Network(RunningNetwork):
         is_metered: bool = True,
     ) -> None:
         delay = in_range("delay", delay, 0, MAX_DURATION)
+        jitter = in_range("jitter", jitter, 0, MAX_JITTER)
         bandwidth = None if bandwidth is None else in_range("bandwidth", bandwidth, 1)
         if capture is not None and not hasattr(capture, "write"):
             raise BadInput('capture is a file that is open for writing, as from open(path, "wb")')
@@ -116,7 +117,7 @@ class Network(RunningNetwork):
         """Observes every forwarder, as in `Forwarder.observe`, with the router's name first."""
         self._clock = VirtualClock()
         self._random = self._random_for("network")
-        self._medium = Medium(self._clock, self._random_for("loss"), delay, bandwidth, 0.0)
+        self._medium = Medium(self._clock, self._random_for("loss"), delay, bandwidth, 0.0, jitter)
         self.taps = self._medium.taps
         self.meter = Meter()
         if is_metered:
@@ -356,6 +357,11 @@ class Network(RunningNetwork):
 
     def _silence(self, senders: list[LinkEnd]) -> None:
         self._underlay.silence(senders)
+
+    def _impair(self, senders: list[LinkEnd], change: Impairment) -> None:
+        for end in senders:
+            port = self.ports[end.node][end.interface]
+            port.impairment = change.over(port.impairment)
 
     def _set_power(self, router: str, on: bool) -> None:
         if not on:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from lsrd.config.document import Document
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Mac, Prefix
+from lsrd.topology.impairment import Impairment
 
 MAX_NODES = 4096
 MAX_LINKS = 16384
@@ -80,6 +81,8 @@ class Node:
     """Whether, in a lab, FRR's OSPF finds the routes that would otherwise be derived."""
     position: Position | None = None
     sysctls: tuple[Sysctl, ...] = ()
+    bfd: bool = False
+    """Whether its OSPF, if it runs that, watches its neighbours with FRR's BFD."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,6 +120,10 @@ class Link:
     """The bandwidth, in bit/s."""
     loss: float | None = None
     """The chance that a frame is lost, from 0 to 1."""
+    jitter: float | None = None
+    """The most by which a frame's delay differs from `delay`, in seconds."""
+    is_delay_from_length: bool = False
+    """Whether `delay` is that of a fibre of the link's length, and not a figure in the file."""
 
     def __str__(self) -> str:
         return f"{self.a} - {self.b}"
@@ -124,6 +131,10 @@ class Link:
     @property
     def ends(self) -> tuple[LinkEnd, LinkEnd]:
         return self.a, self.b
+
+    @property
+    def impairment(self) -> Impairment:
+        return Impairment(self.delay, self.jitter, self.loss)
 
 
 class TopologySize(NamedTuple):

@@ -7,19 +7,27 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
+from lsrd.errors import BadInput
 from lsrd.topology.model import Link, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing, Table
 
 
-def with_routing(topology: Topology, routing: str | None) -> Topology:
-    """Set `ospf` or `static` routing on every router whose routes are derived."""
-    if routing is None:
-        return topology
-    nodes = {
-        name: replace(node, ospf=routing == "ospf" and node.routed and node.kind.can_run_frr)
-        for name, node in topology.nodes.items()
-    }
+def with_routing(topology: Topology, routing: str | None, bfd: bool = False) -> Topology:
+    """Set `ospf` or `static` routing on every router whose routes are derived.
+
+    None leaves each router's routing as it is. `bfd` adds BFD wherever OSPF then runs.
+    """
+    nodes = {}
+    for name, node in topology.nodes.items():
+        can_run_ospf = node.routed and node.kind.can_run_frr
+        ospf = node.ospf if routing is None else routing == "ospf" and can_run_ospf
+        nodes[name] = replace(node, ospf=ospf, bfd=node.bfd or (bfd and ospf))
+    if bfd and not any(node.ospf for node in nodes.values()):
+        raise BadInput(
+            f"--bfd serves OSPF, which no router of {topology.name} runs;"
+            " use --routing ospf, or the label lsrd.routing: ospf"
+        )
     return replace(topology, nodes=nodes)
 
 

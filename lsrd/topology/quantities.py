@@ -5,7 +5,8 @@ Each parser raises ValueError with the cause.
 
 import re
 
-from lsrd.units import NUMBER_PATTERN
+from lsrd.topology.impairment import MAX_JITTER
+from lsrd.units import NUMBER_PATTERN, parse_duration
 from lsrd.units import parse_bandwidth as parse_bandwidth
 
 MAX_COST = 2**24 - 1  # IS-IS's wide metric
@@ -21,6 +22,17 @@ def parse_whole(text: str, least: int, most: int) -> int:
 
 def parse_cost(text: str) -> int:
     return parse_whole(text, 1, MAX_COST)
+
+
+def parse_delay(text: str) -> float:
+    """Parse a duration into seconds. Zero needs no unit."""
+    return 0.0 if text in ("0", "0.0") else parse_duration(text)
+
+
+def parse_jitter(text: str) -> float:
+    if (jitter := parse_delay(text)) > MAX_JITTER:
+        raise ValueError(f"{text} is too much jitter; the limit is {MAX_JITTER:g}s")
+    return jitter
 
 
 def parse_loss(text: str) -> float:

@@ -124,6 +124,7 @@ class LabMonitor:
         rates = {name: rates for name, (_, rates) in found.items() if name not in unresponsive}
         network = NetworkState(self._cabling, states, down, rates=rates)
         scene = scene_of(network, set().union(*(router.roles for router in routers.values())))
+        scene["silent"] = self._lab.supervisor.call("silent")
         scene["dead"] = [name for name, router in routers.items() if router.is_dead]
         self._latest = now, scene | {"unresponsive": list(unresponsive.items())}
 

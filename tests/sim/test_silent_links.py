@@ -2,7 +2,6 @@
 
 import pytest
 
-from lsrd.errors import BadInput
 from lsrd.sim import Network, from_sketch, simulate
 
 LINE = from_sketch("src-r1-r2-h1")
@@ -62,12 +61,6 @@ def test_a_stream_is_out_until_routes_follow_a_silent_failure(kind):
 
     assert 500 <= result["members"][0]["longest_gap_ms"] <= 1100
     assert result["drops"]["link-silent"] >= 25
-
-
-def test_a_network_without_silent_failures_refuses_the_scenario_at_the_event(monkeypatch):
-    monkeypatch.setattr(Network, "can_fail_silently", False)
-    with pytest.raises(BadInput, match=r"events\[1\]: a lab cannot fail a link silently"):
-        simulate(LINE, {"events": [{"join": "h1"}, {"cut": ["r1", "r2"], "silent": True}]})
 
 
 @pytest.mark.parametrize("ends", [("r1", "r2"), ("r2", "r1")])

@@ -128,7 +128,8 @@ def test_a_length_gives_the_delay():
         ({"bandwidth": "1Gbps"}, "bandwidth", 1e9, ""),
         ({"capacity": 10}, "bandwidth", None, 'capacity left out: "10" is not a bandwidth'),
         ({"loss": "2%"}, "loss", 0.02, ""),
-        ({"Jitter": 3}, "cost", 1, "not used: Jitter of links"),
+        ({"Jitter": 3}, "jitter", 0.003, "Jitter has no unit, and is taken as ms"),
+        ({"Colour": 3}, "cost", 1, "not used: Colour of links"),
     ],
 )
 def test_a_links_attribute_is_used_or_noted(written, attributes, field, value, note):

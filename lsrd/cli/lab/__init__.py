@@ -13,7 +13,7 @@ COMMANDS = {
     "plan": "print the addresses, routes and configs that a topology gets, and build nothing",
     "status": "list a lab's nodes, and say whether it is ready",
     "exec": "run a command in a node",
-    "link": "take a link down, or bring it up; the routes follow",
+    "link": "take a link down or up, or give it delay, loss or a silent failure",
     "stop": "stop a router's daemon",
     "start": "start a router's daemon again",
     "capture": "capture the frames on links",

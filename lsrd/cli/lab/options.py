@@ -40,6 +40,24 @@ def add_routing(parser: ArgumentParser) -> None:
         choices=["static", "ospf"],
         help="where unicast routes come from; ospf needs FRR (default: as in the file, or static)",
     )
+    add_bfd(parser)
+
+
+def add_bfd(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--bfd",
+        action="store_true",
+        help="run FRR's bfdd under OSPF, which then finds a silent failure within 250ms",
+    )
+
+
+def add_delays(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--delays",
+        action="store_true",
+        help="give the links the delays that they have in `lsrd sim`: those of a graph's lengths,"
+        " and 1ms where none is known",
+    )
 
 
 def add_ipv6(parser: ArgumentParser) -> None:

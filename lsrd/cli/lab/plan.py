@@ -30,7 +30,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def derive_plan(args: Namespace) -> Plan:
     """Read the topology, apply the options that `plan` and `up` share, and return its plan."""
-    topology = with_routing(read_topology(args.topology, args.hosts), args.routing)
+    topology = with_routing(read_topology(args.topology, args.hosts), args.routing, args.bfd)
     plan = Plan(with_lab_ipv6(topology, args.ipv6))
     return Plan(in_mode(plan, args.mode)) if args.mode else plan
 

@@ -12,7 +12,14 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from lsrd.cli.lab.options import add_dataplane, add_lab, add_routing, chosen_lab, config_defaults
+from lsrd.cli.lab.options import (
+    add_dataplane,
+    add_delays,
+    add_lab,
+    add_routing,
+    chosen_lab,
+    config_defaults,
+)
 from lsrd.cli.scenarios import (
     add_scenario,
     add_topology,
@@ -30,6 +37,7 @@ def configure(parser: ArgumentParser) -> None:
     add_scenario(parser)
     add_dataplane(parser)
     add_routing(parser)
+    add_delays(parser)
     add_lab(parser)
 
 
@@ -45,8 +53,8 @@ def run(args: Namespace) -> int:
         raise BadInput("--mode, --members, --hosts and --dataplane need a topology to build")
     elif args.ipv6:
         raise BadInput("--ipv6 needs a topology to build; give the events an IPv6 group instead")
-    elif args.routing:
-        raise BadInput("--routing needs a topology to build; a lab that is up keeps its own")
+    elif given := [name for name in ("routing", "bfd", "delays") if getattr(args, name)]:
+        raise BadInput(f"--{given[0]} needs a topology to build; a lab that is up keeps its own")
     else:
         text = read_text(scenario)
         result = chosen_lab(args).connect().call("play", name=str(scenario), text=text)
@@ -74,7 +82,11 @@ def _in_a_new_lab(source: str, scenario: Path | None, args: Namespace) -> dict[s
     from lsrd.topology.plan import Plan
 
     topology, script = set_up_run(source, scenario, **setup_options(args))
-    lab = Lab(Plan(with_routing(topology, args.routing)), config_defaults(args))
+    lab = Lab(
+        Plan(with_routing(topology, args.routing, args.bfd)),
+        config_defaults(args),
+        delays=args.delays,
+    )
     gain_privilege()
     with lab:
         lab.wait_ready()

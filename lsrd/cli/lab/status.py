@@ -1,5 +1,6 @@
 """`lsrd lab status` lists the nodes of a running lab and the links that are
-down, and says whether the routers are ready and where their logs are.
+down or impaired, and says whether the routers are ready and where their logs
+are.
 
 examples:
   lsrd lab status
@@ -29,6 +30,9 @@ def print_status(status: dict[str, Any], as_json: bool) -> None:
         return
     print_table(status["nodes"])
     print()
+    if impaired := [row for link in status["links"] for row in link.get("impairments", ())]:
+        print_table([row | {"drops": _counts(row["drops"])} for row in impaired])
+        print()
     down = [" - ".join(link["ends"]) for link in status["links"] if not link["up"]]
     broker, warnings = status.get("mqtt"), status.get("warnings", [])  # older labs lack these
     state = "ready, with warnings" if warnings else "ready"
@@ -43,3 +47,7 @@ def print_status(status: dict[str, Any], as_json: bool) -> None:
     )
     for warning in warnings:
         print(f"warning: {printable(warning)}")
+
+
+def _counts(drops: dict[str, int]) -> str | None:
+    return ", ".join(f"{cause} {count:,}" for cause, count in drops.items()) or None

@@ -13,7 +13,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 
 from lsrd.cli.lab import plan as plan_command
-from lsrd.cli.lab.options import config_defaults
+from lsrd.cli.lab.options import add_delays, config_defaults
 from lsrd.cli.lab.status import print_status
 from lsrd.cli.scenarios import print_notes
 from lsrd.errors import Failure
@@ -23,6 +23,7 @@ from lsrd.lab.supervisor import bring_up
 
 def configure(parser: ArgumentParser) -> None:
     plan_command.configure(parser)
+    add_delays(parser)
     parser.add_argument("--name", help="the lab's name (default: the topology's name)")
     parser.add_argument(
         "--mqtt",
@@ -51,7 +52,7 @@ def run(args: Namespace) -> int:
     if args.foreground:
         for number in signal.SIGTERM, signal.SIGHUP:
             signal.signal(number, signal.default_int_handler)
-    status = bring_up(plan, record, config_defaults(args), args.run_exec, args.mqtt)
+    status = bring_up(plan, record, config_defaults(args), args.run_exec, args.mqtt, args.delays)
     try:
         print_status(status, args.json)
         if args.foreground:

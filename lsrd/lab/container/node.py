@@ -8,7 +8,7 @@ containerlab would restart the container, which would then have lost its links.
 import logging
 import signal
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import closing
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from lsrd.lab.container.routes import add_unreachable_routes
 from lsrd.lab.container.setup import BadConfig, NodeSetup, SetupReader
 from lsrd.lab.frr.kernel import frr_limits
 from lsrd.lab.frr.router import FrrRouter, require_frr
+from lsrd.lab.impairments.links import ImpairedLinks
 from lsrd.lab.namespace import Namespace
 from lsrd.lab.privilege import has_privilege
 from lsrd.lab.routes import StaticRoutes
@@ -116,9 +117,9 @@ class Container:
         return False
 
     def _run(self, setup: NodeSetup, links: InterfaceMonitor) -> None:
-        node = _Node(setup, links)
-        with closing(ContainerDaemons()) as daemons:
-            node.start(self._directory, daemons)
+        node = _Node(setup, links, self._directory)
+        with closing(node), closing(ContainerDaemons()) as daemons:
+            node.start(daemons)
             log.info("%s is set up", self._name)
             self._report_unplanned(links)
             while not self._is_stopping:
@@ -155,18 +156,24 @@ class Container:
 class _Node:
     """Configures the container's network namespace, and again whenever its links change."""
 
-    def __init__(self, setup: NodeSetup, links: InterfaceMonitor) -> None:
-        self._setup, self._links = setup, links
+    def __init__(self, setup: NodeSetup, links: InterfaceMonitor, directory: Path) -> None:
+        self._setup, self._links, self._directory = setup, links, directory
         self._interfaces = setup.plan.interfaces[setup.node]
         self._static = OspfRoutes(setup.plan).static(setup.node, setup.table)
         self._wiring = Wiring(setup.plan)
         self._namespace = self._wiring.namespaces[setup.node] = Namespace.current()
         self._routes = StaticRoutes(setup.node, self._namespace)
+        self._impairments = ImpairedLinks(
+            setup.plan.topology.links, self._wiring.namespaces, directory / "relay.log"
+        )
         self._adopted: dict[str, int] = {}
         """The index that each interface had when it was set up."""
 
-    def start(self, directory: Path, daemons: ContainerDaemons) -> None:
-        plan, node = self._setup.plan, self._setup.node
+    def close(self) -> None:
+        self._impairments.close()
+
+    def start(self, daemons: ContainerDaemons) -> None:
+        plan, node, directory = self._setup.plan, self._setup.node, self._directory
         self._adopt(self._links.with_flag(IFF_UP))
         _warn_of(self._wiring.notes[node])
         _warn_of(frr_limits([plan.nodes[node]]))
@@ -181,6 +188,7 @@ class _Node:
                 path = directory / "lsrd.yml"
                 path.write_text(self._setup.config.as_yaml(), encoding="utf-8")
                 daemons.start_lsrd(path)
+            self._impair(self._adopted)  # last, since a fork must not copy the relay's thread
         except OSError as error:
             raise Failure(f"cannot start the daemons of {node}: {error}") from None
 
@@ -190,6 +198,7 @@ class _Node:
             self._links.rename()
             if new := dict(self._links.with_flag(IFF_UP).items() - self._adopted.items()):
                 self._adopt(new)
+                self._impair(new)
             self._route()
         except Failure as failure:  # a link has changed meanwhile, so this will run again
             log.warning("%s", failure)
@@ -197,6 +206,14 @@ class _Node:
     def _adopt(self, indexes: dict[str, int]) -> None:
         self._adopted |= indexes  # first, or a failed attempt would trigger another
         self._wiring.adopt(self._setup.node, indexes)
+
+    def _impair(self, names: Collection[str]) -> None:
+        """Give these interfaces the delay, jitter and loss of their labels, for what they send."""
+        ends = (end for name in names for end in self._interfaces[name].link.ends)
+        self._impairments.adopt(
+            end for end in ends if end.node == self._setup.node and end.interface in names
+        )
+        _warn_of(self._impairments.warnings())
 
     def _route(self) -> None:
         for name in self._interfaces:

@@ -19,6 +19,7 @@ from lsrd.lab.frr.configs import frr_configs
 from lsrd.topology.clab.files import file_of, read_file, with_peers
 from lsrd.topology.clab.lab import read_clab
 from lsrd.topology.ipv6 import with_lab_ipv6
+from lsrd.topology.ospf import with_routing
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Table
 
@@ -45,6 +46,9 @@ class NodeSetup:
             "interfaces": {each.name: (each.mac, each.mtu) for each in interfaces},
             "addresses": {*self.plan.loopbacks(self.node)}
             | {(each.name, address) for each in interfaces for address in each.every_address},
+            "impairments": {
+                each.name: each.link.impairment for each in interfaces if any(each.link.impairment)
+            },
             "routes": self.table,
             "sysctls": [(each.path, each.value) for each in self.plan.nodes[self.node].sysctls],
             "config": (self.config and self.config.document.data, self.frr),
@@ -54,8 +58,8 @@ class NodeSetup:
 class SetupReader:
     """Reads one node's setup from the lab's files, and tells when those files change."""
 
-    def __init__(self, path: Path, node: str, ipv6: bool | None) -> None:
-        self.path, self.node, self._ipv6 = path, node, ipv6
+    def __init__(self, path: Path, node: str, ipv6: bool | None, bfd: bool = False) -> None:
+        self.path, self.node, self._ipv6, self._bfd = path, node, ipv6, bfd
         self._stamps: dict[Path, object] = {}
 
     def read(self) -> NodeSetup:
@@ -67,7 +71,8 @@ class SetupReader:
                 ' a container gets the lab\'s folder by binds: [".:/lab:ro"]'
             )
         unreadable: dict[str, BadInput] = {}
-        plan = Plan(with_lab_ipv6(read_clab(self.path, bad_overlays=unreadable), self._ipv6))
+        topology = with_routing(read_clab(self.path, bad_overlays=unreadable), None, self._bfd)
+        plan = Plan(with_lab_ipv6(topology, self._ipv6))
         self._stamps = {path: _stamp(path) for path in self._files(plan)} | self._stamps
         node = self.node
         if node not in plan.nodes:

@@ -1,5 +1,5 @@
-"""Generates the text of the config files for a lab node's FRR daemons (zebra, ospfd, ldpd and pimd)
-from the topology's plan.
+"""Generates the text of the config files for a lab node's FRR daemons (zebra, bfdd, ospfd, ldpd and
+pimd) from the topology's plan.
 """
 
 import re
@@ -18,11 +18,16 @@ _MAX_COST = 65535
 _HELLO, _HOLD = 1, 4
 """The Hello interval and the hold time of OSPF, LDP and PIM, in seconds."""
 
+_BFD_INTERVAL_MS, _BFD_MULTIPLIER = 50, 5
+"""BFD finds a failure within 250 ms, and a session survives four lost or late packets in a row."""
+
 
 def frr_configs(plan: Plan, node: str) -> dict[str, str]:
     """Return each daemon's config, with zebra's first, or nothing if the node runs no FRR."""
     sections: dict[str, Iterable[str]] = {}
     if plan.nodes[node].ospf:
+        if plan.nodes[node].bfd:
+            sections["bfdd"] = _bfd()
         sections["ospfd"] = _ospf(plan, node)
     if plan.nodes[node].kind is NodeKind.FRR:
         sections |= {"ldpd": _ldp(plan, node), "pimd": _pim(plan, node)}
@@ -60,10 +65,23 @@ def filters_labels(plan: Plan, node: str) -> bool:
     return len(core) > 1 or leads_on or bool(plan.nodes[node].routes)
 
 
+def _bfd() -> list[str]:
+    profile = _block(
+        "profile lab",
+        f"receive-interval {_BFD_INTERVAL_MS}",
+        f"transmit-interval {_BFD_INTERVAL_MS}",
+        f"detect-multiplier {_BFD_MULTIPLIER}",
+    )
+    return _block("bfd", *profile)
+
+
 def _ospf(plan: Plan, node: str) -> Iterator[str]:
     yield from _block("interface lo", "ip ospf area 0", "ip ospf passive")
     for name, interface in plan.interfaces[node].items():
-        yield from _block(f"interface {name}", *_ospf_interface(interface), "ip ospf area 0")
+        lines = [*_ospf_interface(interface), "ip ospf area 0"]
+        if plan.nodes[node].bfd and interface.role is Role.CORE:
+            lines += ["ip ospf bfd", "ip ospf bfd profile lab"]
+        yield from _block(f"interface {name}", *lines)
     yield from _block(
         "router ospf",
         f"ospf router-id {plan.router_ids[node]}",

@@ -11,7 +11,7 @@ from typing import NoReturn
 from lsrd.errors import Failure
 from lsrd.lab import apparmor, syscalls
 
-DAEMONS = "zebra", "ospfd", "ldpd", "pimd"
+DAEMONS = "zebra", "bfdd", "ospfd", "ldpd", "pimd"
 
 _HOMES = Path("/usr/lib/frr"), Path("/usr/libexec/frr")
 _CONFIGS, _SOCKETS = Path("/etc/frr"), Path("/run/frr")

@@ -1,5 +1,5 @@
-"""Checks whether the FRR daemons of a lab are ready: OSPF has installed the expected routes, pimd
-and its PIM neighbours hear each other, and every daemon answers.
+"""Checks whether the FRR daemons of a lab are ready: OSPF has installed the expected routes, BFD's
+sessions are up, pimd and its PIM neighbours hear each other, and every daemon answers.
 
 `lsrd lab up` waits for that.
 """
@@ -32,7 +32,12 @@ def frr_not_ready_reasons(
         if "ospfd" in router.started:
             yield from _wrong_routes(plan, router, ospf.learnt(node))
     with_pimd = {node: router for node, router in routers.items() if "pimd" in router.started}
+    with_bfdd = {node: router for node, router in routers.items() if "bfdd" in router.started}
     for wire in Routing(plan, cut, off).live_segments():
+        watchers = [each for each in wire if each.node in with_bfdd and each.role is Role.CORE]
+        for near, far in permutations(watchers, 2):
+            if near.node != far.node and not _bfd_is_up(with_bfdd[near.node], near, far):
+                yield f"bfdd in {near.node} has no session with {far.node} on {near.name}"
         speakers = [each for each in wire if each.node in with_pimd or _runs_pim(each, lsrs)]
         for near, far in permutations(speakers, 2):
             if near.node == far.node:
@@ -75,6 +80,13 @@ def _runs_pim(port: Attachment, lsrs: Mapping[str, Settings]) -> bool:
     """Tell whether lsrd takes PIM routers as neighbours here. Its config may override the plan."""
     interface = lsrs[port.node].interfaces.get(port.name) if port.node in lsrs else None
     return interface is not None and (interface.role is Role.CORE or interface.pim)
+
+
+def _bfd_is_up(router: FrrRouter, near: Attachment, far: Attachment) -> bool:
+    return any(
+        (each["peer"], each.get("interface"), each["status"]) == (str(far.address), near.name, "up")
+        for each in router.show("bfdd", "bfd peers")
+    )
 
 
 def _pimd_hears(router: FrrRouter, near: Attachment, far: Attachment) -> bool:

@@ -12,8 +12,8 @@ from lsrd.topology.clab.yaml_value import YamlValue, misspelling_of
 
 T = TypeVar("T")
 
-NODE_LABELS = "lsrd.role", "lsrd.config", "lsrd.routing"
-LINK_LABELS = "lsrd.cost", "lsrd.delay", "lsrd.bandwidth", "lsrd.loss", "lsrd.peer"
+NODE_LABELS = "lsrd.role", "lsrd.config", "lsrd.routing", "lsrd.bfd"
+LINK_LABELS = "lsrd.cost", "lsrd.delay", "lsrd.jitter", "lsrd.bandwidth", "lsrd.loss", "lsrd.peer"
 
 
 def own_labels(blocks: Iterable[YamlValue], known: tuple[str, ...]) -> dict[str, YamlValue]:

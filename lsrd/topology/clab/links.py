@@ -21,8 +21,14 @@ from lsrd.topology.clab.labels import LINK_LABELS, link_labels
 from lsrd.topology.clab.yaml_value import YamlValue
 from lsrd.topology.model import InterfaceAddress, Link, LinkEnd
 from lsrd.topology.plan import MAX_MTU
-from lsrd.topology.quantities import parse_bandwidth, parse_cost, parse_loss, parse_whole
-from lsrd.units import parse_duration
+from lsrd.topology.quantities import (
+    parse_bandwidth,
+    parse_cost,
+    parse_delay,
+    parse_jitter,
+    parse_loss,
+    parse_whole,
+)
 
 T = TypeVar("T")
 
@@ -75,7 +81,8 @@ def read_link(entries: Sequence[YamlValue], nodes: Collection[str]) -> Link:
         b,
         mtu=mtu,
         cost=label("lsrd.cost", parse_cost) or 1,
-        delay=label("lsrd.delay", parse_duration),
+        delay=label("lsrd.delay", parse_delay),
+        jitter=label("lsrd.jitter", parse_jitter),
         bandwidth=label("lsrd.bandwidth", parse_bandwidth),
         loss=label("lsrd.loss", parse_loss),
         place=link.place,

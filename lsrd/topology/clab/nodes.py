@@ -17,6 +17,7 @@ from lsrd.topology.model import Node, NodeKind, Sysctl
 _NAME = re.compile(r"\w[\w.|-]{,63}")
 _BRIDGES = "bridge", "ovs-bridge"
 _ROLES: dict[str, NodeKind] = {kind.value: kind for kind in NodeKind}
+_FLAGS = {"true": True, "false": False}
 _ROUTINGS = {name: name for name in ("static", "ospf", "none")}
 
 _SYSCTL_NAME = re.compile(r"net([./][\w@+-]{1,64}){2,8}", re.ASCII)
@@ -80,7 +81,11 @@ class NodeDeclaration:
         if routing == "ospf" and not ospf:
             cause = f'OSPF is for "lsr" and "frr", and {self.name} is "{role}"'
             self._refuse("lsrd.routing", cause)
-        return Node(self.name, role, routed=routing != "none", overlay=overlay, ospf=ospf)
+        bfd = "lsrd.bfd" in labels and choose(labels["lsrd.bfd"], _FLAGS)
+        if bfd and not ospf:
+            self._refuse("lsrd.bfd", "BFD serves OSPF, so the node needs lsrd.routing: ospf")
+        routed = routing != "none"
+        return Node(self.name, role, routed=routed, overlay=overlay, ospf=ospf, bfd=bfd)
 
     def _refuse(self, name: str, cause: str) -> None:
         """Raise an error if the node itself sets this label. Inheriting it is harmless."""

@@ -11,12 +11,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from lsrd.topology.graphs.graph import FIBRE_KM_PER_SECOND, Edge, Graph
+from lsrd.topology.graphs.graph import Edge, Graph
 from lsrd.topology.graphs.naming import Vertex
 from lsrd.topology.graphs.records import GraphFile, GraphRecord, parse_number
 from lsrd.topology.model import Position
 from lsrd.topology.names import FEW, MANY, join_names
-from lsrd.topology.quantities import parse_bandwidth, parse_loss
+from lsrd.topology.quantities import parse_bandwidth, parse_jitter, parse_loss
 from lsrd.units import NUMBER_PATTERN, parse_duration
 
 _EARTH_RADIUS_KM = 6371.0
@@ -71,11 +71,14 @@ class _Reader:
     def edge(self, edge: GraphRecord) -> Edge:
         edge.used |= {"id", "key"}  # these only tell parallel edges apart
         directed = edge.text("directed").lower()
+        delay = self._read(edge, _DELAYS, parse_duration, usual_unit="ms")
         return Edge(
             edge.required("source"),
             edge.required("target"),
             edge.place,
-            delay=self._delay(edge),
+            delay=delay,
+            length=self._length(edge) if delay is None else None,
+            jitter=self._read(edge, ("jitter", "jitter_ms"), parse_jitter, usual_unit="ms"),
             bandwidth=self._bandwidth(edge),
             weight=self._read(edge, _WEIGHTS, partial(parse_number, least=0, most=_LARGEST)),
             loss=self._read(edge, ("loss",), parse_loss),
@@ -100,18 +103,13 @@ class _Reader:
             self._leave_out(node, "coordinates", "they need both a latitude and a longitude")
         return None
 
-    def _delay(self, edge: GraphRecord) -> float | None:
-        """Return an edge's delay: as given, or else that of a fibre of the edge's length.
-
-        Without a length, the great-circle distance between its ends is used.
-        """
-        if (delay := self._read(edge, _DELAYS, parse_duration, usual_unit="ms")) is not None:
-            return delay
+    def _length(self, edge: GraphRecord) -> float | None:
+        """Return an edge's length: as given, or else the great-circle distance between its ends."""
         km = self._read(edge, _LENGTHS, _parse_length, usual_unit="km")
         one, other = (self._coordinates.get(edge.text(end)) for end in ("source", "target"))
         if km is None and one and other:
-            km = _great_circle(one, other)
-        return None if km is None else km / FIBRE_KM_PER_SECOND
+            return _great_circle(one, other)
+        return km
 
     def _bandwidth(self, edge: GraphRecord) -> float | None:
         if raw := edge.number("linkspeedraw", 0, _LARGEST):

@@ -33,9 +33,12 @@ class Edge(NamedTuple):
     """Its cost as the file gives it, which need not be a whole number."""
     loss: float | None = None
     is_directed: bool = False
+    jitter: float | None = None
+    length: float | None = None
+    """In kilometres. An edge that has no `delay` gets that of a fibre of this length."""
 
 
-_LINK_PROPERTIES = "delay", "bandwidth", "weight", "loss"
+_LINK_PROPERTIES = "delay", "jitter", "length", "bandwidth", "weight", "loss"
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +96,9 @@ class Graph:
                 next_end(edge.source),
                 next_end(edge.target),
                 cost=cost,
-                delay=edge.delay,
+                delay=_delay_of(edge),
+                is_delay_from_length=edge.delay is None and edge.length is not None,
+                jitter=edge.jitter,
                 bandwidth=edge.bandwidth,
                 loss=edge.loss,
                 place=edge.place,
@@ -158,6 +163,12 @@ class Graph:
         return sorted(
             merged, key=lambda e: (position[e.source], position[e.target], e.bandwidth or 0)
         )
+
+
+def _delay_of(edge: Edge) -> float | None:
+    if edge.delay is None and edge.length is not None:
+        return edge.length / FIBRE_KM_PER_SECOND
+    return edge.delay
 
 
 def _combined(first: Edge, opposite: Edge) -> tuple[Edge, bool]:

@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 from lsrd.errors import BadInput
-from lsrd.topology.graphs.graph import FIBRE_KM_PER_SECOND, Edge, Graph
+from lsrd.topology.graphs.graph import Edge, Graph
 from lsrd.topology.graphs.naming import Vertex
 from lsrd.topology.names import join_names
 
@@ -36,8 +36,7 @@ def load(source: str) -> Graph:
         for n in network["nodes"]
     ]
     edges = [
-        Edge(str(e["source"]), str(e["target"]), source, e["dist"] / FIBRE_KM_PER_SECOND)
-        for e in network["edges"]
+        Edge(str(e["source"]), str(e["target"]), source, length=e["dist"]) for e in network["edges"]
     ]
     parts = network["graph"], *network["nodes"], *network["edges"]
     given = {name for part in parts for name, value in part.items() if value}
