@@ -101,7 +101,7 @@ def traced(topology, scenario, mode=None):
     simulate(topology, scenario, mode=mode, trace=lines.append)
     links = read_topology(topology).links
     peers = {str(a): b.node for link in links for a, b in permutations(link.ends)}
-    for line in (each for each in lines if each["event"] != "message"):
+    for line in (each for each in lines if "out_labels" in each):
         hop = line["node"], peers[f"{line['node']}:{line['interface']}"]
         stack = " ".join({5: "Y", 6: "Z"}.get(each, str(each)) for each in line["out_labels"])
         times[line["destination"], *hop, stack or "plain IP"].append(line["time"])
