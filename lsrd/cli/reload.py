@@ -8,9 +8,9 @@ examples:
 
 from argparse import Namespace
 
-from lsrd.control.client import ask
+from lsrd.control.client import await_result
 
 
 def run(args: Namespace) -> int:
-    print(f"reloaded {ask('reload')}")
+    print(f"reloaded {await_result('reload', acknowledge=True)}")
     return 0
