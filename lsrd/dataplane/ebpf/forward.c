@@ -121,7 +121,7 @@ int lsrd_forward(struct __sk_buff *skb)
 	return p.is_labelled || p.has_been_shown ? TC_ACT_SHOT : pass_to_stack(skb, s);
 }
 
-/* Runs at tc egress. It gives lsrd_forward, on the loopback interface, a clone of the multicast and
+/* Runs on IP at tc egress. It gives lsrd_forward, on the loopback interface, a clone of the multicast and
  * broadcast that the router's own programs send. The clone's source MAC names this interface. */
 SEC("tc")
 int lsrd_tap(struct __sk_buff *skb)
@@ -129,8 +129,6 @@ int lsrd_tap(struct __sk_buff *skb)
 	if (FIELD(skb, ingress_ifindex) || FIELD(skb, mark) == OUR_MARK || FIELD(skb, vlan_present))
 		return TC_ACT_UNSPEC;
 	bool is_ipv6 = FIELD(skb, protocol) == be16(ETH_P_IPV6);
-	if (!is_ipv6 && FIELD(skb, protocol) != be16(ETH_P_IP))
-		return TC_ACT_UNSPEC;
 	__u32 at = is_ipv6 ? offsetof(struct ipv6, flow.group) : offsetof(struct ipv4, destination);
 	if (shim_at(skb, ETH_HLEN + at) >> 24 < (is_ipv6 ? 0xFF : 224))
 		return TC_ACT_UNSPEC;

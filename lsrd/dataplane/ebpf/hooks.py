@@ -20,6 +20,8 @@ from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice
 from lsrd.dataplane.ebpf import tcx
 from lsrd.dataplane.ebpf.libbpf import Program
 from lsrd.dataplane.netlink import open_netlink
+from lsrd.forwarding.ipv4 import ETH_IPV4
+from lsrd.forwarding.ipv6 import ETH_IPV6
 
 log = logging.getLogger("lsrd.dataplane")
 
@@ -35,6 +37,8 @@ The second part is the program's id, which pyroute2 cannot otherwise read. Each 
 checksum offload that lsrd turned off, and must turn on again.
 """
 PRIORITY = 6456
+_TAPS = {PRIORITY: ETH_IPV4, PRIORITY + 1: ETH_IPV6}
+"""The egress filters by priority. Each names its ethertype, so that switched frames skip them."""
 _INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
 _MAX_MTU = 65535
 
@@ -106,7 +110,9 @@ async def hook(
                 await netlink.link("set", index=index, gso_max_segs=1)
         if tap:
             place |= {"fd": tap.fd, "name": _NAME, "parent": _EGRESS}
-            await netlink.tc("replace-filter", "bpf", index, _OURS, **place)
+            for priority, ethertype in _TAPS.items():
+                place |= {"prio": priority, "protocol": ethertype}
+                await netlink.tc("replace-filter", "bpf", index, _OURS, **place)
     _set_offloads(index, offloads, on=False)
     return OriginalSetup(handle, offloads)
 
@@ -158,7 +164,8 @@ def _open_ethtool(index: int) -> Iterator[Any]:
 
 async def is_hooked(index: int) -> bool:
     async with open_netlink() as netlink:
-        return all([await _our_filter(netlink, index, side) for side in (_INGRESS, _EGRESS)])
+        taps = [each for each in await _filters(netlink, index, _EGRESS) if _is_ours(each)]
+        return len(taps) == len(_TAPS) and await _our_filter(netlink, index) is not None
 
 
 async def hooks_ahead(index: int) -> list[str]:
@@ -227,7 +234,7 @@ async def _unhook(index: int) -> None:
         else:
             for each in ours:
                 await netlink.tc(
-                    "del-filter", index=index, parent=each["parent"], info=PRIORITY << 16
+                    "del-filter", index=index, parent=each["parent"], info=each["info"]
                 )
 
 
@@ -237,12 +244,12 @@ async def _filters(netlink: Any, index: int, parent: int) -> list[Any]:
     return [each async for each in found if each["handle"]]
 
 
-async def _our_filter(netlink: Any, index: int, parent: int = _INGRESS) -> Any:
-    return next(filter(_is_ours, await _filters(netlink, index, parent)), None)
+async def _our_filter(netlink: Any, index: int) -> Any:
+    return next(filter(_is_ours, await _filters(netlink, index, _INGRESS)), None)
 
 
 def _is_ours(message: Any) -> bool:
-    if message["info"] >> 16 != PRIORITY or message.get("TCA_KIND") != "bpf":
+    if message["info"] >> 16 not in _TAPS or message.get("TCA_KIND") != "bpf":
         return False
     return _name_of(message).partition(":")[0] == _NAME
 
