@@ -209,6 +209,7 @@ class Querier:
             record = record._replace(sources=tuple(s for s in record.sources if s in group.mapped))
         sources = self._admit_sources(group, record)
         doubt = group.on_record(kind, sources, version)
+        had_older_hosts = self._hosts.older_hosts(address) if self._hosts else 0
         if self._hosts:
             listed = record.sources if kind is RecordType.BLOCK else tuple(in_order(sources))
             self._track(self._hosts, host, Record(kind, address, listed), version)
@@ -217,6 +218,8 @@ class Querier:
         if self.timer_values.adopted is None:
             group.query(doubt)
             self._query_what_has_ended(address, group, doubt)
+            if self._hosts and version == 2 and self.version > 1:
+                self._call_the_roll(self._hosts, record, had_older_hosts)
 
     def _ignore(self, group: Address, refusal: Refusal) -> None:
         self.ignored.add(group, refusal)
@@ -243,12 +246,9 @@ class Querier:
     def _track(self, hosts: HostTracker, host: HostId, record: Record, version: int) -> None:
         """Track a host. At its leave, end what no host wants, if every member is known."""
         kind, address, sources = record
-        had_older_hosts = hosts.older_hosts(address)
         if not hosts.on_record(host, address, kind, sources, version):
             most, key = self._settings.max_tracked, f"{self._settings.key}.max-tracked"
             self._warn(f"more than {most} joins to track, so some leaves are slow; raise {key}")
-        if version == 2:
-            self._call_the_roll(hosts, record, had_older_hosts)
         if kind in (RecordType.TO_IN, RecordType.BLOCK) and hosts.is_complete(address):
             group, wanted = self.groups[address], hosts.wanted(address)
             named = Record(RecordType.ALLOW, address, tuple(filter(None, wanted)))
@@ -258,8 +258,7 @@ class Querier:
     def _call_the_roll(self, hosts: HostTracker, record: Record, had_older_hosts: int) -> None:
         """Look for hidden hosts once a single older host's leave would end a group."""
         group = record.group
-        may_query = self.timer_values.adopted is None and self.version > 1
-        if not (may_query and hosts.older_hosts(group) == 1 and hosts.is_complete(group)):
+        if hosts.older_hosts(group) != 1 or not hosts.is_complete(group):
             self._roll_call.end(group)
         elif had_older_hosts != 1:
             self._roll_call.start(group)
