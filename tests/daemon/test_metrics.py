@@ -9,6 +9,7 @@ import sys
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
 from http.client import HTTPConnection
 from ipaddress import IPv4Address
+from unittest.mock import Mock
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
@@ -227,6 +228,25 @@ def test_idle_clients_make_room_for_a_scrape(monkeypatch):
             assert (await idle[0].read(), served.refused) == (b"", 1)
 
     asyncio.run(run())
+
+
+def test_clients_that_share_a_scrape_share_its_compression(monkeypatch):
+    monkeypatch.setattr(gzip, "compress", compress := Mock(wraps=gzip.compress))
+
+    async def bodies():
+        all_have_asked = asyncio.Barrier(3)
+
+        async def text():
+            await all_have_asked.wait()
+            return await some_text()
+
+        async with serving(text) as (_, connect):
+            request = b"GET /metrics HTTP/1.1\r\nAccept-Encoding: gzip\r\n\r\n"
+            readers = [await connect(request) for _ in range(3)]
+            return [(await each.read()).partition(b"\r\n\r\n")[2] for each in readers]
+
+    assert list(map(gzip.decompress, asyncio.run(bodies()))) == [b"up 1\n"] * 3
+    assert compress.call_count == 1
 
 
 def test_too_many_clients_are_refused_at_once():

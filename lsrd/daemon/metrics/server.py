@@ -31,6 +31,7 @@ class MetricsServer:
         self._scrape = scrape
         self._waiting: dict[asyncio.StreamWriter, None] = {}
         self._answered = 0
+        self._compressing: dict[bytes, asyncio.Task[bytes]] = {}
         self.refused = 0
         """The clients that were refused or disconnected, because they were too many or too slow."""
 
@@ -83,12 +84,20 @@ class MetricsServer:
             self._answered += 1
             try:
                 text, headers = await self._scrape(), []
-                if _ACCEPTS_GZIP.search(request):  # zlib lets the router run meanwhile
-                    text = await asyncio.to_thread(gzip.compress, text, 1)
+                if _ACCEPTS_GZIP.search(request):
+                    text = await self._compressed(text)
                     headers.append("Content-Encoding: gzip")
                 await _respond(writer, HTTPStatus.OK, text, *headers, has_body=line[1] == b"GET")
             finally:
                 self._answered -= 1
+
+    async def _compressed(self, text: bytes) -> bytes:
+        """Compress a text in a thread, once for all the clients that share it."""
+        if text not in self._compressing:
+            task = asyncio.create_task(asyncio.to_thread(gzip.compress, text, 1))
+            task.add_done_callback(lambda _: self._compressing.pop(text))
+            self._compressing[text] = task
+        return await asyncio.shield(self._compressing[text])
 
 
 async def _refuse(
