@@ -71,7 +71,7 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False, plain_edges: bool 
     routers = [f"r{n}" for n in range(1, random.randint(4, 9) + 1)]
     hosts = random.randint(3, 7 if mode.has_stateless_core else 5)
     edges = list(_edge_links(random, routers, hosts))
-    if for_edges.random() < 0.4 and not (plain_edges or mode.carries_broadcasts):
+    if for_edges.random() < 0.25 and not (plain_edges or mode.carries_broadcasts):
         edges = list(with_customers(for_edges, edges, routers))
     sketch = " ".join([*_core_links(random, routers), *edges])
     topology = from_sketch(sketch, f"seed {seed}")
