@@ -30,13 +30,15 @@ DWELL = 0.3
 """Seconds on each channel. With ordinary leaves it is longer, so that the old stream can stop."""
 ORDINARY_CHANGES, ORDINARY_DWELL = 3, 2.5
 TARGET = 0.05
-_DESTINATION, _PROTOCOL, _UDP = slice(30, 34), 23, 17
+_DESTINATION, _PROTOCOL, _IGMP, _UDP = slice(30, 34), 23, 2, 17
+_IGMP_TYPE, _REPORT = 38, 0x16
 
 
 class Change(NamedTuple):
     """One channel change, with the times at which the box made it and got the new channel."""
 
     old: IPv4Address
+    new: IPv4Address
     made_at: float
     served_at: float
 
@@ -72,7 +74,7 @@ def _change_channels(net: LiveNetwork, count: int, dwell: float) -> Iterator[Cha
         heard = list(tuner.receive().streams.values())
         if not heard:
             raise Failure(f"the box got nothing of {new} within {dwell:g} s")
-        yield Change(old, made_at, heard[0].first_arrival)
+        yield Change(old, new, made_at, heard[0].first_arrival)
         old = new
     tuner.close()
 
@@ -93,12 +95,22 @@ def _run(plane: str, mode: str, is_immediate: bool) -> dict[str, object]:
         net.run(dwell)
         lost = sum(number in meanwhile for number in second.missing(watched))
     data = [frame for frame in capture.frames if frame.data[_PROTOCOL] == _UDP]
+    reports = [
+        frame
+        for frame in capture.frames
+        if (frame.data[_PROTOCOL], frame.data[_IGMP_TYPE]) == (_IGMP, _REPORT)
+    ]
+
+    def served_after_report(change: Change) -> float:
+        times = (f.time for f in reports if f.data[_DESTINATION] == change.new.packed)
+        return change.served_at - min(each for each in times if each > change.made_at)
 
     def stopped_after(change: Change) -> float:
         times = (f.time - change.made_at for f in data if f.data[_DESTINATION] == change.old.packed)
         return max([0.0, *(each for each in times if each < dwell)])
 
     starts = [change.served_at - change.made_at for change in changes]
+    joins = [served_after_report(change) for change in changes if change.new != WATCHED]
     stops = [stopped_after(change) for change in changes if change.old != WATCHED]
     return {
         "plane": plane,
@@ -106,6 +118,7 @@ def _run(plane: str, mode: str, is_immediate: bool) -> dict[str, object]:
         "leave": "immediate" if is_immediate else "ordinary",
         "new: median ms": round(1000 * median(starts), 1),
         "new: worst ms": round(1000 * max(starts), 1),
+        "new, from the report: median ms": round(1000 * median(joins), 1),
         "old: median ms": round(1000 * median(stops), 1),
         "old: worst ms": round(1000 * max(stops), 1),
         "second box: lost": f"{lost} of {len(meanwhile)}",
