@@ -325,7 +325,8 @@ class Lab:
     def warnings(self) -> list[str]:
         """Return what the topology asks for that this lab cannot do, even when it is ready."""
         refused = (note for notes in self._wiring.notes.values() for note in notes)
-        return [*frr_limits(self.plan.nodes.values()), *refused, *self.impairments.warnings()]
+        relayed = self.impairments.warnings(self.configs.values())
+        return [*frr_limits(self.plan.nodes.values()), *refused, *relayed]
 
     def _launch(self, undo: ExitStack) -> None:
         """Create the lab's files and start its launcher, and have `undo` remove both."""

@@ -266,7 +266,8 @@ def play_live(
             network.set_bandwidth(bandwidth)
         figures = scenario.network.model_dump(include=set(Impairment._fields), exclude_unset=True)
         network.set_defaults(Impairment(**figures))
-        return play(scenario, network) | {"notes": [*notes, *lab.impairments.warnings()]}
+        result = play(scenario, network)
+    return result | {"notes": [*notes, *lab.impairments.warnings(lab.configs.values())]}
 
 
 def play_in_running_lab(lab: Lab, cancelled: Callable[[], bool], name: str, text: str) -> Result:

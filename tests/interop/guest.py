@@ -22,7 +22,10 @@ from tests.command import PROJECT
 from tests.needs import lacks, tool
 
 KERNEL = Path(sys.prefix, "kernel")
-MODULES = "virtio_pci 9pnet_virtio 9p veth bridge sch_ingress cls_bpf mpls_iptunnel mpls_gso vrf"
+MODULES = (
+    "virtio_pci 9pnet_virtio 9p veth bridge sch_ingress cls_bpf mpls_iptunnel mpls_gso vrf"
+    " ifb sch_netem sch_htb cls_u32 act_mirred"
+)
 CARDS = {"e1000e": "e1000e", "vmxnet3": "vmxnet3", "rtl8139": "8139cp"}
 """QEMU's models of network card, and their drivers. A hub joins two of each to nothing else."""
 

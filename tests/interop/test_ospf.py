@@ -101,3 +101,20 @@ def test_a_missing_frr_is_named_before_anything_is_built(monkeypatch, tmp_path):
 
     with pytest.raises(Failure, match=r"needed for frr1, but there is no zebra .* the package frr"):
         Lab(Plan(from_sketch("r1-frr1")))
+
+
+@pytest.mark.live
+def test_bfd_takes_ospf_off_a_link_that_fails_in_one_direction():
+    with built(with_routing(from_sketch("r1-r2 r1-r3-r2"), "ospf", bfd=True), None) as net:
+        for router in "r1", "r2":  # so that only BFD can end the adjacency
+            net.lab.frr[router].configure("ospfd", "interface eth1", "ip ospf dead-interval 600")
+        net.lab.wait_ready()
+        (peer, _) = net.lab.frr["r1"].show("bfdd", "bfd peers")
+        assert (peer["receive-interval"], peer["detect-multiplier"]) == (50, 5)
+
+        net.lab.silence("r1", "r2", one_way=True)
+        net.run_until(lambda: routes(net, "r1").get(net.lab.address("r2")) == ("ospf", "eth2"))
+
+        net.lab.set_link("r1", "r2", up=True)
+        net.lab.wait_ready()
+        assert routes(net, "r1")[net.lab.address("r2")] == ("ospf", "eth1")

@@ -197,11 +197,11 @@ def test_a_capture_has_each_frame_once_in_both_directions(net):
 
 
 def test_a_delayed_frame_still_takes_its_reserved_class(net):
+    net.impair("r1", "r2", delay=0.005)
+    net.reload("r1", {"interfaces": {"eth2": {"role": "core", "capacity": "10Mbit/s"}}})
     if net.lab.impairments.relay and not keeps_priorities():
         assert any("reservations have no effect" in each for each in net.lab.warnings())
         return
-    net.impair("r1", "r2", delay=0.005)
-    net.reload("r1", {"interfaces": {"eth2": {"role": "core", "capacity": "10Mbit/s"}}})
     (member,) = flowing(net, "232.1.0.2", "h1")
     net.reserve("r1", "r2", "1Mbit/s", "232.1.0.2", source="src")
     net.stream("src", "232.1.0.2", rate=50)

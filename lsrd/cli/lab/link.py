@@ -24,12 +24,12 @@ def configure(parser: ArgumentParser) -> None:
         "one", metavar="A", help="a node, or NODE:INTERFACE to pick one of parallel links"
     )
     parser.add_argument("other", metavar="B", help="the node at the other end")
-    parser.add_argument(
+    state = parser.add_argument(
         "state",
-        nargs="?",
         choices=["down", "silent", "up"],
-        help="the link's new state; a silent link keeps its carrier, and drops everything until up",
+        help="the link's new state, if any; a silent link keeps its carrier, and drops everything",
     )
+    state.required = False  # with nargs="?", argparse would refuse a state that follows an option
     parser.add_argument(
         "--delay", metavar="TIME", help="the delay in each direction, as in 20ms; 0 for none"
     )

@@ -213,7 +213,7 @@ class _Node:
         self._impairments.adopt(
             end for end in ends if end.node == self._setup.node and end.interface in names
         )
-        _warn_of(self._impairments.warnings())
+        _warn_of(self._impairments.warnings(filter(None, [self._setup.config])))
 
     def _route(self) -> None:
         for name in self._interfaces:

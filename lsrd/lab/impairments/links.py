@@ -19,6 +19,7 @@ from pathlib import Path
 from pyroute2 import IPRoute, NetlinkError
 
 from lsrd.errors import Failure
+from lsrd.lab.configs import RouterConfig
 from lsrd.lab.impairments import tc
 from lsrd.lab.impairments.relay import keeps_priorities
 from lsrd.lab.impairments.relay_process import RelayedDirection, RelayProcess
@@ -174,8 +175,8 @@ class ImpairedLinks:
     def total_drops(self) -> Counter[str]:
         return sum(map(self.drops, self._directions), Counter())
 
-    def warnings(self) -> Iterator[str]:
-        """Yield each way in which the relay has done, or will do, what nobody asked for."""
+    def warnings(self, configs: Iterable[RouterConfig]) -> Iterator[str]:
+        """Yield each way in which the relay has failed, or will fail, the routers of `configs`."""
         if not self.relay:
             return
         if self.relay.crashes:
@@ -185,7 +186,8 @@ class ImpairedLinks:
             for cause, count in self.drops(sender).items():
                 if cause.startswith("relay-"):
                     yield f"the relay has lost {count:,} of the frames that {sender} sent: {cause}"
-        if not keeps_priorities():
+        interfaces = (each for config in configs for each in config.settings.interfaces.values())
+        if any(each.capacity for each in interfaces) and not keeps_priorities():
             yield "reservations have no effect on impaired links; that needs netem, or Linux 6.14"
 
     def _apply(self, sender: LinkEnd) -> None:

@@ -36,7 +36,6 @@ _MAX_PACKET = offload.VNET_HEADER.size + 0x10000 + 256
 _MAX_SENDERS = 64
 _BATCH = 64
 _BUFFER = 16 << 20
-_NICENESS = -10
 
 _ETH_P_ALL, _SOL_PACKET, _PACKET_VNET_HDR = 3, 263, 15
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_RCVMARK, _SO_RCVPRIORITY = 32, 33, 35, 75, 82
@@ -220,7 +219,7 @@ def _main(owner: int) -> None:
     syscalls.signal_when_orphaned(signal.SIGKILL)
     syscalls.name_process("lsrd-relay")
     with suppress(PermissionError):  # a link should not wait for the routers' use of the CPU
-        os.setpriority(os.PRIO_PROCESS, 0, _NICENESS)
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
     gc.disable()  # the relay makes no cycles, and a collection would delay frames
     if os.getppid() == owner:
         lab = socket.socket(fileno=0)

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 from lsrd.config.document import read_document
+from lsrd.lab.frr.vty import run_vty_commands
 from lsrd.lab.node_names import resolve
 from lsrd.lab.plan_report import plan_report
 from lsrd.topology.ipv6 import with_lab_ipv6
@@ -30,7 +31,7 @@ MPLS = b"\x88\x47", b"\x88\x48"
 WITH_ALL_KINDS = """
 name: kinds
 topology:
-  defaults: {labels: {lsrd.routing: ospf}}
+  defaults: {labels: {lsrd.routing: ospf, lsrd.bfd: true}}
   nodes:
     r1: {labels: {lsrd.config: overlays/modes.yml}}
     r2: {labels: {lsrd.config: overlays/modes.yml}}
@@ -39,7 +40,7 @@ topology:
     src: {labels: {lsrd.role: host}}
     h1: {labels: {lsrd.role: host}}
   links:
-    - endpoints: [r1:eth1, lan:eth1]
+    - {endpoints: [r1:eth1, lan:eth1], vars: {lsrd.delay: 2ms}}
     - endpoints: [r2:eth1, lan:eth2]
     - endpoints: [frr1:eth1, lan:eth3]
     - endpoints: [src:eth1, r1:eth2]
@@ -165,6 +166,9 @@ def test_a_lan_ospf_frr_and_an_overlay(tmp_path):
     with deployed(tmp_path, path) as lab:
         assert_is_as_planned(lab, path)
         assert lab.ip("r1", "route", "show", "10.1.2.0/24")[0]["protocol"] == "ospf"
+        bfdd = tmp_path / "r1/frr/run/bfdd.vty"
+        eventually(lambda: run_vty_commands(bfdd, ["show bfd peers"]).count("Status: up") == 2, 30)
+        assert lab.ip("r1", "-s", "link", "show", "delay0")[0]["stats64"]["tx"]["packets"]
         assert_delivers(lab, "src", ["h1"], "239.6.1.1")
         assert_delivers(lab, "src", ["h1"], BROADCAST)
         eventually(lambda: [e["state"] for e in lab.show("r1", "ldp")] == ["operational"] * 2, 30)

@@ -1,0 +1,177 @@
+"""Measures a lab's impaired links: their delay, loss and highest rate, and OSPF's repair by BFD."""
+
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+from math import sqrt
+from statistics import median
+
+from benchmarks.bursts import Burst
+from benchmarks.gauges import cpu_seconds
+from lsrd.errors import Failure
+from lsrd.lab.lab import Lab
+from lsrd.lab.live_network import LiveNetwork, play_live
+from lsrd.scenario.setup import set_up_run
+from lsrd.sim.simulation import simulate
+from lsrd.topology.model import NodeKind
+from lsrd.topology.ospf import with_routing
+from lsrd.topology.plan import Plan
+from lsrd.topology.read import read_topology
+from lsrd.topology.sketch import from_sketch
+from lsrd.traffic import enable_timestamps
+
+Table = list[dict[str, object]]
+
+ABILENE = "topohub:topozoo/Abilene"
+SQUARE = "src-r1 r1-r2 r2-r4 r1-r3=2 r3-r4 r4-h1"
+GROUP = "232.1.1.1"
+BURST = 32
+FAILURES = 5
+
+
+def delays() -> Table:
+    """Compare each member's mean delay in a lab with `--delays` and in the simulator."""
+    graph = read_topology(ABILENE)
+    source, *hosts = (name for name, node in graph.nodes.items() if node.kind is NodeKind.HOST)
+    events = [
+        {"join": hosts, "group": GROUP, "source": source},
+        {"at": 1, "stream": source, "group": GROUP, "rate": 100, "count": 500},
+    ]
+    scenario = {"duration": 6.5, "events": events}
+    simulated = simulate(graph, scenario)["members"]
+    topology, script = set_up_run(graph, scenario, seed=1, mode=None, members=None, hosts=None)
+    with Lab(Plan(topology), delays=True) as lab:
+        lab.wait_ready()
+        live = play_live(script, lab)["members"]
+    return [
+        {
+            "member": ours["host"],
+            "lost": ours["expected"] - ours["delivered"],
+            "simulator ms": (wanted := theirs["mean_delay_ms"]),
+            "lab ms": (found := ours["mean_delay_ms"]),
+            "within 10% + 1 ms": found is not None and abs(found - wanted) <= wanted / 10 + 1,
+        }
+        for ours, theirs in zip(live, simulated, strict=True)
+    ]
+
+
+class Wire:
+    """Two hosts, with one link and one UDP flow between them."""
+
+    def __init__(self, undo: ExitStack) -> None:
+        self.lab = undo.enter_context(Lab(Plan(from_sketch("h1-h2"))))
+        with self.lab.inside("h2"):
+            self._far = undo.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        with self.lab.inside("h1"):
+            self._near = undo.enter_context(socket.socket(type=socket.SOCK_DGRAM))
+        enable_timestamps(self._far)  # for its large buffer
+        self._far.bind((self.lab.address("h2"), 0))
+        self._near.connect(self._far.getsockname())
+        self._near.send(b"for ARP")
+        self._far.recv(16)
+        self._far.setblocking(False)
+
+    def carry(self, rate: int, size: int, seconds: float) -> tuple[int, int]:
+        """Send at a steady rate, and return how many datagrams were sent and how many arrived."""
+        burst, sent, received, start = Burst(BURST, size), 0, 0, time.monotonic()
+        while (elapsed := time.monotonic() - start) < seconds + 0.1:
+            if sent < rate * elapsed and elapsed < seconds:
+                sent += burst.send(self._near)
+            else:
+                time.sleep(0.0002)
+            received += burst.receive(self._far)
+        while count := burst.receive(self._far):
+            received += count
+        return sent, received
+
+
+def loss() -> Table:
+    """Compare the datagrams that a link loses with the range that holds 99.9% of binomial draws."""
+    rows: Table = []
+    with ExitStack() as undo:
+        wire = Wire(undo)
+        for chance in 0.001, 0.01, 0.1, 0.5:
+            wire.lab.impair("h1", "h2", one_way=True, loss=chance)
+            sent, received = wire.carry(10_000, 64, 2)
+            mean, margin = sent * chance, 3.3 * sqrt(sent * chance * (1 - chance))
+            rows.append(
+                {
+                    "loss": f"{chance:.1%}",
+                    "sent": sent,
+                    "lost": sent - received,
+                    "range": f"{mean - margin:.0f} to {mean + margin:.0f}",
+                    "within": abs(sent - received - mean) <= margin,
+                }
+            )
+    return rows
+
+
+def rate() -> Table:
+    """Find the highest rate at which a link of 20 ms delivers all of 3 s of datagrams in time."""
+    return [_highest_rate(size) for size in (64, 1400)]
+
+
+def _highest_rate(size: int) -> dict[str, object]:
+    with ExitStack() as undo:
+        wire, seconds = Wire(undo), 3
+        wire.lab.impair("h1", "h2", delay=0.02)
+        relay = wire.lab.impairments.relay
+        row: dict[str, object] = {"bytes": size, "by": "the relay" if relay else "netem"}
+        for offered in range(10_000, 500_000, 10_000):
+            before = cpu_seconds(relay.pid) if relay and relay.pid else 0
+            sent, received = wire.carry(offered, size, seconds)
+            if received < sent or sent < 0.98 * offered * seconds:
+                return row | {"limit": "the link" if received < sent else "the sender"}
+            row["frames a second"] = offered
+            if relay and relay.pid:
+                row["CPU µs a frame"] = round(1e6 * (cpu_seconds(relay.pid) - before) / sent, 1)
+        return row
+
+
+def bfd() -> Table:
+    """Time the outage of an unprotected stream at a silent failure, with BFD and without."""
+    rows: Table = []
+    for plane, has_bfd in ("ebpf", True), ("raw", True), ("ebpf", False):
+        plan = Plan(with_routing(from_sketch(SQUARE), "ospf", has_bfd))
+        with Lab(plan, {"dataplane": plane}) as lab, LiveNetwork(lab) as net:
+            for mode, group, source in ("ssm", GROUP, "src"), ("dense", "239.1.1.1", None):
+                for one_way in False, True:
+                    gaps = [
+                        _outage(net, group, source, one_way)
+                        for _ in range(FAILURES if has_bfd else 1)
+                    ]
+                    rows.append(
+                        {
+                            "plane": plane,
+                            "BFD": has_bfd,
+                            "mode": mode,
+                            "failure": "one way" if one_way else "both ways",
+                            "median ms": round(1000 * median(gaps)),
+                            "worst ms": round(1000 * max(gaps)),
+                        }
+                    )
+    return rows
+
+
+def _outage(net: LiveNetwork, group: str, source: str | None, one_way: bool) -> float:
+    net.lab.wait_ready()
+    stream, member = net.stream("src", group, rate=500), net.join("h1", group, source=source)
+    net.run(2)
+    net.lab.silence("r1", "r2", one_way)
+    failed = stream.sent
+    net.run_until(lambda: (heard := member.heard(stream)) and heard.last > failed + 100)
+    stream.stop()
+    net.leave(member)
+    net.lab.set_link("r1", "r2", up=True)
+    return member.heard(stream).longest_gap
+
+
+PARTS = {part.__name__: part for part in (delays, loss, rate, bfd)}
+
+
+def tables(*parts: str) -> Iterator[Table]:
+    if unknown := set(parts) - PARTS.keys():
+        raise Failure(f"there is no part {min(unknown)}; choose from {', '.join(PARTS)}")
+    for name in parts or PARTS:
+        yield PARTS[name]()
