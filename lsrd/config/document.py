@@ -5,8 +5,9 @@ line. It limits a file's size, its nesting and the expansion of its aliases.
 """
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.events import AliasEvent, CollectionEndEvent, CollectionStartEvent, Event
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+from ruamel.yaml.parser import Parser
 from ruamel.yaml.reader import ReaderError
 
 from lsrd.errors import BadInput
@@ -86,9 +88,9 @@ def read_document(path: Path) -> Document:
 
 def parse_document(text: str, name: str) -> Document:
     """Parse YAML text, or raise `BadInput`. `name` is the file name that errors will show."""
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Parser = partial(_LimitedParser, name)
     try:
-        _check_size(YAML(typ="safe", pure=True).parse(text), name)
-        yaml = YAML(typ="safe", pure=True)
         root = yaml.compose(text)
     except MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
@@ -109,26 +111,33 @@ def parse_document(text: str, name: str) -> Document:
     return Document(name, root and reader.value(root, ()), reader.document.lines)
 
 
-def _check_size(events: Iterator[Event], name: str) -> None:
-    """Refuse deep nesting and alias bombs, before any recursive code sees them."""
-    total = 0
-    sizes: dict[str, int] = {}
-    open_collections: list[tuple[str | None, int]] = []
-    for event in events:
-        place = f"{name}:{event.start_mark.line + 1}"
-        total += sizes.get(event.anchor, 1) if isinstance(event, AliasEvent) else 1
+class _LimitedParser(Parser):
+    """Refuses deep nesting and alias bombs, before any recursive code sees them."""
+
+    def __init__(self, name: str, loader: YAML) -> None:
+        super().__init__(loader)
+        self._name = name
+        self._total = 0
+        self._sizes: dict[str, int] = {}
+        self._open_collections: list[tuple[str | None, int]] = []
+
+    def get_event(self) -> Event:
+        event: Event = super().get_event()
+        self._total += self._sizes.get(event.anchor, 1) if isinstance(event, AliasEvent) else 1
         if isinstance(event, CollectionStartEvent):
-            open_collections.append((event.anchor, total))
+            self._open_collections.append((event.anchor, self._total))
             if event.anchor:
-                sizes[event.anchor] = MAX_VALUES  # an alias inside itself has no end
+                self._sizes[event.anchor] = MAX_VALUES  # an alias inside itself has no end
         elif isinstance(event, CollectionEndEvent):
-            anchor, before = open_collections.pop()
+            anchor, before = self._open_collections.pop()
             if anchor:
-                sizes[anchor] = total - before
-        if len(open_collections) > MAX_DEPTH:
+                self._sizes[anchor] = self._total - before
+        place = f"{self._name}:{event.start_mark.line + 1}"
+        if len(self._open_collections) > MAX_DEPTH:
             raise BadInput(f"{place}: nested deeper than the limit of {MAX_DEPTH} levels")
-        if total > MAX_VALUES:
+        if self._total > MAX_VALUES:
             raise BadInput(f"{place}: over the limit of {MAX_VALUES:,} values, counting aliases")
+        return event
 
 
 @dataclass(frozen=True, slots=True)
