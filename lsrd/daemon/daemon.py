@@ -8,14 +8,14 @@ import asyncio
 import logging
 import os
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from random import Random
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
-from lsrd.config.document import Document
-from lsrd.config.reader import read_settings, validate
+from lsrd.config.document import Document, parse_document, read_text
+from lsrd.config.reader import settings_from, validate
 from lsrd.config.settings import Settings
 from lsrd.core.host import Host, Interface
 from lsrd.core.message import Malformed, Message
@@ -55,6 +55,8 @@ from lsrd.services.reservations.service import Reservations
 from lsrd.services.reservations.settings import ReserveRequest
 
 log = logging.getLogger("lsrd.daemon")
+
+T = TypeVar("T")
 
 READING_TIME = 5.0
 """Seconds that a reload waits for the config and the files that it names."""
@@ -101,8 +103,7 @@ class Daemon:
     async def start(self, settings: Settings) -> None:
         """Open the data plane and start the router. Interfaces come up in `reconcile`."""
         _check_runs_live(settings)
-        login = read_login(settings.mqtt, self._path)
-        self._streams.md5_keys = read_md5_keys(settings.section_of(LdpSettings), self._path)
+        login, self._streams.md5_keys = _read_secrets(settings, self._path)
         self._kernel.use_names(list(settings.interfaces))
         self._kernel.load()
         self._events = EventDispatcher(settings, lambda: self._router, lambda: self._plane.name)
@@ -189,20 +190,20 @@ class Daemon:
         """Read the config file again and apply it, or raise `Failure`."""
         async with self._reloading:
             with systemd.reloading():
-                try:
-                    async with asyncio.timeout(READING_TIME):
-                        settings, login, md5_keys = await asyncio.to_thread(self._read_config)
-                except TimeoutError:
-                    why = f"it, or a file that it names, could not be read in {READING_TIME:g} s"
-                    raise Failure(f"{self._path}: {why}") from None
+                text = await self._read(partial(read_text, self._path))
+                settings = await asyncio.to_thread(_live_settings, text, self._path)
+                login, md5_keys = await self._read(partial(_read_secrets, settings, self._path))
                 self._streams.md5_keys = md5_keys
                 await self._apply(settings, login)
 
-    def _read_config(self) -> tuple[Settings, MqttLogin | None, dict[str, bytes]]:
-        settings = read_settings(self._path)
-        _check_runs_live(settings)
-        md5_keys = read_md5_keys(settings.section_of(LdpSettings), self._path)
-        return settings, read_login(settings.mqtt, self._path), md5_keys
+    async def _read(self, read_files: Callable[[], T]) -> T:
+        """Wait for a read that may hang, as on a pipe or a network file system."""
+        try:
+            async with asyncio.timeout(READING_TIME):
+                return await asyncio.to_thread(read_files)
+        except TimeoutError:
+            why = f"it, or a file that it names, could not be read in {READING_TIME:g} s"
+            raise Failure(f"{self._path}: {why}") from None
 
     async def _apply(self, settings: Settings, login: MqttLogin | None) -> None:
         await self._shaper.check(name for name, each in settings.capacities.items() if each)
@@ -465,6 +466,8 @@ class Daemon:
             del self._debuggers[client]
 
     async def _reload(self, client: ControlConnection, request: dict[str, Any]) -> None:
+        if request.get("acknowledge") is True:  # an older client takes any answer for the result
+            client.answer(None)
         await self.reload()
         client.answer(str(self._path))
 
@@ -495,6 +498,18 @@ class Daemon:
         self._keeps_forwarding = keeps_forwarding
         self.stopping.set()
         await client.wait_for_disconnect()
+
+
+def _live_settings(text: str, path: Path) -> Settings:
+    """Parse and check a config. Thousands of static joins take seconds, so this has no deadline."""
+    settings = settings_from(parse_document(text, str(path)))
+    _check_runs_live(settings)
+    return settings
+
+
+def _read_secrets(settings: Settings, path: Path) -> tuple[MqttLogin | None, dict[str, bytes]]:
+    """Read the files that a config names, and return the login for MQTT and the keys for LDP."""
+    return read_login(settings.mqtt, path), read_md5_keys(settings.section_of(LdpSettings), path)
 
 
 def _check_runs_live(settings: Settings) -> None:
