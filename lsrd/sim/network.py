@@ -94,6 +94,7 @@ class Network(RunningNetwork):
         capture: BinaryIO | None = None,
         taps: Iterable[Tap] = (),
         on_copy: Callable[[str, bytes, bytes], object] | None = None,
+        on_log: Callable[[LogRecord], object] | None = None,
         rewrite_routes: Callable[[str, Routes], Routes] | None = None,
         customers: Mapping[str, CustomerSettings] | None = None,
         is_metered: bool = True,
@@ -111,6 +112,7 @@ class Network(RunningNetwork):
         plan = self.plan
         self.log: deque[LogRecord] = deque(maxlen=MAX_LOG)
         """The latest events that the daemons would have logged."""
+        self._on_log = on_log
         self._seed = seed
         self._rewrite_routes = rewrite_routes
         self._on_copy = on_copy
@@ -240,7 +242,7 @@ class Network(RunningNetwork):
                 self._random_for(f"{router} at {self.now}"),
                 self.ports[router],
                 self._rewrite_routes(router, routes) if self._rewrite_routes else routes,
-                lambda event: self.log.append(LogRecord(self.now, router, event)),
+                partial(self._log, router),
                 VirtualStreams(self._exchange, router, self.ports[router]),
                 VirtualKernel(self.ports[router], routes.lookup, self._macs),
                 left_behind,
@@ -300,6 +302,11 @@ class Network(RunningNetwork):
         """Return the first few distinct warnings that the daemons would have logged."""
         firsts = {each.event.text: each.router for each in reversed(self.log) if each.event.warning}
         return [f"{router}: {text}" for text, router in reversed(firsts.items())][:_MAX_WARNINGS]
+
+    def _log(self, router: str, event: Event) -> None:
+        self.log.append(record := LogRecord(self.now, router, event))
+        if self._on_log:
+            self._on_log(record)
 
     def _random_for(self, purpose: str) -> Random:
         """Return a random source for one purpose, so that its draws never shift another's."""
@@ -383,7 +390,7 @@ class Network(RunningNetwork):
 
     def _converge_at(self, name: str, failure: FailureEvent) -> None:
         if self._underlay.learn(name, failure):
-            self.log.append(LogRecord(self.now, name, Event("route", "unicast routes are renewed")))
+            self._log(name, Event("route", "unicast routes are renewed"))
             if daemon := self._daemons.get(name):
                 daemon.router.on_routes_changed()
             if customer := self._customers.get(name):

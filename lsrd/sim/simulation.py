@@ -33,9 +33,11 @@ def simulate(
         topology, scenario, seed=seed, mode=mode, members=members, hosts=hosts, ipv6=ipv6
     )
     tracer = LinkTracer(trace) if trace else None
-    taps, on_copy = ([tracer.see], tracer.on_copy) if tracer else ([], None)
+    hooks: dict[str, Any] = {}
+    if tracer:
+        hooks = {"taps": [tracer.see], "on_copy": tracer.on_copy, "on_log": tracer.on_log}
     links = script.network.model_dump()
-    network = Network(topology, seed=seed, capture=capture, taps=taps, on_copy=on_copy, **links)
+    network = Network(topology, seed=seed, capture=capture, **hooks, **links)
     if tracer:
         tracer.begin(network.now)
     result = play(script, network)

@@ -1,7 +1,8 @@
 """Produces the lines of `lsrd sim --trace`: each push, swap and pop, and each control message.
 
 The PIM-over-MPLS paper's simulator lists the same events. A line is written when a frame is put
-on a link. The forwarder that made the frame says which labels the packet had when it came in.
+on a link. The forwarder that made the frame says which labels the packet had when it came in. The
+routers' `stream` events have lines too, since a silent stream puts nothing on a link.
 """
 
 from collections import OrderedDict
@@ -12,6 +13,7 @@ from typing import Any
 from lsrd.forwarding import mpls
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.meter import datagram_in
+from lsrd.sim.network import LogRecord
 
 TraceLine = dict[str, Any]
 
@@ -43,6 +45,14 @@ class LinkTracer:
         self._received[router, _identity(received[ip:]), out_labels] = list(labels)
         if len(self._received) > _MAX_COPIES:
             self._received.popitem(last=False)
+
+    def on_log(self, record: LogRecord) -> None:
+        """Write a line if a router reports that a stream has stopped or resumed."""
+        if record.event.topic == "stream":
+            fields = record.event.as_json()
+            where = {"time": record.time, "node": record.router, "interface": None}
+            about = {name: fields[name] for name in (*record.event.about, "text")}
+            self._emit(where | {"event": "stream"} | about)
 
     def see(self, port: VirtualPort, payload: Payload) -> None:
         """Write the lines for a frame that is put on a link. A LAN's repeats of it get none."""
@@ -84,6 +94,8 @@ def _identity(packet: bytes) -> _Identity:
 
 def format_line(line: TraceLine) -> str:
     """Return a line of the trace as text."""
+    if line["event"] == "stream":
+        return f"{line['time']:10.6f} {line['node']} stream: {line['text']}"
     start = f"{line['time']:10.6f} {line['node']}:{line['interface']}"
     if line["event"] == "message":
         return f"{start} {line['protocol']}: {line['message']}"

@@ -4,6 +4,7 @@ import json
 import subprocess
 
 from lsrd.sim import from_sketch, simulate
+from lsrd.sim.trace import format_line
 from tests.command import PROJECT, lsrd
 from tests.needs import tool
 
@@ -45,6 +46,18 @@ def test_two_copies_that_arrive_together_each_keep_their_own_labels():
     first, second = stacks("r1", "out_labels")
     assert first != second
     assert stacks("r2", "in_labels") == [first, second]
+
+
+def test_the_trace_lists_a_stream_that_stops_and_resumes():
+    bursts = [{"at": at, "stream": "src", "count": 3} for at in ("500ms", "5500ms")]
+    lines = []
+    scenario = {"duration": "7s", "events": [{"join": "h1"}, *bursts]}
+    simulate(from_sketch("src-r1-h1"), scenario, trace=lines.append)
+
+    stopped, resumed = (each for each in lines if each["event"] == "stream")
+    assert (stopped["state"], resumed["state"]) == ("stopped", "resumed")
+    assert 2.5 < stopped["time"] < 4 < 5.5 < resumed["time"]
+    assert f" r1 stream: ({stopped['source']}, {stopped['group']}) has" in format_line(stopped)
 
 
 def test_tshark_finds_nothing_malformed_in_any_ldp_message(tmp_path):
