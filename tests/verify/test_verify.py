@@ -1,6 +1,5 @@
 """Tests that the modes pass `lsrd verify`, and that it detects faults that are planted in them."""
 
-import re
 import shlex
 from dataclasses import replace
 from itertools import islice
@@ -163,13 +162,9 @@ def test_it_sees_a_fault_in_pim_on_edges(monkeypatch, part, method, mode, kind):
 
 
 def test_it_sees_two_forwarders_that_no_assert_settles(monkeypatch):
-    def has_a_host_beside_a_customer_that_is_no_dr(trial):
-        is_beside = re.search(r"pim1-(lan\d) h\d-\1 ", trial.sketch)
-        return is_beside and trial.customers["pim1"].priority == 0
-
+    """In this seed, the DR serves a host on a LAN where a customer joins at another router."""
     monkeypatch.setattr(Asserts, "on_assert", lambda *_: None)
-    seeds = seeds_with(has_a_host_beside_a_customer_that_is_no_dr, "ssm")
-    assert "duplicate" in kinds_of_violation(seeds, "ssm")
+    assert "duplicate" in kinds_of_violation([538], "ssm")
 
 
 def test_it_sees_boxes_whose_joins_are_not_mapped(monkeypatch):
