@@ -51,6 +51,10 @@ pim:
   assert-time: 180s
   assert-preference: 110
 
+linkstate:
+  always: false
+  max-records: 32768
+
 blac:
   address: null
   role: candidate

@@ -11,6 +11,8 @@ NUMBER_PATTERN = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d{1,3})?"
 _UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
 _UNITS |= {"\N{MICRO SIGN}s": 1e-6, "\N{GREEK SMALL LETTER MU}s": 1e-6}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+MAX_COST = 2**24 - 1
+"""The highest cost of a link, which is that of IS-IS with wide metrics."""
 MAX_DURATION = 18 * 3600.0  # the most whole hours that fit in 16 bits of seconds
 
 

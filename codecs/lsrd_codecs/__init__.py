@@ -150,6 +150,14 @@ from lsrd_codecs.ldp_tlv import (
     ReturnedTLVsTLV,
     StatusTLV,
 )
+from lsrd_codecs.linkstate import (
+    LinkStateAck,
+    LinkStateHeader,
+    LinkStateLink,
+    LinkStatePrefix,
+    LinkStateRecord,
+    LinkStateUpdate,
+)
 from lsrd_codecs.lsr import LSR, LSR_PORT, LSRBody, lsr_type, under_x
 from lsrd_codecs.pim import PIMHello, PIMHelloLSRD, PIMHelloOption
 from lsrd_codecs.pim_trees import (
@@ -275,6 +283,12 @@ __all__ = [
     "LSGMirror",
     "LSPHopTLV",
     "LSRBody",
+    "LinkStateAck",
+    "LinkStateHeader",
+    "LinkStateLink",
+    "LinkStatePrefix",
+    "LinkStateRecord",
+    "LinkStateUpdate",
     "MBBStatus",
     "MP2MPDownFEC",
     "MP2MPUpFEC",

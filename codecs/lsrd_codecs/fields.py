@@ -51,14 +51,17 @@ class ListItem(Packet):
 
 
 class FamilyField(ByteEnumField):
-    """An address family of one byte. If it is None, it is taken from the packet's `group`."""
+    """An address family of one byte. If it is None, it is that of the packet's field `of`."""
 
-    def __init__(self, name: str) -> None:
+    __slots__ = ("of",)
+
+    def __init__(self, name: str, of: str = "group") -> None:
         super().__init__(name, None, {IPV4: "IPv4", IPV6: "IPv6"})
+        self.of = of
 
     def i2m(self, pkt: Packet | None, x: Any) -> int:
         if x is None:
-            return IPV6 if pkt is not None and ":" in str(pkt.group) else IPV4
+            return IPV6 if pkt is not None and ":" in str(getattr(pkt, self.of)) else IPV4
         return int(x)
 
 

@@ -28,6 +28,11 @@ class GroupRange(Section):
         return False
 
     @property
+    def needs_link_state(self) -> bool:
+        """Tell whether the range needs the topology, in which case link state starts by itself."""
+        return False
+
+    @property
     def involves_the_core(self) -> bool:
         """Tell whether routers without an edge interface get any message about these groups."""
         return True

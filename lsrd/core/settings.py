@@ -14,6 +14,7 @@ from lsrd.core.scopes import SCOPES
 from lsrd.core.section import Flag, RouterId, Section, parse_rate, parse_source, unknown_word
 from lsrd.forwarding.entry import Address, Prefix, Role
 from lsrd.forwarding.resources import MIN_CAPACITY
+from lsrd.units import MAX_COST
 
 S = TypeVar("S", bound=Section)
 
@@ -38,6 +39,8 @@ class InterfaceSettings(Section):
 
     role: Role
     capacity: _Capacity | None = None
+    cost: Annotated[int, Field(strict=True, ge=1, le=MAX_COST)] = 1
+    """The cost that link state advertises for this interface's links."""
     boundary: Annotated[int, PlainValidator(_parse_scope)] | None = None
     pim: Flag = False
     """Whether PIM routers on this edge are neighbours."""

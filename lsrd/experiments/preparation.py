@@ -15,7 +15,7 @@ from lsrd.topology.graphs.graph import FIBRE_KM_PER_SECOND
 from lsrd.topology.hosts import with_hosts_at
 from lsrd.topology.model import Link, NodeKind, Topology
 from lsrd.topology.names import join_names
-from lsrd.topology.quantities import MAX_COST
+from lsrd.units import MAX_COST
 
 
 def prepare_for_comparison(topology: Topology, metric: str) -> tuple[Topology, list[str]]:

@@ -25,6 +25,8 @@ from lsrd.forwarding.entry import (
     Tunnel,
 )
 from lsrd.forwarding.plane import Report
+from lsrd.services.linkstate.database import Topology
+from lsrd.services.linkstate.messages import Link
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.trees.mode import Feed, Mode, Services
 
@@ -51,6 +53,7 @@ __all__ = [
     "InBranch",
     "Interval",
     "Label",
+    "Link",
     "LsrCodec",
     "Malformed",
     "Mode",
@@ -65,6 +68,7 @@ __all__ = [
     "SoftState",
     "Space",
     "Timer",
+    "Topology",
     "TreeId",
     "Tunnel",
     "Way",

@@ -18,6 +18,7 @@ PROTOCOLS = (
     "lsrd.services.neighbors.service:Neighbors",
     "lsrd.services.range_check.service:RangeCheck",
     "lsrd.services.membership.service:Membership",
+    "lsrd.services.linkstate.service:LinkState",
     "lsrd.services.blac.service:Blac",
     "lsrd.services.ldp.service:Ldp",
     "lsrd.services.demand:Demand",

@@ -40,6 +40,7 @@ from lsrd.router.tables import drop_rows, interface_rows, readiness_rows, tree_r
 from lsrd.services.blac.service import Blac
 from lsrd.services.courier import Courier
 from lsrd.services.ldp.service import Ldp
+from lsrd.services.linkstate.service import LinkState
 from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
@@ -255,7 +256,7 @@ class Router:
         lower = get(NextHops), get(Neighbors), get(Membership), get(Blac)
         joins, ldp = get(Joins), get(Ldp)
         courier = Courier(host, get(Neighbors), ldp, self._on_group_message)
-        return Services(host, *lower, self.groups, self.labels, joins, courier, ldp)
+        return Services(host, *lower, self.groups, self.labels, joins, courier, ldp, get(LinkState))
 
     def _show(self, options: ShowOptions, done: Answer, _progress: Answer) -> None:
         """Answer with the status, the config or a table's rows.

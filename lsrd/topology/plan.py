@@ -214,6 +214,8 @@ class Plan:
             keys: dict[str, Any] = {"pim": True} if each.segment.has_pim_router else {}
             if MIN_CAPACITY <= (capacity := each.link.bandwidth or bandwidth or 0) <= MAX_CAPACITY:
                 keys["capacity"] = rate_text(capacity)
+            if each.link.cost != 1 and each.role is Role.CORE:
+                keys["cost"] = each.link.cost
             ports[name] = {"role": each.role.value, **keys} if keys else each.role.value
         return ports
 

@@ -6,10 +6,8 @@ Each parser raises ValueError with the cause.
 import re
 
 from lsrd.topology.impairment import MAX_JITTER
-from lsrd.units import NUMBER_PATTERN, parse_duration
+from lsrd.units import MAX_COST, NUMBER_PATTERN, parse_duration
 from lsrd.units import parse_bandwidth as parse_bandwidth
-
-MAX_COST = 2**24 - 1  # IS-IS's wide metric
 
 
 def parse_whole(text: str, least: int, most: int) -> int:

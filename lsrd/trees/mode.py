@@ -29,6 +29,7 @@ from lsrd.services.courier import Courier
 from lsrd.services.ldp.multipoint import MultipointFec
 from lsrd.services.ldp.prefix_lsp import FecBinding
 from lsrd.services.ldp.service import Ldp
+from lsrd.services.linkstate.service import LinkState
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
@@ -61,6 +62,7 @@ class Services:
     joins: Joins
     courier: Courier
     ldp: Ldp
+    link_state: LinkState
     ranges: list[GroupRange] = field(init=False)
     """The distinct ranges in `groups`. Several prefixes may share one range."""
 

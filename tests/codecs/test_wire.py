@@ -3,7 +3,7 @@
 import subprocess
 from contextlib import suppress
 from dataclasses import replace
-from ipaddress import IPv4Address, IPv4Network, IPv6Address
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_network
 
 import pytest
 from hypothesis import given, settings
@@ -28,6 +28,7 @@ from lsrd.services.blac.messages import Assignment, Binding, BlacAddress, Releas
 from lsrd.services.bundles.messages import Bundle, BundleType, bundled_size
 from lsrd.services.ldp.messages import LdpHello, LdpId
 from lsrd.services.ldp.multipoint import MultipointFec, MultipointType
+from lsrd.services.linkstate import messages as linkstate
 from lsrd.services.membership.messages import (
     Ipv6RouterDiscovery,
     MldQuery,
@@ -109,7 +110,23 @@ multipoint_fecs = st.builds(
     st.binary(),
 )
 
+record_keys = st.builds(linkstate.RecordKey, st.just(R1) | addresses, st.integers(0, 63))
+versions = st.builds(linkstate.Version, words, words)
+link_state_records = st.builds(
+    linkstate.Record,
+    *(record_keys, versions, st.integers(0, 255).map(linkstate.RecordFlag)),
+    some(st.builds(linkstate.Link, addresses, words, labels, addresses, addresses, flag), 0),
+    some(st.builds(linkstate.EdgePrefix, prefixes | ipv6_sources.map(ip_network), flag), 0),
+)
+
 KINDS = {
+    linkstate.LinkStateUpdate: st.builds(
+        linkstate.LinkStateUpdate,
+        *(*envelope, words, some(st.tuples(link_state_records, st.integers(0, 3600)))),
+    ),
+    linkstate.LinkStateAck: st.builds(
+        linkstate.LinkStateAck, *envelope, words, some(st.tuples(record_keys, versions))
+    ),
     TraceRequest: about_a_trace(TraceRequest, router, flag, label, router, flag, router),
     TraceReason: about_a_trace(TraceReason, texts),
     TraceReply: about_a_trace(

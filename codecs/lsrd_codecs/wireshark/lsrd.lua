@@ -108,6 +108,14 @@ local BODIES = {
 [0x0a01] = {name = "Bundle", protocol = "batching",
   text("mode"), number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), address("group"), number("purpose", 8, {[0] = "messages", [1] = "offer", [2] = "acceptance"}), list("messages", {name = "Bundled message",
   router("origin"), router("destination"), number("ttl", 8), hex("type", 16), number("length", 16), bytes("body", {length = "length", plus = 0})}, {})},
+[0x0b01] = {name = "Link_State_Update", protocol = "linkstate",
+  hex("generation", 32), list("records", {name = "Record",
+  router("router"), number("part", 8), number("sequence", 32), hex("generation", 32), flags("flags", 8, {[0] = "needed"}), number("age", 16), number("link_count", 16), number("prefix_count", 16), list("links", {name = "Link",
+  router("neighbor"), number("interface", 32), router("address"), router("neighbor_address"), flags("flags", 8, {[0] = "stale"}), number("cost", 24)}, {count = "link_count", plus = 0}), list("prefixes", {name = "Edge prefix",
+  number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), flags("flags", 8, {[0] = "exception"}), number("length", 8), address("prefix")}, {count = "prefix_count", plus = 0})}, {})},
+[0x0b02] = {name = "Link_State_Ack", protocol = "linkstate",
+  hex("generation", 32), list("records", {name = "Record header",
+  router("router"), number("part", 8), number("sequence", 32), hex("generation", 32)}, {})},
 }
 -- to here.
 

@@ -14,7 +14,7 @@ from lsrd.errors import BadInput
 from lsrd.topology.graphs.naming import Vertex, name_vertices
 from lsrd.topology.model import Link, LinkEnd, Node, Topology, TopologySize
 from lsrd.topology.names import join_names
-from lsrd.topology.quantities import MAX_COST
+from lsrd.units import MAX_COST
 
 FIBRE_KM_PER_SECOND = 200_000
 

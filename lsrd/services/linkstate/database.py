@@ -1,0 +1,95 @@
+"""Holds the newest record of every router, and derives the topology that they describe."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from ipaddress import IPv4Address
+from types import MappingProxyType
+
+from lsrd.clock import Clock
+from lsrd.forwarding.entry import Address
+from lsrd.forwarding.prefixes import PrefixMap
+from lsrd.services.linkstate.messages import (
+    MAX_AGE,
+    EdgePrefix,
+    Link,
+    Record,
+    RecordFlag,
+    RecordKey,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """The routers that one router can reach, at one moment. It never changes."""
+
+    links: Mapping[IPv4Address, tuple[Link, ...]]
+    """Each router's links, by router id in rising order. Both ends of each link have listed it."""
+    prefixes: Mapping[IPv4Address, tuple[EdgePrefix, ...]]
+
+    def routers_of(self, address: Address) -> tuple[IPv4Address, ...]:
+        """Return the routers whose own routes place an address behind one of their edges."""
+        return tuple(router for router, routes in self._edge_routes if routes.match(address))
+
+    @cached_property
+    def _edge_routes(self) -> list[tuple[IPv4Address, PrefixMap[bool]]]:
+        return [(router, PrefixMap(listed)) for router, listed in self.prefixes.items() if listed]
+
+
+class Database:
+    """The records that this router knows, including its own."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self.records: dict[RecordKey, Record] = {}
+        self._originated_at: dict[RecordKey, float] = {}
+        self.needed_by: dict[RecordKey, None] = {}
+        """The keys of the records that have `RecordFlag.NEEDED`."""
+
+    def put(self, record: Record, age: int) -> bool:
+        """Store a record. Return True if that may have changed the topology."""
+        key, before = record.key, self.records.get(record.key)
+        self.records[key], self._originated_at[key] = record, self._clock.time() - age
+        if RecordFlag.NEEDED in record.flags:
+            self.needed_by[key] = None
+        else:
+            self.needed_by.pop(key, None)
+        return before is None or before.contents != record.contents
+
+    def age(self, key: RecordKey) -> int:
+        return int(self._clock.time() - self._originated_at[key])
+
+    def remove_expired(self) -> bool:
+        """Remove the records that have reached `MAX_AGE`. Return True if there were any."""
+        expired = [key for key in self.records if self.age(key) >= MAX_AGE]
+        for key in expired:
+            del self.records[key], self._originated_at[key]
+            self.needed_by.pop(key, None)
+        return bool(expired)
+
+    def by_router(self) -> Iterator[tuple[IPv4Address, list[Record]]]:
+        """Yield each router's id and its records, in rising order."""
+        parts: dict[IPv4Address, list[Record]] = {}
+        for key in sorted(self.records):
+            parts.setdefault(key.router, []).append(self.records[key])
+        return iter(parts.items())
+
+    def topology(self, start: IPv4Address) -> Topology:
+        """Return the part of the network that is connected to the router `start`.
+
+        A link counts only if the router at its far end lists a link back (RFC 2328, section 16.1).
+        So the record of a dead router has no effect, although it stays until it expires.
+        """
+        parts = dict(self.by_router())
+        listed = {router: [a for part in parts[router] for a in part.links] for router in parts}
+        pairs = {(router, link.neighbor) for router in listed for link in listed[router]}
+        links: dict[IPv4Address, tuple[Link, ...]] = {}
+        reached = [start] if start in parts else []
+        for router in reached:
+            if router not in links:
+                links[router] = tuple(a for a in listed[router] if (a.neighbor, router) in pairs)
+                reached += (link.neighbor for link in links[router])
+        routers = [router for router in parts if router in links]
+        prefixes = {a: tuple(b for part in parts[a] for b in part.prefixes) for a in routers}
+        ordered = {router: links[router] for router in routers}
+        return Topology(MappingProxyType(ordered), MappingProxyType(prefixes))

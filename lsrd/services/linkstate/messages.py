@@ -1,0 +1,116 @@
+"""Defines a router's link-state record, and the two messages that flood such records."""
+
+from dataclasses import dataclass
+from enum import IntFlag
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from lsrd.core.message import LSR_OVERHEAD, LsrMessage
+from lsrd.forwarding.entry import Prefix
+
+MAX_AGE = 3600
+"""The age in seconds at which a record is removed (RFC 2328, appendix B)."""
+MAX_SEQUENCE = 0xFFFFFFFF
+MAX_PARTS = 64
+"""The most records that one router may spread its links and prefixes over."""
+LARGEST_RECORD = 1280 - LSR_OVERHEAD
+"""Bytes. Every record fits a link that has the smallest MTU of IPv6."""
+RECORD_HEADER, LINK_SIZE = 20, 20
+
+
+class RecordFlag(IntFlag):
+    """The flags of a router's first record. Unknown bits are kept and flooded."""
+
+    NEEDED = 1
+    """The router's config needs link state, so every router of the domain should run it."""
+
+
+class Link(NamedTuple):
+    """A link from the router that lists it to one neighbour."""
+
+    neighbor: IPv4Address
+    """The neighbour's router id."""
+    interface: int
+    """The index of the listing router's interface. Links with the same index share a LAN."""
+    cost: int
+    address: IPv4Address
+    """The listing router's address on the link, or its router id if the link is unnumbered."""
+    neighbor_address: IPv4Address
+    is_stale: bool = False
+    """Whether the neighbour's Hellos have stopped. Its kernel may still be forwarding."""
+
+
+class EdgePrefix(NamedTuple):
+    """A prefix that is behind an edge of the router that lists it, or an exception to one."""
+
+    prefix: Prefix
+    is_behind_edge: bool = True
+
+    @property
+    def size(self) -> int:
+        return 3 + self.prefix.max_prefixlen // 8
+
+
+class RecordKey(NamedTuple):
+    """Names a record. Most routers have only part 0."""
+
+    router: IPv4Address
+    part: int
+
+
+class Version(NamedTuple):
+    """Names one instance of a record. The higher version is the newer one."""
+
+    sequence: int
+    generation: int
+    """The originator's generation, which orders two records from before and after a restart."""
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """What one router says about itself, like an OSPF router-LSA."""
+
+    key: RecordKey
+    version: Version
+    flags: RecordFlag
+    links: tuple[Link, ...]
+    prefixes: tuple[EdgePrefix, ...]
+
+    @property
+    def contents(self) -> tuple[RecordFlag, tuple[Link, ...], tuple[EdgePrefix, ...]]:
+        return self.flags, self.links, self.prefixes
+
+    @property
+    def size(self) -> int:
+        """The bytes that the record takes in an update."""
+        return RECORD_HEADER + LINK_SIZE * len(self.links) + sum(a.size for a in self.prefixes)
+
+
+@dataclass(frozen=True, slots=True)
+class LinkStateMessage(LsrMessage):
+    protocol = "linkstate"
+
+    generation: int
+    """A random number that the sender draws each time it starts with an empty database."""
+
+
+@dataclass(frozen=True, slots=True)
+class LinkStateUpdate(LinkStateMessage):
+    records: tuple[tuple[Record, int], ...]
+    """Each record with its age in seconds."""
+
+    def __str__(self) -> str:
+        listed = _listed([(record.key, record.version) for record, _ in self.records])
+        return f"Link_State_Update from {self.origin}: {listed}"
+
+
+@dataclass(frozen=True, slots=True)
+class LinkStateAck(LinkStateMessage):
+    records: tuple[tuple[RecordKey, Version], ...]
+
+    def __str__(self) -> str:
+        return f"Link_State_Ack from {self.origin}: {_listed(list(self.records))}"
+
+
+def _listed(records: list[tuple[RecordKey, Version]]) -> str:
+    return "; ".join(f"{key.router} part {key.part} sequence {at.sequence}" for key, at in records)

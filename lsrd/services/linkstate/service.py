@@ -1,0 +1,310 @@
+"""Originates this router's link-state records, floods those of others, and offers the topology.
+
+The service is idle until this router's config needs it, or a record arrives from a router whose
+config does. So a transit router needs no config, and a network that has no use for link state
+sends none. It supplies `lsrd show linkstate`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from heapq import nlargest
+
+from lsrd.clock import Timer
+from lsrd.core.batch import Batch, split_to_fit
+from lsrd.core.host import Interface, periodic
+from lsrd.core.message import LSR_OVERHEAD, Message
+from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Mac, Prefix, Role
+from lsrd.services.linkstate.adjacency import Adjacency
+from lsrd.services.linkstate.database import Database, Topology
+from lsrd.services.linkstate.messages import (
+    LARGEST_RECORD,
+    LINK_SIZE,
+    MAX_AGE,
+    MAX_PARTS,
+    MAX_SEQUENCE,
+    RECORD_HEADER,
+    EdgePrefix,
+    Link,
+    LinkStateAck,
+    LinkStateUpdate,
+    Record,
+    RecordFlag,
+    RecordKey,
+    Version,
+)
+from lsrd.services.linkstate.settings import LinkStateSettings
+from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.services.neighbors.service import Neighbors
+
+MAX_PREFIXES = 1024
+"""The most edge prefixes that one router advertises."""
+REFRESH_AGE = MAX_AGE // 2
+_AGEING_INTERVAL = 60.0
+_ORIGINATION_DELAY = 0.1
+"""Seconds from a change to the new record. It limits the rate of a flapping link's records."""
+_NOTIFICATION_INTERVAL = 0.05
+_LINGER = 30.0
+"""Seconds for which flooding goes on once no router needs it, so that all of them learn that."""
+_MOST_SUPERSEDED = 8
+"""How often in a minute a router's earlier record may come back before a duplicate id is assumed.
+"""
+
+
+class LinkState(RoutingProtocol):
+    name = "linkstate"
+    settings_type = LinkStateSettings
+
+    def __init__(self, router: RouterContext) -> None:
+        self._router = router
+        self._host = host = router.host
+        self._settings = router.settings.section_of(LinkStateSettings)
+        self._neighbors = router.get(Neighbors)
+        self._generation: int | None = None
+        """None while the service is idle."""
+        self._database = Database(host.clock)
+        self._adjacencies: dict[Neighbor, Adjacency] = {}
+        self._topology: Topology | None = None
+        self._subscribers: list[Callable[[], None]] = []
+        self._times_superseded = 0
+        self._sources: Mapping[Prefix, str | None] = {}
+        self._prefixes: list[EdgePrefix] = []
+        """The prefixes of `_sources` that this router advertises."""
+        self._origination = Timer(host.clock, self._originate)
+        self._linger = Timer(host.clock, self._become_idle)
+        self._ageing = periodic(host, lambda: _AGEING_INTERVAL, self._age)
+        self._notifications: Batch[None, None] = Batch(
+            host.clock, lambda _: self._notify(), lambda: _NOTIFICATION_INTERVAL
+        )
+        self._neighbors.subscribe(self._on_neighbor)
+
+    @property
+    def topology(self) -> Topology:
+        """The topology as it is known now. It has no routers while the service is idle."""
+        if self._topology is None:
+            self._topology = self._database.topology(self._host.router_id)
+        return self._topology
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether this router has no record left to originate or to flood."""
+        is_flooded = all(each.is_settled for each in self._adjacencies.values())
+        return is_flooded and not self._origination.running
+
+    def subscribe(self, changed: Callable[[], None]) -> None:
+        """Call `changed` soon after `topology` may have changed, at most 20 times a second."""
+        self._subscribers.append(changed)
+
+    def start(self) -> None:
+        if self._generation is None and self._is_needed_here():
+            self._become_active()
+        self._schedule_origination()
+
+    on_reload = start
+
+    def on_interface_changed(self, interface: Interface) -> None:
+        self._schedule_origination()
+
+    def on_routes_changed(self) -> None:
+        self._schedule_origination()
+
+    def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
+        assert isinstance(message, LinkStateUpdate | LinkStateAck)
+        if self._generation is None:
+            if not (isinstance(message, LinkStateUpdate) and _is_needed_by_any(message)):
+                return
+            self._become_active()
+        sender = self._neighbors.sender(interface.name, mac)
+        assert sender, "the router accepts these messages only from neighbours"
+        adjacency = self._adjacencies[sender]
+        adjacency.on_generation(message.generation)
+        if isinstance(message, LinkStateAck):
+            for key, version in message.records:
+                adjacency.on_known(key, version)
+            return
+        adjacency.acknowledge(message)
+        for record, age in message.records:
+            self._on_record(adjacency, record, age)
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {"linkstate": self._rows}
+
+    def readiness(self) -> Mapping[str, str | None]:
+        if self._generation is None:
+            return {}
+        return {"link state": f"{len(self.topology.links)} routers" if self.is_settled else None}
+
+    def _is_needed_here(self) -> bool:
+        ranges = self._router.settings.groups.values()
+        return self._settings.always or any(each.needs_link_state for each in ranges)
+
+    def _become_active(self) -> None:
+        self._generation = self._host.random.getrandbits(32)
+        self._host.report("linkstate", "link state is flooded, as a router needs it", state="up")
+        for neighbor in self._neighbors.lsrs:
+            self._on_neighbor(neighbor, Change.UP)
+        self._ageing.start()
+        self._linger.start(_LINGER)
+        self._schedule_origination()
+
+    def _become_idle(self) -> None:
+        if self._is_needed_here():  # a reload has just asked for it again
+            return
+        self._host.report("linkstate", "link state has stopped: no router needs it", state="down")
+        for adjacency in self._adjacencies.values():
+            adjacency.close()
+        self._generation, self._adjacencies = None, {}
+        self._database = Database(self._host.clock)
+        self._origination.stop()
+        self._ageing.stop()
+        self._on_topology_changed()
+
+    def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
+        if self._generation is None or not neighbor.floods:
+            return
+        if change is not Change.STALE and (old := self._adjacencies.pop(neighbor, None)):
+            old.close()
+        if change in (Change.UP, Change.RESTARTED):
+            adjacency = Adjacency(self._host, self._database, neighbor, self._generation)
+            self._adjacencies[neighbor] = adjacency
+        self._schedule_origination()
+
+    def _on_record(self, sender: Adjacency, record: Record, age: int) -> None:
+        """Handle one record of an update (RFC 2328, section 13)."""
+        key, known = record.key, self._database.records.get(record.key)
+        if known and known.version > record.version:
+            sender.flood([key])
+        elif (known is None or known.version < record.version) and age < MAX_AGE:
+            if key.router == self._host.router_id:
+                self._install(record, age)
+                self._supersede(record)
+            elif known or len(self._database.records) < self._settings.max_records:
+                self._install(record, age)
+            else:
+                why = f"no room for the link state of {key.router}; raise linkstate.max-records"
+                self._host.refuse(Drop.TABLE_FULL, why)
+        sender.on_known(key, record.version)
+
+    def _supersede(self, record: Record) -> None:
+        """Replace a record of this router's from before its restart (RFC 2328, section 13.4)."""
+        self._schedule_origination()
+        self._times_superseded += record.key.part == 0
+        if self._times_superseded > _MOST_SUPERSEDED:
+            why = f"another router floods link state under our router id, {record.key.router}"
+            self._host.refuse(Drop.BAD_MESSAGE, why)
+
+    def _install(self, record: Record, age: int) -> None:
+        if self._database.put(record, age):
+            self._on_topology_changed()
+        for adjacency in self._adjacencies.values():
+            adjacency.flood([record.key])
+
+    def _schedule_origination(self) -> None:
+        if self._generation is not None and not self._origination.running:
+            self._origination.start(_ORIGINATION_DELAY)
+
+    def _originate(self) -> None:
+        """Flood each of this router's records that has changed, is old, or is from an earlier run.
+
+        A part that is no longer needed is emptied, and then left to expire.
+        """
+        assert self._generation is not None
+        parts = self._own_contents()
+        for part in range(MAX_PARTS):
+            key = RecordKey(self._host.router_id, part)
+            known = self._database.records.get(key)
+            contents = parts[part] if part < len(parts) else (RecordFlag(0), (), ())
+            if known is None or known.version.generation != self._generation:
+                is_due = known is not None or part < len(parts)
+            else:
+                is_old = part < len(parts) and self._database.age(key) >= REFRESH_AGE
+                is_due = is_old or known.contents != contents
+            if is_due:
+                sequence = min(known.version.sequence + 1, MAX_SEQUENCE) if known else 1
+                self._install(Record(key, Version(sequence, self._generation), *contents), 0)
+
+    def _own_contents(self) -> list[tuple[RecordFlag, tuple[Link, ...], tuple[EdgePrefix, ...]]]:
+        """Return the flags, links and prefixes of each of this router's records."""
+        items: list[Link | EdgePrefix] = [*sorted(self._own_links()), *self._own_prefixes()]
+        mtu = LSR_OVERHEAD + LARGEST_RECORD - RECORD_HEADER
+        runs = list(split_to_fit(items, _item_size, mtu)) or [()]
+        if len(runs) > MAX_PARTS:
+            why = f"this router's links and edge prefixes fill more than {MAX_PARTS} records"
+            self._host.refuse(Drop.TABLE_FULL, why)
+        flags = RecordFlag.NEEDED if self._is_needed_here() else RecordFlag(0)
+        return [
+            (
+                RecordFlag(0) if part else flags,
+                tuple(each for each in run if isinstance(each, Link)),
+                tuple(each for each in run if not isinstance(each, Link)),
+            )
+            for part, run in enumerate(runs[:MAX_PARTS])
+        ]
+
+    def _own_links(self) -> Iterator[Link]:
+        for neighbor in self._neighbors.lsrs:
+            if settings := self._router.settings.interfaces.get(neighbor.interface):
+                interface = self._host.interfaces[neighbor.interface]
+                ends = self._host.address_on(interface), neighbor.hello.address
+                yield Link(neighbor.id, interface.index, settings.cost, *ends, neighbor.stale)
+
+    def _own_prefixes(self) -> list[EdgePrefix]:
+        """Return the prefixes behind this router's edges, and the exceptions to them.
+
+        Of too many, the longest are kept, so that no prefix is listed without its exceptions.
+        """
+        interfaces = self._host.interfaces.values()
+        edges = frozenset(each.name for each in interfaces if each.role is Role.EDGE)
+        sources = self._host.routes.sources(edges) if edges else {}
+        if sources is not self._sources:
+            if len(sources) > MAX_PREFIXES:
+                why = f"link state lists {MAX_PREFIXES} of the {len(sources)} prefixes behind edges"
+                self._host.refuse(Drop.TABLE_FULL, why)
+            listed = nlargest(MAX_PREFIXES, sources, lambda a: (a.prefixlen, a.version, a))
+            self._sources = sources
+            self._prefixes = [EdgePrefix(each, sources[each] is not None) for each in listed[::-1]]
+        return self._prefixes
+
+    def _age(self) -> None:
+        self._times_superseded = 0
+        if self._database.remove_expired():
+            self._on_topology_changed()
+        self._originate()
+
+    def _on_topology_changed(self) -> None:
+        self._topology = None
+        self._notifications.put(None, None)
+        if self._database.needed_by or self._generation is None:
+            self._linger.stop()
+        elif not self._linger.running:
+            self._linger.start(_LINGER)
+
+    def _notify(self) -> None:
+        for changed in self._subscribers:
+            changed()
+
+    def _rows(self) -> Iterator[Row]:
+        two_way = self.topology.links
+        for router, parts in self._database.by_router():
+            links = [link for part in parts for link in part.links]
+            prefixes = [prefix for part in parts for prefix in part.prefixes]
+            yield {
+                "router_id": str(router),
+                "reachable": router in two_way,
+                "needs_it": RecordFlag.NEEDED in parts[0].flags,
+                "sequence": parts[0].version.sequence,
+                "age": self._database.age(parts[0].key),
+                "neighbors": [str(link.neighbor) for link in links],
+                "costs": [link.cost for link in links],
+                "stale": [str(link.neighbor) for link in links if link.is_stale],
+                "prefixes": [str(prefix) for prefix, is_behind in prefixes if is_behind],
+                "exceptions": [str(prefix) for prefix, is_behind in prefixes if not is_behind],
+            }
+
+
+def _is_needed_by_any(update: LinkStateUpdate) -> bool:
+    return any(RecordFlag.NEEDED in each.flags and age < MAX_AGE for each, age in update.records)
+
+
+def _item_size(item: Link | EdgePrefix) -> int:
+    return LINK_SIZE if isinstance(item, Link) else item.size
