@@ -92,6 +92,7 @@ ssm:
   idle-time: 5s
   max-trees: 16384
   max-unwanted: 4096
+  max-coloured-trees: 32768
 
 shared:
   join-interval: 5s

@@ -177,6 +177,7 @@ from lsrd_codecs.pim_trees import (
     PIMv1,
     PIMv1RPReachable,
 )
+from lsrd_codecs.protection import PathHop, ProtectedJoin, ProtectedJoinAck, ProtectedPrune
 from lsrd_codecs.rendezvous import Register, RegisterAck, SourceRegisterError
 from lsrd_codecs.shared import JoinRequestError, LSGMirror, RPProbe, RPStatus
 from lsrd_codecs.shim import Shim, X, Y, Z
@@ -315,9 +316,13 @@ __all__ = [
     "PIMv1",
     "PIMv1RPReachable",
     "PadTLV",
+    "PathHop",
     "PathVectorTLV",
     "PreemptionTLV",
     "PrefixFEC",
+    "ProtectedJoin",
+    "ProtectedJoinAck",
+    "ProtectedPrune",
     "Prune",
     "RPProbe",
     "RPStatus",

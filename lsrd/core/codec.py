@@ -43,6 +43,8 @@ class Tail(NamedTuple):
     name: str
     write: Callable[[Any], bytes]
     read: Callable[[bytes], object]
+    start: Callable[[bytes], int] | None = None
+    """Returns the field's offset in a body, if the fields before it vary in length."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,10 +5,14 @@ forwarder executes the result, and the eBPF plane writes it into the kernel's ma
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from lsrd.forwarding.entry import AnySource, Branch, Entry, Label, Mac, Port
+from lsrd.forwarding.mpls import CONTROL_WORD
 from lsrd.forwarding.plane import Counters
+
+if TYPE_CHECKING:
+    from lsrd.forwarding.protection import Merge
 
 Ports = Mapping[str, Port]
 
@@ -25,8 +29,9 @@ class CompiledBranch(NamedTuple):
     per_label: int
     """A multiplier that repeats one set of TC and TTL bits in every label of the stack."""
     max_payload: int
-    """The port's MTU, less the bytes of the labels."""
+    """The port's MTU, less the bytes of the labels and of any control word."""
     resource: int
+    is_numbered: bool
 
 
 class CompiledEntry:
@@ -38,16 +43,22 @@ class CompiledEntry:
         "bytes",
         "entry",
         "is_egress",
+        "merge",
+        "numbers_packets",
         "packets",
         "skips_source_edge",
     )
 
-    def __init__(self, entry: Entry, ports: Ports, counters: Counters) -> None:
+    def __init__(
+        self, entry: Entry, ports: Ports, counters: Counters, merge: "Merge | None" = None
+    ) -> None:
         self.entry = entry
+        self.merge = merge
         self.accepts = None if entry.accepts is None else frozenset(entry.accepts)
         self.branches = compile_branches(entry, ports)
         self.is_egress = is_egress(entry)
         self.skips_source_edge = skips_source_edge(entry)
+        self.numbers_packets = numbers_packets(entry)
         self.packets, self.bytes = counters
 
 
@@ -56,13 +67,18 @@ def compile_branches(entry: Entry, ports: Ports) -> tuple[CompiledBranch, ...]:
 
     The eBPF program needs this order, because a frame that it has grown cannot shrink again.
     """
-    branches = sorted(entry.branches, key=lambda branch: len(branch.labels))
+    branches = sorted(entry.branches, key=lambda branch: len(branch.labels) + branch.is_numbered)
     return tuple(_compile(b, port) for b in branches if (port := ports.get(b.interface)))
 
 
 def is_egress(entry: Entry) -> bool:
     """Tell whether no branch pushes a label. Only then is Ethernet's padding removed."""
     return not any(branch.labels for branch in entry.branches)
+
+
+def numbers_packets(entry: Entry) -> bool:
+    """Tell whether an entry is the ingress of a hitless stream, which gives out the numbers."""
+    return not entry.protection and any(branch.is_numbered for branch in entry.branches)
 
 
 def skips_source_edge(entry: Entry) -> bool:
@@ -84,7 +100,15 @@ def _compile(branch: Branch, port: Port) -> CompiledBranch:
         stack = stack << 32 | label << 12
         per_label = per_label << 32 | 1
     depth, ethertype = len(branch.labels), branch.ethertype.to_bytes(2)
-    max_payload = port.mtu - 4 * depth
+    max_payload = port.mtu - 4 * depth - CONTROL_WORD * branch.is_numbered
     return CompiledBranch(
-        port, branch.mac, ethertype, depth, stack, per_label, max_payload, branch.resource
+        port,
+        branch.mac,
+        ethertype,
+        depth,
+        stack,
+        per_label,
+        max_payload,
+        branch.resource,
+        branch.is_numbered,
     )

@@ -29,6 +29,7 @@ class Drop(StrEnum):
     SEND_FAILED = "send-failed", "the kernel refused a copy: link down or queue full"
     BROKEN_LSP = "broken-lsp", "an LSP ends too early, and its inner label means nothing here"
     DENIED = "denied", "a `deny` range, or an edge's `allow-sends` or `allow-joins`, forbids it"
+    REDUNDANT = "redundant", "members get this packet from a protected stream's other tree"
     HOLD_FULL = "hold-full", "no room to wait for the tree's label"
     HOLD_EXPIRED = "hold-expired", "the tree's label did not come in time"
     OVERRUN = "overrun", "frames came faster than the daemon could read them"

@@ -142,6 +142,8 @@ class Branch(NamedTuple):
     resource: int = 0
     gateway: Address | None = None
     """The neighbour's address, which the kernel's MPLS takes in place of its MAC."""
+    is_numbered: bool = False
+    """If true, a control word with the packet's sequence number is pushed under the labels."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -177,6 +179,20 @@ class Action(Enum):
 POPS = Action.POP, Action.EXIT
 
 
+class Protection(StrEnum):
+    """How a router merges the redundant trees of one stream, as `forwarding.protection` does."""
+
+    STANDBY = "standby"
+    HITLESS = "hitless"
+
+
+class Colour(StrEnum):
+    """Which of a protected stream's two trees an entry belongs to."""
+
+    RED = "red"
+    BLUE = "blue"
+
+
 @dataclass(frozen=True, slots=True)
 class Entry:
     """The forwarding state of one tree or LSP at this router. It is only ever replaced whole."""
@@ -198,3 +214,9 @@ class Entry:
     """The protocol that wrote the entry. With `source` and `group`, it says which tree this is."""
     source: Address | None = None
     group: Address | None = None
+    protection: Protection | None = None
+    """If set, the plain branches of all such entries of the stream get each packet only once.
+
+    With `HITLESS`, a control word is popped together with the label.
+    """
+    colour: Colour | None = None

@@ -11,7 +11,9 @@ packet's source or an LSP ping has to be recognised.
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from ipaddress import IPv4Address, ip_network
+from math import inf
 
 from lsrd.clock import Clock
 from lsrd.forwarding import compiled, ipv4, ipv6, lookup
@@ -34,6 +36,7 @@ from lsrd.forwarding.entry import (
     Label,
     Port,
     Prefix,
+    Protection,
     Role,
     Space,
     TreeId,
@@ -46,6 +49,7 @@ from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report, ReportLimiter
 from lsrd.forwarding.policy import Policy, PolicyFilter
 from lsrd.forwarding.prefixes import PrefixMap
+from lsrd.forwarding.protection import ProtectionState
 from lsrd.forwarding.replicator import Replicator
 
 _LIMITED_BROADCAST = LIMITED_BROADCAST.packed
@@ -75,7 +79,9 @@ class Forwarder:
 
         `deliver` passes one to the router's programs that have joined on the interface of an index.
         """
+        self._clock = clock
         self._listener = listener
+        self._protection = ProtectionState(clock)
         self._ports: dict[str, Port] = {}
         self._entries: dict[_Key, CompiledEntry] = {}
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
@@ -103,7 +109,10 @@ class Forwarder:
 
     def install(self, entry: Entry) -> None:
         key = _key(entry.id)
-        self._entries[key] = CompiledEntry(entry, self._ports, self.counters(entry.id))
+        if old := self._entries.get(key):
+            self._protection.detach(old.entry, entry)
+        merge = self._protection.attach(entry)
+        self._entries[key] = CompiledEntry(entry, self._ports, self.counters(entry.id), merge)
         if isinstance(entry.id, Prefix):
             self._prefixes[entry.id] = entry.id
         for waiting in self._waiting_for(entry.id):
@@ -111,7 +120,8 @@ class Forwarder:
                 self._look_up(waiting, packet)
 
     def remove(self, tree: TreeId) -> None:
-        self._entries.pop(_key(tree), None)
+        if old := self._entries.pop(_key(tree), None):
+            self._protection.detach(old.entry, None)
         if isinstance(tree, Prefix):
             self._prefixes.discard(tree)
 
@@ -186,6 +196,9 @@ class Forwarder:
     def counters(self, tree: TreeId) -> Counters:
         found = self._entries.get(_key(tree))
         return Counters(found.packets, found.bytes) if found else Counters()
+
+    def tree_in_use(self, flow: Flow) -> TreeId | None:
+        return self._protection.tree_in_use(flow)
 
     def drops(self) -> Mapping[Drop, int]:
         return self._drops.copy()
@@ -412,15 +425,43 @@ class Forwarder:
         if action is Action.EXIT and packet.top < packet.payload:
             self._drops[Drop.BROKEN_LSP] += 1
             return
+        if entry.protection and not self._merge(found, packet):
+            self._drops[Drop.MALFORMED] += 1
+            return
         found.packets += 1
         found.bytes += len(packet.frame) - packet.payload
         if action is Action.FORWARD:
-            if not self._replicator.replicate(found, packet):
-                self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, packet)
+            for piece in self._numbered(found, packet) if found.numbers_packets else (packet,):
+                if not self._replicator.replicate(found, piece):
+                    self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, piece)
         elif action in POPS and isinstance(entry.id, Label):
             self._look_up_labels(packet, Space.UNICAST)
         else:  # an entry for plain IP has no label to pop, so it ends here too
             self._replicator.deliver(packet)
+
+    def _merge(self, found: CompiledEntry, packet: Packet) -> bool:
+        """Decide whether members get this copy of a protected packet. Return False if it is bad."""
+        if found.entry.protection is Protection.HITLESS and not packet.pop_control_word():
+            return False
+        if found.merge:
+            if not packet.is_ip():
+                return False
+            if not found.merge.accepts(found.entry.id, packet, self._clock.time()):
+                packet.is_redundant = True
+                self._drops[Drop.REDUNDANT] += 1
+        return True
+
+    def _numbered(self, found: CompiledEntry, packet: Packet) -> list[Packet]:
+        """Number a packet. If it must be fragmented, do that first, and number each fragment."""
+        pieces = [packet]
+        room = min((each.max_payload for each in found.branches if each.is_numbered), default=inf)
+        if len(packet.frame) - packet.payload > room and packet.is_ip() and not packet.is_ipv6:
+            header, whole = packet.frame[: packet.payload], packet.frame[packet.payload :]
+            fragments = [header + each for each in ipv4.fragments(whole, int(room))]
+            pieces = [replace(packet, frame=each, end=len(each)) for each in fragments] or pieces
+        for piece in pieces:
+            piece.sequence = self._protection.next_sequence(found.entry.id)
+        return pieces
 
     def _expire(self, packet: Packet) -> None:
         if packet.is_echo():  # an LSP is traced with pings whose TTL runs out
@@ -467,7 +508,9 @@ class Forwarder:
             self._report(reason, packet.flow, packet)
 
     def _report(self, reason: Drop, tree: TreeId, packet: Packet) -> None:
-        report = Report(reason, tree, packet.port.name, packet.frame[6:12], packet.flow)
+        inside = replace(packet)  # a held packet must stay as it is
+        inside.pop_control_word()
+        report = Report(reason, tree, packet.port.name, packet.frame[6:12], inside.flow)
         self._listener.on_report(report)
 
 

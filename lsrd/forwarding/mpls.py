@@ -7,6 +7,8 @@ ETHERNET = 14
 """The length of the Ethernet header, and so the offset of the stack."""
 BOTTOM = 0x100
 """The bottom-of-stack bit."""
+CONTROL_WORD = 4
+"""Its bytes: four zero bits, and then a sequence number (RFC 8964, section 4.2.1)."""
 MAX_STACK = 16
 """The most labels that are read, which bounds a frame's look-ups. Deeper ones pass as payload."""
 
@@ -41,6 +43,11 @@ def start_of_payload(frame: bytes) -> int:
         if frame[end - 2] & 1:
             break
     return end
+
+
+def has_control_word(frame: bytes, payload: int) -> bool:
+    """Tell whether the payload under a frame's labels begins as a control word does."""
+    return len(frame) >= payload + CONTROL_WORD and frame[payload] >> 4 == 0
 
 
 def plain_frame(packet: bytes, source: Mac = bytes(6)) -> bytes:

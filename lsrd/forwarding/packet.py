@@ -10,7 +10,7 @@ from ipaddress import ip_address
 from lsrd.forwarding import ipv4, ipv6, lookup
 from lsrd.forwarding.compiled import CompiledEntry
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow, Port, Role
-from lsrd.forwarding.mpls import ETHERNET, label_at
+from lsrd.forwarding.mpls import CONTROL_WORD, ETHERNET, has_control_word, label_at
 
 _IPV4, _IPV6 = ipv4.ETH_IPV4.to_bytes(2), ipv6.ETH_IPV6.to_bytes(2)
 _LSP_PING_PORT = (3503).to_bytes(2)
@@ -35,6 +35,19 @@ class Packet:
     """Whether a Router Alert label has been popped."""
     is_injected: bool = False
     """Whether the packet comes from one of this router's protocols or programs."""
+    sequence: int | None = None
+    """The number from its control word, or the one that this router has given it."""
+    is_redundant: bool = False
+    """Whether the members get the packet from another tree, so that it has no plain copies."""
+
+    def pop_control_word(self) -> bool:
+        """Remove the control word from under the last label. Return False if there is none."""
+        frame, start = self.frame, self.payload
+        if not (self.top == start and has_control_word(frame, start)):
+            return False
+        self.sequence = int.from_bytes(frame[start : start + CONTROL_WORD])
+        self.frame, self.end = frame[:start] + frame[start + CONTROL_WORD :], None
+        return True
 
     def pop_label(self) -> int:
         self.top += 4

@@ -165,6 +165,9 @@ class DataPlane(Protocol):
     def counters(self, tree: TreeId) -> Counters:
         """Return an entry's counters. They survive its replacement, and end with its removal."""
 
+    def tree_in_use(self, flow: Flow) -> TreeId | None:
+        """Return the entry from which members got a protected stream's latest packet."""
+
     def drops(self) -> Mapping[Drop, int]:
         """Return how many packets the plane has dropped for each reason."""
 

@@ -14,7 +14,7 @@ from lsrd.forwarding.compiled import CompiledEntry
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import LOCAL, ROUTER_ALERT, Port, Role
 from lsrd.forwarding.local import LocalStreams
-from lsrd.forwarding.mpls import BOTTOM, with_ttl
+from lsrd.forwarding.mpls import BOTTOM, CONTROL_WORD, with_ttl
 from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import PlaneListener, ReportLimiter
 from lsrd.forwarding.prefixes import PrefixMap
@@ -62,12 +62,18 @@ class Replicator:
         alert = (ROUTER_ALERT << 12 | bits).to_bytes(4) if packet.is_alerted else b""
         plain = source_edge = None
         wanted = ends_here = is_ping = False
-        for port, mac, ethertype, depth, stack, per_label, _, resource in compiled.branches:
+        for port, mac, ethertype, depth, stack, per_label, _, resource, word in compiled.branches:
             if port.name == in_interface and (mac is None or mac == frame[6:12]):
                 continue
             if depth:
                 labels = alert + (stack | bits * per_label | bottom).to_bytes(4 * depth) + inner
                 body = payload
+                if word:
+                    assert packet.sequence is not None
+                    labels += packet.sequence.to_bytes(CONTROL_WORD)
+            elif packet.is_redundant:
+                wanted = True
+                continue
             elif inner:
                 labels, body = alert + with_ttl(inner, min(ttl, inner[3])), payload
             else:
@@ -99,7 +105,7 @@ class Replicator:
             if len(labels) + len(body) <= port.mtu:
                 self._transmit(port.name, header + body, resource)
             else:
-                for piece in self._fragment(packet, body, port, len(labels) // 4):
+                for piece in self._fragment(packet, body, port, len(labels) // 4, not word):
                     self._transmit(port.name, header + piece, resource)
         if ends_here or ((not wanted or compiled.entry.is_an_end) and packet.is_echo()):
             self.deliver(packet)
@@ -125,15 +131,18 @@ class Replicator:
         flow = packet.addresses
         return (flow, port.name) in self.blocked or self._local.is_native(flow, port.index)
 
-    def _fragment(self, packet: Packet, body: bytes, port: Port, depth: int) -> list[bytes]:
+    def _fragment(
+        self, packet: Packet, body: bytes, port: Port, depth: int, may_split: bool
+    ) -> list[bytes]:
         """Return the fragments of a copy that exceeds the MTU, or none if it must be dropped.
 
-        Only IPv4 without DF is fragmented. A drop is counted, and may cause an ICMP error.
+        Only IPv4 without DF is fragmented, and not once it has a sequence number, which its pieces
+        would share. A drop is counted, and may cause an ICMP error.
         """
         max_payload = port.mtu - 4 * depth
         is_ip = not depth or packet.is_certainly_ip()
         pieces = []
-        if is_ip and not packet.is_ipv6:
+        if may_split and is_ip and not packet.is_ipv6:
             pieces = ipv4.fragments(body[: ipv4.end_of_packet(body, 0)], max_payload)
         if not pieces:
             self._drops[Drop.TOO_BIG] += 1

@@ -10,6 +10,7 @@ from functools import lru_cache
 
 from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import Role
+from lsrd.forwarding.mpls import CONTROL_WORD, has_control_word
 from lsrd.scenario.delivery import Stream
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.tunnel import is_ip_in_ip
@@ -108,6 +109,7 @@ def _start_of_udp(frame: bytes) -> int:
         ip += _LABEL
         while not frame[ip - 2] & 1:
             ip += _LABEL
+        ip += CONTROL_WORD * has_control_word(frame, ip)
     if is_ip_in_ip(frame[ip : ip + ipv4.HEADER]):
         ip += ipv4.HEADER
     if frame[ip] >> 4 == 4:

@@ -272,13 +272,14 @@ def group_ranges(configured: Mapping[Prefix, GroupRange]) -> PrefixMap[GroupRang
 
     A `deny` range also hides the narrower default ranges inside it.
     """
-    modes = installed_modes().items()
-    defaults = (each for name, mode in modes for each in _defaults(name, *mode.default_groups))
+    defaults = (each for name in installed_modes() for each in _defaults(name))
     wider = PrefixMap(configured.items()).match_prefix
     allowed = (each for each in defaults if not (found := wider(each[0])) or found.mode != DENY)
     return PrefixMap([*allowed, *configured.items()])
 
 
 @cache
-def _defaults(mode: str, *prefixes: str) -> list[tuple[Prefix, GroupRange]]:
-    return list(dict.fromkeys(map(ip_network, prefixes), GroupRange(mode=mode)).items())
+def _defaults(name: str) -> list[tuple[Prefix, GroupRange]]:
+    mode = installed_modes()[name]
+    groups = (mode.range_type or GroupRange).model_construct(mode=name)
+    return [(ip_network(prefix), groups) for prefix in mode.default_groups]

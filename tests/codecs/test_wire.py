@@ -12,12 +12,13 @@ from scapy.utils import RawPcapReader
 
 import lsrd_codecs as layers
 from lsrd.core.message import LsrMessage, Malformed
-from lsrd.forwarding.entry import LIMITED_BROADCAST, Flow
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Colour, Flow, Protection
 from lsrd.modes.broadcast.messages import ReversePath, SourcePath
 from lsrd.modes.cbt import messages as cbt
 from lsrd.modes.dense.messages import Graft, GraftAck, Prune
 from lsrd.modes.erm import messages as erm
 from lsrd.modes.shared.messages import JoinError, Mirror, RpProbe, RpStatus
+from lsrd.modes.ssm import messages as ssm
 from lsrd.oam.ping import messages as ping
 from lsrd.oam.trace.messages import TraceReason, TraceReply, TraceRequest, UpstreamKind
 from lsrd.router import wire
@@ -119,7 +120,16 @@ link_state_records = st.builds(
     some(st.builds(linkstate.EdgePrefix, prefixes | ipv6_sources.map(ip_network), flag), 0),
 )
 
+flows_with_labels = some(st.tuples(flows | st.builds(Flow, ipv6_sources, ipv6_groups), labels))
+
 KINDS = {
+    ssm.ProtectedJoin: st.builds(
+        ssm.ProtectedJoin,
+        *(*envelope, st.sampled_from(Protection), st.sampled_from(Colour), st.integers(0, 0xFFFF)),
+        *(some(st.builds(ssm.Hop, words, st.just(R2) | addresses), 0), flows_with_labels),
+    ),
+    ssm.ProtectedJoinAck: st.builds(ssm.ProtectedJoinAck, *envelope, flows_with_labels),
+    ssm.ProtectedPrune: st.builds(ssm.ProtectedPrune, *envelope, flows_with_labels),
     linkstate.LinkStateUpdate: st.builds(
         linkstate.LinkStateUpdate,
         *(*envelope, words, some(st.tuples(link_state_records, st.integers(0, 3600)))),

@@ -116,6 +116,16 @@ local BODIES = {
 [0x0b02] = {name = "Link_State_Ack", protocol = "linkstate",
   hex("generation", 32), list("records", {name = "Record header",
   router("router"), number("part", 8), number("sequence", 32), hex("generation", 32)}, {})},
+[0x0c01] = {name = "Protected_Join", protocol = "protection",
+  number("protection", 8, {[1] = "standby", [2] = "hitless"}), number("colour", 8, {[1] = "red", [2] = "blue"}), number("hold_time", 16), number("hops", 16), list("path", {name = "Hop",
+  number("interface", 32), router("router")}, {count = "hops", plus = 0}), list("bindings", {name = "Binding",
+  number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), number("reserved", 4), number("label", 20), address("source"), address("group")}, {})},
+[0x0c02] = {name = "Protected_Join_Ack", protocol = "protection",
+  list("bindings", {name = "Binding",
+  number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), number("reserved", 4), number("label", 20), address("source"), address("group")}, {})},
+[0x0c03] = {name = "Protected_Prune", protocol = "protection",
+  list("bindings", {name = "Binding",
+  number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), number("reserved", 4), number("label", 20), address("source"), address("group")}, {})},
 }
 -- to here.
 

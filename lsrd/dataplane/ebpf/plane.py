@@ -226,6 +226,9 @@ class EbpfPlane:
     def route(self, packet: bytes) -> None:
         self._slow_path.route(packet)
 
+    def tree_in_use(self, flow: Flow) -> TreeId | None:
+        raise NotImplementedError
+
     def counters(self, tree: TreeId) -> Counters:
         fast, slow = self._fast_path.counters(tree), self._slow_path.counters(tree)
         return Counters(fast.packets + slow.packets, fast.bytes + slow.bytes)

@@ -2,18 +2,22 @@
 
 The mode works out which (S, G) are wanted at this router, from hosts' membership reports and from
 static joins, and supplies the entry at the source's edge router. `lsrd.trees.joins` builds the
-trees.
+ordinary trees. In a range with `protection`, members get a stream from a red and a blue tree.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
+from lsrd.core.protocol import Row
 from lsrd.core.scopes import in_every_scope
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Address, Entry, Flow, InBranch, Mac, Role
+from lsrd.forwarding.entry import Address, Entry, Flow, InBranch, Label, Mac, Role
 from lsrd.forwarding.plane import Report
-from lsrd.modes.ssm.settings import SsmSettings
+from lsrd.modes.ssm.coloured_tree import ColouredTrees
+from lsrd.modes.ssm.messages import ProtectedJoin, ProtectedJoinAck, ProtectedPrune
+from lsrd.modes.ssm.protected_stream import ProtectedStreams
+from lsrd.modes.ssm.settings import NAME, SsmRange, SsmSettings, protection_of
 from lsrd.services.pim.messages import TreeName
 from lsrd.trees.mode import QUIET_JOIN_TIMERS, Mode, Services
 from lsrd.trees.sinks import Sinks
@@ -22,8 +26,9 @@ from lsrd.trees.sinks import Sinks
 class SsmMode(Mode):
     """Owns the join trees that are rooted at their source's edge router."""
 
-    name = "ssm"
+    name = NAME
     settings_type = SsmSettings
+    range_type = SsmRange
     is_source_specific = True
     default_groups = "232.0.0.0/8", *in_every_scope("ff3x::/32")  # RFC 4607, section 1
     sends_pim_joins = True
@@ -36,7 +41,10 @@ class SsmMode(Mode):
         self._static: dict[TreeName, list[str | None]] = {}
         self._trees = services.joins.table_for(self)
         self._sinks = Sinks(services.host, settings, services.labels, self.name)
+        self._coloured = ColouredTrees(services, settings, self._update_root, self._on_confirmed)
+        self._protected = ProtectedStreams(self._coloured, self._trees, self._members_of)
         services.membership.subscribe(self._on_members)
+        services.neighbors.subscribe_to_lans(self._update_protected)
 
     def serves(self, tree: TreeName) -> bool:
         return not tree.shared and self._has_group(tree.group)
@@ -44,20 +52,20 @@ class SsmMode(Mode):
     def root_entry(self, tree: TreeName) -> Entry | None:
         host = self.services.host
         if (edges := host.edges_toward(tree.root)) and host.passes(edges[0], tree.group):
-            accepts = (InBranch(edges[0]),)
-            return Entry(tree.plain, accepts, owner=self.name, source=tree.root, group=tree.group)
+            flow, accepts = Flow(tree.root, tree.group), (InBranch(edges[0]),)
+            branches = self._coloured.root_branches(flow)
+            return Entry(flow, accepts, branches, owner=NAME, source=tree.root, group=tree.group)
         return None
 
     def members(self, tree: TreeName) -> Iterator[str | None]:
-        services = self.services
-        requested = services.membership.interfaces_requesting(Flow(tree.root, tree.group))
-        for lan in dict.fromkeys([*requested, *self._static.get(tree, ())]):
-            if lan is None or (
-                lan in services.neighbors.lans
-                and lan not in services.host.edges_toward(tree.root)
-                and not services.membership.policy.join_refusal(lan, tree.group)
-            ):
-                yield lan
+        flow = Flow(tree.root, tree.group)
+        stream = self._protected.get(flow)
+        if not (stream.is_delivering if stream else self._is_protected(tree.group)):
+            yield from self._members_of(flow)
+        elif stream and stream.is_probing:
+            yield None
+        if self._coloured.root_branches(flow) and self.root_entry(tree):
+            yield None
 
     def local_trees(self) -> Iterator[TreeName]:
         yield from self._static
@@ -70,6 +78,8 @@ class SsmMode(Mode):
     def on_tree_changed(self, tree: TreeName) -> None: ...
 
     def adopts(self, entry: Entry) -> bool:
+        if entry.protection:  # it forwards until the neighbours have joined again, with new labels
+            return True
         if entry.source and entry.group and entry.branches:  # a sink entry has no branches
             self._trees.stale_entries[TreeName(entry.source, entry.group)] = entry
             return True
@@ -91,11 +101,19 @@ class SsmMode(Mode):
                 self._static.setdefault(tree, []).append(join.interface)
             else:
                 self._warn(f"{tree} is not joined, since `groups` gives {join.group} another mode")
+        self._update_protected()
         self._trees.start()
+
+    def stop(self) -> None:
+        self._coloured.stop()
+
+    def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
+        return {"protection": self._protected.rows}
 
     def on_reload(self) -> None:
         self._sinks.clear()  # their groups may now have another mode
         self.start()
+        self._coloured.on_reload()
 
     def on_interface_up(self, interface: Interface) -> None:
         named = (join.interface for join in self.settings.joins)
@@ -103,12 +121,21 @@ class SsmMode(Mode):
             self._warn(f"{interface.name} gets no stream, since it is not an edge interface")
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
-        self.services.joins.on_message(interface, mac, message)
+        if isinstance(message, ProtectedJoin | ProtectedJoinAck | ProtectedPrune):
+            sender = self.services.neighbors.sender(interface.name, mac)
+            assert sender, "the router accepts these messages only from neighbours"
+            self._coloured.on_message(sender, message)
+        else:
+            self.services.joins.on_message(interface, mac, message)
 
     def on_report(self, report: Report) -> None:
         if report.reason is Drop.NO_ENTRY and not self._sink(report):
             return
+        if isinstance(report.id, Label) and self._coloured.owns(report.id):
+            return
         if report.flow and self._has_group(report.flow.group):
+            if self.services.link_state.topology.links:  # or else no router uses protection
+                self._coloured.on_unwanted_data(report)
             self._trees.on_unwanted_data(TreeName(*report.flow), report)
 
     def _sink(self, report: Report) -> bool:
@@ -118,6 +145,34 @@ class SsmMode(Mode):
         wait = self.settings.join_wait if from_host else 0.0
         return self._sinks.add(report.id, report.flow, wait, report.interface)
 
+    def _members_of(self, flow: Flow) -> Iterator[str | None]:
+        """Yield the edge interfaces that want a stream, and None for a join without one."""
+        services = self.services
+        requested = services.membership.interfaces_requesting(flow)
+        for lan in dict.fromkeys([*requested, *self._static.get(TreeName(*flow), ())]):
+            if lan is None or (
+                lan in services.neighbors.lans
+                and lan not in services.host.edges_toward(flow.source)
+                and not services.membership.policy.join_refusal(lan, flow.group)
+            ):
+                yield lan
+
+    def _is_protected(self, group: Address) -> bool:
+        return protection_of(self.services.groups.match(group)) is not None
+
+    def _update_protected(self) -> None:
+        is_in_use = any(map(protection_of, self.services.ranges))
+        requested = self.local_trees() if is_in_use else ()
+        self._protected.update_all(Flow(tree.root, tree.group) for tree in requested)
+
+    def _update_root(self, flow: Flow) -> bool:
+        self._trees.update_tree(TreeName(*flow))
+        entry = self.services.host.table.get(flow)
+        return bool(entry and entry.branches and self.root_entry(TreeName(*flow)))
+
+    def _on_confirmed(self, flow: Flow) -> None:
+        self._protected.update(flow)
+
     def _has_group(self, group: Address) -> bool:
         return self.services.mode_of(group) == self.name
 
@@ -126,7 +181,9 @@ class SsmMode(Mode):
         return [TreeName(source, group) for source in sources]
 
     def _on_members(self, group: Address) -> None:
-        self._trees.update_group(group, self._requested(group))
+        requested = self._requested(group)
+        self._protected.update_group(group, (Flow(tree.root, group) for tree in requested))
+        self._trees.update_group(group, requested)
 
     def _warn(self, text: str) -> None:
         self.services.host.warn("ssm", f"ssm.joins: {text}")

@@ -1,13 +1,22 @@
-"""Defines the config's `ssm` section: the timers of Joins, and a list of static joins."""
+"""Defines the config's `ssm` section, with its static joins, and the keys of an `ssm` range."""
 
 from typing import Annotated, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
-from lsrd.core.section import BLANK_IS_EMPTY, Section, check_family, parse_group, parse_source
-from lsrd.forwarding.entry import Address
+from lsrd.core.group_range import GroupRange
+from lsrd.core.section import (
+    BLANK_IS_EMPTY,
+    Count,
+    Section,
+    check_family,
+    parse_group,
+    parse_source,
+)
+from lsrd.forwarding.entry import Address, Protection
 from lsrd.trees.joins.settings import JoinSettings
 
+NAME = "ssm"
 MAX_STATIC_JOINS = 16384
 
 
@@ -30,3 +39,20 @@ _StaticJoins = Annotated[list[StaticJoin], Field(max_length=MAX_STATIC_JOINS), B
 
 class SsmSettings(JoinSettings):
     joins: _StaticJoins = Field(default_factory=list)
+    max_coloured_trees: Count = 32768
+
+
+class SsmRange(GroupRange):
+    protection: Protection | None = None
+
+    @property
+    def needs_link_state(self) -> bool:
+        return self.protection is not None
+
+    def __str__(self) -> str:
+        """Describe the range without its protection, which each member's router chooses."""
+        return self.mode
+
+
+def protection_of(groups: GroupRange | None) -> Protection | None:
+    return groups.protection if isinstance(groups, SsmRange) else None

@@ -174,7 +174,8 @@ def _read_body(codec: LsrCodec, data: bytes) -> dict[str, Any]:
     name = codec.message.__name__
     if codec.layer.fields_desc and not data:  # Scapy would make up a body of defaults
         raise Malformed(f"{name} without a body")
-    end = _BEFORE_TAIL.get(codec.message, len(data))
+    start_of_tail = codec.tail and codec.tail.start
+    end = start_of_tail(data) if start_of_tail else _BEFORE_TAIL.get(codec.message, len(data))
     fast = _FAST_CODECS[codec.message]
     if not (values := fast and fast.read(data)):  # Scapy can say what is wrong with a body
         body = _dissect(codec, data[:end])

@@ -7,6 +7,7 @@ sends none. It supplies `lsrd show linkstate`.
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from heapq import nlargest
+from ipaddress import IPv4Address
 
 from lsrd.clock import Timer
 from lsrd.core.batch import Batch, split_to_fit
@@ -245,7 +246,7 @@ class LinkState(RoutingProtocol):
         for neighbor in self._neighbors.lsrs:
             if settings := self._router.settings.interfaces.get(neighbor.interface):
                 interface = self._host.interfaces[neighbor.interface]
-                ends = self._host.address_on(interface), neighbor.hello.address
+                ends = self._host.address_on(interface), IPv4Address(neighbor.hello.address)
                 yield Link(neighbor.id, interface.index, settings.cost, *ends, neighbor.stale)
 
     def _own_prefixes(self) -> list[EdgePrefix]:

@@ -1,6 +1,7 @@
 """Converts the two link-state messages to and from their Scapy layers."""
 
 from ipaddress import IPv4Address, ip_network
+from typing import Any
 
 import lsrd_codecs as layers
 from lsrd.core.codec import LsrCodec, nonempty_tuple_of, read_router
@@ -19,7 +20,7 @@ from lsrd.services.linkstate.messages import (
 )
 
 
-def _header_fields(key: RecordKey, version: Version) -> dict[str, object]:
+def _header_fields(key: RecordKey, version: Version) -> dict[str, Any]:
     return {"router": str(key.router), "part": key.part, **version._asdict()}
 
 

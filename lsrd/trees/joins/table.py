@@ -49,7 +49,7 @@ class JoinTreeTable:
         self._trees: dict[TreeName, JoinTree] = {}
         self._by_group: ByGroup[TreeName, None] = ByGroup()
         self._quota = Quota[TreeName](lambda: owner.settings.max_trees, f"{owner.name}.max-trees")
-        self._to_update = Backlog(host.clock, self._update)
+        self._to_update = Backlog(host.clock, self.update_tree)
         self._to_refresh = Backlog(host.clock, self._refresh_tree)
         self._overflowed = False
         self._recently_pruned: SoftState[tuple[Neighbor, TreeName]] = SoftState(host.clock)
@@ -103,7 +103,7 @@ class JoinTreeTable:
         `requested` are the trees that the members now ask for.
         """
         for name in dict.fromkeys([*self._by_group.of(group), *requested]):
-            self._update(name)
+            self.update_tree(name)
 
     def on_join(self, sender: Neighbor, join: Join, hold_time: int) -> None:
         tree = self._trees.get(join.tree) or self._open(join.tree, peer_client(sender.id))
@@ -141,7 +141,8 @@ class JoinTreeTable:
         elif report.id != upstream.arrival:
             upstream.refresh()
 
-    def _update(self, name: TreeName) -> None:
+    def update_tree(self, name: TreeName) -> None:
+        """Update a tree, and create it if it has a member."""
         tree = self._trees.get(name)
         if tree is None and name in self.stale_entries:
             tree = self._open(name, None)

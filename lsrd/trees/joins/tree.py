@@ -38,7 +38,7 @@ class JoinMode(Protocol):
         """Tell whether the config gives this tree to the mode."""
 
     def root_entry(self, tree: TreeName) -> Entry | None:
-        """Return the tree's entry, without branches, if the tree's root is at this router."""
+        """Return the tree's entry if its root is at this router. The tree adds its own branches."""
 
     def members(self, tree: TreeName) -> Iterable[str | None]:
         """Yield the edge interfaces that get a copy, and None if the router itself has joined."""
@@ -168,7 +168,8 @@ class JoinTree:
             return
         self._root, self._rpf_neighbor = self._route()
         joined = (branch for branch, _ in self._joined_branches())
-        branches = (*(Branch(lan) for lan in members if lan), *joined)
+        others = self._root.branches if self._root else ()
+        branches = (*(Branch(lan) for lan in members if lan), *joined, *others)
         branches = self._context.host.limit_fan_out(self.name, branches)
         wanted = self.is_wanted = bool(members or branches or stale)
         before = self.upstream

@@ -1,0 +1,297 @@
+"""Joins the red and blue trees of the protected streams that this router's members want.
+
+When the topology changes, so do the paths. The old trees stay until the new ones are confirmed and
+carry data, and the data plane merges them all meanwhile. Where link state shows no way to the
+source, the members get the stream from an ordinary PIM tree instead.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from ipaddress import IPv4Address
+from typing import NamedTuple
+
+from lsrd.clock import SoftState
+from lsrd.core.backlog import Backlog
+from lsrd.core.by_group import ByGroup
+from lsrd.core.protocol import Row
+from lsrd.core.quota import lan_client
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import Address, Colour, Flow, Protection, TreeId
+from lsrd.modes.ssm.coloured_tree import ColouredTree, ColouredTrees, TreeKey
+from lsrd.modes.ssm.messages import MAX_HOPS
+from lsrd.modes.ssm.mrt import redundant_trees
+from lsrd.modes.ssm.settings import protection_of
+from lsrd.services.linkstate.database import Topology
+from lsrd.services.pim.messages import TreeName
+from lsrd.trees.joins.table import JoinTreeTable
+
+MAX_TREES = 8
+"""The most coloured trees that a router joins for one stream, old and new together."""
+_CHECK_INTERVAL = 1.0
+"""Seconds. An old tree outlives the confirmation of its successors by at least this."""
+_CHECK_RATE = 1000
+"""The most streams that are checked in a second. With more, each is checked less often."""
+_CHECKS_BEFORE_FALLBACK = 2
+
+
+class Plan(NamedTuple):
+    """The trees that a stream should have, by the present topology."""
+
+    keys: tuple[TreeKey, ...]
+    problem: str | None = None
+    """Why some single failure would still interrupt the stream."""
+
+
+class ProtectedStream:
+    """One (S, G) in a protected range, at a router that has members."""
+
+    def __init__(self, table: "ProtectedStreams", flow: Flow, protection: Protection) -> None:
+        self.flow, self.protection = flow, protection
+        self.plan = Plan(())
+        self.trees: dict[TreeKey, ColouredTree] = {}
+        """The trees that this router has joined, oldest first."""
+        self.is_delivering = False
+        """Whether the members get the stream from those trees, and not from the ordinary one."""
+        self.is_probing = False
+        """Whether the ordinary tree is joined too, to see if it works while those do not."""
+        self.members: list[str | None] = []
+        self._table = table
+        self._packets: dict[object, int] = {}
+        """The counter of each tree at the latest check. None stands for the ordinary tree."""
+        self._carrying: set[object] = set()
+        """The trees that carried data between the latest two checks."""
+        self._was_confirmed = False
+        self._fruitless_checks = 0
+        self._reported: Row = {}
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether some tree of the plan has reached its root."""
+        return any(tree.is_confirmed for tree in self._planned())
+
+    def update(self) -> None:
+        """Join the trees of the present plan, and give every tree the members' branches."""
+        table, before = self._table, self.plan
+        self.plan = table.plan_for(self.flow.source, self.protection, self._root())
+        if self.plan.keys != before.keys:
+            self._was_confirmed = False
+        client = lan_client(self.members[0]) if self.members[0] else None
+        for key in self.plan.keys:
+            if key not in self.trees and (tree := table.trees.open(self.flow, key, client)):
+                self.trees[key] = tree
+        self._leave(self._surplus())
+        if self.is_confirmed:
+            self.is_delivering, self.is_probing = True, False
+        lans = tuple(filter(None, self.members)) if self.is_delivering else ()
+        for tree in self.trees.values():
+            if tree.lans != lans:
+                tree.lans = lans
+                tree.update()
+        table.ordinary.update_tree(TreeName(*self.flow))
+
+    def close(self) -> None:
+        self._leave(self.trees)
+
+    def check(self) -> None:
+        """See which trees carry data. Leave those that are replaced, or fall back if none works."""
+        ordinary = self._table.services.host.table.counters(
+            self._table.ordinary_id(self.flow)
+        ).packets
+        packets: dict[object, int] = {tree: tree.packets for tree in self.trees.values()}
+        packets[None] = ordinary
+        self._carrying = {each for each in packets if packets[each] > self._packets.get(each, 0)}
+        self._packets = packets
+        planned, is_idle = self._planned(), self._carrying <= {None}
+        if self._was_confirmed and (is_idle or self._carrying.issuperset(planned)):
+            self._leave(self._obsolete())
+        is_whole = len(planned) == len(self.plan.keys) > 0
+        self._was_confirmed = is_whole and all(tree.is_confirmed for tree in planned)
+        has_hope = not self._carrying and any(tree.is_confirmed for tree in self.trees.values())
+        self._fruitless_checks = self._fruitless_checks + 1 if is_idle and not has_hope else 0
+        if self._fruitless_checks >= _CHECKS_BEFORE_FALLBACK and not self.is_confirmed:
+            self.is_delivering = False
+            self._leave(self._obsolete())
+        self.is_probing = not self.is_confirmed
+        if not self._was_confirmed:
+            self.update()
+        self._report()
+
+    def row(self) -> Row:
+        """Return the stream's row of `lsrd show protection`."""
+        row = {"source": str(self.flow.source), "group": str(self.flow.group), **self._status()}
+        row["carrying"] = [
+            str(tree.key.colour) for tree in self._planned() if tree in self._carrying
+        ]
+        row["old_trees"] = len(self._obsolete())
+        paths = {key.colour: [str(hop.router) for hop in key.path] for key in self.plan.keys}
+        return row | {str(colour): paths.get(colour, []) for colour in Colour}
+
+    def _status(self) -> Row:
+        planned, problem = self._planned(), self.plan.problem
+        for tree in planned:
+            if not tree.is_confirmed:
+                problem = problem or f"the {tree.key.colour} tree has not reached the root"
+            elif self._was_confirmed and self._carrying - {None} and tree not in self._carrying:
+                problem = problem or f"the {tree.key.colour} tree carries no data"
+        if len(planned) < len(self.plan.keys):
+            problem = "there is no room for its trees; raise ssm.max-coloured-trees"
+        selected = self._table.services.host.table.plane.tree_in_use(self.flow)
+        in_use = (tree.key.colour for tree in self.trees.values() if tree.id == selected)
+        return {
+            "protection": str(self.protection),
+            "protected": problem is None,
+            "in_use": str(next(in_use, "")) or None if self.is_delivering else "ordinary",
+            "problem": problem,
+        }
+
+    def _report(self) -> None:
+        """Publish an event when the stream gains or loses its protection, or changes its tree."""
+        before, now = self._reported, self._status()
+        if self.protection is Protection.HITLESS and self.is_delivering:
+            now["in_use"] = None  # it changes with every packet if the paths are equally long
+        self._reported, host = now, self._table.services.host
+        about = {"source": self.flow.source, "group": self.flow.group}
+        if now["problem"] and now["problem"] != before.get("problem"):
+            text = f"{self.flow} is not fully protected: {now['problem']}"
+            host.warn("protection", text, state="unprotected", reason=now["problem"], **about)
+        elif now["protected"] and not before.get("protected"):
+            host.report("protection", f"{self.flow} is protected", state="protected", **about)
+        if before.get("in_use") and now["in_use"] not in (None, before["in_use"]):
+            text = f"{self.flow} now comes by the {now['in_use']} tree"
+            host.report("protection", text, state="switched", in_use=now["in_use"], **about)
+
+    def _root(self) -> IPv4Address | None:
+        return next((key.path[-1].router for key in self.trees), None)
+
+    def _planned(self) -> list[ColouredTree]:
+        return [self.trees[key] for key in self.plan.keys if key in self.trees]
+
+    def _obsolete(self) -> list[TreeKey]:
+        return [key for key in self.trees if key not in self.plan.keys]
+
+    def _surplus(self) -> list[TreeKey]:
+        """Return the old trees that cannot wait for their successors."""
+        obsolete = self._obsolete()
+        if self.protection is Protection.HITLESS and self.plan.keys:
+            root = self.plan.keys[0].path[-1].router
+            if foreign := [key for key in obsolete if key.path[-1].router != root]:
+                return foreign  # another root gives the same packets other numbers
+        obsolete.sort(key=lambda key: self.trees[key] in self._carrying)
+        return obsolete[: max(0, len(self.trees) - MAX_TREES)]
+
+    def _leave(self, keys: Iterable[TreeKey]) -> None:
+        for key in list(keys):
+            tree = self.trees.pop(key)
+            tree.lans = None
+            tree.update()
+
+
+class ProtectedStreams:
+    """This router's protected streams. `members_of` lists a stream's edge interfaces."""
+
+    def __init__(
+        self,
+        trees: ColouredTrees,
+        ordinary: JoinTreeTable,
+        members_of: Callable[[Flow], Iterable[str | None]],
+    ) -> None:
+        self.trees, self.ordinary, self.services = trees, ordinary, trees.services
+        self._members_of = members_of
+        self._streams: ByGroup[Flow, ProtectedStream] = ByGroup()
+        self._checks: SoftState[Flow] = SoftState(self.services.host.clock, self._check)
+        self._to_update = Backlog(self.services.host.clock, self.update)
+        self._topology: Topology | None = None
+        self._plans: dict[tuple[Address, Protection, IPv4Address | None], Plan] = {}
+        """The plans that have been made for `_topology`."""
+        self.services.link_state.subscribe(self.update_all)
+
+    def get(self, flow: Flow) -> ProtectedStream | None:
+        return self._streams.get(flow)
+
+    def update_all(self, requested: Iterable[Flow] = ()) -> None:
+        self._to_update.add([*self._checks, *requested])
+
+    def update_group(self, group: Address, requested: Iterable[Flow]) -> None:
+        for flow in dict.fromkeys([*self._streams.of(group), *requested]):
+            self.update(flow)
+
+    def update(self, flow: Flow) -> None:
+        """Open, update or close a stream, after a change to its members, range or topology."""
+        stream = self._streams.get(flow)
+        protection = protection_of(self.services.groups.match(flow.group))
+        members = list(self._members_of(flow)) if protection else []
+        if stream and not (members and stream.protection is protection):
+            del self._streams[flow]
+            self._checks.drop(flow)
+            stream.close()
+            self.ordinary.update_tree(TreeName(*flow))
+            stream = None
+        if protection and members and (stream := stream or self._open(flow, protection, members)):
+            stream.members = members
+            stream.update()
+
+    def plan_for(self, source: Address, protection: Protection, root: IPv4Address | None) -> Plan:
+        """Return the trees toward a source. `root` is the root that the stream has so far."""
+        if (topology := self.services.link_state.topology) is not self._topology:
+            self._topology, self._plans = topology, {}
+        key = source, protection, root if protection is Protection.HITLESS else None
+        if key not in self._plans:
+            self._plans[key] = _plan(topology, self.services.host.router_id, *key)
+        return self._plans[key]
+
+    def ordinary_id(self, flow: Flow) -> TreeId:
+        """Return the key of the forwarding entry of a stream's ordinary tree."""
+        tree = self.ordinary.get(TreeName(*flow))
+        return tree.upstream.arrival if tree and tree.upstream else flow
+
+    def rows(self) -> Iterator[Row]:
+        return (self._streams[flow].row() for flow in self._checks)
+
+    def _open(
+        self, flow: Flow, protection: Protection, members: list[str | None]
+    ) -> ProtectedStream | None:
+        if len(self._checks) >= self.trees.settings.max_trees:
+            self.services.host.refuse(Drop.TABLE_FULL, f"no room for {flow}; raise ssm.max-trees")
+            return None
+        entry = self.services.host.table.get(self.ordinary_id(flow))
+        stream = self._streams[flow] = ProtectedStream(self, flow, protection)
+        # A running stream stays on its ordinary tree until a coloured one is there. A new one waits
+        # for those if link state may yet show a way, since a change of tree can double packets.
+        has_plan = self.plan_for(flow.source, protection, None).keys
+        is_local = self.services.host.edges_toward(flow.source)
+        is_running = entry and any(branch.interface in members for branch in entry.branches)
+        may_come = has_plan or not (is_local or self.services.link_state.is_settled)
+        stream.is_delivering = bool(may_come and not is_running)
+        self._schedule_check(flow)
+        return stream
+
+    def _schedule_check(self, flow: Flow) -> None:
+        self._checks.hold(flow, max(_CHECK_INTERVAL, len(self._checks) / _CHECK_RATE))
+
+    def _check(self, flow: Flow) -> None:
+        self._schedule_check(flow)
+        self._streams[flow].check()
+
+
+def _plan(
+    topology: Topology,
+    router: IPv4Address,
+    source: Address,
+    protection: Protection,
+    present_root: IPv4Address | None,
+) -> Plan:
+    roots, links = topology.routers_of(source), tuple(topology.links.items())
+    if router in roots:
+        return Plan((), "the source behind this router is the only one used" if roots[1:] else None)
+    choices, problem = [roots] if roots else [], None
+    if protection is Protection.HITLESS and len(roots) > 1:
+        choices = [(root,) for root in sorted(roots, key=lambda root: root != present_root)]
+        listed = " and ".join(map(str, roots))
+        problem = f"hitless takes it from only one of {listed}, as their numbers differ"
+    for choice in choices:
+        if pair := redundant_trees(links, choice).pair_of(router):
+            if max(map(len, pair.paths.values())) > MAX_HOPS:
+                return Plan((), f"a path to its source has more than {MAX_HOPS} hops")
+            shared = f"every path crosses {', '.join(pair.shared)}" if pair.shared else None
+            keys = tuple(TreeKey(protection, *each) for each in pair.paths.items())
+            return Plan(keys, problem or shared)
+    return Plan((), "no path to its source leads only through routers with link state")
