@@ -4,10 +4,10 @@ Each out-branch is resolved to its port, and its label stack is encoded in advan
 forwarder executes the result, and the eBPF plane writes it into the kernel's maps.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from lsrd.forwarding.entry import AnySource, Branch, Entry, Label, Mac, Port
+from lsrd.forwarding.entry import AnySource, Branch, Entry, Flow, Label, Mac, Port
 from lsrd.forwarding.mpls import CONTROL_WORD
 from lsrd.forwarding.plane import Counters
 
@@ -44,21 +44,25 @@ class CompiledEntry:
         "entry",
         "is_egress",
         "merge",
-        "numbers_packets",
+        "numbering",
         "packets",
         "skips_source_edge",
     )
 
     def __init__(
-        self, entry: Entry, ports: Ports, counters: Counters, merge: "Merge | None" = None
+        self,
+        entry: Entry,
+        ports: Ports,
+        counters: Counters,
+        merge: "Merge | None" = None,
+        numbering: Iterator[int] | None = None,
     ) -> None:
         self.entry = entry
-        self.merge = merge
+        self.merge, self.numbering = merge, numbering
         self.accepts = None if entry.accepts is None else frozenset(entry.accepts)
         self.branches = compile_branches(entry, ports)
         self.is_egress = is_egress(entry)
         self.skips_source_edge = skips_source_edge(entry)
-        self.numbers_packets = numbers_packets(entry)
         self.packets, self.bytes = counters
 
 
@@ -78,7 +82,12 @@ def is_egress(entry: Entry) -> bool:
 
 def numbers_packets(entry: Entry) -> bool:
     """Tell whether an entry is the ingress of a hitless stream, which gives out the numbers."""
-    return not entry.protection and any(branch.is_numbered for branch in entry.branches)
+    return isinstance(entry.id, Flow) and any(branch.is_numbered for branch in entry.branches)
+
+
+def merges_packets(entry: Entry) -> bool:
+    """Tell whether an entry is a protected stream's tree at a router that has members."""
+    return entry.protection is not None and not all(branch.labels for branch in entry.branches)
 
 
 def skips_source_edge(entry: Entry) -> bool:

@@ -17,7 +17,7 @@ class Drop(StrEnum):
         reason.meaning = meaning
         return reason
 
-    # In the data plane. The eBPF program knows the first eleven by their positions.
+    # In the data plane. The eBPF program knows the first twelve by their positions.
     MALFORMED = "malformed", "a frame that is cut short, or is not IP where its last label goes"
     LABEL_ON_EDGE = "label-on-edge", "a labelled frame or LSR message on an edge interface"
     FOREIGN_SOURCE = "foreign-source", "the route to the source does not leave by that edge"

@@ -74,6 +74,7 @@ class Forwarder:
         limits: PlaneLimits,
         route: Callable[[bytes], object] = lambda packet: None,
         deliver: Callable[[int, bytes], object] = lambda index, packet: None,
+        protection: ProtectionState | None = None,
     ) -> None:
         """`route` passes an IP packet to the kernel, which has not seen it, to be routed.
 
@@ -81,7 +82,7 @@ class Forwarder:
         """
         self._clock = clock
         self._listener = listener
-        self._protection = ProtectionState(clock)
+        self._protection = protection or ProtectionState(clock)
         self._ports: dict[str, Port] = {}
         self._entries: dict[_Key, CompiledEntry] = {}
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
@@ -110,9 +111,9 @@ class Forwarder:
     def install(self, entry: Entry) -> None:
         key = _key(entry.id)
         if old := self._entries.get(key):
-            self._protection.detach(old.entry, entry)
-        merge = self._protection.attach(entry)
-        self._entries[key] = CompiledEntry(entry, self._ports, self.counters(entry.id), merge)
+            self._protection.forget(old.entry, entry)
+        state = self._protection.merge_for(entry), self._protection.numbering_for(entry)
+        self._entries[key] = CompiledEntry(entry, self._ports, self.counters(entry.id), *state)
         if isinstance(entry.id, Prefix):
             self._prefixes[entry.id] = entry.id
         for waiting in self._waiting_for(entry.id):
@@ -121,7 +122,7 @@ class Forwarder:
 
     def remove(self, tree: TreeId) -> None:
         if old := self._entries.pop(_key(tree), None):
-            self._protection.detach(old.entry, None)
+            self._protection.forget(old.entry, None)
         if isinstance(tree, Prefix):
             self._prefixes.discard(tree)
 
@@ -425,13 +426,13 @@ class Forwarder:
         if action is Action.EXIT and packet.top < packet.payload:
             self._drops[Drop.BROKEN_LSP] += 1
             return
-        if entry.protection and not self._merge(found, packet):
-            self._drops[Drop.MALFORMED] += 1
+        if entry.protection and action is Action.FORWARD and (fault := self._merge(found, packet)):
+            self._drops[fault] += 1
             return
         found.packets += 1
         found.bytes += len(packet.frame) - packet.payload
         if action is Action.FORWARD:
-            for piece in self._numbered(found, packet) if found.numbers_packets else (packet,):
+            for piece in _numbered(found, packet) if found.numbering else (packet,):
                 if not self._replicator.replicate(found, piece):
                     self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, piece)
         elif action in POPS and isinstance(entry.id, Label):
@@ -439,29 +440,20 @@ class Forwarder:
         else:  # an entry for plain IP has no label to pop, so it ends here too
             self._replicator.deliver(packet)
 
-    def _merge(self, found: CompiledEntry, packet: Packet) -> bool:
-        """Decide whether members get this copy of a protected packet. Return False if it is bad."""
-        if found.entry.protection is Protection.HITLESS and not packet.pop_control_word():
-            return False
+    def _merge(self, found: CompiledEntry, packet: Packet) -> Drop | None:
+        """Decide whether members get this copy of a protected packet, or return why nobody does."""
+        if found.entry.protection is Protection.HITLESS:
+            if not packet.pop_control_word():
+                return Drop.MALFORMED
+            if self._policy and _is_denied(self._policy, _key(found.entry.id), packet):
+                return Drop.DENIED
         if found.merge:
             if not packet.is_ip():
-                return False
-            if not found.merge.accepts(found.entry.id, packet, self._clock.time()):
+                return Drop.MALFORMED
+            if not found.merge.accepts(found.entry.id, packet):
                 packet.is_redundant = True
                 self._drops[Drop.REDUNDANT] += 1
-        return True
-
-    def _numbered(self, found: CompiledEntry, packet: Packet) -> list[Packet]:
-        """Number a packet. If it must be fragmented, do that first, and number each fragment."""
-        pieces = [packet]
-        room = min((each.max_payload for each in found.branches if each.is_numbered), default=inf)
-        if len(packet.frame) - packet.payload > room and packet.is_ip() and not packet.is_ipv6:
-            header, whole = packet.frame[: packet.payload], packet.frame[packet.payload :]
-            fragments = [header + each for each in ipv4.fragments(whole, int(room))]
-            pieces = [replace(packet, frame=each, end=len(each)) for each in fragments] or pieces
-        for piece in pieces:
-            piece.sequence = self._protection.next_sequence(found.entry.id)
-        return pieces
+        return None
 
     def _expire(self, packet: Packet) -> None:
         if packet.is_echo():  # an LSP is traced with pings whose TTL runs out
@@ -538,6 +530,20 @@ class _BroadcastFilter:
             if len(self._fragmented) > _MAX_FRAGMENTED:
                 del self._fragmented[next(iter(self._fragmented))]
         return listed
+
+
+def _numbered(found: CompiledEntry, packet: Packet) -> list[Packet]:
+    """Number an IP packet. If it must be fragmented, do that first, and number each fragment."""
+    assert found.numbering
+    pieces = [packet]
+    room = min((each.max_payload for each in found.branches if each.is_numbered), default=inf)
+    if len(packet.frame) - packet.payload > room and not packet.is_ipv6:
+        header, whole = packet.frame[: packet.payload], packet.frame[packet.payload :]
+        fragments = [header + each for each in ipv4.fragments(whole, int(room))]
+        pieces = [replace(packet, frame=each, end=len(each)) for each in fragments] or pieces
+    for piece in pieces:
+        piece.sequence = next(found.numbering)
+    return pieces
 
 
 def _is_denied(policy: PolicyFilter, key: _Key, packet: Packet) -> bool:

@@ -3,13 +3,17 @@
 A protected stream arrives on a red and a blue tree. With `standby`, a `Selector` takes one of them
 (MoFRR, RFC 7431). With `hitless`, the ingress numbers each packet in a control word, and an
 `Eliminator` takes the first copy of each number (RFC 8964). Neither needs the control plane.
+`dataplane/ebpf/protection.h` does the same in the kernel.
 """
 
+from array import array
+from collections.abc import Iterator
+from itertools import count
 from math import inf
-from zlib import crc32
+from typing import Protocol
 
 from lsrd.clock import Clock
-from lsrd.forwarding import ipv4, ipv6
+from lsrd.forwarding import compiled, ipv4, ipv6
 from lsrd.forwarding.entry import Entry, Flow, Protection, TreeId
 from lsrd.forwarding.packet import Packet
 
@@ -20,6 +24,10 @@ SWITCH_TIME = 0.030
 MAX_SKEW = 0.250
 """Seconds of that silence for which a `Selector` still recognises packets that it has delivered."""
 FINGERPRINTS = 512
+"""How many of those packets it recognises."""
+SAMPLE = 32
+"""The bytes from each end of a payload that go into its fingerprint."""
+FINGERPRINT_PRIME = 0x7FFFFF61
 
 BLOCK, BLOCKS = 32, 256
 """An `Eliminator`'s window has this many blocks of this many sequence numbers."""
@@ -28,8 +36,22 @@ LATE_BLOCKS = 16 * BLOCKS
 MEMORY = 2.0
 """Seconds for which an `Eliminator` remembers a block, so that a restarted ingress is heard."""
 
-_UDP_HEADER, _FINGERPRINTED = 8, 32
+_UDP_HEADER = 8
 _GOLDEN_RATIO = 0x9E3779B1
+
+
+class Merge(Protocol):
+    """Makes one stream out of the packets of several trees."""
+
+    @property
+    def in_use(self) -> TreeId | None:
+        """The tree that brought the latest delivered packet."""
+
+    def accepts(self, tree: TreeId, packet: Packet) -> bool:
+        """Tell whether the members get this IP packet, and remember it if so."""
+
+    def release(self, tree: TreeId) -> None:
+        """Stop waiting for a tree that has gone, so that another can take over at once."""
 
 
 class Selector:
@@ -39,41 +61,48 @@ class Selector:
     switch, and is not delivered again, the selector keeps fingerprints of the latest packets.
     """
 
-    __slots__ = ("_delivered_at", "_fingerprints", "in_use")
+    __slots__ = ("_clock", "_delivered_at", "_fingerprints", "_packets", "in_use")
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
         self.in_use: TreeId | None = None
+        self._clock = clock
         self._delivered_at = -inf
-        self._fingerprints: dict[int, int] = {}
+        self._fingerprints = array("I", [0]) * FINGERPRINTS
+        self._packets = 0
 
-    def accepts(self, tree: TreeId, packet: Packet, now: float) -> bool:
-        fingerprint = _fingerprint(packet)
-        if tree != self.in_use:
-            silence = now - self._delivered_at
-            if self.in_use is not None and silence < SWITCH_TIME:
-                return False
-            is_known = self._fingerprints.get(fingerprint % FINGERPRINTS) == fingerprint
-            if is_known and silence < MAX_SKEW:
-                return False
+    def accepts(self, tree: TreeId, packet: Packet) -> bool:
+        now = self._clock.time()
+        silence, is_switch = now - self._delivered_at, tree != self.in_use
+        if is_switch and self.in_use is not None and silence < SWITCH_TIME:
+            return False
+        fingerprint = fingerprint_of(packet)
+        if is_switch and silence < MAX_SKEW and fingerprint in self._fingerprints:
+            return False
         self.in_use, self._delivered_at = tree, now
-        self._fingerprints[fingerprint % FINGERPRINTS] = fingerprint
+        self._fingerprints[self._packets % FINGERPRINTS] = fingerprint
+        self._packets += 1
         return True
+
+    def release(self, tree: TreeId) -> None:
+        if self.in_use == tree:
+            self.in_use = None
 
 
 class Eliminator:
     """Delivers the first copy of each sequence number, from whichever tree it comes."""
 
-    __slots__ = ("_blocks", "in_use")
+    __slots__ = ("_blocks", "_clock", "in_use")
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
         self.in_use: TreeId | None = None
-        """The tree that brought the latest delivered packet."""
+        self._clock = clock
         self._blocks: dict[int, tuple[int, int, float]] = {}
         """By position in the window: a block's number, a bit for each delivered packet, and the
         time of the latest."""
 
-    def accepts(self, tree: TreeId, packet: Packet, now: float) -> bool:
+    def accepts(self, tree: TreeId, packet: Packet) -> bool:
         assert packet.sequence is not None
+        now = self._clock.time()
         block, bit = packet.sequence // BLOCK, 1 << packet.sequence % BLOCK
         stored, delivered, at = self._blocks.get(block % BLOCKS, (block, 0, -inf))
         behind = (stored - block) % (SEQUENCE_NUMBERS // BLOCK)
@@ -85,71 +114,89 @@ class Eliminator:
         self.in_use = tree
         return True
 
-
-Merge = Selector | Eliminator
+    def release(self, tree: TreeId) -> None:
+        """Do nothing, since an eliminator waits for no tree."""
 
 
 class ProtectionState:
-    """What a forwarder remembers of protected streams, which outlasts a change of their entries."""
+    """What a forwarder remembers of protected streams, which outlasts a change of their entries.
+
+    The eBPF plane overrides the last four methods, to keep that state in the kernel.
+    """
 
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._merges: dict[tuple[Flow, Protection], tuple[Merge, set[TreeId]]] = {}
         """Each stream's merge, with the entries that feed it."""
-        self._sequences: dict[TreeId, int] = {}
+        self._numberings: dict[Flow, Iterator[int]] = {}
 
-    def attach(self, entry: Entry) -> Merge | None:
+    def merge_for(self, entry: Entry) -> Merge | None:
         """Return the merge that decides on an entry's plain copies, if it needs one."""
         if (key := _merge_key(entry)) is None:
             return None
         if key not in self._merges:
-            is_hitless = entry.protection is Protection.HITLESS
-            self._merges[key] = Eliminator() if is_hitless else Selector(), set()
+            self._merges[key] = self._open_merge(*key), set()
         merge, trees = self._merges[key]
         trees.add(entry.id)
         return merge
 
-    def detach(self, entry: Entry, successor: Entry | None) -> None:
-        """Forget an entry that is removed or replaced. Another tree then takes over at once."""
-        if successor is None:
-            self._sequences.pop(entry.id, None)
+    def numbering_for(self, entry: Entry) -> Iterator[int] | None:
+        """Return the sequence numbers for an entry's packets, if it is a hitless stream's ingress.
+
+        The first number is scattered by the time, so that it is far from those before a restart.
+        """
+        if not compiled.numbers_packets(entry):
+            return None
+        assert isinstance(entry.id, Flow)
+        if entry.id not in self._numberings:
+            first = int(self._clock.time() * 1e6) * _GOLDEN_RATIO % SEQUENCE_NUMBERS
+            self._numberings[entry.id] = self._open_numbering(entry.id, first)
+        return self._numberings[entry.id]
+
+    def forget(self, entry: Entry, successor: Entry | None) -> None:
+        """Forget what only an entry has needed that is now removed or replaced."""
+        if not successor and isinstance(entry.id, Flow) and self._numberings.pop(entry.id, None):
+            self._close_numbering(entry.id)
         key = _merge_key(entry)
         if key and key != (successor and _merge_key(successor)):
             merge, trees = self._merges[key]
             trees.remove(entry.id)
-            if merge.in_use == entry.id:
-                merge.in_use = None
+            merge.release(entry.id)
             if not trees:
                 del self._merges[key]
+                self._close_merge(*key)
 
     def tree_in_use(self, flow: Flow) -> TreeId | None:
-        merges = filter(None, (self._merges.get((flow, kind)) for kind in Protection))
-        return next((merge.in_use for merge, _ in merges), None)
+        for merge, trees in filter(None, (self._merges.get((flow, kind)) for kind in Protection)):
+            if (tree := merge.in_use) in trees:
+                return tree
+        return None
 
-    def next_sequence(self, tree: TreeId) -> int:
-        """Number a packet at the ingress.
+    def _open_merge(self, flow: Flow, protection: Protection) -> Merge:
+        return (Eliminator if protection is Protection.HITLESS else Selector)(self._clock)
 
-        The first number is scattered by the time, so that it is far from those before a restart.
-        """
-        last = self._sequences.get(tree)
-        if last is None:
-            last = int(self._clock.time() * 1e6) * _GOLDEN_RATIO
-        number = self._sequences[tree] = (last + 1) % SEQUENCE_NUMBERS
-        return number
+    def _open_numbering(self, flow: Flow, first: int) -> Iterator[int]:
+        return (number % SEQUENCE_NUMBERS for number in count(first))
+
+    def _close_merge(self, flow: Flow, protection: Protection) -> None: ...
+
+    def _close_numbering(self, flow: Flow) -> None: ...
+
+
+def fingerprint_of(packet: Packet) -> int:
+    """Return a hash of what tells a stream's packets apart, and is the same on every path.
+
+    That is the length, IPv4's identification and fragment offset, and both ends of the UDP payload.
+    UDP's checksum is left out, since on a path of veths it may never be filled in.
+    """
+    ip = packet.frame[packet.payload : packet.end]
+    fields, header = (b"", ipv6.HEADER) if packet.is_ipv6 else (ip[4:8], ipv4.HEADER)
+    data = ip[header + _UDP_HEADER :]
+    ends = data[:SAMPLE].ljust(SAMPLE, b"\0") + data[-SAMPLE:].ljust(SAMPLE, b"\0")
+    return int.from_bytes(len(ip).to_bytes(4) + fields + ends) % FINGERPRINT_PRIME
 
 
 def _merge_key(entry: Entry) -> tuple[Flow, Protection] | None:
-    if not (entry.protection and entry.source and entry.group):
-        return None
-    has_members = not all(branch.labels for branch in entry.branches)
-    return (Flow(entry.source, entry.group), entry.protection) if has_members else None
-
-
-def _fingerprint(packet: Packet) -> int:
-    """Return a hash of what tells a stream's packets apart, and is the same on every path.
-
-    That is the length, IPv4's identification and fragment offset, and the start of the UDP payload.
-    """
-    ip = packet.frame[packet.payload :]
-    fields, header = (ip[4:6], ipv6.HEADER) if packet.is_ipv6 else (ip[2:8], ipv4.HEADER)
-    return crc32(fields + ip[header + _UDP_HEADER : packet.end - packet.payload][:_FINGERPRINTED])
+    if entry.protection and entry.source and entry.group and compiled.merges_packets(entry):
+        return Flow(entry.source, entry.group), entry.protection
+    return None

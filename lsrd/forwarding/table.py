@@ -18,7 +18,9 @@ from lsrd.forwarding.entry import (
     Address,
     Branch,
     Entry,
+    Flow,
     Label,
+    Protection,
     Space,
     TreeId,
     Tunnel,
@@ -107,8 +109,7 @@ class ForwardingTable:
             self.count(Drop.TABLE_FULL)
             return False
         resolved = self._resolve(entry, tunnels) if tunnels else entry
-        for branch in resolved.branches:
-            _check(branch)
+        _check(resolved)
         self._forget_tunnels(entry.id)
         for tunnel in tunnels:
             self._tunnelled[entry.id] = entry, tunnels
@@ -309,7 +310,13 @@ class ForwardingTable:
                 del self._dependants[dependency]
 
 
-def _check(branch: Branch) -> None:
-    labels = branch.labels
-    if labels and (len(labels) > MAX_DEPTH or min(labels) < 0 or max(labels) > LAST_LABEL):
-        raise ValueError(f"{branch}: a branch takes up to {MAX_DEPTH} labels of 20 bits")
+def _check(entry: Entry) -> None:
+    if entry.protection and not (isinstance(entry.id, Label) and entry.source and entry.group):
+        raise ValueError(f"{entry.id}: a protected entry needs a label, a source and a group")
+    has_numbers = entry.protection is Protection.HITLESS or isinstance(entry.id, Flow)
+    for branch in entry.branches:
+        labels = branch.labels
+        if labels and (len(labels) > MAX_DEPTH or min(labels) < 0 or max(labels) > LAST_LABEL):
+            raise ValueError(f"{branch}: a branch takes up to {MAX_DEPTH} labels of 20 bits")
+        if branch.is_numbered and not (labels and has_numbers):
+            raise ValueError(f"{branch}: a number needs a label, and an (S, G) or hitless entry")

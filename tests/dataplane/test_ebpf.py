@@ -18,11 +18,13 @@ from lsrd.forwarding.entry import (
     Action,
     AnySource,
     Branch,
+    Colour,
     Entry,
     Flow,
     InBranch,
     Label,
     Port,
+    Protection,
     Role,
     Space,
 )
@@ -185,12 +187,32 @@ def test_the_next_daemon_reads_the_table_as_it_was_written(make_rig):
     source, group = flow = Flow(IPv6Address("2001:db8::1"), IPv6Address("ff05::1"))
     accepts = InBranch("core0", SENDER), InBranch("core2")
     by_depth = tuple(sorted(MIXED, key=lambda branch: len(branch.labels)))
+    numbered = (Branch("core1", SENDER, (18,), is_numbered=True),)
     table = {
         Entry(TREE, accepts, by_depth, owner="dense", source=FLOW.source, group=FLOW.group),
         Entry(flow, (), is_leased=True, owner="ssm", source=source, group=group),
         Entry(AnySource(group), None, by_depth[:1], split_horizon=False, ttl_limit=4),
         Entry(Label(Space.UNICAST, 20), accepts, action=Action.POP, is_an_end=True, owner="mldp"),
         Entry(Label(Space.UNICAST, 21), None, action=Action.EXIT, owner="ldp"),
+        Entry(FLOW, (), numbered, source=FLOW.source, group=FLOW.group),
+        Entry(
+            Label(Space.UNICAST, 22),
+            accepts,
+            numbered,
+            source=source,
+            group=group,
+            protection=Protection.HITLESS,
+            colour=Colour.RED,
+        ),
+        Entry(
+            Label(Space.UNICAST, 23),
+            accepts,
+            by_depth,
+            source=source,
+            group=group,
+            protection=Protection.STANDBY,
+            colour=Colour.BLUE,
+        ),
     }
     rig.set_table(table)
     rig.run(rig.plane.close_for_restart())

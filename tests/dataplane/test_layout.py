@@ -12,7 +12,7 @@ import pytest
 
 from lsrd.dataplane import filters
 from lsrd.dataplane.ebpf import layout
-from lsrd.forwarding import entry, local, mpls, plane, resources
+from lsrd.forwarding import entry, local, mpls, plane, protection, resources
 from lsrd.forwarding.entry import Flow, Label, Space
 from tests.needs import tool
 
@@ -75,6 +75,7 @@ def packed_fields(form, names):
         ("prefixes", layout.ENTRY, layout.StoredEntry._fields),
         ("branches", layout.BRANCH, layout.StoredBranch._fields),
         ("counters", layout.COUNTER, ("packets", "bytes")),
+        ("numberings", layout.NUMBERING, ("next", "detour_until")),
     ],
 )
 def test_a_maps_value_has_the_same_fields(btf, name, form, names):
@@ -125,6 +126,10 @@ def test_every_enum_and_constant_has_the_same_value(btf):
     in_python |= {space.name: space.value for space in Space}
     names = "MAX_DEPTH MAX_FAN_OUT X Y Z IPV4_NULL IPV6_NULL ROUTER_ALERT ENTROPY_INDICATOR"
     in_python |= {name: getattr(entry, name) for name in names.split()}
+    names = "SEQUENCE_NUMBERS BLOCK BLOCKS LATE_BLOCKS FINGERPRINTS FINGERPRINT_PRIME SAMPLE"
+    in_python |= {name: getattr(protection, name) for name in names.split()}
+    for name in "MEMORY", "SWITCH_TIME", "MAX_SKEW":
+        in_python[f"{name}_MS"] = round(1000 * getattr(protection, name))
     in_python |= {
         "DROP_REASONS": len(layout.DROPS),
         "LOOPBACK_INDEX": local.LOCAL_PORT.index,

@@ -14,7 +14,7 @@ INLINE bool leads_back(const struct branch *branch, const struct packet *p)
 {
 	const __u16 *a = (const __u16 *)branch->ethernet.h_dest, *b = p->sender;
 	return branch->ifindex == p->port.ifindex &&
-	       (!branch->has_mac || !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2])));
+	       (!(branch->flags & HAS_MAC) || !((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2])));
 }
 
 INLINE long write_ethertype(struct __sk_buff *skb, const struct packet *p)
@@ -121,15 +121,16 @@ INLINE void address_to_group(void *mac, const struct packet *p)
 	}
 }
 
-/* Gives the frame the Ethernet header, the labels and the TTL of one branch. */
+/* Gives the frame the Ethernet header, the labels, the control word and the TTL of one branch. */
 INLINE long rewrite(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
 {
 	__u32 depth = branch->depth & 3, inner = p->payload - p->top;
+	__u32 pushed = LABEL * depth + CONTROL_WORD * (branch->flags / IS_NUMBERED & 1);
 	if (unlikely(p->padding)) {
 		bpf_skb_change_tail(skb, p->end, 0);
 		p->padding = 0;
 	}
-	if (resize_stack(skb, p, LABEL * depth + inner))
+	if (resize_stack(skb, p, pushed + inner))
 		return -1;
 	void *frame = in_place(skb, 0, ETH_HLEN + LABEL * MAX_DEPTH);
 	if (!frame)
@@ -137,7 +138,7 @@ INLINE long rewrite(struct __sk_buff *skb, struct packet *p, const struct branch
 	const void *macs = &branch->ethernet;
 	*(__u64 *)frame = *(const __u64 *)macs;
 	*(__u32 *)(frame + 8) = *(const __u32 *)(macs + 8);
-	if (!branch->has_mac)
+	if (!(branch->flags & HAS_MAC))
 		address_to_group(frame, p);
 	if (depth || inner) /* a plain copy already has the ethertype of its IP version */
 		((struct ethhdr *)frame)->h_proto = branch->ethernet.h_proto;
@@ -147,7 +148,13 @@ INLINE long rewrite(struct __sk_buff *skb, struct packet *p, const struct branch
 	for (int i = 0; i < MAX_DEPTH; i++)
 		if (i < depth)
 			labels[i] = branch->labels[i] | (i + 1 == depth ? last : bits);
-	return write_inner_ttl(skb, p, ETH_HLEN + LABEL * depth, !depth);
+	if (unlikely(branch->flags & IS_NUMBERED)) { /* RFC 8964, section 4.2.1 */
+		__be32 *word = in_place(skb, ETH_HLEN + pushed - CONTROL_WORD, CONTROL_WORD);
+		if (!word)
+			return -1;
+		*word = be32(p->sequence);
+	}
+	return write_inner_ttl(skb, p, ETH_HLEN + pushed, !depth);
 }
 
 /* Tells whether this router is still a port's DR. Another takes over when the Hellos stop. */
@@ -174,6 +181,8 @@ INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packe
 	struct branch *branch = bpf_map_lookup_elem(&branches, &index);
 	if (!branch || (p->entry.flags & SPLIT_HORIZON && leads_back(branch, p)))
 		return UNWANTED;
+	if (!branch->depth && unlikely(p->is_redundant))
+		return SENT;
 	if (!branch->depth && !inner) {
 		if (branch->ifindex == p->source_edge || !has_lease(s, branch->port))
 			return UNWANTED;

@@ -11,6 +11,7 @@
 #include "packet.h"
 #include "local.h"
 #include "copies.h"
+#include "protection.h"
 #include "lookup.h"
 
 /* The loader checks the version. The other members only put their enums into the BTF, for tests. */
@@ -18,7 +19,10 @@ const struct {
 	enum constant version;
 	enum action action;
 	enum entry_flag entry_flag;
+	enum protection_flag protection_flag;
+	enum branch_flag branch_flag;
 	enum port_flag port_flag;
+	enum question_kind question_kind;
 	enum queue_class queue_class;
 	enum drop drop;
 	enum queue queue;
@@ -81,7 +85,12 @@ SEC("tc")
 int lsrd_forward(struct __sk_buff *skb)
 {
 	struct shared *s = get_shared();
-	if (!s || coarse_now(s) > s->table_lease || is_stamped(skb, s))
+	if (!s)
+		return TC_ACT_UNSPEC;
+	/* The daemon's sockets have seen a punted frame by now, and the stack must not. */
+	if (unlikely(FIELD(skb, mark) >> QUEUE_SHIFT) && FIELD(skb, ifindex) == s->punt_peer)
+		return TC_ACT_STOLEN;
+	if (coarse_now(s) > s->table_lease || is_stamped(skb, s))
 		return TC_ACT_UNSPEC;
 	if (unlikely(FIELD(skb, mark) == FOR_THE_STACK)) {
 		FIELD(skb, mark) = 0;
@@ -95,7 +104,7 @@ int lsrd_forward(struct __sk_buff *skb)
 		if (p.entry.flags & SKIPS_SOURCE_EDGE && p.entry.flags & SOME_PLAIN && p.is_valid_ip)
 			p.source_edge = edge_of_source(&p);
 		verdict = replicate(skb, s, &p);
-		if (verdict == NO_OUT_BRANCH)
+		if (verdict == NO_OUT_BRANCH && !(p.entry.protection & (MERGES | NUMBERS)))
 			verdict = carries_echo(skb, &p) ? PUNT : drop_or_punt(&p, NO_OUT_BRANCH);
 		if (verdict != PUNT)
 			count(&p, p.entry.counter, p.bytes);
@@ -103,6 +112,9 @@ int lsrd_forward(struct __sk_buff *skb)
 		verdict = PUNT;
 	} else if (verdict == POP_AND_ROUTE && p.ttl <= 1 && may_punt_expired(skb, &p)) {
 		verdict = PUNT;
+	} else if (verdict == SEGMENT) {
+		FIELD(skb, mark) = p.port.ifindex;
+		return bpf_redirect(s->segmenter, 0);
 	}
 	if (verdict == MESSAGE || verdict == PUNT || verdict == PUNT_COPY)
 		return punt(skb, s, &p, verdict);
@@ -143,11 +155,12 @@ int lsrd_tap(struct __sk_buff *skb)
 	return TC_ACT_UNSPEC;
 }
 
-/* Runs on the punt device after the daemon's sockets, and keeps punted frames from the stack. */
+/* Is attached to nothing. The daemon runs it to use a protected stream's state. */
 SEC("tc")
-int lsrd_sink(struct __sk_buff *skb)
+int lsrd_decide(struct __sk_buff *skb)
 {
-	return TC_ACT_STOLEN;
+	struct question question;
+	return bpf_skb_load_bytes(skb, ETH_HLEN, &question, sizeof question) ? 0 : answer(&question);
 }
 
 char licence[] SEC("license") = "GPL";

@@ -54,8 +54,8 @@ class OriginalSetup(NamedTuple):
     checksums: frozenset[str] = frozenset()
 
 
-async def create_punt_device(sink: Program) -> int:
-    """Create the punt device, and return the index of the end that the program sends to."""
+async def create_punt_device() -> None:
+    """Create the punt device. Nothing may be sent to it until its peer is hooked."""
     async with open_netlink() as netlink:
         peer = {"ifname": PUNT_PEER, "mtu": _MAX_MTU}
         await netlink.link("add", kind="veth", ifname=PUNT_DEVICE, mtu=_MAX_MTU, peer=peer)
@@ -63,8 +63,6 @@ async def create_punt_device(sink: Program) -> int:
             with suppress(OSError):  # a kernel without IPv6, or a container's read-only /proc/sys
                 Path("/proc/sys/net/ipv6/conf", name, "disable_ipv6").write_text("1")
             await netlink.link("set", index=socket.if_nametoindex(name), gso_max_segs=1, state="up")
-    await hook(socket.if_nametoindex(PUNT_PEER), sink, segment=False)
-    return socket.if_nametoindex(PUNT_DEVICE)
 
 
 async def hook(

@@ -16,6 +16,9 @@
 
 #define unlikely(x) __builtin_expect(!!(x), 0)
 
+/* Hides a value from the optimiser, which would otherwise give the verifier a form it refuses. */
+#define OPAQUE(x) asm volatile("" : "+r"(x))
+
 /* The program is built little-endian only. */
 #define be16(x) __builtin_bswap16(x)
 #define be32(x) __builtin_bswap32(x)
@@ -38,6 +41,8 @@
 HELPER(void *, map_lookup_elem, void *map, const void *key);
 HELPER(long, map_update_elem, void *map, const void *key, const void *value, __u64 flags);
 HELPER(long, map_delete_elem, void *map, const void *key);
+HELPER(long, spin_lock, struct bpf_spin_lock *);
+HELPER(long, spin_unlock, struct bpf_spin_lock *);
 HELPER(__u64, ktime_get_ns, void);
 HELPER(__u64, jiffies64, void);
 HELPER(long, redirect, __u32 ifindex, __u64 flags);

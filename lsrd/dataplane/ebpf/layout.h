@@ -4,6 +4,7 @@
  * version if a new daemon would misread the previous one's table. A new flag that it can do without
  * is safe. The new daemon finds that table by the maps' names, so those must not change either.
  * Of `struct shared` it reads only `version`, `table_lease` and `leases`, so that may grow.
+ * It goes on using the maps of protected streams, so a change to those needs new names for them.
  */
 
 enum constant {
@@ -27,6 +28,17 @@ enum constant {
 	MAX_BLOCKS = 16384,
 	EXPIRY_RATE = 1000, /* punted packets whose TTL has expired, in a second */
 	EXPIRY_BURST = 100,
+	/* lsrd/forwarding/protection.py explains the rest. */
+	SEQUENCE_NUMBERS = 1 << 28,
+	BLOCK = 32,
+	BLOCKS = 256,
+	LATE_BLOCKS = 16 * BLOCKS,
+	MEMORY_MS = 2000,
+	SWITCH_TIME_MS = 30,
+	MAX_SKEW_MS = 250,
+	FINGERPRINTS = 512,
+	FINGERPRINT_PRIME = 0x7FFFFF61,
+	SAMPLE = 32,
 };
 
 #define SIZED_AT_LOAD 1
@@ -82,6 +94,15 @@ enum entry_flag {
 	ALL_PLAIN = 128,
 };
 
+enum protection_flag {
+	STANDBY = 1,
+	HITLESS = 2, /* a control word is popped with the label */
+	MERGES = 4, /* the stream's state decides whether the plain branches get a copy */
+	NUMBERS = 8, /* it is the ingress of a hitless stream */
+	RED = 16, /* only the next daemon reads the colours */
+	BLUE = 32,
+};
+
 /* A forwarding entry. To replace one, the daemon writes its branches elsewhere and swaps this. */
 struct entry {
 	__u64 punt_until; /* see must_keep_order() */
@@ -93,27 +114,30 @@ struct entry {
 	__u8 action;
 	__u8 flags;
 	__u8 ttl_limit;
+	__u8 protection;
 };
 
-/* A value of `labels`, `flows` or `prefixes`. Only the next daemon reads what follows `entry`. */
+/* A value of `labels`, `flows` or `prefixes`. */
 struct stored_entry {
 	struct entry entry;
-	char owner[32];
-	struct flow flow;
+	char owner[32]; /* for the next daemon */
+	struct flow flow; /* for that daemon too, and the key of a protected stream's state */
 };
 
 /* The HTB classes for a copy with no resource context on a shaped port: see resources.py. */
 enum queue_class { UNRESERVED_CLASS = 0x64560002, MESSAGE_CLASS = 0x64560007 };
 
+enum branch_flag { HAS_MAC = 1, IS_NUMBERED = 2 };
+
 struct branch {
 	__u32 ifindex;
 	__u32 resource;
 	struct ethhdr ethernet; /* an in-branch has only a destination: its neighbour's MAC */
-	__u16 max_payload; /* the MTU, less the bytes of the labels */
+	__u16 max_payload; /* the MTU, less the bytes of the labels and of any control word */
 	__be32 labels[MAX_DEPTH];
 	__u16 port;
 	__u8 depth;
-	__u8 has_mac;
+	__u8 flags;
 } __attribute__((aligned(8)));
 
 struct counter {
@@ -133,10 +157,12 @@ enum drop {
 	SEND_FAILED,
 	BROKEN_LSP,
 	DENIED,
+	REDUNDANT,
 	DROP_REASONS
 };
 
-/* A punted frame's mark has its queue, its port number and, for data, a serial number. */
+/* A punted frame's mark has its queue, its port number and, for data, a serial number. A batch
+ * that is sent to the punt device only to be segmented has no queue, and its port's ifindex. */
 enum queue { MESSAGES = 1, DATA = 2, EDGE_MESSAGES = 3 };
 #define SERIAL_MASK ((1 << PORT_SHIFT) - 1)
 
@@ -145,7 +171,7 @@ struct shared {
 	__u32 punt_device; /* its ifindex */
 	__u32 last_punted; /* the serial number of the last punted packet */
 	__u32 last_handled; /* that of the last one that the daemon has handled */
-	__u64 drops[DROP_REASONS];
+	__u64 unused[11]; /* keeps the leases where every daemon of this version looks for them */
 	__u64 time_of_tick; /* see coarse_now() */
 	__u64 table_lease; /* until when anything is forwarded; the daemon keeps renewing it */
 	__u64 prefix_lease; /* until when plain unicast may be labelled */
@@ -157,6 +183,43 @@ struct shared {
 	__u64 expiries_paid_at; /* see may_punt_expired() */
 	__u64 blocks; /* how many keys `blocked` has */
 	__u64 native_until; /* the latest time in `native` for any interface */
+	__u64 drops[DROP_REASONS];
+	__u32 segmenter; /* the punt device too, but the next daemon leaves this field set */
+	__u32 punt_peer; /* the ifindex of that device's other end */
+};
+
+/* The state of a protected stream at its ingress. */
+struct numbering {
+	__u64 next;
+	__u64 detour_until; /* see number() */
+};
+
+/* Its state at a router with members is one of the next two. `in_use` is a key of `labels`, or 0. */
+struct selector {
+	__u32 in_use;
+	struct bpf_spin_lock lock;
+	__u64 delivered_at;
+	__u32 packets;
+	__u32 fingerprints[FINGERPRINTS];
+};
+
+struct eliminator {
+	__u32 in_use;
+	struct bpf_spin_lock lock;
+	struct block {
+		__u32 number;
+		__u32 delivered; /* a bit for each packet */
+		__u32 delivered_at; /* in milliseconds */
+	} blocks[BLOCKS];
+};
+
+/* What the daemon gives lsrd_decide, behind an empty Ethernet header. */
+enum question_kind { NEXT_NUMBER, IS_FIRST_COPY, IS_SELECTED, RELEASE };
+struct question {
+	struct flow stream;
+	__u32 kind;
+	__u32 tree; /* a key of `labels` */
+	__u32 packet; /* its sequence number or its fingerprint */
 };
 
 struct flow_on_link {
@@ -190,6 +253,11 @@ MAP(blocked, HASH, struct flow_on_link, __u32, MAX_BLOCKS, BPF_F_NO_PREALLOC);
 /* The memberships of the router's own programs. With ANY_LINK, the value is the ifindex to deliver
  * on, or 0 if the daemon must deliver. There is room for those and for every port's broadcasts. */
 MAP(listeners, HASH, struct flow_on_link, __u32, 3 * MAX_LISTENERS, BPF_F_NO_PREALLOC);
+
+/* The daemon adds and deletes the values of these, and only the program changes them. */
+MAP(numberings, HASH, struct flow, struct numbering, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
+MAP(selectors, HASH, struct flow, struct selector, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
+MAP(eliminators, HASH, struct flow, struct eliminator, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
 
 /* Only the program writes these. */
 MAP(punt_times, LRU_HASH, struct punt_key, __u64, SIZED_AT_LOAD, 0);

@@ -10,13 +10,27 @@ from struct import Struct
 from typing import NamedTuple
 
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Action, Address, AnySource, Flow, Label, Prefix, Space, TreeId
+from lsrd.forwarding.entry import (
+    Action,
+    Address,
+    AnySource,
+    Colour,
+    Flow,
+    Label,
+    Prefix,
+    Protection,
+    Space,
+    TreeId,
+)
 
 VERSION = 6
 
 MAX_PORTS = PORT_CACHE = 1024
 ACCEPTS_ALL, SPLIT_HORIZON, SKIPS_SOURCE_EDGE, LEASED = 1, 2, 4, 8
 IS_LEAF, USES_GROUP_MAC, SOME_PLAIN, ALL_PLAIN = 16, 32, 64, 128
+STANDBY, HITLESS, MERGES, NUMBERS, RED, BLUE = 1, 2, 4, 8, 16, 32
+HAS_MAC, IS_NUMBERED = 1, 2
+NEXT_NUMBER, IS_FIRST_COPY, IS_SELECTED, RELEASE = range(4)
 HAS_POLICY, REPORTS_DROPS, HAS_LISTENERS, IS_LOOPBACK = 1, 2, 4, 8
 ANY_LINK, OWN_ADDRESSES = 0, 1
 FOR_THE_STACK = 0x6C730001
@@ -27,14 +41,19 @@ LABEL_BITS, WHOLE_PREFIX = 20, 32 + 128
 
 ACTIONS = Action.FORWARD, Action.POP, Action.LOCAL, Action.ROUTE, Action.WATCH, Action.EXIT
 """The actions in the order of `enum action`."""
-DROPS = tuple(Drop)[:11]
+DROPS = tuple(Drop)[:12]
 """The reasons for which the program drops packets, in the order of `enum drop`."""
+PROTECTIONS = {Protection.STANDBY: STANDBY, Protection.HITLESS: HITLESS}
+COLOURS = {Colour.RED: RED, Colour.BLUE: BLUE}
+PROTECTION_MAPS = "numberings", "selectors", "eliminators"
 
 U32 = Struct("=I")
 COUNTER = Struct("=QQ")
 PORT = Struct("=IHBBI6s6x")
-ENTRY = Struct("=QIIHHIBBB5x32s16s16s")
+ENTRY = Struct("=QIIHHIBBBB4x32s16s16s")
 BRANCH = Struct("=II6s6s2sH12sHBB")
+NUMBERING = Struct("=QQ")
+QUESTION = Struct("=14x16s16sIII")
 
 _PREFIX = Struct("=IHH16s")
 _MAPPED = bytes(10) + b"\xff\xff"
@@ -64,6 +83,7 @@ class StoredEntry(NamedTuple):
     action: int = ACTIONS.index(Action.LOCAL)
     flags: int = 0
     ttl_limit: int = 0
+    protection: int = 0
     owner: bytes = b""
     source: bytes = _NO_ADDRESS
     group: bytes = _NO_ADDRESS
@@ -81,7 +101,7 @@ class StoredBranch(NamedTuple):
     labels: bytes = b""
     port: int = 0
     depth: int = 0
-    has_mac: int = False
+    flags: int = 0
 
 
 class Shared(Structure):
@@ -92,7 +112,7 @@ class Shared(Structure):
         ("punt_device", c_uint32),
         ("last_punted", c_uint32),
         ("last_handled", c_uint32),
-        ("drops", c_uint64 * len(DROPS)),
+        ("unused", c_uint64 * 11),
         ("time_of_tick", c_uint64),
         ("table_lease", c_uint64),
         ("prefix_lease", c_uint64),
@@ -104,6 +124,9 @@ class Shared(Structure):
         ("expiries_paid_at", c_uint64),
         ("blocks", c_uint64),
         ("native_until", c_uint64),
+        ("drops", c_uint64 * len(DROPS)),
+        ("segmenter", c_uint32),
+        ("punt_peer", c_uint32),
     )
 
 

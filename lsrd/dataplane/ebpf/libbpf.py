@@ -4,7 +4,7 @@ import ctypes
 import errno
 import mmap
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache
@@ -27,6 +27,8 @@ _SIGNATURES = {
     "bpf_map__fd": (c_int, c_void_p),
     "bpf_map__initial_value": (ctypes.POINTER(c_uint32), c_void_p, c_void_p),
     "bpf_map__set_max_entries": (c_int, c_void_p, c_uint32),
+    "bpf_map__reuse_fd": (c_int, c_void_p, c_int),
+    "bpf_prog_test_run_opts": (c_int, c_int, c_char_p),
     "bpf_map_update_elem": (c_int, c_int, c_char_p, c_char_p, c_uint64),
     "bpf_map_delete_elem": (c_int, c_int, c_char_p),
     "bpf_map_lookup_elem": (c_int, c_int, c_char_p, c_char_p),
@@ -42,6 +44,8 @@ _PROGRAM_INFO = Struct("=4xI44xIQ")  # id, nr_map_ids, map_ids
 _MAP_INFO = Struct("=8xIII4x16s")  # key_size, value_size, max_entries, name
 _PROGRAM_NAME = Struct("=64x16s")
 _LINK_OPTIONS = Struct("NI4x")  # the beginning of libbpf's bpf_link_create_opts: sz, flags
+_RUN_OPTIONS = Struct("NP8xI28xI4x")  # of its bpf_test_run_opts: sz, data_in, data_size_in, retval
+_NO_EXIST = 1
 _TCX_INGRESS, _BEFORE = 46, 1 << 3
 _MAX_MAPS = _MAX_TCX_PROGRAMS = 64
 _LOG_BYTES = 1 << 20
@@ -78,10 +82,18 @@ class Map:
         self._key_size, self.value_size, self._entries, name = _info(fd, _MAP_INFO)
         self.name: str = name.rstrip(b"\0").decode()
 
-    def put(self, key: bytes, value: bytes) -> None:
+    def put(self, key: bytes, value: bytes, flags: int = 0) -> None:
         assert (len(key), len(value)) == (self._key_size, self.value_size), _WRONG_BUILD
         if self.fd >= 0:
-            _check(self._lib.bpf_map_update_elem(self.fd, key, value, 0))
+            _check(self._lib.bpf_map_update_elem(self.fd, key, value, flags))
+
+    def add(self, key: bytes, value: bytes) -> None:
+        """Like `put`, but raise FileExistsError in place of replacing a value."""
+        self.put(key, value, _NO_EXIST)
+
+    def get(self, key: bytes) -> bytes | None:
+        value = ctypes.create_string_buffer(self.value_size)
+        return None if self._lib.bpf_map_lookup_elem(self.fd, key, value) else value.raw
 
     def delete(self, key: bytes) -> None:
         self._lib.bpf_map_delete_elem(self.fd, key)
@@ -140,7 +152,8 @@ def program_name(program_id: int) -> str:
 class BpfObject:
     """The programs and maps of `forward.o`, loaded into the kernel but attached to nothing."""
 
-    def __init__(self, sizes: Mapping[str, int]) -> None:
+    def __init__(self, sizes: Mapping[str, int], inherited: Iterable[Map] = ()) -> None:
+        """The `inherited` maps of another program are used in place of new ones."""
         self._lib = _library()
         self._maps: dict[str, Map] = {}
         try:
@@ -151,7 +164,7 @@ class BpfObject:
         if not self._object:
             raise Failure(f"libbpf cannot read the program: {os.strerror(ctypes.get_errno())}")
         try:
-            self._load(sizes)
+            self._load(sizes, inherited)
         except Failure:
             self.close()
             raise
@@ -167,18 +180,31 @@ class BpfObject:
         fd = self._lib.bpf_program__fd(self._program(name))
         return Program(fd, _info(fd, _PROGRAM_INFO)[0])
 
+    def run(self, name: str, frame: bytes) -> int:
+        """Run a program once on a frame, and return its result. Once closed, return 0."""
+        if not self._object:
+            return 0
+        data = ctypes.create_string_buffer(frame)
+        asked = _RUN_OPTIONS.pack(_RUN_OPTIONS.size, ctypes.addressof(data), len(frame), 0)
+        options = ctypes.create_string_buffer(asked, _RUN_OPTIONS.size)
+        fd = self._lib.bpf_program__fd(self._program(name))
+        _check(self._lib.bpf_prog_test_run_opts(fd, options))
+        return int(_RUN_OPTIONS.unpack(options.raw)[-1])
+
     def __getitem__(self, name: str) -> Map:
         if name not in self._maps:
             self._maps[name] = Map(self._lib.bpf_map__fd(self._map(name)))
         return self._maps[name]
 
-    def _load(self, sizes: Mapping[str, int]) -> None:
+    def _load(self, sizes: Mapping[str, int], inherited: Iterable[Map]) -> None:
         size = c_size_t()
         version = self._lib.bpf_map__initial_value(self._map(".rodata"), ctypes.byref(size))
         if version[0] != layout.VERSION:
             raise Failure(_WRONG_BUILD)
         for name, entries in sizes.items():
             self._lib.bpf_map__set_max_entries(self._map(name), entries)
+        for each in inherited:
+            self._lib.bpf_map__reuse_fd(self._map(each.name), each.fd)
         log = ctypes.create_string_buffer(_LOG_BYTES)
         self._lib.bpf_program__set_log_buf(self._program("lsrd_forward"), log, _LOG_BYTES)
         code = -self._lib.bpf_object__load(self._object)

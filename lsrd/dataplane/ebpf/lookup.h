@@ -189,6 +189,26 @@ INLINE int prepare_copies(struct __sk_buff *skb, const struct shared *s, struct 
 	return REPLICATE;
 }
 
+/* Like prepare_copies(), for an entry of a protected stream. */
+INLINE int prepare_protected_copies(struct __sk_buff *skb, const struct shared *s, struct packet *p,
+				    struct stored_entry *stored)
+{
+	if (p->entry.protection & HITLESS) {
+		if (!pop_control_word(skb, p))
+			return MALFORMED;
+		if (p->port.flags & HAS_POLICY && is_denied(skb, p))
+			return DENIED;
+	}
+	if (p->entry.protection & MERGES && !is_ip(skb, p))
+		return MALFORMED;
+	int verdict = prepare_copies(skb, s, p);
+	if (verdict == REPLICATE && p->entry.protection & MERGES)
+		return merge(skb, p, &stored->flow);
+	if (verdict == REPLICATE && p->entry.protection & NUMBERS)
+		return number(p, &stored->flow);
+	return verdict;
+}
+
 /* Returns the verdict of the entry that was found, or of having none. */
 INLINE int apply_entry(struct __sk_buff *skb, const struct shared *s, struct packet *p,
 		       struct entry *entry)
@@ -210,7 +230,11 @@ INLINE int apply_entry(struct __sk_buff *skb, const struct shared *s, struct pac
 		p->ttl = p->entry.ttl_limit;
 	if (p->entry.action != FORWARD)
 		return pop(p);
-	return p->ttl <= 1 ? TTL_EXPIRED : prepare_copies(skb, s, p);
+	if (p->ttl <= 1)
+		return TTL_EXPIRED;
+	if (unlikely(p->entry.protection))
+		return prepare_protected_copies(skb, s, p, (struct stored_entry *)entry);
+	return prepare_copies(skb, s, p);
 }
 
 /* Tells whether a broadcast is to a listed UDP port. Only a first fragment has the UDP header, so
@@ -333,7 +357,7 @@ INLINE int find_label(struct __sk_buff *skb, struct packet *p, struct entry **en
 		return MALFORMED;
 	if (unlikely(p->port.flags & HAS_POLICY) && is_denied(skb, p))
 		return DENIED;
-	__u32 key = p->space << LABEL_BITS | label;
+	__u32 key = p->label = p->space << LABEL_BITS | label;
 	*entry = bpf_map_lookup_elem(&labels, &key);
 	return APPLY_ENTRY;
 }

@@ -10,7 +10,7 @@ import logging
 import sys
 import time
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from ipaddress import ip_network
 
@@ -59,11 +59,13 @@ _MAX_PAYLOAD = 0xFFFF
 _PUNTS_ALL = layout.StoredEntry(flags=layout.ACCEPTS_ALL)
 
 
-def load(limits: PlaneLimits) -> BpfObject:
-    """Load the program, with maps of the sizes that the limits call for."""
+def load(limits: PlaneLimits, inherited: Iterable[Map] = ()) -> BpfObject:
+    """Load the program, with the inherited maps, and others of the sizes that the limits give."""
     tables = dict.fromkeys(["labels", "flows", "prefixes"], limits.entries)
+    tables |= dict.fromkeys(layout.PROTECTION_MAPS, max(limits.entries // 4, 1))
     arrays = {"branches": limits.branches, "counters": _counters(limits)}
-    return BpfObject(tables | arrays | {"punt_times": max(limits.entries // 16, _MIN_PUNT_TIMES)})
+    caches = {"punt_times": max(limits.entries // 16, _MIN_PUNT_TIMES)}
+    return BpfObject(tables | arrays | caches, inherited)
 
 
 def shared_in(array: Map) -> layout.Shared:
@@ -381,7 +383,10 @@ class KernelTable:
         branches = [*map(self._in_branch, accepts), *map(self._out_branch, copies)]
         size = layout.BRANCH.size
         self._branches[run.start * size : run.stop * size] = b"".join(branches)
-        is_ever_held = not isinstance(entry.id, Prefix)
+        # A coloured tree's entry is there before its packets are, and its stream must not wait.
+        is_ever_held = not (isinstance(entry.id, Prefix) or entry.protection)
+        stream = entry.id if compiled.numbers_packets(entry) else entry
+        assert isinstance(stream, Flow | Entry)
         return layout.StoredEntry(
             punt_until=installed.punt_until * is_ever_held,
             counter=installed.counter.start,
@@ -392,16 +397,16 @@ class KernelTable:
             action=_action(entry),
             flags=_flags(entry),
             ttl_limit=entry.ttl_limit,
+            protection=_protection(entry),
             owner=entry.owner.encode(),
-            source=layout.pack_address(entry.source),
-            group=layout.pack_address(entry.group),
+            source=layout.pack_address(stream.source),
+            group=layout.pack_address(stream.group),
         )
 
     def _in_branch(self, in_branch: InBranch) -> bytes:
         index = self._ports[in_branch.interface].index
-        branch = layout.StoredBranch(
-            index, destination=in_branch.mac or b"", has_mac=bool(in_branch.mac)
-        )
+        flags = bool(in_branch.mac) * layout.HAS_MAC
+        branch = layout.StoredBranch(index, destination=in_branch.mac or b"", flags=flags)
         return layout.BRANCH.pack(*branch)
 
     def _out_branch(self, copy: compiled.CompiledBranch) -> bytes:
@@ -416,7 +421,7 @@ class KernelTable:
             labels=copy.stack.to_bytes(4 * copy.depth),
             port=self._numbers[port.name],
             depth=copy.depth,
-            has_mac=bool(copy.mac),
+            flags=bool(copy.mac) * layout.HAS_MAC | copy.is_numbered * layout.IS_NUMBERED,
         )
         return layout.BRANCH.pack(*branch)
 
@@ -435,6 +440,15 @@ def _flags(entry: Entry) -> int:
         | any(not each.mac for each in entry.branches) * layout.USES_GROUP_MAC
         | any(not each.labels for each in entry.branches) * layout.SOME_PLAIN
         | compiled.is_egress(entry) * layout.ALL_PLAIN
+    )
+
+
+def _protection(entry: Entry) -> int:
+    return (
+        (layout.PROTECTIONS[entry.protection] if entry.protection else 0)
+        | (layout.COLOURS[entry.colour] if entry.colour else 0)
+        | compiled.merges_packets(entry) * layout.MERGES
+        | compiled.numbers_packets(entry) * layout.NUMBERS
     )
 
 

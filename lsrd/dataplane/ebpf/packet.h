@@ -1,6 +1,8 @@
 /* Defines the state that the program keeps for one packet, and parses a frame into it. */
 
 #define LABEL 4 /* bytes */
+#define CONTROL_WORD 4
+#define UDP_HEADER 8
 #define BOTTOM 0x100
 #define ALL_ROUTERS 0xE0000002
 #define LOOPBACK 127
@@ -27,6 +29,7 @@ enum verdict {
 	MESSAGE, /* punt it as a control message */
 	PUNT, /* punt it as data, for the Python forwarder */
 	PUNT_COPY, /* punt a copy, and leave the packet to the kernel */
+	SEGMENT, /* send it through the punt device, and forward its segments from there */
 	POP_AND_ROUTE, /* remove its labels, and leave it to the kernel */
 	LOOK_AGAIN, /* look up what is now on top */
 	APPLY_ENTRY,
@@ -71,9 +74,13 @@ struct packet {
 	bool is_valid_ip; /* whether an IP header has been read, and fits the frame */
 	bool reached_ip; /* whether the look-ups have reached that header */
 	bool has_been_shown; /* whether the kernel's stack has had the packet, or has sent it */
+	bool is_segment; /* whether it has come back from the punt device */
+	bool is_redundant; /* whether the members get it from another tree */
 	__u8 ttl;
 	__u8 traffic_class;
 	__u8 space;
+	__u32 label; /* the latest key that was looked up in `labels` */
+	__u32 sequence; /* from its control word, or given to it here */
 
 	/* Offsets in the frame as it arrived. */
 	__u32 top; /* of the top label that has not been popped */
@@ -205,7 +212,7 @@ VERIFIED_ONCE int count_segments(struct __sk_buff *skb, struct packet *p, __u32 
 	__u32 headers = header_length(p);
 	if ((p->is_ipv6 ? p->v6.next_header : p->v4.protocol) == TCP)
 		bpf_skb_load_bytes(skb, p->payload + headers + 12, &tcp_words, 1);
-	headers += tcp_words ? 4 * (tcp_words >> 4) : 8;
+	headers += tcp_words ? 4 * (tcp_words >> 4) : UDP_HEADER;
 	if (p->bytes > headers + size) {
 		p->packets = (p->bytes - headers + size - 1) / size;
 		p->bytes += (p->packets - 1) * headers;
@@ -332,6 +339,23 @@ INLINE int read_labels(struct __sk_buff *skb, struct packet *p)
 	return LOOK_AGAIN;
 }
 
+/* Takes a frame from the punt device as if it had arrived on the port that its mark names. What a
+ * port does for the router's own programs has been done for the batch. */
+VERIFIED_ONCE int find_port_of_segment(struct __sk_buff *skb, struct packet *p)
+{
+	__u32 ifindex = FIELD(skb, mark);
+	struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
+	if (!p)
+		return false;
+	p->is_segment = p->has_been_shown = true;
+	if (!port)
+		return false;
+	p->port = *port;
+	p->port.flags &= ~(HAS_LISTENERS | IS_LOOPBACK);
+	FIELD(skb, mark) = 0;
+	return true;
+}
+
 INLINE bool find_port(struct __sk_buff *skb, struct shared *s, struct packet *p)
 {
 	__u32 ifindex = FIELD(skb, ifindex);
@@ -339,7 +363,7 @@ INLINE bool find_port(struct __sk_buff *skb, struct shared *s, struct packet *p)
 	if (unlikely(p->port.ifindex != ifindex)) {
 		struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
 		if (!port)
-			return false;
+			return ifindex == s->punt_peer && find_port_of_segment(skb, p);
 		p->port = *port;
 	}
 	return true;

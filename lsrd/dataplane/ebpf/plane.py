@@ -7,13 +7,15 @@ restart, and repairs what another program deletes.
 
 import asyncio
 import logging
+import socket
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import NamedTuple, Self
 
 from lsrd.dataplane import filters, sockets
 from lsrd.dataplane.ebpf import hooks, layout, maps
+from lsrd.dataplane.ebpf.protection import KernelProtection
 from lsrd.dataplane.ebpf.stale import StaleTable, read_stale_table
 from lsrd.dataplane.ebpf.tcx import TcxLinks
 from lsrd.dataplane.kernel_stack import KernelStack
@@ -50,20 +52,27 @@ class EbpfPlane:
 
     @classmethod
     async def open(cls, listener: PlaneListener, limits: PlaneLimits) -> Self:
-        plane = cls(listener, limits)
+        plane = None
         try:
-            await plane._take_over()
+            programs = await hooks.hooked_programs() if hooks.has_punt_device() else None
+            with ExitStack() as opened:
+                newest = None if programs is None else max(programs.values(), default=0)
+                stale = StaleTable() if newest is None else read_stale_table(newest, opened)
+                plane = cls(listener, limits, stale)
+                await plane._take_over(programs or {})
             await plane._open_punt_device()
         except OSError as error:
-            await plane.close()
+            if plane:
+                await plane.close()
             fix = "it needs CAP_NET_ADMIN, and the kernel modules veth, sch_ingress and cls_bpf"
             raise Failure(f"cannot set up {hooks.PUNT_DEVICE} ({error.strerror}); {fix}") from None
         plane._watch = NetlinkWatch(plane._repair, hooks.PRIORITY)
         return plane
 
-    def __init__(self, listener: PlaneListener, limits: PlaneLimits) -> None:
+    def __init__(self, listener: PlaneListener, limits: PlaneLimits, stale: StaleTable) -> None:
         loop = asyncio.get_running_loop()
-        self._bpf = maps.load(limits)
+        self._bpf = maps.load(limits, filter(None, map(stale.maps.get, layout.PROTECTION_MAPS)))
+        self._protection = KernelProtection(self._bpf, loop)
         self._fast_path = maps.KernelTable(self._bpf, loop, limits)
         self._drops: Counter[Drop] = Counter()
         self._links = LinkSocketTable(self._drops)
@@ -72,7 +81,13 @@ class EbpfPlane:
             self._drops, lambda sent: self._slow_path.receive(LOCAL, sent)
         )
         self._slow_path = Forwarder(
-            loop, listener, self._links.send_copy, limits, self._stack.route, self._programs.deliver
+            loop,
+            listener,
+            self._links.send_copy,
+            limits,
+            self._stack.route,
+            self._programs.deliver,
+            self._protection,
         )
         self._hooked: dict[str, _Hooked] = {}
         self._tcx = TcxLinks(loop, self._bpf.program("lsrd_forward"))
@@ -81,8 +96,9 @@ class EbpfPlane:
         self._lock = asyncio.Lock()
         self._watch: NetlinkWatch | None = None
         self._queues: list[PacketSocket] = []
+        self._is_peer_hooked = False
         self._last_read = 0
-        self._stale = StaleTable()
+        self._stale = stale
         self._old_hooks: dict[int, str | None] = {}
         """The interfaces where the previous daemon's program runs, and their names in its table."""
 
@@ -92,6 +108,7 @@ class EbpfPlane:
 
     async def finish_takeover(self) -> None:
         self._stale = StaleTable()
+        self._protection.sweep()
         async with self._lock:
             while self._old_hooks:
                 index, name = self._old_hooks.popitem()
@@ -227,7 +244,7 @@ class EbpfPlane:
         self._slow_path.route(packet)
 
     def tree_in_use(self, flow: Flow) -> TreeId | None:
-        raise NotImplementedError
+        return self._slow_path.tree_in_use(flow)
 
     def counters(self, tree: TreeId) -> Counters:
         fast, slow = self._fast_path.counters(tree), self._slow_path.counters(tree)
@@ -244,17 +261,17 @@ class EbpfPlane:
         """The number of data packets that have been punted to the slow path, modulo 2**32."""
         return int(self._fast_path.shared.last_punted)
 
-    async def _take_over(self) -> None:
-        """Read the previous daemon's table, and open all the ports that it names.
+    async def _take_over(self, programs: Collection[int]) -> None:
+        """Stop the previous daemon's program from punting, and open all the ports of its table.
 
         The old program forwards on each interface until `attach` replaces it. From the first
         replacement on, both paths must be able to send on every port, attached or not.
         """
-        if not hooks.has_punt_device():
-            return
-        programs = await hooks.hooked_programs()
-        await hooks.delete_punt_device()  # the old program's marks use other port numbers
-        self._stale = read_stale_table(max(programs.values(), default=0))
+        # The old program's marks use other port numbers. But it may need the device for batches.
+        if "numberings" in self._stale.maps and any(self._stale.maps["numberings"].items()):
+            maps.shared_in(self._stale.maps["shared"]).punt_device = 0
+        else:
+            await hooks.delete_punt_device()
         self._old_hooks = dict.fromkeys(programs)
         for port in self._stale.ports:
             self._old_hooks[port.index] = port.name
@@ -266,6 +283,7 @@ class EbpfPlane:
 
     async def _hook(self, port: Port, earlier: hooks.OriginalSetup | None = None) -> None:
         program, is_core = self._bpf.program("lsrd_forward"), port.role is Role.CORE
+        await self._hook_punt_peer()
         if port.index in self._old_hooks:
             del self._old_hooks[port.index]
             if (port.index, port.role) not in ((p.index, p.role) for p in self._stale.ports):
@@ -304,11 +322,25 @@ class EbpfPlane:
         await PacketSocket.close_all(queues)
 
     async def _open_punt_device(self) -> None:
-        sink = self._bpf.program("lsrd_sink")
-        self._fast_path.shared.punt_device = await hooks.create_punt_device(sink)
+        """Create the punt device, unless the previous daemon's is kept, and listen on it."""
+        if is_new := not hooks.has_punt_device():
+            await hooks.create_punt_device()
+        shared = self._fast_path.shared
+        shared.punt_peer = socket.if_nametoindex(hooks.PUNT_PEER)
+        self._is_peer_hooked = False
+        if is_new:
+            await self._hook_punt_peer()
+        shared.punt_device = shared.segmenter = socket.if_nametoindex(hooks.PUNT_DEVICE)
         # Separate queues, so that neither data nor a host's messages can crowd out a Hello.
         for kind in layout.MESSAGES, layout.EDGE_MESSAGES, layout.DATA:
             self._listen(kind)
+
+    async def _hook_punt_peer(self) -> None:
+        """Have this program forward the segments of batches, for which it needs its whole table."""
+        if not self._is_peer_hooked:
+            program = self._bpf.program("lsrd_forward")
+            await hooks.hook(self._fast_path.shared.punt_peer, program, segment=False)
+            self._is_peer_hooked = True
 
     def _listen(self, kind: int) -> None:
         queue = PacketSocket(hooks.PUNT_PEER, self._drops)

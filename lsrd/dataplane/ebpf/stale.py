@@ -8,17 +8,19 @@ import logging
 import socket
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from ctypes import sizeof
 from itertools import chain
 from struct import iter_unpack
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from lsrd.dataplane.ebpf import layout
 from lsrd.dataplane.ebpf.libbpf import Map, maps_of
-from lsrd.forwarding.entry import Action, Branch, Entry, InBranch, Port, Role
+from lsrd.forwarding.entry import Action, Branch, Entry, InBranch, Mac, Port, Role
 
 log = logging.getLogger("lsrd.dataplane")
+
+T = TypeVar("T")
 
 _ACTIONS = Action.FORWARD, Action.POP, Action.EXIT
 """The actions of the entries that can forward without a daemon."""
@@ -29,22 +31,23 @@ class StaleTable(NamedTuple):
 
     ports: Sequence[Port] = ()
     entries: Sequence[Entry] = ()
+    maps: Mapping[str, Map] = {}
 
 
-def read_stale_table(program_id: int) -> StaleTable:
-    """Return a program's table.
+def read_stale_table(program_id: int, opened: ExitStack) -> StaleTable:
+    """Return a program's table, whose maps stay open for as long as `opened` does.
 
     If it is unreadable or outdated, log why and return an empty one.
     """
     try:
-        with maps_of(program_id) as maps:
-            shared = _read_shared(maps)
-            if shared.version != layout.VERSION:
-                why = "another version of lsrd laid it out"
-            elif time.monotonic_ns() > shared.table_lease:
-                why = "it has expired"
-            else:
-                return _Reader(maps, shared).read()
+        maps = opened.enter_context(maps_of(program_id))
+        shared = _read_shared(maps)
+        if shared.version != layout.VERSION:
+            why = "another version of lsrd laid it out"
+        elif time.monotonic_ns() > shared.table_lease:
+            why = "it has expired"
+        else:
+            return _Reader(maps, shared).read()
     except PermissionError:
         why = "reading it needs CAP_SYS_ADMIN"
     except OSError:
@@ -84,11 +87,11 @@ class _Reader:
             stored = layout.StoredEntry(*layout.ENTRY.unpack(value))
             if layout.ACTIONS[stored.action] in _ACTIONS:
                 entries.append(self._entry(key, stored))
-        return StaleTable(list(self._ports.values()), entries)
+        return StaleTable(list(self._ports.values()), entries, self._maps)
 
     def _entry(self, key: bytes, stored: layout.StoredEntry) -> Entry:
         accepts = tuple(
-            InBranch(name, each.destination if each.has_mac else None)
+            InBranch(name, _mac(each))
             for name, each in self._branches_at(stored.first, stored.in_branches)
         )
         outgoing = self._branches_at(stored.first + stored.in_branches, stored.out_branches)
@@ -109,6 +112,8 @@ class _Reader:
             owner=stored.owner.rstrip(b"\0").decode(errors="replace"),
             source=layout.unpack_address(stored.source),
             group=layout.unpack_address(stored.group),
+            protection=_flagged(layout.PROTECTIONS, stored),
+            colour=_flagged(layout.COLOURS, stored),
         )
 
     def _branches_at(self, first: int, count: int) -> Iterator[tuple[str, layout.StoredBranch]]:
@@ -123,5 +128,14 @@ class _Reader:
 def _branch(interface: str, stored: layout.StoredBranch) -> Branch:
     """Return an out-branch without its resource context, which the reservations assign again."""
     labels = tuple(shim >> 12 for (shim,) in iter_unpack("!I", stored.labels[: 4 * stored.depth]))
-    mac = stored.destination if stored.has_mac else None
-    return Branch(interface, mac, labels, int.from_bytes(stored.ethertype))
+    ethertype, is_numbered = int.from_bytes(stored.ethertype), stored.flags & layout.IS_NUMBERED
+    return Branch(interface, _mac(stored), labels, ethertype, is_numbered=bool(is_numbered))
+
+
+def _mac(stored: layout.StoredBranch) -> Mac | None:
+    return stored.destination if stored.flags & layout.HAS_MAC else None
+
+
+def _flagged(flags: Mapping[T, int], stored: layout.StoredEntry) -> T | None:
+    """Return the protection or the colour whose flag an entry has."""
+    return next((each for each, flag in flags.items() if stored.protection & flag), None)
