@@ -1,5 +1,6 @@
 """Tests that each live plane gives the Python forwarder's bytes and counters, on random input."""
 
+from dataclasses import replace
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, ip_network
 from itertools import product
 
@@ -15,6 +16,7 @@ from lsrd.forwarding.entry import (
     Flow,
     InBranch,
     Label,
+    Protection,
     Space,
 )
 from lsrd.forwarding.policy import Policy
@@ -56,6 +58,7 @@ branches = st.builds(
     st.lists(one_of([0, 6, 16, 2**20 - 1]), max_size=3).map(tuple),
     one_of([0x8847, 0x8848]),
     one_of([0, 0x10010]),
+    is_numbered=st.just(False),
 )
 in_branches = st.builds(InBranch, one_of(INTERFACES), one_of([None, *MACS]))
 
@@ -178,6 +181,32 @@ def test_sound_frames(rig, table, arrivals, policy, blocked):
 @given(tables, st.lists(st.tuples(one_of(INTERFACES), damaged()), min_size=15, max_size=15))
 def test_truncated_padded_and_scrambled_frames(rig, table, arrivals):
     check(rig, table, arrivals)
+
+
+@st.composite
+def protected_entries(draw):
+    entry, kind = draw(entries(Label(Space.UNICAST, 16))), draw(one_of(Protection))
+    may_number = kind is Protection.HITLESS
+    branches = tuple(
+        each._replace(is_numbered=may_number and bool(each.labels) and draw(st.booleans()))
+        for each in entry.branches
+    )
+    return replace(entry, branches=branches, protection=kind, **FLOWS[0]._asdict())
+
+
+@settings(max_examples=60, phases=[Phase.generate])
+@given(
+    protected_entries(),
+    st.lists(st.tuples(packets, ttls, one_of([(), (), (), (0,), (1,)])), min_size=8, max_size=8),
+    policies,
+)
+def test_protected_frames(rig, entry, arrivals, policy):
+    """No number comes twice, since what then happens depends on the time: see test_merging.py."""
+    check(rig, [entry], [], policy)
+
+    for number, (packet, ttl, above) in enumerate(2 * arrivals):
+        word = (1000 + number).to_bytes(4) if entry.protection is Protection.HITLESS else b""
+        rig.feed("core0", frame(word + packet, (*above, 16), ttl=ttl))
 
 
 def test_later_fragments_of_a_broadcast_follow_the_first(rig):

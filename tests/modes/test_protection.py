@@ -1,6 +1,8 @@
 """Tests that a protected stream survives failures, and that lsrd says what it cannot protect."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
 import pytest
 
@@ -83,7 +85,7 @@ def test_standby_switches_within_30_ms_and_says_so(virtual, group):
     assert member.duplicates == 0
 
 
-@pytest.mark.parametrize("rate", [5, 200])
+@pytest.mark.parametrize("rate", [5, 1000])
 def test_standby_doubles_nothing_though_one_path_is_much_slower(virtual, rate):
     net = virtual(with_delay(RING, "r4", "r5", 0.1), protected("standby"))
     (member,) = flowing(net, rate=rate)
@@ -207,6 +209,39 @@ def test_a_restart_that_keeps_the_data_plane_loses_nothing(virtual, router):
     net.run(30)
 
     assert lost(net, member) == member.duplicates == 0
+
+
+@each_kind
+def test_a_restarted_router_keeps_serving_those_that_it_relearns_last(virtual, kind):
+    net = virtual(f"{RING} r5-h2 r3-h3 r2-h4", protected(kind))
+    members = flowing(net, rate=50, hosts=["h1", "h2", "h3", "h4"])
+
+    entries = list(net.router("r3").host.table)
+    net.kill("r3")
+    net.start("r3", entries)
+    net.run(30)
+
+    assert {each.id for each in net.router("r3").host.table} == {each.id for each in entries}
+    net.finish(*members)
+
+
+@each_kind
+def test_a_streams_total_counts_each_packet_once_as_its_trees_change(virtual, kind):
+    net = virtual(RING, protected(kind))
+    (member,) = flowing(net)
+    totals, history = net.router("r3").host.table.stream_totals, []
+
+    for link in ("r1", "r2"), ("r4", "r5"):
+        for change in partial(net.cut, silent=True), net.repair:
+            change(*link)
+            for _ in range(6):
+                net.run(1)
+                history.append(totals.of_stream((member.source, member.group)).packets)
+
+    assert all(95 <= after - before <= 105 for before, after in pairwise(history))
+    assert history[-1] == pytest.approx(member.tally.received, abs=10)
+    rows = [row["packets"] for row in net.show("r3", "trees")]
+    assert rows == pytest.approx([history[-1]] * 2, abs=10)
 
 
 def test_hitless_fragments_a_packet_before_it_is_numbered(virtual):

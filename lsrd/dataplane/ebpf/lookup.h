@@ -193,7 +193,8 @@ INLINE int prepare_copies(struct __sk_buff *skb, const struct shared *s, struct 
 INLINE int prepare_protected_copies(struct __sk_buff *skb, const struct shared *s, struct packet *p,
 				    struct stored_entry *stored)
 {
-	if (p->entry.protection & HITLESS) {
+	bool is_hitless = p->entry.protection & HITLESS;
+	if (is_hitless) {
 		if (!pop_control_word(skb, p))
 			return MALFORMED;
 		if (p->port.flags & HAS_POLICY && is_denied(skb, p))
@@ -203,7 +204,7 @@ INLINE int prepare_protected_copies(struct __sk_buff *skb, const struct shared *
 		return MALFORMED;
 	int verdict = prepare_copies(skb, s, p);
 	if (verdict == REPLICATE && p->entry.protection & MERGES)
-		return merge(skb, p, &stored->flow);
+		return merge(p, &stored->flow, is_hitless ? 0 : take_fingerprint(skb, p));
 	if (verdict == REPLICATE && p->entry.protection & NUMBERS)
 		return number(p, &stored->flow);
 	return verdict;

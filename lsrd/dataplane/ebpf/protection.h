@@ -78,8 +78,10 @@ INLINE __u64 add_sample(struct __sk_buff *skb, __u64 fingerprint, __u32 offset, 
 	return fingerprint;
 }
 
-INLINE __u32 fingerprint_of(struct __sk_buff *skb, const struct packet *p)
+VERIFIED_ONCE int take_fingerprint(struct __sk_buff *skb, struct packet *p)
 {
+	if (!p)
+		return 0;
 	__u32 start = p->payload + (p->is_ipv6 ? sizeof p->v6 : sizeof p->v4) + UDP_HEADER;
 	__u32 length = p->end > start ? p->end - start : 0;
 	__u64 fields = p->end - p->payload;
@@ -110,21 +112,20 @@ VERIFIED_ONCE int pop_control_word(struct __sk_buff *skb, struct packet *p)
  * punt it themselves if the maps had no room for that state, which the daemon then keeps. */
 
 /* Decides whether the members get this copy of an IP packet. */
-VERIFIED_ONCE int merge(struct __sk_buff *skb, struct packet *p, struct flow *stream)
+VERIFIED_ONCE int merge(struct packet *p, struct flow *stream, __u32 fingerprint)
 {
 	if (!p)
 		return PUNT;
 	if (!stream)
 		return PUNT;
+	struct flow key = *stream; /* Linux 6.1 takes no key straight from an argument */
 	if (p->entry.protection & HITLESS) {
-		struct eliminator *eliminator = bpf_map_lookup_elem(&eliminators, stream);
+		struct eliminator *eliminator = bpf_map_lookup_elem(&eliminators, &key);
 		if (!eliminator)
 			return PUNT;
 		p->is_redundant = !is_first_copy(eliminator, p->label, p->sequence);
 	} else {
-		__u32 fingerprint = fingerprint_of(skb, p);
-		OPAQUE(fingerprint);
-		struct selector *selector = bpf_map_lookup_elem(&selectors, stream);
+		struct selector *selector = bpf_map_lookup_elem(&selectors, &key);
 		if (!selector)
 			return PUNT;
 		p->is_redundant = !is_selected(selector, p->label, fingerprint);
@@ -143,7 +144,8 @@ VERIFIED_ONCE int number(struct packet *p, struct flow *stream)
 		return PUNT;
 	if (!stream)
 		return PUNT;
-	struct numbering *numbering = bpf_map_lookup_elem(&numberings, stream);
+	struct flow key = *stream;
+	struct numbering *numbering = bpf_map_lookup_elem(&numberings, &key);
 	if (!s || !numbering || p->is_labelled || (p->is_segment && p->packets > 1))
 		return PUNT;
 	if (p->packets > 1)

@@ -140,6 +140,8 @@ class ColouredTree:
         host, before = self._services.host, self.upstream
         self.upstream = upstream = before or self._table.neighbor_at(self.key.path)
         if self.label is None:
+            if stale := self._table.claim_stale(self.flow, self.key):
+                self._services.labels.transfer(stale.id, self)
             self.label = host.take_label(self.flow, self._services.labels, self)
         if self.id is None:
             return
@@ -187,6 +189,8 @@ class ColouredTrees:
         self.update_root, self.on_confirmed = update_root, on_confirmed
         self._host = host = services.host
         self._trees: dict[Flow, dict[TreeKey, ColouredTree]] = {}
+        self.stale_entries: dict[Flow, list[Entry]] = {}
+        """The previous daemon's entries whose labels no tree has taken over yet."""
         self._quota = Quota[tuple[Flow, TreeKey]](
             lambda: settings.max_coloured_trees, f"{NAME}.max-coloured-trees"
         )
@@ -232,6 +236,22 @@ class ColouredTrees:
             del self._trees[tree.flow]
         if not self._trees:
             self._refreshes.stop()
+
+    def claim_stale(self, flow: Flow, key: TreeKey) -> Entry | None:
+        """Return the entry that a tree had before a restart, so that it can keep that label.
+
+        With a new label, the branches that are relearnt later would get no packets until then.
+        """
+        interfaces = self._host.interfaces.values()
+        for entry in self.stale_entries.get(flow, ()):
+            names = {each.interface for each in entry.accepts or ()}
+            is_on_path = any(
+                a.name in names and a.index == key.path[0].interface for a in interfaces
+            )
+            if is_on_path and (entry.protection, entry.colour) == (key.protection, key.colour):
+                self.stale_entries[flow].remove(entry)
+                return entry
+        return None
 
     def neighbor_at(self, path: Path) -> Neighbor | None:
         """Return the neighbour that a path's first hop names."""
@@ -292,6 +312,9 @@ class ColouredTrees:
                 self._host.refuse(Drop.WRONG_MODE, why)
             elif tree := self.open(flow, key, peer_client(sender.id)):
                 tree.on_join(sender, label, join.hold_time)
+                for other in self.of(flow):  # a restarted neighbour may have had it on another path
+                    if other is not tree and other.children.get(sender) == label:
+                        other.remove_child(sender)
 
     def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
         for tree in self:

@@ -78,7 +78,9 @@ class SsmMode(Mode):
     def on_tree_changed(self, tree: TreeName) -> None: ...
 
     def adopts(self, entry: Entry) -> bool:
-        if entry.protection:  # it forwards until the neighbours have joined again, with new labels
+        if entry.protection and entry.source and entry.group:
+            flow = Flow(entry.source, entry.group)
+            self._coloured.stale_entries.setdefault(flow, []).append(entry)
             return True
         if entry.source and entry.group and entry.branches:  # a sink entry has no branches
             self._trees.stale_entries[TreeName(entry.source, entry.group)] = entry
@@ -86,6 +88,7 @@ class SsmMode(Mode):
         return False
 
     def on_relearnt(self) -> None:
+        self._coloured.stale_entries.clear()
         self._trees.on_relearnt()
 
     def start(self) -> None:
