@@ -8,7 +8,7 @@ from lsrd.cli.output import print_table
 from lsrd.errors import Failure
 
 NAMES = (
-    *("forwarding", "against", "hops", "reactions", "channels", "routes"),
+    *("forwarding", "against", "hops", "reactions", "protection", "channels", "routes"),
     *("scale", "trees", "monitoring", "network", "floods", "soak"),
 )
 
