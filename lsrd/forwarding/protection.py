@@ -155,7 +155,8 @@ class ProtectionState:
 
     def forget(self, entry: Entry, successor: Entry | None) -> None:
         """Forget what only an entry has needed that is now removed or replaced."""
-        if not successor and isinstance(entry.id, Flow) and self._numberings.pop(entry.id, None):
+        if not successor and isinstance(entry.id, Flow) and entry.id in self._numberings:
+            del self._numberings[entry.id]
             self._close_numbering(entry.id)
         key = _merge_key(entry)
         if key and key != (successor and _merge_key(successor)):

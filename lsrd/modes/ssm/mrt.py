@@ -148,7 +148,8 @@ def _parents(graph: _Graph, root: int) -> dict[Colour, dict[int, int]]:
     ]
     chords.sort(key=lambda a: distance[a[0]] + graph[a[0]][a[1]] + distance[a[1]])
     # A node stands for its edge of the tree. The edges on a chord's cycle lie in one block.
-    blocks, in_block = _Classes[int](), {}
+    blocks = _Classes[int]()
+    in_block: dict[_Edge, int] = {}
     for chord in chords:
         one, other = chord
         while one != other:
