@@ -171,7 +171,7 @@ VERIFIED_ONCE int is_withheld(struct packet *p, __u32 ifindex)
 	if (!p)
 		return false;
 	struct flow_on_link key = { flow_of(p), ifindex };
-	return bpf_map_lookup_elem(&blocked, &key) || (s && is_native(s, p, ifindex));
+	return bpf_map_lookup_elem(&blocked, &key) || (s && is_native(s, &key));
 }
 
 INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packet *p, __u32 number,

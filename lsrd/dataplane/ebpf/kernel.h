@@ -11,7 +11,8 @@
 #define INLINE static inline __attribute__((always_inline))
 /* The verifier checks such a function once, and not again for each turn of a loop that calls it. It
  * assumes nothing of the arguments, hence the tests for NULL. But a call is slow on a processor
- * with mitigations for returns, so the path of an ordinary packet is inline. */
+ * with mitigations for returns, so the path of an ordinary packet is inline.
+ * A chain of calls has 512 bytes of stack, and Linux 6.1 rounds each frame up to a multiple of 32. */
 #define VERIFIED_ONCE __attribute__((noinline))
 
 #define unlikely(x) __builtin_expect(!!(x), 0)

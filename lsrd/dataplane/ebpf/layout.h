@@ -115,6 +115,7 @@ struct entry {
 	__u8 flags;
 	__u8 ttl_limit;
 	__u8 protection;
+	__u32 label; /* of a protected stream's tree: its own key in `labels` */
 };
 
 /* A value of `labels`, `flows` or `prefixes`. */

@@ -50,7 +50,7 @@ PROTECTION_MAPS = "numberings", "selectors", "eliminators"
 U32 = Struct("=I")
 COUNTER = Struct("=QQ")
 PORT = Struct("=IHBBI6s6x")
-ENTRY = Struct("=QIIHHIBBBB4x32s16s16s")
+ENTRY = Struct("=QIIHHIBBBBI32s16s16s")
 BRANCH = Struct("=II6s6s2sH12sHBB")
 NUMBERING = Struct("=QQ")
 QUESTION = Struct("=14x16s16sIII")
@@ -84,6 +84,7 @@ class StoredEntry(NamedTuple):
     flags: int = 0
     ttl_limit: int = 0
     protection: int = 0
+    label: int = 0
     owner: bytes = b""
     source: bytes = _NO_ADDRESS
     group: bytes = _NO_ADDRESS
@@ -140,12 +141,17 @@ def tree_key(tree: TreeId) -> tuple[str, bytes]:
     """Return the name of the map that holds a tree's entry, and the entry's key in it."""
     match tree:
         case Label():
-            return "labels", U32.pack(tree.space << LABEL_BITS | tree.value)
+            return "labels", U32.pack(label_key(tree))
         case Flow():
             return "flows", pack_address(tree.source) + pack_address(tree.group)
         case AnySource():
             return "flows", _NO_ADDRESS + pack_address(tree.group)
     return "prefixes", prefix_key(tree)
+
+
+def label_key(tree: TreeId) -> int:
+    """Return a tree's key in the `labels` map as a number, or 0 if it has none."""
+    return tree.space << LABEL_BITS | tree.value if isinstance(tree, Label) else 0
 
 
 def flow_on_link(tree: Flow | AnySource, ifindex: int) -> bytes:

@@ -33,11 +33,16 @@ INLINE void note_native(struct shared *s, const struct packet *p, __u32 ifindex)
 		s->native_until = until;
 }
 
-INLINE bool is_native(const struct shared *s, const struct packet *p, __u32 ifindex)
+INLINE bool is_native(const struct shared *s, const struct flow_on_link *key)
 {
-	struct flow_on_link key = { flow_of(p), ifindex };
-	__u64 *until = bpf_map_lookup_elem(&native, &key);
+	__u64 *until = bpf_map_lookup_elem(&native, key);
 	return until && s->time_of_tick < *until;
+}
+
+INLINE bool is_native_to_programs(const struct shared *s, const struct packet *p)
+{
+	struct flow_on_link key = { flow_of(p), ANY_LINK };
+	return is_native(s, &key);
 }
 
 /* Sends a clone of the frame with another mark. */
@@ -96,7 +101,7 @@ VERIFIED_ONCE int deliver_to_programs(struct __sk_buff *skb, struct packet *p, _
 	if (!p)
 		return 0;
 	__u32 *ifindex = find_listener(p, ANY_LINK);
-	if (!s || !ifindex || home_of_source(p) || is_native(s, p, ANY_LINK))
+	if (!s || !ifindex || home_of_source(p) || is_native_to_programs(s, p))
 		return 0;
 	if (*ifindex ? clone_marked(skb, FOR_THE_STACK, *ifindex, BPF_F_INGRESS) :
 		       clone_marked(skb, punt_mark(s, DATA, number), s->punt_device, 0))

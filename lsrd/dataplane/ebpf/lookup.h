@@ -358,7 +358,7 @@ INLINE int find_label(struct __sk_buff *skb, struct packet *p, struct entry **en
 		return MALFORMED;
 	if (unlikely(p->port.flags & HAS_POLICY) && is_denied(skb, p))
 		return DENIED;
-	__u32 key = p->label = p->space << LABEL_BITS | label;
+	__u32 key = p->space << LABEL_BITS | label;
 	*entry = bpf_map_lookup_elem(&labels, &key);
 	return APPLY_ENTRY;
 }

@@ -398,6 +398,7 @@ class KernelTable:
             flags=_flags(entry),
             ttl_limit=entry.ttl_limit,
             protection=_protection(entry),
+            label=layout.label_key(entry.id),
             owner=entry.owner.encode(),
             source=layout.pack_address(stream.source),
             group=layout.pack_address(stream.group),

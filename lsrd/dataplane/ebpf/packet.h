@@ -79,7 +79,6 @@ struct packet {
 	__u8 ttl;
 	__u8 traffic_class;
 	__u8 space;
-	__u32 label; /* the latest key that was looked up in `labels` */
 	__u32 sequence; /* from its control word, or given to it here */
 
 	/* Offsets in the frame as it arrived. */

@@ -123,12 +123,12 @@ VERIFIED_ONCE int merge(struct packet *p, struct flow *stream, __u32 fingerprint
 		struct eliminator *eliminator = bpf_map_lookup_elem(&eliminators, &key);
 		if (!eliminator)
 			return PUNT;
-		p->is_redundant = !is_first_copy(eliminator, p->label, p->sequence);
+		p->is_redundant = !is_first_copy(eliminator, p->entry.label, p->sequence);
 	} else {
 		struct selector *selector = bpf_map_lookup_elem(&selectors, &key);
 		if (!selector)
 			return PUNT;
-		p->is_redundant = !is_selected(selector, p->label, fingerprint);
+		p->is_redundant = !is_selected(selector, p->entry.label, fingerprint);
 	}
 	if (p->is_redundant)
 		count_drop(p, REDUNDANT);

@@ -35,11 +35,13 @@ class _KernelMerge:
 
     def accepts(self, tree: TreeId, packet: Packet) -> bool:
         if packet.sequence is None:
-            return bool(self._ask(layout.IS_SELECTED, _label(tree), fingerprint_of(packet)))
-        return bool(self._ask(layout.IS_FIRST_COPY, _label(tree), packet.sequence))
+            return bool(
+                self._ask(layout.IS_SELECTED, layout.label_key(tree), fingerprint_of(packet))
+            )
+        return bool(self._ask(layout.IS_FIRST_COPY, layout.label_key(tree), packet.sequence))
 
     def release(self, tree: TreeId) -> None:
-        self._ask(layout.RELEASE, _label(tree), 0)
+        self._ask(layout.RELEASE, layout.label_key(tree), 0)
 
 
 class KernelProtection(ProtectionState):
@@ -97,7 +99,3 @@ class KernelProtection(ProtectionState):
 
 def _key(flow: Flow) -> bytes:
     return layout.tree_key(flow)[1]
-
-
-def _label(tree: TreeId) -> int:
-    return int(layout.U32.unpack(layout.tree_key(tree)[1])[0])
