@@ -28,6 +28,7 @@ SQUARE = "src-r1 r1-r2 r2-r4 r1-r3=2 r3-r4 r4-h1"
 GROUP = "232.1.1.1"
 BURST = 32
 FAILURES = 5
+MAX_RATE = 256_000
 
 
 def delays() -> Table:
@@ -113,20 +114,25 @@ def rate() -> Table:
 
 
 def _highest_rate(size: int) -> dict[str, object]:
+    """Bisect. A rate that the sender cannot keep up counts as too high, and `limit` says so."""
     with ExitStack() as undo:
         wire, seconds = Wire(undo), 3
         wire.lab.impair("h1", "h2", delay=0.02)
         relay = wire.lab.impairments.relay
         row: dict[str, object] = {"bytes": size, "by": "the relay" if relay else "netem"}
-        for offered in range(10_000, 500_000, 10_000):
-            before = cpu_seconds(relay.pid) if relay and relay.pid else 0
+        carried, too_high, limit = 0, MAX_RATE, "this search"
+        while too_high - carried > MAX_RATE / 64:
+            offered = (carried + too_high) // 2
+            before = cpu_seconds(relay.pid) if relay else 0
             sent, received = wire.carry(offered, size, seconds)
             if received < sent or sent < 0.98 * offered * seconds:
-                return row | {"limit": "the link" if received < sent else "the sender"}
-            row["frames a second"] = offered
-            if relay and relay.pid:
-                row["CPU µs a frame"] = round(1e6 * (cpu_seconds(relay.pid) - before) / sent, 1)
-        return row
+                too_high, limit = offered, "the link" if received < sent else "the sender"
+                wire.carry(0, size, 1)  # until the link is empty
+                continue
+            row["frames a second"] = carried = offered
+            if relay:
+                row["CPU us a frame"] = round(1e6 * (cpu_seconds(relay.pid) - before) / sent, 1)
+        return row | {"limit": limit}
 
 
 def bfd() -> Table:
