@@ -361,6 +361,8 @@ class SourceTree(Tree):
             outgoing = self._inherited_olist
             if self._is_registering:
                 self._register(packet)
+        elif self._is_connected:  # as in Linux, whose entry for it accepts only its own LAN
+            self.on_stray_packet(arrival, self.name.address)
         elif shared and arrival is shared.route.interface and not self._spt_bit:
             outgoing = self._rpt_olist
             if self._context.settings.switches_to_source_tree and (shared.members or self.members):
