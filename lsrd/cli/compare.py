@@ -21,7 +21,7 @@ from lsrd.experiments.study import Row, Table
 from lsrd.topology.model import Topology
 from lsrd.topology.names import unique_name
 from lsrd.topology.read import read_as_written
-from lsrd.trees.mode import installed_modes
+from lsrd.trees.mode import mode_choices
 
 MAX_TOPOLOGIES, MAX_RUNS = 30, 100_000
 
@@ -122,7 +122,7 @@ def run(args: Namespace) -> int:
 
 def _modes(text: str | None) -> list[str]:
     """Return the modes that --modes names, or else all that can carry a multicast group."""
-    known = [name for name, mode in installed_modes().items() if mode.range_type]
+    known = [name for name, choice in mode_choices().items() if choice.mode.range_type]
     chosen = known if text is None else [name.strip() for name in text.split(",")]
     for name in chosen:
         if name not in known:

@@ -48,9 +48,9 @@ def _values(prefix: str, action: Action, parsed_args: Namespace, **_: object) ->
     with suppress(Failure):  # such as when no lab is up
         match str(action.metavar).strip("[]"):
             case "MODE":
-                from lsrd.trees.mode import installed_modes
+                from lsrd.trees.mode import mode_choices
 
-                return list(installed_modes())
+                return list(mode_choices())
             case "PROTOCOL":
                 from lsrd.router.protocols import protocol_types
 

@@ -42,9 +42,9 @@ def add_scenario(parser: ArgumentParser) -> None:
 
 
 def add_mode(parser: ArgumentParser) -> None:
-    from lsrd.trees.mode import installed_modes  # late, so that other commands load no protocol
+    from lsrd.trees.mode import mode_choices  # late, so that other commands load no protocol
 
-    modes = ", ".join(installed_modes())
+    modes = ", ".join(mode_choices())
     parser.add_argument(
         "--mode", metavar="MODE", help=f"the multicast mode of all groups: {modes} (default: dense)"
     )

@@ -19,13 +19,13 @@ from lsrd.experiments.timers import LSPS_ON_REQUEST, with_static_blac
 from lsrd.forwarding.entry import Label
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.lookup import host_interface
+from lsrd.scenario.modes import group_range, mode_named
 from lsrd.scenario.network import GROUP
-from lsrd.scenario.script import default_centre, group_range
+from lsrd.scenario.script import default_centre
 from lsrd.sim.network import Network
 from lsrd.topology.model import Link, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing
-from lsrd.trees.mode import installed_modes
 
 SETTLE_TIME, TIMEOUT = 3.0, 10.0
 RATE = 200
@@ -84,7 +84,7 @@ def measure_mode(
     source, *hosts = random.sample(hosts_of(network), len(hosts_of(network)))[: members + 1]
     groups = group_range(mode, lambda: centre)
     config = with_static_blac(centre) | {"groups": {str(GROUP): groups}}
-    kind = installed_modes()[mode].range_type
+    kind = mode_named(mode).range_type
     if kind and kind.model_validate(groups).needs_lsps:
         is_large = len(plan.router_ids) > MOST_FOR_ALL_LSPS
         config["ldp"] = LSPS_ON_REQUEST["ldp"] | ({} if is_large else {"setup": "control-driven"})

@@ -1,7 +1,8 @@
 """Applies `--mode` to the `groups` of a scenario's config.
 
 It replaces the modes of the widest ranges, and keeps any RP, core or manager that the scenario
-names. It also builds a group range for any mode, for tools that compare modes.
+names. It also builds a group range for any mode, for tools that compare modes. Wherever it takes a
+mode's name, it also takes that of a variant, such as `ssm-hitless`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -10,7 +11,7 @@ from typing import Any
 from lsrd.config.document import Document
 from lsrd.core.section import suggest
 from lsrd.errors import BadInput
-from lsrd.trees.mode import Mode, installed_modes
+from lsrd.trees.mode import Choice, Mode, mode_choices
 
 EVERY_GROUP = "224.0.0.0/4", "232.0.0.0/8"
 EVERY_IPV6_GROUP = "ff00::/8", "ff3x::/32"
@@ -18,16 +19,21 @@ EVERY_IPV6_GROUP = "ff00::/8", "ff3x::/32"
 Range = dict[str, Any]
 
 
+def choice_named(name: str) -> Choice:
+    """Return the mode or variant of this name, or raise an error that suggests a similar name."""
+    if name not in (choices := mode_choices()):
+        raise BadInput(f'there is no mode "{name}"; {suggest(name, choices)}')
+    return choices[name]
+
+
 def mode_named(name: str) -> type[Mode]:
-    """Return the installed mode of this name, or raise an error that suggests a similar name."""
-    if name not in installed_modes():
-        raise BadInput(f'there is no mode "{name}"; {suggest(name, installed_modes())}')
-    return installed_modes()[name]
+    """Return the mode that has this name, or that has a variant of this name."""
+    return choice_named(name).mode
 
 
 def group_range(mode: str, centre: Callable[[], object]) -> Range:
     """Return an entry for `groups`. `centre` gives its RP, core or manager, if it needs one."""
-    return {"mode": mode} | {key: str(centre()) for key in _centre_keys(mode)}
+    return _keys_of(mode) | {key: str(centre()) for key in _centre_keys(mode)}
 
 
 def in_one_mode(
@@ -35,8 +41,8 @@ def in_one_mode(
 ) -> dict[str, Any]:
     """Return `groups` with this mode for each of the prefixes.
 
-    An entry that already has the mode is kept whole. An entry of another mode passes on its RP,
-    core or manager. A prefix without an entry gets the same entry as the prefix before it.
+    An entry that already has the mode keeps its other keys. An entry of another mode passes on its
+    RP, core or manager. A prefix without an entry gets the same entry as the prefix before it.
     """
     result = dict(groups)
     spelling = {key.lower(): key for key in groups}
@@ -44,8 +50,8 @@ def in_one_mode(
     chosen = None
     for prefix in prefixes:
         entry = own.get(prefix, {})
-        if entry.get("mode") == mode:
-            chosen = entry
+        if entry.get("mode") == mode_named(mode).name:
+            chosen = entry | _keys_of(mode)
         elif entry and (named := [entry[key] for key in _centre_keys(entry["mode"])]):
             chosen = group_range(mode, named[0].__str__)
         elif chosen is None:
@@ -58,8 +64,19 @@ def other_modes(config: Document, mode: str) -> Iterator[tuple[str, str, str]]:
     """Yield the place, prefix and mode of each of a config's ranges that has another mode."""
     groups = config.data.get("groups") if isinstance(config.data, Mapping) else None
     for prefix, entry in groups.items() if isinstance(groups, Mapping) else ():
-        if (theirs := _as_range(entry).get("mode")) not in (mode, None):
-            yield config.place(["groups", prefix]), prefix, str(theirs)
+        keys = _as_range(entry)
+        if keys.get("mode") is not None and not _has(keys, mode):
+            fitting = [name for name in mode_choices() if _has(keys, name)]
+            yield config.place(["groups", prefix]), prefix, str([keys["mode"], *fitting][-1])
+
+
+def _keys_of(mode: str) -> Range:
+    choice = choice_named(mode)
+    return {"mode": choice.mode.name} | choice.range_keys
+
+
+def _has(entry: Range, mode: str) -> bool:
+    return all(entry.get(key) == value for key, value in _keys_of(mode).items())
 
 
 def _as_range(entry: object) -> Range:

@@ -122,6 +122,8 @@ class Mode(RoutingProtocol):
     """The model of the config section that has the mode's name."""
     range_type: ClassVar[type[GroupRange] | None] = GroupRange
     """The model of its entries under `groups`, or None if no group range can choose the mode."""
+    variants: ClassVar[Mapping[str, Keys]] = {}
+    """Named sets of keys of its range. Tools offer each as a mode, with the name MODE-VARIANT."""
     default_groups: ClassVar[tuple[str, ...]] = ()
     """The prefixes that the mode serves unless the config says otherwise."""
     is_source_specific: ClassVar[bool] = False
@@ -247,6 +249,24 @@ def installed_modes() -> dict[str, type[Mode]]:
     if not modes:
         raise Failure("lsrd is not installed, so it finds no modes; run `pip install` on it")
     return modes
+
+
+class Choice(NamedTuple):
+    """What `--mode` can name: a mode, or one of its variants."""
+
+    mode: type[Mode]
+    range_keys: Keys
+    """The keys that the variant adds to an entry under `groups`."""
+
+
+def mode_choices() -> dict[str, Choice]:
+    """Return every installed mode by name, each followed by its variants."""
+    choices = {}
+    for name, mode in installed_modes().items():
+        choices[name] = Choice(mode, {})
+        for variant, keys in mode.variants.items():
+            choices[f"{name}-{variant}"] = Choice(mode, keys)
+    return choices
 
 
 def _checked(mode: object, name: str, others: Mapping[str, type[Mode]]) -> type[Mode]:

@@ -6,13 +6,14 @@ ordinary trees. In a range with `protection`, members get a stream from a red an
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import ClassVar
 
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
 from lsrd.core.protocol import Row
 from lsrd.core.scopes import in_every_scope
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Address, Entry, Flow, InBranch, Label, Mac, Role
+from lsrd.forwarding.entry import Address, Entry, Flow, InBranch, Label, Mac, Protection, Role
 from lsrd.forwarding.plane import Report
 from lsrd.modes.ssm.coloured_tree import ColouredTrees
 from lsrd.modes.ssm.messages import ProtectedJoin, ProtectedJoinAck, ProtectedPrune
@@ -29,6 +30,7 @@ class SsmMode(Mode):
     name = NAME
     settings_type = SsmSettings
     range_type = SsmRange
+    variants: ClassVar = {str(kind): {"protection": str(kind)} for kind in Protection}
     is_source_specific = True
     default_groups = "232.0.0.0/8", *in_every_scope("ff3x::/32")  # RFC 4607, section 1
     sends_pim_joins = True
