@@ -39,7 +39,6 @@ RATE = 1000
 SKEW = 0.02
 OUTAGE = 6
 """Seconds for which a link fails. That is longer than `neighbors.hold-time`."""
-FREEZE = 1
 PATIENCE = 60
 
 Table = list[dict[str, object]]
@@ -112,7 +111,7 @@ def _fail_each_link(kind: str, streams: int) -> Iterator[dict[str, object]]:
                 if is_frozen:
                     net.lab.signal_daemon("r3", signal.SIGSTOP)
                 net.lab.silence(*link)
-                net.run(FREEZE if is_frozen else OUTAGE)
+                net.run(OUTAGE)
                 net.lab.set_link(*link, up=True, reroute=False)
                 net.lab.signal_daemon("r3", signal.SIGCONT)
                 net.run(2)

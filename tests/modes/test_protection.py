@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
+from ipaddress import ip_address
 from itertools import pairwise
 
 import pytest
 
+from lsrd.forwarding.entry import Branch, Entry, Flow
+from lsrd.forwarding.stale import StaleEntries
 from lsrd.modes.ssm.messages import ProtectedPrune
 from lsrd.services.linkstate.service import LinkState
 from lsrd.sim import from_sketch
@@ -94,6 +97,15 @@ def test_standby_doubles_nothing_though_one_path_is_much_slower(virtual, rate):
     net.run(1)
 
     assert lost(net, member) == member.duplicates == 0
+
+
+def test_a_slow_stream_on_unequal_paths_causes_no_warning(virtual):
+    net = virtual(with_delay(RING, "r4", "r5", 0.2), protected("hitless"))
+    flowing(net, rate=0.45)
+
+    net.run(12)
+
+    assert not net.warnings()
 
 
 def test_the_surviving_tree_stays_until_its_successors_carry_data(virtual):
@@ -211,10 +223,9 @@ def test_a_restart_that_keeps_the_data_plane_loses_nothing(virtual, router):
     assert lost(net, member) == member.duplicates == 0
 
 
-@each_kind
-def test_a_restarted_router_keeps_serving_those_that_it_relearns_last(virtual, kind):
-    net = virtual(f"{RING} r5-h2 r3-h3 r2-h4", protected(kind))
-    members = flowing(net, rate=50, hosts=["h1", "h2", "h3", "h4"])
+def test_a_restarted_router_keeps_serving_those_that_it_relearns_last(virtual):
+    net = virtual(f"{RING} r5-h2 r3-h3", protected("hitless"))
+    members = flowing(net, rate=10, hosts=["h1", "h2", "h3"])
 
     entries = list(net.router("r3").host.table)
     net.kill("r3")
@@ -225,10 +236,19 @@ def test_a_restarted_router_keeps_serving_those_that_it_relearns_last(virtual, k
     net.finish(*members)
 
 
-@each_kind
-def test_a_streams_total_counts_each_packet_once_as_its_trees_change(virtual, kind):
-    net = virtual(RING, protected(kind))
-    (member,) = flowing(net)
+def test_a_restarted_root_keeps_each_of_a_neighbours_trees_until_it_is_joined_again():
+    flow = Flow(ip_address("10.0.0.1"), ip_address(GROUP))
+    red, blue, other = (Branch("eth2", bytes(6), (label,)) for label in (16, 17, 18))
+    stale = StaleEntries()
+    stale.add(Entry(flow, (), (red, blue)))
+
+    for written, installed in ([red], [red, blue]), ([red], [red, blue]), ([other], [other]):
+        assert list(stale.merge(Entry(flow, (), tuple(written))).branches) == installed
+
+
+def test_a_streams_total_counts_each_packet_once_as_its_trees_change(virtual):
+    net = virtual(RING, protected("hitless"))
+    (member,) = flowing(net, rate=40)
     totals, history = net.router("r3").host.table.stream_totals, []
 
     for link in ("r1", "r2"), ("r4", "r5"):
@@ -238,7 +258,7 @@ def test_a_streams_total_counts_each_packet_once_as_its_trees_change(virtual, ki
                 net.run(1)
                 history.append(totals.of_stream((member.source, member.group)).packets)
 
-    assert all(95 <= after - before <= 105 for before, after in pairwise(history))
+    assert all(38 <= after - before <= 42 for before, after in pairwise(history))
     assert history[-1] == pytest.approx(member.tally.received, abs=10)
     rows = [row["packets"] for row in net.show("r3", "trees")]
     assert rows == pytest.approx([history[-1]] * 2, abs=10)

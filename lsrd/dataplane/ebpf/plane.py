@@ -107,8 +107,9 @@ class EbpfPlane:
         return self._stale.entries
 
     async def finish_takeover(self) -> None:
+        if self._stale.maps:
+            self._protection.sweep()
         self._stale = StaleTable()
-        self._protection.sweep()
         async with self._lock:
             while self._old_hooks:
                 index, name = self._old_hooks.popitem()

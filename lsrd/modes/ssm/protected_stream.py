@@ -5,11 +5,13 @@ carry data, and the data plane merges them all meanwhile. Where link state shows
 source, the members get the stream from an ordinary PIM tree instead.
 """
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from ipaddress import IPv4Address
+from itertools import islice
 from typing import NamedTuple
 
-from lsrd.clock import SoftState
+from lsrd.clock import Timer
 from lsrd.core.backlog import Backlog
 from lsrd.core.by_group import ByGroup
 from lsrd.core.protocol import Row
@@ -30,6 +32,7 @@ _CHECK_INTERVAL = 1.0
 """Seconds. An old tree outlives the confirmation of its successors by at least this."""
 _CHECK_RATE = 1000
 """The most streams that are checked in a second. With more, each is checked less often."""
+_CHECKS_PER_TURN = 20
 _CHECKS_BEFORE_FALLBACK = 2
 
 
@@ -59,6 +62,8 @@ class ProtectedStream:
         """The counter of each tree at the latest check. None stands for the ordinary tree."""
         self._carrying: set[object] = set()
         """The trees that carried data between the latest two checks."""
+        self._missed: dict[ColouredTree, int] = {}
+        """For each confirmed tree, the packets that others have brought since its own latest."""
         self._was_confirmed = False
         self._fruitless_checks = 0
         self._reported: Row = {}
@@ -99,8 +104,11 @@ class ProtectedStream:
         packets: dict[object, int] = {tree: tree.packets for tree in self.trees.values()}
         packets[None] = ordinary
         self._carrying = {each for each in packets if packets[each] > self._packets.get(each, 0)}
+        most = max((packets[t] - self._packets.get(t, 0) for t in self.trees.values()), default=0)
         self._packets = packets
         planned, is_idle = self._planned(), self._carrying <= {None}
+        silent = (tree for tree in planned if self._was_confirmed and tree not in self._carrying)
+        self._missed = {tree: self._missed.get(tree, 0) + most for tree in silent}
         if self._was_confirmed and (is_idle or self._carrying.issuperset(planned)):
             self._leave(self._obsolete())
         is_whole = len(planned) == len(self.plan.keys) > 0
@@ -130,7 +138,7 @@ class ProtectedStream:
         for tree in planned:
             if not tree.is_confirmed:
                 problem = problem or f"the {tree.key.colour} tree has not reached the root"
-            elif self._was_confirmed and self._carrying - {None} and tree not in self._carrying:
+            elif self._missed.get(tree, 0) > 1:  # one packet may still be on its way
                 problem = problem or f"the {tree.key.colour} tree carries no data"
         if len(planned) < len(self.plan.keys):
             problem = "there is no room for its trees; raise ssm.max-coloured-trees"
@@ -197,7 +205,9 @@ class ProtectedStreams:
         self.trees, self.ordinary, self.services = trees, ordinary, trees.services
         self._members_of = members_of
         self._streams: ByGroup[Flow, ProtectedStream] = ByGroup()
-        self._checks: SoftState[Flow] = SoftState(self.services.host.clock, self._check)
+        self._checks: OrderedDict[Flow, float] = OrderedDict()
+        """When each stream is due for its next check, in the order in which they will get it."""
+        self._check_timer = Timer(self.services.host.clock, self._check_some)
         self._to_update = Backlog(self.services.host.clock, self.update)
         self._topology: Topology | None = None
         self._plans: dict[tuple[Address, Protection, IPv4Address | None], Plan] = {}
@@ -221,7 +231,7 @@ class ProtectedStreams:
         members = list(self._members_of(flow)) if protection else []
         if stream and not (members and stream.protection is protection):
             del self._streams[flow]
-            self._checks.drop(flow)
+            del self._checks[flow]
             stream.close()
             self.ordinary.update_tree(TreeName(*flow))
             stream = None
@@ -244,7 +254,7 @@ class ProtectedStreams:
         return tree.upstream.arrival if tree and tree.upstream else flow
 
     def rows(self) -> Iterator[Row]:
-        return (self._streams[flow].row() for flow in self._checks)
+        return (stream.row() for stream in filter(None, map(self.get, list(self._checks))))
 
     def _open(
         self, flow: Flow, protection: Protection, members: list[str | None]
@@ -265,11 +275,23 @@ class ProtectedStreams:
         return stream
 
     def _schedule_check(self, flow: Flow) -> None:
-        self._checks.hold(flow, max(_CHECK_INTERVAL, len(self._checks) / _CHECK_RATE))
+        self._checks[flow] = self.services.host.clock.time() + _CHECK_INTERVAL
+        self._checks.move_to_end(flow)
+        if len(self._checks) == 1:
+            self._check_timer.start(_CHECK_INTERVAL)
 
-    def _check(self, flow: Flow) -> None:
-        self._schedule_check(flow)
-        self._streams[flow].check()
+    def _check_some(self) -> None:
+        """Check a few streams, so that a busy router still reads the answers to its Joins."""
+        now = self.services.host.clock.time()
+        first = islice(self._checks.items(), _CHECKS_PER_TURN)
+        due = [flow for flow, time in first if time <= now + 1 / _CHECK_RATE]
+        for flow in due:
+            self._schedule_check(flow)
+        if self._checks:
+            wait = next(iter(self._checks.values())) - now
+            self._check_timer.start(max(wait, len(due) / _CHECK_RATE))
+        for stream in filter(None, map(self.get, due)):
+            stream.check()
 
 
 def _plan(
