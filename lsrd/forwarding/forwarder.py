@@ -379,7 +379,7 @@ class Forwarder:
         if isinstance(key, bytes):
             from_edge = packet.port.role is Role.EDGE
             is_diverted = key in self._diverted and from_edge and not packet.is_injected
-            if is_diverted and not self._is_foreign(packet):
+            if is_diverted and not (self._is_foreign(packet) or _has_wrong_sender(packet, found)):
                 self._diverted[key](packet.frame[packet.payload :])
                 return
             is_new_source = from_edge and found is None
@@ -504,6 +504,13 @@ class Forwarder:
         inside.pop_control_word()
         report = Report(reason, tree, packet.port.name, packet.frame[6:12], inside.flow)
         self._listener.on_report(report)
+
+
+def _has_wrong_sender(packet: Packet, found: CompiledEntry | None) -> bool:
+    """Tell whether an entry accepts a packet's interface, but only from another MAC."""
+    if found is None or packet.passes_rpf(found):
+        return False
+    return any(each.interface == packet.port.name for each in found.entry.accepts or ())
 
 
 class _BroadcastFilter:

@@ -19,6 +19,7 @@ from lsrd.forwarding.entry import (
     Branch,
     Entry,
     Flow,
+    InBranch,
     Label,
     Protection,
     Space,
@@ -58,6 +59,8 @@ class ForwardingTable:
         self._subscribers: list[Callable[[Entry], None]] = []
         self._by_group: dict[Address, dict[TreeId, None]] | None = None
         """An index of the installed entries, which is kept from the first `entries_of` on."""
+        self.senders: dict[TreeId, InBranch] = {}
+        """The only router on a link from which a tree is accepted, as `set_sender` has set it."""
         self._kept_alive: dict[TreeId, int] = {}
         """The trees that must look in use, each with the packets that `counters` has added."""
 
@@ -95,6 +98,14 @@ class ForwardingTable:
             self._kept_alive.setdefault(tree, 0)
         else:
             self._kept_alive.pop(tree, None)
+
+    def set_sender(self, tree: TreeId, sender: InBranch | None) -> None:
+        """Accept a tree only from one MAC, wherever its entry accepts that whole interface."""
+        before = self.senders.pop(tree, None)
+        if sender:
+            self.senders[tree] = sender
+        if sender != before and self._has(tree):
+            self._install(tree)
 
     def put(self, entry: Entry, tunnels: Sequence[Tunnel] = ()) -> bool:
         """Add or replace an entry, with a further branch for each tunnel whose LSP exists.
@@ -252,7 +263,12 @@ class ForwardingTable:
     def _install(self, tree: TreeId) -> None:
         entry = self._installed(tree)
         self.stream_totals.add(entry)
-        self.plane.install(entry)
+        if self.senders and entry.accepts and (sender := self.senders.get(tree)):
+            whole = InBranch(sender.interface)
+            accepts = tuple(sender if each == whole else each for each in entry.accepts)
+            self.plane.install(replace(entry, accepts=accepts))
+        else:
+            self.plane.install(entry)
         self._announce(entry, is_present=True)
 
     def _announce(self, entry: Entry, is_present: bool) -> None:

@@ -190,7 +190,7 @@ class RendezvousPoint:
             self._stops_due.hold(flow, _STOP_DELAY)
             self._report(flow, source, "comes natively", "native")
         if is_new:
-            self._inject(source, packet)
+            self._inject(flow, source, packet)
             if now >= source.native_since + _LONGEST_LAG:
                 self._end_merge(flow)
 
@@ -206,7 +206,7 @@ class RendezvousPoint:
         if source.merge and self.edge_to_join(flow):
             echo = partial(self._echo, source.edge, source.merge, packet)
             self._host.clock.call_at(self._host.clock.time() + _ECHO_DELAY, echo)
-        self._inject(source, packet)
+        self._inject(flow, source, packet)
 
     def _echo(self, edge: str, merge: Merge, packet: bytes) -> None:
         """Send a packet back to the members on its own edge, unless it has been there natively."""
@@ -214,8 +214,10 @@ class RendezvousPoint:
         if ttl > 1 and merge.lacks_native_copy(packet) and edge in self._neighbors.elected_lans:
             self._host.table.plane.send_packet(edge, ip.with_ttl(packet, ttl - 1))
 
-    def _inject(self, source: _Source, packet: bytes) -> None:
-        self._host.table.plane.inject(source.edge, mpls.plain_frame(packet, source.answer.mac))
+    def _inject(self, flow: Flow, source: _Source, packet: bytes) -> None:
+        sender = self._host.table.senders.get(flow)
+        mac = (sender and sender.mac) or source.answer.mac
+        self._host.table.plane.inject(source.edge, mpls.plain_frame(packet, mac))
 
     def _is_native(self, flow: Flow, source: _Source) -> bool:
         packets = self._host.table.plane.counters(flow).packets

@@ -12,7 +12,7 @@ from lsrd.core.backlog import Backlog
 from lsrd.core.by_group import ByGroup
 from lsrd.core.host import periodic
 from lsrd.core.protocol import RouterContext, Row
-from lsrd.forwarding.entry import Address, Flow
+from lsrd.forwarding.entry import Address, Flow, InBranch
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.pim_lan import PimLan
 from lsrd.services.neighbors.service import Neighbors
@@ -74,6 +74,11 @@ class Upstream:
             self._unresolved.drop(flow)
         elif flow not in self._unresolved:
             self._unresolved.hold(flow, _WARNING_DELAY)
+        # Another router of this domain may send the stream onto the LAN, if its route to the source
+        # leads through the core. Such a copy must not enter the domain again.
+        has_peers = lan and self._neighbors.on_link(lan.interface)
+        sender = InBranch(neighbor.interface, neighbor.mac) if neighbor and has_peers else None
+        self._host.table.set_sender(flow, sender)
         before = self._joined.get(flow)
         if neighbor is before:
             return

@@ -17,7 +17,7 @@ from lsrd.core.protocol import Row
 from lsrd.core.quota import peer_client
 from lsrd.core.section import Section
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import FIRST_LABEL, Branch, Entry, Flow, InBranch, Label, Space
+from lsrd.forwarding.entry import FIRST_LABEL, Branch, Entry, Flow, Label, Space
 from lsrd.forwarding.plane import Report
 from lsrd.services.blac.messages import Binding, space_of
 from lsrd.services.neighbors.neighbor import Change, Neighbor
@@ -77,7 +77,8 @@ class FloodMode(Mode, Generic[T]):
         Their packets match those entries, so the data plane would never report the streams.
         """
         for entry, flow in self._stale_flows():
-            enters_here = entry.id == flow and entry.accepts == (InBranch(interface.name),)
+            ways_in = [way.interface for way in entry.accepts or ()]
+            enters_here = entry.id == flow and ways_in == [interface.name]
             enters_here &= self.services.host.passes(interface.name, flow.group)
             if enters_here and interface.name in self.services.host.edges_toward(flow.source):
                 self.services.blac.ingress.admit(flow, interface.name)

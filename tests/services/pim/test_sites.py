@@ -202,3 +202,19 @@ def test_a_graceful_restart_of_an_edge_router_loses_nothing(mode, router):
 
     assert not net.show(router, "status")["relearning"]
     net.finish(member)
+
+
+def test_a_stream_that_a_router_of_the_domain_returns_to_its_lan_does_not_enter_again():
+    """r2 no longer hears the LAN, so it reaches the source by the core, and still serves h2."""
+    net = sites("dense", "r1-r2 r1-h1 r1-lan1 r2-lan1 h2-lan1 src-pim1-lan1", pim1={"priority": 0})
+    member = net.join("h1")
+    net.join("h2")
+    net.run(1)
+    net.stream("src")
+    net.flows_to(member)
+
+    net.cut("lan1", "r2", one_way=True)
+    net.run(5)
+
+    assert len(net.carried("r1", "r2", datagrams=10)) < 40
+    assert not member.duplicates
