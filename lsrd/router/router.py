@@ -46,6 +46,7 @@ from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.nexthops.service import NextHops
+from lsrd.services.pim.asserts import Asserts
 from lsrd.services.pim.service import Pim
 from lsrd.services.streams.service import StreamMonitor
 from lsrd.trees.joins.service import Joins
@@ -88,6 +89,7 @@ class Router:
             protocol = self.protocols[kind.name] = self.get(kind)
             self.commands |= protocol.control_commands()
         self._modes = self.all_of(Mode)
+        self.get(Asserts).aggregates_of = self._aggregates_of
         self.services.neighbors.subscribe_to_addresses(self.on_link_addresses_changed)
 
     def get(self, kind: Callable[..., T], /) -> T:
@@ -296,6 +298,10 @@ class Router:
         if not (is_routed and is_valid_source(flow.source)):
             return None
         return self._modes.get(self.services.mode_of(flow.group) or "")
+
+    def _aggregates_of(self, flow: Flow) -> Iterable[Entry]:
+        mode = self._modes.get(self.services.mode_of(flow.group) or "")
+        return mode.feed_of(flow).entries if mode else ()
 
     def _follow_sources(self) -> None:
         """Tell the data plane which source prefixes lie behind which edge interfaces."""

@@ -16,7 +16,9 @@ from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.core.scopes import crosses_boundary
 from lsrd.forwarding.entry import Entry, Label, Role, Space
 from lsrd.services.membership.policy import EdgePolicy
+from lsrd.services.neighbors.messages import TRIGGERED_HELLO_DELAY
 from lsrd.services.neighbors.settings import NeighborSettings
+from lsrd.services.pim.messages import OVERRIDE_INTERVAL
 from lsrd.trees.mode import Mode, Services
 
 _LATE_ANSWERS = 1.0
@@ -72,7 +74,9 @@ class Restart(RoutingProtocol):
             self._awaiting_neighbors.start(self._neighbors.hold_time)
         if adopted or self._labels:  # wait for two queries, in case a report is lost
             answers = 2 * services.membership.response_interval + _LATE_ANSWERS
-            self._relearning.start(max(answers, self._neighbors.hold_time))
+            has_pim = any(services.membership.policy.settings_of(name).pim for name in served)
+            joins = TRIGGERED_HELLO_DELAY + OVERRIDE_INTERVAL if has_pim else 0.0
+            self._relearning.start(max(answers, joins, self._neighbors.hold_time))
         # End LDP's recovery early enough for peers to get the new labels before the sweep.
         if adopted:
             services.ldp.begin_recovery()

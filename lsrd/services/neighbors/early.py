@@ -10,12 +10,11 @@ from lsrd.core.host import Host
 from lsrd.core.message import Message
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address
+from lsrd.services.neighbors.messages import TRIGGERED_HELLO_DELAY
 from lsrd.services.neighbors.neighbor import Neighbor
 
 M = TypeVar("M", bound=Message)
 
-_HELLO_DELAY = 5.0
-"""Seconds that a router may take to send a Hello to a new neighbour (RFC 7761, section 4.11)."""
 _MAX_PER_INTERFACE = 256
 
 
@@ -32,7 +31,7 @@ class EarlyMessages(Generic[M]):
         kept = self._links[interface]
         kept.drop((sender, message))  # a repeat goes to the back
         if len(kept) < _MAX_PER_INTERFACE:
-            kept.hold((sender, message), _HELLO_DELAY)
+            kept.hold((sender, message), TRIGGERED_HELLO_DELAY)
         else:
             self._count(message)
 

@@ -9,6 +9,8 @@ from lsrd.forwarding.entry import Address
 
 FOREVER = 0xFFFF
 """The hold time that means infinity."""
+TRIGGERED_HELLO_DELAY = 5.0
+"""Seconds that a router may take to send a Hello to a new neighbour (section 4.11)."""
 MAX_IPV6_ADDRESSES = 32
 MAX_SECONDARY_ADDRESSES = 96
 """With `MAX_IPV6_ADDRESSES`, this limits a Hello's Address List so that it fits any link."""

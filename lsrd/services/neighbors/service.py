@@ -19,6 +19,7 @@ from lsrd.services.neighbors.messages import (
     FOREVER,
     MAX_IPV6_ADDRESSES,
     MAX_SECONDARY_ADDRESSES,
+    TRIGGERED_HELLO_DELAY,
     Capability,
     Hello,
 )
@@ -74,6 +75,9 @@ class Neighbors(RoutingProtocol):
         self._pim_subscribers: list[Callable[[Neighbor, Change | None], None]] = []
         self._dr_subscribers: list[Callable[[], None]] = []
         self._pim_drs: dict[tuple[str, int], bool] = {}
+        self._awaiting_dr: SoftState[str] = SoftState(host.clock, lambda _: self._elect())
+        """The edges with `pim` that the previous daemon did not serve, until their DR must have
+        sent a Hello."""
         self._warned_of: set[str] = set()
         """The edges without `pim` that have had a warning about a PIM router."""
 
@@ -294,7 +298,7 @@ class Neighbors(RoutingProtocol):
             self._host.refuse(Drop.TABLE_FULL, why)
             return
         link[neighbor.mac] = neighbor
-        if self._is_forwarding_onto(interface.name):  # stay DR until the newcomer knows the members
+        if self._is_forwarding_as_dr(interface.name):  # stay so until the newcomer has the members
             self._handovers.hold(interface.name, self._settings.handover_time)
         self._restart_hold_timer(neighbor)
         self._send_hello(interface)  # first, or the neighbour would drop the protocols' messages
@@ -330,6 +334,8 @@ class Neighbors(RoutingProtocol):
         elif (name, 4) not in self.pim_lans:
             # Neighbours that knew this router already must send their Joins again.
             self._generations[name] = self._host.random.getrandbits(32)
+            if self._may_have_another_dr(name):
+                self._awaiting_dr.hold(name, TRIGGERED_HELLO_DELAY)
             for version in 4, 6:
                 lan = PimLan(self._host, self._settings, name, version, self._on_pim_router)
                 self.pim_lans[name, version] = lan
@@ -420,15 +426,17 @@ class Neighbors(RoutingProtocol):
     def _priority(self, interface: str) -> int:
         return _HIGHEST_PRIORITY if interface in self._handovers else self._settings.priority
 
-    def _is_forwarding_onto(self, interface: str) -> bool:
+    def _is_forwarding_as_dr(self, interface: str) -> bool:
         branches = (branch for entry in self._host.table for branch in entry.branches)
-        return interface in self.elected_lans and any(
-            each.interface == interface for each in branches
-        )
+        is_dr = self.is_dr(interface, 4) and self.is_dr(interface, 6)
+        return is_dr and any(each.interface == interface for each in branches)
 
     def _end_handover(self, interface: str) -> None:
         self._send_hello(self._host.interfaces[interface])
         self._elect()
+
+    def _may_have_another_dr(self, interface: str) -> bool:
+        return self._previous_dr_lans is not None and interface not in self._previous_dr_lans
 
     def _delivers_on(self, interface: Interface, besides: Collection[Mac] = ()) -> bool:
         """Tell whether this router is elected among those of its domain, `besides` some.
@@ -437,7 +445,7 @@ class Neighbors(RoutingProtocol):
         """
         if self._is_silent_on(interface.name):
             return True
-        if self._previous_dr_lans is not None and interface.name not in self._previous_dr_lans:
+        if self._may_have_another_dr(interface.name):
             return False
         ours = self._priority(interface.name), self._host.address_on(interface)
         return not any(
@@ -468,6 +476,7 @@ class Neighbors(RoutingProtocol):
             interface, heard = self._host.interfaces.get(lan.interface), lan.neighbors.values()
             self._pim_drs[key] = bool(
                 lan.dr is None
+                and lan.interface not in self._awaiting_dr
                 and interface
                 and self._delivers_on(interface, {n.mac for n in heard})
             )

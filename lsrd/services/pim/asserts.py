@@ -4,7 +4,7 @@ This runs on edges with `pim`, and on core links that have a plain PIM router. W
 forwards is read from the forwarding table, so it works in any mode.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,10 +65,13 @@ class Asserts:
         self._timers: SoftState[_Key] = SoftState(host.clock, self._on_timer)
         self._quota = Quota[_Key](lambda: MAX_ASSERTS, "Asserts")
         self._subscribers: list[Callable[[str, Tree], None]] = []
-        self._groups_changed: Batch[Address, None] = Batch(host.clock, self._on_groups)
+        self._groups_changed: Batch[Address | None, None] = Batch(host.clock, self._on_groups)
+        """None stands for every group."""
         self._to_review = Backlog(host.clock, self._review)
         self.root_of: Callable[[Address], Address | None] = lambda group: None
         """Returns the RP of the shared tree that this router is on, for a (*, G) Assert."""
+        self.aggregates_of: Callable[[Flow], Iterable[Entry]] = lambda flow: ()
+        """Returns the entries that carry a stream without naming its group, as an LSP's may."""
         self._membership.subscribe(self._on_group)
         self._neighbors.subscribe(self._on_neighbor)
         self._neighbors.subscribe_to_pim_routers(self._on_neighbor)
@@ -227,13 +230,16 @@ class Asserts:
     def _on_entry(self, entry: Entry) -> None:
         if entry.group:
             self._on_group(entry.group)
+        elif self._timers:
+            self._groups_changed.put(None, None)
 
     def _on_group(self, group: Address) -> None:
         if self._outcomes.of(group):
             self._groups_changed.put(group, None)
 
-    def _on_groups(self, groups: dict[Address, None]) -> None:
-        self._to_review.add(key for group in groups for key in self._outcomes.of(group))
+    def _on_groups(self, groups: dict[Address | None, None]) -> None:
+        keys = (key for group in groups if group for key in self._outcomes.of(group))
+        self._to_review.add(self._timers if None in groups else keys)
 
     def _review(self, key: _Key) -> None:
         """End an outcome that no longer holds, or no longer concerns this router."""
@@ -307,7 +313,9 @@ class Asserts:
     def _entries(self, tree: Tree) -> Iterator[Entry]:
         """Yield the entries that may forward a tree's packets."""
         sources = (None, tree.source) if isinstance(tree, Flow) else (None,)
-        return (each for each in self._host.table.entries_of(tree.group) if each.source in sources)
+        yield from (e for e in self._host.table.entries_of(tree.group) if e.source in sources)
+        if isinstance(tree, Flow) and not self._membership.needs_source(tree.group):
+            yield from self.aggregates_of(tree)
 
     def _address(self, key: _Key) -> Address:
         return own_address(self._host, self._host.interfaces[key.interface], key.group.version)

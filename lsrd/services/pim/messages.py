@@ -93,6 +93,11 @@ class Register(Message):
     packet: bytes | None
     """None in a Null-Register, which only says that the source still sends."""
 
+    @property
+    def stop(self) -> "RegisterStop":
+        """The Register-Stop that answers this Register."""
+        return RegisterStop(self.rp, self.address, self.flow.group, self.flow.source)
+
     def __str__(self) -> str:
         kind = "Register" if self.packet else "Null-Register"
         return f"{kind} from {self.address} to {self.rp}: {self.flow}"

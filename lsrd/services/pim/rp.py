@@ -106,8 +106,7 @@ class RendezvousPoint:
     def on_register(self, edge: str, mac: Mac, register: Register) -> None:
         """Handle a Register for `pim.rp` that has arrived on an edge with `pim`."""
         flow = register.flow
-        stop = RegisterStop(register.rp, register.address, flow.group, flow.source)
-        answer, edges = _Answer(edge, mac, stop), self._host.edges_toward(flow.source)
+        answer, edges = _Answer(edge, mac, register.stop), self._host.edges_toward(flow.source)
         source = None
         if self._may_register(edge, register, edges):
             source = self._sources.get(flow) or self._admit(flow, edges[0], answer)
@@ -124,6 +123,13 @@ class RendezvousPoint:
         else:  # the packet may be forged, but a Join can bring only the real source's
             self._host.table.count(Drop.FOREIGN_SOURCE)
             self._send_stop(flow)
+
+    def null_registers(self, edge: str, version: int) -> Iterator[Register]:
+        """Yield, for each source that was registered on an edge, what its DR would probe with."""
+        for flow in self._keepalives:
+            came_by, _, stop = self._sources[flow].answer
+            if (came_by, flow.group.version) == (edge, version):
+                yield Register(stop.dr, stop.address, flow, None)
 
     def review(self) -> None:
         """Check every source again, after a change to the routes, the edges or the config."""

@@ -140,6 +140,8 @@ class Pim(RoutingProtocol):
         elif message.rp != rp:
             why = f"{what} is for the RP {message.rp}, but pim.rp is {rp or 'not set'}"
             self._host.refuse(Drop.WRONG_MODE, why)
+            if isinstance(message, Register) and self._host.has_address(message.rp.packed):
+                self._host.send(edge, message.stop, mac)  # RFC 7761, section 4.4.2
         else:
             self._relay(edge, mac, message)
             reassemble = self._reassemblies[lan].add
@@ -154,6 +156,16 @@ class Pim(RoutingProtocol):
         peers = [each.mac for each in self._neighbors.on_link(edge)]
         for peer in peers if mac not in peers else ():
             self._host.send(edge, message, peer)
+
+    def _tell_of_sources(self, neighbor: Neighbor) -> None:
+        """Pass the registered sources to a new router of this domain, which may be elected.
+
+        It would otherwise hear of each only with the DR's next Null-Register, a minute later.
+        """
+        edge = neighbor.interface
+        if any(each.mac == neighbor.mac for each in self._neighbors.on_link(edge)):
+            for probe in self._rp.null_registers(edge, neighbor.hello.address.version):
+                self._host.send(edge, probe, neighbor.mac)
 
     def _edge_to_join(self, flow: Flow) -> str | None:
         return self._demand.edge_of(flow) or self._rp.edge_to_join(flow)
@@ -180,6 +192,8 @@ class Pim(RoutingProtocol):
     def _on_neighbor(self, neighbor: Neighbor, change: Change | None) -> None:
         self._upstream.on_neighbor(neighbor, change)
         lan = self._neighbors.pim_lans.get((neighbor.interface, neighbor.hello.address.version))
+        if change in (Change.UP, Change.RESTARTED):
+            self._tell_of_sources(neighbor)
         if lan and change is Change.UP:
             for message in self._early.take(neighbor):
                 self._apply(lan, message)

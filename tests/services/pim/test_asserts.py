@@ -180,3 +180,21 @@ def test_no_assert_is_held_beside_an_lsrd_router_that_would_not_follow_it(virtua
     net.run(2)
     assert forwarders(net) == {"r2", "r3"}
     net.finish(member)
+
+
+@pytest.mark.parametrize("preference", [1, 200], ids=["loses", "wins"])
+def test_the_bud_of_a_static_lsp_asserts_although_its_entry_names_no_group(virtual, preference):
+    lsp = {"mode": "mldp", "root": "10.255.0.1", "lsp-id": 1}
+    net = virtual("src-r1-r2-r3-h2 r2-pim1", config={"groups": {"239.0.0.0/8": lsp}})
+    rival, stream = Scripted(net, "pim1", "r2").hello(), net.stream("src", GROUP, rate=10)
+    net.run(3)
+    rival.join_prune(GROUP, [source_tree(stream.source)])
+    assert rival.gets_data()
+
+    rival.claim(stream.source, GROUP, preference)
+
+    assert rival.gets_data() == (preference == 200)
+    assert len(net.show("r2", "asserts")) == 1
+    rival.join_prune(GROUP, prunes=[source_tree(stream.source)])
+    net.run(0.1)
+    assert not net.show("r2", "asserts")

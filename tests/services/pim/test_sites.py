@@ -9,6 +9,7 @@ from lsrd.scenario.modes import group_range
 from lsrd.sim import from_sketch
 from lsrd.sim.customer.messages import Register
 from lsrd.sim.customer.settings import CustomerSettings
+from tests.services.pim.scripted import Scripted, source_tree
 from tests.stories import Virtual
 from tests.trees.test_restart import restart
 
@@ -218,3 +219,51 @@ def test_a_stream_that_a_router_of_the_domain_returns_to_its_lan_does_not_enter_
 
     assert len(net.carried("r1", "r2", datagrams=10)) < 40
     assert not member.duplicates
+
+
+@pytest.mark.parametrize("mode", ["dense", "shared"])
+def test_a_router_that_comes_up_on_the_source_s_lan_is_told_of_the_registered_sources(mode):
+    net = sites(mode, "src-pim1-lan1 lan1-r1-r3 lan1-r2-r3 r3-h1", centre="10.255.0.3")
+    net.stop("r2")
+    member = net.join("h1", "239.1.1.1")
+    net.run(6)
+    stream = net.stream("src", "239.1.1.1", rate=5)
+    net.run(2)
+
+    net.start("r2")
+    net.run(20)
+
+    assert len(net.show("r2", "pim-sources")) == 1
+    assert member.longest_gap(stream) < 6
+    net.flows_to(member, within=1)
+
+
+def test_a_router_that_comes_up_on_a_lan_does_not_unseat_the_customer_s_dr():
+    net = sites("ssm", "src-r1 r1-r2-lan1 r1-r3-lan1 lan1-pim1-h1", pim1={"priority": 9})
+    net.stop("r3")
+    member = net.listen("h1", "239.1.1.1", source="src")
+    net.stream("src", "239.1.1.1", rate=5)
+    net.flows_to(member)
+
+    net.start("r3")
+    net.run(0.5)
+
+    assert [row["priority"] for row in net.show("r2", "neighbors") if row["dr"]] == [9]
+
+
+def test_after_a_restart_the_other_routers_of_an_edge_get_the_time_that_the_rfc_gives_them(virtual):
+    quick = {"igmp": {"response-interval": "500ms"}, "mld": {"response-interval": "500ms"}}
+    net = virtual("src-r1-pim1 r1-lan1 lan1-pim2 lan1-h1", config=quick)
+    joiner, dr = Scripted(net, "pim1", "r1").hello(), Scripted(net, "pim2", "r1").hello(priority=9)
+    stream = net.stream("src", "232.1.1.1", rate=10)
+    net.join("h1", "232.1.1.1", source="src")
+    joiner.join_prune("232.1.1.1", [source_tree(stream.source)])
+    net.run(3)
+
+    restart(net, "r1")
+
+    assert not dr.gets_data(seconds=4.5)
+    dr.hello(priority=9)
+    joiner.hello()
+    net.run(2)
+    assert joiner.gets_data()  # its Join may take 2.5 s more than its Hello
