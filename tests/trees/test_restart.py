@@ -58,6 +58,7 @@ def relearnt(net, router):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_on_any_network_a_restart_loses_nothing_and_ends_with_the_same_trees(virtual, seed):
     dense, ssm = (DENSE6, SSM6) if seed % 2 else (DENSE, SSM)
+    # The edges are plain, because a customer's router passes no broadcast on.
     net = virtual(trial_of(seed, ["dense"], plain_edges=True).topology, CONFIG, ipv6=bool(seed % 2))
     source, *hosts = net.plan.nodes_of(NodeKind.HOST)
     members = [net.join(host, group) for host in hosts[1:] for group in (dense, EVERYONE)]
@@ -78,7 +79,7 @@ def test_on_any_network_a_restart_loses_nothing_and_ends_with_the_same_trees(vir
 
 @pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 2])
 def test_on_any_network_multipoint_and_unicast_lsps_lose_nothing_in_a_restart(virtual, seed):
-    topology = trial_of(seed, ["dense"], plain_edges=True).topology
+    topology = trial_of(seed, ["dense"]).topology
     source, *hosts = (name for name, node in topology.nodes.items() if node.kind is NodeKind.HOST)
     in_band, one_way, two_way = "ff05::1" if seed % 2 else "239.1.1.1", "239.2.2.2", "239.3.3.3"
     groups = {

@@ -76,8 +76,11 @@ class Neighbors(RoutingProtocol):
         self._dr_subscribers: list[Callable[[], None]] = []
         self._pim_drs: dict[tuple[str, int], bool] = {}
         self._awaiting_dr: SoftState[str] = SoftState(host.clock, lambda _: self._elect())
-        """The edges with `pim` that the previous daemon did not serve, until their DR must have
-        sent a Hello."""
+        """After a restart, the edges with `pim` on which the DR may not have sent its Hello yet.
+
+        To serve their hosts meanwhile could double a stream. It would also claim stale branches,
+        which that Hello would then remove before the Joins for them have come again.
+        """
         self._warned_of: set[str] = set()
         """The edges without `pim` that have had a warning about a PIM router."""
 
@@ -334,7 +337,7 @@ class Neighbors(RoutingProtocol):
         elif (name, 4) not in self.pim_lans:
             # Neighbours that knew this router already must send their Joins again.
             self._generations[name] = self._host.random.getrandbits(32)
-            if self._may_have_another_dr(name):
+            if self._previous_dr_lans is not None:
                 self._awaiting_dr.hold(name, TRIGGERED_HELLO_DELAY)
             for version in 4, 6:
                 lan = PimLan(self._host, self._settings, name, version, self._on_pim_router)
@@ -435,9 +438,6 @@ class Neighbors(RoutingProtocol):
         self._send_hello(self._host.interfaces[interface])
         self._elect()
 
-    def _may_have_another_dr(self, interface: str) -> bool:
-        return self._previous_dr_lans is not None and interface not in self._previous_dr_lans
-
     def _delivers_on(self, interface: Interface, besides: Collection[Mac] = ()) -> bool:
         """Tell whether this router is elected among those of its domain, `besides` some.
 
@@ -445,7 +445,7 @@ class Neighbors(RoutingProtocol):
         """
         if self._is_silent_on(interface.name):
             return True
-        if self._may_have_another_dr(interface.name):
+        if self._previous_dr_lans is not None and interface.name not in self._previous_dr_lans:
             return False
         ours = self._priority(interface.name), self._host.address_on(interface)
         return not any(

@@ -140,7 +140,8 @@ class Pim(RoutingProtocol):
         elif message.rp != rp:
             why = f"{what} is for the RP {message.rp}, but pim.rp is {rp or 'not set'}"
             self._host.refuse(Drop.WRONG_MODE, why)
-            if isinstance(message, Register) and self._host.has_address(message.rp.packed):
+            own = self._host.router_id, *self._host.routes.own_addresses(message.rp.version)
+            if isinstance(message, Register) and message.rp in own:
                 self._host.send(edge, message.stop, mac)  # RFC 7761, section 4.4.2
         else:
             self._relay(edge, mac, message)

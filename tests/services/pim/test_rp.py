@@ -184,7 +184,7 @@ def test_a_checksum_that_was_left_to_the_network_card_is_finished(virtual, versi
     ("change", "config", "drop", "is_stopped"),
     [
         ({"rp": "10.7.7.7"}, {}, "wrong-mode", False),
-        ({"rp": "10.255.0.1"}, {}, "wrong-mode", True),
+        ({"rp": "10.255.0.2"}, {}, "wrong-mode", True),  # the router id of r1
         ({"source": "10.99.0.2"}, {}, "foreign-source", True),
         ({"group": "232.1.1.1"}, {}, "wrong-mode", True),
         ({}, {"groups": {"239.1.0.0/16": "deny"}}, "denied", True),

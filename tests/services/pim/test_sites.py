@@ -267,3 +267,25 @@ def test_after_a_restart_the_other_routers_of_an_edge_get_the_time_that_the_rfc_
     joiner.hello()
     net.run(2)
     assert joiner.gets_data()  # its Join may take 2.5 s more than its Hello
+
+
+@pytest.mark.parametrize("config", [{}, {"groups": {"232.1.1.1": "dense"}}], ids=["ssm", "dense"])
+@pytest.mark.parametrize("is_dr", [True, False])
+def test_a_restart_cuts_no_stream_of_a_lan_whose_other_router_answers_late(virtual, config, is_dr):
+    net = virtual("src-r1-r2-lan1 lan1-pim1 lan1-h1", config=config)
+    pim1, priority = Scripted(net, "pim1", "r2"), 0 if is_dr else 9
+    joins = [] if is_dr else [source_tree(net.address_of("src"))]
+    pim1.hello(priority).join_prune("232.1.1.1", joins)
+    member = net.join("h1", "232.1.1.1", source="src")
+    net.run(4)
+    net.stream("src", "232.1.1.1", rate=5)
+    net.run(1)
+
+    restart(net, "r2")
+    net.run(4.9)
+    pim1.hello(priority)
+    net.run(2.5)
+    pim1.join_prune("232.1.1.1", joins)
+    net.run(8)
+
+    net.finish(member)
