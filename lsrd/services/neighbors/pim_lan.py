@@ -58,9 +58,10 @@ class PimLan:
             if neighbor:
                 self._remove(neighbor)
         elif neighbor:
-            before, neighbor.hello, neighbor.mac = neighbor.hello, hello, mac
+            before, has_moved = neighbor.hello, neighbor.mac != mac
+            neighbor.hello, neighbor.mac = hello, mac
             self._restart_hold_timer(neighbor)
-            if before != hello:
+            if before != hello or has_moved:
                 has_restarted = before.generation != hello.generation
                 self._changed(self, neighbor, Change.RESTARTED if has_restarted else None)
         elif (count := len(self.neighbors)) >= self._settings.max_per_interface:

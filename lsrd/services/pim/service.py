@@ -5,6 +5,7 @@ It also supplies `lsrd show pim-joins`, `lsrd show pim-sources` and `lsrd show a
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
+from lsrd.core.backlog import Backlog
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
 from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
@@ -45,6 +46,9 @@ class Pim(RoutingProtocol):
         self._downstream: dict[PimLan, Downstream] = {}
         self._reassemblies: dict[PimLan, Reassembly] = {}
         self._early = EarlyMessages[JoinPrune](host)
+        self._to_tell: Backlog[tuple[str, Register, Mac]] = Backlog(
+            host.clock, lambda each: host.send(*each)
+        )
         self._demand.subscribe(self._upstream.update)
         self._asserts.subscribe(self._on_assert_outcome)
         neighbors.subscribe_to_pim_lans(self._on_lans)
@@ -165,8 +169,8 @@ class Pim(RoutingProtocol):
         """
         edge = neighbor.interface
         if any(each.mac == neighbor.mac for each in self._neighbors.on_link(edge)):
-            for probe in self._rp.null_registers(edge, neighbor.hello.address.version):
-                self._host.send(edge, probe, neighbor.mac)
+            probes = self._rp.null_registers(edge, neighbor.hello.address.version)
+            self._to_tell.add((edge, probe, neighbor.mac) for probe in probes)
 
     def _edge_to_join(self, flow: Flow) -> str | None:
         return self._demand.edge_of(flow) or self._rp.edge_to_join(flow)

@@ -9,7 +9,7 @@ from lsrd.scenario.modes import group_range
 from lsrd.sim import from_sketch
 from lsrd.sim.customer.messages import Register
 from lsrd.sim.customer.settings import CustomerSettings
-from tests.services.pim.scripted import Scripted, source_tree
+from tests.services.pim.scripted import Scripted, numbered, source_tree
 from tests.stories import Virtual
 from tests.trees.test_restart import restart
 
@@ -289,3 +289,19 @@ def test_a_restart_cuts_no_stream_of_a_lan_whose_other_router_answers_late(virtu
     net.run(8)
 
     net.finish(member)
+
+
+def test_a_stream_is_taken_from_the_new_mac_of_the_neighbour_that_was_joined(virtual):
+    net = virtual("src-pim1-lan1 lan1-r1-r2 lan1-r2 r1-h1")
+    pim1 = Scripted(net, "pim1", "r1", interface="eth2").hello()
+    net.join("h1", "232.1.1.1", source="src")
+    net.run(4)
+
+    pim1.attachment = replace(pim1.attachment, mac=bytes.fromhex("020000000099"))
+    pim1.hello()
+    net.run(0.2)
+    with net.watching("r1", "h1") as frames:
+        pim1.send(numbered(net.address_of("src"), "232.1.1.1", 1))
+        net.run(0.1)
+
+    assert len(frames) == 1
