@@ -1,12 +1,15 @@
 """Tests protected streams with real daemons and sockets, on one ring for each data plane."""
 
+import re
 import signal
 import socket
+import subprocess
 from itertools import count
 
 import pytest
 
 from lsrd.traffic import Listener, Sender
+from tests.needs import tool
 from tests.stories import PLANES, built
 
 RING = "src-r1 r1-r2-r3 r1-r4-r3 r3-h1"
@@ -109,6 +112,22 @@ def test_each_datagram_of_a_batch_arrives_once(net, sender, member, family):
         for batch in datagrams[:10], datagrams[10:]:
             source.socket.sendto(b"".join(batch), (group, source.port))
             assert sorted(listener.socket.recv(2000) for _ in batch) == batch
+
+
+def test_a_coloured_tree_uses_its_reservation(net):
+    net.reload("r1", {"interfaces": {"eth2": {"role": "core", "capacity": "100Mbit/s"}}})
+    member, _ = flowing(net, "hitless")
+
+    net.reserve("r1", "r2", "1Mbit/s", member.group)
+
+    (row,) = net.show("r1", "reservations")
+    command = [tool("tc"), "-s", "class", "show", "dev", "eth2", "classid", row["resource"]]
+
+    def has_sent():
+        with net.lab.inside("r1"):
+            return re.search(r"Sent [1-9]", subprocess.check_output(command, text=True))
+
+    net.run_until(has_sent)
 
 
 @pytest.mark.parametrize("ring", PLANES[:1], indirect=True)
