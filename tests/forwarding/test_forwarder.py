@@ -253,10 +253,10 @@ def test_a_label_that_passes_to_another_stream_leaves_its_counts_with_the_first(
     assert table.totals(label) == (2, 200)
 
 
-def test_a_touch_counts_for_protocols_and_not_for_users():
+def test_a_tree_that_is_kept_alive_counts_for_protocols_and_not_for_users():
     table = Router().table
     table.put(Entry(FLOW, None, source=FLOW.source, group=FLOW.group))
-    table.touch(FLOW)
+    table.keep_alive(FLOW, True)
 
     assert (table.counters(FLOW).packets, table.totals(FLOW).packets) == (1, 0)
 
