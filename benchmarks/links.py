@@ -5,15 +5,15 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from math import sqrt
-from statistics import median
+from statistics import mean, median
 
 from benchmarks.bursts import Burst
 from benchmarks.gauges import cpu_seconds
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
-from lsrd.lab.live_network import LiveNetwork, play_live
-from lsrd.scenario.setup import set_up_run
-from lsrd.sim.simulation import simulate
+from lsrd.lab.live_network import LiveNetwork
+from lsrd.scenario.network import RunningNetwork
+from lsrd.sim import Network
 from lsrd.topology.model import NodeKind
 from lsrd.topology.ospf import with_routing
 from lsrd.topology.plan import Plan
@@ -27,34 +27,45 @@ ABILENE = "topohub:topozoo/Abilene"
 SQUARE = "src-r1 r1-r2 r2-r4 r1-r3=2 r3-r4 r4-h1"
 GROUP = "232.1.1.1"
 BURST = 32
+ROUNDS = 25
 FAILURES = 5
 MAX_RATE = 256_000
 
 
 def delays() -> Table:
-    """Compare each member's mean delay in a lab with `--delays` and in the simulator."""
-    graph = read_topology(ABILENE)
-    source, *hosts = (name for name, node in graph.nodes.items() if node.kind is NodeKind.HOST)
-    events = [
-        {"join": hosts, "group": GROUP, "source": source},
-        {"at": 1, "stream": source, "group": GROUP, "rate": 100, "count": 500},
-    ]
-    scenario = {"duration": 6.5, "events": events}
-    simulated = simulate(graph, scenario)["members"]
-    topology, script = set_up_run(graph, scenario, seed=1, mode=None, members=None, hosts=None)
-    with Lab(Plan(topology), delays=True) as lab:
+    """Compare each member's mean delay in a lab with `--delays` and in the simulator.
+
+    The verdict takes the median round, since a virtual machine may stand still for 100 ms.
+    """
+    topology = read_topology(ABILENE)
+    simulated = _mean_delays(Network(topology), rounds=1)
+    with Lab(Plan(topology), delays=True) as lab, LiveNetwork(lab) as net:
         lab.wait_ready()
-        live = play_live(script, lab)["members"]
+        live = _mean_delays(net, ROUNDS)
     return [
         {
-            "member": ours["host"],
-            "lost": ours["expected"] - ours["delivered"],
-            "simulator ms": (wanted := theirs["mean_delay_ms"]),
-            "lab ms": (found := ours["mean_delay_ms"]),
-            "within 10% + 1 ms": found is not None and abs(found - wanted) <= wanted / 10 + 1,
+            "member": host,
+            "simulator ms": round(wanted, 2),
+            "lab ms, median round": round(median(live[host]), 2),
+            "lab ms, all rounds": round(mean(live[host]), 2),
+            "within 10% + 1 ms": abs(median(live[host]) - wanted) <= wanted / 10 + 1,
         }
-        for ours, theirs in zip(live, simulated, strict=True)
+        for host, (wanted,) in simulated.items()
     ]
+
+
+def _mean_delays(net: RunningNetwork, rounds: int) -> dict[str, list[float]]:
+    """Return each member's mean delay in each round of 20 datagrams, in milliseconds."""
+    source, *hosts = net.plan.nodes_of(NodeKind.HOST)
+    members = [net.join(host, GROUP, source=source) for host in hosts]
+    net.run(1)
+    for _ in range(rounds):
+        net.stream(source, GROUP, rate=100, count=20)
+        net.run(0.25)
+    net.drain(1)
+    if any(member.delivered < member.expected for member in members):
+        raise Failure("datagrams were lost, so there is no figure")
+    return {m.host: [1000 * m.heard(each).mean_delay for each in net.streams] for m in members}
 
 
 class Wire:
@@ -76,7 +87,7 @@ class Wire:
     def carry(self, rate: int, size: int, seconds: float) -> tuple[int, int]:
         """Send at a steady rate, and return how many datagrams were sent and how many arrived."""
         burst, sent, received, start = Burst(BURST, size), 0, 0, time.monotonic()
-        while (elapsed := time.monotonic() - start) < seconds + 0.1:
+        while (elapsed := time.monotonic() - start) < seconds + 0.25:
             if sent < rate * elapsed and elapsed < seconds:
                 sent += burst.send(self._near)
             else:
@@ -95,14 +106,14 @@ def loss() -> Table:
         for chance in 0.001, 0.01, 0.1, 0.5:
             wire.lab.impair("h1", "h2", one_way=True, loss=chance)
             sent, received = wire.carry(10_000, 64, 2)
-            mean, margin = sent * chance, 3.3 * sqrt(sent * chance * (1 - chance))
+            expected, margin = sent * chance, 3.3 * sqrt(sent * chance * (1 - chance))
             rows.append(
                 {
                     "loss": f"{chance:.1%}",
                     "sent": sent,
                     "lost": sent - received,
-                    "range": f"{mean - margin:.0f} to {mean + margin:.0f}",
-                    "within": abs(sent - received - mean) <= margin,
+                    "range": f"{expected - margin:.0f} to {expected + margin:.0f}",
+                    "within": abs(sent - received - expected) <= margin,
                 }
             )
     return rows
@@ -125,11 +136,11 @@ def _highest_rate(size: int) -> dict[str, object]:
             offered = (carried + too_high) // 2
             before = cpu_seconds(relay.pid) if relay else 0
             sent, received = wire.carry(offered, size, seconds)
-            if received < sent or sent < 0.98 * offered * seconds:
+            if received < sent or sent < 0.9 * offered * seconds:
                 too_high, limit = offered, "the link" if received < sent else "the sender"
                 wire.carry(0, size, 1)  # until the link is empty
                 continue
-            row["frames a second"] = carried = offered
+            carried, row["frames a second"] = offered, round(sent // seconds, -3)
             if relay:
                 row["CPU us a frame"] = round(1e6 * (cpu_seconds(relay.pid) - before) / sent, 1)
         return row | {"limit": limit}
