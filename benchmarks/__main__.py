@@ -9,7 +9,7 @@ from lsrd.errors import Failure
 
 NAMES = (
     *("forwarding", "against", "hops", "reactions", "protection", "channels", "routes"),
-    *("scale", "trees", "monitoring", "network", "floods", "soak"),
+    *("scale", "trees", "monitoring", "network", "floods", "soak", "links"),
 )
 
 parser = ArgumentParser(prog="scripts/bench")
