@@ -20,7 +20,7 @@ from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import RoutingProtocol, Row
 from lsrd.core.section import Section
 from lsrd.errors import Failure
-from lsrd.forwarding.entry import Address, Entry, Flow, Prefix
+from lsrd.forwarding.entry import Address, Colour, Entry, Flow, Prefix
 from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.plane import Report
 from lsrd.forwarding.prefixes import PrefixMap
@@ -88,6 +88,17 @@ class Services:
         return found.mode if found else None
 
 
+class ColouredFeed(NamedTuple):
+    """One of the red and blue trees by which a protected stream comes to a router."""
+
+    colour: Colour
+    label: int
+    routers: tuple[IPv4Address, ...]
+    """The tree's path, from the next router to the root."""
+    is_old: bool
+    """Whether the tree is kept only until its successor carries data."""
+
+
 class Feed(NamedTuple):
     """Tells `lsrd trace` where a router gets a stream from, if its entries do not show that."""
 
@@ -103,6 +114,12 @@ class Feed(NamedTuple):
     """Entries of aggregate LSPs that may carry the stream, most likely first."""
     is_unresolved: bool = False
     """Whether the tree cannot be built any further, although there is a route."""
+    coloured: tuple[ColouredFeed, ...] = ()
+    """The red and blue trees, each of which is traced by itself."""
+    is_only_coloured: bool = False
+    """Whether no ordinary tree is to be traced beside those."""
+    protection: Row | None = None
+    """The stream's row of `lsrd show protection`, if it has one."""
 
 
 class MultipointLsp(NamedTuple):
