@@ -10,17 +10,18 @@ from typing import ClassVar
 
 from lsrd.core.host import Interface
 from lsrd.core.message import Message
-from lsrd.core.protocol import Row
+from lsrd.core.protocol import Metric, Row
 from lsrd.core.scopes import in_every_scope
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Entry, Flow, InBranch, Label, Mac, Protection, Role
 from lsrd.forwarding.plane import Report
+from lsrd.modes.ssm import reports
 from lsrd.modes.ssm.coloured_tree import ColouredTrees
 from lsrd.modes.ssm.messages import ProtectedJoin, ProtectedJoinAck, ProtectedPrune
 from lsrd.modes.ssm.protected_stream import ProtectedStreams
 from lsrd.modes.ssm.settings import NAME, SsmRange, SsmSettings, protection_of
 from lsrd.services.pim.messages import TreeName
-from lsrd.trees.mode import QUIET_JOIN_TIMERS, Mode, Services
+from lsrd.trees.mode import QUIET_JOIN_TIMERS, Feed, Mode, Services
 from lsrd.trees.sinks import Sinks
 
 
@@ -113,7 +114,24 @@ class SsmMode(Mode):
         self._coloured.stop()
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
-        return {"protection": self._protected.rows}
+        return {
+            "protection": self._protected.rows,
+            "lsg": lambda: reports.lsg_rows(self._coloured),
+            "lib": lambda: reports.lib_rows(self._coloured),
+        }
+
+    def metrics(self) -> list[Metric]:
+        return reports.protection_metrics(self._protected.latest_checks)
+
+    def feed_of(self, flow: Flow) -> Feed:
+        stream = self._protected.get(flow)
+        coloured = tuple(reports.coloured_feeds(self._coloured.of(flow), stream))
+        is_ordinary = not stream.is_delivering if stream else self._trees.get(TreeName(*flow))
+        return Feed(
+            coloured=coloured,
+            is_only_coloured=bool(coloured) and not is_ordinary,
+            protection=stream.row() if stream else None,
+        )
 
     def on_reload(self) -> None:
         self._sinks.clear()  # their groups may now have another mode

@@ -133,6 +133,12 @@ class ProtectedStream:
         paths = {key.colour: [str(hop.router) for hop in key.path] for key in self.plan.keys}
         return row | {str(colour): paths.get(colour, []) for colour in Colour}
 
+    def latest_check(self) -> Row | None:
+        """Return what the latest check found, without asking the data plane."""
+        carrying = [tree.key.colour for tree in self._planned() if tree in self._carrying]
+        about = {"source": self.flow.source, "group": self.flow.group, "carrying": carrying}
+        return about | self._reported if self._reported else None
+
     def _status(self) -> Row:
         planned, problem = self._planned(), self.plan.problem
         for tree in planned:
@@ -255,6 +261,9 @@ class ProtectedStreams:
 
     def rows(self) -> Iterator[Row]:
         return (stream.row() for stream in filter(None, map(self.get, list(self._checks))))
+
+    def latest_checks(self) -> Iterator[Row]:
+        return filter(None, (self._streams[flow].latest_check() for flow in self._checks))
 
     def _open(
         self, flow: Flow, protection: Protection, members: list[str | None]
