@@ -178,7 +178,13 @@ class Plan:
     def with_derived_keys(self, node: str, config: Document) -> Document:
         """Return an edge router's config with the keys that modes derive from the topology."""
         has_hosts = any(each.role is Role.EDGE for each in self.interfaces[node].values())
-        if has_hosts and isinstance(config.data, dict) and "groups" in config.data:
+        ports = _configured_interfaces(config).values()
+        has_pim_edge = any(isinstance(keys, dict) and keys.get("pim") for keys in ports)
+        if (
+            (has_hosts or has_pim_edge)
+            and isinstance(config.data, dict)
+            and "groups" in config.data
+        ):
             from lsrd.trees.mode import installed_modes  # brings in every protocol
 
             for name, mode in installed_modes().items():

@@ -108,3 +108,10 @@ def test_the_root_of_a_source_in_a_site_is_the_sites_lsr():
 
     assert roots["10.1.1.0/24"] == str(plan.router_ids["r1"])
     assert roots["10.1.5.0/24"] == str(address_of(plan, "h1"))  # either of two can be the root
+
+
+def test_a_router_whose_own_config_makes_a_pim_edge_gets_roots_too():
+    routers = {"r2": {"interfaces": {"eth2": PIM_EDGE}}}
+    plan = planned("src-r1-r2-frr1-h1", {"groups": {"232.9.0.0/16": "mldp"}}, routers)
+
+    assert plan.config("r2").data["mldp"]["roots"]["10.1.1.0/24"] == str(plan.router_ids["r1"])
