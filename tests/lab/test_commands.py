@@ -181,7 +181,9 @@ def test_a_graphs_nodes_answer_to_their_former_names_too(home, tmp_path):
 
     assert "ospfd" in lsrd("lab", "exec", "rams", "vtysh", "-c", "show daemons").stdout
     lsrd("lab", "link", "rams:eth1", "ber", "down")
-    assert lsrd_json("lab", "status")["links"] == [{"ends": ["ams:eth1", "ber:eth1"], "up": False}]
+    assert lsrd_json("lab", "status")["links"] == [
+        {"ends": ["ams:eth1", "ber:eth1"], "up": False, "impairments": []}
+    ]
 
 
 def parent_of(pid):

@@ -46,7 +46,7 @@ def test_labels_apply_and_the_command_changes_one_figure_at_a_time(tmp_path, mon
 @pytest.mark.parametrize(
     ("words", "error"),
     [
-        ("link a b", "say what to change"),
+        ("link a b", "required: state"),
         ("link a b --delay 20", '--delay: "20" is not a duration'),
         ("link a b --loss 101%", '--loss: "101%" is not a loss'),
         ("link a b down --one-way", "down in both directions"),

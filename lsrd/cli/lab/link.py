@@ -9,13 +9,26 @@ examples:
   lsrd lab link r1 r2 --delay 20ms --jitter 2ms --loss 1%
 """
 
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
 
 from lsrd.cli.lab.options import add_lab, chosen_lab
 from lsrd.errors import BadInput
 from lsrd.topology.quantities import parse_delay, parse_jitter, parse_loss
 
 _PARSERS = {"delay": parse_delay, "jitter": parse_jitter, "loss": parse_loss}
+
+
+class _Figure(Action):
+    """Stores a figure, and so makes the argument in `const`, the link's state, optional.
+
+    With nargs="?" for the state, argparse would refuse one that follows an option.
+    """
+
+    def __call__(
+        self, _: ArgumentParser, args: Namespace, text: object, flag: object = None
+    ) -> None:
+        setattr(args, self.dest, text)
+        self.const.required = False
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -27,18 +40,17 @@ def configure(parser: ArgumentParser) -> None:
     state = parser.add_argument(
         "state",
         choices=["down", "silent", "up"],
-        help="the link's new state, if any; a silent link keeps its carrier, and drops everything",
+        help="the link's new state, which a change of its figures does not need; a silent link"
+        " keeps its carrier, and drops everything",
     )
-    state.required = False  # with nargs="?", argparse would refuse a state that follows an option
-    parser.add_argument(
-        "--delay", metavar="TIME", help="the delay in each direction, as in 20ms; 0 for none"
-    )
-    parser.add_argument(
-        "--jitter", metavar="TIME", help="the most by which a frame is early or late; 0 for none"
-    )
-    parser.add_argument(
-        "--loss", metavar="PERCENT", help="the share of frames to lose, as in 1%%; 0 for none"
-    )
+    for flag, metavar, text in (
+        ("--delay", "TIME", "the delay in each direction, as in 20ms"),
+        ("--jitter", "TIME", "the most by which a frame is early or late"),
+        ("--loss", "PERCENT", "the share of frames to lose, as in 1%%"),
+    ):
+        parser.add_argument(
+            flag, action=_Figure, const=state, metavar=metavar, help=f"{text}; 0 for none"
+        )
     parser.add_argument(
         "--one-way", action="store_true", help="change only the direction from A to B"
     )
@@ -46,8 +58,6 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     figures = _figures(args)
-    if not (args.state or figures):
-        raise BadInput("say what to change: down, silent, up, --delay, --jitter or --loss")
     if args.one_way and args.state in ("down", "up"):
         raise BadInput(f"a link is {args.state} in both directions; leave out --one-way")
     lab, ends = chosen_lab(args).connect(), {"one": args.one, "other": args.other}
