@@ -180,7 +180,7 @@ from lsrd_codecs.pim_trees import (
 from lsrd_codecs.protection import PathHop, ProtectedJoin, ProtectedJoinAck, ProtectedPrune
 from lsrd_codecs.rendezvous import Register, RegisterAck, SourceRegisterError
 from lsrd_codecs.shared import JoinRequestError, LSGMirror, RPProbe, RPStatus
-from lsrd_codecs.shim import Shim, X, Y, Z
+from lsrd_codecs.shim import ControlWord, Shim, X, Y, Z
 from lsrd_codecs.trace import TraceReason, TraceReply, TraceRequest
 
 __all__ = [
@@ -215,6 +215,7 @@ __all__ = [
     "CBTQuit",
     "CapabilityTLV",
     "ConfigurationSequenceTLV",
+    "ControlWord",
     "DownstreamDetail",
     "DownstreamLabel",
     "DownstreamLabels",

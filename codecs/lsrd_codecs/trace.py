@@ -42,7 +42,8 @@ class TraceRequest(LSRBody):
     name = "Trace_Request"
     fields_desc = [
         *_about_a_stream(),
-        BitField("reserved", 0, 6),
+        BitField("reserved", 0, 5),
+        BitField("is_coloured", 0, 1),
         BitField("past_root", 0, 1),
         BitField("in_lsp", 0, 1),
         RouterField("child"),

@@ -26,7 +26,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from lsrd.router.wire.dissect import detail, dissect, labels, protocols, summary
+    from lsrd.router.wire.dissect import detail, dissect, labels, protocols, sequence, summary
 
     logging.getLogger("scapy").setLevel(logging.CRITICAL)  # bytes it cannot read show as Raw
     start = None
@@ -41,6 +41,7 @@ def run(args: Namespace) -> int:
                 "length": record.length,
                 "layers": layers,
                 "labels": labels(packet),
+                "sequence": sequence(packet),
                 "summary": summary(packet),
             }
             print(json.dumps(row), flush=True)

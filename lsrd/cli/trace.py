@@ -1,6 +1,7 @@
 """`lsrd trace` follows a multicast stream hop by hop, from this router back to
 the source, and reports where the stream stops and why. Run it on the router of
-the host that receives nothing, while the source is sending.
+the host that receives nothing, while the source is sending. A protected stream
+is traced along each of its trees.
 
 examples:
   lsrd trace 10.1.1.2 239.1.1.1
@@ -39,15 +40,45 @@ def run(args: Namespace) -> int:
 
 
 def print_trace(trace: Any) -> None:
-    """Print a trace's hops as a table, and then each finding as a sentence."""
+    """Print the trace of each of a stream's trees, and then how the stream is protected."""
+    stream = f"({trace['source']}, {trace['group']})"
+    for tree in trace.get("trees", ()):
+        name = f"{'old ' * tree['old']}{tree['colour']} tree"
+        print(f"The {name}:")
+        _print_tree(tree, f"The {name}")
+        print()
+    if "trees" in trace:
+        print(_fate(trace, stream))
+    else:
+        _print_tree(trace, stream)
+    if "protection" in trace:
+        _print_protection(trace["protection"], trace.get("trees", ()))
+
+
+def _fate(trace: Any, subject: str) -> str:
+    return f"{subject} {'reaches' if trace['arrives'] else 'does not reach'} this router"
+
+
+def _print_protection(state: Any, trees: Any) -> None:
+    """Print the router's own view, unless the trace has seen a failure that this lacks so far."""
+    working = any(tree["arrives"] for tree in trees)
+    broken = [each["colour"] for each in trees if working and not (each["arrives"] or each["old"])]
+    problem = state["problem"] or (broken and f"the {broken[0]} tree carries no data")
+    verdict = f"not fully protected: {problem}" if problem else "protected"
+    print(printable(f"{state['protection']}: {verdict}"))
+    if state["in_use"]:
+        print(f"When the trace began, the latest packet had come by the {state['in_use']} tree")
+
+
+def _print_tree(trace: Any, subject: str) -> None:
+    """Print a tree's hops as a table, and then each finding as a sentence."""
     rows = {hop["hop"]: hop | {"cause": []} for hop in trace["hops"]}
     for each in trace["findings"]:
         silent = {"hop": each["hop"], "router": each["router"], "cause": []}
         rows.setdefault(each["hop"], silent)["cause"].append(each["cause"])
     print_table(list(rows.values()))
     print()
-    fate = "reaches" if trace["arrives"] else "does not reach"
-    print(f"({trace['source']}, {trace['group']}) {fate} this router")
+    print(_fate(trace, subject))
     for each in trace["findings"]:
         router = each["router"] or "the next hop"
         print(printable(f"hop {each['hop']}, {each['cause']}: {router} {each['text']}"))

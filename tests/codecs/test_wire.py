@@ -137,7 +137,7 @@ KINDS = {
     linkstate.LinkStateAck: st.builds(
         linkstate.LinkStateAck, *envelope, words, some(st.tuples(record_keys, versions))
     ),
-    TraceRequest: about_a_trace(TraceRequest, router, flag, label, router, flag, router),
+    TraceRequest: about_a_trace(TraceRequest, router, flag, label, router, flag, router, flag),
     TraceReason: about_a_trace(TraceReason, texts),
     TraceReply: about_a_trace(
         TraceReply,

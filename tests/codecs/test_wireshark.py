@@ -1,5 +1,6 @@
 """Tests the Wireshark dissector by running it in tshark."""
 
+import json
 import subprocess
 from random import Random
 
@@ -8,6 +9,7 @@ from hypothesis import Phase, given, settings
 from scapy import fields as f
 from scapy.contrib.pim import PIMv2Hdr
 from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import Ether
 from scapy.packet import Packet, Raw
 from scapy.utils import wrpcap
@@ -42,6 +44,23 @@ def saved(tmp_path):
         return tmp_path / "a.pcap"
 
     return save
+
+
+def test_a_hitless_packet_shows_its_number_and_its_datagram(saved):
+    ips = IP(src="8.0.1.2", dst="232.6.1.1"), IPv6(src="2001:db8::2", dst="ff3e::6:1")
+    label, udp = ETHER / c.Shim(label=99), UDP(sport=9999, dport=9999) / b"data"
+    numbered = [label / c.ControlWord(sequence=n) / ip / udp for n in (7, 2**28 - 1) for ip in ips]
+    pseudowire = label / Raw(bytes(4)) / ETHER / ips[0] / udp
+    capture = saved([*numbered, label / ips[0] / udp, pseudowire])
+
+    numbers = [7, 7, 2**28 - 1, 2**28 - 1, None, None]
+    shown = columns(capture, "hitless.sequence", "udp.dstport", where=f"!({FAULTY})")
+    assert [number for number, _ in shown] == [str(number or "") for number in numbers]
+    assert [port for _, port in shown[:-1]] == ["9999"] * 5  # Wireshark guesses at a pseudowire
+    rows = list(map(json.loads, lsrd("decode", capture, "--json").stdout.splitlines()))
+    assert [row["sequence"] for row in rows] == numbers
+    assert rows[1]["layers"] == ["eth", "mpls", "hitless", "ipv6", "udp"]
+    assert rows[0]["summary"].startswith("Ether / MPLS 99 / sequence 7 / IP / UDP 8.0.1.2")
 
 
 @pytest.fixture(scope="module")

@@ -100,7 +100,7 @@ local BODIES = {
 [0x0809] = {name = "DISTANCE", protocol = "erm",
   text("mode"), number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), address("group"), number("is_a_reply", 8)},
 [0x0901] = {name = "Trace_Request", protocol = "trace",
-  text("mode"), number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), address("group"), address("source"), number("number", 32), number("position", 8), number("reserved", 6), number("past_root", 1), number("in_lsp", 1), router("child"), number("label", 32, {[4294967295] = "none"}), router("sought"), router("upstream"), list("path", router("path"), {})},
+  text("mode"), number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), address("group"), address("source"), number("number", 32), number("position", 8), number("reserved", 5), number("is_coloured", 1), number("past_root", 1), number("in_lsp", 1), router("child"), number("label", 32, {[4294967295] = "none"}), router("sought"), router("upstream"), list("path", router("path"), {})},
 [0x0902] = {name = "Trace_Reply", protocol = "trace",
   text("mode"), number("family", 8, {[1] = "IPv4", [2] = "IPv6"}), address("group"), address("source"), number("number", 32), number("position", 8), number("lacks_lsp", 1), number("awaits_label", 1), number("is_flooded", 1), number("has_entry", 1), number("is_two_way", 1), number("is_root", 1), number("is_transit", 1), number("is_tunnelled", 1), number("above", 8, {[0] = "lsr", [1] = "source", [2] = "no-route", [3] = "plain-pim", [4] = "stranger", [5] = "gone", [6] = "no-edge", [7] = "unresolved"}), router("next_hop"), router("toward"), text("in_interface"), number("in_mtu", 32), number("in_label", 32, {[4294967295] = "none"}), text("out_interface"), number("out_mtu", 32), number("outer_label", 32, {[4294967295] = "none"}), number("out_label", 32, {[4294967295] = "none"}), number("packets", 64), number("octets", 64), number("ttl_expired", 64), number("too_big", 64), list("path", router("path"), {})},
 [0x0903] = {name = "Trace_Reason", protocol = "trace",
@@ -349,6 +349,39 @@ function lsr.dissector(tvb, pinfo, root)
 end
 
 DissectorTable.get("udp.port"):add(PORT, lsr)
+
+-- The control word of a hitless stream (RFC 8964, section 4.2.1)
+
+local hitless, by_label = Proto("hitless", "Control word of a hitless stream"), DissectorTable.get("mpls.label")
+local sequence = ProtoField.uint32("hitless.sequence", "Sequence number", base.DEC)
+hitless.fields = {sequence}
+
+-- Returns the dissector of the IP multicast packet that follows a control word at this offset, if one does.
+local function after_control_word(tvb, at)
+  local function nibble(offset) return at + offset < tvb:len() and tvb(at + offset, 1):bitfield(0, 4) end
+  if nibble(0) ~= 0 then return nil end
+  if nibble(4) == 4 and nibble(20) == 0xE then return Dissector.get("ip") end
+  if nibble(4) == 6 and nibble(28) == 0xF then return Dissector.get("ipv6") end
+end
+
+function hitless.dissector(tvb, pinfo, root)
+  local ip = after_control_word(tvb, 0)
+  if not ip then return 0 end -- the label has another use on this link
+  local word = tvb(0, 4)
+  root:add(hitless, word):add(sequence, word)
+  pcall(ip.call, ip, tvb(4):tvb(), pinfo, root) -- it reports a truncated packet itself
+  pinfo.cols.info:prepend("sequence " .. word:uint() .. ", ")
+  return tvb:len()
+end
+
+-- Wireshark takes a control word for an Ethernet pseudowire's, unless the label has a dissector. So
+-- this looks at each frame before MPLS does, and claims the label. It never takes the frame.
+hitless:register_heuristic("eth", function(tvb)
+  if tvb:len() < 18 or tvb(12, 2):uint() ~= 0x8847 or tvb(16, 1):bitfield(7, 1) == 0 then return false end
+  local label = tvb(14, 3):bitfield(0, 20)
+  if after_control_word(tvb, 18) and not by_label:get_dissector(label) then by_label:add(label, hitless) end
+  return false
+end)
 
 -- Wireshark's MPLS, PIM and LSP ping dissectors have no hooks, so a postdissector adds to them.
 

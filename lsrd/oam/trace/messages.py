@@ -54,6 +54,11 @@ class TraceRequest(TraceMessage):
     """Whether the trace has passed the tree's root, and now looks for the source's router."""
     upstream: IPv4Address | None = None
     """On a bidirectional tree, the neighbour on the source's side."""
+    is_coloured: bool = False
+    """Whether the request is about the red or blue tree on which the child has `label`.
+
+    Without a child, `label` is the answering router's own.
+    """
 
     def __str__(self) -> str:
         about = f"({self.source}, {self.group})"

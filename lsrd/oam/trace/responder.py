@@ -40,6 +40,8 @@ class TraceResponder:
             too_big=drops[Drop.TOO_BIG],
         )
         edges = self._next_hops.resolve(flow.source).edges
+        if request.is_coloured:
+            return self._answer_for_colour(reply, request, edges)
         sought = None if request.sought == us else request.sought
         other_dr = self._other_dr(flow, edges)
         if request.past_root and not request.sought:
@@ -72,14 +74,38 @@ class TraceResponder:
         reply = self._add_tree_state(reply, request)
         return self._add_entry(reply, request, entry) if entry else reply
 
-    def explain(self, reply: TraceReply) -> str | None:
+    def explain(self, request: TraceRequest, reply: TraceReply) -> str | None:
         """Return why a reply names no upstream neighbour, or why its source is not let in."""
         refusal = self._services.membership.policy.send_refusal(reply.in_interface, reply.group)
         if reply.above is UpstreamKind.SOURCE and refusal is Refusal.ALLOW_SENDS:
             return f"allow-sends of {reply.in_interface} does not list {reply.group}"
         if reply.above in (UpstreamKind.LSR, UpstreamKind.SOURCE, UpstreamKind.PLAIN_PIM):
             return None
+        if request.is_coloured:  # such a tree does not follow the routes
+            return None
         return self._next_hops.explain(reply.toward or reply.source)
+
+    def _answer_for_colour(
+        self, reply: TraceReply, request: TraceRequest, edges: Sequence[str]
+    ) -> TraceReply:
+        """Complete the reply about a red or blue tree, from the entry that has its label."""
+        flow = Flow(request.source, request.group)
+
+        def is_meant(entry: Entry) -> bool:
+            if request.child:
+                return bool(self._branch(entry, request))
+            return isinstance(entry.id, Label) and entry.id.value == request.label
+
+        coloured = (e for e in self._host.table if e.colour and (e.source, e.group) == flow)
+        if entry := next(filter(is_meant, coloured), None):
+            if upstream := next(map(self._sender_of, entry.accepts or ()), None):
+                reply = self._add_next_hop(reply, None, upstream)
+            else:
+                reply = replace(reply, above=UpstreamKind.LOST_NEIGHBOR)
+        elif edges:
+            entry = self._host.table.get(flow)
+            reply = self._add_in_interface(replace(reply, above=UpstreamKind.SOURCE), edges[0])
+        return self._add_entry(reply, request, entry) if entry else reply
 
     def _other_dr(self, flow: Flow, edges: Sequence[str]) -> IPv4Address | None:
         """Return the DR of the source's LAN, if that is another router. It registers the source."""
@@ -116,7 +142,7 @@ class TraceResponder:
             return (entry.accepts is None) == is_tunnelled, bool(entry.branches), packets
 
         of_group = (e for e in self._host.table if e.owner == mode and e.group == flow.group)
-        of_flow = (each for each in of_group if each.source in (flow.source, None))
+        of_flow = (e for e in of_group if e.source in (flow.source, None) and not e.colour)
         return max(filter(self._takes_from_the_core, of_flow), key=likelihood, default=None)
 
     def _takes_from_the_core(self, entry: Entry) -> bool:
@@ -179,7 +205,9 @@ class TraceResponder:
         """
         if request.child is None:
             return min(entry.branches, key=lambda each: not self._is_an_edge(each), default=None)
-        for branch in entry.branches:
+        # The source's router can have a branch of each colour to one child, and an ordinary one.
+        labelled = [each for each in entry.branches if request.label in each.labels]
+        for branch in labelled if request.is_coloured else [*labelled, *entry.branches]:
             if request.in_lsp:
                 if branch.mac and request.label in (None, *branch.labels[-1:]):
                     return branch

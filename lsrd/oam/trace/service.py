@@ -17,13 +17,14 @@ from lsrd.core.protocol import Answer, Command, RouterContext, RoutingProtocol
 from lsrd.core.section import Section
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, Role, is_forwarded
+from lsrd.forwarding.entry import LIMITED_BROADCAST, Address, Flow, Role, is_forwarded
 from lsrd.oam.trace.findings import Finding, HopSamples
 from lsrd.oam.trace.messages import MAX_HOPS, TraceMessage, TraceReason, TraceReply, TraceRequest
+from lsrd.oam.trace.protection import TreeReports
 from lsrd.oam.trace.report import report
 from lsrd.oam.trace.responder import TraceResponder
 from lsrd.oam.trace.walk import PathWalk, Steps
-from lsrd.trees.mode import Mode, Services
+from lsrd.trees.mode import Feed, Mode, Services
 
 MAX_TRACES = 32
 DEFAULT_TRACE_INTERVAL = 1.0
@@ -42,8 +43,9 @@ class TraceOptions(Section):
 
 @dataclass(slots=True)
 class _Trace:
-    """The state of one running trace."""
+    """The state of the running trace of one tree."""
 
+    first: TraceRequest
     steps: Steps[tuple[list[HopSamples], list[Finding]]]
     interval: float
     done: Answer
@@ -61,7 +63,8 @@ class Tracer(RoutingProtocol):
         self._settings = router.settings
         self._services = router.get(Services)
         self._host = router.host
-        self._responder = TraceResponder(self._services, router.all_of(Mode))
+        self._modes = router.all_of(Mode)
+        self._responder = TraceResponder(self._services, self._modes)
         self._numbers = itertools.count()
         self._traces: dict[int, _Trace] = {}
         """The running traces, by the number of their current request or wait."""
@@ -87,11 +90,16 @@ class Tracer(RoutingProtocol):
             raise BadInput(f"{sender} cannot send to {to}, which is an IPv{to.version} group")
         if not (isinstance(interval, int | float) and _MIN_INTERVAL <= interval <= _MAX_INTERVAL):
             raise BadInput(f"the interval is from {_MIN_INTERVAL}s to {_MAX_INTERVAL:g}s")
-        if len(self._traces) >= MAX_TRACES:
+        mode = self._modes.get(groups.mode)
+        feed = mode.feed_of(Flow(sender, to)) if mode else Feed()
+        trees = TreeReports(feed, done)
+        if len(self._traces) + len(trees.expected) > MAX_TRACES:
             raise Failure(f"this router runs its limit of {MAX_TRACES} traces; try again")
-        first = TraceRequest(us, us, groups.mode, to, sender, 0, (us,), 0)
-        steps = PathWalk(first, interval, groups.involves_the_core).run()
-        self._advance(_Trace(steps, interval, done), None)
+        ordinary = TraceRequest(us, us, groups.mode, to, sender, 0, (us,), 0)
+        for tree in trees.expected:
+            first = replace(ordinary, label=tree.label, is_coloured=True) if tree else ordinary
+            steps = PathWalk(first, interval, groups.involves_the_core).run()
+            self._advance(_Trace(first, steps, interval, partial(trees.add, tree)), None)
 
     def on_trace(self, message: TraceMessage) -> None:
         """Relay a trace message, answer it, or pass it to the trace that is waiting for it."""
@@ -116,7 +124,7 @@ class Tracer(RoutingProtocol):
 
     def _answer(self, request: TraceRequest) -> None:
         reply, back = self._responder.answer(request), max(request.position - 1, 0)
-        if text := self._responder.explain(reply):
+        if text := self._responder.explain(request, reply):
             about = {each.name: getattr(reply, each.name) for each in fields(TraceMessage)}
             self._relay(TraceReason(**about, text=text), back)
         self._relay(reply, back)
@@ -129,7 +137,7 @@ class Tracer(RoutingProtocol):
                 step = trace.steps.send(self._responder.answer(step))
         except StopIteration as end:
             hops, findings = end.value
-            if ours := self._responder.explain(hops[0].now):
+            if ours := self._responder.explain(trace.first, hops[0].now):
                 trace.reasons[self._host.router_id] = ours
             edges = (n for n, each in self._settings.interfaces.items() if each.role is Role.EDGE)
             down = [name for name in edges if name not in self._host.interfaces]

@@ -64,6 +64,9 @@ class PathWalk:
             if is_other and self.checks_modes:
                 why = f"has {reply.group} in mode {reply.mode}, but it is {request.mode} here"
                 return asked, Finding(len(asked) - 1, reply.router, Cause.WRONG_MODE, why)
+            if request.is_coloured and not reply.has_entry and reply.above is UpstreamKind.LSR:
+                why = "has no entry for this tree"
+                return asked, Finding(len(asked) - 1, reply.router, Cause.NOT_JOINED, why)
             if reply.is_two_way and request.past_root:
                 return (yield from self._path_across_tree(asked, reply)), None
             if not (following := self._next_request(request, reply)):

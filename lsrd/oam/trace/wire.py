@@ -49,7 +49,7 @@ _ABOUT_A_STREAM = {
 }
 _REQUEST_FIELDS = _ABOUT_A_STREAM | {
     **dict.fromkeys(["child", "sought", "upstream"], _ROUTER_OR_NONE),
-    **dict.fromkeys(["in_lsp", "past_root"], FLAG),
+    **dict.fromkeys(["in_lsp", "past_root", "is_coloured"], FLAG),
     "label": _LABEL_OR_NONE,
 }
 _REPLY_FIELDS = _ABOUT_A_STREAM | {

@@ -17,11 +17,12 @@ from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.ppp import PPP
 from scapy.packet import Packet, Padding, Raw, bind_bottom_up
 
-from lsrd_codecs import LSRBody, PIMv1, Shim
+from lsrd_codecs import ControlWord, LSRBody, PIMv1, Shim
 from lsrd_codecs.lsr import protocol_of
 
 # Wireshark's protocol names, by the prefix of a Scapy class name. Others are just lower-cased.
 _NAMES = {
+    "ControlWord": "hitless",
     "CookedLinux": "sll",
     "Dot1Q": "vlan",
     "Dot3": "eth",
@@ -70,6 +71,12 @@ def protocols(packet: Packet) -> list[str]:
 def labels(packet: Packet) -> list[int]:
     """Return a packet's MPLS labels, top first."""
     return [layer.label for layer in packet.iterpayloads() if isinstance(layer, MPLS)]
+
+
+def sequence(packet: Packet) -> int | None:
+    """Return the number in the control word of a hitless stream's packet."""
+    word = packet.getlayer(ControlWord)
+    return None if word is None else int(word.sequence)
 
 
 def summary(packet: Packet) -> str:
