@@ -10,6 +10,7 @@ from typing import Any
 from lsrd.units import rate_text
 
 _RATES = "rate", "capacity"
+_OF_COLOURED_TREES = "protection", "colour", "in_use"
 
 
 def table_cells(rows: Sequence[Mapping[str, object]]) -> list[list[str]]:
@@ -56,6 +57,8 @@ def _readable_tree(row: dict[str, Any]) -> dict[str, Any]:
     """Write each branch as `eth2[6 1234]@6456:100`: labels, top first, and resource context."""
     if bits := row.get("bit_rate"):  # an older daemon has no rates
         row = row | {"bit_rate": rate_text(float(f"{bits:.3g}"))}
+    if not row.get("colour"):  # so that a table without protected streams lacks their columns
+        row = {key: value for key, value in row.items() if key not in _OF_COLOURED_TREES}
     return row | {
         "in": "any" if row["in"] is None else [way["interface"] for way in row["in"]],
         "out": [

@@ -36,6 +36,7 @@ set up on request.
 
 MEASURES = {
     "tree_cost": "Tree cost",
+    "copies": "Copies of a datagram, over all core links",
     "max_stress": "Copies on the worst link",
     "delay_ms": "Mean delay, ms",
     "labels": "Labels, over all routers",
@@ -63,7 +64,8 @@ Hellos, IGMP and the like. Then one datagram is followed for its cost, stress an
 group's labels and forwarding entries are counted. The LSPs' labels are counted apart.
 
 Last, a link of the tree is cut, if the network can do without one, and unicast routes follow within
-100 ms. The repair time is the longest gap at any member. Both times are good to 5 ms.
+100 ms. The repair time is the longest gap at any member. Both times are good to 5 ms. A
+protected stream's cut link may be on either of its trees, and the copies and state of both count.
 """
 
 
@@ -103,6 +105,7 @@ def measure_mode(
     )
     row = {
         **footprint.row(Reference(net.plan), root, routers),
+        "copies": footprint.copies.total(),
         "served": len(footprint.delays) / members,
         "delay_ms": 1000 * fmean(footprint.delays.values()) if footprint.delays else None,
         **_state(net),

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Iterator
 
 from lsrd.core.protocol import RoutingProtocol, Row
 from lsrd.core.settings import RouterSettings
-from lsrd.forwarding.entry import Entry, Label, Mac, Prefix, Role
+from lsrd.forwarding.compiled import merges_packets
+from lsrd.forwarding.entry import Entry, Flow, Label, Mac, Prefix, Role
 from lsrd.forwarding.resources import class_name
 from lsrd.forwarding.table import ForwardingTable
 from lsrd.services.streams.service import Rates, StreamMonitor
@@ -74,7 +75,17 @@ def _tree_row(table: ForwardingTable, entry: Entry, rates: Rates | None) -> Row:
         "bytes": size,
         "packet_rate": rates and round(rates.packets, 1),
         "bit_rate": rates and round(rates.bits),
+        "protection": entry.protection and str(entry.protection),
+        "colour": entry.colour and str(entry.colour),
+        "in_use": _is_in_use(table, entry),
     }
+
+
+def _is_in_use(table: ForwardingTable, entry: Entry) -> bool | None:
+    """Tell whether a coloured tree with members brought their latest packet."""
+    if not (entry.source and entry.group and entry.protection and merges_packets(entry)):
+        return None
+    return table.plane.tree_in_use(Flow(entry.source, entry.group)) == entry.id
 
 
 def drop_rows(table: ForwardingTable) -> Iterator[Row]:

@@ -41,7 +41,7 @@ class LinkTracer:
 
     def on_copy(self, router: str, received: bytes, out_labels: bytes) -> None:
         """Remember the labels with which a packet came in, until its copy is put on a link."""
-        labels, ip = mpls.parse(received)
+        labels, _, ip = layers_of(received)
         self._received[router, _identity(received[ip:]), out_labels] = list(labels)
         if len(self._received) > _MAX_COPIES:
             self._received.popitem(last=False)
@@ -64,7 +64,7 @@ class LinkTracer:
                     what = {"protocol": payload.message.protocol, "kind": kind, "message": text}
                     self._emit(where | {"event": "message"} | what)
             return
-        labels, ip = mpls.parse(payload)
+        labels, number, ip = layers_of(payload)
         packet = source, destination, _ = _identity(payload[ip:])
         before = self._received.get((attachment.node, packet, payload[mpls.ETHERNET : ip]), [])
         if payload[6:12] == attachment.mac and (before or labels):
@@ -76,6 +76,8 @@ class LinkTracer:
                 "destination": str(ip_address(destination)),
                 "sequence": sequence if sequence >= 0 else None,
             }
+            if number is not None:
+                about["control_word"] = number
             self._emit(where | about | {"in_labels": before, "out_labels": list(labels)})
 
     def _emit(self, line: TraceLine) -> None:
@@ -83,6 +85,15 @@ class LinkTracer:
             self._before_zero.append(line)
         else:
             self._write(line | {"time": round(line["time"] - self._zero, 9)})
+
+
+def layers_of(frame: bytes) -> tuple[tuple[int, ...], int | None, int]:
+    """Return a frame's labels, the number in any control word, and the offset of its IP packet."""
+    labels, end = mpls.parse(frame)
+    if labels and mpls.has_control_word(frame, end):
+        ip = end + mpls.CONTROL_WORD
+        return labels, int.from_bytes(frame[end:ip]), ip
+    return labels, None, end
 
 
 def _identity(packet: bytes) -> _Identity:
@@ -102,4 +113,5 @@ def format_line(line: TraceLine) -> str:
     number = "" if line["sequence"] is None else f" #{line['sequence']}"
     before, after = (" ".join(map(str, line[key])) or "-" for key in ("in_labels", "out_labels"))
     packet = f"{line['source']} > {line['destination']}{number}"
-    return f"{start} {line['event']}: {packet}, labels {before} to {after}"
+    word = f", control word {line['control_word']}" if "control_word" in line else ""
+    return f"{start} {line['event']}: {packet}, labels {before} to {after}{word}"

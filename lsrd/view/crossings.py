@@ -10,8 +10,9 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from ipaddress import ip_address
 
-from lsrd.forwarding import ipv4, mpls
+from lsrd.forwarding import ipv4
 from lsrd.sim.links import Payload, VirtualPort
+from lsrd.sim.trace import layers_of
 from lsrd.sim.tunnel import is_ip_in_ip
 from lsrd.view.cabling import Cabling
 from lsrd.view.router_state import Row
@@ -53,7 +54,7 @@ class Crossings:
     def see(self, port: VirtualPort, payload: Payload) -> None:
         if not isinstance(payload, bytes):
             return
-        labels, start = mpls.parse(payload)
+        labels, _, start = layers_of(payload)
         if is_ip_in_ip(payload[start : start + ipv4.HEADER]):
             start += ipv4.HEADER
         ip = payload[start : start + 40]

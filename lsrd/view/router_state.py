@@ -29,11 +29,13 @@ class RouterState(NamedTuple):
     blac: str | None
     members: list[Row]
     entries: dict[Key, Row]
+    protected: list[Row]
+    """The rows of `lsrd show protection`."""
 
     @classmethod
     def take(cls, show: Show) -> Self:
         entries = {key_of(row): row for row in show("trees") if not row["prefix"]}
-        return cls(show("status")["blac"], show("groups"), entries)
+        return cls(show("status")["blac"], show("groups"), entries, show("protection"))
 
 
 def key_of(row: Row) -> Key:

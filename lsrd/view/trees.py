@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from lsrd.core.host import IP_TUNNEL
 from lsrd.forwarding import lookup
-from lsrd.forwarding.entry import Space
+from lsrd.forwarding.entry import Protection, Space
 from lsrd.view.cabling import CableEnd, Cabling
 from lsrd.view.rates import Rate, Rates
 from lsrd.view.router_state import Key, RouterState, Row, key_of
@@ -23,6 +23,8 @@ MAX_TREES = 64
 
 _SPACES_ON_A_LINK = Space.UNICAST, Space.MULTICAST
 """A bare label is in one of these, by its ethertype, which `lsrd show trees` does not give."""
+
+_OF_PROTECTION = "protection", "problem", "in_use", "carrying"
 
 Labels = tuple[int, ...]
 EntryRef = tuple[str, Key]
@@ -135,6 +137,12 @@ class _TreeWalk:
             "rate": _known(packets),
             "bits": rate.bits,
             "copies": copies,
+            "protection": [
+                {"node": node} | {key: row[key] for key in _OF_PROTECTION}
+                for node, state in self._network.states.items()
+                for row in state.protected
+                if (row["source"], row["group"]) == (self._source, self._group)
+            ],
         }
 
     def _row(self, ref: EntryRef) -> Row:
@@ -191,12 +199,12 @@ class _TreeWalk:
                 if self._cabling.kinds[far.node] == "host":
                     self._cross(path, labels, rate)
             elif len(path) == 1 or mac in (None, far.mac):
-                self._cross(path, labels, rate, tunnelled)
                 arrival = _Packet(rate, labels, far.interface, end.mac)
-                self._arrive(far.node, arrival, *_SPACES_ON_A_LINK)
+                entry = self._arrive(far.node, arrival, *_SPACES_ON_A_LINK)
+                self._cross(path, labels, rate, tunnelled, entry)
 
-    def _arrive(self, node: str, packet: _Packet, *spaces: Space) -> None:
-        """Look a packet up at a router, and queue the entry that accepts it."""
+    def _arrive(self, node: str, packet: _Packet, *spaces: Space) -> Row | None:
+        """Look a packet up at a router, and queue and return the entry that accepts it."""
 
         def accepts(row: Row) -> bool:
             return row["group"] in (None, self._group) and packet.is_from(row["in"])
@@ -206,16 +214,26 @@ class _TreeWalk:
         for space in spaces:
             if found := lookup.find_entry(entries, packet.labels, space, flow, accepts):
                 self._pending.append(((node, key_of(found[0])), packet._replace(labels=found[1])))
-                return
+                return found[0]
+        return None
 
     def _cross(
-        self, path: Iterable[CableEnd], labels: Labels, rate: float, tunnelled: bool = False
+        self,
+        path: Iterable[CableEnd],
+        labels: Labels,
+        rate: float,
+        tunnelled: bool = False,
+        entry: Row | None = None,
     ) -> None:
-        """Record a copy on each hop of a path."""
+        """Record a copy on each hop of a path. The `entry` that takes it may give it a colour."""
+        kind: Row = {"tunnelled": tunnelled}
+        if entry and entry["colour"]:
+            is_standby = entry["protection"] == Protection.STANDBY
+            kind |= {"colour": entry["colour"], "in_use": entry["in_use"] if is_standby else None}
         for hop in path:
             if hop.link not in self._reached_links:
                 copy = {"link": hop.link, "side": hop.side, "labels": labels, "rate": _known(rate)}
-                self._copies.setdefault((hop, labels), copy | {"tunnelled": tunnelled})
+                self._copies.setdefault((hop, labels), copy | kind)
 
 
 def _known(rate: float) -> float | None:

@@ -196,3 +196,21 @@ def test_the_limits(monkeypatch):
     monkeypatch.setattr(replay, "MAX_BYTES", 1000)
     with pytest.raises(BadInput, match="the replay is over the limit"):
         replay.record_replay(*network, 1)
+
+
+@pytest.mark.parametrize("kind", ["standby", "hitless"])
+def test_a_protected_stream_is_drawn_in_two_colours(kind):
+    events = [{"join": "h1", "source": "src"}, {"at": "200ms", "stream": "src", "rate": 20}]
+    ring = from_sketch("src-r1-r2-r3-h1 r1-r4-r5-r3")
+    network = prepared(ring, {"duration": "2200ms", "events": events}, f"ssm-{kind}")
+
+    (tree,) = last_scene(*network)["trees"]
+    recording = replay.record_replay(*network, 1)
+
+    (state,) = tree["protection"]
+    assert (state["node"], state["protection"], state["problem"]) == ("r3", kind, None)
+    colours = [copy["colour"] for copy in tree["copies"] if copy["labels"]]
+    assert sorted(map(colours.count, ["red", "blue"])) == [2, 3]
+    in_use = [copy["colour"] for copy in tree["copies"] if copy.get("in_use")]
+    assert in_use == [state["in_use"]] * (kind == "standby")
+    assert len(recording["pool"][recording["crossings"]]) == len(tree["copies"]) == 7

@@ -9,6 +9,7 @@ const SHARES = [0.5, 0.42, 0.58, 0.34, 0.66, 0.26, 0.74];
 const MAX_AVOIDED = 200;
 
 const isBox = (kind) => ["host", "lan"].includes(kind);
+const colourLines = ({ colour, in_use }) => (colour ? [in_use ? `${colour} in use` : colour] : []);
 
 class NetworkMap {
   constructor(chart, redraw, choose) {
@@ -172,6 +173,7 @@ class NetworkMap {
       return lanes.map(({ tree, copy }, n) => {
         const offset = (n - (lanes.length - 1) / 2) * gap;
         const lane = { tree, copy, thin, isCore, from: a, to: b, offset, arc: arc.shifted(offset) };
+        lane.colour = trees.length === 1 && copy.colour;
         return copy.side
           ? { ...lane, from: b, to: a, offset: -offset, arc: lane.arc.reversed() }
           : lane;
@@ -179,7 +181,7 @@ class NetworkMap {
     });
   }
 
-  copy({ tree, copy, arc, from, to, thin }) {
+  copy({ tree, copy, arc, from, to, thin, colour }) {
     const before = (pixels) => 1 - (this.radius + pixels) / arc.length;
     const hasArrow = arc.length > 2 * this.radius + 22;
     const [tip, neck] = [arc.at(before(2)), arc.at(before(2 + 11 * thin))];
@@ -189,7 +191,8 @@ class NetworkMap {
     const arrow = hasArrow && svg("polygon", { points: [tip, ...barbs].map(pointText).join(" ") });
     const stack = stackText(copy.labels) || "plain IP";
     const rate = copy.rate === null ? "rate unknown" : `${copy.rate} packets/s`;
-    const title = `${treeName(tree)} ${from.name} → ${to.name}: ${stack}, ${rate}`;
+    const about = [stack, rate, ...colourLines(copy)].join(", ");
+    const title = `${treeName(tree)} ${from.name} → ${to.name}: ${about}`;
     const stroke = arc.path("stroke", hasArrow ? before(10 * thin) : 1);
     const tube = copy.tunnelled && arc.path("tube");
     if (thin < 1) stroke.style.strokeWidth = 3 * thin;
@@ -198,7 +201,8 @@ class NetworkMap {
     if (hasArrow) this.occupancy.take(along(tip, neck, 0.5), 4, 4);
     const kind = classes({ copy: true, idle: copy.rate === 0, unknown: copy.rate === null });
     const attributes = { class: kind, "data-from": from.name, "data-to": to.name };
-    return coloured(svg("g", attributes, svg("title", {}, title), tube, stroke, arrow), tree);
+    const element = svg("g", attributes, svg("title", {}, title), tube, stroke, arrow);
+    return coloured(element, tree, colour);
   }
 
   elementOf({ kind, name }) {
@@ -265,16 +269,17 @@ class NetworkMap {
     const isCrowded = this.radius < RADIUS;
     const shown = new Set();
     const longest = lanes.filter((lane) => lane.isCore).sort((a, b) => b.arc.length - a.arc.length);
-    return longest.map(({ tree, copy, arc, offset }) => {
+    return longest.map(({ tree, copy, arc, offset, colour }) => {
       const hasRate = copy.rate && !(isCrowded && scaled(copy.rate) === scaled(tree.rate));
       const lines = [
         stackText(copy.labels) || "IP",
         ...(hasRate ? [`${scaled(copy.rate)}/s`] : []),
+        ...colourLines(copy),
       ];
       if (isCrowded && shown.has(lines.join())) return null;
       const caption = this.stack(lines, arc, offset);
       if (caption) shown.add(lines.join());
-      return caption && coloured(caption, tree);
+      return caption && coloured(caption, tree, colour);
     });
   }
 

@@ -22,6 +22,15 @@ function update(parent, children) {
   });
 }
 
+/** Returns a line on how a stream is protected at one router that has members. */
+function protectionLine({ node, protection, problem, in_use, carrying }) {
+  const merges = protection === "hitless" && carrying.length > 0;
+  const used = merges ? carrying.join(" and ") : in_use;
+  const words = [`${node}: ${protection}`, used && `${used} in use`];
+  if (problem) words.push(`not fully protected: ${problem}`);
+  return html("small", { class: problem ? "unprotected" : "" }, words.filter(Boolean).join(", "));
+}
+
 function listTrees({ trees, total }, chosen) {
   const rows = trees.map((tree) => {
     const bits = tree.bits ? `, ${scaled(tree.bits, " ")}bit/s` : "";
@@ -32,7 +41,8 @@ function listTrees({ trees, total }, chosen) {
     const parts = [
       html("i", { class: "flowing" }),
       title,
-      html("small", {}, `${tree.mode}, ${rate}`),
+      html("small", { class: "" }, `${tree.mode}, ${rate}`),
+      ...tree.protection.map(protectionLine),
     ];
     const attributes = { value: name, title: name, "aria-pressed": name === chosen };
     return coloured(html("button", attributes, parts), tree);

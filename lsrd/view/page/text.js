@@ -63,7 +63,8 @@ function giveColours(trees) {
   }
 }
 
-function coloured(element, tree) {
-  element.style.setProperty("--tree", colours.get(treeName(tree)));
+/** `own` is "red" or "blue", for a part of a protected stream that is drawn alone. */
+function coloured(element, tree, own) {
+  element.style.setProperty("--tree", own ? `var(--${own})` : colours.get(treeName(tree)));
   return element;
 }
