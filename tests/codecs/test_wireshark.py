@@ -16,6 +16,7 @@ from scapy.utils import wrpcap
 
 import lsrd_codecs as c
 from lsrd.router import wire
+from lsrd.services.pim.messages import RegisterFragment
 from lsrd_codecs.wireshark import DISSECTOR
 from lsrd_codecs.wireshark.tables import regenerated
 from tests.codecs.test_wire import KINDS
@@ -66,7 +67,9 @@ def test_a_hitless_packet_shows_its_number_and_its_datagram(saved):
 @pytest.fixture(scope="module")
 def every_message():
     frames = []
-    for strategy in KINDS.values():
+    for kind, strategy in KINDS.items():
+        if kind is RegisterFragment:  # Wireshark reads nothing of it until the rest has come
+            continue
 
         @settings(max_examples=10, phases=[Phase.generate])
         @given(strategy)

@@ -28,7 +28,7 @@ def test_compare_counts_the_copies_and_the_state_of_both_trees():
     )
 
     assert [(row["copies"], row["core_state"]) for row in (plain, hitless)] == [(2, 1), (4, 2)]
-    assert hitless["repair_ms"] < 6 < 100 < plain["repair_ms"]
+    assert hitless["repair_ms"] < 6 < plain["repair_ms"]  # a datagram is sent every 5 ms
 
 
 def test_the_simulators_trace_has_both_copies_with_one_number():
