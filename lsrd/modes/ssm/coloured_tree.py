@@ -138,7 +138,7 @@ class ColouredTree:
 
     def _update_upstream(self) -> None:
         host, before = self._services.host, self.upstream
-        self.upstream = upstream = before or self._table.neighbor_at(self.key.path)
+        self.upstream = upstream = self._table.neighbor_at(self.key.path)
         if self.label is None:
             if stale := self._table.claim_stale(self.flow, self.key):
                 self._services.labels.transfer(stale.id, self)
