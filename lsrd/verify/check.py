@@ -1,15 +1,19 @@
 """Runs one trial of `lsrd verify` in the simulator, and reports the invariants that it breaks.
 
 The run has three phases. First the faults are played. Then the network settles, and delivery is
-checked. Last, all sources and members stop, and all state must disappear.
+checked. A protected stream is then put through further failures, which it must survive.
+Last, all sources and members stop, and all state must disappear.
 """
 
 from collections.abc import Iterator
 from functools import partial
+from random import Random
 from typing import BinaryIO
 
 from lsrd.config.reader import merge_configs
 from lsrd.core.host import Routes
+from lsrd.forwarding.entry import Protection
+from lsrd.scenario.events import PowerOnEvent, StartEvent
 from lsrd.scenario.overlays import ConfigData
 from lsrd.scenario.player import run_events
 from lsrd.scenario.script import mode_named, read_scenario
@@ -17,7 +21,7 @@ from lsrd.sim.customer.messages import Register
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.network import Network
 from lsrd.topology.plan import Plan
-from lsrd.verify import invariants
+from lsrd.verify import invariants, protection
 from lsrd.verify.packet_tap import PacketTap
 from lsrd.verify.policy import Bans
 from lsrd.verify.reachability import Reachability
@@ -29,11 +33,14 @@ SETTLE_TIME = 16.0
 
 A Prune's lifetime is longer, so a wrong Prune is still in force when delivery is checked.
 """
+PROTECTED_SETTLE_TIME = 11.0
+"""Protected streams wait for no BLAC, only for a silent neighbour or member to be given up."""
 WATCH_TIME = 1.0
 DRAIN_TIME = 90.0
 
 _IN_FLIGHT_TIME = 0.5
 _CROSSINGS_TO_SETTLE = 6
+_Start = StartEvent | PowerOnEvent
 
 
 class TrialRun:
@@ -51,6 +58,7 @@ class TrialRun:
         self._scenario = read_scenario(trial.scenario | {"config": config, "routers": routers})
         topology = self._scenario.applied_to(trial.topology)
         self._trial = trial
+        self._seed = seed
         self._mode = mode_named(trial.mode)
         self._plan = Plan(topology)
         self._tap = PacketTap(self._plan, tunnels=not self._mode.follows_reverse_paths)
@@ -72,9 +80,13 @@ class TrialRun:
 
     def violations(self) -> Iterator[str]:
         """Yield each violation. The simulation advances only as far as the next one needs."""
+        start = self.network.now
         run_events(self._scenario, self.network)
-        self.network.run(SETTLE_TIME + _CROSSINGS_TO_SETTLE * self._crossing)
+        settle_time = PROTECTED_SETTLE_TIME if self._trial.protection else SETTLE_TIME
+        self.network.run(settle_time + _CROSSINGS_TO_SETTLE * self._crossing)
         yield from self._check_settled()
+        if self._trial.protection:
+            yield from self._check_protection(self._trial.protection, start)
         yield from (f"loop: {text}" for text in self._tap.loops)
         if self._bans:
             breaches = invariants.policy_holds(self.network, self._bans, self._tap.hops)
@@ -85,9 +97,21 @@ class TrialRun:
         form = self._trial.route_forms.get(router)
         return RewrittenRoutes(self._plan, router, routes, form) if form else routes
 
+    def _reachability(self) -> Reachability:
+        mapped = self._scenario.config.get("ssm-map", {})
+        return Reachability(self.network, self._trial.centres, self._bans, mapped)
+
+    def _check_protection(self, kind: Protection, start: float) -> Iterator[str]:
+        hops, random = self._tap.hops, Random(f"{self._seed} ordeal")
+        if kind is Protection.HITLESS:
+            events = self._scenario.events
+            starts = [(start + a.at, a.router) for a in events if isinstance(a, _Start)]
+            yield from (f"duplicate: {text}" for text in protection.never_doubles(hops, starts))
+        ordeal = protection.Ordeal(self.network, hops, kind, random, self._crossing)
+        yield from (f"outage: {text}" for text in ordeal.violations(self._reachability()))
+
     def _check_settled(self) -> Iterator[str]:
-        network, mapped = self.network, self._scenario.config.get("ssm-map", {})
-        reach = Reachability(network, self._trial.centres, self._bans, mapped)
+        network, reach = self.network, self._reachability()
         before = invariants.duplicates(network)
         firsts = [stream.sent for stream in network.streams]
         registers: list[str] = []
@@ -112,7 +136,12 @@ class TrialRun:
                 hops = self._tap.hops[stream.number, number]
                 if sends_off_tree:  # then judge only the copies onto LANs
                     hops = [hop for hop in hops if hop.receiver is None]
-                waste = no_waste(network, reach, stream, hops)
+                ordinary = hops
+                if kind := self._trial.protection:
+                    waste = protection.one_tree_of_each_colour(network, reach, stream, hops, kind)
+                    yield from (f"waste: {text}" for text in waste)
+                    ordinary = [hop for hop in hops if not protection.colour_of(network, hop)]
+                waste = no_waste(network, reach, stream, ordinary)
                 yield from (f"waste: {text}" for text in waste)
                 if self._mode.is_source_specific:
                     pulls = invariants.no_needless_pull(reach, stream, hops)

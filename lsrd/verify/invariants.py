@@ -108,7 +108,9 @@ def no_dead_ends(
     wanted = {port for member in members for port in reach.access[member.host]}
     ends = {port.node for port in wanted} | (reach.centres if members else set())
     onward = {(hop.sender.node, hop.ttl + 1) for hop in hops}
-    for sender, receiver, ttl, _ in (hop for hop in hops if hop.sender.node not in reach.customers):
+    for sender, receiver, ttl, *_ in (
+        hop for hop in hops if hop.sender.node not in reach.customers
+    ):
         where = f"{name} leaves {sender.node}:{sender.name}"
         if sender.role is Role.CORE:
             ports = [receiver] if receiver else sender.segment.attachments
@@ -138,7 +140,7 @@ def policy_holds(network: Network, bans: Bans, hops: Mapping[Datagram, list[Hop]
     for (number, sequence), copies in hops.items():
         stream = network.streams[number]
         group, sent = stream.group, stream.times[sequence]
-        for port, _, _, at in (hop for hop in copies if hop.sender.node in lsrs):
+        for port, _, _, at, *_ in (hop for hop in copies if hop.sender.node in lsrs):
             where = (
                 f"at {at:.3f}s {port.node}:{port.name} sent a packet from {stream.host} to {group}"
             )

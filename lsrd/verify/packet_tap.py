@@ -25,6 +25,10 @@ class Hop(NamedTuple):
     receiver: Attachment | None
     ttl: int
     time: float
+    label: int | None
+    """The top label."""
+    sequence: int | None
+    """The number in the control word of a hitless stream."""
 
 
 class PacketTap:
@@ -56,7 +60,9 @@ class PacketTap:
         datagram, receiver = datagram_in(payload), self._ports.get(payload[:6])
         is_labelled = mpls.is_labelled(payload)
         ttl = payload[_TTL_IN_A_LABEL] if is_labelled else ttl_of(payload[mpls.ETHERNET :])
-        self.hops[datagram].append(Hop(attachment, receiver, ttl, port.now))
+        top = mpls.label_at(payload, mpls.ETHERNET) if is_labelled else None
+        sequence = _sequence_in(payload) if is_labelled else None
+        self.hops[datagram].append(Hop(attachment, receiver, ttl, port.now, top, sequence))
         arrivals = self._crossed.get((datagram, attachment.node, ttl + 1), {})
         if not arrivals and attachment.node in self._customers:
             return  # the datagram has not entered the domain yet
@@ -77,6 +83,12 @@ class PacketTap:
         for each in [receiver] if receiver else attachment.segment.attachments:
             copies = self._crossed.setdefault((datagram, each.node, ttl), {})
             copies[label] = copies.get(label, crossed) & crossed
+
+
+def _sequence_in(frame: bytes) -> int | None:
+    if (end := mpls.end_of_stack(frame)) and mpls.has_control_word(frame, end):
+        return int.from_bytes(frame[end : end + mpls.CONTROL_WORD])
+    return None
 
 
 def _innermost(frame: bytes) -> int | None:

@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 from lsrd import traffic
 from lsrd.config.reader import merge_configs
-from lsrd.forwarding.entry import Role
+from lsrd.forwarding.entry import Protection, Role
 from lsrd.scenario.lookup import host_interface
-from lsrd.scenario.script import group_range, mode_named
+from lsrd.scenario.script import group_range
 from lsrd.sim.customer.settings import CustomerSettings
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
-from lsrd.trees.mode import Keys, Mode, installed_modes
+from lsrd.trees.mode import Keys, Mode, installed_modes, mode_choices
 from lsrd.trees.rendezvous.mode import RendezvousMode
 from lsrd.verify.customers import PIM_TIMERS, customer_settings, with_customers
 from lsrd.verify.policy import Rule, random_rules
@@ -28,6 +28,8 @@ from lsrd.verify.reachability import accesses
 from lsrd.verify.route_forms import RouteForm, with_secondary_addresses
 
 FAULT_TIME = 15.0
+PROTECTED_HOLD_TIME = 4.5
+"""Seconds after which a silent failure is noticed, in a trial with protection."""
 
 Event = Keys
 
@@ -40,6 +42,20 @@ _TIMERS = {
     "mld": {"query-interval": "3s", "response-interval": "1s"},
     "neighbors": {"grace-time": "2s"},
     "blac": {"idle-time": "5s", "lease": "9s"},
+}
+_PROTECTED_TIMERS = {
+    # Such a trial has a further phase, so it saves on the messages that have no bearing on it.
+    "neighbors": {"hello-interval": "2s", "hold-time": f"{PROTECTED_HOLD_TIME}s"},
+    "blac": {"address-interval": "1m", "lease": "3m"},
+    "igmp": {"advertisement-interval": "0s"},
+    "mld": {"advertisement-interval": "0s"},
+    "ssm": {"join-interval": "2s"},
+}
+_SLOW_DELAYS = {
+    None: ["100ms", "300ms"],
+    # A protected stream's paths may differ only by so much: 2 s and 250 ms.
+    Protection.HITLESS: ["50ms", "100ms"],
+    Protection.STANDBY: ["20ms"],
 }
 
 
@@ -58,17 +74,20 @@ class Trial(NamedTuple):
     customers: dict[str, CustomerSettings]
     rules: list[Rule]
     """The policy, which the scenario's configs and reloads also hold."""
+    protection: Protection | None
 
 
 def trial_of(seed: int, modes: list[str], ipv6: bool = False, plain_edges: bool = False) -> Trial:
-    """Return a seed's trial, in one of these modes. `ipv6` only makes one of its groups IPv6.
+    """Return a seed's trial, in one of these modes or variants.
 
-    With `plain_edges`, the edges have only hosts, and no keys but their role.
+    `ipv6` only makes one of its groups IPv6. With `plain_edges`, the edges have only hosts, and no
+    keys but their role.
     """
     addresses = _DUAL_STACK_GROUPS if ipv6 else _GROUPS
     random, for_edges = Random(seed), Random(f"{seed} edges")
-    mode = mode_named(random.choice(modes))
-    routers = [f"r{n}" for n in range(1, random.randint(4, 9) + 1)]
+    mode, variant = mode_choices()[random.choice(modes)]
+    protection = Protection(variant["protection"]) if "protection" in variant else None
+    routers = [f"r{n}" for n in range(1, random.randint(4, 7 if protection else 9) + 1)]
     hosts = random.randint(3, 7 if mode.has_stateless_core else 5)
     edges = list(_edge_links(random, routers, hosts))
     if for_edges.random() < 0.25 and not (plain_edges or mode.carries_broadcasts):
@@ -80,6 +99,7 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False, plain_edges: bool 
     ids = {name: str(address) for name, address in plan.router_ids.items()}
     rp_needs_an_edge = mode.has_stateless_core and issubclass(mode, RendezvousMode)
     groups, centres = _range(random, mode, with_hosts if rp_needs_an_edge else routers, ids)
+    groups |= variant
     events = [*_traffic(random, topology, mode, addresses)]
     events += _faults(random, topology, routers, centres)
     style = random.choice(["elected", "elected", "elected", "designated", "default", "static"])
@@ -95,7 +115,11 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False, plain_edges: bool 
     if mode.sends_pim_joins and random.random() < 0.3:
         # One router takes no labelled Joins, so its links carry plain Joins and plain IP.
         scenario["routers"][random.choice(routers)]["neighbors"] = {"labelled-joins": False}
-    _add_hard_links(random, plan, scenario)
+    _add_hard_links(random, plan, scenario, _SLOW_DELAYS[protection])
+    if protection:
+        scenario["config"] = merge_configs(scenario["config"], _PROTECTED_TIMERS)
+        for name in (each for each in routers if each not in with_hosts):  # they need no such key
+            _configure(scenario, name, {"groups": {a: {"protection": None} for a in addresses}})
     forms = {name: random.choice(list(RouteForm)) for name in routers if random.random() < 0.4}
     if RouteForm.SECONDARY in forms.values():
         topology = with_secondary_addresses(topology)
@@ -108,7 +132,9 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False, plain_edges: bool 
         rules = _add_policy(for_edges, plan, scenario, mode, groups)
     if not plain_edges and for_edges.random() < 0.3:
         _add_iptv_keys(for_edges, Plan(replace(topology, dual_stack=ipv6)), scenario, mode)
-    return Trial(sketch, topology, scenario, mode.name, centres, forms, customers, rules)
+    return Trial(
+        sketch, topology, scenario, mode.name, centres, forms, customers, rules, protection
+    )
 
 
 def _joins_in_sites(
@@ -200,14 +226,14 @@ def _configure(scenario: Keys, router: str, keys: Keys) -> None:
     scenario["routers"][router] = merge_configs(scenario["routers"][router], keys)
 
 
-def _add_hard_links(random: Random, plan: Plan, scenario: Keys) -> None:
+def _add_hard_links(random: Random, plan: Plan, scenario: Keys, slow: list[str]) -> None:
     """Make the links slow in some trials, and let some of the cut links keep their carrier.
 
     An edge link that has failed silently is repaired at the end. Its router keeps its connected
     route, so no protocol could tell that the hosts there are unreachable.
     """
     if random.random() < 0.15:
-        scenario["network"]["delay"] = random.choice(["100ms", "300ms"])
+        scenario["network"]["delay"] = random.choice(slow)
     for event in list(scenario["events"]):
         if "cut" in event and (kind := random.choice([None, None, None, "silent", "one-way"])):
             node, interface = event["cut"][0].split(":")
