@@ -133,7 +133,7 @@ class Ordeal:
         for stream in running:
             stream.stop()
         stream = network.stream(chosen.host, chosen.group, rate=random.choice([8, 8, 8, 40]))
-        network.run(self._crossing + 0.2)
+        network.run(2 * self._crossing + 0.4)
         faults = []
         for remaining in reversed(range(random.choice([1, 1, 2]))):
             if not (hops := self._core_hops(stream)):
@@ -150,7 +150,7 @@ class Ordeal:
             network.run(random.random())
         network.run(_REBUILD_TIME)
         stream.stop()
-        network.run(self._crossing)
+        network.run(2 * self._crossing + 0.2)  # a LAN is two links
         for member in ends:
             if cost := self._cost_to(member, stream):
                 name = f"the stream from {stream.host} to {stream.group}"
@@ -158,7 +158,7 @@ class Ordeal:
 
     def _latest_copies(self, stream: Stream) -> list[Hop]:
         """Return the copies of the latest datagram that can no longer be in flight."""
-        number = stream.sent - 2 - int(self._crossing * stream.rate)
+        number = stream.sent - 2 - int(2 * self._crossing * stream.rate)
         return self._hops.get((stream.number, number), [])
 
     def _core_hops(self, stream: Stream) -> list[tuple[Attachment, Attachment]]:
