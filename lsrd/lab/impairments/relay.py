@@ -156,7 +156,8 @@ class _Relay:
 
     def _receive(self, direction: _Direction) -> None:
         state = direction.state
-        to_monotonic = time.monotonic() - time.time()
+        wall_time = time.time()  # first, so that a pause here cannot shorten a delay
+        to_monotonic = time.monotonic() - wall_time
         for _ in range(_BATCH):
             try:
                 packet, ancillary, _, _ = direction.tap.recvmsg(_MAX_PACKET, _ANCILLARY_BYTES)
