@@ -18,9 +18,10 @@ from lsrd.dataplane.offload import VNET_HEADER
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Branch, Entry, Flow, InBranch, Label, Protection, Space
 from lsrd.forwarding.plane import PlaneLimits
-from lsrd.forwarding.protection import MAX_SKEW, SWITCH_TIME
+from lsrd.forwarding.protection import MAX_SKEW, MEMORY, SWITCH_TIME
 from tests.frames import SENDER, checksum, datagram, frame
 from tests.needs import eventually
+from tests.pauses import assert_gives
 
 pytestmark = pytest.mark.live
 
@@ -159,36 +160,41 @@ def test_the_ingress_numbers_each_datagram_and_fragment_in_order(rig, flow):
     ],
 )
 def test_hitless_delivers_the_first_copy_of_each_number(rig, flow, arrivals, delivered):
-    rig.set_table(trees(flow))
-
     frames = [hitless(flow, (RED, BLUE)[n % 2], number) for n, number in enumerate(arrivals)]
 
-    assert merged(rig, frames) == delivered
+    def play():
+        rig.set_table(trees(flow))
+        return merged(rig, frames)
+
+    assert_gives(delivered, play, unless_longer_than=MEMORY)
 
 
 def test_the_kernel_and_python_eliminate_from_one_window(rig):
-    rig.set_table(trees(FLOW))
+    def play():
+        rig.set_table(trees(FLOW))
+        return [
+            merged(rig, [hitless(FLOW, RED, 1), hitless(FLOW, BLUE, 1, UNDER_ALERT)]),
+            merged(rig, [hitless(FLOW, BLUE, 2, UNDER_ALERT)]),
+            merged(rig, [hitless(FLOW, RED, 2)]),
+        ]
 
-    assert merged(rig, [hitless(FLOW, RED, 1), hitless(FLOW, BLUE, 1, UNDER_ALERT)]) == [1]
-    assert merged(rig, [hitless(FLOW, BLUE, 2, UNDER_ALERT)]) == [2]
-    assert merged(rig, [hitless(FLOW, RED, 2)]) == []
+    assert_gives([[1], [2], []], play, unless_longer_than=MEMORY)
     assert rig.plane.tree_in_use(FLOW) == Label(Space.UNICAST, BLUE)
 
 
 @each_family
 @pytest.mark.parametrize("above", [(), UNDER_ALERT])
 def test_standby_switches_after_a_silence_and_skips_what_it_has_delivered(rig, flow, above):
+    red = [frame(marked(flow, n), (RED,)) for n in range(100)]
+    blue = [frame(marked(flow, n), (*above, BLUE)) for n in range(102)]
+
     def play():
         rig.set_table(trees(flow, Protection.STANDBY))
-        start = time.monotonic()
-        first = merged(rig, [frame(marked(flow, n), (RED,)) for n in range(100)])
+        first = merged(rig, red)
         time.sleep(SWITCH_TIME)
-        second = merged(rig, [frame(marked(flow, n), (*above, BLUE)) for n in range(102)])
-        return time.monotonic() - start < MAX_SKEW and first + second
+        return first + merged(rig, blue)
 
-    marks = next(filter(None, (play() for _ in range(50))))  # a busy machine may outlast the skew
-
-    assert marks == list(range(102))
+    assert_gives(list(range(102)), play, unless_longer_than=MAX_SKEW, attempts=50)
     assert rig.plane.tree_in_use(flow) == Label(Space.UNICAST, BLUE)
 
 
@@ -207,19 +213,20 @@ def test_standby_keeps_its_tree_while_that_delivers_and_no_longer_than_it_exists
 
 def test_two_processors_deliver_each_number_once_without_the_daemon(make_rig):
     rig = make_rig("ebpf")
-    rig.set_table(trees(FLOW))
+    copies_by_tree = [[hitless(FLOW, label, n) for n in range(4000)] for label in (RED, BLUE)]
+    allowed = os.sched_getaffinity(0)
 
-    def bring(interface, label, processor):
-        frames = [hitless(FLOW, label, number) for number in range(4000)]
+    def bring(interface, frames, processor):
         os.sched_setaffinity(0, {processor})
         send(rig, interface, frames)
 
-    processors = sorted(os.sched_getaffinity(0))
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(bring, ["core0", "core1"], [RED, BLUE], [processors[0], processors[-1]]))
+    def play():
+        rig.set_table(trees(FLOW))
+        with ThreadPoolExecutor() as pool:
+            list(pool.map(bring, ["core0", "core1"], copies_by_tree, [min(allowed), max(allowed)]))
+        return Counter(int.from_bytes(copy[-4:]) for _, copy in copies(rig, 4000))
 
-    marks = Counter(int.from_bytes(copy[-4:]) for _, copy in copies(rig, 4000))
-    assert marks == Counter(range(4000))
+    assert_gives(Counter(range(4000)), play, unless_longer_than=MEMORY)
     assert rig.plane.punted == 0
 
 

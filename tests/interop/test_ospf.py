@@ -109,12 +109,15 @@ def test_bfd_takes_ospf_off_a_link_that_fails_in_one_direction():
         for router in "r1", "r2":  # so that only BFD can end the adjacency
             net.lab.frr[router].configure("ospfd", "interface eth1", "ip ospf dead-interval 600")
         net.lab.wait_ready()
-        (peer, _) = net.lab.frr["r1"].show("bfdd", "bfd peers")
-        assert (peer["receive-interval"], peer["detect-multiplier"]) == (50, 5)
+        r2 = net.lab.address("r2")
 
+        def timers():
+            peers = net.lab.frr["r1"].show("bfdd", "bfd peers")
+            return [(each["receive-interval"], each["detect-multiplier"]) for each in peers]
+
+        # Any pause of the machine ends the sessions for a while, so every check is a wait.
+        net.run_until(lambda: timers() == 2 * [(50, 5)], 30)
         net.lab.silence("r1", "r2", one_way=True)
-        net.run_until(lambda: routes(net, "r1").get(net.lab.address("r2")) == ("ospf", "eth2"))
-
+        net.run_until(lambda: routes(net, "r1").get(r2) == ("ospf", "eth2"), 30)
         net.lab.set_link("r1", "r2", up=True)
-        net.lab.wait_ready()
-        assert routes(net, "r1")[net.lab.address("r2")] == ("ospf", "eth1")
+        net.run_until(lambda: routes(net, "r1").get(r2) == ("ospf", "eth1"), 30)

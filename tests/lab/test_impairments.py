@@ -12,12 +12,15 @@ from contextlib import contextmanager
 from math import sqrt
 
 import pytest
+from pyroute2 import IPRoute
+from pyroute2.netlink.rtnl.ndmsg import NUD_PERMANENT
 
 from lsrd.forwarding.resources import CONTEXTS
 from lsrd.lab.impairments import links
 from lsrd.lab.impairments.relay import keeps_priorities
 from lsrd.lab.live_network import play_live
 from lsrd.lab.status import status_report
+from lsrd.scenario.lookup import host_interface
 from lsrd.scenario.script import read_scenario
 from lsrd.traffic import enable_timestamps
 from tests.needs import eventually, tool
@@ -40,6 +43,8 @@ def shared():
 
 @pytest.fixture
 def net(shared):
+    for host, peer in ("h1", "h2"), ("h2", "h1"):
+        do_without_arp(shared, host, peer)
     yield shared
     for stream in shared.streams:
         stream.stop()
@@ -49,6 +54,14 @@ def net(shared):
         shared.impair(str(link.a), str(link.b), delay=0, jitter=0, loss=0)
         shared.lab.impairments.set_silent(link.ends, False)
     shared.lab.reroute()
+
+
+def do_without_arp(net, host, peer):
+    """If an impaired link lost ARP's probes, the host itself would drop what a test counts."""
+    port = host_interface(net.plan, peer)
+    entry = {"dst": str(port.address), "lladdr": port.mac.hex(":"), "state": NUD_PERMANENT}
+    with net.lab.inside(host), IPRoute(groups=0) as netlink:
+        netlink.neigh("replace", ifindex=socket.if_nametoindex("eth1"), **entry)
 
 
 def direction(net, sender):
@@ -68,7 +81,7 @@ def carrier_changes(net, node):
 
 @contextmanager
 def udp(net, sender, receiver):
-    """Two connected sockets, between which a datagram has passed, so that ARP is done."""
+    """Two connected sockets, between which a datagram has passed."""
     with net.lab.inside(receiver):
         far = socket.socket(type=socket.SOCK_DGRAM)
     with net.lab.inside(sender):
@@ -236,7 +249,8 @@ def test_a_scenario_s_figures_apply_and_its_defaults_end_with_it(net):
     scenario = read_scenario({"duration": 0.5, "network": {"jitter": "1ms"}, "events": events})
     result = play_live(scenario, net.lab)
 
-    assert result["drops"]["link-silent"] >= 1
+    assert result["delivered"] == 0
+    assert result["drops"].get("link-silent", 0) >= result["streams"][0]["sent"]
     assert direction(net, "h1:eth1")["delay_ms"] == 10
     assert not any(net.lab.impairments.defaults)
 
@@ -247,8 +261,10 @@ def test_a_relay_that_dies_is_replaced_and_its_frames_are_counted(net):
         for _ in range(5):
             near.send(b"held")
         net.impair("lan", "h2", delay=0.001)
-        with udp(net, "r2", "h2"):  # the relay has read what was sent before this
-            os.kill(net.lab.impairments.relay.pid, signal.SIGKILL)
+        for _ in range(2):  # between the two, the relay reads all that was sent before the first
+            with udp(net, "r2", "h2"):
+                pass
+        os.kill(net.lab.impairments.relay.pid, signal.SIGKILL)
         net.impair("h1", "lan", delay=0.001)
         eventually(lambda: net.lab.impairments.relay.crashes)
         near.send(b"later")

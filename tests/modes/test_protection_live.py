@@ -1,4 +1,7 @@
-"""Tests protected streams with real daemons and sockets, on one ring for each data plane."""
+"""Tests protected streams with real daemons and sockets, on one ring for each data plane.
+
+If one path pauses for longer than `MEMORY`, its copies are rightly delivered too.
+"""
 
 import re
 import signal
@@ -8,9 +11,11 @@ from itertools import count
 
 import pytest
 
+from lsrd.forwarding.protection import MEMORY
 from lsrd.traffic import Listener, Sender
 from tests.needs import tool
-from tests.stories import PLANES, built
+from tests.pauses import assert_gives
+from tests.stories import PLANES, built, doubles, losses
 
 RING = "src-r1 r1-r2-r3 r1-r4-r3 r3-h1"
 RANGES = {
@@ -52,7 +57,7 @@ def status(net, group):
 
 
 def wait_for_trees(net, groups):
-    net.run_until(lambda: all(status(net, group).get("protected") for group in groups))
+    net.run_until(lambda: all(status(net, group).get("protected") for group in groups), 30)
 
 
 def flowing(net, kind):
@@ -65,20 +70,30 @@ def flowing(net, kind):
     return members
 
 
+def doubled(net, members):
+    """Stop the streams, wait until the members have all of them, and return what came twice."""
+    for stream in net.streams:
+        stream.stop()
+    net.drain(0.05)
+    net.run_until(lambda: not losses(members))
+    return doubles(members)
+
+
 def test_hitless_loses_nothing_when_the_faster_path_fails_silently(net):
-    members = flowing(net, "hitless")
+    def play():
+        members = flowing(net, "hitless")
+        if net.plane == "ebpf":
+            net.lab.signal_daemon("r3", signal.SIGSTOP)
+        try:
+            net.lab.silence("r1", "r2")
+            net.flows_to(*members)
+            net.lab.set_link("r1", "r2", up=True, reroute=False)
+            net.flows_to(*members)
+        finally:
+            net.lab.signal_daemon("r3", signal.SIGCONT)
+        return doubled(net, members)
 
-    if net.plane == "ebpf":
-        net.lab.signal_daemon("r3", signal.SIGSTOP)
-    try:
-        net.lab.silence("r1", "r2")
-        net.flows_to(*members)
-        net.lab.set_link("r1", "r2", up=True, reroute=False)
-        net.flows_to(*members)
-    finally:
-        net.lab.signal_daemon("r3", signal.SIGCONT)
-
-    net.finish(*members)
+    assert_gives({}, play, unless_longer_than=MEMORY, attempts=3)
     assert net.drops("r3")["redundant"]
 
 
@@ -88,9 +103,11 @@ def test_standby_changes_to_the_path_that_works(net):
     net.lab.silence("r1", "r2")
     net.flows_to(*members)
 
-    for member in members:
-        row = status(net, str(member.group))
-        assert row[row["in_use"]] == ["10.255.0.4", "10.255.0.1"]
+    def paths_in_use():
+        rows = (status(net, str(member.group)) for member in members)
+        return [row.get(row["in_use"]) for row in rows]
+
+    net.run_until(lambda: paths_in_use() == 2 * [["10.255.0.4", "10.255.0.1"]])
 
 
 @pytest.mark.parametrize(("sender", "member"), [("src", "h1"), ("r1", "r3")])
@@ -132,13 +149,13 @@ def test_a_coloured_tree_uses_its_reservation(net):
 
 @pytest.mark.parametrize("ring", PLANES[:1], indirect=True)
 def test_a_restart_of_the_first_or_the_last_router_loses_nothing(net):
-    members = flowing(net, "hitless")
-    groups = [str(member.group) for member in members]
+    def play():
+        members = flowing(net, "hitless")
+        for router in "r1", "r3":
+            net.kill(router)
+            net.start(router)
+            wait_for_trees(net, [str(member.group) for member in members])
+            net.flows_to(*members)
+        return doubled(net, members)
 
-    for router in "r1", "r3":
-        net.kill(router)
-        net.start(router)
-        wait_for_trees(net, groups)
-        net.flows_to(*members)
-
-    net.finish(*members)
+    assert_gives({}, play, unless_longer_than=MEMORY, attempts=3)

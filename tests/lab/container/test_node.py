@@ -31,7 +31,7 @@ MPLS = b"\x88\x47", b"\x88\x48"
 WITH_ALL_KINDS = """
 name: kinds
 topology:
-  defaults: {labels: {lsrd.routing: ospf, lsrd.bfd: true}}
+  defaults: {labels: {lsrd.routing: ospf}}
   nodes:
     r1: {labels: {lsrd.config: overlays/modes.yml}}
     r2: {labels: {lsrd.config: overlays/modes.yml}}
@@ -40,11 +40,19 @@ topology:
     src: {labels: {lsrd.role: host}}
     h1: {labels: {lsrd.role: host}}
   links:
-    - {endpoints: [r1:eth1, lan:eth1], vars: {lsrd.delay: 2ms}}
+    - endpoints: [r1:eth1, lan:eth1]
     - endpoints: [r2:eth1, lan:eth2]
     - endpoints: [frr1:eth1, lan:eth3]
     - endpoints: [src:eth1, r1:eth2]
     - endpoints: [h1:eth1, r2:eth2]
+"""
+WITH_BFD = """
+name: bfd
+topology:
+  defaults: {labels: {lsrd.routing: ospf, lsrd.bfd: true}}
+  nodes: {r1: {}, r2: {}}
+  links:
+    - {endpoints: [r1:eth1, r2:eth1], vars: {lsrd.delay: 2ms}}
 """
 
 
@@ -166,9 +174,6 @@ def test_a_lan_ospf_frr_and_an_overlay(tmp_path):
     with deployed(tmp_path, path) as lab:
         assert_is_as_planned(lab, path)
         assert lab.ip("r1", "route", "show", "10.1.2.0/24")[0]["protocol"] == "ospf"
-        bfdd = tmp_path / "r1/frr/run/bfdd.vty"
-        eventually(lambda: run_vty_commands(bfdd, ["show bfd peers"]).count("Status: up") == 2, 30)
-        assert lab.ip("r1", "-s", "link", "show", "delay0")[0]["stats64"]["tx"]["packets"]
         assert_delivers(lab, "src", ["h1"], "239.6.1.1")
         assert_delivers(lab, "src", ["h1"], BROADCAST)
         eventually(lambda: [e["state"] for e in lab.show("r1", "ldp")] == ["operational"] * 2, 30)
@@ -177,6 +182,20 @@ def test_a_lan_ospf_frr_and_an_overlay(tmp_path):
         os.kill(lab.show("r1", "status")["pid"], signal.SIGKILL)
         lab.wait_for_log("r1", "lsrd has ended with status -9")  # and the container stays
     assert "stopped" in lab.log("r2")
+
+
+@pytest.mark.live
+def test_bfd_runs_across_a_link_with_a_delay(tmp_path):
+    """This lab carries no stream, since any pause of the machine makes BFD take the routes away."""
+    needs_frr()
+    (path := tmp_path / "bfd.clab.yml").write_text(WITH_BFD)
+    bfdd = tmp_path / "r1/frr/run/bfdd.vty"
+
+    with deployed(tmp_path, path) as lab:
+        eventually(lambda: "Status: up" in run_vty_commands(bfdd, ["show bfd peers"]), 30)
+        eventually(
+            lambda: lab.ip("r1", "-s", "link", "show", "delay0")[0]["stats64"]["tx"]["bytes"]
+        )
 
 
 if os.environ.get("LSRD_ALL_LABS"):  # it takes minutes
