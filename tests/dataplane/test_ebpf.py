@@ -12,7 +12,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_network
 import pytest
 
 from lsrd.dataplane.choose import hook_problem, open_plane, remove_stale_state
-from lsrd.dataplane.ebpf import libbpf
+from lsrd.dataplane.ebpf import hooks, libbpf
 from lsrd.dataplane.ebpf.maps import GRACE, Slots
 from lsrd.forwarding.entry import (
     Action,
@@ -258,6 +258,24 @@ def test_an_interface_is_left_as_it_was_found(make_rig):
     qdiscs = inside(rig, "tc", "qdisc").splitlines()
     assert [line.split()[4] for line in qdiscs if "clsact" in line] == ["core0"]
     assert "lsrd" not in inside(rig, "ip", "link")
+
+
+@pytest.mark.live
+def test_an_interface_with_an_ingress_qdisc_forwards_and_keeps_it(make_rig, caplog):
+    rig = make_rig("ebpf")
+    rig.run(rig.plane.detach("core0"))
+    inside(rig, "tc", "qdisc", "add", "dev", "core0", "ingress")
+    rig.run(rig.plane.attach(rig.ports["core0"]))
+    rig.set_table([Entry(TREE, None, MIXED)])
+
+    assert len(rig.feed("core0", LABELLED)) == 3
+    assert "core0 has an `ingress` qdisc" in caplog.text
+    assert rig.run(hooks.is_hooked(rig.ports["core0"].index))
+
+    rig.run(rig.plane.close_for_restart())
+    assert rig.run(remove_stale_state())
+    assert not inside(rig, "tc", "filter", "show", "dev", "core0", "ingress")
+    assert "qdisc ingress" in inside(rig, "tc", "qdisc", "show", "dev", "core0")
 
 
 @pytest.mark.live

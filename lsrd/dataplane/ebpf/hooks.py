@@ -40,6 +40,7 @@ PRIORITY = 6456
 _TAPS = {PRIORITY: ETH_IPV4, PRIORITY + 1: ETH_IPV6}
 """The egress filters by priority. Each names its ethertype, so that switched frames skip them."""
 _INGRESS, _EGRESS = 0xFFFFFFF2, 0xFFFFFFF3
+_EVERY_ETHERTYPE = socket.htons(3)
 _MAX_MTU = 65535
 
 # A filter's handle records the interface's original setup, so that a later daemon can restore it
@@ -106,7 +107,13 @@ async def hook(
             await netlink.tc("add-filter", "bpf", index, handle, **place)
             if segment:
                 await netlink.link("set", index=index, gso_max_segs=1)
-        if tap:
+        if tap and await _egress_filters(netlink, index) is None:
+            log.warning(
+                "%s has an `ingress` qdisc, so lsrd forwards nothing that this router's programs"
+                " send by it; a `clsact` qdisc in its place takes the same filters",
+                link.get("IFLA_IFNAME"),
+            )
+        elif tap:
             place |= {"fd": tap.fd, "name": _NAME, "parent": _EGRESS}
             for priority, ethertype in _TAPS.items():
                 place |= {"prio": priority, "protocol": ethertype}
@@ -162,8 +169,9 @@ def _open_ethtool(index: int) -> Iterator[Any]:
 
 async def is_hooked(index: int) -> bool:
     async with open_netlink() as netlink:
-        taps = [each for each in await _filters(netlink, index, _EGRESS) if _is_ours(each)]
-        return len(taps) == len(_TAPS) and await _our_filter(netlink, index) is not None
+        egress = await _egress_filters(netlink, index)
+        has_taps = egress is None or sum(map(_is_ours, egress)) == len(_TAPS)
+        return has_taps and await _our_filter(netlink, index) is not None
 
 
 async def hooks_ahead(index: int) -> list[str]:
@@ -221,7 +229,8 @@ async def remove_all() -> bool:
 
 async def _unhook(index: int) -> None:
     async with open_netlink() as netlink:
-        filters = await _filters(netlink, index, _INGRESS) + await _filters(netlink, index, _EGRESS)
+        filters = await _filters(netlink, index, _INGRESS)
+        filters += await _egress_filters(netlink, index) or ()
         ours = [each for each in filters if _is_ours(each)]
         for handle, offloads in map(_recorded, ours):
             _set_offloads(index, offloads, on=True)
@@ -240,6 +249,17 @@ async def _filters(netlink: Any, index: int, parent: int) -> list[Any]:
     """Return an interface's filters, without the heading of each priority, which has no handle."""
     found = await netlink.get_filters(index=index, parent=parent)
     return [each async for each in found if each["handle"]]
+
+
+async def _egress_filters(netlink: Any, index: int) -> list[Any] | None:
+    """Return the egress filters of a hooked interface, or None if it can have none.
+
+    An `ingress` qdisc takes the place of `clsact`, and treats every request as one for its only
+    side. So it answers with lsrd's ingress filter, the only one that names no ethertype.
+    """
+    found = await _filters(netlink, index, _EGRESS)
+    ethertypes = (each["info"] & 0xFFFF for each in found if _is_ours(each))
+    return None if _EVERY_ETHERTYPE in ethertypes else found
 
 
 async def _our_filter(netlink: Any, index: int) -> Any:
