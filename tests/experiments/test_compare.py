@@ -20,7 +20,7 @@ from tests.command import LSRD, PROJECT, lsrd
 from tests.needs import eventually
 
 SWEEP = ["compare", "random:14", "--members", "3", "--seeds", "2"]
-RUNS = 2 * 8
+RUNS = 2 * 10
 QUIET_DASK = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
@@ -61,7 +61,7 @@ def test_every_mode_serves_the_same_members(local):
     rows = rows_in(folder)
 
     assert len(rows) == RUNS
-    assert len(done.stdout.splitlines()) == 1 + 8
+    assert len(done.stdout.splitlines()) == 1 + 10
     assert {row["served"] for row in rows} == {"1"}
     by_mode = {(row["mode"], row["seed"]): row for row in rows}
     for seed in "12":
@@ -69,8 +69,11 @@ def test_every_mode_serves_the_same_members(local):
         assert by_mode["dense", seed]["core_state"] == "10"  # 4 of 14 routers have a host
     assert {row["core_state"] for row in rows if row["mode"].startswith("erm")} == {"0"}
     assert all(0 < float(row["join_ms"]) < 100 for row in rows)
-    assert all(5 < float(row["repair_ms"]) < 500 for row in rows)
-    assert len(list(folder.glob("*.pdf"))) == len(list(folder.glob("*.svg"))) == 9
+    limits = {"ssm-hitless": (4, 6), "ssm-standby": (4, 50)}  # a datagram is sent every 5 ms
+    for row in rows:
+        least, most = limits.get(row["mode"], (5, 500))
+        assert least < float(row["repair_ms"]) < most, row
+    assert len(list(folder.glob("*.pdf"))) == len(list(folder.glob("*.svg"))) == 10
 
 
 def test_an_interrupted_sweep_goes_on_without_repeating_a_run(local, tmp_path):
