@@ -352,7 +352,7 @@ class Lab:
 
     def _readiness(self) -> Readiness:
         routing = Routing(self.plan, self._failed_links(), self._underlay.off)
-        return Readiness(self.plan, routing, self._running())
+        return Readiness(self.plan, routing, self._running(), self.impairments.blocked)
 
     def _not_ready_reasons(self, readiness: Readiness) -> Iterator[str]:
         def show(node: str, what: str) -> Any:

@@ -5,7 +5,7 @@ operational, and no protocol lacks anything that it declares, such as a BLAC (th
 assign domain-wide labels). `lsrd lab up` waits for this.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cache
 from itertools import permutations
 from typing import Any
@@ -15,6 +15,7 @@ from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Role
 from lsrd.services.blac.settings import BlacSettings
 from lsrd.services.ldp.settings import LdpSettings
+from lsrd.topology.model import Link
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.routing import Routing
 from lsrd.trees.mode import NEEDS_BLAC, NEEDS_MULTIPOINT_LDP
@@ -28,10 +29,18 @@ _NeedsOf = Callable[[str], dict[str, str | None]]
 class Readiness:
     """The state to expect of the running routers, given the links that are up.
 
-    A part is a set of routers that are connected by core links.
+    A part is a set of routers that are connected by core links. `blocked` are the links that
+    carry nothing though they have a carrier. Routes and floods may lead into such a link for good,
+    so of the parts beside it only the neighbours on other links are expected.
     """
 
-    def __init__(self, plan: Plan, routing: Routing, running: Mapping[str, Settings]) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        routing: Routing,
+        running: Mapping[str, Settings],
+        blocked: Collection[Link] = (),
+    ) -> None:
         self._plan = plan
         self._running = running
         self._adjacent: dict[str, list[tuple[Attachment, Attachment]]] = {n: [] for n in running}
@@ -44,7 +53,13 @@ class Readiness:
         for near, far in pairs:
             if self._role(near) is Role.CORE:
                 self._adjacent[near.node].append((near, far))
-        self._parts = list(self._find_parts())
+        beside_blocked = {
+            port.node
+            for segment in plan.segments
+            if segment.role is Role.CORE and any(link in blocked for link in segment.links)
+            for port in segment.attachments
+        }
+        self._parts = [part for part in self._find_parts() if beside_blocked.isdisjoint(part)]
         # On an edge, a Hello counts only if there is a route to its sender.
         for near, far in pairs:
             routed = routing.next_hops(near.node, plan.router_ids[far.node])

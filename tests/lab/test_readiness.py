@@ -7,6 +7,7 @@ from lsrd.lab.readiness import Readiness
 from lsrd.modes.ssm.mode import SsmMode
 from lsrd.sim import Network, from_sketch
 from lsrd.topology.plan import Plan
+from lsrd.topology.routing import Routing
 
 NO_DENSE = {"groups": {"224.0.0.0/4": "ssm"}}
 
@@ -72,3 +73,20 @@ def test_mldp_at_one_router_makes_the_lab_wait_for_ldp_at_all_of_them(monkeypatc
     monkeypatch.setattr(net, "show", lambda node, what: [] if what == "ldp" else show(node, what))
 
     assert "r3 has no LDP session with r2" in reasons(net)
+
+
+@pytest.mark.parametrize("one_way", [False, True])
+def test_a_lab_is_ready_while_its_routes_lead_into_a_silent_link(one_way):
+    config = {"groups": {"232.6.0.0/16": {"mode": "ssm", "protection": "hitless"}}}
+    net = Network(from_sketch("r1-r2-r3 r1-r3"), config=config, convergence=3600)
+    net.cut("r1", "r2", silent=True, one_way=one_way)
+    net.run(40)
+    silent = net.plan.topology.links_between("r1", "r2")
+    running = {name: net.router(name).settings for name in net.routers}
+
+    def reasons_with(blocked):
+        readiness = Readiness(net.plan, Routing(net.plan, silent), running, blocked)
+        return list(readiness.not_ready_reasons(net.show))
+
+    assert reasons_with(blocked=())
+    assert reasons_with(blocked=silent) == []
