@@ -69,7 +69,7 @@ def test_every_mode_serves_the_same_members(local):
         assert by_mode["dense", seed]["core_state"] == "10"  # 4 of 14 routers have a host
     assert {row["core_state"] for row in rows if row["mode"].startswith("erm")} == {"0"}
     assert all(0 < float(row["join_ms"]) < 100 for row in rows)
-    limits = {"ssm-hitless": (4, 6), "ssm-standby": (4, 50)}  # a datagram is sent every 5 ms
+    limits = {"ssm-hitless": (4, 10), "ssm-standby": (4, 50)}  # a gap of 10 ms is a lost datagram
     for row in rows:
         least, most = limits.get(row["mode"], (5, 500))
         assert least < float(row["repair_ms"]) < most, row

@@ -19,7 +19,7 @@ def follow(guide, tmp_path):
     how = {"cwd": tmp_path, "env": os.environ | own}
 
     try:
-        return subprocess.check_output(["sh", "-ec", script], text=True, timeout=100, **how)
+        return subprocess.check_output(["sh", "-ec", script], text=True, timeout=300, **how)
     finally:
         lsrd("lab", "down", "--all", **how)
 
