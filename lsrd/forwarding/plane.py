@@ -21,6 +21,8 @@ REPORT_INTERVAL = 0.5
 """The least seconds between two reports about one tree's packets from one neighbour."""
 EXPIRY_RATE, EXPIRY_BURST = 1000, 100
 """The most packets whose expired TTL is reported: in a second, and at once."""
+MAX_DIVERSIONS = 1024
+"""The most flows that a caller may divert at one time."""
 MAX_BLOCKS = 16384
 """The most pairs of a flow and an interface that a caller may block at one time."""
 

@@ -76,6 +76,18 @@ def test_a_diverted_flow_leaves_the_kernel_only_meanwhile(make_rig):
 
 
 @pytest.mark.live
+def test_a_flow_can_be_diverted_while_the_table_is_full(make_rig):
+    rig, diverted = make_rig("ebpf", entries=1), []
+    other = Flow(FLOW.source, FLOW.group + 1)
+    rig.set_table([Entry(FLOW, None, MIXED)])
+
+    rig.plane.divert(other, diverted.append)
+    rig.feed("edge0", frame(datagram(*other)))
+
+    eventually(lambda: rig.collect() or diverted == [datagram(*other)])
+
+
+@pytest.mark.live
 def test_a_fan_out_of_256_stays_in_the_kernel(make_rig):
     rig = make_rig("ebpf")
     rig.set_table([Entry(TREE, None, tuple(Branch("core1", SENDER, (n,)) for n in range(16, 272)))])

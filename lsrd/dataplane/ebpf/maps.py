@@ -34,7 +34,7 @@ from lsrd.forwarding.entry import (
     TreeId,
 )
 from lsrd.forwarding.local import Listeners
-from lsrd.forwarding.plane import Counters, PlaneLimits
+from lsrd.forwarding.plane import MAX_DIVERSIONS, Counters, PlaneLimits
 from lsrd.forwarding.policy import Policy
 
 log = logging.getLogger("lsrd.dataplane")
@@ -62,6 +62,7 @@ _PUNTS_ALL = layout.StoredEntry(flags=layout.ACCEPTS_ALL)
 def load(limits: PlaneLimits, inherited: Iterable[Map] = ()) -> BpfObject:
     """Load the program, with the inherited maps, and others of the sizes that the limits give."""
     tables = dict.fromkeys(["labels", "flows", "prefixes"], limits.entries)
+    tables["flows"] += MAX_DIVERSIONS  # a diverted flow takes a slot even without an entry
     tables |= dict.fromkeys(layout.PROTECTION_MAPS, max(limits.entries // 4, 1))
     arrays = {"branches": limits.branches, "counters": _counters(limits)}
     caches = {"punt_times": max(limits.entries // 16, _MIN_PUNT_TIMES)}

@@ -19,7 +19,7 @@ from lsrd.core.protocol import RouterContext, Row
 from lsrd.forwarding import ipv4, ipv6, mpls
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Entry, Flow, Mac
-from lsrd.forwarding.plane import Report
+from lsrd.forwarding.plane import MAX_DIVERSIONS, Report
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.pim.limits import EdgeLimits
@@ -27,8 +27,6 @@ from lsrd.services.pim.merge import Merge, Way, with_finished_checksum
 from lsrd.services.pim.messages import Register, RegisterStop
 from lsrd.services.pim.settings import PimSettings
 
-_MAX_MERGES = 1024
-"""The most streams that are taken from Registers at one time. Further ones are only joined."""
 _STOP_DELAY = 0.05
 """Seconds from the first native packet to the Register-Stop, for the DR to send its backlog."""
 _ECHO_DELAY = 0.02
@@ -178,7 +176,7 @@ class RendezvousPoint:
             self._send_stop(flow)
 
     def _start_merge(self, flow: Flow, source: _Source) -> None:
-        if len(self._merges) >= _MAX_MERGES:
+        if len(self._merges) >= MAX_DIVERSIONS:  # a further stream is only joined
             return
         source.merge = Merge()
         self._merges.hold(flow, _MERGE_IDLE_TIME)
