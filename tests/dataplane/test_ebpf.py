@@ -81,10 +81,11 @@ def test_a_flow_can_be_diverted_while_the_table_is_full(make_rig):
     other = Flow(FLOW.source, FLOW.group + 1)
     rig.set_table([Entry(FLOW, None, MIXED)])
 
-    rig.plane.divert(other, diverted.append)
+    rig.both("set_sources", {ip_network(FLOW.source): "edge0"})
+    rig.both("divert", other, diverted.append)
     rig.feed("edge0", frame(datagram(*other)))
 
-    eventually(lambda: rig.collect() or diverted == [datagram(*other)])
+    eventually(lambda: rig.collect() or diverted == [datagram(*other)] * 2)
 
 
 @pytest.mark.live
