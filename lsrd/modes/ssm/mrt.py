@@ -197,7 +197,10 @@ def _order_by_ears(
     next_to_root: dict[Colour, set[int]] = {colour: set() for colour in Colour}
 
     def climb(node: int) -> list[int]:
-        return [node] if node in placed else [node, *climb(above[node])]
+        nodes = [node]
+        while nodes[-1] not in placed:
+            nodes.append(above[nodes[-1]])
+        return nodes
 
     while chords:
         for chord in chords:

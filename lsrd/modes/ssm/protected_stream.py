@@ -7,6 +7,7 @@ source, the members get the stream from an ordinary PIM tree instead.
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache, partial
 from ipaddress import IPv4Address
 from itertools import islice
 from typing import NamedTuple
@@ -42,6 +43,8 @@ class Plan(NamedTuple):
     keys: tuple[TreeKey, ...]
     problem: str | None = None
     """Why some single failure would still interrupt the stream."""
+    is_local: bool = False
+    """Whether the source is behind this router, which then needs no tree."""
 
 
 class ProtectedStream:
@@ -115,7 +118,9 @@ class ProtectedStream:
         self._was_confirmed = is_whole and all(tree.is_confirmed for tree in planned)
         has_hope = not self._carrying and any(tree.is_confirmed for tree in self.trees.values())
         self._fruitless_checks = self._fruitless_checks + 1 if is_idle and not has_hope else 0
-        if self._fruitless_checks >= _CHECKS_BEFORE_FALLBACK and not self.is_confirmed:
+        has_failed = self._fruitless_checks >= _CHECKS_BEFORE_FALLBACK and not self.is_confirmed
+        # A route alone does not show that the source is local: it may be a default route.
+        if has_failed or (self.plan.is_local and None in self._carrying):
             self.is_delivering = False
             self._leave(self._obsolete())
         self.is_probing = not self.is_confirmed
@@ -216,8 +221,8 @@ class ProtectedStreams:
         self._check_timer = Timer(self.services.host.clock, self._check_some)
         self._to_update = Backlog(self.services.host.clock, self.update)
         self._topology: Topology | None = None
-        self._plans: dict[tuple[Address, Protection, IPv4Address | None], Plan] = {}
-        """The plans that have been made for `_topology`."""
+        self._plan: Callable[[Address, Protection, IPv4Address | None], Plan]
+        """Makes a plan for `_topology`, and remembers the latest ones."""
         self.services.link_state.subscribe(self.update_all)
 
     def get(self, flow: Flow) -> ProtectedStream | None:
@@ -248,11 +253,9 @@ class ProtectedStreams:
     def plan_for(self, source: Address, protection: Protection, root: IPv4Address | None) -> Plan:
         """Return the trees toward a source. `root` is the root that the stream has so far."""
         if (topology := self.services.link_state.topology) is not self._topology:
-            self._topology, self._plans = topology, {}
-        key = source, protection, root if protection is Protection.HITLESS else None
-        if key not in self._plans:
-            self._plans[key] = _plan(topology, self.services.host.router_id, *key)
-        return self._plans[key]
+            plan = partial(_plan, topology, self.services.host.router_id)
+            self._topology, self._plan = topology, lru_cache(self.trees.settings.max_trees)(plan)
+        return self._plan(source, protection, root if protection is Protection.HITLESS else None)
 
     def ordinary_id(self, flow: Flow) -> TreeId:
         """Return the key of the forwarding entry of a stream's ordinary tree."""
@@ -312,7 +315,8 @@ def _plan(
 ) -> Plan:
     roots, links = topology.routers_of(source), tuple(topology.links.items())
     if router in roots:
-        return Plan((), "the source behind this router is the only one used" if roots[1:] else None)
+        unused = "the source behind this router is the only one used" if roots[1:] else None
+        return Plan((), unused, is_local=True)
     choices, problem = [roots] if roots else [], None
     if protection is Protection.HITLESS and len(roots) > 1:
         choices = [(root,) for root in sorted(roots, key=lambda root: root != present_root)]
