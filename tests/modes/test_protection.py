@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import pytest
 
+from benchmarks.sweep import Sweep
 from lsrd.forwarding.entry import Branch, Entry, Flow
 from lsrd.forwarding.stale import StaleEntries
 from lsrd.modes.ssm.messages import ProtectedPrune
@@ -308,3 +309,44 @@ def test_a_source_behind_two_routers(kind):
         assert net.said("r3", "only one of 10.255.0.1 and 10.255.0.2, as their numbers differ")
     assert lost(net, member) <= (3 if kind == "standby" else 20)
     assert member.duplicates == 0
+
+
+def test_a_router_survives_the_loss_of_a_lan_that_has_several_of_its_upstreams(virtual):
+    net = virtual("src-r1-lan1 h2-r2-lan1 lan1-r3-h1", protected("hitless"))
+    for source in "src", "h2":
+        net.join("h1", GROUP, source=source)
+    net.run(2)
+
+    net.cut("r3", "lan1")
+    net.run(2)
+
+    assert [row["protected"] for row in net.show("r3", "protection")] == [False, False]
+
+
+@each_kind
+def test_a_router_leaves_its_trees_when_the_source_comes_to_be_behind_it(kind):
+    net = Virtual(from_sketch("src-lan1-r1 lan1-r3 r1-r2-r3 r3-h1"), config=protected(kind))
+    net.cut("r3", "lan1")
+    (member,) = flowing(net)
+    net.repair("r3", "lan1")
+    net.run(3)
+
+    net.cut("r1", "r2", silent=True)
+    net.run(1)
+
+    assert status(net)["old_trees"] == 0
+    assert lost(net, member) <= 1
+    assert member.duplicates == 0
+
+
+def test_the_sweep_finds_both_kinds_within_their_bounds_and_sees_a_slow_switch(monkeypatch):
+    sweep = Sweep(from_sketch("r1-r2-r3-r1 h1-r1 h2-r2"))
+
+    standby, hitless = sweep.rows("routers", "silently")
+    monkeypatch.setattr("lsrd.forwarding.protection.SWITCH_TIME", 0.06)
+    slow, _ = sweep.rows("links", "visibly")
+
+    assert standby["within the bound"]
+    assert hitless["within the bound"]
+    assert hitless["members judged"] == 1
+    assert not slow["within the bound"]
