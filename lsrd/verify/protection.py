@@ -13,9 +13,12 @@ from typing import NamedTuple
 import networkx as nx
 
 from lsrd.forwarding.entry import Colour, Label, Protection, Role, Space
+from lsrd.modes.ssm.messages import ProtectedPrune
 from lsrd.scenario.delivery import Member, Stream
+from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.meter import Datagram
 from lsrd.sim.network import Network
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Attachment
 from lsrd.verify.packet_tap import Hop
 from lsrd.verify.reachability import Reachability
@@ -111,14 +114,22 @@ class Ordeal:
         self._network, self._hops, self._kind, self._random = network, hops, kind, random
         self._crossing = crossing
         self._history: list[str] = []
+        self._probes: list[Stream] = []
 
     def violations(self, reach: Reachability) -> Iterator[str]:
         """Replace the running streams by a faster one, and put that through the failures."""
         network, random = self._network, self._random
         running = [each for each in network.streams if each.running]
-        if not (crossing_the_core := [each for each in running if self._core_hops(each)]):
+        if not running:
             return
-        chosen = random.choice(crossing_the_core)
+        chosen = random.choice([each for each in running if self._core_hops(each)] or running)
+        for other in (each for each in running if each is not chosen):
+            other.stop()
+        if not self._core_hops(chosen):
+            hosts = [each for each in network.plan.nodes_of(NodeKind.HOST) if each != chosen.host]
+            for host in random.sample(hosts, 2):
+                network.join(host, chosen.group, source=chosen.host)
+            network.run(_REBUILD_TIME + 2 * _ROUND_TRIPS_TO_REBUILD * self._crossing)
         copies = self._latest_copies(chosen)
         delivering = {hop.sender for hop in copies if hop.sender.role is Role.EDGE}
         ingresses = {hop.sender.node for hop in copies} & {
@@ -130,10 +141,12 @@ class Ordeal:
             for member in reach.members_of(chosen)
             if len(ports := delivering.intersection(reach.wire_of(member.host))) == 1
         }
-        for stream in running:
-            stream.stop()
+        if not ends:
+            return
+        chosen.stop()
         stream = network.stream(chosen.host, chosen.group, rate=random.choice([8, 8, 8, 40]))
         network.run(2 * self._crossing + 0.4)
+        network.taps.append(tap := partial(self._probe_at_prunes, stream))
         faults = []
         for remaining in reversed(range(random.choice([1, 1, 2]))):
             if not (hops := self._core_hops(stream)):
@@ -150,11 +163,21 @@ class Ordeal:
             network.run(random.random())
         network.run(_REBUILD_TIME)
         stream.stop()
+        network.taps.remove(tap)
         network.run(2 * self._crossing + 0.2)  # a LAN is two links
         for member in ends:
             if cost := self._cost_to(member, stream):
                 name = f"the stream from {stream.host} to {stream.group}"
                 yield f"{member.host} {cost} of {name}, through {', '.join(self._history)}"
+
+    def _probe_at_prunes(self, stream: Stream, port: VirtualPort, payload: Payload) -> None:
+        """Send a further datagram whenever a router leaves a tree.
+
+        If that is too early, the gap may last only a round trip, which the stream could miss.
+        """
+        is_prune = isinstance(payload, ControlFrame) and isinstance(payload.message, ProtectedPrune)
+        if is_prune and not (self._probes and self._probes[-1].times[0] == port.now):
+            self._probes.append(self._network.stream(stream.host, stream.group, count=1))
 
     def _latest_copies(self, stream: Stream) -> list[Hop]:
         """Return the copies of the latest datagram that can no longer be in flight."""
@@ -209,11 +232,12 @@ class Ordeal:
         """Say how a member has fared worse than the kind of protection allows, if it has."""
         if not (heard := member.heard(stream)):
             return "got nothing"
-        if heard.duplicates:
-            return f"got {heard.duplicates} duplicates"
+        streams = [stream, *self._probes]
+        if duplicates := sum(each.duplicates for each in map(member.heard, streams) if each):
+            return f"got {duplicates} duplicates"
         if self._kind is Protection.HITLESS:
-            lost = [f"{stream.times[n]:.3f}s" for n in range(stream.sent) if n not in heard]
-            return f"lost {len(lost)} datagrams, from {lost[0]} on," if lost else None
+            lost = [each.times[number] for each in streams for number in member.missing(each)]
+            return f"lost {len(lost)} datagrams, from {min(lost):.3f}s on," if lost else None
         allowed = SWITCH_TIME + heard.max_delay - heard.min_delay + 1 / stream.rate
         gap = member.longest_gap(stream)
         return f"missed {1000 * gap:.0f} ms" if gap > allowed + 1e-6 else None

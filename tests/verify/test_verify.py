@@ -9,8 +9,11 @@ import pytest
 from lsrd.core.host import Host
 from lsrd.forwarding.entry import Entry
 from lsrd.forwarding.labels import LabelPool
+from lsrd.forwarding.protection import Eliminator
 from lsrd.forwarding.table import ForwardingTable
 from lsrd.modes.erm.manager import Manager
+from lsrd.modes.ssm.coloured_tree import ColouredTree
+from lsrd.modes.ssm.protected_stream import ProtectedStream
 from lsrd.router.router import Router
 from lsrd.services.blac.assigner import LabelAssigner
 from lsrd.services.blac.bindings import Bindings
@@ -183,3 +186,29 @@ def test_as_plain_ip_the_tree_of_one_rp_survives_the_end_of_the_others(seed):
 @pytest.mark.parametrize(("mode", "seed"), [("cbt", 93), ("erm", 129)])
 def test_an_outage_on_a_long_path_does_not_slow_the_repair(mode, seed):
     assert not list(TrialRun(trial_of(seed, [mode], plain_edges=True), seed, {}).violations())
+
+
+@pytest.mark.parametrize("mode", ["ssm-standby", "ssm-hitless"])
+def test_the_first_protected_seeds_pass(mode):
+    assert lsrd("verify", "--mode", mode, "--ipv6", "--seeds", 4).stdout == "all 4 seeds pass\n"
+
+
+def leave_old_trees_at_once(stream):
+    return stream._obsolete()
+
+
+@pytest.mark.parametrize(
+    ("fault", "mode", "kind", "first"),
+    [
+        ((Eliminator, "accepts", lambda *_: True), "ssm-hitless", "sent datagram", 3),
+        ((ProtectedStream, "_surplus", leave_old_trees_at_once), "ssm-hitless", "outage", 39),
+        (("lsrd.forwarding.protection.SWITCH_TIME", 0.3), "ssm-standby", "outage", 10),
+        ((ProtectedStream, "_obsolete", lambda _: []), "ssm-standby", "waste", 10),
+        ((ColouredTree, "remove_child", lambda *_: None), "ssm-standby", "leftover", 8),
+    ],
+)
+def test_it_sees_a_fault_in_protection(monkeypatch, fault, mode, kind, first):
+    """The search begins at a seed that is known to show the fault, which saves time."""
+    monkeypatch.setattr(*fault)
+    checks = (TrialRun(trial_of(seed, [mode]), seed, {}) for seed in range(first, first + 60))
+    assert any(kind in text for check in checks for text in check.violations())
