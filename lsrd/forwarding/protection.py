@@ -59,14 +59,16 @@ class Selector:
 
     The trees differ in delay. So that a slower tree's copy of a delivered packet does not cause a
     switch, and is not delivered again, the selector keeps fingerprints of the latest packets.
+    It also checks them for a while after a switch. The packet that caused the switch may have been
+    one that an earlier switch to a faster tree had skipped, and then delivered ones follow it.
     """
 
-    __slots__ = ("_clock", "_delivered_at", "_fingerprints", "_packets", "in_use")
+    __slots__ = ("_clock", "_delivered_at", "_fingerprints", "_packets", "_switched_at", "in_use")
 
     def __init__(self, clock: Clock) -> None:
         self.in_use: TreeId | None = None
         self._clock = clock
-        self._delivered_at = -inf
+        self._delivered_at = self._switched_at = -inf
         self._fingerprints = array("I", [0]) * FINGERPRINTS
         self._packets = 0
 
@@ -76,8 +78,11 @@ class Selector:
         if is_switch and self.in_use is not None and silence < SWITCH_TIME:
             return False
         fingerprint = fingerprint_of(packet)
-        if is_switch and silence < MAX_SKEW and fingerprint in self._fingerprints:
+        may_be_copy = silence < MAX_SKEW if is_switch else now - self._switched_at < MAX_SKEW
+        if may_be_copy and fingerprint in self._fingerprints:
             return False
+        if is_switch and may_be_copy:
+            self._switched_at = now
         self.in_use, self._delivered_at = tree, now
         self._fingerprints[self._packets % FINGERPRINTS] = fingerprint
         self._packets += 1

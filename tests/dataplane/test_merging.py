@@ -198,6 +198,22 @@ def test_standby_switches_after_a_silence_and_skips_what_it_has_delivered(rig, f
     assert rig.plane.tree_in_use(flow) == Label(Space.UNICAST, BLUE)
 
 
+@pytest.mark.parametrize("above", [(), UNDER_ALERT])
+def test_standby_doubles_nothing_when_a_skipped_packet_brings_it_back_to_the_slow_tree(rig, above):
+    bursts = (RED, [0]), (BLUE, [2]), (RED, [1, 2, 3])
+
+    def play():
+        rig.set_table([])
+        rig.set_table(trees(FLOW, Protection.STANDBY))
+        marks = []
+        for label, burst in bursts:
+            time.sleep(SWITCH_TIME)
+            marks += merged(rig, [frame(marked(FLOW, n), (*above, label)) for n in burst])
+        return marks
+
+    assert_gives([0, 2, 1, 3], play, unless_longer_than=MAX_SKEW, attempts=50)
+
+
 def test_standby_keeps_its_tree_while_that_delivers_and_no_longer_than_it_exists(rig):
     def play():
         red, _ = table = trees(FLOW, Protection.STANDBY)

@@ -200,6 +200,7 @@ struct selector {
 	__u32 in_use;
 	struct bpf_spin_lock lock;
 	__u64 delivered_at;
+	__u64 switched_at; /* the latest switch that came while copies could still be in flight */
 	__u32 packets;
 	__u32 fingerprints[FINGERPRINTS];
 };

@@ -52,10 +52,15 @@ INLINE bool is_selected(struct selector *selector, __u32 tree, __u32 fingerprint
 	__u64 now = bpf_ktime_get_ns();
 	bpf_spin_lock(&selector->lock);
 	__s64 silence = now - selector->delivered_at;
-	bool is_taken = tree == selector->in_use;
-	if (!is_taken && (!selector->in_use || silence >= SWITCH_TIME_MS * MILLISECOND))
-		is_taken = silence >= MAX_SKEW_MS * MILLISECOND || !has_delivered(selector, fingerprint);
+	bool is_switch = tree != selector->in_use;
+	bool is_taken = !is_switch || !selector->in_use || silence >= SWITCH_TIME_MS * MILLISECOND;
+	__s64 since = is_switch ? silence : (__s64)(now - selector->switched_at);
+	bool may_be_copy = since < MAX_SKEW_MS * MILLISECOND;
+	if (is_taken && may_be_copy)
+		is_taken = !has_delivered(selector, fingerprint);
 	if (is_taken) {
+		if (is_switch && may_be_copy)
+			selector->switched_at = now;
 		selector->in_use = tree;
 		selector->delivered_at = now;
 		selector->fingerprints[selector->packets++ % FINGERPRINTS] = fingerprint;
