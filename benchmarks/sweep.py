@@ -23,6 +23,7 @@ from lsrd.topology.read import read_topology
 from lsrd.traffic import ListenerTally, ProbePayload
 
 GRAPHS = [f"topohub:topozoo/{name}" for name in ("Abilene", "Geant2012")]
+"""The default graphs. topohub lacks Cogentco, so that has to be named as a file."""
 GROUPS = {"standby": "232.5.0.1", "hitless": "232.6.0.1"}
 CONFIG = {
     "groups": {group: {"mode": "ssm", "protection": kind} for kind, group in GROUPS.items()},

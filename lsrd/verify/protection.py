@@ -13,7 +13,6 @@ from typing import NamedTuple
 import networkx as nx
 
 from lsrd.forwarding.entry import Colour, Label, Protection, Role, Space
-from lsrd.modes.ssm.messages import ProtectedPrune
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.meter import Datagram
@@ -175,7 +174,7 @@ class Ordeal:
 
         If that is too early, the gap may last only a round trip, which the stream could miss.
         """
-        is_prune = isinstance(payload, ControlFrame) and isinstance(payload.message, ProtectedPrune)
+        is_prune = isinstance(payload, ControlFrame) and "ProtectedPrune" in payload.message.kinds()
         if is_prune and not (self._probes and self._probes[-1].times[0] == port.now):
             self._probes.append(self._network.stream(stream.host, stream.group, count=1))
 
