@@ -8,8 +8,8 @@ from lsrd.cli.output import print_table
 from lsrd.errors import Failure
 
 NAMES = (
-    *("forwarding", "against", "hops", "reactions", "protection", "channels", "routes"),
-    *("scale", "trees", "monitoring", "network", "floods", "soak", "links"),
+    *("forwarding", "against", "hops", "reactions", "protection", "sweep", "channels"),
+    *("routes", "scale", "trees", "monitoring", "network", "floods", "soak", "links"),
 )
 
 parser = ArgumentParser(prog="scripts/bench")
