@@ -79,7 +79,7 @@ class EndHost:
         """Give an IP packet to the sockets that match its group, port and source."""
         fragment = read_udp(packet) if self._members else None
         members = self._members.get(fragment.destination) if fragment else None
-        if fragment and members and (udp := self._reassemble(fragment)):
+        if fragment and members and len(udp := self._reassemble(fragment) or b"") >= UDP.size:
             port = UDP.unpack_from(udp)[1]
             for member in members:
                 if member.port == port and member.source in (None, fragment.source):
@@ -93,7 +93,8 @@ class EndHost:
         parts[fragment.offset] = fragment.data
         if len(self._fragments) > _MAX_REASSEMBLIES:
             del self._fragments[next(iter(self._fragments))]
-        if 0 in parts and sum(map(len, parts.values())) == UDP.unpack_from(parts[0])[2]:
+        first = parts.get(0, b"")
+        if len(first) >= UDP.size and sum(map(len, parts.values())) == UDP.unpack_from(first)[2]:
             del self._fragments[datagram]
             return b"".join(parts[offset] for offset in sorted(parts))
         return None

@@ -111,7 +111,8 @@ def command_facts(*words):
     actions = print_help.call_args.args[0]._actions
     yield command
     needed = sum(each.required and each.nargs != "*" for each in actions)
-    yield f"{command} needs {needed} arguments"
+    for enough in range(needed, len(actions) + 1):  # a release may make an argument optional
+        yield f"{command} needs {enough} arguments"
     for action in actions:
         if isinstance(action, argparse._SubParsersAction):
             for name in action.choices:

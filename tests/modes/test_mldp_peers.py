@@ -63,7 +63,7 @@ class ForeignPeer:
 
     def connect(self, hello=None):
         streams, us = self.net.foreign_streams, self.id.router
-        streams.listen(m.PORT, self._accept)
+        streams.listen(m.PORT, self)
         self.port.send(
             hello or wire.encode(m.LdpHello(us, self.id, 15, us), self.port.attachment.mac, None)
         )
@@ -108,7 +108,7 @@ class ForeignPeer:
     def on_close(self, error):
         self.connection = None
 
-    def _accept(self, connection):
+    def on_connection(self, connection):
         self.connection = connection
         return self
 
@@ -425,7 +425,7 @@ class Refuser(ForeignPeer):
     def __init__(self, net, last_words):
         super().__init__(net, "r2", "eth2")
         self.last_words, self.calls, self.configuration = last_words, [], 1
-        net.foreign_streams.listen(m.PORT, self._accept)
+        net.foreign_streams.listen(m.PORT, self)
 
     def greet_for(self, seconds):
         for _ in range(seconds):

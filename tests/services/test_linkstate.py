@@ -76,7 +76,7 @@ def test_one_routers_need_starts_it_on_all(network):
 
 def test_a_group_range_can_need_it(virtual, monkeypatch):
     monkeypatch.setattr(GroupRange, "needs_link_state", True)
-    net = virtual(RING, routers={"r1": {"groups": {"239.7.0.0/16": "ssm"}}})
+    net = virtual(RING, routers={"r1": {"groups": {"239.7.0.0/16": "dense"}}})
 
     assert links_known_at(net, "r3") == WHOLE_RING
 

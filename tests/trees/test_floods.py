@@ -182,7 +182,8 @@ def census():
     return Counter(kind for kind in kinds if str(kind.__module__).startswith(ours))
 
 
-def test_joins_leaves_and_flaps_leave_nothing_behind(virtual):
+def test_joins_leaves_and_flaps_leave_nothing_behind(virtual, monkeypatch):
+    monkeypatch.setattr("lsrd.services.streams.service.MAX_STOPPED", 0)  # a history with a limit
     net, random = virtual("r1-r2-r3-r1 r1-h1 r2-h2 r3-h3", {"groups": RANGES}), Random(1)
     net.run(5)
     start = [net.show(router, "status") for router in net.routers]

@@ -157,7 +157,7 @@ class SsmMode(Mode):
         if isinstance(report.id, Label) and self._coloured.owns(report.id):
             return
         if report.flow and self._has_group(report.flow.group):
-            if self.services.link_state.topology.links:  # or else no router uses protection
+            if self.services.link_state.is_active:  # or else no router uses protection
                 self._coloured.on_unwanted_data(report)
             self._trees.on_unwanted_data(TreeName(*report.flow), report)
 

@@ -87,6 +87,11 @@ class LinkState(RoutingProtocol):
         return self._topology
 
     @property
+    def is_active(self) -> bool:
+        """Whether some router needs link state, so that the service is running."""
+        return self._generation is not None
+
+    @property
     def is_settled(self) -> bool:
         """Whether this router has no record left to originate or to flood."""
         is_flooded = all(each.is_settled for each in self._adjacencies.values())

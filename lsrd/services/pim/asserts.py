@@ -266,6 +266,8 @@ class Asserts:
         return not self._beats(key, ours, _rank(outcome.metric, winner.hello.address))
 
     def _runs_on(self, interface: str, group: Address) -> bool:
+        if not group.is_multicast:  # PIM cannot name a broadcast, which only lsrd routers forward
+            return False
         if lan := self._neighbors.pim_lans.get((interface, group.version)):
             return bool(lan.neighbors)
         return group.version == 4 and self._neighbors.runs_asserts(interface)
