@@ -181,10 +181,10 @@ def test_the_router_runs_during_a_scrape_and_may_change_its_table(virtual):
 
         table.stream_totals.of_stream = counted
         while not both.done():
-            if reads_in_each_turn[-1]:
-                table.remove(list(table)[-1].id)
+            if reads := reads_in_each_turn[-1]:
+                table.remove(list(table)[-1].id)  # which reads the totals too
                 removed += 1
-                reads_in_each_turn.append(0)
+                reads_in_each_turn[-1:] = reads, 0
             await asyncio.sleep(0)
         return *both.result(), removed, max(reads_in_each_turn)
 
