@@ -18,6 +18,7 @@ from lsrd.forwarding.local import as_sent_by
 from lsrd.forwarding.plane import PlaneLimits
 from lsrd.lab.namespace import Namespace
 from lsrd.sim.clock import VirtualClock
+from tests.needs import eventually
 
 MTUS = {"core0": 1512, "core1": 1512, "core2": 1000, "edge0": 1500, "edge1": 1500}
 
@@ -66,6 +67,12 @@ class Rig:
                 wire.setsockopt(socket.SOL_SOCKET, 33, 1 << 24)
                 wire.setblocking(False)
                 wire.bind((far, 3))
+            # The kernel starts a link's queue some time after its carrier, and until then drops
+            # what is sent without an error. A daemon waits for the same state.
+            ends = [socket.if_nametoindex(name + end) for name in MTUS for end in ("", "-far")]
+            eventually(
+                lambda: all(each.get("IFLA_OPERSTATE") == "UP" for each in netlink.get_links(*ends))
+            )
         self.heard, self._reference_heard = Recorder(), Recorder()
         self.plane = self.heard.plane = self.run(open_plane(kind, self.heard, limits))[0]
         undo.callback(lambda: self.run(self.plane.close()))
