@@ -51,7 +51,7 @@ class Questions:
     def settle(self):
         """Wait until the daemons have done all that they have to do. Virtual ones take no time."""
 
-    def stopwatch(self):
+    def stopwatch(self, *in_turn):
         """A function that tells for how long, from now on, the machine has held the network up."""
         return lambda: 0.0
 
@@ -165,8 +165,22 @@ class Live(Questions, LiveNetwork):
             self.run(pause_after(self.now - start))
         return self.now - start - held_up()
 
-    def stopwatch(self):
-        """Count the longest time that any daemon, or this thread, has waited for a CPU."""
+    def wait_ready(self):
+        """Wait for the lab, and give it back the time that it spent waiting for a CPU."""
+        held_up = self.stopwatch()
+        try:
+            self.lab.wait_ready()
+        except Failure:
+            self.lab.wait_ready(within=held_up())
+
+    def stopwatch(self, *in_turn):
+        """Count the longest time that any daemon, or this thread, has waited for a CPU.
+
+        If routers are named, each acts only after the one before it, so their waits add up.
+        """
+        if in_turn:
+            earlier = cpu_waits(Path(f"/proc/{self.lab.pid(router)}") for router in in_turn)
+            return lambda: sum(cpu_waits(earlier).values()) - sum(earlier.values())
         tasks = [Path(f"/proc/self/task/{threading.get_native_id()}"), *self._daemons()]
         before = cpu_waits(tasks)
         return lambda: max(
@@ -242,7 +256,7 @@ def built(where, topology, config=None, routers=None, ipv6=False):
         return
     plan = Plan(with_configs(topology, config or {}, routers or {}))
     with Lab(plan, {"dataplane": where}) as lab, Live(lab) as network:
-        lab.wait_ready()
+        network.wait_ready()
         yield network
         for router in lab.configs:
             assert "Traceback" not in lab.log_path(router).read_text()

@@ -138,17 +138,23 @@ def test_the_exchange_of_fig_4_which_the_core_does_not_see(virtual):
 
 
 def test_the_nearest_is_found_and_the_managers_death_disturbs_no_stream(network):
-    net = network(shipped("erm2"), {"erm2": {"join-interval": "500ms"}})
+    patient = {"e5": {"erm2": {"join-retry": "10s"}}}  # or it passes over a busy candidate
+    net = network(shipped("erm2"), {"erm2": {"join-interval": "500ms"}}, patient)
     members = on_the_tree_of_fig_4(net)
+
+    def manager_lists(count):
+        return any(len(row["on_tree"]) == count for row in net.show("mm", "manager"))
+
+    net.run_until(lambda: manager_lists(5))
     members.append(net.join("h5", GROUP))
     net.flows_to(members[-1])
     tree = branches(net)
     assert "e4>e5" in tree
 
     net.kill("mm")
-    net.run_until(lambda: net.said("e5", "the manager 10.255.0.1 of 239.5.1.1 cannot be reached"))
+    net.run_until(lambda: net.said("e4", "the manager 10.255.0.1 of 239.5.1.1 cannot be reached"))
     net.start("mm")
-    net.run_until(lambda: any(len(row["on_tree"]) == 6 for row in net.show("mm", "manager")))
+    net.run_until(lambda: manager_lists(6))
 
     assert branches(net) == tree
     net.finish(*members[:-1])

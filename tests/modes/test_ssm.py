@@ -102,18 +102,22 @@ def test_the_papers_example(network):
 def test_a_route_change_brings_a_new_label_within_250_ms(network):
     net = network(SQUARE)
     member = joined(net, "h1")
-    net.stream("src", GROUP, rate=200)
+    stream = net.stream("src", GROUP, rate=200)
     net.flows_to(member)
     before = lsg(net, "r4")
 
     start = net.now
     net.cut("r1", "r2", convergence=0)
-    rerouting, held_up = net.now - start, net.stopwatch()  # other labs may hold the kernel's lock
+    rerouting = net.now - start  # other labs may hold the kernel's lock
+    held_up = net.stopwatch("r4", "r3", "r1")
     net.run_until(lambda: lsg(net, "r4")["in_interface"] == toward(net, "r4", "r3"))
     net.flows_to(member)
 
     assert lsg(net, "r4")["in_label"] != before["in_label"]
-    assert member.tally.lost < (0.25 + rerouting + held_up()) * 200
+    # A sender that has been held up sends in a burst, so a count would not measure the outage.
+    heard = member.heard(stream)
+    lost = [stream.times[n] for n in range(heard.first, heard.last) if n not in heard]
+    assert not lost or lost[-1] - lost[0] + 1 / 200 < 0.25 + rerouting + held_up()
     assert member.duplicates == 0
     net.run_until(lambda: not net.show("r2", "lsg"))
 
