@@ -99,6 +99,7 @@ def test_a_line_every_field_or_json(decode):
         "length": len(FRAME),
         "layers": ["eth", "mpls", "ip", "udp", "lsr", "blac"],
         "labels": [4],
+        "sequence": None,
         "summary": summary,
     }
 

@@ -246,7 +246,10 @@ def test_everything_can_be_reached_and_worked_by_keyboard(page, handout):
     page.press(Keys.TAB, Keys.TAB, holding=Keys.SHIFT)
     page.press(Keys.ENTER)
     assert page.texts("#tabs [aria-pressed=true]") == [page.focus] == ["status"]
-    page.press(Keys.TAB, Keys.TAB, Keys.DOWN)
+    page.press(Keys.TAB, Keys.TAB)
+    assert page.each("#table", "e.scrollHeight > e.clientHeight") == [True]
+    assert page.focus == "table"
+    page.press(Keys.DOWN)
     eventually(lambda: page.each("#table", "e.scrollTop")[0] > 0)
     assert page.clock == moment
 
