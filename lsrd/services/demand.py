@@ -38,6 +38,8 @@ class Demand(RoutingProtocol):
         self._edges: set[str] = set()
         """The edges that are up and must be asked."""
         self._wanted: ByGroup[Flow, str] = ByGroup()
+        self._lapsed: set[Flow] = set()
+        """The streams that still have an entry, although their DR has stopped registering here."""
         self._subscribers: list[Callable[[Flow], None]] = []
         # A mode may remove an entry and put it back within one event, which must not cause a Prune.
         self._due: Batch[Flow, None] = Batch(host.clock, self._update)
@@ -52,6 +54,14 @@ class Demand(RoutingProtocol):
     def edge_of(self, flow: Flow) -> str | None:
         """Return the edge from behind which a stream is wanted, or None if it is not wanted."""
         return self._wanted.get(flow)
+
+    def set_lapsed(self, flow: Flow, has_lapsed: bool) -> None:
+        """Note that a source's registration has timed out, or has begun again.
+
+        Its Registers may now go to another router, which then brings the stream in too.
+        """
+        (self._lapsed.add if has_lapsed else self._lapsed.discard)(flow)
+        self._review([flow])
 
     def flows_on(self, edge: str) -> list[Flow]:
         return [flow for flow in self._flows() if self._wanted[flow] == edge]
@@ -81,7 +91,7 @@ class Demand(RoutingProtocol):
         return [flow for group in self._wanted.groups() for flow in self._wanted.of(group)]
 
     def _on_entry(self, entry: Entry) -> None:
-        if self._edges:
+        if self._edges or self._lapsed:
             self._review(_flows_of([entry]))
 
     def _on_members(self, group: Address) -> None:
@@ -112,8 +122,11 @@ class Demand(RoutingProtocol):
         if not is_forwarded(flow.group):  # nobody can be asked for a broadcast
             return None
         entry = self._host.table.installed(flow)
-        if entry and entry.accepts and entry.branches:
-            return entry.accepts[0].interface
+        if entry is None:
+            self._lapsed.discard(flow)
+        elif entry.accepts and entry.branches:
+            edge = entry.accepts[0].interface
+            return None if flow in self._lapsed and self._needs_register(flow.group, edge) else edge
         edges = self._host.edges_toward(flow.source)
         return edges[0] if edges and self._is_awaited(flow, edges[0]) else None
 

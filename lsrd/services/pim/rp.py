@@ -20,6 +20,7 @@ from lsrd.forwarding import ipv4, ipv6, mpls
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Entry, Flow, Mac
 from lsrd.forwarding.plane import MAX_DIVERSIONS, Report
+from lsrd.services.demand import Demand
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.pim.limits import EdgeLimits
@@ -75,10 +76,11 @@ class RendezvousPoint:
         self._settings = router.settings.section_of(PimSettings)
         self._membership = router.get(Membership)
         self._neighbors = router.get(Neighbors)
+        self._demand = router.get(Demand)
         self._changed = changed
         self._sources: ByGroup[Flow, _Source] = ByGroup()
         self._limits: dict[tuple[str, int], EdgeLimits] = {}
-        self._keepalives: SoftState[Flow] = SoftState(host.clock, self._forget)
+        self._keepalives: SoftState[Flow] = SoftState(host.clock, self._on_keepalive_expired)
         self._reports_due: SoftState[Flow] = SoftState(host.clock, self._report_to_mode)
         self._merges: SoftState[Flow] = SoftState(host.clock, self._end_merge)
         self._stops_due: SoftState[Flow] = SoftState(host.clock, self._send_stop)
@@ -267,9 +269,14 @@ class RendezvousPoint:
         self._sources[flow] = source
         self._keepalives.hold(flow, self._settings.keepalive)
         self._host.table.keep_alive(flow, True)
+        self._demand.set_lapsed(flow, False)
         self._report(flow, source, f"is registered by {answer.stop.dr}", "received")
         self._changed(flow)
         return source
+
+    def _on_keepalive_expired(self, flow: Flow) -> None:
+        self._forget(flow)
+        self._demand.set_lapsed(flow, True)
 
     def _forget(self, flow: Flow) -> None:
         self._end_merge(flow)
