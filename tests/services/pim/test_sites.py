@@ -180,6 +180,24 @@ def test_a_site_with_two_links_to_the_domain_is_heard_once_at_both_routers(mode,
     assert not any(each.duplicates for each in members)
 
 
+def test_a_router_stops_joining_a_source_whose_registers_have_moved_to_another():
+    sketch, hurried = "src-pim1 pim1-r1-r3 pim1-r2-r3 r3-h1", {"keepalive_period": 10}
+    net = sites("shared", sketch, centre="10.255.0.3", pim1=hurried)
+    net.reload("r2", {"pim": {"keepalive": "100s"}})
+    member = net.join("h1", "239.1.1.1")
+    net.cut("pim1", "r1")
+    net.stream("src", "239.1.1.1", rate=2)
+    net.flows_to(member)
+
+    net.repair("pim1", "r1")
+    net.run(120)
+    before = member.duplicates
+    net.flows_to(member)
+
+    assert [bool(net.show(router, "pim-joins")) for router in ("r1", "r2")] == [True, False]
+    assert member.duplicates == before > 0
+
+
 def test_ipv6_hosts_get_one_copy_when_only_one_router_of_the_lan_has_pim(virtual):
     pim = {"r2": {"interfaces": {"eth2": {"role": "edge", "pim": True}}}}
     net = virtual("src-r1 r1-r2-lan1 r1-r3-lan1 lan1-h1", routers=pim, ipv6=True)
