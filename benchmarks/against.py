@@ -1,9 +1,10 @@
 """Compares the forwarding rate of this checkout's data planes with those of another revision."""
 
+import copyreg
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
@@ -16,6 +17,7 @@ from benchmarks.hops import PLACES, SIZES, Row, rate, tree
 from benchmarks.peers import Ready, Table
 from benchmarks.turns import ratio, take_turns, typical
 from lsrd.errors import Failure
+from lsrd.forwarding.entry import Branch
 
 PLANES = "ebpf", "raw"
 FAN_OUTS = 1, 4, 16
@@ -46,8 +48,15 @@ def _run(*command: str | Path) -> None:
         raise Failure(f"cannot build that revision: {done.stderr.strip()}")
 
 
+def _without_defaults(branch: Branch) -> tuple[Callable[[], Branch], tuple[()]]:
+    """Pickle only the fields that a branch uses, since an older revision lacks the newer ones."""
+    defaults = Branch._field_defaults.items()
+    return partial(Branch, **dict(branch._asdict().items() - defaults)), ()
+
+
 def _serve(folder: Path, plane: str, table: Table, ready: Ready) -> None:
     """In a forked process, import all anew from `folder`, and forward with one of its planes."""
+    copyreg.pickle(Branch, _without_defaults)
     pickled = pickle.dumps(table)
     for name in list(sys.modules):
         if name.partition(".")[0] in ("lsrd", "benchmarks"):
