@@ -4,6 +4,7 @@ A Join may carry a label, as in the PIM-over-MPLS paper of Boudani, Cousin, Jawh
 """
 
 from dataclasses import dataclass
+from math import ceil
 from typing import NamedTuple
 
 from lsrd.core.message import Message
@@ -12,6 +13,11 @@ from lsrd.services.neighbors.messages import FOREVER
 
 OVERRIDE_INTERVAL = 3.0
 """Seconds that the other routers on a LAN have to override a Prune with a Join (section 4.11)."""
+
+
+def hold_time_for(join_interval: float) -> int:
+    """Return the hold time of a Join: three and a half refresh intervals (RFC 7761, 4.11)."""
+    return min(ceil(3.5 * join_interval), FOREVER - 1)
 
 
 def lifetime_of(hold_time: int) -> float:

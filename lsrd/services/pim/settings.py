@@ -3,15 +3,13 @@
 The timers default to those of RFC 7761, section 4.11.
 """
 
-from math import ceil
 from typing import Annotated
 
 from pydantic import Field, PlainValidator
 
 from lsrd.core.section import Interval, Section, at_least, parse_root_address
 from lsrd.forwarding.entry import Address
-
-_LONGEST_HOLD_TIME = 0xFFFE  # 0xFFFF means infinity
+from lsrd.services.pim.messages import hold_time_for
 
 
 def _parse_rps(value: object) -> tuple[Address, ...]:
@@ -41,8 +39,7 @@ class PimSettings(Section):
 
     @property
     def hold_time(self) -> int:
-        """The hold time of a Join: three and a half refresh intervals."""
-        return min(ceil(3.5 * self.join_interval), _LONGEST_HOLD_TIME)
+        return hold_time_for(self.join_interval)
 
     def rp_for(self, group: Address) -> Address | None:
         return next((rp for rp in self.rp if rp.version == group.version), None)

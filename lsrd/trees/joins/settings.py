@@ -3,11 +3,8 @@
 The settings class of each such mode extends `JoinSettings`.
 """
 
-from math import ceil
-
 from lsrd.core.section import Count, Duration, Interval, Section
-
-_LONGEST_HOLD_TIME = 0xFFFE  # 0xFFFF means infinity
+from lsrd.services.pim.messages import hold_time_for
 
 
 class JoinSettings(Section):
@@ -20,5 +17,4 @@ class JoinSettings(Section):
 
     @property
     def hold_time(self) -> int:
-        """The hold time of a Join: three and a half refresh intervals (RFC 7761, section 4.11)."""
-        return min(ceil(3.5 * self.join_interval), _LONGEST_HOLD_TIME)
+        return hold_time_for(self.join_interval)
