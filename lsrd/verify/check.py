@@ -107,8 +107,8 @@ class TrialRun:
             events = self._scenario.events
             starts = [(start + a.at, a.router) for a in events if isinstance(a, _Start)]
             yield from (f"duplicate: {text}" for text in protection.never_doubles(hops, starts))
-        ordeal = protection.Ordeal(self.network, hops, kind, random, self._crossing)
-        yield from (f"outage: {text}" for text in ordeal.violations(self._reachability()))
+        injection = protection.FailureInjection(self.network, hops, kind, random, self._crossing)
+        yield from (f"outage: {text}" for text in injection.violations(self._reachability()))
 
     def _check_settled(self) -> Iterator[str]:
         network, reach = self.network, self._reachability()

@@ -95,7 +95,7 @@ class _Fault(NamedTuple):
     end: Callable[[], None]
 
 
-class Ordeal:
+class FailureInjection:
     """Fails parts of a settled stream's trees, and checks what that costs its members.
 
     A second failure comes only when the trees have had time to avoid the first. `crossing` is the
