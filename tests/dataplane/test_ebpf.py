@@ -136,6 +136,23 @@ def test_punted_packets_are_not_overtaken(make_rig, monkeypatch):
 
 
 @pytest.mark.live
+@pytest.mark.parametrize(("backlog", "waits"), [(511, True), (512, False)])
+def test_a_late_daemon_is_waited_for_while_its_backlog_is_short(
+    make_rig, monkeypatch, backlog, waits
+):
+    monkeypatch.setattr("lsrd.dataplane.ebpf.maps.IN_ORDER_TIME", 0)
+    rig = make_rig("ebpf")
+    for _ in range(backlog):  # the daemon's loop does not run in this test
+        rig.wires["core0"].send(LABELLED)
+
+    start = time.monotonic()
+    rig.plane.install(Entry(TREE, None, (Branch("edge0"),)))
+    rig.wires["core0"].send(LABELLED)
+
+    assert rig.plane.punted == backlog + waits or time.monotonic() - start > 1
+
+
+@pytest.mark.live
 def test_a_tree_that_the_kernel_has_no_room_for_is_forwarded_in_python(make_rig, caplog):
     rig = make_rig("ebpf", branches=2)
     rig.set_table([Entry(TREE, None, MIXED)])

@@ -6,6 +6,9 @@
 /* The punt limit for a packet that some branch wants, while the daemon has a backlog. The daemon
  * may be frozen or gone, and the stream must not wait for it. */
 #define BACKLOG_PUNT_INTERVAL_NS 30000000000
+/* See must_keep_order(). So many packets always fit the daemon's queue. */
+#define SHORT_BACKLOG 512
+#define SHORT_BACKLOG_TIME_NS 1000000000
 
 /* Tells whether the punt limit allows another packet of this stream, port and sender. */
 VERIFIED_ONCE int may_punt_stream(struct packet *p, __u32 stream, __u64 interval)
@@ -45,20 +48,22 @@ INLINE int drop_or_punt(struct packet *p, enum drop reason)
 	return may_punt(p, PUNT_INTERVAL_NS) ? PUNT : reason;
 }
 
-/* Tells whether the daemon has yet to handle some punted packet. */
-INLINE bool has_backlog(const struct shared *s)
+/* Returns how many packets have been punted since the daemon last had none left to handle. */
+INLINE __u32 backlog(const struct shared *s)
 {
-	return (s->last_punted ^ s->last_handled) & SERIAL_MASK;
+	return (s->last_punted - s->last_handled) & SERIAL_MASK;
 }
 
 /* Tells whether to punt a packet so that it cannot overtake earlier ones. A new entry's packets are
  * punted until the daemon has no backlog. The deadline is for a stream that is too fast for Python
- * to catch up with. */
+ * to catch up with. A short backlog shows that the daemon only waits for a CPU, so it gets longer. */
 INLINE bool must_keep_order(const struct shared *s, struct entry *entry)
 {
 	if (!entry->punt_until)
 		return false;
-	if (has_backlog(s) && bpf_ktime_get_ns() < entry->punt_until)
+	__u32 waiting = backlog(s);
+	__u64 extra = waiting < SHORT_BACKLOG ? SHORT_BACKLOG_TIME_NS : 0;
+	if (waiting && bpf_ktime_get_ns() < entry->punt_until + extra)
 		return true;
 	entry->punt_until = 0;
 	return false;
@@ -182,7 +187,7 @@ INLINE int prepare_copies(struct __sk_buff *skb, const struct shared *s, struct 
 		return PUNT;
 	if (unlikely(p->payload - p->top + p->longest > p->entry.max_payload)) {
 		bool is_ipv4 = is_ip(skb, p) && !p->is_ipv6;
-		__u64 interval = has_backlog(s) ? BACKLOG_PUNT_INTERVAL_NS : PUNT_INTERVAL_NS;
+		__u64 interval = backlog(s) ? BACKLOG_PUNT_INTERVAL_NS : PUNT_INTERVAL_NS;
 		if ((is_ipv4 && !(be16(p->v4.fragment) & DONT_FRAGMENT)) || may_punt(p, interval))
 			return PUNT;
 	}

@@ -41,7 +41,7 @@ log = logging.getLogger("lsrd.dataplane")
 
 IN_ORDER_TIME = 0.1
 """The most seconds for which a new entry's packets are still punted, so that they do not overtake
-earlier packets in the slow path.
+earlier packets in the slow path. The program adds to it while the backlog is short.
 """
 PREFIX_LEASE = 3.0
 """Seconds for which the kernel goes on labelling plain unicast after the daemon has died."""
