@@ -204,7 +204,7 @@ def leave_old_trees_at_once(stream):
         ((ProtectedStream, "_surplus", leave_old_trees_at_once), "ssm-hitless", "outage", 39),
         (("lsrd.forwarding.protection.SWITCH_TIME", 0.3), "ssm-standby", "outage", 10),
         ((ProtectedStream, "_obsolete", lambda _: []), "ssm-standby", "waste", 10),
-        ((ColouredTree, "remove_child", lambda *_: None), "ssm-standby", "leftover", 8),
+        ((ColouredTree, "close", lambda _: None), "ssm-standby", "leftover", 8),
     ],
 )
 def test_it_sees_a_fault_in_protection(monkeypatch, fault, mode, kind, first):

@@ -6,62 +6,47 @@ loop, however the routers' views of the topology differ. A new path is a new tre
 and the old tree goes on forwarding for as long as anyone has joined it.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
-from lsrd.clock import Retry, SoftState
+from lsrd.clock import Retry
 from lsrd.core.backlog import Backlog
-from lsrd.core.batch import Batch, flow_item_size, split_to_fit
 from lsrd.core.host import periodic
 from lsrd.core.quota import Client, Quota, peer_client
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Branch, Colour, Entry, Flow, Label, Protection, Space
+from lsrd.forwarding.entry import Branch, Entry, Flow, Label, Protection, Space
 from lsrd.forwarding.plane import Report
-from lsrd.modes.ssm.messages import (
-    HOP_SIZE,
-    Path,
-    ProtectedJoin,
-    ProtectedJoinAck,
-    ProtectedPrune,
-)
+from lsrd.modes.ssm.messages import Hop, ProtectedJoin, ProtectedMessage, ProtectedPrune, TreeKey
+from lsrd.modes.ssm.outbox import ColouredOutbox
 from lsrd.modes.ssm.settings import NAME, SsmSettings
 from lsrd.services.neighbors.neighbor import Change, Neighbor
+from lsrd.trees.joins.downstream import HeldJoins
+from lsrd.trees.joins.tree import label_hold_down
 from lsrd.trees.mode import Services
-
-
-class TreeKey(NamedTuple):
-    """Tells the coloured trees of one stream apart."""
-
-    protection: Protection
-    colour: Colour
-    path: Path
-    """The way from this router to the root."""
-
-
-_Subject = TreeKey | type[ProtectedJoinAck] | type[ProtectedPrune]
-"""What a message is: the Join of a tree, an acknowledgement, or a Prune."""
 
 
 class ColouredTree:
     """One stream's state for one path. It closes itself when nobody has joined it."""
 
     def __init__(self, table: "ColouredTrees", flow: Flow, key: TreeKey) -> None:
+        self._table = table
+        self._services = services = table.services
         self.flow, self.key = flow, key
         self.label: int | None = None
         self.upstream: Neighbor | None = None
         self.is_confirmed = False
         """Whether the root has acknowledged the tree at some time."""
-        self.children: dict[Neighbor, int] = {}
-        """The downstream neighbours, each with its label."""
+        self.children = HeldJoins[int](services.host.clock, services.neighbors, self.update)
         self.lans: tuple[str, ...] | None = None
         """The edge interfaces that get a copy, or None if this router has not joined for itself."""
-        self._table = table
-        self._services = services = table.services
-        self._joined: SoftState[Neighbor] = SoftState(services.host.clock, self.remove_child)
         self._retries = Retry(services.host.clock, self.refresh)
-        if not key.path:
+        self._longest_hold_time = 0
+        if self.is_root:
             services.next_hops.track(flow.source, self.update)
+
+    @property
+    def is_root(self) -> bool:
+        """Whether the path ends at this router, so that the source's own entry feeds the tree."""
+        return not self.key.path
 
     @property
     def id(self) -> Label | None:
@@ -74,14 +59,14 @@ class ColouredTree:
 
     def branches(self) -> Iterator[Branch]:
         is_numbered = self.key.protection is Protection.HITLESS
-        for child, label in self.children.items():
+        for child, label in self.children.labels.items():
             yield Branch(child.interface, child.mac, (label,), is_numbered=is_numbered)
 
     def update(self) -> None:
         """Derive the forwarding entry and the upstream Join from the state."""
         if self.lans is None and not self.children:
             self.close()
-        elif self.key.path:
+        elif not self.is_root:
             self._update_upstream()
         elif self._table.update_root(self.flow):
             self._confirm()
@@ -90,59 +75,55 @@ class ColouredTree:
 
     def close(self) -> None:
         services = self._services
-        self._joined.clear()
+        self.children.clear()
         self._retries.stop()
         self._table.forget(self)
-        if not self.key.path:
+        if self.is_root:
             services.next_hops.untrack(self.flow.source, self.update)
             self._table.update_root(self.flow)
         elif self.id:
             services.host.table.remove(self.id)
-            hold_down = 2 * self._table.settings.hold_time + services.neighbors.grace_time
+            hold_down = label_hold_down(self._longest_hold_time, services.neighbors.grace_time)
             services.labels.free(self, hold_down)
             if self.upstream:
-                self._table.send(self.upstream, ProtectedPrune, self.flow, self.id.value)
+                self._table.outbox.prune(self.upstream, self.flow, self.id.value)
 
     def refresh(self) -> None:
         """Send the Join once."""
         if self.upstream and self.label is not None:
-            self._table.send(self.upstream, self.key, self.flow, self.label)
+            self._longest_hold_time = max(self._longest_hold_time, self._table.settings.hold_time)
+            self._table.outbox.join(self.upstream, self.flow, self.label, self.key)
 
-    def on_join(self, child: Neighbor, label: int, hold_time: float) -> None:
-        self._joined.hold(child, hold_time)
-        if self.children.get(child) != label:
-            self.children[child] = label
+    def on_join(self, child: Neighbor, label: int, hold_time: int) -> None:
+        if self.children.on_join(child, label, hold_time):
             self.update()
         if self.is_confirmed:
-            self._table.send(child, ProtectedJoinAck, self.flow, label)
+            self._table.outbox.acknowledge(child, self.flow, label)
+
+    def on_prune(self, child: Neighbor, label: int) -> None:
+        """Remove a neighbour's branch, if it has this label."""
+        if self.children.labels.get(child) == label:
+            self.children.on_prune(child)
+            self.update()
 
     def on_ack(self) -> None:
         self._retries.stop()
         self._confirm()
 
-    def remove_child(self, child: Neighbor) -> None:
-        self._joined.drop(child)
-        del self.children[child]
-        self.update()
-
     def on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
         """Record a change to a neighbour. The caller must then call `update`."""
-        if neighbor in self.children and change is Change.STALE:  # its kernel may still forward
-            remaining = self._joined.remaining(neighbor)
-            self._joined.hold(neighbor, max(remaining, self._services.neighbors.grace_time))
-        elif neighbor in self.children and change is Change.DOWN:
-            self._joined.drop(neighbor)
-            del self.children[neighbor]
+        self.children.on_neighbor(neighbor, change)
         if neighbor is self.upstream and change is not Change.STALE:
             self.upstream = None  # so that a restarted neighbour gets the Join again
 
     def _update_upstream(self) -> None:
         host, before = self._services.host, self.upstream
-        self.upstream = upstream = self._table.neighbor_at(self.key.path)
+        self.upstream = upstream = self._table.neighbor_at(self.key.path[0])
         if self.label is None:
             if stale := self._table.claim_stale(self.flow, self.key):
                 self._services.labels.transfer(stale.id, self)
             self.label = host.take_label(self.flow, self._services.labels, self)
+            self._longest_hold_time = self._table.settings.hold_time
         if self.id is None:
             return
         branches = (*map(Branch, self.lans or ()), *self.branches())
@@ -165,8 +146,8 @@ class ColouredTree:
     def _confirm(self) -> None:
         if not self.is_confirmed:
             self.is_confirmed = True
-            for child, label in self.children.items():
-                self._table.send(child, ProtectedJoinAck, self.flow, label)
+            for child, label in self.children.labels.items():
+                self._table.outbox.acknowledge(child, self.flow, label)
             if self.lans is not None:
                 self._table.on_confirmed(self.flow)
 
@@ -194,9 +175,7 @@ class ColouredTrees:
         self._quota = Quota[tuple[Flow, TreeKey]](
             lambda: settings.max_coloured_trees, f"{NAME}.max-coloured-trees"
         )
-        self._outbox: Batch[tuple[Neighbor, Flow, int, bool], _Subject] = Batch(
-            host.clock, self._send
-        )
+        self.outbox = ColouredOutbox(host, settings)
         self._to_update = Backlog(host.clock, self._update)
         self._to_refresh = Backlog(host.clock, self._refresh)
         self._refreshes = periodic(
@@ -213,9 +192,7 @@ class ColouredTrees:
 
     def root_branches(self, flow: Flow) -> tuple[Branch, ...]:
         """Return the branches of a stream's trees that end at this router."""
-        return tuple(
-            each for tree in self.of(flow) if not tree.key.path for each in tree.branches()
-        )
+        return tuple(each for tree in self.of(flow) if tree.is_root for each in tree.branches())
 
     def open(self, flow: Flow, key: TreeKey, client: Client | None) -> ColouredTree | None:
         """Return a tree, and create it if there is room. The caller must join and update it."""
@@ -253,29 +230,21 @@ class ColouredTrees:
                 return entry
         return None
 
-    def neighbor_at(self, path: Path) -> Neighbor | None:
-        """Return the neighbour that a path's first hop names."""
+    def neighbor_at(self, hop: Hop) -> Neighbor | None:
         interfaces = self._host.interfaces
         for each in self.services.neighbors.lsrs:
-            if (interfaces[each.interface].index, each.id) == path[0]:
+            if Hop(interfaces[each.interface].index, each.id) == hop:
                 return each
         return None
 
-    def send(self, neighbor: Neighbor, subject: _Subject, flow: Flow, label: int) -> None:
-        """Queue a message. A Prune replaces a queued Join with the same label."""
-        self._outbox.put((neighbor, flow, label, subject is ProtectedJoinAck), subject)
-
-    def on_message(
-        self, sender: Neighbor, message: ProtectedJoin | ProtectedJoinAck | ProtectedPrune
-    ) -> None:
+    def on_message(self, sender: Neighbor, message: ProtectedMessage) -> None:
         if isinstance(message, ProtectedJoin):
             self._on_join(sender, message)
             return
         for flow, label in message.bindings:
             for tree in self.of(flow):
                 if isinstance(message, ProtectedPrune):
-                    if tree.children.get(sender) == label:
-                        tree.remove_child(sender)
+                    tree.on_prune(sender, label)
                 elif tree.label == label and tree.upstream is sender:
                     tree.on_ack()
 
@@ -284,7 +253,7 @@ class ColouredTrees:
         sender = self.services.neighbors.sender(report.interface, report.mac)
         label, flow = report.id, report.flow
         if sender and flow and isinstance(label, Label):
-            self.send(sender, ProtectedPrune, flow, label.value)
+            self.outbox.prune(sender, flow, label.value)
 
     def owns(self, label: Label) -> bool:
         return isinstance(self.services.labels.owner_of(label.value), ColouredTree)
@@ -292,13 +261,13 @@ class ColouredTrees:
     def on_reload(self) -> None:
         for tree in self:
             if self.services.mode_of(tree.flow.group) != NAME:
-                for child in list(tree.children):
-                    tree.remove_child(child)
+                tree.children.clear()
+                tree.update()
 
     def stop(self) -> None:
         for tree in self:
             tree.close()
-        self._outbox.flush()
+        self.outbox.flush()
 
     def _on_join(self, sender: Neighbor, join: ProtectedJoin) -> None:
         routers = [sender.id, self._host.router_id, *(hop.router for hop in join.path)]
@@ -313,8 +282,8 @@ class ColouredTrees:
             elif tree := self.open(flow, key, peer_client(sender.id)):
                 tree.on_join(sender, label, join.hold_time)
                 for other in self.of(flow):  # a restarted neighbour may have had it on another path
-                    if other is not tree and other.children.get(sender) == label:
-                        other.remove_child(sender)
+                    if other is not tree:
+                        other.on_prune(sender, label)
 
     def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
         for tree in self:
@@ -327,28 +296,6 @@ class ColouredTrees:
 
     def _refresh(self, flow: Flow) -> None:
         for tree in self.of(flow):
-            if tree.key.path and not (tree.upstream and tree.id):
+            if not tree.is_root and not (tree.upstream and tree.id):
                 tree.update()  # a label, or room in the table, may have become free
             tree.refresh()
-
-    def _send(self, items: dict[tuple[Neighbor, Flow, int, bool], _Subject]) -> None:
-        lists: dict[tuple[Neighbor, _Subject], list[tuple[Flow, int]]] = defaultdict(list)
-        for (neighbor, flow, label, _), subject in items.items():
-            lists[neighbor, subject].append((flow, label))
-        for (neighbor, subject), bindings in lists.items():
-            if interface := self._host.interfaces.get(neighbor.interface):
-                ends = self._host.router_id, neighbor.id
-                mtu = interface.mtu - (
-                    HOP_SIZE * len(subject.path) if isinstance(subject, TreeKey) else 0
-                )
-                for part in split_to_fit(bindings, lambda item: flow_item_size(item[0]), mtu):
-                    message: ProtectedJoin | ProtectedJoinAck | ProtectedPrune
-                    if isinstance(subject, TreeKey):
-                        protection, colour, path = subject
-                        hold_time = self.settings.hold_time
-                        message = ProtectedJoin(
-                            *ends, protection, colour, hold_time, path[1:], part
-                        )
-                    else:
-                        message = subject(*ends, part)
-                    self._host.send(interface.name, message, neighbor.mac)

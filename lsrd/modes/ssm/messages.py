@@ -23,6 +23,17 @@ class Hop(NamedTuple):
 
 
 Path = tuple[Hop, ...]
+
+
+class TreeKey(NamedTuple):
+    """Tells the coloured trees of one stream apart."""
+
+    protection: Protection
+    colour: Colour
+    path: Path
+    """The way from this router to the root."""
+
+
 Bindings = tuple[tuple[Flow, int], ...]
 """Streams, each with the label that the downstream router wants on its copies."""
 
@@ -64,6 +75,9 @@ class ProtectedPrune(LsrMessage):
 
     def __str__(self) -> str:
         return f"Protected_Prune from {self.origin}: {_listed(self.bindings)}"
+
+
+ProtectedMessage = ProtectedJoin | ProtectedJoinAck | ProtectedPrune
 
 
 def _listed(bindings: Bindings) -> str:

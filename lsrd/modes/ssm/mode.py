@@ -17,7 +17,7 @@ from lsrd.forwarding.entry import Address, Entry, Flow, InBranch, Label, Mac, Pr
 from lsrd.forwarding.plane import Report
 from lsrd.modes.ssm import reports
 from lsrd.modes.ssm.coloured_tree import ColouredTrees
-from lsrd.modes.ssm.messages import ProtectedJoin, ProtectedJoinAck, ProtectedPrune
+from lsrd.modes.ssm.messages import ProtectedMessage
 from lsrd.modes.ssm.protected_stream import ProtectedStreams
 from lsrd.modes.ssm.settings import NAME, SsmRange, SsmSettings, protection_of
 from lsrd.services.pim.messages import TreeName
@@ -61,9 +61,16 @@ class SsmMode(Mode):
         return None
 
     def members(self, tree: TreeName) -> Iterator[str | None]:
+        """Yield the members of a stream's ordinary tree.
+
+        That tree also writes the source's entry, so a coloured tree's root counts as a member.
+        """
         flow = Flow(tree.root, tree.group)
         stream = self._protected.get(flow)
-        if not (stream.is_delivering if stream else self._is_protected(tree.group)):
+        uses_coloured_trees = (
+            stream.uses_coloured_trees if stream else self._is_protected(tree.group)
+        )
+        if not uses_coloured_trees:
             yield from self._members_of(flow)
         elif stream and stream.is_probing:
             yield None
@@ -126,7 +133,8 @@ class SsmMode(Mode):
     def feed_of(self, flow: Flow) -> Feed:
         stream = self._protected.get(flow)
         coloured = tuple(reports.coloured_feeds(self._coloured.of(flow), stream))
-        is_ordinary = not stream.is_delivering if stream else self._trees.get(TreeName(*flow))
+        ordinary = self._trees.get(TreeName(*flow))
+        is_ordinary = not stream.uses_coloured_trees if stream else ordinary is not None
         return Feed(
             coloured=coloured,
             is_only_coloured=bool(coloured) and not is_ordinary,
@@ -144,7 +152,7 @@ class SsmMode(Mode):
             self._warn(f"{interface.name} gets no stream, since it is not an edge interface")
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
-        if isinstance(message, ProtectedJoin | ProtectedJoinAck | ProtectedPrune):
+        if isinstance(message, ProtectedMessage):
             sender = self.services.neighbors.sender(interface.name, mac)
             assert sender, "the router accepts these messages only from neighbours"
             self._coloured.on_message(sender, message)
@@ -189,6 +197,7 @@ class SsmMode(Mode):
         self._protected.update_all(Flow(tree.root, tree.group) for tree in requested)
 
     def _update_root(self, flow: Flow) -> bool:
+        """Write the entry of a stream's source, and tell whether this router now forwards by it."""
         self._trees.update_tree(TreeName(*flow))
         entry = self.services.host.table.get(flow)
         return bool(entry and entry.branches and self.root_entry(TreeName(*flow)))

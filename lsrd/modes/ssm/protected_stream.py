@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache, partial
 from ipaddress import IPv4Address
 from itertools import islice
-from typing import NamedTuple
 
 from lsrd.clock import Timer
 from lsrd.core.backlog import Backlog
@@ -19,9 +18,9 @@ from lsrd.core.protocol import Row
 from lsrd.core.quota import lan_client
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Colour, Flow, Protection, TreeId
-from lsrd.modes.ssm.coloured_tree import ColouredTree, ColouredTrees, TreeKey
-from lsrd.modes.ssm.messages import MAX_HOPS
-from lsrd.modes.ssm.mrt import redundant_trees
+from lsrd.modes.ssm.coloured_tree import ColouredTree, ColouredTrees
+from lsrd.modes.ssm.messages import TreeKey
+from lsrd.modes.ssm.plan import Plan, make_plan
 from lsrd.modes.ssm.settings import protection_of
 from lsrd.services.linkstate.database import Topology
 from lsrd.services.pim.messages import TreeName
@@ -37,14 +36,28 @@ _CHECKS_PER_TURN = 20
 _CHECKS_BEFORE_FALLBACK = 2
 
 
-class Plan(NamedTuple):
-    """The trees that a stream should have, by the present topology."""
+class _Traffic:
+    """Tells from the counters which of a stream's trees have carried data between two samples."""
 
-    keys: tuple[TreeKey, ...]
-    problem: str | None = None
-    """Why some single failure would still interrupt the stream."""
-    is_local: bool = False
-    """Whether the source is behind this router, which then needs no tree."""
+    def __init__(self) -> None:
+        self.carrying: set[ColouredTree] = set()
+        self.is_ordinary_carrying = False
+        self.missed: dict[ColouredTree, int] = {}
+        """For each tree that should carry data, the packets that others have brought instead."""
+        self._packets: dict[ColouredTree, int] = {}
+        self._ordinary_packets = 0
+
+    def sample(
+        self, trees: Iterable[ColouredTree], expected: Iterable[ColouredTree], ordinary_packets: int
+    ) -> None:
+        """Read the counters of `trees`. Those in `expected` should carry data by now."""
+        before, self._packets = self._packets, {tree: tree.packets for tree in trees}
+        brought = {tree: packets - before.get(tree, 0) for tree, packets in self._packets.items()}
+        self.carrying = {tree for tree, packets in brought.items() if packets > 0}
+        silent = (tree for tree in expected if tree not in self.carrying)
+        self.missed = {tree: self.missed.get(tree, 0) + max(brought.values()) for tree in silent}
+        self.is_ordinary_carrying = ordinary_packets > self._ordinary_packets
+        self._ordinary_packets = ordinary_packets
 
 
 class ProtectedStream:
@@ -55,20 +68,17 @@ class ProtectedStream:
         self.plan = Plan(())
         self.trees: dict[TreeKey, ColouredTree] = {}
         """The trees that this router has joined, oldest first."""
-        self.is_delivering = False
+        self.uses_coloured_trees = False
         """Whether the members get the stream from those trees, and not from the ordinary one."""
         self.is_probing = False
         """Whether the ordinary tree is joined too, to see if it works while those do not."""
         self.members: list[str | None] = []
         self._table = table
-        self._packets: dict[object, int] = {}
-        """The counter of each tree at the latest check. None stands for the ordinary tree."""
-        self._carrying: set[object] = set()
-        """The trees that carried data between the latest two checks."""
-        self._missed: dict[ColouredTree, int] = {}
-        """For each confirmed tree, the packets that others have brought since its own latest."""
-        self._was_confirmed = False
+        self._traffic = _Traffic()
+        self._was_complete = False
+        """Whether every tree of the present plan had reached its root by the latest check."""
         self._fruitless_checks = 0
+        """For how many checks in a row the coloured trees have looked broken, and not just idle."""
         self._reported: Row = {}
 
     @property
@@ -81,15 +91,15 @@ class ProtectedStream:
         table, before = self._table, self.plan
         self.plan = table.plan_for(self.flow.source, self.protection, self._root())
         if self.plan.keys != before.keys:
-            self._was_confirmed = False
+            self._was_complete = False
         client = lan_client(self.members[0]) if self.members[0] else None
         for key in self.plan.keys:
             if key not in self.trees and (tree := table.trees.open(self.flow, key, client)):
                 self.trees[key] = tree
         self._leave(self._surplus())
         if self.is_confirmed:
-            self.is_delivering, self.is_probing = True, False
-        lans = tuple(filter(None, self.members)) if self.is_delivering else ()
+            self.uses_coloured_trees, self.is_probing = True, False
+        lans = tuple(filter(None, self.members)) if self.uses_coloured_trees else ()
         for tree in self.trees.values():
             if tree.lans != lans:
                 tree.lans = lans
@@ -101,55 +111,59 @@ class ProtectedStream:
 
     def check(self) -> None:
         """See which trees carry data. Leave those that are replaced, or fall back if none works."""
-        ordinary = self._table.services.host.table.counters(
-            self._table.ordinary_id(self.flow)
-        ).packets
-        packets: dict[object, int] = {tree: tree.packets for tree in self.trees.values()}
-        packets[None] = ordinary
-        self._carrying = {each for each in packets if packets[each] > self._packets.get(each, 0)}
-        most = max((packets[t] - self._packets.get(t, 0) for t in self.trees.values()), default=0)
-        self._packets = packets
-        planned, is_idle = self._planned(), self._carrying <= {None}
-        silent = (tree for tree in planned if self._was_confirmed and tree not in self._carrying)
-        self._missed = {tree: self._missed.get(tree, 0) + most for tree in silent}
-        if self._was_confirmed and (is_idle or self._carrying.issuperset(planned)):
+        table, planned = self._table, self._planned()
+        ordinary = table.services.host.table.counters(table.ordinary_id(self.flow))
+        expected = planned if self._was_complete else ()
+        self._traffic.sample(self.trees.values(), expected, ordinary.packets)
+        is_idle = not self._traffic.carrying
+        if self._was_complete and (is_idle or self._traffic.carrying.issuperset(planned)):
             self._leave(self._obsolete())
-        is_whole = len(planned) == len(self.plan.keys) > 0
-        self._was_confirmed = is_whole and all(tree.is_confirmed for tree in planned)
-        has_hope = not self._carrying and any(tree.is_confirmed for tree in self.trees.values())
-        self._fruitless_checks = self._fruitless_checks + 1 if is_idle and not has_hope else 0
-        has_failed = self._fruitless_checks >= _CHECKS_BEFORE_FALLBACK and not self.is_confirmed
-        # A route alone does not show that the source is local: it may be a default route.
-        if has_failed or (self.plan.is_local and None in self._carrying):
-            self.is_delivering = False
-            self._leave(self._obsolete())
-        self.is_probing = not self.is_confirmed
-        if not self._was_confirmed:
-            self.update()
+        confirmed = [tree for tree in planned if tree.is_confirmed]
+        self._was_complete = len(confirmed) == len(self.plan.keys) > 0
+        self._consider_ordinary_tree()
+        if not self._was_complete:
+            self.update()  # there may now be room for a tree, or a need for the ordinary one
         self._report()
 
     def row(self) -> Row:
         """Return the stream's row of `lsrd show protection`."""
         row = {"source": str(self.flow.source), "group": str(self.flow.group), **self._status()}
-        row["carrying"] = [
-            str(tree.key.colour) for tree in self._planned() if tree in self._carrying
-        ]
+        row["carrying"] = [str(colour) for colour in self._carrying_colours()]
         row["old_trees"] = len(self._obsolete())
         paths = {key.colour: [str(hop.router) for hop in key.path] for key in self.plan.keys}
         return row | {str(colour): paths.get(colour, []) for colour in Colour}
 
     def latest_check(self) -> Row | None:
         """Return what the latest check found, without asking the data plane."""
-        carrying = [tree.key.colour for tree in self._planned() if tree in self._carrying]
+        carrying = self._carrying_colours()
         about = {"source": self.flow.source, "group": self.flow.group, "carrying": carrying}
         return about | self._reported if self._reported else None
+
+    def _consider_ordinary_tree(self) -> None:
+        """Give the members the ordinary tree if the coloured ones have failed or are needless.
+
+        If no tree at all carries data, the source may be idle, and a confirmed tree is kept.
+        """
+        traffic = self._traffic
+        has_worked = any(tree.is_confirmed for tree in self.trees.values())
+        looks_broken = not traffic.carrying and (traffic.is_ordinary_carrying or not has_worked)
+        self._fruitless_checks = self._fruitless_checks + 1 if looks_broken else 0
+        has_failed = self._fruitless_checks >= _CHECKS_BEFORE_FALLBACK and not self.is_confirmed
+        # A route alone does not show that the source is local: it may be a default route.
+        if has_failed or (self.plan.is_local and traffic.is_ordinary_carrying):
+            self.uses_coloured_trees = False
+            self._leave(self._obsolete())
+        self.is_probing = not self.is_confirmed
+
+    def _carrying_colours(self) -> list[Colour]:
+        return [tree.key.colour for tree in self._planned() if tree in self._traffic.carrying]
 
     def _status(self) -> Row:
         planned, problem = self._planned(), self.plan.problem
         for tree in planned:
             if not tree.is_confirmed:
                 problem = problem or f"the {tree.key.colour} tree has not reached the root"
-            elif self._missed.get(tree, 0) > 1:  # one packet may still be on its way
+            elif self._traffic.missed.get(tree, 0) > 1:  # one packet may still be on its way
                 problem = problem or f"the {tree.key.colour} tree carries no data"
         if len(planned) < len(self.plan.keys):
             problem = "there is no room for its trees; raise ssm.max-coloured-trees"
@@ -158,14 +172,14 @@ class ProtectedStream:
         return {
             "protection": str(self.protection),
             "protected": problem is None,
-            "in_use": str(next(in_use, "")) or None if self.is_delivering else "ordinary",
+            "in_use": str(next(in_use, "")) or None if self.uses_coloured_trees else "ordinary",
             "problem": problem,
         }
 
     def _report(self) -> None:
         """Publish an event when the stream gains or loses its protection, or changes its tree."""
         before, now = self._reported, self._status()
-        if self.protection is Protection.HITLESS and self.is_delivering:
+        if self.protection is Protection.HITLESS and self.uses_coloured_trees:
             now["in_use"] = None  # it changes with every packet if the paths are equally long
         self._reported, host = now, self._table.services.host
         about = {"source": self.flow.source, "group": self.flow.group}
@@ -179,6 +193,7 @@ class ProtectedStream:
             host.report("protection", text, state="switched", in_use=now["in_use"], **about)
 
     def _root(self) -> IPv4Address | None:
+        """Return the root of the oldest tree."""
         return next((key.path[-1].router for key in self.trees), None)
 
     def _planned(self) -> list[ColouredTree]:
@@ -194,7 +209,7 @@ class ProtectedStream:
             root = self.plan.keys[0].path[-1].router
             if foreign := [key for key in obsolete if key.path[-1].router != root]:
                 return foreign  # another root gives the same packets other numbers
-        obsolete.sort(key=lambda key: self.trees[key] in self._carrying)
+        obsolete.sort(key=lambda key: self.trees[key] in self._traffic.carrying)
         return obsolete[: max(0, len(self.trees) - MAX_TREES)]
 
     def _leave(self, keys: Iterable[TreeKey]) -> None:
@@ -253,7 +268,7 @@ class ProtectedStreams:
     def plan_for(self, source: Address, protection: Protection, root: IPv4Address | None) -> Plan:
         """Return the trees toward a source. `root` is the root that the stream has so far."""
         if (topology := self.services.link_state.topology) is not self._topology:
-            plan = partial(_plan, topology, self.services.host.router_id)
+            plan = partial(make_plan, topology, self.services.host.router_id)
             self._topology, self._plan = topology, lru_cache(self.trees.settings.max_trees)(plan)
         return self._plan(source, protection, root if protection is Protection.HITLESS else None)
 
@@ -282,7 +297,7 @@ class ProtectedStreams:
         is_local = self.services.host.edges_toward(flow.source)
         is_running = entry and any(branch.interface in members for branch in entry.branches)
         may_come = has_plan or not (is_local or self.services.link_state.is_settled)
-        stream.is_delivering = bool(may_come and not is_running)
+        stream.uses_coloured_trees = bool(may_come and not is_running)
         self._schedule_check(flow)
         return stream
 
@@ -304,29 +319,3 @@ class ProtectedStreams:
             self._check_timer.start(max(wait, len(due) / _CHECK_RATE))
         for stream in filter(None, map(self.get, due)):
             stream.check()
-
-
-def _plan(
-    topology: Topology,
-    router: IPv4Address,
-    source: Address,
-    protection: Protection,
-    present_root: IPv4Address | None,
-) -> Plan:
-    roots, links = topology.routers_of(source), tuple(topology.links.items())
-    if router in roots:
-        unused = "the source behind this router is the only one used" if roots[1:] else None
-        return Plan((), unused, is_local=True)
-    choices, problem = [roots] if roots else [], None
-    if protection is Protection.HITLESS and len(roots) > 1:
-        choices = [(root,) for root in sorted(roots, key=lambda root: root != present_root)]
-        listed = " and ".join(map(str, roots))
-        problem = f"hitless takes it from only one of {listed}, as their numbers differ"
-    for choice in choices:
-        if pair := redundant_trees(links, choice).pair_of(router):
-            if max(map(len, pair.paths.values())) > MAX_HOPS:
-                return Plan((), f"a path to its source has more than {MAX_HOPS} hops")
-            shared = f"every path crosses {', '.join(pair.shared)}" if pair.shared else None
-            keys = tuple(TreeKey(protection, *each) for each in pair.paths.items())
-            return Plan(keys, problem or shared)
-    return Plan((), "no path to its source leads only through routers with link state")

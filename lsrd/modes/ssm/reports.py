@@ -14,7 +14,7 @@ from lsrd.trees.mode import ColouredFeed
 def lsg_rows(trees: ColouredTrees) -> Iterator[Row]:
     """Yield a row for each tree that comes from a neighbour. The root has one for the stream."""
     for tree in trees:
-        if tree.key.path:
+        if not tree.is_root:
             yield {
                 "in_interface": tree.upstream and tree.upstream.interface,
                 "in_label": tree.label,
@@ -30,12 +30,12 @@ def lib_rows(trees: ColouredTrees) -> Iterator[Row]:
     """Yield a row for each branch of each tree. Its FEC is the stream and the colour."""
     for tree in trees:
         fec = f"{tree.flow} {tree.key.colour}"
-        edges = () if tree.key.path else trees.services.host.edges_toward(tree.flow.source)
+        edges = trees.services.host.edges_toward(tree.flow.source) if tree.is_root else ()
         interface = tree.upstream.interface if tree.upstream else next(iter(edges), None)
         arrival = interface, tree.label
         for lan in tree.lans or ():
             yield lib_row(NAME, fec, arrival, (lan, None))
-        for child, label in tree.children.items():
+        for child, label in tree.children.labels.items():
             yield lib_row(NAME, fec, arrival, (child.interface, label), child.id)
 
 

@@ -68,6 +68,14 @@ class JoinContext:
     stale_entries: Mapping[TreeName, Entry]
 
 
+def label_hold_down(hold_time: int, grace_time: float) -> float:
+    """Return the seconds for which a Join's label must rest, in case its Prune is lost.
+
+    `hold_time` is the longest that any Join with that label has carried.
+    """
+    return 2 * hold_time + grace_time
+
+
 class UpstreamJoin:
     """A Join to one neighbour. Each instance owns its label, so its successor gets another one.
 
@@ -122,7 +130,7 @@ class UpstreamJoin:
         The caller sends the Prune.
         """
         self._retries.stop()
-        self._labels.free(self, rest=2 * self._hold_time + grace_time)
+        self._labels.free(self, label_hold_down(self._hold_time, grace_time))
 
     def _attempt(self) -> None:
         table = self._host.table
