@@ -27,7 +27,7 @@ _PROJECT = Path(__file__).resolve().parent.parent
 _PROGRAM = "lsrd/dataplane/ebpf/forward.o"
 
 
-def _built(undo: ExitStack, revision: str) -> Path:
+def built(undo: ExitStack, revision: str) -> Path:
     """Return a folder that has the revision's compiled package and its benchmarks."""
     source = Path(revision).resolve()
     if (source / _PROGRAM).exists():
@@ -74,7 +74,7 @@ def tables(*words: str) -> Iterator[list[Row]]:
     cases = list(product(PLACES, FAN_OUTS))
     trees = {case: tree(number, *case) for number, case in enumerate(cases)}
     with ExitStack() as undo:
-        folders = {"theirs": _built(undo, revision), "ours": _PROJECT}
+        folders = {"theirs": built(undo, revision), "ours": _PROJECT}
         for plane in planes or PLANES:
             hops = {
                 side: Hop(undo, plane, list(trees.values()), partial(_serve, folder, plane))

@@ -26,32 +26,31 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
-    from lsrd.router.wire.dissect import detail, dissect, labels, protocols, sequence, summary
+    from lsrd.router.wire.describe import describe
+    from lsrd.router.wire.dissect import detail, dissect
 
     logging.getLogger("scapy").setLevel(logging.CRITICAL)  # bytes it cannot read show as Raw
     start = None
     for number, record in enumerate(_records(args.capture), 1):
-        packet = dissect(record.data, record.link_type)
-        layers = protocols(packet)
+        frame = describe(record.data, record.link_type)
         if args.json:
             row = {
                 "number": number,
                 "time": record.time,
                 "interface": record.interface,
                 "length": record.length,
-                "layers": layers,
-                "labels": labels(packet),
-                "sequence": sequence(packet),
-                "summary": summary(packet),
+                **frame._asdict(),
             }
             print(json.dumps(row), flush=True)
             continue
         start = record.time if start is None else start
         time = "-" if record.time is None or start is None else f"{record.time - start:.6f}"
-        protocol = layers[-1] if layers else f"link type {record.link_type}"
-        words = f"{number:5} {time:>10}", record.interface, f"{protocol:6}", summary(packet)
-        lines = [" ".join(filter(None, words)), *(detail(packet) if args.detail else ())]
-        print(*map(printable, lines), sep="\n", flush=True)
+        protocol = frame.layers[-1] if frame.layers else f"link type {record.link_type}"
+        words = f"{number:5} {time:>10}", record.interface, f"{protocol:6}", frame.summary
+        lines = [" ".join(filter(None, words))]
+        if args.detail:
+            lines += detail(dissect(record.data, record.link_type))
+        print("\n".join(map(printable, lines)), flush=True)
     return 0
 
 

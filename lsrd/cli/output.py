@@ -31,6 +31,8 @@ def print_fields(fields: Mapping[str, object]) -> None:
 
 def printable(text: str) -> str:
     """Escape control characters, so that a name from a user's file cannot drive the terminal."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 

@@ -11,6 +11,7 @@ from random import Random
 
 import pytest
 from scapy.layers.inet import IP, UDP
+from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import CookedLinuxV2, Dot1Q, Ether
 from scapy.layers.vxlan import VXLAN
 
@@ -19,6 +20,7 @@ from lsrd.captures.reader import BadCapture, CapturedPacket, read_capture
 from lsrd.captures.writer import PcapngWriter
 from lsrd.cli import main
 from lsrd.router.wire import dissect
+from lsrd.router.wire.describe import Description, describe
 from tests.command import LSRD, lsrd
 from tests.needs import tool
 from tests.tshark import columns
@@ -193,6 +195,52 @@ def test_scrambled_files_and_frames_cause_no_other_error():
                 json.dumps([dissect.protocols(packet), dissect.labels(packet)])
                 read += bool(dissect.summary(packet) and list(dissect.detail(packet)))
     assert read > 300
+
+
+DATA_FRAMES = [
+    bytes(headers / ip / UDP(sport=sport, dport=9999) / b"data")
+    for headers in (
+        ETHER,
+        ETHER / c.Shim(label=c.Z) / c.Shim(label=17),
+        ETHER / c.Shim() / c.ControlWord(sequence=7),
+    )
+    for ip in (IP(src="10.1.0.2", dst="232.1.1.1"), IPv6(src="2002:a01:2::1", dst="ff3e::1"))
+    for sport in (53, 40000)
+]
+
+
+def by_scapy(frame, link_type=1):
+    return Description.of(dissect.dissect(frame, link_type))
+
+
+def test_data_frames_and_repeated_messages_need_no_scapy(monkeypatch):
+    next_hop = b"\2" * 12 + FRAME[12:17] + b"\1" + FRAME[18:]
+    frames = [*DATA_FRAMES, *(frame[:-1] for frame in DATA_FRAMES), next_hop]
+    expected = list(map(by_scapy, frames))
+    describe(FRAME)
+    monkeypatch.delattr(dissect, "dissect")
+
+    assert list(map(describe, frames)) == expected
+
+
+def test_other_routers_frames_are_described_as_scapy_does(public_data):
+    captures = sorted(public_data.glob("**/*.pcap"))
+    records = [each for path in captures for each in read_capture(BytesIO(path.read_bytes()))]
+
+    assert records
+    for each in records:
+        assert describe(each.data, each.link_type) == by_scapy(each.data, each.link_type)
+
+
+def test_damaged_frames_are_described_as_scapy_does():
+    random = Random(1)
+    for whole in [*DATA_FRAMES, FRAME]:
+        frames = [whole + bytes(2), *(whole[:length] for length in range(10, len(whole), 3))]
+        for at in range(12, len(whole)):
+            byte = random.choice([0, 1, 0x45, 0x60, whole[at] ^ 1, random.randrange(256)])
+            frames.append(whole[:at] + bytes([byte]) + whole[at + 1 :])
+        for frame in frames:
+            assert describe(frame) == by_scapy(frame), frame.hex()
 
 
 def test_names_in_a_file_cannot_drive_the_terminal(decode):

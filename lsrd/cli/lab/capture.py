@@ -153,11 +153,11 @@ def _writer(file: BinaryIO, links: list[str]) -> Callable[[CapturedFrame], None]
 
 
 def _printer() -> Callable[[CapturedFrame], None]:
-    from lsrd.router.wire.dissect import dissect, summary
+    from lsrd.router.wire.describe import describe
 
     def show(frame: CapturedFrame) -> None:
         when = datetime.fromtimestamp(frame.time).time().isoformat("milliseconds")
-        line = f"{when} {frame.sender} > {frame.receiver}: {summary(dissect(frame.data))}"
+        line = f"{when} {frame.sender} > {frame.receiver}: {describe(frame.data).summary}"
         print(printable(line), flush=True)
 
     return show
