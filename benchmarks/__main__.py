@@ -9,7 +9,7 @@ from lsrd.errors import Failure
 
 NAMES = (
     *("forwarding", "against", "hops", "reactions", "protection", "sweep", "channels"),
-    *("routes", "scale", "trees", "monitoring", "network", "floods", "soak", "links"),
+    *("routes", "scale", "trees", "monitoring", "network", "floods", "soak", "links", "decode"),
 )
 
 parser = ArgumentParser(prog="scripts/bench")
