@@ -8,6 +8,7 @@ import pytest
 
 from lsrd.errors import BadInput
 from lsrd.services.blac.messages import Request
+from lsrd.sim import Network
 from lsrd.sim.links import ControlFrame
 from tests.frames import datagram, frame
 
@@ -196,3 +197,10 @@ def test_a_reload_leaves_trees_alone_and_a_bad_one_changes_nothing(network):
 
     net.finish(member, everyone)
     assert net.labels("r3") == labels
+
+
+def test_routers_that_start_together_flood_little_more_than_the_winners_messages():
+    net = Network("random:200")
+    assert {net.show(name, "status")["blac"] for name in net.routers} == {"10.255.0.1"}
+    one_flood = 2 * 400 - 199
+    assert net.messages()["BlacAddress"] < 5 * one_flood  # the winner advertises four times

@@ -47,6 +47,7 @@ class Election:
         self._last_advert_at = host.clock.time()
         self._blac_timeout = Timer(host.clock, self._on_blac_timeout)
         self._settling = Timer(host.clock, self._settle)
+        self._listening = Timer(host.clock, self._advertise)
         self._adverts = Retry(host.clock, self._advertise)
 
     @property
@@ -65,9 +66,10 @@ class Election:
         applied = settings.address, self._priority(), settings.address_interval
         if applied != self._applied_settings:
             best = None if self._static else self._best
+            has_just_started = self._applied_settings is None
             self._applied_settings, self._static = applied, settings.address is not None
             if self._static or not best or self._is_ours(best) or self._outranks(best):
-                self._stand_for_election()
+                self._stand_for_election(listens_first=has_just_started and not self._static)
 
     def on_address(self, sender: Neighbor, message: BlacAddress) -> None:
         """Handle a BLAC_Address: follow a better candidate, and ignore a worse one."""
@@ -86,7 +88,7 @@ class Election:
             self._follow(message, sender)
 
     def _follow(self, message: BlacAddress, sender: Neighbor) -> None:
-        self._adverts.stop()
+        self._stop_adverts()
         self._blac_timeout.start(self._settings.beta * message.interval)
         self._store(message)
         self._relay.flood(message, sender)
@@ -94,8 +96,9 @@ class Election:
 
     def introduce(self, neighbor: Neighbor) -> None:
         """Send a new neighbour the current BLAC_Address, so that it need not wait for the next."""
-        if self._best and (not self._static or self._is_ours(self._best)):
-            self._relay.tell(neighbor, self._best)
+        best = None if self._listening.running else self._best
+        if best and (not self._static or self._is_ours(best)):
+            self._relay.tell(neighbor, best)
 
     def _priority(self) -> int | None:
         role = "designated" if self._settings.address else self._settings.role
@@ -115,11 +118,16 @@ class Election:
         else:
             self._stand_for_election()
 
-    def _stand_for_election(self) -> None:
-        """Forget the stored candidate, and be a candidate unless this router's role is `none`."""
+    def _stand_for_election(self, listens_first: bool = False) -> None:
+        """Forget the stored candidate, and be a candidate unless this router's role is `none`.
+
+        With `listens_first`, the router keeps silent for a time that grows with the logarithm of
+        its id, much as a candidate BSR does (RFC 5059, section 5). Of routers that start together,
+        most then hear the winner before they have flooded a message of their own.
+        """
         settings, interval = self._settings, self._settings.address_interval
         self._blac_timeout.stop()
-        self._adverts.stop()
+        self._stop_adverts()
         priority = self._priority()
         if priority is None:
             self._store(None)
@@ -131,10 +139,17 @@ class Election:
         if origin != self._host.router_id:
             self._blac_timeout.start(settings.beta * interval)
             return
+        if listens_first:
+            rank = (int(origin) & 0xFFFF).bit_length() / 16
+            self._listening.start(rank * settings.settle_time / 5)
         # Routers time a dead BLAC out at slightly different moments, and until then they ignore a
         # worse candidate. So the first advertisements are repeated quickly, within the settling
         # time.
         self._adverts.start(settings.settle_time / 5, interval)
+
+    def _stop_adverts(self) -> None:
+        self._listening.stop()
+        self._adverts.stop()
 
     def _advertise(self) -> None:
         assert self._best
