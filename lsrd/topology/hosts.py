@@ -5,11 +5,10 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
-import networkx as nx
-
 from lsrd.errors import BadInput
 from lsrd.topology.model import Link, LinkEnd, Node, NodeKind, Topology
 from lsrd.topology.names import unique_name
+from lsrd.topology.segments import connected_parts
 
 
 def with_hosts(topology: Topology, hosts: int | None = None) -> Topology:
@@ -49,13 +48,11 @@ def _chosen_routers(topology: Topology, wanted: int | None) -> list[str]:
     routers = [name for name, node in topology.nodes.items() if node.kind is NodeKind.LSR]
     if wanted is None or wanted >= len(routers):
         return routers
-    graph: nx.Graph[str] = nx.Graph()
-    graph.add_nodes_from(topology.nodes)
-    graph.add_edges_from((link.a.node, link.b.node) for link in topology.links)
+    pairs = ((link.a.node, link.b.node) for link in topology.links)
     position = {name: index for index, name in enumerate(routers)}
     components = [
         sorted(position[name] for name in component if name in position)
-        for component in nx.connected_components(graph)
+        for component in connected_parts(topology.nodes, pairs)
     ]
     chosen: list[int] = []
     for component in sorted(components, key=len, reverse=True):

@@ -14,8 +14,9 @@ from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Mac, Prefix
 from lsrd.topology.impairment import Impairment
 
-MAX_NODES = 4096
-MAX_LINKS = 16384
+MAX_NODES = 32768
+"""Enough for 16,384 routers with a host each."""
+MAX_LINKS = 131072
 
 InterfaceAddress = IPv4Interface | IPv6Interface
 Position = tuple[float, float]

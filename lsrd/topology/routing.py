@@ -12,8 +12,6 @@ from heapq import heappop, heappush
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import NamedTuple
 
-import networkx as nx
-
 from lsrd.core.host import NextHop
 from lsrd.forwarding.entry import Address, Prefix, Role
 from lsrd.forwarding.prefixes import PrefixMap
@@ -21,7 +19,7 @@ from lsrd.topology.addresses import only_ipv4
 from lsrd.topology.ipv6 import routable
 from lsrd.topology.model import InterfaceAddress, Link, NodeKind
 from lsrd.topology.plan import Attachment, Plan
-from lsrd.topology.segments import broadcast_domains
+from lsrd.topology.segments import broadcast_domains, connected_parts
 from lsrd.topology.sites import find_sites
 
 DEFAULT, IPV6_DEFAULT = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
@@ -158,11 +156,8 @@ class Routing:
     def domains(self) -> list[set[str]]:
         """Return the sets of LSRs that core links connect, with no other router in between."""
         lsrs = [name for name in self._plan.nodes_of(NodeKind.LSR) if name not in self._down_nodes]
-        graph: nx.Graph[str] = nx.Graph()
-        graph.add_nodes_from(lsrs)
-        pairs = [(name, peer) for name in lsrs for peer, _, _ in self._neighbors.get(name, ())]
-        graph.add_edges_from([pair for pair in pairs if pair[1] in graph])
-        return list(nx.connected_components(graph))
+        pairs = ((name, peer) for name in lsrs for peer, _, _ in self._neighbors.get(name, ()))
+        return connected_parts(lsrs, pairs)
 
     def _is_up(self, link: Link) -> bool:
         down = self._down_nodes

@@ -1,9 +1,11 @@
 """Groups a topology's links into broadcast domains, each of which then gets one subnet.
 
-A domain is a point-to-point link, or a set of connected LAN switches with all of their links.
+A domain is a point-to-point link, or a set of connected LAN switches with all of their links. The
+module also finds the sets of nodes that are connected with one another.
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 
 from lsrd.errors import BadInput
 from lsrd.topology.model import Link, Node, NodeKind
@@ -35,3 +37,19 @@ def broadcast_domains(nodes: Mapping[str, Node], links: Iterable[Link]) -> list[
     for link, lans in lans_of.items():
         domains.setdefault(root(lans[0]) if lans else link, []).append(link)
     return list(domains.values())
+
+
+def connected_parts(nodes: Iterable[str], joined: Iterable[Iterable[str]]) -> list[set[str]]:
+    """Return the connected components of these nodes, in the order of their first nodes.
+
+    The nodes in each item of `joined` are adjacent, and other names in it are ignored. networkx can
+    do this too, but takes longer to import than a small simulation takes to run.
+    """
+    part_of = {node: {node} for node in nodes}
+    for names in joined:
+        for one, other in pairwise(name for name in names if name in part_of):
+            if part_of[one] is not part_of[other]:
+                smaller, larger = sorted((part_of[one], part_of[other]), key=len)
+                larger |= smaller
+                part_of |= dict.fromkeys(smaller, larger)
+    return list({id(part): part for part in part_of.values()}.values())

@@ -10,10 +10,9 @@ from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
-import networkx as nx
-
 from lsrd.config.document import Document
 from lsrd.topology.model import Node, NodeKind
+from lsrd.topology.segments import connected_parts
 
 IPV6_RP = IPv6Address("fd00:ffff::1")
 """The RP address that a dual-stack plan derives. The subnets of edges never reach this far."""
@@ -31,11 +30,10 @@ def find_sites(
 
     A site is a set of those routers that reach one another through no router of another kind.
     """
-    graph: nx.Graph[str] = nx.Graph()
-    for members in domains:
-        if routers := [name for name in members if nodes[name].kind is NodeKind.PIM]:
-            nx.add_star(graph, routers)
-    return {name: site for site in map(frozenset, nx.connected_components(graph)) for name in site}
+    routers = {name for name, node in nodes.items() if node.kind is NodeKind.PIM}
+    linked = [list(members) for members in domains] if routers else []
+    sites = connected_parts((name for each in linked for name in each if name in routers), linked)
+    return {name: site for site in map(frozenset, sites) for name in site}
 
 
 def site_lsrs(nodes: Mapping[str, Node], domains: Sequence[Sequence[str]]) -> dict[str, list[str]]:
