@@ -7,6 +7,7 @@ raises a `ValueError` that is worded for the user.
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from difflib import get_close_matches
+from functools import cache
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import Annotated, NamedTuple, Self
 
@@ -184,11 +185,11 @@ class Section(BaseModel):
     @classmethod
     def _mark_unknown_keys(cls, data: object) -> object:
         """Mark unknown keys for pydantic to report. Raising here would hide the other errors."""
-        if data is None:  # a heading with nothing under it
+        if data is None or data == {}:  # None is a heading with nothing under it
             return {}
         if not isinstance(data, dict):
             return data
-        known = [str(field.alias) for field in cls.model_fields.values()]
+        known = _keys_of(cls)
         return {str(k): value if k in known else UnknownKey(known) for k, value in data.items()}
 
     @property
@@ -208,3 +209,8 @@ class Section(BaseModel):
                 value.update_from(getattr(new, name))
             else:
                 setattr(self, name, getattr(new, name))
+
+
+@cache
+def _keys_of(section: type[Section]) -> list[str]:
+    return [str(field.alias) for field in section.model_fields.values()]

@@ -5,6 +5,7 @@ To add a service, write its `RoutingProtocol` in a folder under `lsrd/services/`
 and its codecs from the `wire.py` in its folder.
 """
 
+from functools import cache
 from pkgutil import resolve_name
 
 from lsrd.core.protocol import RoutingProtocol
@@ -37,10 +38,12 @@ PROTOCOLS = (
 )
 """Each class is named as an entry point names it. The protocols are stopped in reverse order."""
 
+_class_named = cache(resolve_name)
+
 
 def protocol_types() -> list[type[RoutingProtocol]]:
     """Import the classes of `PROTOCOLS`, and return them in order."""
     kinds: list[type[RoutingProtocol]] = []
     for name in PROTOCOLS:
-        kinds += installed_modes().values() if name == MODES else [resolve_name(name)]
+        kinds += installed_modes().values() if name == MODES else [_class_named(name)]
     return kinds
