@@ -98,7 +98,8 @@ class Blac(RoutingProtocol):
                 self._election.on_address(sender, message)
             case Assignment() | Release() if message.destination == LIMITED_BROADCAST:
                 from_blac = message.origin == self._election.stored_address
-                if from_blac and self._relay.passes_rpf(message, sender):
+                is_sure = mac == sender.mac or self._neighbors.is_point_to_point(interface.name)
+                if from_blac and is_sure and self._relay.passes_rpf(message, sender):
                     self._on_answer(message, sender)
             case Assignment():
                 for binding in message.bindings:
