@@ -219,3 +219,30 @@ def test_a_tree_draws_the_warning_though_its_source_was_tracked_without_one_befo
     net.run(7)
 
     assert net.said("r3", "trees toward 10.1.1.2 cannot be built")
+
+
+def rpf_macs(net, router):
+    """The source MACs that a router's entries ask for on eth1, by mode. None stands for any."""
+    entries = (each for each in net.router(router).host.table if each.group)
+    return {
+        (e.owner, way.mac) for e in entries for way in e.accepts or () if way.interface == "eth1"
+    }
+
+
+def test_on_a_lan_the_rpf_check_names_the_neighbor_even_if_no_other_router_was_ever_heard(virtual):
+    net = virtual(LAN, config=CONFIG)
+    net.cut("r2", "lancore", one_way=True)
+    net.stop("r3")
+    net.start("r3")
+    net.run(10)
+    in_every_mode(net)
+
+    (only,) = net.router("r3").services.neighbors.on_link("eth1")
+    assert {mac for _, mac in rpf_macs(net, "r3")} == {only.mac}
+
+
+def test_a_link_whose_subnet_has_no_room_for_a_third_router_takes_any_mac(virtual):
+    net = virtual("src-r1-r2-h1", config=CONFIG)
+    in_every_mode(net)
+
+    assert {mac for _, mac in rpf_macs(net, "r2")} == {None}

@@ -142,11 +142,16 @@ class MldpContext:
     def in_branches_from(self, peer: Peer) -> tuple[InBranch, ...]:
         """Return an in-branch for each link to a peer, since it may send on any of them.
 
-        Where the peer is the only router on a link, any source MAC is accepted.
+        On a point-to-point link, any source MAC is accepted.
         """
-        on_link = self.services.ldp.on_link
+        on_link, is_point_to_point = (
+            self.services.ldp.on_link,
+            self.services.neighbors.is_point_to_point,
+        )
         return tuple(
-            InBranch(name, link.mac if len(on_link(name)) > 1 else None)
+            InBranch(
+                name, None if is_point_to_point(name) and len(on_link(name)) == 1 else link.mac
+            )
             for name, link in peer.adjacencies.items()
         )
 

@@ -154,7 +154,8 @@ class Neighbors(RoutingProtocol):
     def pim_sender(self, interface: str, mac: Mac) -> Neighbor | None:
         """Return the PIM neighbour on a core link that a frame came from.
 
-        If the link has only one neighbour, the MAC is not checked.
+        If the link has only one neighbour, the MAC is not checked. So the frame may be from a
+        router that has not been heard yet, and an RPF check must use `in_branch` instead.
         """
         link = self._links.get(interface, {})
         neighbor = next(iter(link.values())) if len(link) == 1 else link.get(mac)
@@ -167,8 +168,18 @@ class Neighbors(RoutingProtocol):
 
     def in_branch(self, neighbor: Neighbor) -> InBranch:
         """Return the RPF check for a neighbour: its interface, and on a shared link its MAC too."""
-        alone = len(self._links[neighbor.interface]) == 1
-        return InBranch(neighbor.interface, None if alone else neighbor.mac)
+        name = neighbor.interface
+        return InBranch(name, None if self.is_point_to_point(name) else neighbor.mac)
+
+    def is_point_to_point(self, interface: str) -> bool:
+        """Tell whether a link cannot have a third router.
+
+        The Hellos alone do not show that, since a failure may hide a router for any length of time,
+        and its packets may then come before its next Hello. So the subnet must rule it out.
+        """
+        link = self._host.interfaces.get(interface)
+        has_two_ends = link and link.addresses and link.addresses[0].network.prefixlen in (30, 31)
+        return bool(has_two_ends) and len(self.on_link(interface)) <= 1
 
     def upstream(self, address: Address) -> Neighbor | None:
         """Return the RPF neighbour toward an address, among the LSRs."""
