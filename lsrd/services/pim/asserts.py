@@ -88,6 +88,18 @@ class Asserts:
         outcome = self._outcomes.get(_Key(interface, tree))
         return outcome.winner if outcome else None
 
+    def winner_to_join(self, edge: str, flow: Flow) -> Neighbor | None:
+        """Return the `winner` on an edge, unless its copies may be this router's own.
+
+        Another router of this domain may have the stream from this one, by way of the core. That is
+        ruled out only if its route to the source is shorter than this router's.
+        """
+        outcome = self._outcomes.get(_Key(edge, flow))
+        if not (outcome and (winner := outcome.winner)):
+            return None
+        is_peer = any(each.mac == winner.mac for each in self._neighbors.on_link(edge))
+        return None if is_peer and outcome.metric >= self._route_metric(flow, False) else winner
+
     def winners(self, interface: str, group: Address) -> list[Neighbor]:
         """Return the other routers that have won an Assert about any of a group's trees."""
         outcomes = self._outcomes.of(group).items()
@@ -189,6 +201,8 @@ class Asserts:
             about = {"source": source, "group": key.group, "interface": key.interface}
             text = f"{who} wins the Assert about {key.tree} on {key.interface}"
             self._host.report("assert", text, **about, winner=winner)
+            self._apply(key)
+        elif outcome.winner and outcome.metric != before.metric:  # for `winner_to_join`
             self._apply(key)
         return True
 

@@ -74,11 +74,7 @@ class Upstream:
             self._unresolved.drop(flow)
         elif flow not in self._unresolved:
             self._unresolved.hold(flow, _WARNING_DELAY)
-        # Another router of this domain may send the stream onto the LAN, if its route to the source
-        # leads through the core. Such a copy must not enter the domain again.
-        has_peers = lan and self._neighbors.on_link(lan.interface)
-        sender = InBranch(neighbor.interface, neighbor.mac) if neighbor and has_peers else None
-        self._host.table.set_sender(flow, sender)
+        self._host.table.set_sender(flow, self._sender(lan, neighbor) if lan and neighbor else None)
         before = self._joined.get(flow)
         if neighbor is before:
             return
@@ -150,10 +146,20 @@ class Upstream:
 
     def _neighbor_at(self, lan: PimLan, gateway: Address, flow: Flow) -> Neighbor | None:
         """Return RPF'(S, G). A gateway that is in no Hello is recognised by its MAC."""
-        if named := self._asserts.winner(lan.interface, flow) or lan.owner_of(gateway):
+        if named := self._asserts.winner_to_join(lan.interface, flow) or lan.owner_of(gateway):
             return named
         mac = self._host.mac_of(lan.interface, gateway) if lan.neighbors else None
         return next((each for each in lan.neighbors.values() if each.mac == mac), None)
+
+    def _sender(self, lan: PimLan, joined: Neighbor) -> InBranch | None:
+        """Return the only sender from which to accept a stream, or None to accept any on the LAN.
+
+        Another router of this domain, even one that has not been heard yet, may send the stream
+        onto the LAN if its route to the source leads through the core. Such a copy must not enter
+        the domain again. But several plain routers may change their forwarder at any time.
+        """
+        has_rivals = len(lan.neighbors) > 1 and not self._neighbors.on_link(lan.interface)
+        return None if has_rivals else InBranch(joined.interface, joined.mac)
 
     def _review_lan(self, interface: str) -> None:
         flows = [flow for flow in self._flows() if self._wanted[flow].interface == interface]

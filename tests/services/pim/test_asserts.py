@@ -1,10 +1,12 @@
 """Tests that Asserts leave one forwarder, on an edge with `pim: true` and on a core LAN."""
 
 from dataclasses import replace
+from ipaddress import ip_address
 
 import pytest
 
 import lsrd_codecs as layers
+from lsrd.forwarding.entry import Flow
 from lsrd.services.neighbors.messages import Hello
 from lsrd.sim.links import VirtualPort
 from tests.services.pim.scripted import Scripted, numbered, shared_tree, source_tree
@@ -198,3 +200,39 @@ def test_the_bud_of_a_static_lsp_asserts_although_its_entry_names_no_group(virtu
     rival.join_prune(GROUP, prunes=[source_tree(stream.source)])
     net.run(0.1)
     assert not net.show("r2", "asserts")
+
+
+def behind_a_shared_edge(virtual):
+    """r1 joins a source at pim1, on a LAN that also has r2. Both are played by the test."""
+    net = virtual("h2-r1-lan1 r1-r2-lan1 lan1-pim1-src", config=in_mode("ssm"))
+    gateway = Scripted(net, "pim1", "r1").hello()
+    peer = Scripted(net, "r2", "r1", interface="eth2")
+    return net, gateway, peer, net.join("h2", GROUP, source="src")
+
+
+def takes_from(net, player, source):
+    before = net.router("r1").host.table.plane.counters(flow := Flow(source, ip_address(GROUP)))
+    player.send(numbered(source, GROUP, 1))
+    net.run(0.1)
+    return net.router("r1").host.table.plane.counters(flow).packets > before.packets
+
+
+def test_a_winner_of_this_domain_is_joined_only_if_it_is_nearer_to_the_source(virtual):
+    net, gateway, peer, member = behind_a_shared_edge(virtual)
+    net.run(1)
+    ours = net.router("r1").host.routes.metric(member.source)
+
+    for metric, sender, other in (ours, gateway, peer), (ours - 1, peer, gateway):
+        peer.claim(member.source, GROUP, preference=110, metric=metric)
+        net.run(0.1)
+        assert takes_from(net, sender, member.source)
+        assert not takes_from(net, other, member.source)
+
+
+def test_a_copy_from_a_router_that_is_no_longer_heard_does_not_enter_the_domain(virtual):
+    net, gateway, peer, member = behind_a_shared_edge(virtual)
+    net.run(6)
+    assert not net.router("r1").services.neighbors.on_link(peer.router.name)
+
+    assert takes_from(net, gateway, member.source)
+    assert not takes_from(net, peer, member.source)
