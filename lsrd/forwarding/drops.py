@@ -17,7 +17,7 @@ class Drop(StrEnum):
         reason.meaning = meaning
         return reason
 
-    # In the data plane. The eBPF program knows the first twelve by their positions.
+    # In the data plane. The eBPF program knows the first fourteen by their positions.
     MALFORMED = "malformed", "a frame that is cut short, or is not IP where its last label goes"
     LABEL_ON_EDGE = "label-on-edge", "a labelled frame or LSR message on an edge interface"
     FOREIGN_SOURCE = "foreign-source", "the route to the source does not leave by that edge"
@@ -30,9 +30,12 @@ class Drop(StrEnum):
     BROKEN_LSP = "broken-lsp", "an LSP ends too early, and its inner label means nothing here"
     DENIED = "denied", "a `deny` range, or an edge's `allow-sends` or `allow-joins`, forbids it"
     REDUNDANT = "redundant", "members get this packet from a protected stream's other tree"
+    BAD_BIER_HEADER = "bad-bier-header", "it is cut short, or has another version or length"
+    UNKNOWN_BFR_ID = "unknown-bfr-id", "a BIER packet has a bit for which the BIFT has no neighbour"
     HOLD_FULL = "hold-full", "no room to wait for the tree's label"
     HOLD_EXPIRED = "hold-expired", "the tree's label did not come in time"
     OVERRUN = "overrun", "frames came faster than the daemon could read them"
+    MODE_FAILED = "mode-failed", "a mode's per-packet function raised an error or returned nonsense"
 
     # In the protocols.
     BAD_MESSAGE = "bad-message", "a control message that cannot be decoded or makes no sense"
