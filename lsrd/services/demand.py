@@ -93,6 +93,8 @@ class Demand(RoutingProtocol):
     def _on_entry(self, entry: Entry) -> None:
         if self._edges or self._lapsed:
             self._review(_flows_of([entry]))
+            if entry.source and entry.group and self.edge_of(Flow(entry.source, entry.group)):
+                self._review([Flow(entry.source, entry.group)])  # its tree may have found a way in
 
     def _on_members(self, group: Address) -> None:
         if self._edges:
@@ -138,7 +140,7 @@ class Demand(RoutingProtocol):
         return any(
             entry.branches or edge in self._membership.interfaces_wanting(flow)
             for entry in entries
-            if entry.source == flow.source and entry.accepts == ()
+            if entry.source == flow.source and _lacks_a_way_in(entry)
         )
 
     def _needs_register(self, group: Address, edge: str) -> bool:
@@ -153,10 +155,15 @@ class Demand(RoutingProtocol):
         )
 
 
+def _lacks_a_way_in(entry: Entry) -> bool:
+    """A coloured tree does not count, since it keeps its path and so cannot use an edge instead."""
+    return entry.accepts == () and entry.colour is None
+
+
 def _flows_of(entries: Iterable[Entry]) -> Iterator[Flow]:
     """Yield the stream of each entry that may bear on the demand."""
     for entry in entries:
         if isinstance(entry.id, Flow):
             yield entry.id
-        elif entry.accepts == () and entry.source and entry.group:
+        elif _lacks_a_way_in(entry) and entry.source and entry.group:
             yield Flow(entry.source, entry.group)
