@@ -5,6 +5,7 @@ the update that floods them, and its acknowledgement.
 # ruff: noqa: RUF012
 
 from scapy.fields import (
+    ByteEnumField,
     ByteField,
     FieldLenField,
     FlagsField,
@@ -13,6 +14,7 @@ from scapy.fields import (
     ShortField,
     ThreeBytesField,
     XIntField,
+    XStrLenField,
 )
 
 from lsrd_codecs.fields import AddressField, FamilyField, ItemListField, ListItem, RouterField
@@ -49,6 +51,15 @@ class LinkStatePrefix(ListItem):
         return self.sprintf("%prefix%/%length%")
 
 
+class LinkStateAttribute(ListItem):
+    name = "Attribute"
+    fields_desc = [
+        ByteEnumField("type", 0, {1: "BFR-id", 2: "BIER labels"}),
+        FieldLenField("length", None, length_of="value", fmt="B"),
+        XStrLenField("value", b"", length_from=lambda a: a.length),
+    ]
+
+
 class LinkStateHeader(ListItem):
     """Names one version of one record."""
 
@@ -72,6 +83,7 @@ class LinkStateRecord(LinkStateHeader):
         ShortField("age", 0),
         FieldLenField("link_count", None, count_of="links"),
         FieldLenField("prefix_count", None, count_of="prefixes"),
+        FieldLenField("attribute_count", None, count_of="attributes"),
         PacketListField(
             "links", [], LinkStateLink, count_from=lambda a: a.link_count, max_count=_MOST_ITEMS
         ),
@@ -80,6 +92,13 @@ class LinkStateRecord(LinkStateHeader):
             [],
             LinkStatePrefix,
             count_from=lambda a: a.prefix_count,
+            max_count=_MOST_ITEMS,
+        ),
+        PacketListField(
+            "attributes",
+            [],
+            LinkStateAttribute,
+            count_from=lambda a: a.attribute_count,
             max_count=_MOST_ITEMS,
         ),
     ]
