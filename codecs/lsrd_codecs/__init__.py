@@ -152,6 +152,7 @@ from lsrd_codecs.ldp_tlv import (
 )
 from lsrd_codecs.linkstate import (
     LinkStateAck,
+    LinkStateAttribute,
     LinkStateHeader,
     LinkStateLink,
     LinkStatePrefix,
@@ -286,6 +287,7 @@ __all__ = [
     "LSPHopTLV",
     "LSRBody",
     "LinkStateAck",
+    "LinkStateAttribute",
     "LinkStateHeader",
     "LinkStateLink",
     "LinkStatePrefix",
