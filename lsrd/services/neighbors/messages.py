@@ -56,6 +56,8 @@ class Hello(Message):
     follows_asserts: bool = False
     """Whether an lsrd router on a core link with plain routers sends its Joins to an Assert's
     winner."""
+    takes_batches: bool = False
+    """Whether the sender accepts a labelled frame that holds a batch of packets."""
 
     def __str__(self) -> str:
         who = f" router-id {self.router_id}" if self.router_id else ""

@@ -55,6 +55,8 @@ class Neighbors(RoutingProtocol):
         self._address_subscribers: list[Callable[[str], None]] = []
         self._mldp_subscribers: list[Callable[[], None]] = []
         self._mldp_distance: int | None = None
+        self._batch_subscribers: list[Callable[[], None]] = []
+        self._takes_batches = False
         self._previous_dr_lans: Collection[str] | None = None
         self.lsrs: tuple[Neighbor, ...] = ()
         """The lsrd neighbours on core links, stale ones included."""
@@ -124,6 +126,16 @@ class Neighbors(RoutingProtocol):
         """Advertise the hop count to the nearest router that uses mLDP, or that there is none."""
         if distance != self._mldp_distance:
             self._mldp_distance = distance
+            self._send_hellos()
+
+    def subscribe_to_batches(self, changed: Callable[[], None]) -> None:
+        """Call `changed` when a known neighbour starts or ceases to take batches."""
+        self._batch_subscribers.append(changed)
+
+    def announce_batches(self, takes_batches: bool) -> None:
+        """Advertise on core links whether this router takes labelled batches."""
+        if takes_batches != self._takes_batches:
+            self._takes_batches = takes_batches
             self._send_hellos()
 
     def on_link(self, interface: str) -> Collection[Neighbor]:
@@ -274,6 +286,9 @@ class Neighbors(RoutingProtocol):
         self._restart_hold_timer(neighbor)
         if before.mldp_distance != message.mldp_distance:
             self._announce_mldp_change()
+        if before.takes_batches != message.takes_batches:
+            for subscriber in self._batch_subscribers:
+                subscriber()
         if neighbor.stale or before.generation != message.generation:
             neighbor.stale = False
             self._send_hello(interface)
@@ -529,6 +544,7 @@ class Neighbors(RoutingProtocol):
             mldp_distance=None if pim_lans else self._mldp_distance,
             keeps_forwarding=self._host.keeps_forwarding and is_core,
             follows_asserts=is_core and self._has_plain_router(name),
+            takes_batches=self._takes_batches and is_core,
         )
         self._host.send(name, hello, None)
         if pim_lans and (interface.ipv6 or pim_lans[1].neighbors):
