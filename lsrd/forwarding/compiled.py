@@ -7,11 +7,22 @@ forwarder executes the result, and the eBPF plane writes it into the kernel's ma
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
-from lsrd.forwarding.entry import AnySource, Branch, Entry, Flow, Label, Mac, Port
+from lsrd.forwarding.entry import (
+    Action,
+    AnySource,
+    BitString,
+    Branch,
+    Entry,
+    Flow,
+    Label,
+    Mac,
+    Port,
+)
 from lsrd.forwarding.mpls import CONTROL_WORD
 from lsrd.forwarding.plane import Counters
 
 if TYPE_CHECKING:
+    from lsrd.forwarding.packet import Packet
     from lsrd.forwarding.protection import Merge
 
 Ports = Mapping[str, Port]
@@ -32,6 +43,7 @@ class CompiledBranch(NamedTuple):
     """The port's MTU, less the bytes of the labels and of any control word."""
     resource: int
     is_numbered: bool
+    bits: int
 
 
 class CompiledEntry:
@@ -39,10 +51,12 @@ class CompiledEntry:
 
     __slots__ = (
         "accepts",
+        "bit_strings",
         "branches",
         "bytes",
         "entry",
         "is_egress",
+        "is_ordinary",
         "merge",
         "numbering",
         "packets",
@@ -63,7 +77,16 @@ class CompiledEntry:
         self.branches = compile_branches(entry, ports)
         self.is_egress = is_egress(entry)
         self.skips_source_edge = skips_source_edge(entry)
+        self.bit_strings = bit_strings(entry)
+        self.is_ordinary = entry.action is Action.FORWARD and not (
+            entry.protection or numbering or entry.bift or self.bit_strings
+        )
+        """Whether a packet needs nothing but a copy on each branch."""
         self.packets, self.bytes = counters
+
+    def count(self, packet: "Packet") -> None:
+        self.packets += 1
+        self.bytes += len(packet.frame) - packet.payload
 
 
 def compile_branches(entry: Entry, ports: Ports) -> tuple[CompiledBranch, ...]:
@@ -73,6 +96,11 @@ def compile_branches(entry: Entry, ports: Ports) -> tuple[CompiledBranch, ...]:
     """
     branches = sorted(entry.branches, key=lambda branch: len(branch.labels) + branch.is_numbered)
     return tuple(_compile(b, port) for b in branches if (port := ports.get(b.interface)))
+
+
+def bit_strings(entry: Entry) -> tuple[BitString, ...]:
+    """Return an entry's bit strings that are not empty."""
+    return tuple(each for each in entry.bit_strings if each.bits)
 
 
 def is_egress(entry: Entry) -> bool:
@@ -120,4 +148,5 @@ def _compile(branch: Branch, port: Port) -> CompiledBranch:
         max_payload,
         branch.resource,
         branch.is_numbered,
+        branch.bits,
     )

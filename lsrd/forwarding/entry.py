@@ -30,12 +30,16 @@ LINK_LOCAL = IPv4Network("224.0.0.0/24")
 
 LOCAL = "lo"
 """The edge that stands for the router's own programs. It comes up when one sends or listens."""
+BIER = "BIER"
+"""The interface on which a packet arrives once this router has removed its BIER header."""
 
 MAX_DEPTH = 3
 """The most labels that one branch may push."""
 MAX_FAN_OUT = 256
 """The most out-branches that one entry may have."""
 MAX_IN_BRANCHES = 256
+MAX_SETS = 64
+"""The most bit strings that one entry may have."""
 
 
 def is_forwarded(group: Address) -> bool:
@@ -144,6 +148,31 @@ class Branch(NamedTuple):
     """The neighbour's address, which the kernel's MPLS takes in place of its MAC."""
     is_numbered: bool = False
     """If true, a control word with the packet's sequence number is pushed under the labels."""
+    bits: int = 0
+    """In a BIFT, the forwarding bit mask (F-BM): the egress routers behind this neighbour."""
+
+
+class Bift(NamedTuple):
+    """Makes a label's entry the Bit Index Forwarding Table of one set (RFC 8279, section 6.4).
+
+    Each of its branches has a MAC, the neighbour's label for the set, and `bits`. In a number that
+    stands for a bit string, position 1 is the lowest bit.
+    """
+
+    length: int
+    """The bits in a bit string."""
+    bfr_id: int = 0
+    """This router's id, which it puts in the packets that enter BIER here."""
+    own_bit: int = 0
+    """This router's bit, or 0 if it has none in this set."""
+
+
+class BitString(NamedTuple):
+    """The egress routers of one set that get a group's packets from this router."""
+
+    label: int
+    """This router's own label for the set. The BIFT under that label chooses the neighbours."""
+    bits: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -220,3 +249,6 @@ class Entry:
     With `HITLESS`, a control word is popped together with the label.
     """
     colour: Colour | None = None
+    bift: Bift | None = None
+    bit_strings: tuple[BitString, ...] = ()
+    """At a BIER ingress, the sets into which an (S, G) or (*, G) entry also sends its packets."""

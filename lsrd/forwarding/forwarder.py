@@ -17,9 +17,13 @@ from math import inf
 
 from lsrd.clock import Clock
 from lsrd.forwarding import compiled, ipv4, ipv6, lookup
+from lsrd.forwarding.bier import BIER_PORT
+from lsrd.forwarding.bift import BierSwitch
+from lsrd.forwarding.broadcasts import BroadcastFilter
 from lsrd.forwarding.compiled import CompiledEntry
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
+    BIER,
     ENTROPY_INDICATOR,
     ETH_MPLS,
     ETH_MPLS_MULTICAST,
@@ -43,7 +47,7 @@ from lsrd.forwarding.entry import (
     X,
 )
 from lsrd.forwarding.hold import HoldQueue
-from lsrd.forwarding.local import HOST_MTU, Listeners, LocalStreams, sent_by
+from lsrd.forwarding.local import Listeners, LocalStreams
 from lsrd.forwarding.mpls import ETHERNET, label_at, plain_frame, start_of_payload, with_ttl
 from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report, ReportLimiter
@@ -56,7 +60,6 @@ _LIMITED_BROADCAST = LIMITED_BROADCAST.packed
 _ALL_ROUTERS = IPv4Address("224.0.0.2").packed
 _LEFT_TO_THE_KERNEL = Action.ROUTE, Action.WATCH
 _NEVER_AT_THE_BOTTOM = frozenset((ROUTER_ALERT, ENTROPY_INDICATOR, *lookup.SPACE_UNDER))
-_MAX_FRAGMENTED = 256
 
 # A tree id in the form that is cheapest to take from a frame: (space, label), the packed source and
 # group, the packed group alone, or a prefix.
@@ -86,7 +89,7 @@ class Forwarder:
         self._ports: dict[str, Port] = {}
         self._entries: dict[_Key, CompiledEntry] = {}
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
-        self._broadcasts = _BroadcastFilter()
+        self._broadcasts = BroadcastFilter()
         self._policy: PolicyFilter | None = None
         self._diverted: dict[bytes, Callable[[bytes], object]] = {}
         self._reporting_edges: Collection[str] = ()
@@ -98,6 +101,7 @@ class Forwarder:
         self._homes: Mapping[Prefix, str] = {}
         self._local = local = LocalStreams(clock, deliver)
         self._replicator = Replicator(listener, transmit, route, self._drops, self._limiter, local)
+        self._bier = BierSwitch(self._replicator, self._drops, self._is_denied)
 
     def set_port(self, port: Port) -> None:
         if self._ports.get(port.name) != port:
@@ -208,6 +212,8 @@ class Forwarder:
         """Forward, deliver, hold or drop a frame that has arrived on an interface."""
         port = self._ports.get(interface)
         if port is None:
+            if interface == BIER:  # the eBPF program has removed the header, and then punted it
+                self._receive_from_bier(frame)
             return
         if len(frame) < ETHERNET:
             self._drops[Drop.MALFORMED] += 1
@@ -224,7 +230,8 @@ class Forwarder:
     def observe(self, on_copy: Callable[[bytes, bytes], object]) -> None:
         """Call `on_copy` before each copy is sent, with the received frame and the copy's labels.
 
-        The labels are as on the wire. A packet that is passed to the kernel has none.
+        The labels are as on the wire, with any control word or BIER header. A packet that is passed
+        to the kernel has none.
         """
         self._replicator.on_copy = on_copy
 
@@ -277,31 +284,19 @@ class Forwarder:
     def _receive_plain(self, key: _Key, packet: Packet, is_injected: bool) -> None:
         packet.is_injected = is_injected
         if packet.port.name == LOCAL:
-            self._receive_from_program(packet)
+            for each in self._local.take_in(packet, self._ports, self.send_packet):
+                self._look_up(each.addresses, each)
             return
         if self._local.listeners and not is_injected:
             self._local.on_arrival(packet.addresses, packet.port.index)
         self._look_up(key, packet)
 
-    def _receive_from_program(self, packet: Packet) -> None:
-        """Forward a packet that one of the router's programs has sent, from its source's edge."""
-        frame, flow, ip = packet.frame, packet.addresses, packet.frame[ETHERNET:]
-        if (index := sent_by(frame)) is None:  # a copy that the eBPF program could not deliver
-            self._local.deliver(flow, ip)
-            return
-        home = self._ports.get(self._local.homes.get(packet.source, ""))
-        if home is None:
-            return
-        if packet.ttl > 1:
-            if index == packet.port.index and not packet.is_ipv6 and len(ip) > HOST_MTU:
-                for piece in ipv4.fragments(ipv4.without_df(ip), HOST_MTU):
-                    self.receive(LOCAL, frame[:ETHERNET] + piece)
-                return
-            self._local.on_sent(flow, index, ip)
-            if home.name != LOCAL and home.index != index:
-                self.send_packet(home.name, ip)
-        packet.port, packet.is_injected = home, True
-        self._look_up(flow, packet)
+    def _receive_from_bier(self, frame: bytes) -> None:
+        """Look up the plain frame that was made of a BIER packet's data."""
+        is_ipv6 = frame[ETHERNET] >> 4 == 6
+        tc = frame[ETHERNET] >> 1 & 7 if is_ipv6 else frame[ETHERNET + 1] >> 5
+        end = (ipv6 if is_ipv6 else ipv4).end_of_packet(frame, ETHERNET)
+        self._look_up_payload(Packet(BIER_PORT, frame, ETHERNET, 255, tc, is_ipv6, end or 0))
 
     def _receive_labelled(self, port: Port, frame: bytes, space: Space) -> None:
         if port.role is Role.EDGE:
@@ -400,6 +395,10 @@ class Forwarder:
                 assert missing, "a key that is no label was taken from an IP header"
                 self._report(Drop.NO_ENTRY, missing, packet)
 
+    def _is_denied(self, packet: Packet) -> bool:
+        """Tell whether the policy forbids an IP packet."""
+        return bool(self._policy and self._policy.denies(packet.port.name, packet.destination))
+
     def _is_foreign(self, packet: Packet) -> bool:
         """Tell whether a packet came in on another edge than the one that its source is behind."""
         return self._replicator.sources.match_packed(packet.source) != packet.port.name
@@ -418,27 +417,43 @@ class Forwarder:
             return
         if entry.ttl_limit < packet.ttl:
             packet.ttl = entry.ttl_limit
-        if action is Action.FORWARD and packet.ttl <= 1:
+        if found.is_ordinary and packet.ttl > 1:
+            found.packets += 1
+            found.bytes += len(packet.frame) - packet.payload
+            if not self._replicator.replicate(found, packet):
+                self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, packet)
+        elif entry.bift:
+            if plain := self._bier.switch(found, entry.bift, packet):
+                self._receive_from_bier(plain)
+        elif action is Action.FORWARD:
+            self._forward(found, packet)
+        elif action is Action.EXIT and packet.top < packet.payload:
+            self._drops[Drop.BROKEN_LSP] += 1
+        else:
+            found.count(packet)
+            if action in POPS and isinstance(entry.id, Label):
+                self._look_up_labels(packet, Space.UNICAST)
+            else:  # an entry for plain IP has no label to pop, so it ends here too
+                self._replicator.deliver(packet)
+
+    def _forward(self, found: CompiledEntry, packet: Packet) -> None:
+        """Forward a packet that needs more than a copy on each branch."""
+        entry = found.entry
+        if packet.ttl <= 1:
             self._expire(packet)
             if isinstance(entry.id, Prefix) and packet.payload == ETHERNET:
                 self._replicator.pass_to_kernel(packet)  # so that the kernel tells the sender
             return
-        if action is Action.EXIT and packet.top < packet.payload:
-            self._drops[Drop.BROKEN_LSP] += 1
-            return
-        if entry.protection and action is Action.FORWARD and (fault := self._merge(found, packet)):
+        if entry.protection and (fault := self._merge(found, packet)):
             self._drops[fault] += 1
             return
-        found.packets += 1
-        found.bytes += len(packet.frame) - packet.payload
-        if action is Action.FORWARD:
-            for piece in _numbered(found, packet) if found.numbering else (packet,):
-                if not self._replicator.replicate(found, piece):
-                    self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, piece)
-        elif action in POPS and isinstance(entry.id, Label):
-            self._look_up_labels(packet, Space.UNICAST)
-        else:  # an entry for plain IP has no label to pop, so it ends here too
-            self._replicator.deliver(packet)
+        found.count(packet)
+        strings = () if packet.port is BIER_PORT else found.bit_strings  # never back into BIER
+        for piece in _numbered(found, packet) if found.numbering else (packet,):
+            if not (self._replicator.replicate(found, piece) or strings):
+                self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, piece)
+        for each in strings:
+            self._bier.impose(self._entries.get((Space.UNICAST, each.label)), each, packet)
 
     def _merge(self, found: CompiledEntry, packet: Packet) -> Drop | None:
         """Decide whether members get this copy of a protected packet, or return why nobody does."""
@@ -500,10 +515,8 @@ class Forwarder:
             self._report(reason, packet.flow, packet)
 
     def _report(self, reason: Drop, tree: TreeId, packet: Packet) -> None:
-        inside = replace(packet)  # a held packet must stay as it is
-        inside.pop_control_word()
-        report = Report(reason, tree, packet.port.name, packet.frame[6:12], inside.flow)
-        self._listener.on_report(report)
+        flow = packet.flow or packet.flow_under_control_word
+        self._listener.on_report(Report(reason, tree, packet.port.name, packet.frame[6:12], flow))
 
 
 def _has_wrong_sender(packet: Packet, found: CompiledEntry | None) -> bool:
@@ -511,32 +524,6 @@ def _has_wrong_sender(packet: Packet, found: CompiledEntry | None) -> bool:
     if found is None or packet.passes_rpf(found):
         return False
     return any(each.interface == packet.port.name for each in found.entry.accepts or ())
-
-
-class _BroadcastFilter:
-    """Decides which datagrams to 255.255.255.255 are forwarded: those to a listed UDP port."""
-
-    def __init__(self) -> None:
-        self.ports: frozenset[int] = frozenset()
-        self._fragmented: dict[bytes, None] = {}  # source and identification, oldest first
-
-    def admits(self, packet: bytes) -> bool:
-        """Tell whether a datagram is forwarded.
-
-        Only a first fragment has the UDP header, so later fragments are treated as their first was.
-        """
-        field, datagram = ipv4.fragment_field(packet), packet[12:16] + packet[4:6]
-        if field & ipv4.FRAGMENT_OFFSET:
-            return datagram in self._fragmented
-        udp = ipv4.header_length(packet)
-        listed = len(packet) >= udp + 4 and int.from_bytes(packet[udp + 2 : udp + 4]) in self.ports
-        if field & ipv4.MORE_FRAGMENTS:
-            self._fragmented.pop(datagram, None)
-            if listed:
-                self._fragmented[datagram] = None
-            if len(self._fragmented) > _MAX_FRAGMENTED:
-                del self._fragmented[next(iter(self._fragmented))]
-        return listed
 
 
 def _numbered(found: CompiledEntry, packet: Packet) -> list[Packet]:

@@ -88,6 +88,11 @@ def fragments(packet: bytes, mtu: int) -> list[bytes]:
     return pieces
 
 
+def is_routed_group(destination: bytes) -> bool:
+    """Tell whether an address is a multicast group outside 224.0.0.0/24."""
+    return destination[0] >> 4 == 14 and not destination.startswith(b"\xe0\0\0")
+
+
 def is_unicast(destination: bytes) -> bool:
     return destination[0] >> 4 != 14 and destination != b"\xff\xff\xff\xff"
 

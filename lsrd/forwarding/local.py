@@ -7,10 +7,17 @@ the same in the kernel.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from lsrd.clock import Clock
+from lsrd.forwarding import ipv4
 from lsrd.forwarding.entry import LOCAL, Address, AnySource, Flow, Port, Role
+from lsrd.forwarding.mpls import ETHERNET
+
+if TYPE_CHECKING:
+    from lsrd.forwarding.packet import Packet
 
 LOCAL_PORT = Port(LOCAL, 1, Role.EDGE, bytes(6), 0xFFFF)
 """The loopback interface, which has index 1 in every network namespace."""
@@ -33,9 +40,18 @@ def as_sent_by(index: int, frame: bytes) -> bytes:
     return frame[:6] + _SENT + index.to_bytes(4) + frame[12:]
 
 
-def sent_by(frame: bytes) -> int | None:
+def _sent_by(frame: bytes) -> int | None:
     """Return the index that `as_sent_by` has put in a frame, if it has."""
     return int.from_bytes(frame[8:12]) if frame[6:8] == _SENT else None
+
+
+def _as_on_a_lan(packet: "Packet") -> list["Packet"]:
+    """Cut a packet that was sent by the loopback interface into the pieces that a host would."""
+    header, ip = packet.frame[:ETHERNET], packet.frame[ETHERNET:]
+    if packet.is_ipv6 or packet.ttl <= 1 or len(ip) <= HOST_MTU:
+        return [packet]
+    frames = (header + each for each in ipv4.fragments(ipv4.without_df(ip), HOST_MTU))
+    return [replace(packet, frame=each, end=len(each)) for each in frames]
 
 
 class LocalStreams:
@@ -61,11 +77,24 @@ class LocalStreams:
             for tree, indexes in listeners.items()
         }
 
-    def on_sent(self, flow: bytes, index: int, packet: bytes) -> None:
-        """Note that a program has sent by an interface, and serve the listeners on the others."""
-        self._note_native(flow, index)
-        if (joined := self._joined(flow)) and index not in joined:
-            self._deliver(joined[0], packet)
+    def take_in(
+        self, packet: "Packet", ports: Mapping[str, Port], send: Callable[[str, bytes], object]
+    ) -> Iterator["Packet"]:
+        """Yield what a program has sent, or its fragments, as arrivals on its source's edge.
+
+        `send` puts an IP packet on that edge, for the hosts there.
+        """
+        flow, index = packet.addresses, _sent_by(packet.frame)
+        if index is None:  # a copy that the eBPF program could not deliver
+            self.deliver(flow, packet.frame[ETHERNET:])
+        elif home := ports.get(self.homes.get(packet.source, "")):
+            for piece in _as_on_a_lan(packet) if index == LOCAL_PORT.index else (packet,):
+                if piece.ttl > 1:
+                    self._on_sent(flow, index, piece.frame[ETHERNET:])
+                    if home.name != LOCAL and home.index != index:
+                        send(home.name, piece.frame[ETHERNET:])
+                piece.port, piece.is_injected = home, True
+                yield piece
 
     def on_arrival(self, flow: bytes, index: int) -> None:
         """Note a plain packet's arrival, since the kernel gives it to the listeners there."""
@@ -84,6 +113,12 @@ class LocalStreams:
     def is_native(self, flow: bytes, index: int | None) -> bool:
         until = self.native.get((flow, index))
         return until is not None and self._clock.time() < until
+
+    def _on_sent(self, flow: bytes, index: int, packet: bytes) -> None:
+        """Note that a program has sent by an interface, and serve the listeners on the others."""
+        self._note_native(flow, index)
+        if (joined := self._joined(flow)) and index not in joined:
+            self._deliver(joined[0], packet)
 
     def _joined(self, flow: bytes) -> Sequence[int]:
         return *self.listeners.get(flow, ()), *self.listeners.get(flow[len(flow) // 2 :], ())

@@ -105,6 +105,18 @@ class Packet:
         return Flow(ip_address(self.source), ip_address(self.destination))
 
     @property
+    def flow_under_control_word(self) -> Flow | None:
+        """The addresses of the IP packet beneath, if the payload begins as a control word does."""
+        frame, ip = self.frame, self.payload + CONTROL_WORD
+        if self.top < self.payload or not has_control_word(frame, self.payload):
+            return None
+        if ipv4.end_of_packet(frame, ip):
+            return Flow(ip_address(frame[ip + 12 : ip + 16]), ip_address(frame[ip + 16 : ip + 20]))
+        if ipv6.end_of_packet(frame, ip):
+            return Flow(ip_address(frame[ip + 8 : ip + 24]), ip_address(frame[ip + 24 : ip + 40]))
+        return None
+
+    @property
     def group_mac(self) -> bytes:
         """The MAC of the packet's group, or the broadcast MAC if the payload is not IP."""
         if not self.is_ip():

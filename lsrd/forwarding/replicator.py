@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from lsrd.forwarding import icmp, ipv4
-from lsrd.forwarding.compiled import CompiledEntry
+from lsrd.forwarding.compiled import CompiledBranch, CompiledEntry
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import LOCAL, ROUTER_ALERT, Port, Role
 from lsrd.forwarding.local import LocalStreams
@@ -62,7 +62,8 @@ class Replicator:
         alert = (ROUTER_ALERT << 12 | bits).to_bytes(4) if packet.is_alerted else b""
         plain = source_edge = None
         wanted = ends_here = is_ping = False
-        for port, mac, ethertype, depth, stack, per_label, _, resource, word in compiled.branches:
+        for branch in compiled.branches:
+            port, mac, ethertype, depth, stack, per_label, _, resource, word, _ = branch
             if port.name == in_interface and (mac is None or mac == frame[6:12]):
                 continue
             if depth:
@@ -105,12 +106,25 @@ class Replicator:
             if len(labels) + len(body) <= port.mtu:
                 self._transmit(port.name, header + body, resource)
             else:
-                for piece in self._fragment(packet, body, port, len(labels) // 4, not word):
+                added = _with_labels(len(labels) // 4)
+                for piece in self._fragment(packet, body, port, len(labels), added, not word):
                     self._transmit(port.name, header + piece, resource)
         if ends_here or ((not wanted or compiled.entry.is_an_end) and packet.is_echo()):
             self.deliver(packet)
             return True
         return wanted
+
+    def send_in_bier(self, branch: CompiledBranch, headers: bytes, packet: Packet) -> None:
+        """Send a copy under a label and a BIER header, which each of its fragments repeats."""
+        port, pieces = branch.port, [packet.frame[packet.payload :]]
+        assert branch.mac
+        if self.on_copy:
+            self.on_copy(packet.frame, headers)
+        if len(headers) + len(pieces[0]) > port.mtu:
+            pieces = self._fragment(packet, pieces[0], port, len(headers), " with a BIER header")
+        for piece in pieces:
+            frame = branch.mac + port.mac + branch.ethertype + headers + piece
+            self._transmit(port.name, frame, branch.resource)
 
     def deliver(self, packet: Packet) -> None:
         """Pass the frame to this router's control plane.
@@ -132,15 +146,22 @@ class Replicator:
         return (flow, port.name) in self.blocked or self._local.is_native(flow, port.index)
 
     def _fragment(
-        self, packet: Packet, body: bytes, port: Port, depth: int, may_split: bool
+        self,
+        packet: Packet,
+        body: bytes,
+        port: Port,
+        overhead: int,
+        added: str,
+        may_split: bool = True,
     ) -> list[bytes]:
         """Return the fragments of a copy that exceeds the MTU, or none if it must be dropped.
 
         Only IPv4 without DF is fragmented, and not once it has a sequence number, which its pieces
-        would share. A drop is counted, and may cause an ICMP error.
+        would share. A drop is counted, and may cause an ICMP error. `added` names the headers that
+        make up the overhead, for the log.
         """
-        max_payload = port.mtu - 4 * depth
-        is_ip = not depth or packet.is_certainly_ip()
+        max_payload = port.mtu - overhead
+        is_ip = not overhead or packet.is_certainly_ip()
         pieces = []
         if may_split and is_ip and not packet.is_ipv6:
             pieces = ipv4.fragments(body[: ipv4.end_of_packet(body, 0)], max_payload)
@@ -149,18 +170,19 @@ class Replicator:
             error = icmp.too_big(body, max_payload) if is_ip else None
             if error and self._limiter.allows((Drop.TOO_BIG, packet.addresses)):
                 self._route(error)
-        self._warn_of_mtu(port, len(body), depth, "fragmented" if pieces else "dropped")
+        self._warn_of_mtu(port, len(body), overhead, added, "fragmented" if pieces else "dropped")
         return pieces
 
-    def _warn_of_mtu(self, port: Port, size: int, depth: int, outcome: str) -> None:
+    def _warn_of_mtu(self, port: Port, size: int, overhead: int, added: str, outcome: str) -> None:
         """Log the MTU that an interface needs for full-sized packets, once for each outcome."""
         if (port.name, port.mtu, outcome) not in self._warned:
             self._warned.add((port.name, port.mtu, outcome))
             size = max(size, 1500)
-            with_labels = (
-                _WITH_LABELS[depth] if depth < len(_WITH_LABELS) else f" with {depth} labels"
-            )
             log.warning(
                 "%s has MTU %d, so %d-byte packets%s get %s; set it to %d or more",
-                *(port.name, port.mtu, size, with_labels, outcome, size + 4 * depth),
+                *(port.name, port.mtu, size, added, outcome, size + overhead),
             )
+
+
+def _with_labels(depth: int) -> str:
+    return _WITH_LABELS[depth] if depth < len(_WITH_LABELS) else f" with {depth} labels"

@@ -6,8 +6,10 @@ with what the protocols write, so that streams keep flowing while the trees are 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
+from operator import or_
 
-from lsrd.forwarding.entry import MAX_FAN_OUT, Branch, Entry, Mac, TreeId
+from lsrd.forwarding.entry import MAX_FAN_OUT, MAX_SETS, BitString, Branch, Entry, Mac, TreeId
 
 _Copy = tuple[str, Mac | None, tuple[int, ...]]
 
@@ -21,6 +23,9 @@ class StaleEntries:
 
     A neighbour may be on several trees of one stream. So a branch that comes back with the labels
     that it had claims only itself.
+
+    In BIER, each bit is claimed by itself: in a BIFT by any branch, and in a group's entry by the
+    bit string of its set.
     """
 
     def __init__(self) -> None:
@@ -55,9 +60,11 @@ class StaleEntries:
         old = self._entries.get(entry.id)
         if old is None:
             return entry
-        if (old.owner, old.source, old.group) != (entry.owner, entry.source, entry.group):
+        if _tree(old) != _tree(entry):
             self.forget(entry.id)
             return entry
+        if entry.bift:
+            return self._merge_bift(old, entry)
         written = set(map(_copy, entry.branches))
         unchanged = self._unchanged.setdefault(entry.id, set())
         unchanged |= written.intersection(map(_copy, old.branches))
@@ -67,12 +74,36 @@ class StaleEntries:
             for each in old.branches
             if _copy(each) not in written and (each.interface, each.mac) not in relabelled
         )
-        self._entries[entry.id] = replace(old, branches=unclaimed)
+        strings = dict(entry.bit_strings)
+        rest = tuple(BitString(at, bits & ~strings.get(at, 0)) for at, bits in old.bit_strings)
+        strings |= {at: bits | strings.get(at, 0) for at, bits in rest if bits}
+        self._entries[entry.id] = replace(old, branches=unclaimed, bit_strings=rest)
         # Keep the stale in-branches unless the RPF interface has changed. Until the protocol has
         # found every router on a LAN, it does not know that it must check their MACs.
         has_moved = entry.accepts and _interfaces(entry) != _interfaces(old)
         accepts = entry.accepts if has_moved else old.accepts
-        return replace(entry, accepts=accepts, branches=(entry.branches + unclaimed)[:MAX_FAN_OUT])
+        return replace(
+            entry,
+            accepts=accepts,
+            branches=(entry.branches + unclaimed)[:MAX_FAN_OUT],
+            bit_strings=tuple(map(BitString._make, strings.items()))[:MAX_SETS],
+        )
+
+    def _merge_bift(self, old: Entry, entry: Entry) -> Entry:
+        """Return a BIFT in which each unclaimed bit still goes to the neighbour that it went to."""
+        claimed = reduce(or_, (each.bits for each in entry.branches), 0)
+        rest = tuple(each._replace(bits=each.bits & ~claimed) for each in old.branches)
+        self._entries[entry.id] = replace(old, branches=tuple(each for each in rest if each.bits))
+        branches = {_copy(each): each for each in entry.branches}
+        for stale in self._entries[entry.id].branches:
+            same = branches.get(_copy(stale), stale)
+            branches[_copy(stale)] = same._replace(bits=same.bits | stale.bits)
+        return replace(entry, branches=tuple(branches.values())[:MAX_FAN_OUT])
+
+
+def _tree(entry: Entry) -> tuple[object, ...]:
+    """Return what two entries of one id must share to be the same tree."""
+    return entry.owner, entry.source, entry.group, entry.bift and entry.bift.length
 
 
 def _copy(branch: Branch) -> _Copy:

@@ -9,13 +9,18 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from lsrd.forwarding.bier import LENGTHS
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
     LAST_LABEL,
     MAX_DEPTH,
     MAX_FAN_OUT,
     MAX_IN_BRANCHES,
+    MAX_SETS,
+    Action,
     Address,
+    AnySource,
+    Bift,
     Branch,
     Entry,
     Flow,
@@ -115,6 +120,7 @@ class ForwardingTable:
         if (
             len(entry.branches) + len(tunnels) > MAX_FAN_OUT
             or len(entry.accepts or ()) > MAX_IN_BRANCHES
+            or len(entry.bit_strings) > MAX_SETS
             or not self._has_room_for(entry.id)
         ):
             self.count(Drop.TABLE_FULL)
@@ -329,10 +335,31 @@ class ForwardingTable:
 def _check(entry: Entry) -> None:
     if entry.protection and not (isinstance(entry.id, Label) and entry.source and entry.group):
         raise ValueError(f"{entry.id}: a protected entry needs a label, a source and a group")
-    has_numbers = entry.protection is Protection.HITLESS or isinstance(entry.id, Flow)
+    if entry.bift:
+        _check_bift(entry, entry.bift)
+    if entry.bit_strings and not isinstance(entry.id, Flow | AnySource):
+        raise ValueError(f"{entry.id}: only an (S, G) or (*, G) entry takes bit strings")
+    for string in entry.bit_strings:
+        if string.bits >> LENGTHS[-1] or not 0 <= string.label <= LAST_LABEL:
+            raise ValueError(
+                f"{string}: a set has a label of 20 bits, and up to {LENGTHS[-1]} bits"
+            )
+    has_numbers = not entry.bit_strings and (
+        entry.protection is Protection.HITLESS or isinstance(entry.id, Flow)
+    )
     for branch in entry.branches:
         labels = branch.labels
         if labels and (len(labels) > MAX_DEPTH or min(labels) < 0 or max(labels) > LAST_LABEL):
             raise ValueError(f"{branch}: a branch takes up to {MAX_DEPTH} labels of 20 bits")
         if branch.is_numbered and not (labels and has_numbers):
             raise ValueError(f"{branch}: a number needs a label, and an (S, G) or hitless entry")
+
+
+def _check_bift(entry: Entry, bift: Bift) -> None:
+    if not isinstance(entry.id, Label) or entry.action is not Action.FORWARD or entry.protection:
+        raise ValueError(f"{entry.id}: a BIFT is the entry of a label, and only forwards")
+    if bift.length not in LENGTHS or bift.own_bit >> bift.length or bift.bfr_id >> 16:
+        raise ValueError(f"{bift}: the length is one of {LENGTHS}, and an id has 16 bits")
+    for branch in entry.branches:
+        if not branch.mac or len(branch.labels) != 1 or branch.bits >> bift.length:
+            raise ValueError(f"{branch}: a BIFT's branch has a MAC, one label and a mask that fits")

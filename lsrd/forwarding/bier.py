@@ -1,0 +1,76 @@
+"""Reads and writes the BIER header as bytes (RFC 8296), and does the arithmetic of bit strings.
+
+The header here is what follows the BIER label. A bit string is a number whose lowest bit is
+position 1.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from lsrd.forwarding.entry import BIER, Branch, Port, Role
+
+LENGTHS = 64, 128, 256, 512, 1024
+"""The lengths of bit string that the data planes forward."""
+FIXED_HEADER = 8
+"""The bytes between the label and the bit string."""
+IPV4, IPV6 = 4, 6
+"""Values of the Proto field."""
+
+BIER_PORT = Port(BIER, 1 << 30, Role.CORE, bytes(6), 0xFFFF)
+"""The port of `BIER`. Its index is far above those that Linux gives out."""
+
+_NIBBLE_AND_VERSION = 0x50
+_LENGTH_OF_CODE = {code: 32 << code for code in range(1, 8)}
+
+
+class Header(NamedTuple):
+    """The fields that lsrd uses. The others pass through a transit router unchanged."""
+
+    length: int
+    protocol: int
+    bfir_id: int
+    bits: int
+    end: int
+    """The offset of the payload in the frame."""
+
+
+def parse(frame: bytes, start: int) -> Header | None:
+    """Return the header at an offset, or None if it is cut short or is not BIER of version 0."""
+    bits = start + FIXED_HEADER
+    if len(frame) < bits or frame[start] != _NIBBLE_AND_VERSION:
+        return None
+    length = _LENGTH_OF_CODE.get(frame[start + 1] >> 4)
+    if length is None or (end := bits + length // 8) > len(frame):
+        return None
+    bfir_id = int.from_bytes(frame[bits - 2 : bits])
+    return Header(length, frame[start + 5] & 0x3F, bfir_id, int.from_bytes(frame[bits:end]), end)
+
+
+def fixed_header(length: int, protocol: int, bfir_id: int) -> bytes:
+    """Return the bytes before the bit string. The entropy, OAM and DSCP fields are zero."""
+    code = length.bit_length() - 6
+    return bytes((_NIBBLE_AND_VERSION, code << 4, 0, 0, 0, protocol)) + bfir_id.to_bytes(2)
+
+
+def overhead(length: int) -> int:
+    """Return the bytes that BIER adds to a packet, with its label."""
+    return 4 + FIXED_HEADER + length // 8
+
+
+def position(bfr_id: int, length: int) -> tuple[int, int]:
+    """Return the index of a BFR-id's set, and the bit string that has only its bit."""
+    index, offset = divmod(bfr_id - 1, length)
+    return index, 1 << offset
+
+
+def positions(bits: int) -> list[int]:
+    """Return the positions that are set in a bit string, rising from 1."""
+    return [offset + 1 for offset in range(bits.bit_length()) if bits >> offset & 1]
+
+
+def split(branches: Iterable[Branch], bits: int) -> Iterator[tuple[Branch, int]]:
+    """Yield each branch of a BIFT that gets a copy, with that copy's bit string (RFC 8279, 6.5)."""
+    for branch in branches:
+        if share := bits & branch.bits:
+            bits ^= share
+            yield branch, share
