@@ -1,5 +1,6 @@
 """Tests that link state runs only where it is needed, and that every router learns the topology."""
 
+from dataclasses import replace
 from ipaddress import IPv4Network, ip_address, ip_network
 from random import Random
 
@@ -8,7 +9,15 @@ import pytest
 
 from lsrd.core.group_range import GroupRange
 from lsrd.services.linkstate import adjacency
-from lsrd.services.linkstate.messages import MAX_AGE, EdgePrefix, LinkStateUpdate
+from lsrd.services.linkstate.messages import (
+    MAX_AGE,
+    MAX_SEQUENCE,
+    WRAP_AGE,
+    Attribute,
+    EdgePrefix,
+    LinkStateUpdate,
+    Version,
+)
 from lsrd.services.linkstate.service import MAX_PREFIXES, LinkState
 from lsrd.topology.read import read_topology
 from tests.stories import Virtual
@@ -132,6 +141,49 @@ def test_a_link_that_works_one_way_is_not_used(virtual):
 
     assert "10.255.0.2" in net.show("r3", "linkstate")[0]["neighbors"]
     assert links_known_at(net, "r3") == [each for each in WHOLE_RING if each[2] != 7]
+    assert all(net.router(router).services.link_state.is_settled for router in net.running())
+
+
+def test_an_unknown_attribute_reaches_every_router(virtual):
+    net, seen = virtual(RING, ON), []
+    net.router("r3").services.link_state.subscribe_to_records(lambda _, new: seen.append(new))
+    net.router("r1").services.link_state.advertise([Attribute(200, b"news")])
+    net.run(1)
+
+    assert [record.attributes for record in seen] == [(Attribute(200, b"news"),)]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@pytest.mark.parametrize("sequence", [MAX_SEQUENCE - 2, MAX_SEQUENCE - 1, MAX_SEQUENCE])
+def test_the_numbers_begin_again_after_the_highest(virtual, sequence, restarts):
+    net = virtual(RING)
+    heard = net.overhear()
+    net.reload("r3", ON)
+    net.run(1)
+    frames = (frame for sender, receiver, frame in heard if (sender, receiver) == ("r1", "r2"))
+    frame, record = next(
+        (frame, record)
+        for frame in frames
+        if isinstance(frame.message, LinkStateUpdate)
+        for record, _ in frame.message.records
+        if record.key.router == net.plan.router_ids["r1"]
+    )
+    late = replace(record, version=Version(sequence, MAX_SEQUENCE), links=())
+    net.router("r2").on_message("eth1", frame.source, replace(frame.message, records=((late, 1),)))
+    net.run(1)
+    if restarts:
+        net.kill("r1")
+        net.start("r1")
+    net.cut("r1", "r2")
+    net.run(WRAP_AGE + 2)
+    net.repair("r1", "r2")
+    net.run(2)
+    before = sent(net)
+    net.run(5)
+
+    assert all(links_known_at(net, router) == WHOLE_RING for router in net.running())
+    assert net.show("r3", "linkstate")[0]["sequence"] < 10
+    assert sent(net) == before
 
 
 def test_a_restarted_router_supersedes_its_earlier_record(virtual):

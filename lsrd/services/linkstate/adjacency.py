@@ -21,6 +21,7 @@ from lsrd.services.neighbors.neighbor import Neighbor
 
 WINDOW = 128
 _FIRST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 8.0
+_TIMEOUTS_OF_A_DEAF_NEIGHBOR = 2
 
 
 class Adjacency:
@@ -39,6 +40,8 @@ class Adjacency:
         self._queued: dict[RecordKey, None] = {}
         self._unacknowledged: dict[RecordKey, Version] = {}
         self._timeout = _FIRST_TIMEOUT
+        self._timeouts = 0
+        """The retransmissions since the neighbour last acknowledged a record."""
         self._retransmission = Timer(host.clock, self._retransmit)
         self._sending: Batch[None, None] = Batch(host.clock, lambda _: self._send())
         self.flood(islice(database.needed_by, 1))
@@ -49,10 +52,15 @@ class Adjacency:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the neighbour has every record, or has ignored two attempts to wake it."""
+        """Whether the neighbour has every record, or is not worth waiting for.
+
+        One that acknowledges nothing is too old to have the service, or its link works one way.
+        """
+        if self._timeouts >= _TIMEOUTS_OF_A_DEAF_NEIGHBOR:
+            return True
         if self.has_answered:
             return not (self._queued or self._unacknowledged)
-        return self._timeout >= 4 * _FIRST_TIMEOUT or not self._database.needed_by
+        return not self._database.needed_by
 
     def flood(self, keys: Iterable[RecordKey]) -> None:
         """Send the newest version of these records, soon."""
@@ -66,7 +74,7 @@ class Adjacency:
         """Note a message from the neighbour. If it has started anew, send it the whole database."""
         self._timeout = _FIRST_TIMEOUT
         if generation != self._their_generation:
-            self._their_generation = generation
+            self._their_generation, self._timeouts = generation, 0
             self.flood(self._database.records)
 
     def on_known(self, key: RecordKey, version: Version) -> None:
@@ -75,6 +83,7 @@ class Adjacency:
             self._queued.pop(key, None)
         if key in self._unacknowledged and self._unacknowledged[key] <= version:
             del self._unacknowledged[key]
+            self._timeouts = 0
             self._retransmission.start(self._timeout)
             if self._queued:
                 self._sending.put(None, None)
@@ -106,6 +115,7 @@ class Adjacency:
 
     def _retransmit(self) -> None:
         if self._unacknowledged or self._queued:
+            self._timeouts += 1
             self._timeout = min(2 * self._timeout, _LONGEST_TIMEOUT)
             # The neighbour may be silent because it has lost its database, and must be woken again.
             again = [*islice(self._database.needed_by, 1), *self._unacknowledged]

@@ -11,6 +11,8 @@ from lsrd.forwarding.entry import Address
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.linkstate.messages import (
     MAX_AGE,
+    MAX_SEQUENCE,
+    WRAP_AGE,
     EdgePrefix,
     Link,
     Record,
@@ -56,16 +58,44 @@ class Database:
             self.needed_by.pop(key, None)
         return before is None or before.contents != record.contents
 
+    def is_newer(self, record: Record) -> bool:
+        """Tell whether a record should replace the stored one.
+
+        The numbers begin again by way of `MAX_SEQUENCE`, as in RFC 2328, section 12.1.6. A record
+        with that number replaces only one from the upper half of the numbers. Once it has had time
+        to do so everywhere, it gives way to one from the lower half.
+        """
+        known, is_last = self.records.get(record.key), record.version.sequence == MAX_SEQUENCE
+        if known is None:
+            return not is_last
+        if is_last and known.version.sequence <= MAX_SEQUENCE // 2:
+            return False
+        if self.may_wrap(known) and record.version.sequence <= MAX_SEQUENCE // 2:
+            return True
+        return record.version > known.version
+
+    def may_wrap(self, known: Record) -> bool:
+        return known.version.sequence == MAX_SEQUENCE and self.age(known.key) >= WRAP_AGE
+
     def age(self, key: RecordKey) -> int:
         return int(self._clock.time() - self._originated_at[key])
 
-    def remove_expired(self) -> bool:
-        """Remove the records that have reached `MAX_AGE`. Return True if there were any."""
-        expired = [key for key in self.records if self.age(key) >= MAX_AGE]
-        for key in expired:
+    def remove_expired(self) -> list[Record]:
+        """Remove the records that have reached `MAX_AGE`, and return them."""
+        expired = [record for key, record in self.records.items() if self.age(key) >= MAX_AGE]
+        for key in (record.key for record in expired):
             del self.records[key], self._originated_at[key]
             self.needed_by.pop(key, None)
-        return bool(expired)
+        return expired
+
+    def edge_routers_of(self, address: Address) -> list[IPv4Address]:
+        """Like `Topology.routers_of`, but with the routers that are not reachable too."""
+        matches: dict[IPv4Address, list[tuple[int, bool]]] = {}
+        for key, record in self.records.items():
+            for prefix, is_behind_edge in record.prefixes:
+                if address in prefix:
+                    matches.setdefault(key.router, []).append((prefix.prefixlen, is_behind_edge))
+        return sorted(router for router, found in matches.items() if max(found)[1])
 
     def by_router(self) -> Iterator[tuple[IPv4Address, list[Record]]]:
         """Yield each router's id and its records, in rising order."""

@@ -1,7 +1,8 @@
 """Defines a router's link-state record, and the two messages that flood such records."""
 
 from dataclasses import dataclass
-from enum import IntFlag
+from enum import IntEnum, IntFlag
+from functools import cached_property
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ from lsrd.forwarding.entry import Prefix
 MAX_AGE = 3600
 """The age in seconds at which a record is removed (RFC 2328, appendix B)."""
 MAX_SEQUENCE = 0xFFFFFFFF
+WRAP_AGE = 10
+"""The age from which a record at `MAX_SEQUENCE` gives way to one whose numbers begin again."""
 MAX_PARTS = 64
 """The most records that one router may spread its links and prefixes over."""
 LARGEST_RECORD = 1280 - LSR_OVERHEAD
 """Bytes. Every record fits a link that has the smallest MTU of IPv6."""
-RECORD_HEADER, LINK_SIZE = 20, 20
+RECORD_HEADER, LINK_SIZE = 22, 20
 
 
 class RecordFlag(IntFlag):
@@ -51,6 +54,25 @@ class EdgePrefix(NamedTuple):
         return 3 + self.prefix.max_prefixlen // 8
 
 
+class AttributeType(IntEnum):
+    BFR_ID = 1
+    BIER_LABELS = 2
+
+
+class Attribute(NamedTuple):
+    """A value that a protocol floods in a router's first record. Unknown types are flooded too."""
+
+    type: int
+    value: bytes
+
+    @property
+    def size(self) -> int:
+        return 2 + len(self.value)
+
+
+Contents = tuple[RecordFlag, tuple[Link, ...], tuple[EdgePrefix, ...], tuple[Attribute, ...]]
+
+
 class RecordKey(NamedTuple):
     """Names a record. Most routers have only part 0."""
 
@@ -66,7 +88,7 @@ class Version(NamedTuple):
     """The originator's generation, which orders two records from before and after a restart."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Record:
     """What one router says about itself, like an OSPF router-LSA."""
 
@@ -75,15 +97,17 @@ class Record:
     flags: RecordFlag
     links: tuple[Link, ...]
     prefixes: tuple[EdgePrefix, ...]
+    attributes: tuple[Attribute, ...] = ()
 
     @property
-    def contents(self) -> tuple[RecordFlag, tuple[Link, ...], tuple[EdgePrefix, ...]]:
-        return self.flags, self.links, self.prefixes
+    def contents(self) -> Contents:
+        return self.flags, self.links, self.prefixes, self.attributes
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The bytes that the record takes in an update."""
-        return RECORD_HEADER + LINK_SIZE * len(self.links) + sum(a.size for a in self.prefixes)
+        others = sum(a.size for a in self.prefixes) + sum(a.size for a in self.attributes)
+        return RECORD_HEADER + LINK_SIZE * len(self.links) + others
 
 
 @dataclass(frozen=True, slots=True)

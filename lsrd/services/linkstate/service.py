@@ -15,7 +15,7 @@ from lsrd.core.host import Interface, periodic
 from lsrd.core.message import LSR_OVERHEAD, Message
 from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import Mac, Prefix, Role
+from lsrd.forwarding.entry import Address, Mac, Prefix, Role
 from lsrd.services.linkstate.adjacency import Adjacency
 from lsrd.services.linkstate.database import Database, Topology
 from lsrd.services.linkstate.messages import (
@@ -25,6 +25,9 @@ from lsrd.services.linkstate.messages import (
     MAX_PARTS,
     MAX_SEQUENCE,
     RECORD_HEADER,
+    WRAP_AGE,
+    Attribute,
+    Contents,
     EdgePrefix,
     Link,
     LinkStateAck,
@@ -51,6 +54,8 @@ _MOST_SUPERSEDED = 8
 """How often in a minute a router's earlier record may come back before a duplicate id is assumed.
 """
 
+_Item = Link | EdgePrefix | Attribute
+
 
 class LinkState(RoutingProtocol):
     name = "linkstate"
@@ -67,6 +72,8 @@ class LinkState(RoutingProtocol):
         self._adjacencies: dict[Neighbor, Adjacency] = {}
         self._topology: Topology | None = None
         self._subscribers: list[Callable[[], None]] = []
+        self._record_subscribers: list[Callable[[Record | None, Record | None], None]] = []
+        self._attributes: tuple[Attribute, ...] = ()
         self._times_superseded = 0
         self._sources: Mapping[Prefix, str | None] = {}
         self._prefixes: list[EdgePrefix] = []
@@ -100,6 +107,23 @@ class LinkState(RoutingProtocol):
     def subscribe(self, changed: Callable[[], None]) -> None:
         """Call `changed` soon after `topology` may have changed, at most 20 times a second."""
         self._subscribers.append(changed)
+
+    def subscribe_to_records(self, changed: Callable[[Record | None, Record | None], None]) -> None:
+        """Call `changed` with the old and the new version of each record, at once.
+
+        A record that is new or has gone has None for the other. Unlike `topology`, this includes
+        the routers that are not reachable.
+        """
+        self._record_subscribers.append(changed)
+
+    def advertise(self, attributes: Iterable[Attribute]) -> None:
+        """Set the attributes of this router's first record, in which they must all fit."""
+        self._attributes = tuple(attributes)
+        self._schedule_origination()
+
+    def edge_routers_of(self, address: Address) -> list[IPv4Address]:
+        """Return the routers, reachable or not, that list an address as behind their edges."""
+        return self._database.edge_routers_of(address)
 
     def start(self) -> None:
         if self._generation is None and self._is_needed_here():
@@ -160,7 +184,9 @@ class LinkState(RoutingProtocol):
         for adjacency in self._adjacencies.values():
             adjacency.close()
         self._generation, self._adjacencies = None, {}
-        self._database = Database(self._host.clock)
+        records, self._database = self._database.records, Database(self._host.clock)
+        for record in records.values():
+            self._announce(record, None)
         self._origination.stop()
         self._ageing.stop()
         self._on_topology_changed()
@@ -178,10 +204,14 @@ class LinkState(RoutingProtocol):
     def _on_record(self, sender: Adjacency, record: Record, age: int) -> None:
         """Handle one record of an update (RFC 2328, section 13)."""
         key, known = record.key, self._database.records.get(record.key)
-        if known and known.version > record.version:
-            sender.flood([key])
-        elif (known is None or known.version < record.version) and age < MAX_AGE:
-            if key.router == self._host.router_id:
+        is_own = key.router == self._host.router_id
+        # A router that restarts while its numbers begin again must wait for that too.
+        must_wait = is_own and record.version.sequence == MAX_SEQUENCE and age < WRAP_AGE
+        if not (self._database.is_newer(record) or (must_wait and record != known)):
+            if known and known.version > record.version:
+                sender.flood([key])
+        elif age < MAX_AGE:
+            if is_own:
                 self._install(record, age)
                 self._supersede(record)
             elif known or len(self._database.records) < self._settings.max_records:
@@ -200,10 +230,16 @@ class LinkState(RoutingProtocol):
             self._host.refuse(Drop.BAD_MESSAGE, why)
 
     def _install(self, record: Record, age: int) -> None:
+        before = self._database.records.get(record.key)
         if self._database.put(record, age):
             self._on_topology_changed()
         for adjacency in self._adjacencies.values():
             adjacency.flood([record.key])
+        self._announce(before, record)
+
+    def _announce(self, before: Record | None, after: Record | None) -> None:
+        for changed in self._record_subscribers:
+            changed(before, after)
 
     def _schedule_origination(self) -> None:
         if self._generation is not None and not self._origination.running:
@@ -219,19 +255,24 @@ class LinkState(RoutingProtocol):
         for part in range(MAX_PARTS):
             key = RecordKey(self._host.router_id, part)
             known = self._database.records.get(key)
-            contents = parts[part] if part < len(parts) else (RecordFlag(0), (), ())
-            if known is None or known.version.generation != self._generation:
+            contents = parts[part] if part < len(parts) else (RecordFlag(0), (), (), ())
+            if known and known.version.sequence == MAX_SEQUENCE:
+                if not (is_due := self._database.may_wrap(known)):
+                    self._schedule_origination()
+            elif known is None or known.version.generation != self._generation:
                 is_due = known is not None or part < len(parts)
             else:
                 is_old = part < len(parts) and self._database.age(key) >= REFRESH_AGE
                 is_due = is_old or known.contents != contents
             if is_due:
-                sequence = min(known.version.sequence + 1, MAX_SEQUENCE) if known else 1
+                sequence = known.version.sequence % MAX_SEQUENCE + 1 if known else 1
                 self._install(Record(key, Version(sequence, self._generation), *contents), 0)
+                if sequence == MAX_SEQUENCE:
+                    self._schedule_origination()
 
-    def _own_contents(self) -> list[tuple[RecordFlag, tuple[Link, ...], tuple[EdgePrefix, ...]]]:
-        """Return the flags, links and prefixes of each of this router's records."""
-        items: list[Link | EdgePrefix] = [*sorted(self._own_links()), *self._own_prefixes()]
+    def _own_contents(self) -> list[Contents]:
+        """Return the contents of each of this router's records."""
+        items: list[_Item] = [*self._attributes, *sorted(self._own_links()), *self._own_prefixes()]
         mtu = LSR_OVERHEAD + LARGEST_RECORD - RECORD_HEADER
         runs = list(split_to_fit(items, _item_size, mtu)) or [()]
         if len(runs) > MAX_PARTS:
@@ -242,7 +283,8 @@ class LinkState(RoutingProtocol):
             (
                 RecordFlag(0) if part else flags,
                 tuple(each for each in run if isinstance(each, Link)),
-                tuple(each for each in run if not isinstance(each, Link)),
+                tuple(each for each in run if isinstance(each, EdgePrefix)),
+                tuple(each for each in run if isinstance(each, Attribute)),
             )
             for part, run in enumerate(runs[:MAX_PARTS])
         ]
@@ -273,7 +315,8 @@ class LinkState(RoutingProtocol):
 
     def _age(self) -> None:
         self._times_superseded = 0
-        if self._database.remove_expired():
+        for record in self._database.remove_expired():
+            self._announce(record, None)
             self._on_topology_changed()
         self._originate()
 
@@ -312,5 +355,5 @@ def _is_needed_by_any(update: LinkStateUpdate) -> bool:
     return any(RecordFlag.NEEDED in each.flags and age < MAX_AGE for each, age in update.records)
 
 
-def _item_size(item: Link | EdgePrefix) -> int:
+def _item_size(item: _Item) -> int:
     return LINK_SIZE if isinstance(item, Link) else item.size

@@ -9,6 +9,7 @@ from lsrd.core.message import Malformed
 from lsrd.services.linkstate.messages import (
     LARGEST_RECORD,
     MAX_PARTS,
+    Attribute,
     EdgePrefix,
     Link,
     LinkStateAck,
@@ -45,14 +46,17 @@ def _write_record(item: tuple[Record, int]) -> layers.LinkStateRecord:
         age=age,
         links=list(map(_write_link, record.links)),
         prefixes=list(map(_write_prefix, record.prefixes)),
+        attributes=[layers.LinkStateAttribute(**each._asdict()) for each in record.attributes],
     )
 
 
 def _read_record(item: layers.LinkStateRecord) -> tuple[Record, int]:
-    if (item.link_count, item.prefix_count) != (len(item.links), len(item.prefixes)):
+    counts = item.link_count, item.prefix_count, item.attribute_count
+    if counts != (len(item.links), len(item.prefixes), len(item.attributes)):
         raise Malformed("a truncated record")
     links, prefixes = tuple(map(_read_link, item.links)), tuple(map(_read_prefix, item.prefixes))
-    record = Record(*_read_header(item), RecordFlag(int(item.flags)), links, prefixes)
+    attributes = tuple(map(_read_attribute, item.attributes))
+    record = Record(*_read_header(item), RecordFlag(int(item.flags)), links, prefixes, attributes)
     if record.size > LARGEST_RECORD:
         raise Malformed(f"a record of {record.size} bytes; the most is {LARGEST_RECORD}")
     return record, item.age
@@ -91,6 +95,12 @@ def _read_prefix(item: layers.LinkStatePrefix) -> EdgePrefix:
     except ValueError as error:
         raise Malformed(str(error)) from None
     return EdgePrefix(prefix, not item.flags.exception)
+
+
+def _read_attribute(item: layers.LinkStateAttribute) -> Attribute:
+    if item.fields.get("length") != len(value := item.fields.get("value", b"")):
+        raise Malformed("a truncated attribute")
+    return Attribute(item.type, value)
 
 
 def _read_acknowledged(item: layers.LinkStateHeader) -> tuple[RecordKey, Version]:
