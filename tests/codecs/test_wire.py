@@ -118,6 +118,7 @@ link_state_records = st.builds(
     *(record_keys, versions, st.integers(0, 255).map(linkstate.RecordFlag)),
     some(st.builds(linkstate.Link, addresses, words, labels, addresses, addresses, flag), 0),
     some(st.builds(linkstate.EdgePrefix, prefixes | ipv6_sources.map(ip_network), flag), 0),
+    some(st.builds(linkstate.Attribute, st.integers(0, 255), st.binary(max_size=8)), 0),
 )
 
 flows_with_labels = some(st.tuples(flows | st.builds(Flow, ipv6_sources, ipv6_groups), labels))
