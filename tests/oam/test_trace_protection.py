@@ -65,6 +65,7 @@ def test_a_trace_finds_where_one_colour_is_broken(silent, capsys):
     assert (trace["arrives"], trace["findings"], tree["colour"]) == (True, [], broken)
     assert (finding["hop"], finding["router"]) == (2, str(net.plan.router_ids["r4"]))
     assert finding["cause"] == ("dead-daemon" if silent == "all" else "lost")
+    assert ("a link to it has failed" in finding["text"]) == (silent == "all")
     print_trace(trace)
     assert f"not fully protected: the {broken} tree carries no data" in capsys.readouterr().out
 

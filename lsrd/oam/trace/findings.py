@@ -86,8 +86,8 @@ class HopSamples(NamedTuple):
 
 
 def dead_daemon(hop: int, router: IPv4Address | None) -> Finding:
-    """Return the finding for a router that does not answer."""
-    text = "does not answer: its daemon is dead, or cut off"
+    """Return the finding for a router that does not answer, for whichever reason."""
+    text = "does not answer: its daemon is dead or a link to it has failed, and both look the same"
     return Finding(hop, router, Cause.DEAD_DAEMON, text)
 
 
