@@ -21,7 +21,7 @@ from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import names_a_topology, read_topology
 
-_SCENARIO_KEYS = {"events", "duration", "network", "routers", "config"}
+_SCENARIO_KEYS = {"events", "duration", "network", "routers", "config", "workload"}
 _REQUIRED_KEYS = {"router-id", "interfaces"}
 
 
@@ -58,7 +58,10 @@ def _check(source: str) -> dict[str, Any]:
         return _topology(source)
     if keys & _SCENARIO_KEYS and not keys & _REQUIRED_KEYS:
         scenario = read_scenario(document)
-        return {"kind": "scenario", "events": len(scenario.events), "duration": scenario.duration}
+        found = {"kind": "scenario", "events": len(scenario.events), "duration": scenario.duration}
+        if workload := scenario.workload:
+            found |= {"groups": workload.groups, "members": workload.population}
+        return found
     if keys and not keys & _REQUIRED_KEYS:
         note = f"{source}: `lsrd run` would also need router-id and interfaces"
         return _overlay(document) | {"notes": [note]}

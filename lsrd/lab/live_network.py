@@ -19,6 +19,7 @@ from typing import Any, Self
 from lsrd import traffic
 from lsrd.config.document import parse_document
 from lsrd.config.reader import merge_configs
+from lsrd.config.settings import Settings
 from lsrd.control.client import await_result
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY
@@ -30,7 +31,7 @@ from lsrd.scenario.failures import FailureEvent, KnownFailures
 from lsrd.scenario.lookup import host_interface, require_node
 from lsrd.scenario.network import RunningNetwork, in_range
 from lsrd.scenario.overlays import ConfigData
-from lsrd.scenario.player import DRAIN, Result, play
+from lsrd.scenario.player import DRAIN, Result, play, with_options
 from lsrd.scenario.script import Scenario, read_scenario
 from lsrd.topology.impairment import Impairment
 from lsrd.topology.model import Link, LinkEnd, NodeKind
@@ -39,6 +40,8 @@ from lsrd.units import rate_text
 _LONGEST_SLEEP = 0.05
 _SHORTEST_SLEEP = 0.001
 _LONGEST_DRAIN = 30.0
+MAX_WORKLOAD_SOCKETS = 500
+"""One process sends and receives all the traffic, with a thread for each stream."""
 
 
 class LiveNetwork(RunningNetwork):
@@ -64,6 +67,7 @@ class LiveNetwork(RunningNetwork):
         """The failures and repairs that the routes have yet to follow, each with its due time."""
         self._known_failures = KnownFailures()
         self._known_failures.learn(FailureEvent(0, lab.down, is_up=False))
+        self.history.note([*lab.down, *set(self.routers) - set(self.running())], False, self.now)
         self._earlier_defaults = lab.impairments.defaults
         self._earlier_drops = lab.impairments.total_drops()
 
@@ -120,16 +124,19 @@ class LiveNetwork(RunningNetwork):
 
     def kill(self, router: str) -> None:
         if self.lab.pid(router):
+            self.history.note([router], False, self.now)
             self.lab.stop_daemon(router, signal.SIGKILL)
 
     def stop(self, router: str) -> None:
         if self.lab.pid(router):
+            self.history.note([router], False, self.now)
             self.lab.stop_daemon(router)
 
     def start(self, router: str) -> None:
         if not self.lab.pid(router) and self.lab.is_on(router):
             self.lab.start_daemon(router)
             self.lab.wait_answering(router)
+            self.history.note([router], True, self.now)
 
     def reload(self, router: str, changes: ConfigData) -> None:
         before = self.lab.configs[require_node(self.plan, router, NodeKind.LSR)]
@@ -160,6 +167,9 @@ class LiveNetwork(RunningNetwork):
                 if not each.capacity
             }
             self.reload(router, {"interfaces": ports})
+
+    def _settings_of(self, router: str) -> Settings:
+        return self.lab.configs[router].settings
 
     def _reserve(self, router: str, request: ConfigData) -> None:
         self.lab.ask(router, "reserve", **request)
@@ -249,6 +259,18 @@ class LiveNetwork(RunningNetwork):
             self.lab.reroute(self._known_failures.down)
 
 
+def check_workload(scenario: Scenario) -> None:
+    """Raise `BadInput` if a scenario's workload is too large for a lab."""
+    if workload := scenario.workload:
+        sockets = (workload.groups + workload.population) * workload.sources
+        if sockets > MAX_WORKLOAD_SOCKETS:
+            raise scenario.document.error(
+                ["workload"],
+                f"its streams and members need up to {sockets:,} sockets, over a lab's limit of"
+                f" {MAX_WORKLOAD_SOCKETS}; `lsrd sim` takes more",
+            )
+
+
 def play_live(
     scenario: Scenario, lab: Lab, cancelled: Callable[[], bool] = lambda: False
 ) -> Result:
@@ -270,7 +292,14 @@ def play_live(
     return result | {"notes": [*notes, *lab.impairments.warnings(lab.configs.values())]}
 
 
-def play_in_running_lab(lab: Lab, cancelled: Callable[[], bool], name: str, text: str) -> Result:
+def play_in_running_lab(
+    lab: Lab,
+    cancelled: Callable[[], bool],
+    name: str,
+    text: str,
+    seed: int = 1,
+    name_sources: bool = False,
+) -> Result:
     """Play a scenario's text in a lab that was not built for it.
 
     The scenario's configs are applied by reloads, and stay in force afterward.
@@ -278,6 +307,10 @@ def play_in_running_lab(lab: Lab, cancelled: Callable[[], bool], name: str, text
     scenario = read_scenario(parse_document(text, name))
     if scenario.has_ipv6 and not lab.plan.is_dual_stack:
         raise BadInput(f"{name} has IPv6 groups; bring the lab up with --ipv6")
+    check_workload(scenario)
+    if name_sources:
+        scenario = scenario.with_sources_named()
+    scenario = scenario.with_workload_drawn(lab.plan.topology, seed)
     nodes = scenario.applied_to(lab.plan.topology).nodes
     named = set(map(lab.plan.topology.name_of, scenario.routers))
     with LiveNetwork(lab) as network:
@@ -285,7 +318,7 @@ def play_in_running_lab(lab: Lab, cancelled: Callable[[], bool], name: str, text
             if (overlay := nodes[router].overlay) and (scenario.config or router in named):
                 network.reload(router, overlay.data)
     lab.wait_ready()
-    return play_live(scenario, lab, cancelled)
+    return with_options(play_live(scenario, lab, cancelled), seed=seed, name_sources=name_sources)
 
 
 def _start_thread(job: Callable[..., None], *arguments: object) -> threading.Thread:

@@ -9,6 +9,7 @@ from lsrd.lab.configs import derive_configs
 from lsrd.lab.frr.configs import frr_configs
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.routing import Routing
+from lsrd.traffic.tally import milliseconds
 
 
 def plan_report(plan: Plan, defaults: Mapping[str, object]) -> dict[str, Any]:
@@ -45,4 +46,6 @@ def _interface(each: Attachment) -> dict[str, object]:
         "mac": each.mac.hex(":"),
         "mtu": each.mtu,
         "peer": str(peer),
+        "cost": each.link.cost,
+        "delay_ms": None if each.link.delay is None else milliseconds(each.link.delay),
     }

@@ -55,7 +55,7 @@ class Member:
     source: Address | None
     joined: float
     streams: list[Stream] = field(repr=False)
-    """The network's own list of all streams, which grows as they start."""
+    """The network's own list of the group's streams, which grows as they start."""
     left: float = inf
     tally: traffic.ListenerTally = field(default_factory=traffic.ListenerTally, repr=False)
 
@@ -65,7 +65,7 @@ class Member:
 
     @property
     def delivered(self) -> int:
-        return self.expected - sum(len(self.missing(stream)) for stream in self.wanted())
+        return self.expected - sum(len(gap) for each in self.wanted() for gap in self.gaps(each))
 
     @property
     def duplicates(self) -> int:
@@ -83,23 +83,32 @@ class Member:
         """Return the tally of what has arrived of a stream, or None if nothing has."""
         return self.tally.streams.get((str(stream.source), stream.number))
 
+    def gaps(self, stream: Stream) -> list[range]:
+        """Return each run of sequence numbers that were expected and have not arrived."""
+        heard, due = self.heard(stream), self._expected_range(stream)
+        return list(heard.gaps(due)) if heard else [due] * bool(due)
+
     def missing(self, stream: Stream) -> list[int]:
         """Return the sequence numbers that were expected and have not arrived."""
-        heard = self.heard(stream) or ()
-        return [sequence for sequence in self._expected_range(stream) if sequence not in heard]
+        return [sequence for gap in self.gaps(stream) for sequence in gap]
+
+    def was_joining(self, stream: Stream, gap: range) -> bool:
+        """Tell whether a gap came before the first arrival of a stream that ran at the join."""
+        heard = self.heard(stream)
+        return bool(heard and gap.start < heard.first and stream.times[0] < self.joined)
 
     @property
     def missed_while_joining(self) -> int:
-        """The number of expected datagrams lost while the member's branch was being built.
+        """The number of expected datagrams lost while the member's branch was being built."""
+        gaps = ((stream, gap) for stream in self.wanted() for gap in self.gaps(stream))
+        return sum(len(gap) for stream, gap in gaps if self.was_joining(stream, gap))
 
-        They are those before the first that arrived, in each stream that was already running at the
-        join.
-        """
-        return sum(
-            sum(sequence < heard.first for sequence in self.missing(stream))
-            for stream in self.wanted()
-            if (heard := self.heard(stream)) and stream.times[0] < self.joined
-        )
+    @property
+    def join_time(self) -> float | None:
+        """The wait for the first datagram of a stream that ran at the join, if one has come."""
+        heard = ((stream, self.heard(stream)) for stream in self.wanted())
+        firsts = (each.first_arrival for s, each in heard if each and s.times[0] < self.joined)
+        return min((first - self.joined for first in firsts), default=None)
 
     def awaited_since(self) -> float | None:
         """Return the send time of the first datagram that may still be in flight, if there is one.

@@ -49,6 +49,8 @@ Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
 Pair = Annotated[tuple[Name, Name], BeforeValidator(_as_pair)]
 Group = Annotated[Address, PlainValidator(_parse_group)]
 UdpPort = Annotated[int, Field(strict=True, ge=1, le=65535)]
+DatagramRate = Annotated[float, Field(strict=True, ge=0.001, le=MAX_RATE)]
+DatagramSize = Annotated[int, Field(strict=True, ge=traffic.MIN_SIZE, le=traffic.MAX_SIZE)]
 Delay = Annotated[float, PlainValidator(lambda text: parse_delay(str(text)))]
 Jitter = Annotated[float, PlainValidator(lambda text: parse_jitter(str(text)))]
 Loss = Annotated[float, PlainValidator(lambda text: parse_loss(str(text)))]
@@ -99,12 +101,28 @@ class JoinEvent(ScenarioEvent):
             network.join(host, self.group, source=self.source, port=self.port)
 
 
+class AnyModeJoinEvent(JoinEvent):
+    """A join that asks for each of `sources` if its group's mode is source-specific.
+
+    No file has this event. It comes from a workload, or from `Scenario.with_sources_named`.
+    """
+
+    sources: Names = ()
+
+    def apply(self, network: RunningNetwork) -> None:
+        for host in self.join:
+            is_specific = self.sources and network.service(host, self.group).is_source_specific
+            for source in self.sources if is_specific else [None]:
+                network.join(host, self.group, source=source, port=self.port)
+
+
 class LeaveEvent(ScenarioEvent):
-    """Hosts close their sockets for a group."""
+    """Hosts close their sockets for a group: all of them, or those on one port."""
 
     verb = "leave"
     leave: Names
     group: Group = GROUP
+    port: UdpPort | None = None
 
     def check(self, plan: Plan) -> None:
         for host in self.leave:
@@ -113,7 +131,7 @@ class LeaveEvent(ScenarioEvent):
     def apply(self, network: RunningNetwork) -> None:
         for host in self.leave:
             for member in network.members_at(host):
-                if member.group == self.group:
+                if member.group == self.group and self.port in (None, member.port):
                     network.leave(member)
 
 
@@ -124,9 +142,9 @@ class StreamEvent(ScenarioEvent):
     stream: Name
     to: Name | None = None
     group: Group = GROUP
-    rate: Annotated[float, Field(strict=True, ge=0.001, le=MAX_RATE)] = RATE
+    rate: DatagramRate = RATE
     count: Annotated[int, Field(strict=True, ge=1)] | None = None
-    size: Annotated[int, Field(strict=True, ge=traffic.MIN_SIZE, le=traffic.MAX_SIZE)] = 64
+    size: DatagramSize = 64
     ttl: Annotated[int, Field(strict=True, ge=1, le=255)] = TTL
     port: UdpPort = traffic.PORT
 

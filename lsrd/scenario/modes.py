@@ -6,17 +6,59 @@ mode's name, it also takes that of a variant, such as `ssm-hitless`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+from lsrd import traffic
 from lsrd.config.document import Document
+from lsrd.core.group_range import GroupRange
 from lsrd.core.section import suggest
 from lsrd.errors import BadInput
-from lsrd.trees.mode import Choice, Mode, mode_choices
+from lsrd.forwarding.entry import Address, Prefix
+from lsrd.trees.mode import Choice, Mode, group_ranges, installed_modes, mode_choices
 
 EVERY_GROUP = "224.0.0.0/4", "232.0.0.0/8"
 EVERY_IPV6_GROUP = "ff00::/8", "ff3x::/32"
 
 Range = dict[str, Any]
+
+
+class GroupService(NamedTuple):
+    """How a router's config has one group forwarded."""
+
+    mode: str | None
+    """The name that `--mode` has for it, or `deny`. It is None for a unicast address."""
+    centre: Address | None = None
+    """The address of its RP, core or manager."""
+
+    @property
+    def is_source_specific(self) -> bool:
+        choice = mode_choices().get(self.mode or "")
+        return bool(choice and choice.mode.is_source_specific)
+
+
+def service_of(group: Address, configured: Mapping[Prefix, GroupRange]) -> GroupService:
+    """Return a group's mode and centre, given the `groups` of a config."""
+    if group == traffic.BROADCAST:
+        modes = (name for name, each in installed_modes().items() if each.carries_broadcasts)
+        return GroupService(next(modes, None))
+    if not (found := group_ranges(configured).match(group)):
+        return GroupService(None)
+    keys = {
+        str(each.alias): getattr(found, name) for name, each in type(found).model_fields.items()
+    }
+    fitting = [name for name in mode_choices() if _has(keys, name)]
+    centres = (keys[key] for key in found.centre_keys())
+    return GroupService([found.mode, *fitting][-1], next(centres, None))
+
+
+def with_centre(groups: Mapping[str, Any], centre: object) -> dict[str, Any]:
+    """Return those entries of `groups` that have an RP, core or manager, with this one instead."""
+    entries = {prefix: _as_range(entry) for prefix, entry in groups.items()}
+    return {
+        prefix: entry | dict.fromkeys(keys, str(centre))
+        for prefix, entry in entries.items()
+        if entry["mode"] in mode_choices() and (keys := _centre_keys(entry["mode"]))
+    }
 
 
 def choice_named(name: str) -> Choice:

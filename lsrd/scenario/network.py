@@ -7,7 +7,7 @@ time, and the lab's `LiveNetwork` in network namespaces.
 
 import itertools
 from abc import ABC, abstractmethod
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from concurrent.futures import Future
 from ipaddress import IPv4Address, IPv6Address
@@ -16,6 +16,8 @@ from numbers import Real
 from typing import Any
 
 from lsrd import traffic
+from lsrd.config.reader import settings_from
+from lsrd.config.settings import Settings
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.entry import Address
 from lsrd.oam.trace.service import DEFAULT_TRACE_INTERVAL
@@ -28,6 +30,8 @@ from lsrd.scenario.lookup import (
     require_node,
     senders_between,
 )
+from lsrd.scenario.modes import GroupService, service_of
+from lsrd.scenario.outages import FaultHistory, Outage, outages_of
 from lsrd.scenario.overlays import ConfigData
 from lsrd.topology.impairment import MAX_JITTER, Impairment
 from lsrd.topology.model import Link, LinkEnd, NodeKind
@@ -58,7 +62,10 @@ class RunningNetwork(ABC):
         self.routers = plan.nodes_of(NodeKind.LSR)
         self.past_drops: Counter[str] = Counter()
         """The drop counters of the daemons that a scenario has ended."""
+        self.history = FaultHistory(plan)
         self._joined: dict[str, list[Member]] = {}
+        self._streams_to: dict[Address, list[Stream]] = defaultdict(list)
+        self._first_settings: dict[str, Settings] = {}
 
     @property
     @abstractmethod
@@ -114,6 +121,7 @@ class RunningNetwork(ABC):
             stream.receiver = receiver or self._open_socket(to, stream.group, port, None)
         self._send(stream)
         self.streams.append(stream)
+        self._streams_to[stream.group].append(stream)
         return stream
 
     def join(
@@ -139,7 +147,7 @@ class RunningNetwork(ABC):
 
     def _open_socket(self, host: str, to: Address, port: int, source_ip: Address | None) -> Member:
         host = require_node(self.plan, host, NodeKind.HOST)
-        member = Member(host, to, port, source_ip, self.now, self.streams)
+        member = Member(host, to, port, source_ip, self.now, self._streams_to[to])
         self._listen(member)
         self.members.append(member)
         self._joined.setdefault(host, []).append(member)
@@ -154,6 +162,23 @@ class RunningNetwork(ABC):
             member.left = self.now
             self._joined[member.host].remove(member)
             self._stop_listening(member)
+
+    def outages(self, member: Member) -> list[Outage]:
+        """Return the runs of datagrams that a member has lost, or that are still on their way."""
+        return outages_of(member, self.history)
+
+    def service(self, host: str, group: Address) -> GroupService:
+        """Return the mode and the centre that a group has at a host's router."""
+        lan = host_interface(self.plan, host).segment.attachments
+        near = (each.node for each in lan if self.plan.nodes[each.node].kind is NodeKind.LSR)
+        router = next(itertools.chain(near, self.routers), None)
+        return service_of(group, self._settings_of(router).groups if router else {})
+
+    def _settings_of(self, router: str) -> Settings:
+        """Return the settings that the topology gives a router."""
+        if router not in self._first_settings:
+            self._first_settings[router] = settings_from(self.plan.config(router))
+        return self._first_settings[router]
 
     def cut(
         self,
@@ -173,6 +198,7 @@ class RunningNetwork(ABC):
         links = tuple(links_between(self.plan, one, other))
         if silent or one_way:
             seconds = self._time_to_converge(convergence)
+            self.history.note(links, False, self.now)
             self._silence(senders_between(self.plan, one, other, one_way))
             self._reroute(FailureEvent(next(self._faults), links, is_up=False), seconds)
         else:
@@ -310,10 +336,12 @@ class RunningNetwork(ABC):
     def _change(self, about: tuple[Link | str, ...], up: bool, convergence: float | None) -> None:
         """Take links or a router down or up, and let the routes follow after `convergence`."""
         seconds = self._time_to_converge(convergence)
+        began = self.now
         if isinstance(about[0], str):
             self._set_power(about[0], up)
         else:
             self._set_links([each for each in about if isinstance(each, Link)], up)
+        self.history.note(about, up, self.now if up else began)
         self._reroute(FailureEvent(next(self._faults), about, up), seconds)
 
     def _request_reservation(

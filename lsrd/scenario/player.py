@@ -1,22 +1,30 @@
 """Plays a scenario's events on a simulated network or a lab, and builds the result.
 
 The result is what `lsrd sim --json` and `lsrd lab run --json` print: delivery and delay for each
-member, the trees, table sizes, message counts and drops.
+member, outages, the trees, table sizes, message counts and drops.
 """
 
 from collections import Counter, defaultdict
-from typing import Any
+from collections.abc import Mapping
+from importlib.metadata import version
+from math import inf
+from typing import Any, Protocol
 
+from lsrd.config.plain_data import to_plain_data
+from lsrd.forwarding.entry import Action
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.events import (
     KillEvent,
     PowerOffEvent,
+    ScenarioEvent,
     ShowEvent,
     StopEvent,
     TraceEvent,
 )
 from lsrd.scenario.network import RunningNetwork
 from lsrd.scenario.script import Scenario
+from lsrd.scenario.state import state_of, total_and_largest
+from lsrd.traffic.tally import milliseconds
 
 RESULT_VERSION = 1
 DRAIN = 1.0
@@ -25,18 +33,30 @@ DRAIN = 1.0
 Result = dict[str, Any]
 
 
-def run_events(scenario: Scenario, network: RunningNetwork) -> list[dict[str, object]]:
+class Recording(Protocol):
+    """Takes measurements while a scenario runs."""
+
+    def run(self, seconds: float) -> None:
+        """Let the network run for this long."""
+
+    def finish(self) -> None:
+        """Note that the scenario has reached its end."""
+
+
+def run_events(
+    scenario: Scenario, network: RunningNetwork, recording: Recording | None = None
+) -> list[dict[str, object]]:
     """Run to the scenario's end, and return what its `show` and `trace` events collected.
 
     The streams are left running.
     """
-    start = network.now
+    start, run = network.now, (recording or network).run
     dumps: list[dict[str, object]] = []
     traces = []
     events = [event.without_aliases(network.plan.topology) for event in scenario.events]
     for number, event in sorted(enumerate(events), key=lambda each: each[1].at):
-        network.run(max(0.0, start + event.at - network.now))
-        with scenario.locating_errors("events", number):
+        run(max(0.0, start + event.at - network.now))
+        with scenario.locating_errors(*scenario.where(number)):
             if isinstance(event, ShowEvent):
                 dumps += event.dump(network)
                 continue
@@ -52,48 +72,96 @@ def run_events(scenario: Scenario, network: RunningNetwork) -> list[dict[str, ob
             ):
                 network.past_drops += _drops_at(network, event.router)
             event.apply(network)
-    network.run(max(0.0, start + scenario.duration - network.now))
+    run(max(0.0, start + scenario.duration - network.now))
+    if recording:
+        recording.finish()
     for dump, trace in traces:
         dump["rows"] = network.outcome(trace)
     return dumps
 
 
-def play(scenario: Scenario, network: RunningNetwork) -> Result:
+def play(scenario: Scenario, network: RunningNetwork, recording: Recording | None = None) -> Result:
     """Run the whole scenario, wait for the last datagrams, and return the result."""
-    dumps = run_events(scenario, network)
+    start = network.now
+    dumps = run_events(scenario, network, recording)
     for stream in network.streams:  # first, since in a lab they run on while the tables are read
         stream.stop()
-    trees, sizes = _trees(network), _table_sizes(network)
+    tables = _tables(network)
     network.drain(DRAIN)
-    members = [_member(member) for member in network.members]
+    members = [_member(member, network, start) for member in network.members]
+    routers = {address: name for name, address in network.plan.router_ids.items()}
+    streams = [_stream(stream, network, routers) for stream in network.streams]
     counts = "expected", "delivered", "duplicates"
     return {
         "version": RESULT_VERSION,
         "topology": network.plan.topology.name,
         "routers": len(network.routers),
+        **{key: _distinct(key, streams) for key in ("mode", "rp")},
+        "parameters": _parameters(scenario),
         **{key: sum(row[key] for row in members) for key in counts},
         "delay_ms": _delays(network.members),
-        "streams": [_stream(stream) | network.measure(stream) for stream in network.streams],
+        "streams": streams,
         "members": members,
-        "trees": trees,
-        "tables": sizes,
+        **tables,
         "messages": network.messages(),
+        "control": None,
+        "series": None,
         "drops": _drops(network),
         "dumps": dumps,
     }
 
 
-def _stream(stream: Stream) -> Result:
+def with_options(result: Result, *, seed: int, **options: object) -> Result:
+    """Return a result that also records the options of its run, such as `mode` and `hosts`."""
+    given = {"parameters": {"seed": seed, **to_plain_data(options), **result["parameters"]}}
+    return result | given | {"mode": result["mode"] or options.get("mode"), "seed": seed}
+
+
+def _parameters(scenario: Scenario) -> Result:
+    """Return what, besides the topology and the options, decides a run. Times are in seconds."""
+    workload = scenario.workload
+    parameters: Result = to_plain_data(
+        {
+            "lsrd": version("lsrd"),
+            "duration": scenario.duration,
+            "network": dict(scenario.network),
+            "config": scenario.config,
+            "routers": scenario.routers,
+            "workload": workload and dict(workload) | {"members": workload.population},
+            "events": map(_given_keys, scenario.written_events),
+        }
+    )
+    return parameters
+
+
+def _given_keys(event: ScenarioEvent) -> Result:
+    fields = type(event).model_fields
+    return {"at": event.at} | {
+        str(fields[key].alias): value for key, value in event if value != fields[key].default
+    }
+
+
+def _distinct(key: str, rows: list[Result]) -> str | None:
+    return ",".join(dict.fromkeys(row[key] for row in rows if row[key])) or None
+
+
+def _stream(stream: Stream, network: RunningNetwork, routers: Mapping[Any, str]) -> Result:
+    mode, centre = network.service(stream.host, stream.group)
     return {
         "host": stream.host,
         "source": str(stream.source),
         "group": str(stream.group),
         "sent": stream.sent,
+        **network.measure(stream),
+        "port": stream.port,
+        "mode": mode,
+        "rp": centre and routers.get(centre, str(centre)),
     }
 
 
-def _member(member: Member) -> Result:
+def _member(member: Member, network: RunningNetwork, start: float) -> Result:
     gap = max(map(member.longest_gap, member.wanted()), default=None)
+    wait = member.join_time
     return {
         "host": member.host,
         "group": str(member.group),
@@ -102,7 +170,22 @@ def _member(member: Member) -> Result:
         "missed_while_joining": member.missed_while_joining,
         "duplicates": member.duplicates,
         "mean_delay_ms": (_delays([member]) or {}).get("mean"),
-        "longest_gap_ms": gap and round(1000 * gap, 3),
+        "longest_gap_ms": gap and milliseconds(gap),
+        "port": member.port,
+        "source": member.source and str(member.source),
+        "joined": round(member.joined - start, 6),
+        "left": None if member.left == inf else round(member.left - start, 6),
+        "join_ms": wait and milliseconds(wait),
+        "outages": [
+            {
+                "start": round(outage.start - start, 6),
+                "duration_ms": milliseconds(outage.duration),
+                "lost": outage.lost,
+                "reachable": outage.reachable,
+                "restored": outage.restored,
+            }
+            for outage in network.outages(member)
+        ],
     }
 
 
@@ -118,26 +201,28 @@ def _delays(members: list[Member]) -> dict[str, float] | None:
     }
 
 
-def _trees(network: RunningNetwork) -> list[Result]:
-    """Return each tree, with the outgoing interfaces that it has on all routers."""
+def _tables(network: RunningNetwork) -> Result:
+    """Return the `trees`, the sizes of the `tables`, and the `state` of the running routers."""
     trees: dict[tuple[str, str], set[str]] = defaultdict(set)
+    entries = {}
     for router in network.running():
-        for row in network.show(router, "trees"):
+        rows = network.show(router, "trees")
+        entries[router] = [(row["owner"], Action(row["action"])) for row in rows]
+        for row in rows:
             if row["group"]:
                 branches = (f"{router}:{branch['interface']}" for branch in row["out"])
                 trees[row["source"] or "*", row["group"]].update(branches)
-    return [
-        {"source": source, "group": group, "branches": sorted(branches)}
-        for (source, group), branches in sorted(trees.items())
-    ]
-
-
-def _table_sizes(network: RunningNetwork) -> Result:
-    sizes = {}
-    for table in "trees", "bft", "mft", "pit", "lsg", "groups":
-        rows = [len(network.show(router, table)) for router in network.running()]
-        sizes[table] = {"total": sum(rows), "largest": max(rows, default=0)}
-    return sizes
+    sizes = {"trees": list(map(len, entries.values()))}
+    for table in "bft", "mft", "pit", "lsg", "groups":
+        sizes[table] = [len(network.show(router, table)) for router in network.running()]
+    return {
+        "trees": [
+            {"source": source, "group": group, "branches": sorted(branches)}
+            for (source, group), branches in sorted(trees.items())
+        ],
+        "tables": {table: total_and_largest(rows) for table, rows in sizes.items()},
+        "state": state_of(entries, network.plan),
+    }
 
 
 def _drops(network: RunningNetwork) -> dict[str, int]:

@@ -4,6 +4,7 @@ A scenario comes from a YAML file or a mapping, or is generated from a seed. The
 lab play the same scenarios.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from pathlib import Path
 from random import Random
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from lsrd import traffic
 from lsrd.config.document import Document, read_document
@@ -22,8 +23,10 @@ from lsrd.config.plain_data import to_plain_data
 from lsrd.config.reader import merge_configs, settings_from, validate
 from lsrd.core.section import Duration, Section, suggest
 from lsrd.errors import BadInput
+from lsrd.forwarding.entry import Address
 from lsrd.router.router import FIXED_AT_START
 from lsrd.scenario.events import (
+    AnyModeJoinEvent,
     Jitter,
     JoinEvent,
     LeaveEvent,
@@ -35,12 +38,13 @@ from lsrd.scenario.events import (
     parse_event,
 )
 from lsrd.scenario.lookup import host_interface, require_node
-from lsrd.scenario.modes import EVERY_GROUP, EVERY_IPV6_GROUP, in_one_mode, other_modes
+from lsrd.scenario.modes import EVERY_GROUP, EVERY_IPV6_GROUP, in_one_mode, other_modes, with_centre
 from lsrd.scenario.modes import group_range as group_range
 from lsrd.scenario.modes import mode_named as mode_named
 from lsrd.scenario.network import CONVERGENCE, DELAY, GROUP, IPV6_GROUP
 from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.scenario.tables import table_names
+from lsrd.scenario.workload import Workload
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.quantities import parse_bandwidth
@@ -54,6 +58,8 @@ AFTER_THE_LAST_EVENT = 5.0
 DEFAULT_MEMBERS = 10
 
 _TIMES = "at", "duration", "delay", "jitter", "convergence"
+_WORKLOAD_TIMES = "stay", "pause", "start"
+_NO_GROUP = "a broadcast has no group; leave it out, or choose another --mode"
 
 
 def _check_version(version: object) -> object:
@@ -89,7 +95,14 @@ class _File(Section):
     network: Conditions = Field(default_factory=Conditions)
     config: Annotated[dict[str, Any], _NULL_IS_EMPTY] = Field(default_factory=dict)
     routers: Annotated[dict[str, dict[str, Any]], _NULL_IS_EMPTY] = Field(default_factory=dict)
+    workload: Workload | None = None
     events: list[Annotated[ScenarioEvent, PlainValidator(parse_event)]]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _needs_no_events_with_a_workload(cls, data: object) -> object:
+        has_workload = isinstance(data, dict) and data.get("workload") is not None
+        return {"events": []} | _as_mapping(data) if has_workload else data
 
 
 @dataclass(frozen=True, slots=True)
@@ -107,10 +120,69 @@ class Scenario:
     """The events in the order that they were written, which need not be the order of time."""
     notes: tuple[str, ...] = ()
     """Warnings about parts that will have no effect. `applied_to` adds them to the topology's."""
+    workload: Workload | None = None
+    drawn: int = 0
+    """How many of the last events were drawn for the workload. `with_workload_drawn` adds them."""
 
     @property
     def has_ipv6(self) -> bool:
-        return any(getattr(event, "group", GROUP).version == 6 for event in self.events)
+        groups = [getattr(event, "group", GROUP) for event in self.events]
+        groups += [self.workload.first_group] if self.workload else []
+        return any(group.version == 6 for group in groups)
+
+    @property
+    def written_events(self) -> list[ScenarioEvent]:
+        return self.events[: len(self.events) - self.drawn]
+
+    def with_workload_drawn(
+        self, topology: Topology, seed: int, mode: str | None = None
+    ) -> "Scenario":
+        """Return a copy that also has the workload's events. Call `over_ipv6` before this."""
+        if not self.workload or self.drawn:
+            return self
+        workload = self.workload
+        if mode and mode_named(mode).carries_broadcasts:
+            workload = _starting_at(workload, traffic.BROADCAST)
+            if workload.first_group != traffic.BROADCAST:
+                raise self.document.error(["workload", "first-group"], _NO_GROUP)
+        hosts = _largest_connected_hosts(Plan(topology))
+        with self.locating_errors("workload"):
+            drawn = workload.events(hosts, self.duration, seed)
+        return replace(self, events=[*self.events, *drawn], workload=workload, drawn=len(drawn))
+
+    def where(self, number: int, *keys: str) -> tuple[str | int, ...]:
+        """Return the place of an event in the file."""
+        is_written = number < len(self.events) - self.drawn
+        return ("events", number, *keys) if is_written else ("workload",)
+
+    def with_sources_named(self) -> "Scenario":
+        """Return a copy in which a join asks for its group's senders, if its mode needs that."""
+        senders: dict[tuple[Address, int], dict[str, None]] = defaultdict(dict)
+        for event in self.events:
+            if isinstance(event, StreamEvent) and event.to is None:
+                senders[event.group, event.port][event.stream] = None
+        events = [
+            AnyModeJoinEvent.model_construct(
+                event.model_fields_set, **dict(event), sources=(*senders[event.group, event.port],)
+            )
+            if type(event) is JoinEvent and event.source is None
+            else event
+            for event in self.events
+        ]
+        return replace(self, events=events)
+
+    def with_rp(self, rp: str, topology: Topology, mode: str | None) -> "Scenario":
+        """Return a copy whose `config` has this router as every RP, core and manager."""
+        plan, groups = Plan(topology), self.config.get("groups") or {}
+        try:
+            centred = with_centre(groups, plan.router_ids[require_node(plan, rp, NodeKind.LSR)])
+        except BadInput as error:
+            raise BadInput(f"--rp: {error}") from None
+        if centred:
+            return replace(self, config={**self.config, "groups": {**groups, **centred}})
+        if not mode:
+            raise BadInput("--rp needs a --mode that has an RP, core or manager, such as shared")
+        return replace(self, notes=(*self.notes, f"--rp has no effect, since {mode} has no RP"))
 
     def over_ipv6(self) -> "Scenario":
         """Return a copy in which the events that name no group use the default IPv6 group."""
@@ -121,7 +193,8 @@ class Scenario:
             else event
             for event in self.events
         ]
-        return replace(self, events=events)
+        workload = self.workload and _starting_at(self.workload, IPV6_GROUP)
+        return replace(self, events=events, workload=workload)
 
     def in_mode(self, mode: str, topology: Topology) -> "Scenario":
         """Return a copy with every group in this mode, except a config's narrower ranges."""
@@ -155,8 +228,7 @@ class Scenario:
             is_traffic = isinstance(event, JoinEvent | LeaveEvent | StreamEvent)
             names_one = is_traffic and "group" in event.model_fields_set
             if names_one and dict(event)["group"] != traffic.BROADCAST:
-                cause = "a broadcast has no group; leave it out, or choose another --mode"
-                raise self.document.error(["events", number, "group"], cause)
+                raise self.document.error(["events", number, "group"], _NO_GROUP)
             if "group" in type(event).model_fields.keys() - event.model_fields_set:
                 events[number] = event.model_copy(update={"group": traffic.BROADCAST})
         listed = (self.config.get(mode) or {}).get("ports", ())
@@ -172,7 +244,7 @@ class Scenario:
         for name in self.routers:
             with mistakes.collecting(), self.locating_errors("routers", name):
                 require_node(plan, name, NodeKind.LSR)
-        for number, event in enumerate(self.events):
+        for number, event in enumerate(self.written_events):
             with mistakes.collecting(), self.locating_errors("events", number, event.verb):
                 event.check(plan)
         mistakes.raise_any()
@@ -201,18 +273,32 @@ def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario
     _check_configs(document, mistakes)
     if file is None:
         raise mistakes.error()
-    duration = _default_duration(file.events) if file.duration is None else file.duration
+    duration = _default_duration(file) if file.duration is None else file.duration
     for number, event in enumerate(file.events):
         with mistakes.collecting():
             _check_event(document, file, number)
         if event.at > duration:
             cause = f"the scenario ends at {duration:g}s"
             mistakes.add(document.error(["events", number, "at"], cause))
-    for number, cause in (*_check_leaves(file.events), *_check_traffic(file.events, duration)):
+    drawn = file.workload.datagrams(duration) if file.workload else 0
+    traffic_errors = _check_traffic(file.events, duration, drawn)
+    for number, cause in (*_check_leaves(file.events), *traffic_errors):
         mistakes.add(document.error(["events", number], cause))
+    if file.workload:
+        try:
+            file.workload.check_limits(duration, MAX_DATAGRAMS)
+        except BadInput as error:
+            mistakes.add(document.error(["workload"], str(error)))
     mistakes.raise_any()
     notes = tuple(_streams_cut_short(document, file.events, duration))
-    return Scenario(document, duration, file.network, file.config, file.routers, file.events, notes)
+    parts = file.network, file.config, file.routers, file.events
+    return Scenario(document, duration, *parts, notes, file.workload)
+
+
+def _starting_at(workload: Workload, group: Address) -> Workload:
+    """Return the workload with this first group, unless it names its own."""
+    names_one = "first_group" in workload.model_fields_set
+    return workload if names_one else workload.model_copy(update={"first_group": group})
 
 
 def _with_units(scenario: dict[str, Any]) -> dict[str, Any]:
@@ -222,8 +308,8 @@ def _with_units(scenario: dict[str, Any]) -> dict[str, Any]:
     them. Times are in seconds, bandwidths and reserved rates in bit/s, and a loss is from 0 to 1.
     """
     result: dict[str, Any] = _block_with_units(scenario)
-    if "network" in result:
-        result["network"] = _block_with_units(result["network"])
+    for key in result.keys() & {"network", "workload"}:
+        result[key] = _block_with_units(result[key])
     if isinstance(result.get("events"), list):
         result["events"] = list(map(_block_with_units, result["events"]))
     return result
@@ -236,7 +322,7 @@ def _block_with_units(block: Any) -> Any:
     for key, value in block.items():
         if type(value) not in (int, float):
             continue
-        if key in _TIMES:
+        if key in _TIMES or (key in _WORKLOAD_TIMES and "groups" in block):
             result[key] = f"{value}s"
         elif key == "bandwidth" or (key == "rate" and "reserve" in block):
             result[key] = f"{value}bit/s"
@@ -284,10 +370,11 @@ def _largest_connected_hosts(plan: Plan) -> list[str]:
     return max(reach, key=len, default=[])
 
 
-def _default_duration(events: list[ScenarioEvent]) -> float:
-    streams = (event for event in events if isinstance(event, StreamEvent))
+def _default_duration(file: _File) -> float:
+    starts = [event.at for event in file.events] + ([file.workload.start] if file.workload else [])
+    streams = (event for event in file.events if isinstance(event, StreamEvent))
     sent = (each.at + (each.count or 0) / each.rate for each in streams)
-    return max([0.0, *(event.at + AFTER_THE_LAST_EVENT for event in events), *sent])
+    return max([0.0, *(start + AFTER_THE_LAST_EVENT for start in starts), *sent])
 
 
 def _check_event(document: Document, file: _File, number: int) -> None:
@@ -313,9 +400,13 @@ def _check_leaves(events: list[ScenarioEvent]) -> Iterator[tuple[int, str]]:
                     yield number, f"{host} never joins {event.group}"
 
 
-def _check_traffic(events: list[ScenarioEvent], duration: float) -> Iterator[tuple[int, str]]:
-    """Yield the number and the error of the first stream that exceeds a limit."""
-    datagrams = 0.0
+def _check_traffic(
+    events: list[ScenarioEvent], duration: float, datagrams: float
+) -> Iterator[tuple[int, str]]:
+    """Yield the number and the error of the first stream that exceeds a limit.
+
+    `datagrams` is the number that the workload sends.
+    """
     for number, event in enumerate(events):
         if not isinstance(event, StreamEvent):
             continue

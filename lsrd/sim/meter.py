@@ -4,7 +4,7 @@ It counts control messages by kind, and data frames by link. It also follows tes
 counts their copies on each core link, which gives a tree's cost and link stress.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -13,6 +13,7 @@ from lsrd.forwarding.entry import Role
 from lsrd.forwarding.mpls import CONTROL_WORD, has_control_word
 from lsrd.scenario.delivery import Stream
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
+from lsrd.sim.overhead import Overhead
 from lsrd.sim.tunnel import is_ip_in_ip
 from lsrd.sim.udp_packets import FRAGMENT, UDP
 from lsrd.topology.model import Link
@@ -40,11 +41,27 @@ class Meter:
         self.messages: Counter[str] = Counter()
         """Control messages by kind, counted once for each router or host that sent or relayed one.
         """
-        self.frames: Counter[Link] = Counter()
-        """Data frames by link, in both directions."""
+        self.load: dict[VirtualPort, list[int]] = defaultdict(lambda: [0, 0])
+        """The data frames that each port has sent, and their bytes."""
+        self.overhead: Overhead | None = None
+        """If set, this counts the bytes of the control messages."""
         self._journeys: dict[Datagram, _Journey] = {}
         self._oldest: dict[int, int] = {}
         """By stream, the oldest datagram that is still followed, besides its first."""
+
+    @property
+    def frames(self) -> Counter[Link]:
+        """Data frames by link, in both directions."""
+        frames: Counter[Link] = Counter()
+        for port, (count, _) in self.load.items():
+            frames[port.attachment.link] += count
+        return frames
+
+    def add_data(self, port: VirtualPort, frames: int, size: int) -> None:
+        """Count data frames that a port has sent, of `size` bytes in all."""
+        load = self.load[port]
+        load[0] += frames
+        load[1] += size
 
     def watch(self, stream: Stream, now: float) -> None:
         """Follow the datagram that a stream is about to send."""
@@ -87,8 +104,10 @@ class Meter:
             # A LAN switch that passes a message on is not its sender.
             if payload.source == attachment.mac and not payload.is_continuation:
                 self.messages.update(payload.message.kinds())
+                if self.overhead:
+                    self.overhead.count(payload)
             return
-        self.frames[attachment.link] += 1
+        self.add_data(port, 1, len(payload))
         if attachment.role is Role.CORE and (datagram := datagram_in(payload)) in self._journeys:
             self._journeys[datagram].copies[attachment.link] += 1
 

@@ -1,10 +1,15 @@
 """Reads the topology that a user names on the command line, by choosing the right reader for it.
 
-The name may be a containerlab file, a GML or GraphML file, `topohub:NAME` or `random:N`.
+The name may be a containerlab file, a GML or GraphML file, `topohub:NAME` or `random:N`. A Python
+caller may also give a networkx graph.
 """
 
+from os import PathLike
 from os.path import lexists
 from pathlib import Path
+from typing import Any, TypeAlias, Union
+
+import networkx as nx
 
 from lsrd.config.document import read_text
 from lsrd.errors import BadInput
@@ -13,10 +18,13 @@ from lsrd.topology.graphs import attributes, random_graph, topohub
 from lsrd.topology.graphs.gml import parse_gml
 from lsrd.topology.graphs.graph import Graph
 from lsrd.topology.graphs.graphml import parse_graphml
+from lsrd.topology.graphs.networkx_graph import from_networkx
 from lsrd.topology.hosts import with_hosts
 from lsrd.topology.model import NodeKind, Topology
 
 MAX_GRAPH_BYTES = 8 << 20
+
+TopologySource: TypeAlias = Union[str, Path, "nx.Graph[Any]"]
 
 _PARSERS = {".gml": parse_gml, ".graphml": parse_graphml, ".xml": parse_graphml}
 
@@ -27,12 +35,16 @@ def names_a_topology(source: str | Path) -> bool:
     return str(source).lower().endswith(suffixes) or _is_a_name(str(source))
 
 
-def read_topology(source: str | Path, hosts: int | None = None) -> Topology:
+def read_topology(source: TopologySource, hosts: int | None = None) -> Topology:
     """Read a topology, and add hosts to it.
 
     A graph gets a host on every router, or on `hosts` of them. A containerlab file gets hosts only
     if `hosts` is given.
     """
+    if isinstance(source, nx.Graph):
+        return with_hosts(from_networkx(source), hosts)
+    if not isinstance(source, str | PathLike):
+        raise BadInput(f"a topology is a name, a path or a networkx graph, not {source!r:.60}")
     if graph := _read_graph(str(source)):
         return with_hosts(graph.topology(), hosts)
     lab = read_clab(Path(source))

@@ -3,6 +3,8 @@
 The caller passes in each time of arrival, so this works in real and in virtual time.
 """
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import inf
 from typing import Any
@@ -12,6 +14,7 @@ from lsrd.traffic.probe import ProbePayload
 MAX_STREAMS = 65536
 
 _BLOCK = 1024  # sequence numbers to a bitmap
+_ZEROS = re.compile("0+")
 
 
 @dataclass(slots=True, eq=False)
@@ -39,6 +42,15 @@ class StreamTally:
     def __contains__(self, sequence: int) -> bool:
         block, bit = divmod(sequence, _BLOCK)
         return bool(self._seen.get(block, 0) >> bit & 1)
+
+    def gaps(self, numbers: range) -> Iterator[range]:
+        """Yield each run of these sequence numbers that has not arrived."""
+        first = numbers.start // _BLOCK
+        blocks = (self._seen.get(each, 0) for each in range(first, numbers.stop // _BLOCK + 1))
+        bits = "".join(f"{block:0{_BLOCK}b}"[::-1] for block in blocks)
+        base = first * _BLOCK
+        for run in _ZEROS.finditer(bits, numbers.start - base, numbers.stop - base):
+            yield range(base + run.start(), base + run.end())
 
     @property
     def lost(self) -> int:

@@ -1,0 +1,45 @@
+"""Sets the costs of a topology's links from a metric: hops, or distance."""
+
+from dataclasses import replace
+from statistics import median
+
+from lsrd.core.section import suggest
+from lsrd.errors import BadInput
+from lsrd.topology.graphs.graph import FIBRE_KM_PER_SECOND
+from lsrd.topology.model import Link, NodeKind, Topology
+from lsrd.units import MAX_COST
+
+METRICS = "hops", "distance"
+
+
+def with_metric(topology: Topology, metric: str | None) -> Topology:
+    """Return the topology with a cost of 1 on each link, or of its length in kilometres.
+
+    A link's length is that of a fibre with its delay. Without a metric, the costs stay as they are.
+    """
+    if metric is None:
+        return topology
+    if metric not in METRICS:
+        raise BadInput(f'there is no metric "{metric}"; {suggest(str(metric), METRICS)}')
+    hosts = {name for name, node in topology.nodes.items() if node.kind is NodeKind.HOST}
+    core = [link for link in topology.links if hosts.isdisjoint((link.a.node, link.b.node))]
+    notes = [f"its own link costs give way to {metric}"] * any(link.cost != 1 for link in core)
+    costs: dict[Link, int] = {}
+    if metric == "distance":
+        lengths = {
+            each: each.delay * FIBRE_KM_PER_SECOND for each in core if each.delay is not None
+        }
+        if not lengths:
+            raise BadInput(f"{topology.name} gives no link a length or a delay; use --metric hops")
+        usual = median(lengths.values())
+        if unknown := len(core) - len(lengths):
+            notes.append(
+                f"{unknown:,} of {len(core):,} links have no length,"
+                f" and cost as much as the median, {usual:,.0f} km"
+            )
+        costs = {link: min(max(round(lengths.get(link, usual)), 1), MAX_COST) for link in core}
+    return replace(
+        topology,
+        links=tuple(replace(link, cost=costs.get(link, 1)) for link in topology.links),
+        notes=(*topology.notes, *(f"{topology.name}: {note}" for note in notes)),
+    )
