@@ -26,7 +26,19 @@ def tune_for_a_command() -> None:
 
 def tune_for_a_simulation() -> None:
     """Collect very seldom. A simulated network has many long-lived objects and little garbage."""
-    gc.set_threshold(100_000)
+    gc.set_threshold(2_000_000, 10, 10)
+
+
+@contextmanager
+def collection_paused() -> Iterator[None]:
+    """Collect nothing during a block that creates many objects, all of which stay alive."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def collect_on_a_timer(clock: Clock) -> Timer:
