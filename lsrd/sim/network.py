@@ -10,7 +10,6 @@ from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 from math import inf
-from pathlib import Path
 from random import Random
 from typing import Any, BinaryIO, NamedTuple
 
@@ -28,6 +27,7 @@ from lsrd.scenario.failures import FailureEvent
 from lsrd.scenario.lookup import host_interface, require_node
 from lsrd.scenario.network import CONVERGENCE, DELAY, RunningNetwork, in_range
 from lsrd.scenario.overlays import ConfigData, with_configs
+from lsrd.scenario.setup import topology_in_mode
 from lsrd.services.ldp.settings import LdpSettings
 from lsrd.sim.clock import VirtualClock
 from lsrd.sim.customer.router import CustomerRouter
@@ -37,13 +37,15 @@ from lsrd.sim.end_host import EndHost
 from lsrd.sim.kernel import VirtualKernel
 from lsrd.sim.links import Medium, Payload, Tap, VirtualPort, build_ports, bytes_of
 from lsrd.sim.meter import Meter
+from lsrd.sim.overhead import Overhead
 from lsrd.sim.tcp import TcpRegistry, VirtualStreams
 from lsrd.sim.underlay import VirtualUnderlay
 from lsrd.topology.impairment import MAX_JITTER, Impairment
+from lsrd.topology.metric import with_metric
 from lsrd.topology.model import Link, LinkEnd, NodeKind, Topology
 from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
-from lsrd.topology.read import read_topology
+from lsrd.topology.read import TopologySource, read_topology
 from lsrd.topology.routing import Routing
 from lsrd.units import MAX_DURATION
 
@@ -75,14 +77,18 @@ class Network(RunningNetwork):
     `ipv6` the network is dual-stack. `rewrite_routes` lets `lsrd verify` give each daemon its
     routes in another form, while the node's kernel keeps the plain ones. `customers` has the
     settings of those customers' PIM routers that depart from the RFC's defaults. Without
-    `is_metered` the network runs faster, and counts neither messages nor copies.
+    `is_metered` the network runs faster, and counts neither messages nor copies. With `overhead`
+    it counts the bytes of the messages too. `mode`, `rp` and `metric` are as for `lsrd sim`.
     """
 
     def __init__(
         self,
-        topology: Topology | str | Path,
+        topology: Topology | TopologySource,
         *,
         seed: int = 1,
+        mode: str | None = None,
+        rp: str | None = None,
+        metric: str | None = None,
         config: ConfigData | None = None,
         routers: Mapping[str, ConfigData] | None = None,
         delay: float = DELAY,
@@ -98,6 +104,7 @@ class Network(RunningNetwork):
         rewrite_routes: Callable[[str, Routes], Routes] | None = None,
         customers: Mapping[str, CustomerSettings] | None = None,
         is_metered: bool = True,
+        overhead: bool = False,
     ) -> None:
         delay = in_range("delay", delay, 0, MAX_DURATION)
         jitter = in_range("jitter", jitter, 0, MAX_JITTER)
@@ -108,7 +115,8 @@ class Network(RunningNetwork):
             topology = read_topology(topology)
         if ipv6:
             topology = replace(topology, dual_stack=True)
-        super().__init__(Plan(with_configs(topology, config or {}, routers or {})), convergence)
+        topology = topology_in_mode(with_metric(topology, metric), mode, rp, config)
+        super().__init__(Plan(with_configs(topology, {}, routers or {})), convergence)
         plan = self.plan
         self.log: deque[LogRecord] = deque(maxlen=MAX_LOG)
         """The latest events that the daemons would have logged."""
@@ -122,6 +130,7 @@ class Network(RunningNetwork):
         self._medium = Medium(self._clock, self._random_for("loss"), delay, bandwidth, 0.0, jitter)
         self.taps = self._medium.taps
         self.meter = Meter()
+        self.meter.overhead = Overhead() if overhead else None
         if is_metered:
             self.taps.append(self.meter.count)
             self._medium.on_delayed = self.meter.note_delay
@@ -235,6 +244,7 @@ class Network(RunningNetwork):
         """
         router = require_node(self.plan, router, NodeKind.LSR)
         if router not in self._daemons and self._underlay.is_on(router):
+            self.history.note([router], True, self.now)
             routes = self._underlay.routes[router]
             self._daemons[router] = VirtualDaemon(
                 settings_from(self._configs[router]),
@@ -262,6 +272,7 @@ class Network(RunningNetwork):
         router = require_node(self.plan, router, NodeKind.LSR)
         if daemon := self._daemons.pop(router, None):
             daemon.end()
+            self.history.note([router], False, self.now)
 
     def reload(self, router: str, changes: ConfigData) -> None:
         router, changes = require_node(self.plan, router, NodeKind.LSR), to_plain_data(changes)
