@@ -15,6 +15,7 @@ from lsrd.cli.trace import print_trace
 from lsrd.errors import BadInput
 
 _MAX_ROWS = 20
+_OVERHEAD = "{bytes} bytes in {packets} packets, after {boot_bytes} in {boot_packets} at the boot"
 
 
 def add_topology(parser: ArgumentParser, required: bool = True) -> None:
@@ -33,12 +34,20 @@ def add_topology(parser: ArgumentParser, required: bool = True) -> None:
         metavar="N",
         help="attach a host to only N routers (default: to all, unless the file has hosts)",
     )
+    parser.add_argument(
+        "--metric",
+        choices=["hops", "distance"],
+        help="what a link costs: 1, or its length in km (default: as in the file, or 1)",
+    )
 
 
 def add_scenario(parser: ArgumentParser) -> None:
-    """Add the arguments that choose the events, and --json for their result."""
+    """Add the arguments that choose the events, and --json and --csv for their result."""
     add_events(parser)
     parser.add_argument("--json", action="store_true", help="print the whole result as JSON")
+    parser.add_argument(
+        "--csv", type=Path, metavar="FOLDER", help="also write the result's tables as CSV files"
+    )
 
 
 def add_mode(parser: ArgumentParser) -> None:
@@ -47,6 +56,12 @@ def add_mode(parser: ArgumentParser) -> None:
     modes = ", ".join(mode_choices())
     parser.add_argument(
         "--mode", metavar="MODE", help=f"the multicast mode of all groups: {modes} (default: dense)"
+    )
+    parser.add_argument(
+        "--rp",
+        metavar="ROUTER",
+        help="the router that is RP, core or manager, in modes that have one"
+        " (default: the edge router with the most links)",
     )
 
 
@@ -63,6 +78,11 @@ def add_events(parser: ArgumentParser) -> None:
         type=number_between(0, 4096),
         metavar="N",
         help="how many hosts join, if there is no scenario (default: 10)",
+    )
+    add(
+        "--name-sources",
+        action="store_true",
+        help="in a source-specific mode, let a join without a source ask for its group's senders",
     )
     add("--ipv6", action="store_true", help="use the group ff0e::1 wherever the events name none")
     add(
@@ -84,7 +104,8 @@ def chosen_scenario(args: Namespace) -> Path | None:
 
 def setup_options(args: Namespace) -> dict[str, Any]:
     """Return the options that shape a run, as keyword arguments for `simulate` and the like."""
-    return {name: getattr(args, name) for name in ("seed", "mode", "members", "hosts", "ipv6")}
+    names = "seed", "mode", "rp", "metric", "members", "hosts", "ipv6", "name_sources"
+    return {name: getattr(args, name) for name in names}
 
 
 def print_notes(notes: Iterable[str]) -> None:
@@ -111,19 +132,35 @@ def print_result(result: dict[str, Any], as_json: bool) -> None:
         else:
             print_router_table(dump["table"], list(formatted_rows(dump["table"], dump["rows"])))
         print()
-    for rows in filter(None, [result["streams"], result["members"]]):
-        known = [key for key in rows[0] if any(row[key] is not None for row in rows)]
-        if not any(row.get("missed_while_joining") for row in rows):
-            known = [key for key in known if key != "missed_while_joining"]
-        print_table([{key: row[key] for key in known} for row in rows[:_MAX_ROWS]])
+    outages = [
+        {"host": row["host"], "group": row["group"], **outage}
+        for row in result["members"]
+        for outage in row.get("outages", ())  # a lab of an older release reports none
+    ]
+    for rows in filter(None, [result["streams"], result["members"], outages]):
+        shown = [key for key in rows[0] if _is_worth_a_column(key, rows)]
+        print_table([{key: row[key] for key in shown} for row in rows[:_MAX_ROWS]])
         print(f"and {len(rows) - _MAX_ROWS} more, in --json\n" * (len(rows) > _MAX_ROWS))
+    mode, rp, control = map(result.get, ("mode", "rp", "control"))
     totals = {
         "network": f"{result['topology']}, {result['routers']} routers",
+        "mode": f"{mode}, centred on {rp}" if rp else mode,
         "delivered": f"{result['delivered']} of {result['expected']}",
         "duplicates": result["duplicates"],
         "delay": [f"{name} {ms:g} ms" for name, ms in (result["delay_ms"] or {}).items()],
         "table rows": [f"{name} {size['total']}" for name, size in result["tables"].items()],
+        "entries": [f"{name} {size['total']}" for name, size in result.get("state", {}).items()],
         "messages": [f"{name} {count}" for name, count in (result["messages"] or {}).items()],
+        **({"overhead": _OVERHEAD.format_map(control)} if control else {}),
         "drops": [f"{name} {count}" for name, count in result["drops"].items()],
     }
     print_fields(totals)
+
+
+def _is_worth_a_column(key: str, rows: list[dict[str, Any]]) -> bool:
+    values = [row[key] for row in rows]
+    if key in ("outages", "joined", "left") or (key == "source" and "delivered" in rows[0]):
+        return False
+    if key in ("port", "mode", "rp"):
+        return len(set(values)) > 1
+    return any(values) if key == "missed_while_joining" else any(v is not None for v in values)

@@ -17,7 +17,7 @@ from lsrd.cli.scenarios import add_events, add_topology, chosen_scenario, print_
 from lsrd.core.gc_tuning import tune_for_a_simulation
 from lsrd.errors import BadInput
 
-_FOR_A_REPLAY = "scenario", "mode", "members", "hosts", "out"
+_FOR_A_REPLAY = "scenario", "mode", "rp", "metric", "members", "hosts", "out"
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -47,8 +47,9 @@ def run(args: Namespace) -> int:
     for name in () if args.topology else _FOR_A_REPLAY:
         if getattr(args, name) is not None:
             raise BadInput(f"--{name} is for a replay, so name a topology to simulate")
-    if args.ipv6 and not args.topology:
-        raise BadInput("--ipv6 is for a replay, so name a topology to simulate")
+    for flag, is_given in ("--ipv6", args.ipv6), ("--name-sources", args.name_sources):
+        if is_given and not args.topology:
+            raise BadInput(f"{flag} is for a replay, so name a topology to simulate")
     if str(args.out) == "-":
         sys.stdout.buffer.write(_replay(args))
     elif args.out:

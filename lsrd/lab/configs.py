@@ -4,7 +4,6 @@ To what the topology gives, it adds the defaults that only labs need.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from io import StringIO
 from typing import NamedTuple
 
@@ -14,10 +13,7 @@ from lsrd.config.document import Document
 from lsrd.config.reader import merge_configs, settings_from
 from lsrd.config.settings import Settings
 from lsrd.forwarding.plane import PlaneLimits
-from lsrd.scenario.modes import mode_named
-from lsrd.scenario.overlays import with_configs
-from lsrd.scenario.script import read_scenario
-from lsrd.topology.model import NodeKind, Topology
+from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 
 FULL_SIZE_ROUTERS = 16
@@ -57,16 +53,3 @@ def derive_configs(
         )
     chosen = (node for node in routers if only in (None, node))
     return {node: RouterConfig.of(plan.config(node, **defaults)) for node in chosen}
-
-
-def in_mode(plan: Plan, mode: str) -> Topology:
-    """Return the plan's topology with every group in one mode, as `lsrd sim --mode` sets it up.
-
-    The config is what a scenario would get that has one stream to the default group and port.
-    """
-    scenario = read_scenario({"events": [{"stream": "any host"}]})
-    if mode_named(mode).range_type and plan.is_dual_stack:
-        scenario = scenario.over_ipv6()  # the mode then covers the groups of both families
-    scenario = scenario.in_mode(mode, plan.topology)
-    noted = replace(plan.topology, notes=(*plan.topology.notes, *scenario.notes))
-    return with_configs(noted, scenario.config, {})

@@ -11,6 +11,7 @@ from math import inf
 from typing import Any, Protocol
 
 from lsrd.config.plain_data import to_plain_data
+from lsrd.core.section import Section
 from lsrd.forwarding.entry import Action
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.events import (
@@ -124,10 +125,10 @@ def _parameters(scenario: Scenario) -> Result:
         {
             "lsrd": version("lsrd"),
             "duration": scenario.duration,
-            "network": dict(scenario.network),
+            "network": _keys(scenario.network),
             "config": scenario.config,
             "routers": scenario.routers,
-            "workload": workload and dict(workload) | {"members": workload.population},
+            "workload": workload and _keys(workload) | {"members": workload.population},
             "events": map(_given_keys, scenario.written_events),
         }
     )
@@ -135,9 +136,16 @@ def _parameters(scenario: Scenario) -> Result:
 
 
 def _given_keys(event: ScenarioEvent) -> Result:
-    fields = type(event).model_fields
-    return {"at": event.at} | {
-        str(fields[key].alias): value for key, value in event if value != fields[key].default
+    defaults = {each.alias: each.default for each in type(event).model_fields.values()}
+    return {k: value for k, value in _keys(event).items() if k == "at" or value != defaults[k]}
+
+
+def _keys(section: Section) -> Result:
+    """Return a section's values by their keys, without the rounding errors of their units."""
+    fields = type(section).model_fields
+    return {
+        str(fields[name].alias): float(f"{value:.12g}") if isinstance(value, float) else value
+        for name, value in section
     }
 
 

@@ -103,4 +103,4 @@ def _totals(result: Mapping[str, Any]) -> Row:
 
 def _flattened(sections: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, Any]]:
     for name, section in sections.items():
-        yield from ((f"{name}_{key}", value) for key, value in section.items())
+        yield from ((f"{name}_{key}".replace("-", "_"), value) for key, value in section.items())

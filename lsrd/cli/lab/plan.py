@@ -1,5 +1,5 @@
-"""`lsrd lab plan` prints the addresses, routes and router configs that `lsrd
-lab up` would derive from a topology. It builds nothing.
+"""`lsrd lab plan` prints the addresses, link costs and delays, routes and router
+configs that `lsrd lab up` would derive from a topology. It builds nothing.
 
 examples:
   lsrd lab plan containerlab/line.clab.yml
@@ -11,9 +11,10 @@ from argparse import ArgumentParser, Namespace
 from lsrd.cli.lab.options import add_dataplane, add_ipv6, add_routing, config_defaults
 from lsrd.cli.output import print_json, print_table, printable
 from lsrd.cli.scenarios import add_mode, add_topology, print_notes
-from lsrd.lab.configs import in_mode
 from lsrd.lab.plan_report import plan_report
+from lsrd.scenario.setup import topology_in_mode
 from lsrd.topology.ipv6 import with_lab_ipv6
+from lsrd.topology.metric import with_metric
 from lsrd.topology.ospf import with_routing
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import read_topology
@@ -31,8 +32,8 @@ def configure(parser: ArgumentParser) -> None:
 def derive_plan(args: Namespace) -> Plan:
     """Read the topology, apply the options that `plan` and `up` share, and return its plan."""
     topology = with_routing(read_topology(args.topology, args.hosts), args.routing, args.bfd)
-    plan = Plan(with_lab_ipv6(topology, args.ipv6))
-    return Plan(in_mode(plan, args.mode)) if args.mode else plan
+    topology = with_lab_ipv6(with_metric(topology, args.metric), args.ipv6)
+    return Plan(topology_in_mode(topology, args.mode, args.rp))
 
 
 def run(args: Namespace) -> int:

@@ -31,6 +31,8 @@ from lsrd.cli.scenarios import (
 from lsrd.config.document import parse_document, read_text
 from lsrd.errors import BadInput
 
+_FIXED_WHEN_BUILT = "routing", "bfd", "delays", "rp", "metric"
+
 
 def configure(parser: ArgumentParser) -> None:
     add_topology(parser, required=False)
@@ -42,7 +44,11 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
+    from lsrd.scenario.tidy import make_folder, write_tables
+
     topology, scenario = args.topology, chosen_scenario(args)
+    if args.csv:
+        make_folder(args.csv)
     if topology and not scenario and _is_a_scenario(topology):
         scenario, topology = Path(topology), None
     if topology:
@@ -53,11 +59,16 @@ def run(args: Namespace) -> int:
         raise BadInput("--mode, --members, --hosts and --dataplane need a topology to build")
     elif args.ipv6:
         raise BadInput("--ipv6 needs a topology to build; give the events an IPv6 group instead")
-    elif given := [name for name in ("routing", "bfd", "delays") if getattr(args, name)]:
+    elif given := [name for name in _FIXED_WHEN_BUILT if getattr(args, name)]:
         raise BadInput(f"--{given[0]} needs a topology to build; a lab that is up keeps its own")
     else:
-        text = read_text(scenario)
-        result = chosen_lab(args).connect().call("play", name=str(scenario), text=text)
+        request: dict[str, Any] = {"name": str(scenario), "text": read_text(scenario)}
+        # Defaults are left out, since the lab may be of an older release.
+        request |= {"seed": args.seed} if args.seed != 1 else {}
+        request |= {"name_sources": True} if args.name_sources else {}
+        result = chosen_lab(args).connect().call("play", **request)
+    if args.csv:
+        write_tables(result, args.csv)
     print_result(result, args.json)
     return 0
 
@@ -75,13 +86,15 @@ def _is_a_scenario(source: str) -> bool:
 def _in_a_new_lab(source: str, scenario: Path | None, args: Namespace) -> dict[str, Any]:
     """Build a lab, play the scenario in it, remove the lab, and return the result."""
     from lsrd.lab.lab import Lab
-    from lsrd.lab.live_network import play_live
+    from lsrd.lab.live_network import check_workload, play_live
     from lsrd.lab.privilege import gain_privilege
+    from lsrd.scenario.player import with_options
     from lsrd.scenario.setup import set_up_run
     from lsrd.topology.ospf import with_routing
     from lsrd.topology.plan import Plan
 
     topology, script = set_up_run(source, scenario, **setup_options(args))
+    check_workload(script)
     lab = Lab(
         Plan(with_routing(topology, args.routing, args.bfd)),
         config_defaults(args),
@@ -91,4 +104,4 @@ def _in_a_new_lab(source: str, scenario: Path | None, args: Namespace) -> dict[s
     with lab:
         lab.wait_ready()
         print_notes(lab.warnings())
-        return play_live(script, lab) | {"seed": args.seed}
+        return with_options(play_live(script, lab), **setup_options(args))
