@@ -15,6 +15,7 @@ from lsrd.core.message import Message
 from lsrd.core.protocol import Metric, RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import LOCAL, Address, InBranch, Mac, Role
+from lsrd.services.neighbors.domain import Domain
 from lsrd.services.neighbors.messages import (
     FOREVER,
     MAX_IPV6_ADDRESSES,
@@ -41,6 +42,7 @@ class Neighbors(RoutingProtocol):
         self._host = host = router.host
         self._settings = settings = router.settings.section_of(NeighborSettings)
         self._configured = router.settings
+        self.domain = Domain(host, settings)
         self._generations: dict[str, int] = {}
         self._links: dict[str, dict[Mac, Neighbor]] = {}
         self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
@@ -234,6 +236,7 @@ class Neighbors(RoutingProtocol):
     def on_interface_down(self, interface: Interface) -> None:
         del self._generations[interface.name]
         self._handovers.drop(interface.name)
+        self.domain.forget(interface.name)
         self._warned_of.discard(interface.name)
         self._close_pim_lans(interface.name)
         gone = list(self._links.pop(interface.name).values())
@@ -244,6 +247,13 @@ class Neighbors(RoutingProtocol):
         self._elect()
 
     def on_routes_changed(self) -> None:
+        self.review_domain()
+
+    def review_domain(self) -> None:
+        """Elect again, after a change to the routers that the core leads to."""
+        for name, mac, hello in self.domain.take_newcomers():
+            if not self._is_silent_on(name):
+                self._on_hello(self._host.interfaces[name], mac, hello)
         self._elect()
 
     def on_reload(self) -> None:
@@ -278,6 +288,7 @@ class Neighbors(RoutingProtocol):
             self._remove(neighbor)
             neighbor = None
         if message.hold_time == 0:
+            self.domain.forget(interface.name, mac)
             return
         if neighbor is None:
             self._add(interface, Neighbor(interface.name, mac, message))
@@ -318,7 +329,10 @@ class Neighbors(RoutingProtocol):
     def _add(self, interface: Interface, neighbor: Neighbor) -> None:
         link = self._links[interface.name]
         if interface.role is Role.EDGE and not self._in_domain(neighbor):
+            if self.domain.keep(interface.name, neighbor.mac, neighbor.hello):
+                self._send_hello(interface)  # it may find a way to this router first
             return
+        self.domain.forget(interface.name, neighbor.mac)
         for other in list(link.values()):
             if other.hello.address == neighbor.hello.address:  # the same router, with a new MAC
                 self._remove(other)
@@ -433,18 +447,11 @@ class Neighbors(RoutingProtocol):
         return self._host.interfaces[neighbor.interface].role is Role.CORE
 
     def _in_domain(self, neighbor: Neighbor) -> bool:
-        """Tell whether a neighbour on an edge LAN is a router of this domain.
-
-        A host can forge a Hello, but it cannot make the route to its router id lead through the
-        core.
-        """
+        """Tell whether a neighbour on an edge LAN is a router of this domain."""
         hello = neighbor.hello
         if hello.router_id == self._host.router_id:  # this router has two interfaces on the LAN
             return self._is_ours(hello)
-        return hello.router_id is not None and any(
-            (interface := self._host.interfaces.get(hop.interface)) and interface.role is Role.CORE
-            for hop in self._host.routes.lookup(hello.router_id)
-        )
+        return hello.router_id is not None and hello.router_id in self.domain
 
     def _is_ours(self, hello: Hello) -> bool:
         return any(hello.generation == self._generation(name) for name in self._generations)
