@@ -5,14 +5,17 @@ so a run has the same outcome with and without it.
 """
 
 from collections.abc import Iterator, Mapping
+from datetime import timedelta
 from math import inf
 from typing import Any
 
 from lsrd.errors import BadInput
+from lsrd.scenario.network import in_range
 from lsrd.scenario.state import state_of
 from lsrd.sim.links import VirtualPort
 from lsrd.sim.network import Network
 from lsrd.sim.overhead import Amount, Kind, Overhead
+from lsrd.units import MAX_DURATION
 
 MIN_INTERVAL = 0.001
 MAX_SAMPLES = 10_000
@@ -21,13 +24,16 @@ MAX_LINK_ROWS = 1_000_000
 Row = dict[str, Any]
 
 
-def check_interval(interval: float, duration: float) -> None:
-    """Raise `BadInput` if a scenario of this duration would have too many samples."""
+def sampling_interval(sample: float | timedelta, duration: float) -> float:
+    """Return an interval in seconds, or raise `BadInput` if it gives too many samples."""
+    seconds = sample.total_seconds() if isinstance(sample, timedelta) else sample
+    interval = in_range("sample", seconds, MIN_INTERVAL, MAX_DURATION)
     if duration / interval > MAX_SAMPLES:
         raise BadInput(
             f"a sample every {interval:g}s for {duration:g}s is over the limit of {MAX_SAMPLES:,}"
             f" samples; take one every {duration / MAX_SAMPLES:g}s at most"
         )
+    return interval
 
 
 class Recorder:

@@ -9,15 +9,14 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from lsrd.config.plain_data import to_plain_data
-from lsrd.scenario.network import in_range
 from lsrd.scenario.player import Result, play, with_options
+from lsrd.scenario.script import Scenario
 from lsrd.scenario.setup import set_up_run
 from lsrd.sim.network import Network
-from lsrd.sim.recorder import MIN_INTERVAL, Recorder, check_interval
+from lsrd.sim.recorder import Recorder, sampling_interval
 from lsrd.sim.trace import LinkTracer, TraceLine
 from lsrd.topology.model import Topology
 from lsrd.topology.read import TopologySource
-from lsrd.units import MAX_DURATION
 
 
 def simulate(
@@ -47,22 +46,45 @@ def simulate(
     options: dict[str, Any] = {"mode": mode, "rp": rp, "metric": metric, "ipv6": ipv6}
     options |= {"seed": seed, "members": members, "hosts": hosts, "name_sources": name_sources}
     topology, script = set_up_run(topology, scenario, **options)
-    if sample is not None:
-        seconds = sample.total_seconds() if isinstance(sample, timedelta) else sample
-        sample = in_range("sample", seconds, MIN_INTERVAL, MAX_DURATION)
-        check_interval(sample, script.duration)
-    tracer = LinkTracer(trace) if trace else None
-    hooks: dict[str, Any] = {}
-    if tracer:
-        hooks = {"taps": [tracer.see], "on_copy": tracer.on_copy, "on_log": tracer.on_log}
-    links = script.network.model_dump()
-    overhead = overhead or sample is not None
-    network = Network(topology, seed=seed, capture=capture, overhead=overhead, **hooks, **links)
-    if tracer:
-        tracer.begin(network.now)
-    counter = network.meter.overhead
-    recorder = Recorder(network, counter, sample) if counter else None
-    result = with_options(play(script, network, recorder), **options)
-    if recorder:
-        result |= {"control": recorder.control(), "series": recorder.series()}
-    return result | {"notes": [*network.plan.notes, *network.warnings()]}
+    simulation = Simulation(
+        topology, script, seed, capture=capture, trace=trace, overhead=overhead, sample=sample
+    )
+    return with_options(simulation.play(), **options)
+
+
+class Simulation:
+    """A network that has booted for a scenario, and has yet to play it.
+
+    It takes what `set_up_run` returns. `script` may be replaced by one with other events.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        script: Scenario,
+        seed: int,
+        *,
+        capture: BinaryIO | None = None,
+        trace: Callable[[TraceLine], object] | None = None,
+        overhead: bool = False,
+        sample: float | timedelta | None = None,
+    ) -> None:
+        self.script = script
+        self._seed = seed
+        self._interval = None if sample is None else sampling_interval(sample, script.duration)
+        tracer = LinkTracer(trace) if trace else None
+        options: dict[str, Any] = {"capture": capture, "overhead": overhead or sample is not None}
+        if tracer:
+            options |= {"taps": [tracer.see], "on_copy": tracer.on_copy, "on_log": tracer.on_log}
+        self.network = Network(topology, seed=seed, **options, **script.network.model_dump())
+        if tracer:
+            tracer.begin(self.network.now)
+
+    def play(self) -> Result:
+        """Play the scenario, and return its result."""
+        network, overhead = self.network, self.network.meter.overhead
+        recorder = Recorder(network, overhead, self._interval) if overhead else None
+        result = play(self.script, network, recorder)
+        if recorder:
+            result |= {"control": recorder.control(), "series": recorder.series()}
+        return result | {"seed": self._seed, "notes": [*network.plan.notes, *network.warnings()]}
