@@ -29,7 +29,7 @@ class Backlog(Generic[K]):
 
     def add(self, keys: Iterable[K]) -> None:
         self._keys.update(dict.fromkeys(keys))
-        if not self._timer.running:
+        if self._keys and not self._timer.running:
             self._take_turn()
 
     def clear(self) -> None:

@@ -74,8 +74,7 @@ class RouterContext(Protocol):
     def all_of(self, kind: type[T], /) -> dict[str, T]:
         """Return, by name, the protocols that are instances of a class.
 
-        While the router is being built, the result has only those that are listed before the
-        caller.
+        The result is complete once the router has been built, and is kept up to date.
         """
 
     def on_routes_changed(self) -> None:

@@ -4,7 +4,6 @@ A client gets another slot only while it has fewer than a multiple of the number
 is Choudhury and Hahne's dynamic threshold. The shares scale with the limit, and need no setting.
 """
 
-from collections import Counter
 from collections.abc import Callable, Hashable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -45,7 +44,7 @@ class Quota(Generic[K]):
         self._limit = limit
         self._setting = setting
         self._clients: dict[K, Client | None] = {}
-        self._counts: Counter[Client] = Counter()
+        self._counts: dict[Client, int] = {}
 
     def __contains__(self, key: K) -> bool:
         return key in self._clients
@@ -58,11 +57,11 @@ class Quota(Generic[K]):
         if key in self._clients:
             return True
         free = self._limit() - len(self._clients)
-        if free <= 0 or (client and self._counts[client] >= client.multiple * free):
+        if free <= 0 or (client and self._counts.get(client, 0) >= client.multiple * free):
             return False
         self._clients[key] = client
         if client:
-            self._counts[client] += 1
+            self._counts[client] = self._counts.get(client, 0) + 1
         return True
 
     def release(self, key: K) -> None:

@@ -71,9 +71,15 @@ class ShowOptions(Section):
 
 
 class Router:
-    """One router. It is also the `RouterContext` that its services are given."""
+    """One router. It is also the `RouterContext` that its services are given.
 
-    def __init__(self, settings: RouterSettings, host: Host) -> None:
+    With `defers_idle_modes`, a mode that `is_idle_without_a_range` is built only when a group range
+    has it, or when its tables are asked for. That saves a large simulation time and memory.
+    """
+
+    def __init__(
+        self, settings: RouterSettings, host: Host, defers_idle_modes: bool = False
+    ) -> None:
         self.settings = settings
         self.host = host
         self.labels: LabelPool[Hashable] = LabelPool(host.clock, range(FIRST_LABEL, LAST_LABEL + 1))
@@ -81,14 +87,13 @@ class Router:
         self.protocols: dict[str, RoutingProtocol] = {}
         self.commands = {"show": Command(ShowOptions, self._show)}
         self._instances: dict[object, Any] = {}
+        self._by_class: dict[type, dict[str, Any]] = {}
+        self._tables: dict[str, Rows] = {}
         self._sources: Mapping[Prefix, str | None] = {}
+        self._defers_idle_modes = defers_idle_modes
         self.services = self._instances[Services] = self._build_services()
-        for kind in protocol_types():
-            if issubclass(kind, Mode):
-                self._instances[kind] = kind(self.services, settings.section_named(kind.name))
-            protocol = self.protocols[kind.name] = self.get(kind)
-            self.commands |= protocol.control_commands()
         self._modes = self.all_of(Mode)
+        self._build_protocols()
         self.get(Asserts).aggregates_of = self._aggregates_of
         self.services.neighbors.subscribe_to_addresses(self.on_link_addresses_changed)
 
@@ -101,7 +106,10 @@ class Router:
 
     def all_of(self, kind: type[T], /) -> dict[str, T]:
         """Return, by name, the protocols that are instances of a class."""
-        return {name: each for name, each in self.protocols.items() if isinstance(each, kind)}
+        if kind not in self._by_class:
+            self._by_class[kind] = {}
+            self._sort_by_class()
+        return self._by_class[kind]
 
     def start(self, stale_entries: Iterable[Entry] = ()) -> None:
         """Start the protocols. `stale_entries` are an earlier daemon's, from the data plane."""
@@ -128,6 +136,7 @@ class Router:
         self.services.set_groups(self.groups)
         self.get(EdgePolicy).load()
         self.host.table.plane.set_policy(self.get(EdgePolicy).for_plane())
+        self._start_deferred_modes()
         for protocol in self.protocols.values():
             protocol.on_reload()
 
@@ -239,18 +248,68 @@ class Router:
         labels = len(self.labels) + self.services.blac.labels
         return status | {"trees": len(self.host.table), "labels": labels}
 
-    def tables(self, groups: Prefix | None = None) -> dict[str, Rows]:
+    def tables(self) -> dict[str, Rows]:
         """Return, by name, the function that yields each table's rows for `lsrd show`."""
-        tables: dict[str, Rows] = {
-            "interfaces": partial(interface_rows, self.settings, self.services),
-            "trees": partial(tree_rows, self.host.table, self.get(StreamMonitor), groups),
-            "drops": partial(drop_rows, self.host.table),
-            "readiness": partial(readiness_rows, self.protocols.values()),
-        }
-        for protocol in self.protocols.values():
-            for name, rows in protocol.tables().items():
-                tables[name] = partial(_both, tables[name], rows) if name in tables else rows
+        self._defers_idle_modes = False
+        self._start_deferred_modes()
+        return self._tables_so_far()
+
+    def show(self, what: str, group: Prefix | None = None, text: bool = False) -> Any:
+        """Return the status, the config or a table's rows. `ShowOptions` explains the arguments.
+
+        Only `trees` is an iterator. It is slow to produce, and stays valid while the router runs.
+        """
+        if what == "status":
+            return {**self.status(), **self.host.status_fields()}
+        if what == "config":
+            return config_in_force(self.settings)
+        if what == "trees":
+            return tree_rows(self.host.table, self.get(StreamMonitor), group)
+        if not (rows := self._tables_so_far().get(what) or self.tables().get(what)):
+            known = "status", "config", *self.tables()
+            raise BadInput(f'there is no table "{what}"; {suggest(what, known)}')
+        return list(formatted_rows(what, rows()) if text else rows())
+
+    def _tables_so_far(self) -> dict[str, Rows]:
+        """Return the tables of the protocols that have been built."""
+        if not (tables := self._tables):
+            tables["interfaces"] = partial(interface_rows, self.settings, self.services)
+            tables["trees"] = partial(tree_rows, self.host.table, self.get(StreamMonitor))
+            tables["drops"] = partial(drop_rows, self.host.table)
+            tables["readiness"] = partial(readiness_rows, self.protocols.values())
+            for protocol in self.protocols.values():
+                for name, rows in protocol.tables().items():
+                    tables[name] = partial(_both, tables[name], rows) if name in tables else rows
         return tables
+
+    def _build_protocols(self) -> list[RoutingProtocol]:
+        """Build the protocols that are due and do not exist yet, and return those."""
+        in_use = {each.mode for each in self.services.ranges}
+        earlier, self.protocols = self.protocols, {}
+        for kind in protocol_types():
+            if issubclass(kind, Mode) and kind not in self._instances:
+                is_idle = kind.is_idle_without_a_range and kind.name not in in_use
+                if is_idle and self._defers_idle_modes:
+                    continue
+                self._instances[kind] = kind(self.services, self.settings.section_named(kind.name))
+            self.protocols[kind.name] = self.get(kind)
+        new = [each for name, each in self.protocols.items() if name not in earlier]
+        for protocol in new:
+            self.commands |= protocol.control_commands()
+        self._sort_by_class()
+        self._tables = {}
+        return new
+
+    def _start_deferred_modes(self) -> None:
+        for mode in self._build_protocols():
+            mode.start()
+            for interface in self.host.interfaces.values():
+                mode.on_interface_up(interface)
+
+    def _sort_by_class(self) -> None:
+        for kind, found in self._by_class.items():
+            found.clear()
+            found |= {name: each for name, each in self.protocols.items() if isinstance(each, kind)}
 
     def _build_services(self) -> Services:
         """Build the services that modes use. Each is then told of neighbours in this order."""
@@ -261,21 +320,7 @@ class Router:
         return Services(host, *lower, self.groups, self.labels, joins, courier, ldp, get(LinkState))
 
     def _show(self, options: ShowOptions, done: Answer, _progress: Answer) -> None:
-        """Answer with the status, the config or a table's rows.
-
-        Only `trees` is an iterator. It is slow to produce, and stays valid while the router runs.
-        """
-        what, tables = str(options.what), self.tables(options.group)
-        if what == "status":
-            done({**self.status(), **self.host.status_fields()})
-        elif what == "config":
-            done(config_in_force(self.settings))
-        elif what in tables:
-            rows = formatted_rows(what, tables[what]()) if options.text else tables[what]()
-            done(rows if what == "trees" else list(rows))
-        else:
-            known = "status", "config", *tables
-            raise BadInput(f'there is no table "{what}"; {suggest(what, known)}')
+        done(self.show(str(options.what), options.group, options.text))
 
     def _on_group_message(
         self, message: GroupMessage, interface: str | None, sender: Neighbor | None = None

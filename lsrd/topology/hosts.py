@@ -1,4 +1,4 @@
-"""Adds hosts to a topology that has only routers, to act as senders and receivers."""
+"""Adds hosts to a topology that has only routers, and finds the hosts that reach one another."""
 
 from collections import ChainMap, defaultdict
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import Any
 from lsrd.errors import BadInput
 from lsrd.topology.model import Link, LinkEnd, Node, NodeKind, Topology
 from lsrd.topology.names import unique_name
-from lsrd.topology.segments import connected_parts
+from lsrd.topology.segments import broadcast_domains, connected_parts
 
 
 def with_hosts(topology: Topology, hosts: int | None = None) -> Topology:
@@ -59,3 +59,31 @@ def _chosen_routers(topology: Topology, wanted: int | None) -> list[str]:
         share = min(len(component), wanted - len(chosen))
         chosen += [component[i * len(component) // share] for i in range(share)]
     return [routers[index] for index in sorted(chosen)]
+
+
+def largest_connected_hosts(topology: Topology) -> list[str]:
+    """Return the largest set of hosts that lsrd's routers connect with one another.
+
+    A host counts with its first LAN that has a router.
+    """
+    nodes = topology.nodes
+    members_at: dict[Link, list[str]] = {}
+    core = []
+    for links in broadcast_domains(nodes, topology.links):
+        members = [end.node for link in links for end in link.ends]
+        members_at |= dict.fromkeys(links, members)
+        if not any(nodes[name].kind in (NodeKind.HOST, NodeKind.PIM) for name in members):
+            core.append(members)
+    routers_of: dict[str, list[str]] = {}
+    for link in topology.links:
+        for end in link.ends:
+            if nodes[end.node].kind is NodeKind.HOST and not routers_of.get(end.node):
+                routers_of[end.node] = [n for n in members_at[link] if nodes[n].kind.is_router]
+    hosts = [name for name in nodes if name in routers_of]
+    parts = connected_parts((name for name in nodes if nodes[name].kind is NodeKind.LSR), core)
+    part_of = {router: number for number, part in enumerate(parts) for router in part}
+    reach: list[list[str]] = [[] for _ in parts]
+    for host in hosts:
+        for number in {part_of[router] for router in routers_of[host] if router in part_of}:
+            reach[number].append(host)
+    return max(reach, key=len, default=[])

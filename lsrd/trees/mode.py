@@ -155,6 +155,9 @@ class Mode(RoutingProtocol):
     """Whether only edge routers have entries for its groups, which `lsrd verify` then checks."""
     sends_pim_joins: ClassVar[bool] = False
     """Whether it builds trees with PIM Joins. `lsrd verify` then tries unlabelled Joins too."""
+    is_idle_without_a_range: ClassVar[bool] = False
+    """Whether it does nothing on a router unless a group range there has it. The simulator then
+    builds it only on such routers."""
     frr_kernel_feature: ClassVar[Literal["multicast", "mpls"] | None] = None
     """What the kernel needs for an FRR router to carry the mode's streams, if FRR can at all."""
     trial_timers: ClassVar[Keys] = {}
@@ -307,12 +310,19 @@ def formatted_rows(table: str, rows: Iterable[Row]) -> Iterable[Row]:
 def group_ranges(configured: Mapping[Prefix, GroupRange]) -> PrefixMap[GroupRange]:
     """Return the configured group ranges, laid over the default ranges of all modes.
 
-    A `deny` range also hides the narrower default ranges inside it.
+    A `deny` range also hides the narrower default ranges inside it. Do not change the result.
     """
+    if not configured:
+        return _default_ranges(tuple(installed_modes()))
     defaults = (each for name in installed_modes() for each in _defaults(name))
     wider = PrefixMap(configured.items()).match_prefix
     allowed = (each for each in defaults if not (found := wider(each[0])) or found.mode != DENY)
     return PrefixMap([*allowed, *configured.items()])
+
+
+@cache
+def _default_ranges(modes: tuple[str, ...]) -> PrefixMap[GroupRange]:
+    return PrefixMap(each for name in modes for each in _defaults(name))
 
 
 @cache

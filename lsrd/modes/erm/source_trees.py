@@ -36,6 +36,7 @@ class SourceTreeMode(Mode, Generic[T]):
     """
 
     follows_reverse_paths = False
+    is_idle_without_a_range = True
     has_stateless_core = True
     quiet_timers = QUIET_JOIN_TIMERS
 

@@ -3,6 +3,7 @@
 They name static LSPs, give the root for each source prefix, and tune make-before-break.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 from ipaddress import ip_network
 from typing import Annotated, Literal, Self
@@ -51,22 +52,36 @@ _Root = Annotated[Root, PlainValidator(_parse_root)]
 _Prefix = Annotated[Prefix, PlainValidator(_parse_prefix)]
 _RootOfPrefix = Annotated[dict[_Prefix, _Root], Field(max_length=MAX_ROOTS)]
 _ROOTS: TypeAdapter[dict[Prefix, Root]] = TypeAdapter(_RootOfPrefix)
+_NO_ROOTS: dict[object, object] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class _ByIdentity:
+    """Makes a mapping the key of a cache, without reading it. Configs never change in place."""
+
+    table: dict[object, object]
+
+    def __hash__(self) -> int:
+        return id(self.table)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.table is self.table
 
 
 @lru_cache(maxsize=4)
-def _roots_of(items: tuple[tuple[str, str], ...]) -> PrefixMap[Root]:
+def _roots_of(given: _ByIdentity) -> PrefixMap[Root]:
     """Parse a table of roots. The cache lets all simulated routers share one large map."""
-    roots = _ROOTS.validate_python(dict(items))
-    if len(roots) < len(items):
-        check_keys_differ(dict(items), _parse_prefix)
+    texts = {str(key): "" if root is None else str(root) for key, root in given.table.items()}
+    roots = _ROOTS.validate_python(texts)
+    if len(roots) < len(texts):
+        check_keys_differ(texts, _parse_prefix)
     return PrefixMap(roots.items())
 
 
 def _parse_roots(given: object) -> PrefixMap[Root]:
     if not isinstance(given, dict | None):
         raise ValueError("expected a mapping, as in {10.1.1.0/24: 10.255.0.1}")
-    items = (given or {}).items()
-    return _roots_of(tuple((str(key), "" if root is None else str(root)) for key, root in items))
+    return _roots_of(_ByIdentity(given or _NO_ROOTS))
 
 
 class _LspName(Section):
@@ -142,7 +157,7 @@ class MldpSettings(JoinSettings):
     model_config = JoinSettings.model_config | {"arbitrary_types_allowed": True}
 
     roots: Annotated[PrefixMap[Root], PlainValidator(_parse_roots)] = Field(
-        default_factory=lambda: _roots_of(())
+        default_factory=lambda: _parse_roots(None)
     )
     lsps: _StaticLsps = Field(default_factory=list)
     make_before_break: Flag = True
