@@ -144,7 +144,7 @@ class TrialRun:
                 waste = no_waste(network, reach, stream, ordinary)
                 yield from (f"waste: {text}" for text in waste)
                 if self._mode.is_source_specific:
-                    pulls = invariants.no_needless_pull(reach, stream, hops)
+                    pulls = invariants.no_needless_pull(network, reach, stream, hops)
                     yield from (f"waste: {text}" for text in pulls)
 
     def _check_drained(self) -> Iterator[str]:

@@ -9,6 +9,7 @@ Each check yields a sentence for each violation, and so nothing if all is well.
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from math import inf
 
 from lsrd.forwarding.entry import Flow, Label, Role, Space
 from lsrd.scenario.delivery import Member, Stream
@@ -123,9 +124,19 @@ def no_dead_ends(
             yield f"{where}, where no member is"
 
 
-def no_needless_pull(reach: Reachability, stream: Stream, hops: list[Hop]) -> Iterator[str]:
-    """Check that a customer's router sends a source-specific stream only where it is wanted."""
+def no_needless_pull(
+    network: Network, reach: Reachability, stream: Stream, hops: list[Hop]
+) -> Iterator[str]:
+    """Check that a customer's router sends a source-specific stream only where it is wanted.
+
+    Where that router is the DR, it also serves the hosts that the LSRs' policy bans.
+    """
     wanted = {port for member in reach.members_of(stream) for port in reach.wire_of(member.host)}
+    for member in network.members:
+        if member.left == inf and member.wants(stream):
+            wire = reach.wire_of(member.host)
+            if not any(_is_dr(network, port, stream) for port in wire):
+                wanted.update(wire)
     senders, lsrs = {hop.sender.node for hop in hops}, set[str]().union(*reach.domains)
     for port in (hop.sender for hop in hops if hop.sender.node in reach.customers):
         others = {each.node for each in reach.wire_at(port)} - {port.node}
@@ -159,6 +170,12 @@ def core_is_stateless(network: Network) -> Iterator[str]:
             for entry in network.router(router).host.table:
                 if entry.group:
                     yield f"{router} has no edge, but an entry for {entry.group}"
+
+
+def _is_dr(network: Network, port: Attachment, stream: Stream) -> bool:
+    """Tell whether a port belongs to an LSR that serves the hosts of its edge."""
+    neighbors = port.node in network.running() and network.router(port.node).services.neighbors
+    return bool(neighbors and neighbors.is_dr(port.name, stream.group.version))
 
 
 def _faces_source(network: Network, reach: Reachability, port: Attachment, stream: Stream) -> bool:
