@@ -54,7 +54,7 @@ class _SourceList(NamedTuple):
     rpt: list[Flow]
 
 
-def _write_join_prune(message: JoinPrune) -> PimPacket:
+def write_join_prune(message: JoinPrune) -> PimPacket:
     lists: dict[Address, tuple[list[bytes], list[bytes]]] = defaultdict(lambda: ([], []))
     for tree, label in message.joins:
         lists[tree.group][0].append(_write_source(tree, label))
@@ -187,8 +187,10 @@ class _Reader:
         return label
 
 
-def _read_join_prune(packet: PimPacket) -> JoinPrune:
-    sender, reader = packet.link_sender("Join/Prune"), _Reader(packet, "Join/Prune")
+def read_join_prune(packet: PimPacket, is_on_a_link: bool = True) -> JoinPrune:
+    """Read a Join/Prune. One that did not come over a link may have any IP addresses."""
+    sender = packet.link_sender("Join/Prune") if is_on_a_link else packet.source
+    reader = _Reader(packet, "Join/Prune")
     upstream = reader.unicast("a neighbour")
     groups, hold_time = _GROUPS_AND_HOLD_TIME.unpack(reader.take(_GROUPS_AND_HOLD_TIME.size))
     joins, prunes = _SourceList([], []), _SourceList([], [])
@@ -218,7 +220,7 @@ def _read_assert(packet: PimPacket) -> Assert:
 
 
 CODECS = (
-    *pim_codecs(packets.JOIN_PRUNE, JoinPrune, _write_join_prune, _read_join_prune),
+    *pim_codecs(packets.JOIN_PRUNE, JoinPrune, write_join_prune, read_join_prune),
     *pim_codecs(packets.REGISTER, Register, registers.write, registers.read),
     *pim_codecs(packets.REGISTER_STOP, RegisterStop, _write_register_stop, _read_register_stop),
     *pim_codecs(packets.ASSERT, Assert, _write_assert, _read_assert),
