@@ -30,6 +30,8 @@ from lsrd.services.neighbors.settings import NeighborSettings
 from lsrd.services.nexthops.service import NextHops
 
 _HIGHEST_PRIORITY = 0xFFFFFFFF
+_ANSWER_TIME = 1.0
+"""Seconds in which the lsrd routers that are already on a link answer a first Hello."""
 _MAY_CHANGE = Capability.EDGE | Capability.MLDP
 """The capabilities that a neighbour may change without being taken for a different router."""
 
@@ -50,6 +52,8 @@ class Neighbors(RoutingProtocol):
         self._handovers: SoftState[str] = SoftState(host.clock, self._end_handover)
         """The LANs on which this router claims the highest priority until a new neighbour has
         learnt the members."""
+        self._just_up: SoftState[str] = SoftState(host.clock)
+        """The interfaces on which this router is the newcomer, and so claims no handover."""
         self._next_hops = router.get(NextHops)
         self._next_hops.add_router_source(self.on_link)
         self._subscribers: list[Callable[[Neighbor, Change], None]] = []
@@ -225,6 +229,7 @@ class Neighbors(RoutingProtocol):
         # Use a new generation id each time, since routers on a LAN do not see this link go down.
         self._generations[interface.name] = self._host.random.getrandbits(32)
         self._links[interface.name] = {}
+        self._just_up.hold(interface.name, _ANSWER_TIME)
         self._follow_pim_setting(interface)
         self._send_hello(interface)
         self._elect()
@@ -341,7 +346,8 @@ class Neighbors(RoutingProtocol):
             self._host.refuse(Drop.TABLE_FULL, why)
             return
         link[neighbor.mac] = neighbor
-        if self._is_forwarding_as_dr(interface.name):  # stay so until the newcomer has the members
+        if interface.name not in self._just_up and self._is_forwarding_as_dr(interface.name):
+            # Stay the DR until the newcomer has the members.
             self._handovers.hold(interface.name, self._settings.handover_time)
         self._restart_hold_timer(neighbor)
         self._send_hello(interface)  # first, or the neighbour would drop the protocols' messages
