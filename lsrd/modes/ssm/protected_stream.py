@@ -99,7 +99,7 @@ class ProtectedStream:
         self._leave(self._surplus())
         if self.is_confirmed:
             self.uses_coloured_trees, self.is_probing = True, False
-        lans = tuple(filter(None, self.members)) if self.uses_coloured_trees else ()
+        lans = self._lans() if self.uses_coloured_trees else ()
         for tree in self.trees.values():
             if tree.lans != lans:
                 tree.lans = lans
@@ -138,6 +138,19 @@ class ProtectedStream:
         carrying = self._carrying_colours()
         about = {"source": self.flow.source, "group": self.flow.group, "carrying": carrying}
         return about | self._reported if self._reported else None
+
+    def _lans(self) -> tuple[str, ...]:
+        """Return the edge interfaces that get a copy from the coloured trees.
+
+        A router that is cut off makes itself the DR of its LANs. If it is cut off in only one
+        direction, its old trees still carry data, which the real DR delivers too.
+        """
+        lans = tuple(filter(None, self.members))
+        if self.plan.keys:
+            return lans
+        served = {lan for tree in self.trees.values() for lan in tree.lans or ()}
+        rivals_on = self._table.services.neighbors.on_link
+        return tuple(lan for lan in lans if lan in served or not rivals_on(lan))
 
     def _consider_ordinary_tree(self) -> None:
         """Give the members the ordinary tree if the coloured ones have failed or are needless.
