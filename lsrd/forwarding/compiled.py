@@ -79,7 +79,7 @@ class CompiledEntry:
         self.skips_source_edge = skips_source_edge(entry)
         self.bit_strings = bit_strings(entry)
         self.is_ordinary = entry.action is Action.FORWARD and not (
-            entry.protection or numbering or entry.bift or self.bit_strings
+            entry.protection or numbering or entry.bift or self.bit_strings or entry.function
         )
         """Whether a packet needs nothing but a copy on each branch."""
         self.packets, self.bytes = counters

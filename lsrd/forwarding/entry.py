@@ -5,6 +5,7 @@ a prefix. Its in-branches are the RPF check, and its out-branches are the outgoi
 The reserved labels and the three label spaces are defined here too.
 """
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum, IntEnum, StrEnum
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
@@ -175,6 +176,23 @@ class BitString(NamedTuple):
     bits: int
 
 
+class Arrival(NamedTuple):
+    """A packet, as the per-packet function of an entry gets it."""
+
+    interface: str
+    mac: Mac
+    """The sender's."""
+    payload: bytes
+    """All that is under the labels, or the whole IP packet if there are none."""
+
+
+class Copy(NamedTuple):
+    """One copy that a per-packet function asks for. The branch's labels go on top of `payload`."""
+
+    branch: Branch
+    payload: bytes
+
+
 @dataclass(frozen=True, slots=True)
 class Tunnel:
     """An out-branch that sends its copy inside the unicast LSP to the router `end`.
@@ -252,3 +270,5 @@ class Entry:
     bift: Bift | None = None
     bit_strings: tuple[BitString, ...] = ()
     """At a BIER ingress, the sets into which an (S, G) or (*, G) entry also sends its packets."""
+    function: Callable[[Arrival], Iterable[Copy]] | None = None
+    """A mode's per-packet code. It decides each packet's copies, in place of `branches`."""

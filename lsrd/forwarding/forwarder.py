@@ -46,6 +46,7 @@ from lsrd.forwarding.entry import (
     TreeId,
     X,
 )
+from lsrd.forwarding.functions import FunctionRunner
 from lsrd.forwarding.hold import HoldQueue
 from lsrd.forwarding.local import Listeners, LocalStreams
 from lsrd.forwarding.mpls import ETHERNET, label_at, plain_frame, start_of_payload, with_ttl
@@ -102,6 +103,9 @@ class Forwarder:
         self._local = local = LocalStreams(clock, deliver)
         self._replicator = Replicator(listener, transmit, route, self._drops, self._limiter, local)
         self._bier = BierSwitch(self._replicator, self._drops, self._is_denied)
+        self._functions = FunctionRunner(
+            clock, self._ports, self._replicator, self._drops, self._is_denied
+        )
 
     def set_port(self, port: Port) -> None:
         if self._ports.get(port.name) != port:
@@ -448,6 +452,10 @@ class Forwarder:
             self._drops[fault] += 1
             return
         found.count(packet)
+        if entry.function:
+            if not self._functions.run(entry, packet):
+                self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, packet)
+            return
         strings = () if packet.port is BIER_PORT else found.bit_strings  # never back into BIER
         for piece in _numbered(found, packet) if found.numbering else (packet,):
             if not (self._replicator.replicate(found, piece) or strings):

@@ -337,6 +337,8 @@ def _check(entry: Entry) -> None:
         raise ValueError(f"{entry.id}: a protected entry needs a label, a source and a group")
     if entry.bift:
         _check_bift(entry, entry.bift)
+    if entry.function and (entry.bift or entry.bit_strings or entry.protection):
+        raise ValueError(f"{entry.id}: an entry with a function takes no BIER and no protection")
     if entry.bit_strings and not isinstance(entry.id, Flow | AnySource):
         raise ValueError(f"{entry.id}: only an (S, G) or (*, G) entry takes bit strings")
     for string in entry.bit_strings:
