@@ -38,6 +38,11 @@ class ProbePayload(NamedTuple):
         header = _HEADER.pack(_MAGIC, self.stream, self.sequence, round(self.sent * 1e9))
         return header.ljust(size, b"\0")
 
+    @staticmethod
+    def stamps(times: list[float]) -> list[float]:
+        """Return times of sending as a listener decodes them, in whole nanoseconds."""
+        return [round(each * 1e9) / 1e9 for each in times]
+
     @classmethod
     def decode(cls, payload: bytes) -> Self | None:
         """Parse a UDP payload. Return None if it is not test traffic."""
