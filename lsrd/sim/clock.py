@@ -1,13 +1,21 @@
-"""Implements the simulator's clock: a queue of timed callbacks, run in order without waiting."""
+"""Implements the simulator's clock: a queue of timed callbacks, run in order without waiting.
 
-from collections.abc import Callable
+Work may also be put off, and made up later as if it had been done on time. `shortcut` needs that.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterable
 from heapq import heappop, heappush
 from itertools import count
+from math import inf
 from typing import Any
+
+Moment = tuple[float, float, float, int]
+"""The start of a callback: its time, turn and number, and a turn that was drawn as it began."""
 
 
 class _Call(list[Any]):
-    """A callback's time, its place in the order of scheduling, and the callback or None.
+    """A callback's time, its turn among those of that time, a unique number, and the callback.
 
     It is a list so that the heap compares, and the clock creates, one without running Python code.
     """
@@ -15,7 +23,7 @@ class _Call(list[Any]):
     __slots__ = ()
 
     def cancel(self) -> None:
-        self[2] = None
+        self[3] = None
 
 
 class VirtualClock:
@@ -23,14 +31,20 @@ class VirtualClock:
 
     def __init__(self) -> None:
         self._now = 0.0
-        self._order = count()
+        self._numbers = count(1)
         self._queue: list[_Call] = []
+        self._running = _Call((0.0, 0, 0, None))
+        self.history: list[Moment] = []
+        """The callbacks that have run while work was put off."""
+        self._remembers_until = -inf
+        self._past_turn = 0
 
     def time(self) -> float:
         return self._now
 
     def call_at(self, when: float, callback: Callable[[], object], /) -> _Call:
-        call = _Call((when if when > self._now else self._now, next(self._order), callback))
+        number, now = next(self._numbers), self._now
+        call = _Call((when if when > now else now, self._past_turn or number, number, callback))
         heappush(self._queue, call)
         return call
 
@@ -39,7 +53,45 @@ class VirtualClock:
         end = self._now + seconds
         queue = self._queue
         while queue and queue[0][0] <= end:
-            self._now, _, callback = heappop(queue)
+            self._running = now, turn, number, callback = heappop(queue)
             if callback is not None:
+                self._now = now
+                if now <= self._remembers_until:
+                    self.history.append((now, turn, number, next(self._numbers)))
                 callback()
-        self._now = end
+        self._now, self._running = end, _Call((end, inf, inf, None))
+
+    def put_off(self, until: float) -> Moment:
+        """Return the present moment, for work that `make_up` may have to do in its place.
+
+        The running callback must not have scheduled anything yet. The work, with all that it would
+        schedule, must be over by `until`, and is not to be made up after that time.
+        """
+        if until > self._remembers_until:
+            self._remembers_until = until
+        history, running = self.history, self._running
+        if not history or history[-1][2] != running[2]:
+            history.append((running[0], running[1], running[2], next(self._numbers)))
+        return history[-1]
+
+    def forget_before(self, moment: Moment) -> None:
+        """Trim the history, since no work from before this moment will be made up."""
+        del self.history[: bisect_left(self.history, moment)]
+
+    def make_up(self, work: Iterable[tuple[Moment, Callable[[], object]]]) -> None:
+        """Go back in time and do work that was put off, with all that it schedules up to now.
+
+        What it schedules for later gets the turn that it would have had: after all that earlier
+        callbacks have scheduled, and before all that later ones have.
+        """
+        present, queue, history = self._now, self._queue, self.history
+        last = self.put_off(present)[:3]
+        self._queue = past = sorted(_Call((*moment[:3], callback)) for moment, callback in work)
+        while past and (place := tuple(past[0][:3])) <= last:
+            self._now, _, _, callback = heappop(past)
+            self._past_turn = history[bisect_left(history, place)][3]
+            callback()
+        for call in past:
+            heappush(queue, call)
+        self._now, self._queue, self._past_turn, self._remembers_until = present, queue, 0, -inf
+        history.clear()
