@@ -229,20 +229,32 @@ def rpf_macs(net, router):
     }
 
 
-def test_on_a_lan_the_rpf_check_names_the_neighbor_even_if_no_other_router_was_ever_heard(virtual):
+def test_the_rpf_check_of_a_restarted_router_learns_from_its_one_neighbor_of_a_hidden_one(virtual):
     net = virtual(LAN, config=CONFIG)
     net.cut("r2", "lancore", one_way=True)
+    net.run(30)
     net.stop("r3")
     net.start("r3")
-    net.run(10)
     in_every_mode(net)
 
     (only,) = net.router("r3").services.neighbors.on_link("eth1")
     assert {mac for _, mac in rpf_macs(net, "r3")} == {only.mac}
 
 
-def test_a_link_whose_subnet_has_no_room_for_a_third_router_takes_any_mac(virtual):
-    net = virtual("src-r1-r2-h1", config=CONFIG)
-    in_every_mode(net)
+def test_the_rpf_check_takes_any_mac_until_a_third_router_is_known_and_then_never_again(virtual):
+    net = virtual(LAN, config=CONFIG)
+    for router in net.running():
+        net.stop(router)
+    net.start("r1")
+    net.start("r3")
+    members = in_every_mode(net)
+    before = rpf_macs(net, "r3")
+    assert {mac for _, mac in before} == {None}
 
-    assert {mac for _, mac in rpf_macs(net, "r2")} == {None}
+    r1, r2 = net.plan.interfaces["r1"]["eth2"], net.plan.interfaces["r2"]["eth1"]
+    router, hello = net.router("r1"), Hello(r2.address, 5, 1, 1, net.plan.router_ids["r2"])
+    router.on_message("eth2", r2.mac, hello)  # r3 does not hear it
+    for _ in "while r1 has that neighbour", "after it has lost it":
+        net.run(4)
+        assert rpf_macs(net, "r3") == {(mode, r1.mac) for mode, _ in before}
+    net.finish(*members)

@@ -4,6 +4,11 @@ Only the designated router (DR) delivers streams onto its LAN. A private Hello o
 lsrd router's id and capabilities. Modes and other services ask this package which routers are on a
 link, and subscribe to their arrivals, restarts and departures.
 
-`service.py` runs the protocol, and `neighbor.py` is the record of one neighbour. `pim_lan.py` keeps
-the routers on an edge with `pim: true`, and `packets.py` has the headers of all PIM messages.
+| File | Job |
+|---|---|
+| `service.py`, `neighbor.py` | Keep the neighbour table |
+| `hellos.py` | Builds and sends this router's Hellos |
+| `domain.py` | Tells which routers on an edge belong to this domain |
+| `pim_lan.py` | Keeps the routers on an edge with `pim: true` |
+| `packets.py` | Has the headers of all PIM messages |
 """

@@ -58,6 +58,8 @@ class Hello(Message):
     winner."""
     takes_batches: bool = False
     """Whether the sender accepts a labelled frame that holds a batch of packets."""
+    link_is_shared: bool = False
+    """Whether the sender knows that this core link has had more than two routers."""
 
     def __str__(self) -> str:
         who = f" router-id {self.router_id}" if self.router_id else ""

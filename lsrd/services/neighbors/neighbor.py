@@ -8,6 +8,9 @@ from typing import cast
 from lsrd.forwarding.entry import Address, Mac
 from lsrd.services.neighbors.messages import Capability, Hello
 
+_FLOODS = int(Capability.FLOODS)
+"""As a plain number, since it is tested for each message and a flag's operators are slow."""
+
 
 class Change(StrEnum):
     UP = "up"
@@ -47,7 +50,7 @@ class Neighbor:
     @property
     def floods(self) -> bool:
         """Whether the neighbour accepts the reserved labels X, Y and Z, and so counts as an LSR."""
-        return Capability.FLOODS in self.hello.capabilities
+        return int(self.hello.capabilities) & _FLOODS != 0
 
     @property
     def is_lsrd(self) -> bool:

@@ -6,8 +6,6 @@ also answers which neighbour sent a frame, and which is the RPF neighbour toward
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
-from ipaddress import IPv6Address
-from math import ceil
 
 from lsrd.clock import SoftState
 from lsrd.core.host import Interface, periodic
@@ -16,16 +14,10 @@ from lsrd.core.protocol import Metric, RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import LOCAL, Address, InBranch, Mac, Role
 from lsrd.services.neighbors.domain import Domain
-from lsrd.services.neighbors.messages import (
-    FOREVER,
-    MAX_IPV6_ADDRESSES,
-    MAX_SECONDARY_ADDRESSES,
-    TRIGGERED_HELLO_DELAY,
-    Capability,
-    Hello,
-)
+from lsrd.services.neighbors.hellos import HelloSender, LinkFacts
+from lsrd.services.neighbors.messages import FOREVER, TRIGGERED_HELLO_DELAY, Capability, Hello
 from lsrd.services.neighbors.neighbor import Change, Neighbor
-from lsrd.services.neighbors.pim_lan import PimLan, own_address
+from lsrd.services.neighbors.pim_lan import PimLan
 from lsrd.services.neighbors.settings import NeighborSettings
 from lsrd.services.nexthops.service import NextHops
 
@@ -45,8 +37,10 @@ class Neighbors(RoutingProtocol):
         self._settings = settings = router.settings.section_of(NeighborSettings)
         self._configured = router.settings
         self.domain = Domain(host, settings)
-        self._generations: dict[str, int] = {}
+        self._hello_sender = HelloSender(host, settings)
         self._links: dict[str, dict[Mac, Neighbor]] = {}
+        self._shared: set[str] = set()
+        """The core links that are known to have had three routers since they came up."""
         self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
         self._hellos = periodic(host, lambda: settings.hello_interval, self._send_hellos)
         self._handovers: SoftState[str] = SoftState(host.clock, self._end_handover)
@@ -60,9 +54,7 @@ class Neighbors(RoutingProtocol):
         self._lan_subscribers: list[Callable[[], None]] = []
         self._address_subscribers: list[Callable[[str], None]] = []
         self._mldp_subscribers: list[Callable[[], None]] = []
-        self._mldp_distance: int | None = None
         self._batch_subscribers: list[Callable[[], None]] = []
-        self._takes_batches = False
         self._previous_dr_lans: Collection[str] | None = None
         self.lsrs: tuple[Neighbor, ...] = ()
         """The lsrd neighbours on core links, stale ones included."""
@@ -130,8 +122,8 @@ class Neighbors(RoutingProtocol):
 
     def announce_mldp(self, distance: int | None) -> None:
         """Advertise the hop count to the nearest router that uses mLDP, or that there is none."""
-        if distance != self._mldp_distance:
-            self._mldp_distance = distance
+        if distance != self._hello_sender.mldp_distance:
+            self._hello_sender.mldp_distance = distance
             self._send_hellos()
 
     def subscribe_to_batches(self, changed: Callable[[], None]) -> None:
@@ -140,8 +132,8 @@ class Neighbors(RoutingProtocol):
 
     def announce_batches(self, takes_batches: bool) -> None:
         """Advertise on core links whether this router takes labelled batches."""
-        if takes_batches != self._takes_batches:
-            self._takes_batches = takes_batches
+        if takes_batches != self._hello_sender.takes_batches:
+            self._hello_sender.takes_batches = takes_batches
             self._send_hellos()
 
     def on_link(self, interface: str) -> Collection[Neighbor]:
@@ -175,9 +167,10 @@ class Neighbors(RoutingProtocol):
         If the link has only one neighbour, the MAC is not checked. So the frame may be from a
         router that has not been heard yet, and an RPF check must use `in_branch` instead.
         """
-        link = self._links.get(interface, {})
-        neighbor = next(iter(link.values())) if len(link) == 1 else link.get(mac)
-        return neighbor if neighbor and self._is_on_core(neighbor) else None
+        link = self._links.get(interface)
+        if not link or self._host.interfaces[interface].role is not Role.CORE:
+            return None
+        return link.get(mac) or (next(iter(link.values())) if len(link) == 1 else None)
 
     def is_known(self, interface: str, mac: Mac) -> bool:
         """Tell whether a MAC is that of a neighbour on an edge with `pim`."""
@@ -190,14 +183,12 @@ class Neighbors(RoutingProtocol):
         return InBranch(name, None if self.is_point_to_point(name) else neighbor.mac)
 
     def is_point_to_point(self, interface: str) -> bool:
-        """Tell whether a link cannot have a third router.
+        """Tell whether a link has shown no sign of a third router since it came up.
 
-        The Hellos alone do not show that, since a failure may hide a router for any length of time,
-        and its packets may then come before its next Hello. So the subnet must rule it out.
+        The present neighbours alone would not do, since a lost Hello or a one-way failure may hide
+        a router, whose packets then come before its next Hello.
         """
-        link = self._host.interfaces.get(interface)
-        has_two_ends = link and link.addresses and link.addresses[0].network.prefixlen in (30, 31)
-        return bool(has_two_ends) and len(self.on_link(interface)) <= 1
+        return interface not in self._shared and len(self.on_link(interface)) <= 1
 
     def upstream(self, address: Address) -> Neighbor | None:
         """Return the RPF neighbour toward an address, among the LSRs."""
@@ -223,11 +214,11 @@ class Neighbors(RoutingProtocol):
 
     def stop(self) -> None:
         for interface in self._host.interfaces.values():
-            self._send_hello(interface, hold_time=0)
+            self._send_hello(interface, is_goodbye=True)
 
     def on_interface_up(self, interface: Interface) -> None:
         # Use a new generation id each time, since routers on a LAN do not see this link go down.
-        self._generations[interface.name] = self._host.random.getrandbits(32)
+        self._hello_sender.new_generation(interface.name)
         self._links[interface.name] = {}
         self._just_up.hold(interface.name, _ANSWER_TIME)
         self._follow_pim_setting(interface)
@@ -239,7 +230,8 @@ class Neighbors(RoutingProtocol):
         self._elect()
 
     def on_interface_down(self, interface: Interface) -> None:
-        del self._generations[interface.name]
+        self._hello_sender.forget(interface.name)
+        self._shared.discard(interface.name)
         self._handovers.drop(interface.name)
         self.domain.forget(interface.name)
         self._warned_of.discard(interface.name)
@@ -262,6 +254,7 @@ class Neighbors(RoutingProtocol):
         self._elect()
 
     def on_reload(self) -> None:
+        self._hello_sender.on_reload()
         self._hellos.start()
         for interface in self._host.interfaces.values():
             self._follow_pim_setting(interface)
@@ -270,6 +263,10 @@ class Neighbors(RoutingProtocol):
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         assert isinstance(message, Hello)
+        known = self._links[interface.name].get(mac) if interface.role is Role.CORE else None
+        if known and known.hello is message and not known.stale:
+            self._restart_hold_timer(known)
+            return
         if self._is_silent_on(interface.name):
             return
         if message.address.version == 4:  # first, since it may start a handover
@@ -283,7 +280,7 @@ class Neighbors(RoutingProtocol):
     def _on_hello(self, interface: Interface, mac: Mac, message: Hello) -> None:
         """Handle a Hello for `on_link`, which on an edge has only the routers of this domain."""
         if interface.role is Role.CORE and message.router_id == self._host.router_id:
-            if not self._is_ours(message):
+            if not self._hello_sender.is_ours(message):
                 why = f"{message.address} on {interface.name} has our router id"
                 self._host.refuse(Drop.BAD_MESSAGE, why)
             return
@@ -300,6 +297,10 @@ class Neighbors(RoutingProtocol):
             return
         before, neighbor.hello = neighbor.hello, message
         self._restart_hold_timer(neighbor)
+        is_news = message.link_is_shared and interface.name not in self._shared
+        if is_news and interface.role is Role.CORE:
+            self._shared.add(interface.name)
+            self._narrow_rpf_checks(neighbor)
         if before.mldp_distance != message.mldp_distance:
             self._announce_mldp_change()
         if before.takes_batches != message.takes_batches:
@@ -346,12 +347,28 @@ class Neighbors(RoutingProtocol):
             self._host.refuse(Drop.TABLE_FULL, why)
             return
         link[neighbor.mac] = neighbor
+        if interface.role is Role.CORE and (len(link) > 1 or neighbor.hello.link_is_shared):
+            self._shared.add(interface.name)
         if interface.name not in self._just_up and self._is_forwarding_as_dr(interface.name):
             # Stay the DR until the newcomer has the members.
             self._handovers.hold(interface.name, self._settings.handover_time)
         self._restart_hold_timer(neighbor)
         self._send_hello(interface)  # first, or the neighbour would drop the protocols' messages
         self._announce(neighbor, Change.UP)
+
+    def _narrow_rpf_checks(self, only: Neighbor) -> None:
+        """Have the entries that accept any sender on a link accept just its one neighbour.
+
+        That is what `in_branch` now gives their trees, for which nothing else has changed.
+        """
+        table, name = self._host.table, only.interface
+        if any(each.mac != only.mac for each in self._next_hops.routers_on(name)):
+            return  # an entry may be for an LDP peer that sends no PIM Hellos
+        anyone, checked = InBranch(name), self.in_branch(only)
+        for entry in list(table):
+            if entry.accepts and anyone in entry.accepts:
+                accepts = tuple(checked if each == anyone else each for each in entry.accepts)
+                table.put(replace(entry, accepts=accepts))
 
     def _announce_mldp_change(self) -> None:
         for changed in self._mldp_subscribers:
@@ -382,7 +399,7 @@ class Neighbors(RoutingProtocol):
             self._close_pim_lans(name)
         elif (name, 4) not in self.pim_lans:
             # Neighbours that knew this router already must send their Joins again.
-            self._generations[name] = self._host.random.getrandbits(32)
+            self._hello_sender.new_generation(name)
             if self._previous_dr_lans is not None:
                 self._awaiting_dr.hold(name, TRIGGERED_HELLO_DELAY)
             for version in 4, 6:
@@ -456,14 +473,8 @@ class Neighbors(RoutingProtocol):
         """Tell whether a neighbour on an edge LAN is a router of this domain."""
         hello = neighbor.hello
         if hello.router_id == self._host.router_id:  # this router has two interfaces on the LAN
-            return self._is_ours(hello)
+            return self._hello_sender.is_ours(hello)
         return hello.router_id is not None and hello.router_id in self.domain
-
-    def _is_ours(self, hello: Hello) -> bool:
-        return any(hello.generation == self._generation(name) for name in self._generations)
-
-    def _generation(self, interface: str) -> int | None:
-        return self._generations[interface] if self._settings.generation_id else None
 
     def _priority(self, interface: str) -> int:
         return _HIGHEST_PRIORITY if interface in self._handovers else self._settings.priority
@@ -527,43 +538,26 @@ class Neighbors(RoutingProtocol):
         for interface in self._host.interfaces.values():
             self._send_hello(interface)
 
-    def _send_hello(self, interface: Interface, hold_time: int | None = None) -> None:
+    def _send_hello(self, interface: Interface, is_goodbye: bool = False) -> None:
         name, is_core = interface.name, interface.role is Role.CORE
         if self._is_silent_on(name):
             self._host.table.plane.lease(name, None)
             return
-        pim_lans = [lan for version in (4, 6) if (lan := self.pim_lans.get((name, version)))]
+        ipv6 = self.pim_lans.get((name, 6))
         if not is_core:  # stop forwarding when another router would take over as DR
-            has_rivals = self._links[name] or any(lan.neighbors for lan in pim_lans)
+            has_rivals = self._links[name] or (
+                ipv6 and (ipv6.neighbors or self.pim_lans[name, 4].neighbors)
+            )
             self._host.table.plane.lease(name, self._settings.hold_time if has_rivals else None)
-        # An edge takes no label, so a neighbour there must not be offered any.
-        labels = self._settings.labelled_joins and not pim_lans
-        capabilities = Capability(0) if pim_lans else Capability.FLOODS
-        if labels:
-            capabilities |= Capability.LABELLED_JOINS
-        if self._mldp_distance is not None and not pim_lans:
-            capabilities |= Capability.MLDP
-        secondary = interface.addresses[1 : 1 + MAX_SECONDARY_ADDRESSES]
-        hello = Hello(
-            address=self._host.address_on(interface),
-            hold_time=ceil(self._settings.hold_time) if hold_time is None else hold_time,
-            generation=self._generation(name),
-            priority=self._priority(name),
-            router_id=self._host.router_id,
-            capabilities=capabilities | Capability.EDGE if self._host.has_edges else capabilities,
-            join_attributes=labels,
-            ipv6=_ipv6_address_list(interface) if interface.ipv6 and is_core else (),
-            secondary=tuple(each.ip for each in secondary) if is_core or pim_lans else (),
-            mldp_distance=None if pim_lans else self._mldp_distance,
-            keeps_forwarding=self._host.keeps_forwarding and is_core,
-            follows_asserts=is_core and self._has_plain_router(name),
-            takes_batches=self._takes_batches and is_core,
+        link = LinkFacts(
+            interface,
+            self._priority(name),
+            has_pim=ipv6 is not None,
+            runs_ipv6=bool(ipv6 and (interface.ipv6 or ipv6.neighbors)),
+            has_plain_router=is_core and self._has_plain_router(name),
+            is_shared=name in self._shared,
         )
-        self._host.send(name, hello, None)
-        if pim_lans and (interface.ipv6 or pim_lans[1].neighbors):
-            ours = own_address(self._host, interface, 6)
-            others = tuple(each for each in _ipv6_address_list(interface) if each != ours)
-            self._host.send(name, replace(hello, address=ours, ipv6=others, secondary=()), None)
+        self._hello_sender.send(link, is_goodbye)
 
     def _rows(self) -> Iterator[Row]:
         for name, link in self._links.items():
@@ -587,15 +581,6 @@ class Neighbors(RoutingProtocol):
             "priority": hello.priority,
             "dr": None,
         }
-
-
-def _ipv6_address_list(interface: Interface) -> tuple[IPv6Address, ...]:
-    """Return the IPv6 addresses for a Hello.
-
-    Link-local ones come first, since routing protocols use only those as gateways.
-    """
-    addresses = sorted(interface.ipv6, key=lambda each: not each.is_link_local)
-    return tuple(each.ip for each in addresses[:MAX_IPV6_ADDRESSES])
 
 
 def _same_router(before: Hello, now: Hello) -> bool:

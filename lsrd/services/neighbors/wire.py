@@ -28,7 +28,7 @@ _ADDRESS_LIST = 24
 _ENCODINGS = {4: b"\1\0", 6: b"\2\0"}  # the family and the native encoding (section 4.9.1)
 _ADDRESS_SIZES = {_ENCODINGS[4]: 4, _ENCODINGS[6]: 16}
 _DEFAULT_HOLD_TIME = 105
-_KEEPS_FORWARDING, _FOLLOWS_ASSERTS, _TAKES_BATCHES = 1, 2, 4
+_KEEPS_FORWARDING, _FOLLOWS_ASSERTS, _TAKES_BATCHES, _LINK_IS_SHARED = 1, 2, 4, 8
 """Flags in the private option's `extra` bytes. They are not capability bits, because an older
 router would then take an upgraded neighbour for a new one, and drop its trees.
 """
@@ -51,6 +51,7 @@ def _write(hello: Hello) -> PimPacket:
             _KEEPS_FORWARDING * hello.keeps_forwarding
             | _FOLLOWS_ASSERTS * hello.follows_asserts
             | _TAKES_BATCHES * hello.takes_batches
+            | _LINK_IS_SHARED * hello.link_is_shared
         )
         extra = bytes([hello.mldp_distance or 0, flags])
         private = PIMHelloLSRD(router_id=str(hello.router_id), abilities=int(hello.capabilities))
@@ -85,6 +86,7 @@ def _with_option(hello: Hello, option: Packet) -> Hello:
                 keeps_forwarding=bool(flags & _KEEPS_FORWARDING),
                 follows_asserts=bool(flags & _FOLLOWS_ASSERTS),
                 takes_batches=bool(flags & _TAKES_BATCHES),
+                link_is_shared=bool(flags & _LINK_IS_SHARED),
             )
         case PIMHelloOption() if option.type == _JOIN_ATTRIBUTES:
             return replace(hello, join_attributes=True)

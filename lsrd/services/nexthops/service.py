@@ -131,18 +131,25 @@ class NextHops(RoutingProtocol):
         route = f"the route to {address} leaves by {interface}"
         if interface not in self._host.interfaces:
             return f"{route}, on which lsrd does not run"
-        if not self._on_link(interface):
+        if not self.routers_on(interface):
             return f"{route}, where no router has been heard"
         if gateway is None:
             return f"{route} with no gateway, and several routers are there"
         return f"{route}, but no neighbour there has the address {gateway}"
+
+    def routers_on(self, interface: str) -> list[AdjacentRouter]:
+        """Return the routers on a core link, once for each protocol that knows them."""
+        found = self._host.interfaces.get(interface)
+        if found is None or found.role is not Role.CORE:
+            return []
+        return [each for on_link in self._router_sources for each in on_link(interface)]
 
     def routers_at(self, interface: str, gateway: Address, may_guess: bool) -> list[AdjacentRouter]:
         """Return the router that has a gateway address, once for each protocol that knows it.
 
         If no router has the address and the link has only one, `may_guess` returns that one.
         """
-        link = self._on_link(interface)
+        link = self.routers_on(interface)
         if not link:
             return []
         owner = next((each.mac for each in link if each.has_address(gateway)), None)
@@ -189,12 +196,6 @@ class NextHops(RoutingProtocol):
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {self.name: self._rows}
-
-    def _on_link(self, interface: str) -> list[AdjacentRouter]:
-        found = self._host.interfaces.get(interface)
-        if found is None or found.role is not Role.CORE:
-            return []
-        return [each for on_link in self._router_sources for each in on_link(interface)]
 
     def _look_up(self, address: Address) -> Resolution:
         host = self._host
