@@ -84,6 +84,11 @@ class CompiledEntry:
         """Whether a packet needs nothing but a copy on each branch."""
         self.packets, self.bytes = counters
 
+    @property
+    def is_stateless(self) -> bool:
+        """Whether what becomes of a packet depends neither on earlier ones nor on the time."""
+        return not (self.entry.protection or self.numbering or self.entry.function)
+
     def count(self, packet: "Packet") -> None:
         self.packets += 1
         self.bytes += len(packet.frame) - packet.payload

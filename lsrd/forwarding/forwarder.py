@@ -95,6 +95,8 @@ class Forwarder:
         self._diverted: dict[bytes, Callable[[bytes], object]] = {}
         self._reporting_edges: Collection[str] = ()
         self._route = route
+        self._executed: list[tuple[CompiledEntry, int, int]] | None = None
+        """During `receive_repeatable`, each entry that has matched, with its counts before."""
         self._drops: Counter[Drop] = Counter()
         self._held: HoldQueue[_Key, Packet] = HoldQueue(clock, limits, self._drops)
         self._limiter = ReportLimiter(clock)
@@ -230,6 +232,24 @@ class Forwarder:
             elif ethertype in (ETH_MPLS, ETH_MPLS_MULTICAST):
                 space = Space.UNICAST if ethertype == ETH_MPLS else Space.MULTICAST
                 self._receive_labelled(port, frame, space)
+
+    def receive_repeatable(self, interface: str, frame: bytes) -> list[tuple[CompiledEntry, int]]:
+        """Receive a frame, and return the entries that counted it, each with the bytes.
+
+        The list is empty unless the frame was simply forwarded, so that its stream's next frame
+        would get the same copies and counts, and change nothing else. The simulator relies on that.
+        """
+        drops = self._drops.total()
+        self._executed = []
+        self.receive(interface, frame)
+        executed, self._executed = self._executed, None
+        if not executed or self._drops.total() != drops or self._local.listeners:
+            return []
+        last = executed[-1][0].entry
+        is_simple = all(each.is_stateless and each.packets == n + 1 for each, n, _ in executed)
+        if not (is_simple and (last.bift or last.action is Action.FORWARD)):
+            return []
+        return [(each, each.bytes - before) for each, _, before in executed]
 
     def observe(self, on_copy: Callable[[bytes, bytes], object]) -> None:
         """Call `on_copy` before each copy is sent, with the received frame and the copy's labels.
@@ -392,6 +412,7 @@ class Forwarder:
         elif packet.ttl <= 1:
             self._expire(packet)
         else:
+            self._executed = None  # a held packet is not repeatable
             first = key not in self._held
             held = self._held.add(key, packet, len(packet.frame), packet.port.name)
             if self._limiter.allows(key, force=first and held):
@@ -410,6 +431,8 @@ class Forwarder:
     def _execute(self, found: CompiledEntry, packet: Packet) -> None:
         """Make the RPF and TTL checks, count the packet, and carry out the entry's action."""
         entry, action = found.entry, found.entry.action
+        if self._executed is not None:
+            self._executed.append((found, found.packets, found.bytes))
         if action in _LEFT_TO_THE_KERNEL:
             if not (packet.is_alerted and isinstance(entry.id, Label)):
                 self._leave_to_kernel(entry, packet)
