@@ -4,9 +4,10 @@ It counts control messages by kind, and data frames by link. It also follows tes
 counts their copies on each core link, which gives a tree's cost and link stress.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 from functools import lru_cache
+from math import inf, nextafter
 
 from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import Role
@@ -26,7 +27,7 @@ _ETHERNET, _LABEL, _FRAGMENT_HEADER = 14, 4, 8
 
 
 @dataclass(slots=True)
-class _Journey:
+class Journey:
     """The copies of one datagram in the network."""
 
     ends: float
@@ -45,9 +46,9 @@ class Meter:
         """The data frames that each port has sent, and their bytes."""
         self.overhead: Overhead | None = None
         """If set, this counts the bytes of the control messages."""
-        self._journeys: dict[Datagram, _Journey] = {}
-        self._oldest: dict[int, int] = {}
-        """By stream, the oldest datagram that is still followed, besides its first."""
+        self._journeys: dict[Datagram, Journey] = {}
+        self._followed: dict[int, deque[Datagram]] = defaultdict(deque)
+        """By stream, its latest finished datagram and all later ones."""
 
     @property
     def frames(self) -> Counter[Link]:
@@ -64,39 +65,45 @@ class Meter:
         load[1] += size
 
     def watch(self, stream: Stream, now: float) -> None:
-        """Follow the datagram that a stream is about to send."""
-        self._forget_finished(stream, now)
-        self._journeys[stream.number, stream.sent] = _Journey(now)
+        self.follow(stream, stream.sent, now)
+
+    def follow(
+        self, stream: Stream, sequence: int, now: float, like: Journey | None = None
+    ) -> Journey:
+        """Follow a datagram that is about to be sent, or note one that has gone `like` another."""
+        journey = self._journeys[stream.number, sequence] = like or Journey(now)
+        self._followed[stream.number].append((stream.number, sequence))
+        self.finished_before(stream, now)
+        return journey
+
+    def finished_before(self, stream: Stream, now: float) -> int:
+        """Return the latest datagram that had finished before now, or else the first.
+
+        Earlier ones are forgotten, except for the first.
+        """
+        followed, journeys = self._followed[stream.number], self._journeys
+        while len(followed) > 1 and max(journeys[followed[n]].ends for n in (0, 1)) < now:
+            if (oldest := followed.popleft())[1]:
+                del journeys[oldest]
+        return followed[0][1] if followed else 0
 
     def first_copies(self, stream: Stream) -> Counter[Link]:
         """Return how often the stream's first datagram crossed each core link."""
-        return self._journeys.get((stream.number, 0), _Journey(0)).copies
+        return self._journeys.get((stream.number, 0), Journey(0)).copies
 
     def last_copies(self, stream: Stream, now: float) -> Counter[Link] | None:
         """Return how often the latest finished datagram, if any, crossed each core link.
 
         A datagram counts as finished once it, and every earlier one, has no copy in flight.
         """
-        oldest = self._forget_finished(stream, now)
-        journey = self._journeys.get((stream.number, oldest), _Journey(now))
+        oldest = self.finished_before(stream, nextafter(now, inf))
+        journey = self._journeys.get((stream.number, oldest), Journey(now))
         return journey.copies if journey.ends <= now else None
 
     def note_delay(self, frame: bytes, until: float) -> None:
         """Record that a queue or a link holds a copy of a datagram until this time."""
         if self._journeys and (journey := self._journeys.get(datagram_in(frame))):
             journey.ends = max(journey.ends, until)
-
-    def _forget_finished(self, stream: Stream, now: float) -> int:
-        """Forget finished datagrams, except the first and the latest. Return the oldest left."""
-        number, oldest = stream.number, self._oldest.get(stream.number, 0)
-        while oldest + 1 < stream.sent and all(
-            self._journeys[number, each].ends <= now for each in (oldest, oldest + 1)
-        ):
-            if oldest:
-                del self._journeys[number, oldest]
-            oldest += 1
-        self._oldest[number] = oldest
-        return oldest
 
     def count(self, port: VirtualPort, payload: Payload) -> None:
         attachment = port.attachment
