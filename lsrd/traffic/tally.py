@@ -6,7 +6,9 @@ The caller passes in each time of arrival, so this works in real and in virtual 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from math import inf
+from operator import add, sub
 from typing import Any
 
 from lsrd.traffic.probe import ProbePayload
@@ -78,6 +80,21 @@ class StreamTally:
         self._total_delay += delay
         return True
 
+    def add_series(self, first: int, sent: list[float], arrivals: list[float]) -> None:
+        """Do exactly what `add` would for consecutive datagrams, from a `first` beyond `last`."""
+        end = first + len(sent)
+        for block in range(first // _BLOCK, (end - 1) // _BLOCK + 1):
+            low, high = max(first - block * _BLOCK, 0), min(end - block * _BLOCK, _BLOCK)
+            self._seen[block] = self._seen.get(block, 0) | (1 << high) - (1 << low)
+        self.received += len(sent)
+        gaps = map(sub, arrivals, [self.last_arrival, *arrivals])
+        self.longest_gap = max(self.longest_gap, max(gaps))
+        delays = list(map(sub, arrivals, sent))
+        self.last, self.last_arrival, self.last_delay = end - 1, arrivals[-1], delays[-1]
+        self.min_delay = min(self.min_delay, min(delays))
+        self.max_delay = max(self.max_delay, max(delays))
+        self._total_delay = reduce(add, delays, self._total_delay)  # `sum` may round differently
+
     def report(self) -> dict[str, Any]:
         return {
             "source": self.source,
@@ -124,6 +141,16 @@ class ListenerTally:
             self.received += stream.add(probe, now)
         else:
             self.foreign += 1
+
+    def add_series(
+        self, source: str, number: int, first: int, sent: list[float], arrivals: list[float]
+    ) -> None:
+        """Count consecutive datagrams of the stream `number`, later than all that it has had."""
+        if stream := self._stream(source, ProbePayload(number, first, sent[0]), arrivals[0]):
+            stream.add_series(first, sent, arrivals)
+            self.received += len(sent)
+        else:
+            self.foreign += len(sent)
 
     def report(self) -> dict[str, Any]:
         return {
