@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lsrd.config.document import Document
 from lsrd.errors import BadInput
 from lsrd.scenario.network import whole_in_range
 from lsrd.scenario.overlays import ConfigData, with_configs
@@ -22,7 +23,7 @@ from lsrd.topology.read import TopologySource, read_topology
 
 def set_up_run(
     topology: Topology | TopologySource,
-    scenario: str | Path | Mapping[str, Any] | None,
+    scenario: str | Path | Mapping[str, Any] | Document | None,
     *,
     seed: int,
     mode: str | None,

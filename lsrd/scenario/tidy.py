@@ -12,8 +12,8 @@ from lsrd.errors import BadInput
 
 Row = dict[str, Any]
 
-_RUN = "topology", "mode", "seed"
-_COLUMNS = {
+RUN = "topology", "mode", "seed"
+COLUMNS = {
     "runs": "",
     "streams": "host source group sent",
     "members": "member host group expected delivered",
@@ -46,7 +46,7 @@ def tidy_tables(result: Mapping[str, Any]) -> dict[str, list[Row]]:
         "control": (result["control"] or {}).get("kinds", ()),
         **{f"{name}-series": series.get(name, ()) for name in ("state", "control", "links")},
     }
-    run = {key: result.get(key) for key in _RUN}
+    run = {key: result.get(key) for key in RUN}
     return {name: [run | row for row in rows] for name, rows in tables.items()}
 
 
@@ -54,7 +54,7 @@ def write_tables(result: Mapping[str, Any], folder: str | Path) -> None:
     """Write each of a result's tables to a CSV file in this folder, which is made if need be."""
     make_folder(Path(folder))
     for name, rows in tidy_tables(result).items():
-        write_csv(rows, Path(folder, f"{name}.csv"), [*_RUN, *_COLUMNS[name].split()])
+        write_csv(rows, Path(folder, f"{name}.csv"), [*RUN, *COLUMNS[name].split()])
 
 
 def make_folder(folder: Path) -> None:
