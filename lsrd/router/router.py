@@ -136,7 +136,7 @@ class Router:
         self.services.set_groups(self.groups)
         self.get(EdgePolicy).load()
         self.host.table.plane.set_policy(self.get(EdgePolicy).for_plane())
-        self._start_deferred_modes()
+        self._build_protocols()
         for protocol in self.protocols.values():
             protocol.on_reload()
 
@@ -250,8 +250,9 @@ class Router:
 
     def tables(self) -> dict[str, Rows]:
         """Return, by name, the function that yields each table's rows for `lsrd show`."""
-        self._defers_idle_modes = False
-        self._start_deferred_modes()
+        if self._defers_idle_modes:
+            self._defers_idle_modes = False
+            self._build_protocols()
         return self._tables_so_far()
 
     def show(self, what: str, group: Prefix | None = None, text: bool = False) -> Any:
@@ -282,29 +283,23 @@ class Router:
                     tables[name] = partial(_both, tables[name], rows) if name in tables else rows
         return tables
 
-    def _build_protocols(self) -> list[RoutingProtocol]:
-        """Build the protocols that are due and do not exist yet, and return those."""
+    def _build_protocols(self) -> None:
+        """Build the protocols that are due and do not exist yet.
+
+        A deferred mode misses `start` and the events so far, on which it would have done nothing.
+        """
         in_use = {each.mode for each in self.services.ranges}
-        earlier, self.protocols = self.protocols, {}
+        self.protocols = {}
         for kind in protocol_types():
             if issubclass(kind, Mode) and kind not in self._instances:
                 is_idle = kind.is_idle_without_a_range and kind.name not in in_use
                 if is_idle and self._defers_idle_modes:
                     continue
                 self._instances[kind] = kind(self.services, self.settings.section_named(kind.name))
-            self.protocols[kind.name] = self.get(kind)
-        new = [each for name, each in self.protocols.items() if name not in earlier]
-        for protocol in new:
+            protocol = self.protocols[kind.name] = self.get(kind)
             self.commands |= protocol.control_commands()
         self._sort_by_class()
         self._tables = {}
-        return new
-
-    def _start_deferred_modes(self) -> None:
-        for mode in self._build_protocols():
-            mode.start()
-            for interface in self.host.interfaces.values():
-                mode.on_interface_up(interface)
 
     def _sort_by_class(self) -> None:
         for kind, found in self._by_class.items():

@@ -5,7 +5,7 @@ methods, most of them inherited from `RunningNetwork`, send traffic, inject faul
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
@@ -18,6 +18,7 @@ from lsrd.config.document import Document
 from lsrd.config.plain_data import to_plain_data
 from lsrd.config.reader import merge_configs, settings_from
 from lsrd.config.settings import Settings
+from lsrd.core.gc_tuning import collection_paused
 from lsrd.core.host import Event, Routes
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address, Entry, Mac
@@ -28,7 +29,6 @@ from lsrd.scenario.lookup import host_interface, require_node
 from lsrd.scenario.network import CONVERGENCE, DELAY, RunningNetwork, in_range
 from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.scenario.setup import topology_in_mode
-from lsrd.services.ldp.settings import LdpSettings
 from lsrd.sim.clock import VirtualClock
 from lsrd.sim.customer.router import CustomerRouter
 from lsrd.sim.customer.settings import CustomerSettings
@@ -38,12 +38,18 @@ from lsrd.sim.kernel import VirtualKernel
 from lsrd.sim.links import Medium, Payload, Tap, VirtualPort, build_ports, bytes_of
 from lsrd.sim.meter import Meter
 from lsrd.sim.overhead import Overhead
+from lsrd.sim.progress import Progress
+from lsrd.sim.settings import (
+    LSPS_ON_REQUEST,
+    makes_lsps_on_request,
+    omissions,
+    with_lsps_on_request,
+)
 from lsrd.sim.tcp import TcpRegistry, VirtualStreams
 from lsrd.sim.underlay import VirtualUnderlay
 from lsrd.topology.impairment import MAX_JITTER, Impairment
 from lsrd.topology.metric import with_metric
 from lsrd.topology.model import Link, LinkEnd, NodeKind, Topology
-from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
 from lsrd.topology.read import TopologySource, read_topology
 from lsrd.topology.routing import Routing
@@ -105,6 +111,7 @@ class Network(RunningNetwork):
         customers: Mapping[str, CustomerSettings] | None = None,
         is_metered: bool = True,
         overhead: bool = False,
+        progress: Progress | None = None,
     ) -> None:
         delay = in_range("delay", delay, 0, MAX_DURATION)
         jitter = in_range("jitter", jitter, 0, MAX_JITTER)
@@ -150,14 +157,16 @@ class Network(RunningNetwork):
         self._exchange = TcpRegistry(self._clock, owners.get)
         self._daemons: dict[str, VirtualDaemon] = {}
         self._end_hosts: dict[str, EndHost] = {}
-        for name in lsrs:
-            self.start(name)
+        progress = progress or Progress()
+        with collection_paused():
+            self._start_routers(progress)
         self._customers = {
             name: self._customer(name, (customers or {}).get(name, CustomerSettings()))
             for name in plan.nodes_of(NodeKind.PIM)
         }
-        plan.notes += _omissions(plan, {name: self._daemon(name).settings for name in lsrs})
-        self._boot()
+        progress.describe = lambda: f"booting the routers, at {self.now:.2f} s"
+        with collection_paused():
+            self._boot()
         self.set_loss(loss)
 
     @property
@@ -233,7 +242,7 @@ class Network(RunningNetwork):
         return [name for name in self._configs if name in self._daemons]
 
     def show(self, router: str, what: str) -> Any:
-        shown = self._command(router, "show", "show", {"what": what}).result()
+        shown = self.router(router).show(str(what))
         return shown if isinstance(shown, dict) else list(shown)
 
     def start(self, router: str, left_behind: Sequence[Entry] = ()) -> None:
@@ -244,21 +253,39 @@ class Network(RunningNetwork):
         """
         router = require_node(self.plan, router, NodeKind.LSR)
         if router not in self._daemons and self._underlay.is_on(router):
-            self.history.note([router], True, self.now)
-            routes = self._underlay.routes[router]
-            self._daemons[router] = VirtualDaemon(
-                settings_from(self._configs[router]),
-                self._clock,
-                self._random_for(f"{router} at {self.now}"),
-                self.ports[router],
-                self._rewrite_routes(router, routes) if self._rewrite_routes else routes,
-                partial(self._log, router),
-                VirtualStreams(self._exchange, router, self.ports[router]),
-                VirtualKernel(self.ports[router], routes.lookup, self._macs),
-                left_behind,
-            )
-            if self._on_copy:
-                self._daemons[router].forwarder.observe(partial(self._on_copy, router))
+            self._start(router, self._settings_from(self._configs[router]), left_behind)
+
+    def _start_routers(self, progress: Progress) -> None:
+        total = len(self._configs)
+        progress.describe = lambda: f"started {len(self._daemons):,} of {total:,} routers"
+        settings = {name: settings_from(config) for name, config in self._configs.items()}
+        self._has_lsps_on_request = makes_lsps_on_request(settings.values())
+        self.plan.notes += omissions(self.plan, settings)
+        for name, each in settings.items():
+            self._start(name, with_lsps_on_request(each) if self._has_lsps_on_request else each)
+        if self._has_lsps_on_request and any(self.router(r).services.ldp.is_on for r in settings):
+            self.plan.notes.append(LSPS_ON_REQUEST)
+
+    def _settings_from(self, config: Document) -> Settings:
+        settings = settings_from(config)
+        return with_lsps_on_request(settings) if self._has_lsps_on_request else settings
+
+    def _start(self, router: str, settings: Settings, left_behind: Sequence[Entry] = ()) -> None:
+        self.history.note([router], True, self.now)
+        routes = self._underlay.routes[router]
+        self._daemons[router] = VirtualDaemon(
+            settings,
+            self._clock,
+            self._random_for(f"{router} at {self.now}"),
+            self.ports[router],
+            self._rewrite_routes(router, routes) if self._rewrite_routes else routes,
+            partial(self._log, router),
+            VirtualStreams(self._exchange, router, self.ports[router]),
+            VirtualKernel(self.ports[router], routes.lookup, self._macs),
+            left_behind,
+        )
+        if self._on_copy:
+            self._daemons[router].forwarder.observe(partial(self._on_copy, router))
 
     def stop(self, router: str) -> None:
         router = require_node(self.plan, router, NodeKind.LSR)
@@ -279,7 +306,7 @@ class Network(RunningNetwork):
         running, before = self.router(router), self._configs[router]
         changed = replace(before, data=merge_configs(before.data, changes))
         config = self.plan.with_derived_keys(router, changed)
-        running.reload(settings_from(config))
+        running.reload(self._settings_from(config))
         self._configs[router] = config
         self._daemons[router].reconcile()
 
@@ -406,23 +433,3 @@ class Network(RunningNetwork):
                 daemon.router.on_routes_changed()
             if customer := self._customers.get(name):
                 customer.reconcile()
-
-
-def _omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
-    """Yield a note for each feature of the topology or configs that the simulator ignores."""
-    nodes, routers = plan.nodes.items(), settings.items()
-    concerned = {
-        "sets no sysctls": [name for name, node in nodes if node.sysctls],
-        "runs no exec commands": [name for name, node in nodes if node.commands],
-        "runs no FRR, and forwards only unicast": plan.nodes_of(NodeKind.FRR),
-        "publishes nothing by MQTT": [name for name, each in routers if each.mqtt.url],
-        "serves no metrics": [name for name, each in routers if each.metrics.listen],
-        "has a data plane of its own": [
-            name
-            for name, each in routers
-            if each.dataplane != "auto" or each.section_of(LdpSettings).forwarding == "kernel"
-        ],
-    }
-    for what, names in concerned.items():
-        if names:
-            yield f"{join_names(names)}: the simulator {what}"

@@ -6,7 +6,7 @@ from itertools import count
 from typing import Any
 
 from lsrd.errors import BadInput
-from lsrd.topology.model import Link, LinkEnd, Node, NodeKind, Topology
+from lsrd.topology.model import MAX_NODES, Link, LinkEnd, Node, NodeKind, Topology
 from lsrd.topology.names import unique_name
 from lsrd.topology.segments import broadcast_domains, connected_parts
 
@@ -15,7 +15,13 @@ def with_hosts(topology: Topology, hosts: int | None = None) -> Topology:
     """Return the topology with a host, `ROUTER-host`, on every LSR or on `hosts` of them."""
     if hosts is not None and hosts < 0:
         raise BadInput(f"--hosts {hosts}: the number of hosts cannot be negative")
-    return with_hosts_at(topology, _chosen_routers(topology, hosts))
+    routers = _chosen_routers(topology, hosts)
+    if (nodes := len(topology.nodes) + len(routers)) > MAX_NODES:
+        raise BadInput(
+            f"{topology.name}: with their hosts, {nodes:,} nodes are over the limit of"
+            f" {MAX_NODES:,}; give --hosts a smaller number"
+        )
+    return with_hosts_at(topology, routers)
 
 
 def with_hosts_at(topology: Topology, routers: list[str]) -> Topology:

@@ -156,8 +156,8 @@ class Mode(RoutingProtocol):
     sends_pim_joins: ClassVar[bool] = False
     """Whether it builds trees with PIM Joins. `lsrd verify` then tries unlabelled Joins too."""
     is_idle_without_a_range: ClassVar[bool] = False
-    """Whether it does nothing on a router unless a group range there has it. The simulator then
-    builds it only on such routers."""
+    """Whether it ignores every event, even `start`, while no group range at its router has it.
+    The simulator then builds it only where a range does, at the start or just before a reload."""
     frr_kernel_feature: ClassVar[Literal["multicast", "mpls"] | None] = None
     """What the kernel needs for an FRR router to carry the mode's streams, if FRR can at all."""
     trial_timers: ClassVar[Keys] = {}
