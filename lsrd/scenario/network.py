@@ -164,7 +164,7 @@ class RunningNetwork(ABC):
             self._stop_listening(member)
 
     def outages(self, member: Member) -> list[Outage]:
-        """Return the runs of datagrams that a member has lost, or that are still on their way."""
+        """Return a member's outages so far. Datagrams that are still on their way count as lost."""
         return outages_of(member, self.history)
 
     def service(self, host: str, group: Address) -> GroupService:

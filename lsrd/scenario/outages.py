@@ -1,7 +1,8 @@
 """Finds a member's outages, and tells whether any working path led to it during each.
 
-An outage is a run of consecutive datagrams of one stream that a member should have got, and did
-not. Outages are worked out afterward from what arrived, so they cost nothing while a run lasts.
+An outage is a time in which a stream did not reach a member: its datagrams were lost, or after a
+fault a router held them back until the tree was mended. Outages are worked out afterward, from the
+member's tally.
 """
 
 from bisect import bisect_right
@@ -17,15 +18,16 @@ from lsrd.topology.model import Link, NodeKind
 from lsrd.topology.plan import Plan
 
 _Down = frozenset[Link | str]
+_Span = tuple[float, float, int]
+"""A start, an end, and the number of datagrams lost between them."""
 
 
 class Outage(NamedTuple):
-    """Consecutive datagrams that a member lost. Times are in seconds, on the sender's side."""
+    """One interruption of a stream. Times are in seconds, on the sender's side."""
 
     start: float
-    """When the first of them was sent."""
+    """When the first datagram that was lost or held back was sent."""
     duration: float
-    """The time from then until the stream's next datagram after them was due."""
     lost: int
     reachable: bool
     """False if, at some moment of the outage, no working path led from the source to the member."""
@@ -48,6 +50,10 @@ class FaultHistory:
         if (down := before.difference(about) if is_up else before.union(about)) != before:
             self._times.append(now)
             self._down.append(down)
+
+    @property
+    def first_fault(self) -> float:
+        return self._times[1] if len(self._times) > 1 else inf
 
     def connects(self, one: str, other: str, start: float, end: float) -> bool:
         """Tell whether a working path joined two hosts at every moment from `start` to `end`."""
@@ -82,13 +88,34 @@ def outages_of(member: Member, history: FaultHistory) -> list[Outage]:
 
 
 def _in(stream: Stream, member: Member, history: FaultHistory) -> Iterator[Outage]:
-    times, heard = stream.times, member.heard(stream)
+    heard = member.heard(stream)
     in_flight = heard.max_delay if heard else 0.0  # a fault also hits what was sent before it
+    for start, end, lost in _merged(
+        _interruptions(stream, member, history.first_fault - in_flight)
+    ):
+        is_reachable = history.connects(stream.host, member.host, start, end + in_flight)
+        is_restored = bool(heard and stream.times[heard.last] >= end)
+        yield Outage(start, end - start, lost, is_reachable, is_restored)
+
+
+def _interruptions(stream: Stream, member: Member, first_fault: float) -> Iterator[_Span]:
+    """Yield each run of losses, and each stall. Before a fault, a stall is only jitter or load."""
+    times, heard = stream.times, member.heard(stream)
     for gap in member.gaps(stream):
         if not member.was_joining(stream, gap):
-            start = times[gap.start]
             end = times[gap.stop] if gap.stop < stream.sent else times[-1] + 1 / stream.rate
-            is_reachable = history.connects(stream.host, member.host, start, end + in_flight)
-            yield Outage(
-                start, end - start, len(gap), is_reachable, bool(heard and heard.last >= gap.stop)
-            )
+            yield times[gap.start], end, len(gap)
+    for sequence, seconds in heard.stalls if heard else ():
+        if times[sequence] >= first_fault:
+            yield times[sequence], times[sequence] + seconds, 0
+
+
+def _merged(spans: Iterable[_Span]) -> list[_Span]:
+    """Join the spans that overlap or touch."""
+    merged: list[_Span] = []
+    for start, end, lost in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            first, last, earlier = merged.pop()
+            start, end, lost = first, max(last, end), earlier + lost
+        merged.append((start, end, lost))
+    return merged

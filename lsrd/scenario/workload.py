@@ -82,7 +82,9 @@ class Workload(Section):
     def check_limits(self, duration: float, most_datagrams: int) -> None:
         """Raise `BadInput` if the workload does not fit a scenario of this duration."""
         if self.start >= duration:
-            raise BadInput(f"its streams start at {self.start:g}s, but it ends at {duration:g}s")
+            raise BadInput(
+                f"its streams start at {self.start:g}s, but the scenario ends at {duration:g}s"
+            )
         if (datagrams := self.datagrams(duration)) > most_datagrams:
             raise BadInput(f"{datagrams:,.0f} datagrams are over the limit of {most_datagrams:,}")
         joins = self.population * (1 + duration / ((self.stay or inf) + self.pause))

@@ -4,19 +4,40 @@ The caller passes in each time of arrival, so this works in real and in virtual 
 """
 
 import re
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from math import inf
 from operator import add, sub
-from typing import Any
+from typing import Any, NamedTuple
 
 from lsrd.traffic.probe import ProbePayload
 
 MAX_STREAMS = 65536
+MAX_STALLS = 256
 
 _BLOCK = 1024  # sequence numbers to a bitmap
+_LEAST_RISE = 1e-6  # more than a rounding error
 _ZEROS = re.compile("0+")
+
+
+class Stall(NamedTuple):
+    """A datagram that was held up on its way, by more than the time between two datagrams."""
+
+    sequence: int
+    seconds: float
+    """By how much its delay exceeded both the delay before it, and that once it had arrived."""
+
+
+class _Rise(NamedTuple):
+    """A jump in the delay. It was a stall if the delay falls again, and a longer path if not."""
+
+    sequence: int
+    arrival: float
+    delay: float
+    delay_before: float
+    interval: float
 
 
 @dataclass(slots=True, eq=False)
@@ -38,6 +59,11 @@ class StreamTally:
     min_delay: float = inf
     max_delay: float = -inf
     last_delay: float = 0.0
+    stalls: list[Stall] = field(default_factory=list, repr=False)
+    """The longest stalls, up to `MAX_STALLS`, in no order."""
+    _rise: _Rise | None = field(default=None, repr=False)
+    _times_of_last: tuple[float, float] = field(default=(0.0, 0.0), repr=False)
+    """When datagram `last` was sent, and when it arrived."""
     _total_delay: float = field(default=0.0, repr=False)
     _seen: dict[int, int] = field(default_factory=dict, repr=False)
 
@@ -71,6 +97,10 @@ class StreamTally:
         block, bit = divmod(probe.sequence, _BLOCK)
         self._seen[block] = self._seen.get(block, 0) | 1 << bit
         self.received += 1
+        if self._rise or now - probe.sent > self.last_delay + _LEAST_RISE:
+            self._watch_for_a_stall(probe.sequence, probe.sent, now)
+        if probe.sequence >= self.last:
+            self._times_of_last = probe.sent, now
         self.reordered += probe.sequence < self.last
         self.first, self.last = min(self.first, probe.sequence), max(self.last, probe.sequence)
         self.longest_gap = max(self.longest_gap, now - self.last_arrival)
@@ -81,8 +111,16 @@ class StreamTally:
         return True
 
     def add_series(self, first: int, sent: list[float], arrivals: list[float]) -> None:
-        """Do exactly what `add` would for consecutive datagrams, from a `first` beyond `last`."""
+        """Do exactly what `add` would for consecutive datagrams, from a `first` beyond `last`.
+
+        They must all have taken the same time.
+        """
         end = first + len(sent)
+        if self._rise or arrivals[0] - sent[0] > self.last_delay + _LEAST_RISE:
+            self._watch_for_a_stall(first, sent[0], arrivals[0])
+        self._times_of_last = sent[-1], arrivals[-1]
+        if self._rise and (later := bisect_left(sent, self._rise.arrival, 1)) < len(sent):
+            self._judge(self._rise, arrivals[later] - sent[later])
         for block in range(first // _BLOCK, (end - 1) // _BLOCK + 1):
             low, high = max(first - block * _BLOCK, 0), min(end - block * _BLOCK, _BLOCK)
             self._seen[block] = self._seen.get(block, 0) | (1 << high) - (1 << low)
@@ -94,6 +132,26 @@ class StreamTally:
         self.min_delay = min(self.min_delay, min(delays))
         self.max_delay = max(self.max_delay, max(delays))
         self._total_delay = reduce(add, delays, self._total_delay)  # `sum` may round differently
+
+    def _watch_for_a_stall(self, sequence: int, sent: float, arrival: float) -> None:
+        """Compare a datagram's delay with that of datagram `last`."""
+        delay, (last_sent, last_arrival) = arrival - sent, self._times_of_last
+        if self._rise and sent >= self._rise.arrival:
+            self._judge(self._rise, delay)
+        if self._rise:
+            if delay > self._rise.delay:  # a routing loop lets the oldest out last
+                self._rise = self._rise._replace(sequence=sequence, delay=delay)
+        elif sequence != self.last:
+            interval, before = (sent - last_sent) / (sequence - self.last), last_arrival - last_sent
+            if delay - before > interval > 0:
+                self._rise = _Rise(sequence, arrival, delay, before, interval)
+
+    def _judge(self, rise: _Rise, delay_after: float) -> None:
+        self._rise = None
+        if (seconds := rise.delay - max(rise.delay_before, delay_after)) > rise.interval:
+            self.stalls.append(Stall(rise.sequence, seconds))
+            if len(self.stalls) > MAX_STALLS:
+                self.stalls.remove(min(self.stalls, key=lambda stall: stall.seconds))
 
     def report(self) -> dict[str, Any]:
         return {

@@ -4,6 +4,8 @@ import signal
 
 import pytest
 
+from lsrd.errors import BadInput
+from lsrd.lab.live_network import play_in_running_lab
 from tests.stories import built
 
 pytestmark = pytest.mark.live
@@ -68,3 +70,21 @@ def test_what_a_late_member_misses_before_its_first_datagram_is_told_apart(net):
 
     assert member.missed_while_joining == at_first >= 5
     assert member.expected - member.delivered >= at_first + 5
+
+
+def test_a_workload_plays_in_a_lab_and_its_outages_are_marked(net):
+    text = """
+duration: 1.5s
+workload: {groups: 2, members: 2, first-group: 232.7.7.1, start: 200ms, rate: 50}
+events: [{at: 1s, cut: [r1, h1], silent: true}, {at: 1.5s, repair: [r1, h1]}]
+"""
+    result = play_in_running_lab(net.lab, bool, "w.yml", text, seed=3)
+
+    assert (result["mode"], result["seed"], result["control"]) == ("ssm", 3, None)
+    assert len(result["members"]) == 2
+    for member in result["members"]:
+        assert member["source"]
+        assert member["delivered"] > 0
+        assert any(each["lost"] > 1 and not each["reachable"] for each in member["outages"])
+    with pytest.raises(BadInput, match=r"workload: .* over a lab's limit of 500"):
+        play_in_running_lab(net.lab, bool, "w.yml", "workload: {groups: 200}")
