@@ -62,9 +62,9 @@ def test_a_large_network_without_ldp_has_no_note():
     assert simulate(LARGE)["notes"] == []
 
 
-@pytest.mark.parametrize("mode", ["shared", "cbt", "erm", "erm-dense", "erm2"])
+@pytest.mark.parametrize("mode", ["cbt", "erm", "erm-dense", "erm2"])
 def test_building_modes_only_where_they_are_used_changes_no_result(mode, monkeypatch):
-    centre = {"shared": "rp", "cbt": "core", "erm": "rp", "erm2": "manager"}.get(mode)
+    centre = {"cbt": "core", "erm": "rp", "erm2": "manager"}.get(mode)
     groups = {"239.0.0.0/8": {"mode": mode} | ({centre: "10.255.0.1"} if centre else {})}
     routers = [f"r{number}" for number in range(1, 6)]
     events = [

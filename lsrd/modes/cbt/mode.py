@@ -47,6 +47,7 @@ class CbtMode(RendezvousMode):
     role = "core"
     settings_type = JoinSettings
     range_type = CbtRange
+    is_idle_without_a_range = True
     trial_timers: ClassVar[Keys] = {"join-interval": "2s"}
     quiet_timers = QUIET_JOIN_TIMERS
 

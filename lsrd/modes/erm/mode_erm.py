@@ -29,6 +29,7 @@ class ErmMode(RendezvousMode):
     name = "erm"
     settings_type = ErmSettings
     range_type = ErmRange
+    is_idle_without_a_range = True
     has_stateless_core = True
     quiet_timers = QUIET_JOIN_TIMERS
 

@@ -48,7 +48,6 @@ class RendezvousMode(Mode):
     """
 
     follows_reverse_paths = False
-    is_idle_without_a_range = True
     role = "RP"
     """What the mode calls its RP in messages to the user."""
 
