@@ -16,6 +16,7 @@ import networkx as nx
 
 from lsrd.core.gc_tuning import tune_for_a_simulation
 from lsrd.errors import Failure
+from lsrd.modes.ssm.mrt import redundant_trees
 from lsrd.scenario.lookup import host_interface
 from lsrd.sim import Network
 from lsrd.topology.model import NodeKind, Topology
@@ -33,7 +34,7 @@ CONFIG = {
     "blac": {"address-interval": "1h", "lease": "3h"},
     "ssm": {"join-interval": "1m"},
 }
-MEMBERS, MEMBERS_IF_LARGE, LARGE = 5, 3, 100
+MEMBERS, MEMBERS_IF_LARGE, LARGE = 12, 5, 100
 SWITCH_TIME = 0.030
 FAST, MODERATE, SLOW = 100, 8, 1
 """Datagrams a second: as a link in use fails, while the trees change, and between those times."""
@@ -96,14 +97,14 @@ class Sweep:
         self._net = net = Network(topology, config=CONFIG, convergence=NEVER, is_metered=False)
         hosts = net.plan.nodes_of(NodeKind.HOST)
         members = MEMBERS_IF_LARGE if len(net.routers) > LARGE else MEMBERS
-        self._source, *chosen = Random(1).sample(hosts, min(len(hosts), members + 1))
+        self._source = Random(1).choice(hosts)
         self._router_of = {
             host: host_interface(net.plan, host).segment.attachments[0].node for host in hosts
         }
         pairs = ((link.a.node, link.b.node) for link in net.plan.topology.links)
         self._graph = nx.Graph([pair for pair in pairs if set(pair) <= set(net.routers)])
         self._arrivals: dict[tuple[str, str], Arrivals] = {}
-        for kind, host in product(GROUPS, chosen):
+        for kind, host in product(GROUPS, self._covering_hosts(members)):
             member = net.join(host, GROUPS[kind], source=self._source)
             member.tally = self._arrivals[kind, self._router_of[host]] = Arrivals()
         self._members = {router for _, router in self._arrivals}
@@ -139,6 +140,26 @@ class Sweep:
                 "less skew and interval": round(1000 * cost.excess),
                 "within the bound": is_within and not cost.doubled,
             }
+
+    def _covering_hosts(self, most: int) -> Iterator[str]:
+        """Yield hosts, each time the one whose two paths add the most links to the trees."""
+        ids, root = self._net.plan.router_ids, self._router_of[self._source]
+        links = self._net.router(root).services.link_state.topology.links
+        trees = redundant_trees(tuple(links.items()), (ids[root],))
+        uncovered = {
+            host: {
+                frozenset(ends)
+                for path in pair.paths.values()
+                for ends in pairwise([ids[router], *(hop.router for hop in path)])
+            }
+            for host, router in self._router_of.items()
+            if router != root and (pair := trees.pair_of(ids[router]))
+        }
+        for _ in range(min(most, len(uncovered))):
+            yield (best := max(uncovered, key=lambda host: len(uncovered[host])))
+            covered = uncovered.pop(best)
+            for host in uncovered:
+                uncovered[host] -= covered
 
     def _fail_and_mend(self, part: Part, silent: bool, is_in_use: bool) -> set[str]:
         """Return the members' routers that stayed connected to the source's."""
