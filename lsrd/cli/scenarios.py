@@ -13,6 +13,7 @@ from lsrd.cli.output import print_fields, print_json, print_table, printable
 from lsrd.cli.show import print_router_table
 from lsrd.cli.trace import print_trace
 from lsrd.errors import BadInput
+from lsrd.topology.model import MAX_NODES
 
 _MAX_ROWS = 20
 _OVERHEAD = "{bytes} bytes in {packets} packets, after {boot_bytes} in {boot_packets} at the boot"
@@ -30,7 +31,7 @@ def add_topology(parser: ArgumentParser, required: bool = True) -> None:
     ).required = required
     parser.add_argument(
         "--hosts",
-        type=number_between(0, 4096),
+        type=number_between(0, MAX_NODES),
         metavar="N",
         help="attach a host to only N routers (default: to all, unless the file has hosts)",
     )
@@ -75,7 +76,7 @@ def add_events(parser: ArgumentParser) -> None:
     add_mode(parser)
     add(
         "--members",
-        type=number_between(0, 4096),
+        type=number_between(0, MAX_NODES),
         metavar="N",
         help="how many hosts join, if there is no scenario (default: 10)",
     )

@@ -45,10 +45,10 @@ from lsrd.scenario.network import CONVERGENCE, DELAY, GROUP, IPV6_GROUP
 from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.scenario.tables import table_names
 from lsrd.scenario.workload import Workload
+from lsrd.topology.hosts import largest_connected_hosts
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.quantities import parse_bandwidth
-from lsrd.topology.routing import Routing
 
 VERSION = 1
 MAX_DATAGRAMS = 10_000_000
@@ -145,7 +145,7 @@ class Scenario:
             workload = _starting_at(workload, traffic.BROADCAST)
             if workload.first_group != traffic.BROADCAST:
                 raise self.document.error(["workload", "first-group"], _NO_GROUP)
-        hosts = _largest_connected_hosts(Plan(topology))
+        hosts = largest_connected_hosts(topology)
         with self.locating_errors("workload"):
             drawn = workload.events(hosts, self.duration, seed)
         return replace(self, events=[*self.events, *drawn], workload=workload, drawn=len(drawn))
@@ -334,7 +334,7 @@ def _block_with_units(block: Any) -> Any:
 def default_centre(topology: Topology) -> IPv4Address:
     """Choose an RP, core or manager: the connected hosts' edge router that has the most links."""
     plan = Plan(topology)
-    lans = (host_interface(plan, host).segment for host in _largest_connected_hosts(plan))
+    lans = (host_interface(plan, host).segment for host in largest_connected_hosts(topology))
     edges = {each.node for lan in lans for each in lan.attachments}
     routers = [name for name in plan.nodes_of(NodeKind.LSR) if name in edges or not edges]
     if not routers:
@@ -346,7 +346,7 @@ def seeded_scenario(
     topology: Topology, seed: int, members: int | None = None, mode: str | None = None
 ) -> Scenario:
     """Generate a scenario in which random members join, and one source sends 20 datagrams."""
-    hosts = _largest_connected_hosts(Plan(topology))
+    hosts = largest_connected_hosts(topology)
     if len(hosts) < 2:
         raise BadInput(f"{topology.name} has no two hosts that can reach each other")
     wanted = DEFAULT_MEMBERS if members is None else members
@@ -359,15 +359,6 @@ def seeded_scenario(
         {"at": "500ms", "stream": source, **group, "count": 20, "rate": 20},
     ]
     return read_scenario({"duration": "2s", "events": events})
-
-
-def _largest_connected_hosts(plan: Plan) -> list[str]:
-    """Return the largest set of hosts that lsrd's routers connect with one another."""
-    hosts = [host for host in plan.nodes_of(NodeKind.HOST) if plan.interfaces[host]]
-    parts = Routing(plan).domains()
-    on_lan = {h: {each.node for each in host_interface(plan, h).segment.attachments} for h in hosts}
-    reach = [[host for host in hosts if on_lan[host] & part] for part in parts]
-    return max(reach, key=len, default=[])
 
 
 def _default_duration(file: _File) -> float:

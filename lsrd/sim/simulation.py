@@ -13,6 +13,7 @@ from lsrd.scenario.player import Result, play, with_options
 from lsrd.scenario.script import Scenario
 from lsrd.scenario.setup import set_up_run
 from lsrd.sim.network import Network
+from lsrd.sim.progress import Progress
 from lsrd.sim.recorder import Recorder, sampling_interval
 from lsrd.sim.trace import LinkTracer, TraceLine
 from lsrd.topology.model import Topology
@@ -35,6 +36,7 @@ def simulate(
     sample: float | timedelta | None = None,
     capture: BinaryIO | None = None,
     trace: Callable[[TraceLine], object] | None = None,
+    progress: Progress | None = None,
 ) -> Result:
     """Return what `lsrd sim --json` prints. A scenario is a file, or the same as a dict.
 
@@ -46,9 +48,8 @@ def simulate(
     options: dict[str, Any] = {"mode": mode, "rp": rp, "metric": metric, "ipv6": ipv6}
     options |= {"seed": seed, "members": members, "hosts": hosts, "name_sources": name_sources}
     topology, script = set_up_run(topology, scenario, **options)
-    simulation = Simulation(
-        topology, script, seed, capture=capture, trace=trace, overhead=overhead, sample=sample
-    )
+    outputs: dict[str, Any] = {"capture": capture, "trace": trace, "progress": progress}
+    simulation = Simulation(topology, script, seed, overhead=overhead, sample=sample, **outputs)
     return with_options(simulation.play(), **options)
 
 
@@ -68,12 +69,15 @@ class Simulation:
         trace: Callable[[TraceLine], object] | None = None,
         overhead: bool = False,
         sample: float | timedelta | None = None,
+        progress: Progress | None = None,
     ) -> None:
         self.script = script
         self._seed = seed
+        self._progress = progress or Progress()
         self._interval = None if sample is None else sampling_interval(sample, script.duration)
         tracer = LinkTracer(trace) if trace else None
         options: dict[str, Any] = {"capture": capture, "overhead": overhead or sample is not None}
+        options["progress"] = progress
         if tracer:
             options |= {"taps": [tracer.see], "on_copy": tracer.on_copy, "on_log": tracer.on_log}
         self.network = Network(topology, seed=seed, **options, **script.network.model_dump())
@@ -84,6 +88,10 @@ class Simulation:
         """Play the scenario, and return its result."""
         network, overhead = self.network, self.network.meter.overhead
         recorder = Recorder(network, overhead, self._interval) if overhead else None
+        start, end = network.now, self.script.duration
+        self._progress.describe = lambda: (
+            f"played {min(network.now - start, end):,.2f} of {end:,g} s"
+        )
         result = play(self.script, network, recorder)
         if recorder:
             result |= {"control": recorder.control(), "series": recorder.series()}
