@@ -19,9 +19,10 @@ from typing import Any, Self
 from lsrd import traffic
 from lsrd.config.document import parse_document
 from lsrd.config.reader import merge_configs
-from lsrd.config.settings import Settings
 from lsrd.control.client import await_result
+from lsrd.core.group_range import GroupRange
 from lsrd.errors import BadInput, Failure
+from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.forwarding.resources import MAX_CAPACITY, MIN_CAPACITY
 from lsrd.lab.configs import RouterConfig
 from lsrd.lab.lab import Lab
@@ -35,6 +36,7 @@ from lsrd.scenario.player import DRAIN, Result, play, with_options
 from lsrd.scenario.script import Scenario, read_scenario
 from lsrd.topology.impairment import Impairment
 from lsrd.topology.model import Link, LinkEnd, NodeKind
+from lsrd.trees.mode import group_ranges
 from lsrd.units import rate_text
 
 _LONGEST_SLEEP = 0.05
@@ -168,8 +170,8 @@ class LiveNetwork(RunningNetwork):
             }
             self.reload(router, {"interfaces": ports})
 
-    def _settings_of(self, router: str) -> Settings:
-        return self.lab.configs[router].settings
+    def _ranges_at(self, router: str) -> PrefixMap[GroupRange]:
+        return group_ranges(self.lab.configs[router].settings.groups)
 
     def _reserve(self, router: str, request: ConfigData) -> None:
         self.lab.ask(router, "reserve", **request)

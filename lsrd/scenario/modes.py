@@ -13,8 +13,9 @@ from lsrd.config.document import Document
 from lsrd.core.group_range import GroupRange
 from lsrd.core.section import suggest
 from lsrd.errors import BadInput
-from lsrd.forwarding.entry import Address, Prefix
-from lsrd.trees.mode import Choice, Mode, group_ranges, installed_modes, mode_choices
+from lsrd.forwarding.entry import Address
+from lsrd.forwarding.prefixes import PrefixMap
+from lsrd.trees.mode import Choice, Mode, installed_modes, mode_choices
 
 EVERY_GROUP = "224.0.0.0/4", "232.0.0.0/8"
 EVERY_IPV6_GROUP = "ff00::/8", "ff3x::/32"
@@ -36,17 +37,18 @@ class GroupService(NamedTuple):
         return bool(choice and choice.mode.is_source_specific)
 
 
-def service_of(group: Address, configured: Mapping[Prefix, GroupRange]) -> GroupService:
-    """Return a group's mode and centre, given the `groups` of a config."""
+def service_of(group: Address, ranges: PrefixMap[GroupRange]) -> GroupService:
+    """Return a group's mode and centre, given the group ranges of a router."""
     if group == traffic.BROADCAST:
         modes = (name for name, each in installed_modes().items() if each.carries_broadcasts)
         return GroupService(next(modes, None))
-    if not (found := group_ranges(configured).match(group)):
+    if not (found := ranges.match(group)):
         return GroupService(None)
     keys = {
         str(each.alias): getattr(found, name) for name, each in type(found).model_fields.items()
     }
-    fitting = [name for name in mode_choices() if _has(keys, name)]
+    choices = (each for each in mode_choices().items() if each[1].mode.name == found.mode)
+    fitting = [name for name, choice in choices if choice.range_keys.items() <= keys.items()]
     centres = (keys[key] for key in found.centre_keys())
     return GroupService([found.mode, *fitting][-1], next(centres, None))
 

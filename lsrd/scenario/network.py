@@ -17,9 +17,10 @@ from typing import Any
 
 from lsrd import traffic
 from lsrd.config.reader import settings_from
-from lsrd.config.settings import Settings
+from lsrd.core.group_range import GroupRange
 from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.entry import Address
+from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.oam.trace.service import DEFAULT_TRACE_INTERVAL
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.failures import FailureEvent
@@ -36,6 +37,7 @@ from lsrd.scenario.overlays import ConfigData
 from lsrd.topology.impairment import MAX_JITTER, Impairment
 from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Plan
+from lsrd.trees.mode import group_ranges
 from lsrd.units import MAX_DURATION, rate_text
 
 GROUP, IPV6_GROUP = IPv4Address("239.1.1.1"), IPv6Address("ff0e::1")
@@ -65,7 +67,7 @@ class RunningNetwork(ABC):
         self.history = FaultHistory(plan)
         self._joined: dict[str, list[Member]] = {}
         self._streams_to: dict[Address, list[Stream]] = defaultdict(list)
-        self._first_settings: dict[str, Settings] = {}
+        self._ranges: dict[str, PrefixMap[GroupRange]] = {}
 
     @property
     @abstractmethod
@@ -172,13 +174,13 @@ class RunningNetwork(ABC):
         lan = host_interface(self.plan, host).segment.attachments
         near = (each.node for each in lan if self.plan.nodes[each.node].kind is NodeKind.LSR)
         router = next(itertools.chain(near, self.routers), None)
-        return service_of(group, self._settings_of(router).groups if router else {})
+        return service_of(group, self._ranges_at(router) if router else PrefixMap([]))
 
-    def _settings_of(self, router: str) -> Settings:
-        """Return the settings that the topology gives a router."""
-        if router not in self._first_settings:
-            self._first_settings[router] = settings_from(self.plan.config(router))
-        return self._first_settings[router]
+    def _ranges_at(self, router: str) -> PrefixMap[GroupRange]:
+        """Return the group ranges that the topology gives a router."""
+        if router not in self._ranges:
+            self._ranges[router] = group_ranges(settings_from(self.plan.config(router)).groups)
+        return self._ranges[router]
 
     def cut(
         self,

@@ -64,6 +64,8 @@ class StreamTally:
     _rise: _Rise | None = field(default=None, repr=False)
     _times_of_last: tuple[float, float] = field(default=(0.0, 0.0), repr=False)
     """When datagram `last` was sent, and when it arrived."""
+    _delay_before_skip: float = field(default=0.0, repr=False)
+    """The delay before the sequence numbers last skipped ahead."""
     _total_delay: float = field(default=0.0, repr=False)
     _seen: dict[int, int] = field(default_factory=dict, repr=False)
 
@@ -100,6 +102,8 @@ class StreamTally:
         if self._rise or now - probe.sent > self.last_delay + _LEAST_RISE:
             self._watch_for_a_stall(probe.sequence, probe.sent, now)
         if probe.sequence >= self.last:
+            if probe.sequence > self.last + 1:
+                self._delay_before_skip = self.last_delay
             self._times_of_last = probe.sent, now
         self.reordered += probe.sequence < self.last
         self.first, self.last = min(self.first, probe.sequence), max(self.last, probe.sequence)
@@ -118,6 +122,8 @@ class StreamTally:
         end = first + len(sent)
         if self._rise or arrivals[0] - sent[0] > self.last_delay + _LEAST_RISE:
             self._watch_for_a_stall(first, sent[0], arrivals[0])
+        if first > self.last + 1:
+            self._delay_before_skip = self.last_delay
         self._times_of_last = sent[-1], arrivals[-1]
         if self._rise and (later := bisect_left(sent, self._rise.arrival, 1)) < len(sent):
             self._judge(self._rise, arrivals[later] - sent[later])
@@ -143,6 +149,8 @@ class StreamTally:
                 self._rise = self._rise._replace(sequence=sequence, delay=delay)
         elif sequence != self.last:
             interval, before = (sent - last_sent) / (sequence - self.last), last_arrival - last_sent
+            if sequence < self.last:  # it may only have been overtaken on a shorter path
+                before = max(before, self._delay_before_skip)
             if delay - before > interval > 0:
                 self._rise = _Rise(sequence, arrival, delay, before, interval)
 
