@@ -73,15 +73,14 @@ def test_building_modes_only_where_they_are_used_changes_no_result(mode, monkeyp
         *({"at": 1, "reload": name, "config": {"groups": groups}} for name in routers),
         {"at": 4, "kill": "r4"},
         {"at": 5, "start": "r4"},
-        {"at": 6, "show": "lib"},
-        {"at": 7, "show": "erm"},
+        {"at": 6, "show": "trees"},
     ]
     play = partial(simulate, "random:5", {"duration": 8, "events": events}, seed=3)
     deferring = play()
     monkeypatch.setattr(daemon, "Router", lambda settings, host, **_: Router(settings, host))
 
     assert json.dumps(deferring) == json.dumps(play())
-    assert deferring["streams"][0]["mode"] == mode
+    assert any(row["owner"] == mode for dump in deferring["dumps"] for row in dump["rows"])
     assert deferring["delivered"] > 0.5 * deferring["expected"]
 
 
