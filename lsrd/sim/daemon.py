@@ -75,7 +75,7 @@ class VirtualDaemon:
             mac_of=self._proxy_arp,
             status_fields=lambda: {"dataplane": "virtual"},
         )
-        self.router = Router(settings, host)
+        self.router = Router(settings, host, defers_idle_modes=True)
         self.router.start(stale_entries)
         for port in ports.values():
             port.receive = self._receive
