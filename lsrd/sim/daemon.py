@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 from random import Random
-from typing import Any
+from typing import Any, cast
 
 from lsrd.clock import Handle
 from lsrd.config.document import Document
@@ -20,13 +20,14 @@ from lsrd.forwarding import ipv4, mpls
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import IPV4_NULL, Address, Entry, Label, Mac, Space
 from lsrd.forwarding.forwarder import Forwarder
-from lsrd.forwarding.plane import Report
+from lsrd.forwarding.plane import DataPlane, Report
 from lsrd.forwarding.table import ForwardingTable
 from lsrd.router.router import Router
 from lsrd.services.reservations.service import Reservations
 from lsrd.sim.clock import VirtualClock
 from lsrd.sim.kernel import VirtualDatagrams, VirtualKernel
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
+from lsrd.sim.shortcut import Shortcut, WatchedPlane
 from lsrd.sim.tcp import VirtualStreams
 from lsrd.sim.tunnel import IpTunnel
 
@@ -46,12 +47,14 @@ class VirtualDaemon:
         publish: Callable[[Event], None],
         streams: VirtualStreams,
         kernel: VirtualKernel,
+        shortcut: Shortcut,
         stale_entries: Iterable[Entry] = (),
     ) -> None:
         self.settings = settings
         self._clock = clock
         self._streams = streams
         self._ports = ports
+        self._shortcut, self._medium = shortcut, shortcut.medium
         self._alive = True
         self._unfinished: list[Future[Any]] = []
         self.time = clock.time
@@ -60,7 +63,8 @@ class VirtualDaemon:
         self._datagrams = VirtualDatagrams(settings.router_id, kernel)
         self.forwarder = Forwarder(self, self, self._transmit, limits, self._route)
         self.forwarder.set_port(self._tunnel.port)
-        table = ForwardingTable(self.forwarder, limits, settings.router_id)
+        self._plane = WatchedPlane(self.forwarder, shortcut)
+        table = ForwardingTable(cast(DataPlane, self._plane), limits, settings.router_id)
         host = Host(
             router_id=settings.router_id,
             clock=self,
@@ -78,7 +82,7 @@ class VirtualDaemon:
         self.router = Router(settings, host, defers_idle_modes=True)
         self.router.start(stale_entries)
         for port in ports.values():
-            port.receive = self._receive
+            port.receive = port.recordable = self._receive
         self.reconcile()
 
     def call_at(self, when: float, callback: Callable[[], object], /) -> Handle:
@@ -95,6 +99,7 @@ class VirtualDaemon:
         return result
 
     def end(self) -> None:
+        self._shortcut.before_change(self._plane)
         self._alive = False
         self._streams.end()
         self._datagrams.end()
@@ -111,11 +116,11 @@ class VirtualDaemon:
                 each = port.attachment
                 fields = name, index, settings.role, each.mac, each.mtu
                 interface = Interface(*fields, each.addresses, each.ipv6, settings.boundary or 0)
-                self.forwarder.set_port(interface)
+                self._plane.set_port(interface)
                 router.set_interface(interface)
             else:
                 router.remove_interface(name)
-                self.forwarder.remove_port(name)
+                self._plane.remove_port(name)
 
     def on_report(self, report: Report) -> None:
         self.router.on_report(report)
@@ -159,7 +164,11 @@ class VirtualDaemon:
         if not self._alive:
             return
         if not isinstance(payload, ControlFrame):
-            self.forwarder.receive(ours.name, payload)
+            if recording := self._medium.recording:
+                counted = self.forwarder.receive_repeatable(ours.name, payload)
+                recording.note_router(self._plane, counted)
+            else:
+                self.forwarder.receive(ours.name, payload)
         elif payload.labels not in ((), (IPV4_NULL,)):
             if payload.destination == ours.mac:
                 self._switch(payload)
@@ -170,6 +179,7 @@ class VirtualDaemon:
 
     def _route(self, packet: bytes) -> None:
         """Hand a unicast IP packet to a local UDP socket, or else route it onward."""
+        self._spoil_recording()
         if packet[0] >> 4 == 4 and not self._datagrams.takes(packet):
             self._tunnel.route(packet)
 
@@ -192,9 +202,15 @@ class VirtualDaemon:
 
     def _transmit(self, interface: str, frame: bytes, resource: int) -> None:
         if interface == IP_TUNNEL:
+            self._spoil_recording()
             self._tunnel.send(frame)
         else:
             self._ports[interface].send(frame, resource)
+
+    def _spoil_recording(self) -> None:
+        """Keep the shortcut off a way that depends on unicast routes, which it does not watch."""
+        if self._medium.recording:
+            self._medium.recording.spoil()
 
     def _on_decapsulated(self, interface: str, frame: bytes) -> None:
         if self._alive:

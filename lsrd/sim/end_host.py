@@ -11,9 +11,9 @@ from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import Address
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.services.membership.messages import MldReport, Query, Record, RecordType, Report
-from lsrd.sim.clock import VirtualClock
 from lsrd.sim.kernel import VirtualKernel
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
+from lsrd.sim.shortcut import Shortcut
 from lsrd.sim.udp_packets import UDP, UdpFragment, packets_of, read_udp
 from lsrd.traffic import ProbePayload
 
@@ -27,9 +27,10 @@ class EndHost:
     """One host on one interface. Each of its sockets is a `Member`."""
 
     def __init__(
-        self, clock: VirtualClock, random: Random, port: VirtualPort, kernel: VirtualKernel
+        self, shortcut: Shortcut, random: Random, port: VirtualPort, kernel: VirtualKernel
     ) -> None:
-        self._clock = clock
+        self._shortcut, self._medium = shortcut, shortcut.medium
+        self._clock = shortcut.medium.clock
         self._kernel = kernel
         self._random = random
         self._port = port
@@ -37,13 +38,15 @@ class EndHost:
         self._answers: dict[Address, Timer] = {}
         self._fragments: dict[tuple[Address, Address, int], dict[int, bytes]] = {}
         self._identification = 0
-        port.receive = self._receive
+        port.receive = port.recordable = self._receive
 
     def join(self, member: Member) -> None:
+        self._shortcut.before_change(self)
         self._members.setdefault(member.group, []).append(member)
         self._report_change(member.group)
 
     def leave(self, member: Member) -> None:
+        self._shortcut.before_change(self)
         self._members[member.group].remove(member)
         if not self._members[member.group]:
             del self._members[member.group]
@@ -51,13 +54,20 @@ class EndHost:
 
     def send(self, stream: Stream) -> None:
         """Send the stream's next datagram."""
-        now, attachment = self._clock.time(), self._port.attachment
-        payload = ProbePayload(stream.number, stream.sent, now).encode(stream.size)
-        stream.times.append(now)
+        stream.times.append(self._clock.time())
         self._identification = (self._identification + 1) % 65536
+        self._shortcut.send(stream, self._identification, self._emit)
+
+    def _emit(self, stream: Stream, sequence: int, identification: int) -> None:
+        if self._medium.recording:
+            self._medium.recording.note_host(self)
+        attachment = self._port.attachment
+        payload = ProbePayload(stream.number, sequence, stream.times[sequence]).encode(stream.size)
         group, ip = stream.group.packed, ipv6 if stream.group.version == 6 else ipv4
-        for packet in packets_of(stream, payload, self._identification, attachment.mtu):
+        for packet in packets_of(stream, payload, identification, attachment.mtu):
             if ip is ipv4 and ipv4.is_unicast(group):
+                if self._medium.recording:  # it could not tell when the host's route changes
+                    self._medium.recording.spoil()
                 self._kernel.send(packet)
             else:
                 ethertype = _ETHERTYPES[stream.group.version]
@@ -65,6 +75,8 @@ class EndHost:
             self._deliver(packet)  # multicast loopback to the sender's own sockets
 
     def _receive(self, port: VirtualPort, payload: Payload) -> None:
+        if self._medium.recording:
+            self._medium.recording.note_host(self)
         if not self._members:
             return
         if isinstance(payload, ControlFrame):
@@ -80,10 +92,13 @@ class EndHost:
         fragment = read_udp(packet) if self._members else None
         members = self._members.get(fragment.destination) if fragment else None
         if fragment and members and len(udp := self._reassemble(fragment) or b"") >= UDP.size:
-            port = UDP.unpack_from(udp)[1]
+            port, payload = UDP.unpack_from(udp)[1], udp[UDP.size :]
             for member in members:
                 if member.port == port and member.source in (None, fragment.source):
-                    member.tally.add(str(fragment.source), udp[UDP.size :], self._clock.time())
+                    self._shortcut.before_delivery(member, payload)
+                    if self._medium.recording:
+                        self._medium.recording.note_delivery(member)
+                    member.tally.add(str(fragment.source), payload, self._clock.time())
 
     def _reassemble(self, fragment: UdpFragment) -> bytes | None:
         if fragment.is_whole:

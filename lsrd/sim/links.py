@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from math import inf
 from random import Random
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from lsrd.core.message import Message
 from lsrd.forwarding import mpls
@@ -19,6 +19,9 @@ from lsrd.sim.clock import VirtualClock
 from lsrd.sim.shaper import VirtualShaper
 from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Attachment, Plan
+
+if TYPE_CHECKING:
+    from lsrd.sim.recording import Recording
 
 QUEUE_BYTES = 1 << 20
 """The most bytes of data that may wait to leave by one port. Further frames are dropped."""
@@ -85,12 +88,19 @@ class Medium:
     busy_until: float = 0.0
     """The time by which all data that is now in flight will have arrived."""
     on_delayed: Callable[[bytes, float], None] | None = None
+    recording: "Recording | None" = None
+    """Is set while a node handles a datagram that is being recorded."""
 
     def note_in_flight(self, frame: bytes, until: float) -> None:
         """Record that a queue or a link holds this data frame until the given time."""
-        self.busy_until = max(self.busy_until, until)
+        if until > self.busy_until:
+            self.busy_until = until
         if self.on_delayed:
             self.on_delayed(frame, until)
+
+
+def _ignore(port: "VirtualPort", payload: Payload) -> None:
+    """Receive as a node that nobody has started."""
 
 
 class VirtualPort:
@@ -107,9 +117,12 @@ class VirtualPort:
         "is_up",
         "peer",
         "receive",
+        "recordable",
     )
     peer: "VirtualPort"
     receive: Callable[["VirtualPort", Payload], None]
+    recordable: Callable[["VirtualPort", Payload], None]
+    """A node also puts its `receive` here if that tells a recording all that it does."""
 
     def __init__(self, medium: Medium, attachment: Attachment) -> None:
         self.attachment = attachment
@@ -118,7 +131,7 @@ class VirtualPort:
         self.is_up = True
         self.is_silent = False
         """Whether the link drops every frame that this end sends, while it keeps its carrier."""
-        self.receive = lambda port, payload: None
+        self.receive = self.recordable = _ignore
         self._medium = medium
         self._busy_until = 0.0
         self._epoch = 0
@@ -140,6 +153,17 @@ class VirtualPort:
     def is_two_way(self) -> bool:
         """Whether frames cross the link in both directions, as TCP needs them to."""
         return self.is_up and not (self.is_silent or self.peer.is_silent)
+
+    @property
+    def conditions(self) -> object:
+        """All that decides what becomes of a frame, or None if the next may fare differently."""
+        medium, peer, (_, jitter, loss) = self._medium, self.peer, self.impairment
+        has_queue = self._shaper or self.attachment.link.bandwidth or medium.bandwidth
+        jitter = medium.jitter if jitter is None else jitter
+        loss = medium.loss if loss is None else loss
+        if has_queue or jitter or loss or self.is_silent or not self.is_up:
+            return None
+        return (self._epoch, self.delay, peer.receive) if peer.receive is peer.recordable else None
 
     def tap_segment(self, segment: TcpSegment) -> int:
         """Show the taps a TCP segment, which `tcp` delivers by itself.
@@ -195,6 +219,8 @@ class VirtualPort:
 
     def send(self, payload: Payload, resource: int = 0) -> None:
         """Send a payload. `resource` is the shaper's class for a data frame."""
+        if self._medium.recording and not self.conditions:
+            self._medium.recording.spoil()
         if not self.is_up:
             return
         if not self._shaper or isinstance(payload, ControlFrame):
@@ -225,9 +251,12 @@ class VirtualPort:
         arrives = leaves + (medium.delay if delay is None else delay)
         if jitter := medium.jitter if jitter is None else jitter:
             arrives = max(leaves, arrives + medium.random.uniform(-jitter, jitter))
+        arrive: Callable[[], None] = partial(self._arrive, payload, self._epoch)
         if isinstance(payload, bytes):
             medium.note_in_flight(payload, arrives)
-        medium.clock.call_at(arrives, partial(self._arrive, payload, self._epoch))
+            if medium.recording:
+                arrive = medium.recording.follow(self, payload, arrive)
+        medium.clock.call_at(arrives, arrive)
 
     def _arrive(self, payload: Payload, epoch: int) -> None:
         if epoch == self._epoch:
@@ -237,11 +266,12 @@ class VirtualPort:
 class LanSwitch:
     """A learning switch that floods multicast."""
 
-    def __init__(self, ports: list[VirtualPort]) -> None:
+    def __init__(self, medium: Medium, ports: list[VirtualPort]) -> None:
+        self._medium = medium
         self._ports = ports
         self._mac_table: dict[Mac, VirtualPort] = {}
         for port in ports:
-            port.receive = self._receive
+            port.receive = port.recordable = self._receive
 
     def _receive(self, arrival: VirtualPort, payload: Payload) -> None:
         if isinstance(payload, ControlFrame):
@@ -250,6 +280,8 @@ class LanSwitch:
             source, destination = payload[6:12], payload[:6]
         self._mac_table[source] = arrival
         known = self._mac_table.get(destination) if destination else None
+        if self._medium.recording and destination and not (known or destination[0] & 1):
+            self._medium.recording.spoil()  # the switch may yet learn the address
         for port in [known] if known else self._ports:
             if port is not arrival:
                 port.send(payload)
@@ -265,5 +297,5 @@ def build_ports(plan: Plan, medium: Medium) -> dict[str, dict[str, VirtualPort]]
         a, b = (ports[end.node][end.interface] for end in link.ends)
         a.peer, b.peer = b, a
     for lan in plan.nodes_of(NodeKind.LAN):
-        LanSwitch(list(ports[lan].values()))
+        LanSwitch(medium, list(ports[lan].values()))
     return ports

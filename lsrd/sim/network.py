@@ -45,6 +45,7 @@ from lsrd.sim.settings import (
     omissions,
     with_lsps_on_request,
 )
+from lsrd.sim.shortcut import Shortcut
 from lsrd.sim.tcp import TcpRegistry, VirtualStreams
 from lsrd.sim.underlay import VirtualUnderlay
 from lsrd.topology.impairment import MAX_JITTER, Impairment
@@ -85,6 +86,7 @@ class Network(RunningNetwork):
     settings of those customers' PIM routers that depart from the RFC's defaults. Without
     `is_metered` the network runs faster, and counts neither messages nor copies. With `overhead`
     it counts the bytes of the messages too. `mode`, `rp` and `metric` are as for `lsrd sim`.
+    Without `shortcut` every datagram goes hop by hop, which is slower and gives the same results.
     """
 
     def __init__(
@@ -110,6 +112,7 @@ class Network(RunningNetwork):
         rewrite_routes: Callable[[str, Routes], Routes] | None = None,
         customers: Mapping[str, CustomerSettings] | None = None,
         is_metered: bool = True,
+        shortcut: bool = True,
         overhead: bool = False,
         progress: Progress | None = None,
     ) -> None:
@@ -141,6 +144,7 @@ class Network(RunningNetwork):
         if is_metered:
             self.taps.append(self.meter.count)
             self._medium.on_delayed = self.meter.note_delay
+        self.shortcut = Shortcut(self._medium, self.meter, shortcut and not (on_copy or on_log))
         self.taps += taps
         if capture:
             self._record_to(capture)
@@ -181,7 +185,7 @@ class Network(RunningNetwork):
     def run(self, seconds: float) -> None:
         if seconds == inf:
             raise BadInput("the time to run must be finite")
-        self._clock.run(in_range("the time to run", seconds))
+        self.shortcut.run(in_range("the time to run", seconds))
 
     def drain(self, seconds: float) -> None:
         """Run for `seconds`, and then on until long paths and full queues have emptied.
@@ -282,6 +286,7 @@ class Network(RunningNetwork):
             partial(self._log, router),
             VirtualStreams(self._exchange, router, self.ports[router]),
             VirtualKernel(self.ports[router], routes.lookup, self._macs),
+            self.shortcut,
             left_behind,
         )
         if self._on_copy:
@@ -377,7 +382,7 @@ class Network(RunningNetwork):
                 lambda to: self._underlay.by_carrier.next_hops(host, to),
                 self._macs,
             )
-            self._end_hosts[host] = EndHost(self._clock, self._random_for(host), port, kernel)
+            self._end_hosts[host] = EndHost(self.shortcut, self._random_for(host), port, kernel)
         return self._end_hosts[host]
 
     def _send(self, stream: Stream) -> None:
@@ -386,7 +391,6 @@ class Network(RunningNetwork):
 
     def _send_next(self, stream: Stream, end_host: EndHost, start: float) -> None:
         if stream.running:
-            self.meter.watch(stream, self.now)
             end_host.send(stream)
             again = partial(self._send_next, stream, end_host, start)
             self._clock.call_at(start + stream.sent / stream.rate, again)

@@ -1,0 +1,96 @@
+"""Records what the network does with one test datagram, so that `shortcut` can repeat it.
+
+A recording has the links that the datagram crossed, the entries that counted it, and the sockets
+that got it. Whatever might go differently for the next datagram spoils it: a drop, a queue, loss or
+jitter, a fragment, a route of the kernel, and any entry or node that keeps state of its own.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from lsrd.forwarding.compiled import CompiledEntry
+from lsrd.scenario.delivery import Member, Stream
+from lsrd.sim.links import Medium, VirtualPort
+from lsrd.sim.meter import Journey
+from lsrd.traffic import ProbePayload
+
+
+class Hop(NamedTuple):
+    """A frame on a link. Step 0 of a recording is the sending, and step N ends the Nth hop."""
+
+    after_step: int
+    port: VirtualPort
+    size: int
+    delay: float
+    conditions: object
+
+
+class Recording:
+    """The way of a stream's latest datagram. It is the medium's `recording` during each step."""
+
+    def __init__(
+        self,
+        medium: Medium,
+        stream: Stream,
+        journey: Journey,
+        on_visit: Callable[[Hashable, "Recording"], None],
+    ) -> None:
+        """`on_visit` is told of each node, and each node's entry, that the datagram reaches."""
+        self.stream, self.sequence, self.journey = stream, stream.sent - 1, journey
+        self.hops: list[Hop] = []
+        self.counted: list[tuple[CompiledEntry, int]] = []
+        """Each entry that has counted the datagram, with the bytes."""
+        self.deliveries: dict[Member, int] = {}
+        """The step at which each socket got the datagram."""
+        self.elapsed = [0.0]
+        """The time from the sending to each step."""
+        self.is_spoiled = False
+        self.steps_to_come = 1
+        self._medium, self._on_visit, self._step = medium, on_visit, 0
+        probe = ProbePayload(stream.number, self.sequence, stream.times[-1])
+        self._payload = probe.encode(stream.size)
+
+    def spoil(self) -> None:
+        self.is_spoiled = True
+
+    def take_step(self, step: int, action: Callable[[], None]) -> None:
+        self._step, self._medium.recording = step, self
+        action()
+        self._medium.recording = None
+        self.steps_to_come -= 1
+
+    def follow(
+        self, port: VirtualPort, frame: bytes, arrive: Callable[[], None]
+    ) -> Callable[[], None]:
+        """Note a frame that a port has sent, and return what is to be called when it arrives."""
+        if self.is_spoiled or not frame.endswith(self._payload):
+            self.spoil()
+            return arrive
+        self.hops.append(Hop(self._step, port, len(frame), port.delay, port.conditions))
+        self.elapsed.append(self.elapsed[self._step] + port.delay)
+        self.steps_to_come += 1
+        return partial(self.take_step, len(self.hops), arrive)
+
+    def note_host(self, host: Hashable) -> None:
+        self._on_visit(host, self)
+
+    def note_router(self, plane: Hashable, counted: Sequence[tuple[CompiledEntry, int]]) -> None:
+        """Note the result of `Forwarder.receive_repeatable`."""
+        if not counted:
+            self.spoil()
+        self.counted += counted
+        for place in plane, *((plane, found.entry.id) for found, _ in counted):
+            self._on_visit(place, self)
+
+    def note_delivery(self, member: Member) -> None:
+        if member in self.deliveries:
+            self.spoil()
+        self.deliveries[member] = self._step
+
+    def times_of_steps(self, sent: list[float]) -> list[list[float]]:
+        """Return for each step when datagrams take it, with the rounding of the links' own sums."""
+        times = [sent]
+        for after_step, _, _, delay, _ in self.hops:
+            times.append([each + delay for each in times[after_step]])
+        return times
