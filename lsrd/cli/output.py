@@ -1,17 +1,24 @@
 """Prints the results of commands, as aligned columns for people or as JSON for programs.
 
-It also escapes text that is unsafe for a terminal, and opens the files that results go to.
+It also escapes text that is unsafe for a terminal, shows progress, and opens the files that results
+go to.
 """
 
 import json
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from threading import Event, Thread
 from typing import BinaryIO
 
 from lsrd.control.readable import field_cells, table_cells
 from lsrd.errors import BadInput
+
+QUIET_TIME = 10.0
+"""Seconds between two lines of progress when stderr is not a terminal."""
+_ERASE_LINE = "\r\x1b[K"
 
 
 def print_json(value: object) -> None:
@@ -60,6 +67,30 @@ def output_file(path: Path | None) -> Iterator[BinaryIO | None]:
                 file.truncate()
             elif is_new:
                 path.unlink()
+
+
+@contextmanager
+def showing_progress(describe: Callable[[], str]) -> Iterator[None]:
+    """While a block runs, say on stderr how far it has come. A short block shows nothing.
+
+    A terminal has one line that is rewritten each second. A file gets a line every `QUIET_TIME`.
+    """
+    is_terminal, is_done = sys.stderr.isatty(), Event()
+
+    def show() -> None:
+        while not is_done.wait(1.0 if is_terminal else QUIET_TIME):
+            line = f"{_ERASE_LINE}{describe()}" if is_terminal else f"{describe()}\n"
+            print(line, end="", file=sys.stderr, flush=True)
+        if is_terminal:
+            print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
+
+    thread = Thread(target=show)
+    thread.start()
+    try:
+        yield
+    finally:
+        is_done.set()
+        thread.join()
 
 
 def _print_aligned(cells: list[list[str]]) -> None:
