@@ -33,6 +33,20 @@ class Topology:
         """Return the routers whose own routes place an address behind one of their edges."""
         return tuple(router for router, routes in self._edge_routes if routes.match(address))
 
+    def connected_to(self, start: IPv4Address) -> set[IPv4Address]:
+        """Return the routers that one router reaches by links which neither end lists as stale."""
+        live = {
+            (a, link.neighbor) for a in self.links for link in self.links[a] if not link.is_stale
+        }
+        reached, waiting = {start}, [start]
+        while waiting:
+            router = waiting.pop()
+            for other in {link.neighbor for link in self.links.get(router, ())} - reached:
+                if (router, other) in live and (other, router) in live:
+                    reached.add(other)
+                    waiting.append(other)
+        return reached
+
     @cached_property
     def _edge_routes(self) -> list[tuple[IPv4Address, PrefixMap[bool]]]:
         return [(router, PrefixMap(listed)) for router, listed in self.prefixes.items() if listed]

@@ -85,6 +85,7 @@ class LinkState(RoutingProtocol):
             host.clock, lambda _: self._notify(), lambda: _NOTIFICATION_INTERVAL
         )
         self._neighbors.subscribe(self._on_neighbor)
+        self._neighbors.domain.link_state_reaches = self._reaches
 
     @property
     def topology(self) -> Topology:
@@ -328,7 +329,11 @@ class LinkState(RoutingProtocol):
         elif not self._linger.running:
             self._linger.start(_LINGER)
 
+    def _reaches(self, router: IPv4Address) -> bool:
+        return router in self.topology.connected_to(self._host.router_id)
+
     def _notify(self) -> None:
+        self._neighbors.review_domain()  # first, so that only a LAN's DR joins the new trees
         for changed in self._subscribers:
             changed()
 
