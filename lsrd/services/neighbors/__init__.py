@@ -8,6 +8,7 @@ link, and subscribe to their arrivals, restarts and departures.
 |---|---|
 | `service.py`, `neighbor.py` | Keep the neighbour table |
 | `hellos.py` | Builds and sends this router's Hellos |
+| `election.py` | Elects the DR of each edge |
 | `domain.py` | Tells which routers on an edge belong to this domain |
 | `pim_lan.py` | Keeps the routers on an edge with `pim: true` |
 | `packets.py` | Has the headers of all PIM messages |

@@ -1,4 +1,4 @@
-"""Runs the PIM Hello protocol: it keeps the neighbour table, and elects each edge LAN's DR.
+"""Keeps the table of neighbours, from their PIM Hellos.
 
 The service tells its subscribers when a neighbour comes up, restarts, goes stale or goes down. It
 also answers which neighbour sent a frame, and which is the RPF neighbour toward an address.
@@ -12,18 +12,16 @@ from lsrd.core.host import Interface, periodic
 from lsrd.core.message import Message
 from lsrd.core.protocol import Metric, RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import LOCAL, Address, InBranch, Mac, Role
+from lsrd.forwarding.entry import Address, InBranch, Mac, Role
 from lsrd.services.neighbors.domain import Domain
+from lsrd.services.neighbors.election import DrElection
 from lsrd.services.neighbors.hellos import HelloSender, LinkFacts
-from lsrd.services.neighbors.messages import FOREVER, TRIGGERED_HELLO_DELAY, Capability, Hello
+from lsrd.services.neighbors.messages import FOREVER, Capability, Hello
 from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.pim_lan import PimLan
 from lsrd.services.neighbors.settings import NeighborSettings
 from lsrd.services.nexthops.service import NextHops
 
-_HIGHEST_PRIORITY = 0xFFFFFFFF
-_ANSWER_TIME = 1.0
-"""Seconds in which the lsrd routers that are already on a link answer a first Hello."""
 _MAY_CHANGE = Capability.EDGE | Capability.MLDP
 """The capabilities that a neighbour may change without being taken for a different router."""
 
@@ -43,44 +41,18 @@ class Neighbors(RoutingProtocol):
         """The core links that are known to have had three routers since they came up."""
         self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
         self._hellos = periodic(host, lambda: settings.hello_interval, self._send_hellos)
-        self._handovers: SoftState[str] = SoftState(host.clock, self._end_handover)
-        """The LANs on which this router claims the highest priority until a new neighbour has
-        learnt the members."""
-        self._just_up: SoftState[str] = SoftState(host.clock)
-        """The interfaces on which this router is the newcomer, and so claims no handover."""
         self._next_hops = router.get(NextHops)
         self._next_hops.add_router_source(self.on_link)
         self._subscribers: list[Callable[[Neighbor, Change], None]] = []
-        self._lan_subscribers: list[Callable[[], None]] = []
         self._address_subscribers: list[Callable[[str], None]] = []
         self._mldp_subscribers: list[Callable[[], None]] = []
         self._batch_subscribers: list[Callable[[], None]] = []
-        self._previous_dr_lans: Collection[str] | None = None
         self.lsrs: tuple[Neighbor, ...] = ()
         """The lsrd neighbours on core links, stale ones included."""
-        self.lans: tuple[str, ...] = ()
-        """The edge interfaces on which this router delivers what the membership service asks for.
-
-        They are those where it is the DR, and all that have `pim`, since a Join counts whoever is
-        the DR. There the membership service leaves out the hosts of another DR.
-        """
-        self.elected_lans: tuple[str, ...] = ()
-        """The edge interfaces on which this router is elected among the routers of its domain.
-
-        It alone brings their streams into a shared tree. Other PIM routers cannot, so they do not
-        count.
-        """
         self.pim_lans: dict[tuple[str, int], PimLan] = {}
         """The edges with `pim` that are up, by name and IP version."""
         self._pim_subscribers: list[Callable[[Neighbor, Change | None], None]] = []
-        self._dr_subscribers: list[Callable[[], None]] = []
-        self._pim_drs: dict[tuple[str, int], bool] = {}
-        self._awaiting_dr: SoftState[str] = SoftState(host.clock, lambda _: self._elect())
-        """After a restart, the edges with `pim` on which the DR may not have sent its Hello yet.
-
-        To serve their hosts meanwhile could double a stream. It would also claim stale branches,
-        which that Hello would then remove before the Joins for them have come again.
-        """
+        self._election = DrElection(router, self.pim_lans, self._rivals, self._send_hello)
         self._warned_of: set[str] = set()
         """The edges without `pim` that have had a warning about a PIM router."""
 
@@ -92,13 +64,31 @@ class Neighbors(RoutingProtocol):
     def hold_time(self) -> float:
         return self._settings.hold_time
 
+    @property
+    def lans(self) -> tuple[str, ...]:
+        """The edge interfaces on which this router delivers what the membership service asks for.
+
+        They are those where it is the DR, and all that have `pim`, since a Join counts whoever is
+        the DR. There the membership service leaves out the hosts of another DR.
+        """
+        return self._election.lans
+
+    @property
+    def elected_lans(self) -> tuple[str, ...]:
+        """The edge interfaces on which this router is elected among the routers of its domain.
+
+        It alone brings their streams into a shared tree. Other PIM routers cannot, so they do not
+        count.
+        """
+        return self._election.elected_lans
+
     def subscribe(self, changed: Callable[[Neighbor, Change], None]) -> None:
         """Call `changed` on every change to a neighbour on a core link."""
         self._subscribers.append(changed)
 
     def subscribe_to_lans(self, changed: Callable[[], None]) -> None:
         """Call `changed` whenever `lans` or `elected_lans` changes."""
-        self._lan_subscribers.append(changed)
+        self._election.lan_subscribers.append(changed)
 
     def subscribe_to_pim_routers(self, changed: Callable[[Neighbor, Change | None], None]) -> None:
         """Call `changed` on every change to a neighbour in `pim_lans`, as `PimLan` describes."""
@@ -106,11 +96,11 @@ class Neighbors(RoutingProtocol):
 
     def subscribe_to_pim_lans(self, changed: Callable[[], None]) -> None:
         """Call `changed` whenever `pim_lans` changes, or `is_dr` does for one of them."""
-        self._dr_subscribers.append(changed)
+        self._election.pim_lan_subscribers.append(changed)
 
     def is_dr(self, interface: str, version: int = 4) -> bool:
         """Tell whether this router serves an edge's hosts."""
-        return self._pim_drs.get((interface, version), interface in self.elected_lans)
+        return self._election.is_dr(interface, version)
 
     def subscribe_to_addresses(self, changed: Callable[[str], None]) -> None:
         """Call `changed` with the interface on which a neighbour's addresses have changed."""
@@ -202,12 +192,12 @@ class Neighbors(RoutingProtocol):
         another DR.
         """
         self._next_hops.awaits_neighbors = True
-        self._previous_dr_lans = served
+        self._election.served_before = served
 
     def stop_awaiting(self) -> None:
         """End `await_old_neighbors`, with effect from the next `on_routes_changed`."""
         self._next_hops.awaits_neighbors = False
-        self._previous_dr_lans = None
+        self._election.served_before = None
 
     def start(self) -> None:
         self._hellos.start()
@@ -220,19 +210,19 @@ class Neighbors(RoutingProtocol):
         # Use a new generation id each time, since routers on a LAN do not see this link go down.
         self._hello_sender.new_generation(interface.name)
         self._links[interface.name] = {}
-        self._just_up.hold(interface.name, _ANSWER_TIME)
+        self._election.on_interface_up(interface.name)
         self._follow_pim_setting(interface)
         self._send_hello(interface)
-        self._elect()
+        self._election.elect()
 
     def on_interface_changed(self, interface: Interface) -> None:
         self._send_hello(interface)
-        self._elect()
+        self._election.elect()
 
     def on_interface_down(self, interface: Interface) -> None:
         self._hello_sender.forget(interface.name)
         self._shared.discard(interface.name)
-        self._handovers.drop(interface.name)
+        self._election.on_interface_down(interface.name)
         self.domain.forget(interface.name)
         self._warned_of.discard(interface.name)
         self._close_pim_lans(interface.name)
@@ -241,7 +231,7 @@ class Neighbors(RoutingProtocol):
             self._alive.drop(neighbor)
         for neighbor in gone:
             self._announce(neighbor, Change.DOWN)
-        self._elect()
+        self._election.elect()
 
     def on_routes_changed(self) -> None:
         self.review_domain()
@@ -249,9 +239,9 @@ class Neighbors(RoutingProtocol):
     def review_domain(self) -> None:
         """Elect again, after a change to the routers that the core leads to."""
         for name, mac, hello in self.domain.take_newcomers():
-            if not self._is_silent_on(name):
+            if not self._election.is_silent_on(name):
                 self._on_hello(self._host.interfaces[name], mac, hello)
-        self._elect()
+        self._election.elect()
 
     def on_reload(self) -> None:
         self._hello_sender.on_reload()
@@ -259,7 +249,7 @@ class Neighbors(RoutingProtocol):
         for interface in self._host.interfaces.values():
             self._follow_pim_setting(interface)
         self._send_hellos()
-        self._elect()
+        self._election.elect()
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         assert isinstance(message, Hello)
@@ -267,7 +257,7 @@ class Neighbors(RoutingProtocol):
         if known and known.hello is message and not known.stale:
             self._restart_hold_timer(known)
             return
-        if self._is_silent_on(interface.name):
+        if self._election.is_silent_on(interface.name):
             return
         if message.address.version == 4:  # first, since it may start a handover
             self._on_hello(interface, mac, message)
@@ -312,7 +302,7 @@ class Neighbors(RoutingProtocol):
             self._announce(neighbor, Change.RESTARTED)
             return
         if before.priority != message.priority:
-            self._elect()
+            self._election.elect()
         if (before.secondary, before.ipv6) != (message.secondary, message.ipv6):
             for changed in self._address_subscribers:
                 changed(interface.name)
@@ -349,9 +339,7 @@ class Neighbors(RoutingProtocol):
         link[neighbor.mac] = neighbor
         if interface.role is Role.CORE and (len(link) > 1 or neighbor.hello.link_is_shared):
             self._shared.add(interface.name)
-        if interface.name not in self._just_up and self._is_forwarding_as_dr(interface.name):
-            # Stay the DR until the newcomer has the members.
-            self._handovers.hold(interface.name, self._settings.handover_time)
+        self._election.on_newcomer(interface.name)
         self._restart_hold_timer(neighbor)
         self._send_hello(interface)  # first, or the neighbour would drop the protocols' messages
         self._announce(neighbor, Change.UP)
@@ -400,8 +388,7 @@ class Neighbors(RoutingProtocol):
         elif (name, 4) not in self.pim_lans:
             # Neighbours that knew this router already must send their Joins again.
             self._hello_sender.new_generation(name)
-            if self._previous_dr_lans is not None:
-                self._awaiting_dr.hold(name, TRIGGERED_HELLO_DELAY)
+            self._election.on_pim_enabled(name)
             for version in 4, 6:
                 lan = PimLan(self._host, self._settings, name, version, self._on_pim_router)
                 self.pim_lans[name, version] = lan
@@ -418,7 +405,7 @@ class Neighbors(RoutingProtocol):
             self._report(neighbor, change)
         if change in (Change.UP, Change.RESTARTED):
             self._send_hello(self._host.interfaces[lan.interface])
-        self._elect()
+        self._election.elect()
         for changed in self._pim_subscribers:
             changed(neighbor, change)
 
@@ -440,7 +427,7 @@ class Neighbors(RoutingProtocol):
             self._report(neighbor, change)
         interface = self._host.interfaces.get(neighbor.interface)
         if interface and interface.role is Role.EDGE:
-            self._elect()
+            self._election.elect()
             return
         self._next_hops.refresh_link(neighbor.interface)
         everyone = (each for link in self._links.values() for each in link.values())
@@ -452,13 +439,6 @@ class Neighbors(RoutingProtocol):
         self._next_hops.notify()
         if neighbor.hello.mldp_distance is not None:
             self._announce_mldp_change()
-
-    def _is_silent_on(self, interface: str) -> bool:
-        """Tell whether an edge has no election: `LOCAL`, or one where this router is a host."""
-        configured = self._configured.interfaces.get(interface)
-        return (
-            interface == LOCAL if configured is None else configured.upstream and not configured.pim
-        )
 
     def _has_plain_router(self, interface: str) -> bool:
         return not all(each.is_lsrd for each in self.on_link(interface))
@@ -476,63 +456,8 @@ class Neighbors(RoutingProtocol):
             return self._hello_sender.is_ours(hello)
         return hello.router_id is not None and hello.router_id in self.domain
 
-    def _priority(self, interface: str) -> int:
-        return _HIGHEST_PRIORITY if interface in self._handovers else self._settings.priority
-
-    def _is_forwarding_as_dr(self, interface: str) -> bool:
-        branches = (branch for entry in self._host.table for branch in entry.branches)
-        is_dr = self.is_dr(interface, 4) and self.is_dr(interface, 6)
-        return is_dr and any(each.interface == interface for each in branches)
-
-    def _end_handover(self, interface: str) -> None:
-        self._send_hello(self._host.interfaces[interface])
-        self._elect()
-
-    def _delivers_on(self, interface: Interface, besides: Collection[Mac] = ()) -> bool:
-        """Tell whether this router is elected among those of its domain, `besides` some.
-
-        The highest priority wins, and then the highest address (RFC 7761, section 4.3.2).
-        """
-        if self._is_silent_on(interface.name):
-            return True
-        if self._previous_dr_lans is not None and interface.name not in self._previous_dr_lans:
-            return False
-        ours = self._priority(interface.name), self._host.address_on(interface)
-        return not any(
-            (rival.hello.priority or 0, rival.hello.address) > ours and self._in_domain(rival)
-            for rival in self._links[interface.name].values()
-            if rival.mac not in besides
-        )
-
-    def _elect(self) -> None:
-        self._elect_on_pim_lans()
-        edges = [each for each in self._host.interfaces.values() if each.role is Role.EDGE]
-        elected = tuple(edge.name for edge in edges if self._delivers_on(edge))
-        names = (edge.name for edge in edges)
-        lans = tuple(name for name in names if name in elected or (name, 4) in self.pim_lans)
-        if (lans, elected) != (self.lans, self.elected_lans):
-            self.lans, self.elected_lans = lans, elected
-            for changed in self._lan_subscribers:
-                changed()
-
-    def _elect_on_pim_lans(self) -> None:
-        before, self._pim_drs = self._pim_drs, {}
-        for key, lan in self.pim_lans.items():
-            if lan.elect(self._priority(lan.interface)):
-                dr = lan.dr.hello.address if lan.dr else lan.address
-                text = f"the DR of {lan.interface} is {dr}{'' if lan.dr else ', this router'}"
-                self._host.report("dr", text, interface=lan.interface, dr=dr)
-            # A router of this domain that sends no IPv6 Hellos goes by the election in IPv4.
-            interface, heard = self._host.interfaces.get(lan.interface), lan.neighbors.values()
-            self._pim_drs[key] = bool(
-                lan.dr is None
-                and lan.interface not in self._awaiting_dr
-                and interface
-                and self._delivers_on(interface, {n.mac for n in heard})
-            )
-        if self._pim_drs != before:
-            for changed in self._dr_subscribers:
-                changed()
+    def _rivals(self, edge: str) -> list[Neighbor]:
+        return [each for each in self.on_link(edge) if self._in_domain(each)]
 
     def _send_hellos(self) -> None:
         for interface in self._host.interfaces.values():
@@ -540,7 +465,7 @@ class Neighbors(RoutingProtocol):
 
     def _send_hello(self, interface: Interface, is_goodbye: bool = False) -> None:
         name, is_core = interface.name, interface.role is Role.CORE
-        if self._is_silent_on(name):
+        if self._election.is_silent_on(name):
             self._host.table.plane.lease(name, None)
             return
         ipv6 = self.pim_lans.get((name, 6))
@@ -551,7 +476,7 @@ class Neighbors(RoutingProtocol):
             self._host.table.plane.lease(name, self._settings.hold_time if has_rivals else None)
         link = LinkFacts(
             interface,
-            self._priority(name),
+            self._election.priority(name),
             has_pim=ipv6 is not None,
             runs_ipv6=bool(ipv6 and (interface.ipv6 or ipv6.neighbors)),
             has_plain_router=is_core and self._has_plain_router(name),
