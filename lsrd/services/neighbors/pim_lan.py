@@ -34,6 +34,7 @@ class PimLan:
         self.neighbors: dict[Address, Neighbor] = {}
         self.dr: Neighbor | None = None
         """The designated router, unless that is this router."""
+        self._claims: dict[Address, Neighbor] = {}
         self._host = host
         self._settings = settings
         self._changed = changed
@@ -45,9 +46,13 @@ class PimLan:
         return own_address(self._host, self._host.interfaces[self.interface], self.version)
 
     def owner_of(self, address: Address) -> Neighbor | None:
-        """Return the neighbour that has an address, as its primary one or as another."""
+        """Return the neighbour that has an address, as its primary one or as another.
+
+        A secondary address may move, as a virtual router's does. It belongs to the neighbour that
+        last began to list it (section 4.3.4).
+        """
         others = (each for each in self.neighbors.values() if each.has_address(address))
-        return self.neighbors.get(address) or next(others, None)
+        return self.neighbors.get(address) or self._claims.get(address) or next(others, None)
 
     def expires(self, neighbor: Neighbor) -> float | None:
         return self._alive.remaining(neighbor) if neighbor in self._alive else None
@@ -58,10 +63,11 @@ class PimLan:
             if neighbor:
                 self._remove(neighbor)
         elif neighbor:
-            before, has_moved = neighbor.hello, neighbor.mac != mac
+            before, has_moved, listed = neighbor.hello, neighbor.mac != mac, neighbor.addresses
             neighbor.hello, neighbor.mac = hello, mac
             self._restart_hold_timer(neighbor)
             if before != hello or has_moved:
+                self._move_claims(neighbor, listed, neighbor.addresses)
                 has_restarted = before.generation != hello.generation
                 self._changed(self, neighbor, Change.RESTARTED if has_restarted else None)
         elif (count := len(self.neighbors)) >= self._settings.max_per_interface:
@@ -69,6 +75,7 @@ class PimLan:
             self._host.refuse(Drop.TABLE_FULL, why)
         else:
             neighbor = self.neighbors[hello.address] = Neighbor(self.interface, mac, hello)
+            self._move_claims(neighbor, (), neighbor.addresses)
             self._restart_hold_timer(neighbor)
             self._changed(self, neighbor, Change.UP)
 
@@ -90,7 +97,16 @@ class PimLan:
         """Forget every neighbour without a call to `changed`, and return them."""
         gone, self.neighbors = list(self.neighbors.values()), {}
         self._alive.clear()
+        self._claims.clear()
         return gone
+
+    def _move_claims(
+        self, neighbor: Neighbor, before: tuple[Address, ...], now: tuple[Address, ...]
+    ) -> None:
+        for address in set(before) - set(now):
+            if self._claims.get(address) is neighbor:
+                del self._claims[address]
+        self._claims |= dict.fromkeys(set(now) - set(before), neighbor)
 
     def _restart_hold_timer(self, neighbor: Neighbor) -> None:
         if neighbor.hello.hold_time == FOREVER:
@@ -100,6 +116,7 @@ class PimLan:
 
     def _remove(self, neighbor: Neighbor) -> None:
         del self.neighbors[neighbor.hello.address]
+        self._move_claims(neighbor, neighbor.addresses, ())
         self._alive.drop(neighbor)
         self._changed(self, neighbor, Change.DOWN)
 

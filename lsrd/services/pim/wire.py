@@ -149,9 +149,9 @@ class _Reader:
         group = read_group(packed) if is_supported and any(counts) else None
         for listed, count in zip((joins, prunes), counts, strict=True):
             for _ in range(count):
-                self._source(group, listed)
+                self._source(group, listed, is_pruned=listed is prunes)
 
-    def _source(self, group: Address | None, listed: _SourceList) -> None:
+    def _source(self, group: Address | None, listed: _SourceList, is_pruned: bool) -> None:
         encoding, flags, mask, packed = self._address(_NATIVE, _WITH_ATTRIBUTES)
         label = self._label() if encoding == _WITH_ATTRIBUTES else None
         if group is None:
@@ -161,7 +161,10 @@ class _Reader:
         shared, is_rpt = bool(flags & _WILDCARD), bool(flags & _RPT)
         if shared and not is_rpt:  # this has no meaning (section 4.9.1)
             return
-        root = read_root(packed) if shared else read_source(packed)
+        if shared and is_pruned and not any(packed):  # its sender has lost the RP (section 4.5.4)
+            root = ip_address(packed)
+        else:
+            root = read_root(packed) if shared else read_source(packed)
         if mask != group.max_prefixlen or (shared and root.version != self._version):
             raise Malformed(f"{root} is of the wrong family for a tree of {group}")
         if is_rpt and not shared:

@@ -91,12 +91,14 @@ class Scripted:
     def send_pim(self, body):
         self.send(ip(self.address, ALL_PIM_ROUTERS[self.version]) / PIMv2Hdr() / body)
 
-    def hello(self, priority=0, hold_time=0xFFFF, generation=1):
+    def hello(self, priority=0, hold_time=0xFFFF, generation=1, secondary=None):
         options = [
             PIMv2HelloHoldtime(holdtime=hold_time),
             PIMv2HelloGenerationID(generation_id=generation),
             *([] if priority is None else [PIMv2HelloDRPriority(dr_priority=priority)]),
         ]
+        if secondary:
+            options.append(layers.PIMHelloOption(type=24, value=b"\1\0" + secondary.packed))
         self.send_pim(layers.PIMHello(option=options))
         return self
 

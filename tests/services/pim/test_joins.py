@@ -3,6 +3,7 @@
 import pytest
 
 import lsrd_codecs as layers
+from lsrd.core.host import NextHop
 from tests.services.pim.scripted import Scripted, off_shared_tree, shared_tree, source_tree
 
 LINK, LAN = "src-r1-r2-pim1", "src-r1-r2-lan1 lan1-pim1 lan1-pim2 lan1-h1"
@@ -297,3 +298,35 @@ def test_the_join_that_frr_sends_right_after_its_last_prune_is_ignored(virtual, 
 
     pim1.join_prune(GROUP, [tree])  # a member has come back at once
     assert pim1.gets_data()
+
+
+def test_a_prune_from_a_router_that_has_lost_its_rp_ends_the_join(virtual):
+    net = virtual(LINK, config=SHARED)
+    (pim1,) = playing(net, "pim1")
+    pim1.join_prune(GROUP, [shared_tree(rp_of(net))])
+    net.run(0.1)
+    assert states(net) == ["join"]
+
+    pim1.join_prune(GROUP, prunes=[shared_tree("0.0.0.0")])
+    net.run(0.1)
+
+    assert states(net) == []
+
+
+def test_a_join_follows_a_gateway_address_that_moves_to_another_router(virtual):
+    net = virtual("h1-r2-lan1 lan1-pim1-src lan1-pim2")
+    master, backup = playing(net, "pim1", "pim2")
+    gateway, host = master.address + 100, net.router("r2").host
+    source, lookup = net.join("h1", CHANNEL, source="src").source, host.routes.lookup
+    hops = (NextHop(master.router.name, gateway),)
+    host.routes.lookup = lambda address: hops if address == source else lookup(address)
+    net.router("r2").on_routes_changed()
+
+    for speaker, lists_it, owner in (
+        (master, True, master),
+        (backup, True, backup),  # the master has died, but its Hello still holds
+        (backup, False, master),
+    ):
+        speaker.hello(secondary=gateway if lists_it else None)
+        net.run(0.2)
+        assert [row["upstream"] for row in net.show("r2", "pim-joins")] == [str(owner.address)]
