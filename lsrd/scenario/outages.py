@@ -10,8 +10,6 @@ from collections.abc import Iterable, Iterator
 from math import inf
 from typing import NamedTuple
 
-import networkx as nx
-
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.lookup import host_interface
 from lsrd.topology.model import Link, NodeKind
@@ -64,6 +62,8 @@ class FaultHistory:
     def _parts_without(self, down: _Down) -> dict[str, int]:
         """Map each node to the number of its part of the network. Hosts relay nothing."""
         if down not in self._parts:
+            import networkx as nx  # it takes longer to load than a small network takes to boot
+
             plan = self._plan
             unused = {
                 each.link

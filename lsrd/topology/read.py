@@ -7,9 +7,7 @@ caller may also give a networkx graph.
 from os import PathLike
 from os.path import lexists
 from pathlib import Path
-from typing import Any, TypeAlias, Union
-
-import networkx as nx
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 from lsrd.config.document import read_text
 from lsrd.errors import BadInput
@@ -18,9 +16,11 @@ from lsrd.topology.graphs import attributes, random_graph, topohub
 from lsrd.topology.graphs.gml import parse_gml
 from lsrd.topology.graphs.graph import Graph
 from lsrd.topology.graphs.graphml import parse_graphml
-from lsrd.topology.graphs.networkx_graph import from_networkx
 from lsrd.topology.hosts import with_hosts
 from lsrd.topology.model import NodeKind, Topology
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 MAX_GRAPH_BYTES = 8 << 20
 
@@ -41,9 +41,13 @@ def read_topology(source: TopologySource, hosts: int | None = None) -> Topology:
     A graph gets a host on every router, or on `hosts` of them. A containerlab file gets hosts only
     if `hosts` is given.
     """
-    if isinstance(source, nx.Graph):
-        return with_hosts(from_networkx(source), hosts)
     if not isinstance(source, str | PathLike):
+        import networkx as nx  # it takes longer to load than a small network takes to boot
+
+        from lsrd.topology.graphs.networkx_graph import from_networkx
+
+        if isinstance(source, nx.Graph):
+            return with_hosts(from_networkx(source), hosts)
         raise BadInput(f"a topology is a name, a path or a networkx graph, not {source!r:.60}")
     if graph := _read_graph(str(source)):
         return with_hosts(graph.topology(), hosts)
