@@ -12,7 +12,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from struct import Struct
 from typing import Any, NamedTuple, SupportsBytes, TypeVar
 
-from lsrd.core.message import LsrMessage, Malformed, Message, OamMessage
+from lsrd.core.message import BierMessage, LsrMessage, Malformed, Message, OamMessage
 from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import FIRST_LABEL, LAST_LABEL, LIMITED_BROADCAST, Address, Flow
 
@@ -126,7 +126,18 @@ class OamCodec:
     """Takes the label stack as bytes, and the packet beneath it."""
 
 
-Codec = LsrCodec | IpCodec | Ipv6Codec | StreamCodec | UdpCodec | OamCodec
+@dataclass(frozen=True, slots=True)
+class BierCodec:
+    """The codec of a message under a BIER header."""
+
+    message: type[BierMessage]
+    write: Callable[[Any], bytes]
+    """Builds the frame from its ethertype on."""
+    read: Callable[[bytes], Message | None]
+    """Takes the frame from its BIER label on."""
+
+
+Codec = LsrCodec | IpCodec | Ipv6Codec | StreamCodec | UdpCodec | OamCodec | BierCodec
 
 
 def nonempty_tuple_of(write: Callable[[T], object], read: Callable[[Any], T]) -> Conversion:

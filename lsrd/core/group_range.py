@@ -33,6 +33,11 @@ class GroupRange(Section):
         return False
 
     @property
+    def needs_one_ingress(self) -> bool:
+        """Tell whether no RPF check would stop the copy from a second ingress, as in an LSP."""
+        return self.needs_lsps
+
+    @property
     def involves_the_core(self) -> bool:
         """Tell whether routers without an edge interface get any message about these groups."""
         return True

@@ -40,6 +40,18 @@ class OamMessage(Message):
 
 
 @dataclass(frozen=True, slots=True)
+class BierMessage(Message):
+    """A message under a BIER header (RFC 8296). Transit routers forward it like data."""
+
+    label: int
+    ttl: int
+    length: int
+    """The bits in the bit string."""
+    bfir_id: int
+    bits: int
+
+
+@dataclass(frozen=True, slots=True)
 class LsrMessage(Message):
     """A message that only the papers define, and no RFC. It is sent as label X / IP / UDP."""
 

@@ -15,7 +15,8 @@ from ipaddress import (
     IPv6Interface,
     ip_interface,
 )
-from typing import Any
+from itertools import count
+from typing import TYPE_CHECKING, Any
 
 from lsrd.config.document import Document
 from lsrd.core.scopes import link_local_of
@@ -38,6 +39,9 @@ from lsrd.topology.names import join_names
 from lsrd.topology.segments import broadcast_domains
 from lsrd.topology.sites import IPV6_RP, RpAddresses, configured_rps, site_lsrs
 from lsrd.units import rate_text
+
+if TYPE_CHECKING:
+    from lsrd.trees.mode import Mode
 
 EDGE_MTU = 1500
 MAX_MTU = 65535
@@ -124,6 +128,7 @@ class Plan:
         self.interfaces: dict[str, dict[str, Attachment]] = {name: {} for name in self.nodes}
         """The attachments by node and then by interface name, in the order of the links."""
         self._attach()
+        self._numbers: dict[tuple[str, str], dict[str, int]] = {}
         domains = [[each.node for each in segment.attachments] for segment in self.segments]
         self._site_lsrs = site_lsrs(self.nodes, domains)
         self.rp_addresses = self._assign_rps(chosen_rps)
@@ -169,7 +174,7 @@ class Plan:
             from lsrd.config.reader import apply_overlay  # brings in every protocol
 
             ports = derived["interfaces"] = dict(derived["interfaces"])
-            for name, keys in _configured_interfaces(overlay).items():
+            for name, keys in _section(overlay, "interfaces").items():
                 if isinstance(keys, dict) and isinstance(ports.get(name), str):
                     ports[name] = {"role": ports[name]}  # so that the overlay adds to the role
             return self.with_derived_keys(node, apply_overlay(derived, overlay))
@@ -178,7 +183,7 @@ class Plan:
     def with_derived_keys(self, node: str, config: Document) -> Document:
         """Return an edge router's config with the keys that modes derive from the topology."""
         has_hosts = any(each.role is Role.EDGE for each in self.interfaces[node].values())
-        ports = _configured_interfaces(config).values()
+        ports = _section(config, "interfaces").values()
         has_pim_edge = any(isinstance(keys, dict) and keys.get("pim") for keys in ports)
         if (
             (has_hosts or has_pim_edge)
@@ -191,7 +196,22 @@ class Plan:
                 if keys := mode.keys_from_topology(config.data, self._source_roots):
                     section = {**(config.data.get(name) or {}), **keys}
                     config = replace(config, data={**config.data, name: section})
+            for mode, section in _modes_in(config):
+                if (key := mode.router_number_key) and key not in section:
+                    section = {**section, key: self._router_numbers(mode.name, key)[node]}
+                    config = replace(config, data={**config.data, mode.name: section})
         return config
+
+    def _router_numbers(self, mode: str, key: str) -> dict[str, int]:
+        """Number the LSRs, those with an edge first. Numbers that a config has are left out."""
+        if (mode, key) not in self._numbers:
+            lsrs = self.nodes_of(NodeKind.LSR)
+            chosen = {name: _section(self.nodes[name].overlay, mode).get(key) for name in lsrs}
+            taken = {each for each in chosen.values() if isinstance(each, int)}
+            free = (number for number in count(1) if number not in taken)
+            lsrs.sort(key=lambda a: all(b.role is Role.CORE for b in self.interfaces[a].values()))
+            self._numbers[mode, key] = {name: chosen[name] or next(free) for name in lsrs}
+        return self._numbers[mode, key]
 
     @cached_property
     def _source_roots(self) -> dict[str, str]:
@@ -251,7 +271,9 @@ class Plan:
 
         edges = (segment for segment in self.segments if segment.role is Role.EDGE)
         largest = max((_given_mtu(segment) or EDGE_MTU for segment in edges), default=EDGE_MTU)
-        usual = {Role.EDGE: EDGE_MTU, Role.CORE: min(largest + LABEL_HEADROOM, MAX_MTU)}
+        in_use = (each for node in self.nodes.values() for each in _modes_in(node.overlay))
+        headroom = max([LABEL_HEADROOM, *(mode.header_size(section) for mode, section in in_use)])
+        usual = {Role.EDGE: EDGE_MTU, Role.CORE: min(largest + headroom, MAX_MTU)}
         attachments = {}
         for segment in self.segments:
             mtu = _given_mtu(segment) or usual[segment.role]
@@ -342,7 +364,7 @@ class Plan:
     def _note_missing_interfaces(self) -> None:
         lacking: dict[tuple[str, str], list[str]] = defaultdict(list)
         for name, node in self.nodes.items():
-            for interface in _configured_interfaces(node.overlay):
+            for interface in _section(node.overlay, "interfaces"):
                 if node.overlay and interface not in self.interfaces[name]:
                     lacking[node.overlay.place(["interfaces", interface]), interface].append(name)
         self.notes += [
@@ -351,12 +373,24 @@ class Plan:
         ]
 
 
-def _configured_interfaces(overlay: Document | None) -> dict[str, Any]:
-    """Return a config's `interfaces` if it is a mapping. The config's reader reports it if not."""
-    match overlay and overlay.data:
-        case {"interfaces": dict(interfaces)}:
-            return interfaces
-    return {}
+def _section(config: Document | None, name: str) -> dict[str, Any]:
+    """Return a section of a config if it is a mapping. The config's reader reports it if not."""
+    section = config.data.get(name) if config and isinstance(config.data, dict) else None
+    return section if isinstance(section, dict) else {}
+
+
+def _modes_in(config: Document | None) -> list[tuple["type[Mode]", dict[str, Any]]]:
+    """Return the modes that a config's `groups` name, each with its section if that is valid."""
+    if not (config and (ranges := _section(config, "groups").values())):
+        return []
+    from lsrd.trees.mode import installed_modes  # brings in every protocol
+
+    named = [each.get("mode") if isinstance(each, dict) else each for each in ranges]
+    return [
+        (mode, _section(config, name))
+        for name, mode in installed_modes().items()
+        if name in named and isinstance(config.data.get(name), dict | None)
+    ]
 
 
 def _given_mtu(segment: Segment) -> int | None:

@@ -160,6 +160,10 @@ class Mode(RoutingProtocol):
     The simulator then builds it only where a range does, at the start or just before a reload."""
     frr_kernel_feature: ClassVar[Literal["multicast", "mpls"] | None] = None
     """What the kernel needs for an FRR router to carry the mode's streams, if FRR can at all."""
+    router_number_key: ClassVar[str | None] = None
+    """A key of its section that needs another number on each edge router. A lab derives those."""
+    standing_tables: ClassVar[tuple[str, ...]] = ()
+    """Its tables that follow the routes, and so keep their rows when the last tree has gone."""
     trial_timers: ClassVar[Keys] = {}
     """Keys of its section that shorten its timers, so that it settles within `lsrd verify`."""
     quiet_timers: ClassVar[Keys] = {}
@@ -175,6 +179,13 @@ class Mode(RoutingProtocol):
         subnet of hosts to the address at which trees from that subnet can be rooted.
         """
         return {}
+
+    @classmethod
+    def header_size(cls, section: Keys) -> int:
+        """Return the bytes that the mode adds to a packet, if a lab's core must allow for more than
+        three labels. `section` has not been validated.
+        """
+        return 0
 
     @classmethod
     def trial_range(cls, random: Random, spare_router: str) -> Keys:
