@@ -90,6 +90,10 @@ class LocalSources:
         stream = self._streams.get(flow)
         return bool(stream and stream.is_dr)
 
+    def knows(self, flow: Flow) -> bool:
+        """Tell whether a stream is local, whichever router is its DR."""
+        return self._streams.get(flow) is not None
+
     def groups(self) -> list[Address]:
         return self._streams.groups()
 
@@ -118,7 +122,8 @@ class LocalSources:
 
         Such a stream is resumed once its edge interface is up.
         """
-        if isinstance(entry.id, Flow) and entry.is_leased and entry.accepts and entry.branches:
+        has_copies = entry.branches or entry.bit_strings
+        if isinstance(entry.id, Flow) and entry.is_leased and entry.accepts and has_copies:
             self._stale_edges[entry.id] = entry.accepts[0].interface
         return entry.id in self._stale_edges
 

@@ -7,7 +7,7 @@ routers' tables.
 from collections import defaultdict
 from typing import NamedTuple
 
-from lsrd.forwarding import mpls
+from lsrd.forwarding import bier, mpls
 from lsrd.sim.links import Payload, VirtualPort
 from lsrd.sim.meter import Datagram, datagram_in
 from lsrd.sim.tunnel import is_ip_in_ip, ttl_of
@@ -29,14 +29,16 @@ class Hop(NamedTuple):
     """The top label."""
     sequence: int | None
     """The number in the control word of a hitless stream."""
+    bits: int | None = None
+    """The bit string of a BIER packet."""
 
 
 class PacketTap:
     """Follows each datagram by its TTL, and notes a loop when a router forwards it twice.
 
     With `tunnels`, a router that leaves the innermost label unchanged is only a transit router of
-    an LSP, and the ingress may see the datagram a second time. A loop within a unicast LSP does not
-    count against the tree.
+    an LSP, and the ingress may see the datagram a second time. A loop within a unicast LSP, or
+    under a BIER header, is one of the routes and does not count against the tree.
     """
 
     def __init__(self, plan: Plan, tunnels: bool) -> None:
@@ -62,7 +64,9 @@ class PacketTap:
         ttl = payload[_TTL_IN_A_LABEL] if is_labelled else ttl_of(payload[mpls.ETHERNET :])
         top = mpls.label_at(payload, mpls.ETHERNET) if is_labelled else None
         sequence = _sequence_in(payload) if is_labelled else None
-        self.hops[datagram].append(Hop(attachment, receiver, ttl, port.now, top, sequence))
+        header = bier.parse(payload, mpls.start_of_payload(payload)) if is_labelled else None
+        bits = header.bits if header else None
+        self.hops[datagram].append(Hop(attachment, receiver, ttl, port.now, top, sequence, bits))
         arrivals = self._crossed.get((datagram, attachment.node, ttl + 1), {})
         if not arrivals and attachment.node in self._customers:
             return  # the datagram has not entered the domain yet
@@ -93,5 +97,5 @@ def _sequence_in(frame: bytes) -> int | None:
 
 def _innermost(frame: bytes) -> int | None:
     if end := mpls.is_labelled(frame) and mpls.end_of_stack(frame):
-        return mpls.label_at(frame, end - 4)
+        return _WRAPPED if bier.parse(frame, end) else mpls.label_at(frame, end - 4)
     return _WRAPPED if is_ip_in_ip(frame[mpls.ETHERNET :]) else None

@@ -120,6 +120,12 @@ def trial_of(seed: int, modes: list[str], ipv6: bool = False, plain_edges: bool 
         scenario["config"] = merge_configs(scenario["config"], _PROTECTED_TIMERS)
         for name in (each for each in routers if each not in with_hosts):  # they need no such key
             _configure(scenario, name, {"groups": {a: {"protection": None} for a in addresses}})
+    if key := mode.router_number_key:  # spread out, so that BIER needs several sets
+        numbers = Random(f"{seed} numbers").sample(range(1, 300), len(with_hosts))
+        for name, number in zip(with_hosts, numbers, strict=True):
+            _configure(scenario, name, {mode.name: {key: number}})
+        for name in (each for each in routers if each not in with_hosts):  # they need no range
+            _configure(scenario, name, {"groups": dict.fromkeys(addresses)})
     forms = {name: random.choice(list(RouteForm)) for name in routers if random.random() < 0.4}
     if RouteForm.SECONDARY in forms.values():
         topology = with_secondary_addresses(topology)

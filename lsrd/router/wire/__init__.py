@@ -15,10 +15,18 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
-from lsrd.core.codec import IpCodec, Ipv6Codec, OamCodec, ip_protocol_of, is_fragment, read_ipv4
+from lsrd.core.codec import (
+    BierCodec,
+    IpCodec,
+    Ipv6Codec,
+    OamCodec,
+    ip_protocol_of,
+    is_fragment,
+    read_ipv4,
+)
 from lsrd.core.message import LsrMessage, Malformed, Message
 from lsrd.errors import Failure
-from lsrd.forwarding import ipv4, ipv6
+from lsrd.forwarding import bier, ipv4, ipv6
 from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST, LIMITED_BROADCAST, Mac, X
 from lsrd.forwarding.mpls import is_labelled
 from lsrd.router.wire import lsr_messages
@@ -104,7 +112,7 @@ def _write(message: Message) -> tuple[Mac, bytes]:
         if packet[0] >> 4 == 4:
             return ipv4.group_mac(packet[16:20]), ipv4.ETH_IPV4.to_bytes(2) + packet
         return ipv6.group_mac(packet[24:40]), ipv6.ETH_IPV6.to_bytes(2) + packet
-    if isinstance(codec, OamCodec):
+    if isinstance(codec, OamCodec | BierCodec):
         return ipv4.group_mac(LIMITED_BROADCAST.packed), codec.write(message)
     assert isinstance(message, LsrMessage)
     packet = lsr_messages.write(codec, message)
@@ -161,7 +169,11 @@ def _read_labelled(packet: bytes) -> Message | None:
         raise Malformed("truncated label")
     if int.from_bytes(packet[:3]) >> 4 != X:
         ends = (at for at in range(SHIM, len(packet), SHIM) if packet[at - 2] & 1)
-        return _read_oam(packet, next(ends, len(packet)))
+        end = next(ends, len(packet))
+        if bier.parse(packet, end):
+            readers = (codec.read for codec in CODECS if isinstance(codec, BierCodec))
+            return next(filter(None, (read(packet[end - SHIM :]) for read in readers)), None)
+        return _read_oam(packet, end)
     return lsr_messages.read(packet)
 
 

@@ -7,17 +7,23 @@ own copy of the rules that apply to packets.
 
 from collections.abc import Callable, Iterable
 from enum import StrEnum
+from ipaddress import ip_network
 
 from lsrd.core.group_range import DENY
 from lsrd.core.protocol import RouterContext
-from lsrd.core.scopes import crosses_boundary
+from lsrd.core.scopes import crosses_boundary, in_every_scope
 from lsrd.core.settings import InterfaceSettings
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Prefix, Role
 from lsrd.forwarding.policy import Policy
 from lsrd.forwarding.prefixes import PrefixMap
+from lsrd.services.pim.settings import PimSettings
 
 _PLAIN_EDGE = InterfaceSettings(role=Role.EDGE)
+_SSM_GROUPS = PrefixMap(
+    (ip_network(each), True) for each in ("232.0.0.0/8", *in_every_scope("ff3x::/32"))
+)
+"""The groups that no PIM router registers (RFC 4607, section 5.2)."""
 
 
 class Refusal(StrEnum):
@@ -72,6 +78,12 @@ class EdgePolicy:
     def needs_source(self, group: Address) -> bool:
         """Tell whether the group's mode can serve only joins that name a source."""
         return any(each(group) for each in self._source_specific)
+
+    def is_registered(self, edge: str, group: Address) -> bool:
+        """Tell whether the PIM routers on an edge send a group's new streams here in Registers."""
+        rp = self._router.settings.section_of(PimSettings).rp_for(group)
+        is_any_source = not (self.needs_source(group) or _SSM_GROUPS.match(group))
+        return bool(rp and self.settings_of(edge).pim and is_any_source)
 
     def mapped_sources(self, group: Address) -> tuple[Address, ...]:
         """Return the sources that `ssm-map` gives a join that names none."""

@@ -31,6 +31,10 @@ class RouterJoins(NamedTuple):
     pruned: frozenset[Address] = frozenset()
     """The sources that have an (S, G, rpt) Prune."""
 
+    @property
+    def excluded(self) -> frozenset[Address]:
+        return self.pruned
+
     def wants(self, source: Address) -> bool:
         return source in self.sources or (self.any_source and source not in self.pruned)
 
@@ -160,6 +164,10 @@ class Membership(RoutingProtocol):
     def sources(self, group: Address) -> list[Address]:
         """Return the sources of a group that members have named, on any interface."""
         return in_order({source for _, state in self._states(group) for source in state.sources})
+
+    def excluded_sources(self, group: Address) -> list[Address]:
+        """Return the sources of a group that members do not want, on any interface."""
+        return in_order({source for _, each in self._states(group) for source in each.excluded})
 
     def querier(self, interface_name: str, family: int = 4) -> Address | None:
         """Return the address of the querier on an edge interface that is up, or else None."""
