@@ -38,6 +38,10 @@ class LabelPool(Generic[K]):
         owner = self._owners.get(label)
         return None if owner in self._held_down else owner
 
+    def is_free_for(self, owner: K, label: int) -> bool:
+        """Tell whether a label has no owner but this one, and is not held down for another."""
+        return label in self._range and self._owners.get(label, owner) == owner
+
     def reserve(self, owner: K, label: int) -> bool:
         """Take one particular label, which peers already use. Return False if it is not free."""
         if label not in self._range or label in self._owners or owner in self._labels:
