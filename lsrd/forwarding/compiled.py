@@ -104,8 +104,8 @@ def compile_branches(entry: Entry, ports: Ports) -> tuple[CompiledBranch, ...]:
 
 
 def bit_strings(entry: Entry) -> tuple[BitString, ...]:
-    """Return an entry's bit strings that are not empty."""
-    return tuple(each for each in entry.bit_strings if each.bits)
+    """Return an entry's bit strings that send a packet somewhere."""
+    return tuple(each for each in entry.bit_strings if each.bits and entry.action is Action.FORWARD)
 
 
 def is_egress(entry: Entry) -> bool:
