@@ -310,9 +310,9 @@ def play_in_running_lab(
     if scenario.has_ipv6 and not lab.plan.is_dual_stack:
         raise BadInput(f"{name} has IPv6 groups; bring the lab up with --ipv6")
     check_workload(scenario)
+    scenario = scenario.with_workload_drawn(lab.plan.topology, seed)
     if name_sources:
         scenario = scenario.with_sources_named()
-    scenario = scenario.with_workload_drawn(lab.plan.topology, seed)
     nodes = scenario.applied_to(lab.plan.topology).nodes
     named = set(map(lab.plan.topology.name_of, scenario.routers))
     with LiveNetwork(lab) as network:

@@ -57,6 +57,8 @@ class Member:
     streams: list[Stream] = field(repr=False)
     """The network's own list of the group's streams, which grows as they start."""
     left: float = inf
+    is_drawn: bool = False
+    """Whether a workload opened the socket, and so may close it."""
     tally: traffic.ListenerTally = field(default_factory=traffic.ListenerTally, repr=False)
 
     @property

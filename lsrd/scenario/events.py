@@ -14,6 +14,7 @@ from lsrd import traffic
 from lsrd.core.section import Duration, Flag, Section, unknown_word
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address
+from lsrd.scenario.delivery import Member
 from lsrd.scenario.lookup import end_toward, host_interface, links_between, require_node
 from lsrd.scenario.network import GROUP, MAX_RATE, RATE, TTL, RunningNetwork
 from lsrd.services.reservations.settings import Rate
@@ -110,19 +111,23 @@ class AnyModeJoinEvent(JoinEvent):
     sources: Names = ()
 
     def apply(self, network: RunningNetwork) -> None:
+        self.open_sockets(network)
+
+    def open_sockets(self, network: RunningNetwork) -> list[Member]:
+        members = []
         for host in self.join:
             is_specific = self.sources and network.service(host, self.group).is_source_specific
             for source in self.sources if is_specific else [None]:
-                network.join(host, self.group, source=source, port=self.port)
+                members.append(network.join(host, self.group, source=source, port=self.port))
+        return members
 
 
 class LeaveEvent(ScenarioEvent):
-    """Hosts close their sockets for a group: all of them, or those on one port."""
+    """Hosts close their sockets for a group."""
 
     verb = "leave"
     leave: Names
     group: Group = GROUP
-    port: UdpPort | None = None
 
     def check(self, plan: Plan) -> None:
         for host in self.leave:
@@ -131,7 +136,7 @@ class LeaveEvent(ScenarioEvent):
     def apply(self, network: RunningNetwork) -> None:
         for host in self.leave:
             for member in network.members_at(host):
-                if member.group == self.group and self.port in (None, member.port):
+                if member.group == self.group:
                     network.leave(member)
 
 

@@ -53,9 +53,8 @@ def set_up_run(
         raise BadInput("IPv6 has no broadcast; leave out --ipv6, or choose another --mode")
     if ipv6:
         script = script.over_ipv6()
-    if name_sources:
-        script = script.with_sources_named()
-    script = _in_mode(script.with_workload_drawn(topology, seed, mode), topology, mode, rp)
+    script = script.with_workload_drawn(topology, seed, mode)
+    script = _in_mode(script.with_sources_named() if name_sources else script, topology, mode, rp)
     return script.applied_to(topology), script
 
 

@@ -26,7 +26,7 @@ from lsrd.scenario.events import (
     ScenarioEvent,
     StreamEvent,
 )
-from lsrd.scenario.network import GROUP, RATE
+from lsrd.scenario.network import GROUP, RATE, RunningNetwork
 
 MAX_STREAMS = 10_000
 MAX_JOINS = 100_000
@@ -165,6 +165,23 @@ class Workload(Section):
                     heapq.heappush(due, (at + wait(self.stay), member))
 
 
+class _DrawnJoin(AnyModeJoinEvent):
+    def apply(self, network: RunningNetwork) -> None:
+        for member in self.open_sockets(network):
+            member.is_drawn = True
+
+
+class _DrawnLeave(LeaveEvent):
+    """Closes the workload's sockets on one port, and none that a written event has opened."""
+
+    port: int
+
+    def apply(self, network: RunningNetwork) -> None:
+        for member in network.members_at(self.leave[0]):
+            if member.is_drawn and (member.group, member.port) == (self.group, self.port):
+                network.leave(member)
+
+
 class _Channel(NamedTuple):
     """One group of a workload, with the hosts that send to it."""
 
@@ -173,12 +190,12 @@ class _Channel(NamedTuple):
     sources: tuple[str, ...]
 
     def join(self, host: str, at: float) -> ScenarioEvent:
-        return AnyModeJoinEvent.model_construct(
+        return _DrawnJoin.model_construct(
             at=at, join=(host,), group=self.group, port=self.port, sources=self.sources
         )
 
     def leave(self, host: str, at: float) -> ScenarioEvent:
-        return LeaveEvent.model_construct(at=at, leave=(host,), group=self.group, port=self.port)
+        return _DrawnLeave.model_construct(at=at, leave=(host,), group=self.group, port=self.port)
 
 
 class _Audience:

@@ -112,6 +112,14 @@ def test_members_ask_for_each_source_where_the_config_makes_a_group_source_speci
     assert result["delivered"] == result["expected"] == 80
 
 
+def test_a_written_member_of_a_workloads_group_stays_and_gets_its_source():
+    scenario = CHURN | {"events": [{"join": ["h1", "h2", "h3", "h4"]}]}
+
+    written = simulate(RING, scenario, mode="ssm", name_sources=True)["members"][:4]
+
+    assert [(row["left"], row["delivered"]) for row in written] == [(None, 40)] * 4
+
+
 def test_written_joins_name_their_sources_only_on_request():
     scenario = {"duration": 2, "events": [{"join": "h3"}, {"at": 1, "stream": "h1", "count": 5}]}
 
