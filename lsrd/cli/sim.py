@@ -10,10 +10,11 @@ examples:
 
 import json
 from argparse import ArgumentParser, Namespace
+from contextlib import nullcontext
 from pathlib import Path
 
 from lsrd.cli.arguments import duration
-from lsrd.cli.output import output_file, printable
+from lsrd.cli.output import output_file, printable, showing_progress
 from lsrd.cli.scenarios import (
     add_scenario,
     add_topology,
@@ -52,6 +53,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     from lsrd.scenario.tidy import make_folder, write_tables
     from lsrd.sim import simulate
+    from lsrd.sim.progress import Progress
     from lsrd.sim.trace import TraceLine, format_line
 
     def trace(line: TraceLine) -> None:
@@ -63,12 +65,15 @@ def run(args: Namespace) -> int:
         make_folder(args.csv)
     tune_for_a_simulation()
     tracer = trace if args.trace else None
-    with output_file(args.capture) as capture:
+    progress = Progress()
+    shown = nullcontext() if args.trace else showing_progress(lambda: progress.describe())
+    with output_file(args.capture) as capture, shown:
         result = simulate(
             args.topology,
             chosen_scenario(args),
             capture=capture,
             trace=tracer,
+            progress=progress,
             overhead=args.overhead or bool(args.csv),
             sample=args.sample,
             **setup_options(args),
