@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from math import inf, nextafter
 
-from lsrd.forwarding import ipv4, ipv6
+from lsrd.forwarding import bier, ipv4, ipv6
 from lsrd.forwarding.entry import Role
 from lsrd.forwarding.mpls import CONTROL_WORD, has_control_word
 from lsrd.scenario.delivery import Stream
@@ -135,7 +135,10 @@ def _start_of_udp(frame: bytes) -> int:
         ip += _LABEL
         while not frame[ip - 2] & 1:
             ip += _LABEL
-        ip += CONTROL_WORD * has_control_word(frame, ip)
+        if frame[ip] >> 4 == 5 and (header := bier.parse(frame, ip)):
+            ip = header.end
+        else:
+            ip += CONTROL_WORD * has_control_word(frame, ip)
     if is_ip_in_ip(frame[ip : ip + ipv4.HEADER]):
         ip += ipv4.HEADER
     if frame[ip] >> 4 == 4:
