@@ -8,11 +8,11 @@ examples:
   lsrd lab exec r1 lsrd show trees --json
 """
 
-import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import Any
 
+from lsrd.cli.block_yaml import yaml_lines
 from lsrd.cli.output import print_fields, print_json, print_table, printable
 from lsrd.control.client import ask
 from lsrd.control.readable import footnotes, readable_rows
@@ -53,7 +53,7 @@ def print_router_table(what: str, result: Any) -> None:
     if what == "status":
         print_fields(result)
     elif what == "config":
-        _print_yaml(result)
+        print("\n".join(yaml_lines(result)))
     elif not result:
         print(f"{what}: empty")
     else:
@@ -77,14 +77,3 @@ def _rows_in(groups: IPv4Network | IPv6Network, what: str, rows: Any) -> list[di
     if not isinstance(rows, list) or (rows and not any("group" in row for row in rows)):
         raise BadInput(f"--group needs a table with a GROUP column, and {what} has none")
     return [row for row in rows if row.get("group") and ip_address(row["group"]) in groups]
-
-
-def _print_yaml(config: object) -> None:
-    from ruamel.yaml import YAML
-
-    yaml = YAML()
-    yaml.indent(sequence=4, offset=2)
-    yaml.representer.add_representer(
-        type(None), lambda self, _: self.represent_scalar("tag:yaml.org,2002:null", "null")
-    )
-    yaml.dump(config, sys.stdout)
