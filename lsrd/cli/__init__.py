@@ -5,7 +5,7 @@ docstring is its `--help` text, with examples. Its `run(args)` returns the exit 
 `configure(parser)`, if it has one, adds its arguments.
 
 The modules that are not commands hold what commands share: `arguments.py`, `output.py`,
-`scenarios.py` and `sweeps.py`. The commands of `lsrd lab` are in `lab/`.
+`block_yaml.py`, `scenarios.py` and `sweeps.py`. The commands of `lsrd lab` are in `lab/`.
 """
 
 import argparse
