@@ -15,8 +15,8 @@ from lsrd.config.document import Document
 from lsrd.config.reader import validate
 from lsrd.config.settings import Settings
 from lsrd.core.host import IP_TUNNEL, Event, Host, Interface, Routes
-from lsrd.core.message import LsrMessage, Malformed, Message, OamMessage
-from lsrd.forwarding import ipv4, mpls
+from lsrd.core.message import BierMessage, LsrMessage, Malformed, Message, OamMessage
+from lsrd.forwarding import bier, ipv4, mpls
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import IPV4_NULL, Address, Entry, Label, Mac, Space
 from lsrd.forwarding.forwarder import Forwarder
@@ -172,6 +172,9 @@ class VirtualDaemon:
         elif payload.labels not in ((), (IPV4_NULL,)):
             if payload.destination == ours.mac:
                 self._switch(payload)
+        elif isinstance(payload.message, BierMessage):
+            if payload.destination == ours.mac:
+                self._replicate(ours.name, payload)
         elif payload.frame is not None:
             self.forwarder.receive(ours.name, payload.frame)
         elif payload.destination in (None, ours.mac):
@@ -199,6 +202,28 @@ class VirtualDaemon:
         else:
             branch, onward = entry.branches[0], replace(message, ttl=message.ttl - 1)
             self._send_message(branch.interface, onward, branch.mac, branch.labels)
+
+    def _replicate(self, interface: str, control_frame: ControlFrame) -> None:
+        """Forward a control message by the BIFT, as `_switch` does by an LSP's entry."""
+        table, message = self.router.host.table, control_frame.message
+        assert isinstance(message, BierMessage)
+        entry = table.installed(Label(Space.UNICAST, message.label))
+        if not (entry and entry.bift and entry.bift.length == message.length):
+            table.count(Drop.BAD_BIER_HEADER if entry else Drop.NO_ENTRY)
+            return
+        if (rest := message.bits & ~entry.bift.own_bit) and message.ttl <= 1:
+            table.count(Drop.TTL_EXPIRED)
+        elif rest:
+            for branch, bits in bier.split(entry.branches, rest):
+                rest ^= bits
+                onward = replace(message, label=branch.labels[0], ttl=message.ttl - 1, bits=bits)
+                self._send_message(branch.interface, onward, branch.mac)
+            if rest:
+                table.count(Drop.UNKNOWN_BFR_ID)
+        if message.bits & entry.bift.own_bit and control_frame.frame:
+            self.on_frame(interface, control_frame.frame)
+        elif message.bits & entry.bift.own_bit:
+            self.router.on_message(interface, control_frame.source, message)
 
     def _transmit(self, interface: str, frame: bytes, resource: int) -> None:
         if interface == IP_TUNNEL:
