@@ -4,7 +4,8 @@ A datagram that exceeds the link's MTU is split into fragments.
 """
 
 import struct
-from ipaddress import IPv4Address, IPv6Address
+from functools import lru_cache
+from ipaddress import ip_address
 from typing import NamedTuple
 
 from lsrd.core.codec import checksum, udp_checksum
@@ -19,6 +20,8 @@ _IPV4 = struct.Struct("!BxHHHBB2x4s4s")
 _IPV6 = struct.Struct("!B3xHBB16s16s")
 _FRAGMENT = struct.Struct("!BxHI")  # RFC 8200, section 4.5
 _FIRST_SOURCE_PORT = 49152
+
+_address = lru_cache(maxsize=4096)(ip_address)
 
 
 class UdpFragment(NamedTuple):
@@ -48,13 +51,11 @@ def read_udp(packet: bytes) -> UdpFragment | None:
     """Parse an IP packet. Return None unless it carries UDP."""
     if packet[0] >> 4 == 4:
         field = ipv4.fragment_field(packet) & (ipv4.MORE_FRAGMENTS | ipv4.FRAGMENT_OFFSET)
-        ends = IPv4Address(packet[12:16]), IPv4Address(packet[16:20])
+        ends = _address(packet[12:16]), _address(packet[16:20])
         number, offset = int.from_bytes(packet[4:6]), 8 * (field & ipv4.FRAGMENT_OFFSET)
         fragment = UdpFragment(ends[0], ends[1], packet[ipv4.HEADER :], number, offset, not field)
         return fragment if packet[9] == ipv4.UDP else None
-    fragment = UdpFragment(
-        IPv6Address(packet[8:24]), IPv6Address(packet[24:40]), packet[ipv6.HEADER :]
-    )
+    fragment = UdpFragment(_address(packet[8:24]), _address(packet[24:40]), packet[ipv6.HEADER :])
     protocol = packet[6]
     if protocol == FRAGMENT:
         protocol, field, identification = _FRAGMENT.unpack_from(fragment.data)

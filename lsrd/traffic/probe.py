@@ -43,6 +43,13 @@ class ProbePayload(NamedTuple):
         """Return times of sending as a listener decodes them, in whole nanoseconds."""
         return [round(each * 1e9) / 1e9 for each in times]
 
+    @staticmethod
+    def identity_at(frame: bytes, start: int) -> tuple[int, int] | None:
+        """Return only the stream and the sequence number of a payload, which is quicker."""
+        if len(frame) < start + MIN_SIZE or not frame.startswith(_MAGIC, start):
+            return None
+        return _HEADER.unpack_from(frame, start)[1:3]
+
     @classmethod
     def decode(cls, payload: bytes) -> Self | None:
         """Parse a UDP payload. Return None if it is not test traffic."""
