@@ -91,6 +91,10 @@ class Recording:
     def times_of_steps(self, sent: list[float]) -> list[list[float]]:
         """Return for each step when datagrams take it, with the rounding of the links' own sums."""
         times = [sent]
+        sums: dict[tuple[int, float], list[float]] = {}  # steps with the same delays share a list
         for after_step, _, _, delay, _ in self.hops:
-            times.append([each + delay for each in times[after_step]])
+            before = times[after_step]
+            if (key := (id(before), delay)) not in sums:
+                sums[key] = [each + delay for each in before]
+            times.append(sums[key])
         return times
