@@ -3,7 +3,7 @@
 It has UDP sockets, reassembles fragments, and runs the host side of IGMPv3 and MLDv2.
 """
 
-from functools import partial
+from functools import lru_cache, partial
 from random import Random
 
 from lsrd.clock import Timer
@@ -21,6 +21,8 @@ _ETHERNET = 14
 _ETHERTYPES = {4: ipv4.ETH_IPV4.to_bytes(2), 6: ipv6.ETH_IPV6.to_bytes(2)}
 _UNSOLICITED_REPORT_INTERVAL = 1.0
 _MAX_REASSEMBLIES = 64
+
+_text_of = lru_cache(maxsize=4096)(str)
 
 
 class EndHost:
@@ -52,11 +54,18 @@ class EndHost:
             del self._members[member.group]
         self._report_change(member.group)
 
-    def send(self, stream: Stream) -> None:
-        """Send the stream's next datagram."""
-        stream.times.append(self._clock.time())
-        self._identification = (self._identification + 1) % 65536
-        self._shortcut.send(stream, self._identification, self._emit)
+    def start(self, stream: Stream) -> None:
+        """Send a stream's first datagram now, and the others when they are due."""
+        clock, times, emit = self._clock, stream.times, self._emit
+
+        def send_next() -> None:
+            if (sequence := len(times)) < stream.count:
+                times.append(clock.time())
+                self._identification = (self._identification + 1) % 65536
+                self._shortcut.send(stream, sequence, self._identification, emit)
+                clock.call_at(times[0] + (sequence + 1) / stream.rate, send_next)
+
+        send_next()
 
     def _emit(self, stream: Stream, sequence: int, identification: int) -> None:
         if self._medium.recording:
@@ -98,7 +107,7 @@ class EndHost:
                     self._shortcut.before_delivery(member, payload)
                     if self._medium.recording:
                         self._medium.recording.note_delivery(member)
-                    member.tally.add(str(fragment.source), payload, self._clock.time())
+                    member.tally.add(_text_of(fragment.source), payload, self._clock.time())
 
     def _reassemble(self, fragment: UdpFragment) -> bytes | None:
         if fragment.is_whole:

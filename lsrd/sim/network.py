@@ -387,13 +387,7 @@ class Network(RunningNetwork):
 
     def _send(self, stream: Stream) -> None:
         stream.number = len(self.streams)
-        self._send_next(stream, self._end_host(stream.host), self.now)
-
-    def _send_next(self, stream: Stream, end_host: EndHost, start: float) -> None:
-        if stream.running:
-            end_host.send(stream)
-            again = partial(self._send_next, stream, end_host, start)
-            self._clock.call_at(start + stream.sent / stream.rate, again)
+        self._end_host(stream.host).start(stream)
 
     def _listen(self, member: Member) -> None:
         self._end_host(member.host).join(member)

@@ -83,9 +83,9 @@ class Shortcut:
         self._is_on = False
         self._catch_up()
 
-    def send(self, stream: Stream, identification: int, emit: Emit) -> None:
+    def send(self, stream: Stream, sequence: int, identification: int, emit: Emit) -> None:
         """Send the datagram whose time a stream has just noted, or put it off."""
-        number, sequence, now = stream.number, len(stream.times) - 1, stream.times[-1]
+        number, now = stream.number, stream.times[sequence]
         if sender := self._behind.get(number) or self._ready_sender(number, now):
             self._behind[number] = sender
             sender.put_off.append((self._clock.put_off(sender.ends(now)), sequence, identification))
@@ -118,8 +118,8 @@ class Shortcut:
 
     def before_delivery(self, member: Member, payload: bytes) -> None:
         """Catch up if a datagram that was put off may have reached a socket before this one."""
-        probe = ProbePayload.decode(payload) if self._behind else None
-        if probe and (sender := self._behind.get(probe.stream)):
+        datagram = ProbePayload.identity_at(payload, 0) if self._behind else None
+        if datagram and (sender := self._behind.get(datagram[0])):
             recording, first_sent = sender.recording, sender.put_off[0][0][0]
             step, now = recording.deliveries.get(member), self._clock.time()
             if step is not None and first_sent + recording.elapsed[step] <= now * _ROUNDED_UP:
