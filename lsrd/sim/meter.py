@@ -64,9 +64,6 @@ class Meter:
         load[0] += frames
         load[1] += size
 
-    def watch(self, stream: Stream, now: float) -> None:
-        self.follow(stream, stream.sent, now)
-
     def follow(
         self, stream: Stream, sequence: int, now: float, like: Journey | None = None
     ) -> Journey:
@@ -82,7 +79,7 @@ class Meter:
         Earlier ones are forgotten, except for the first.
         """
         followed, journeys = self._followed[stream.number], self._journeys
-        while len(followed) > 1 and max(journeys[followed[n]].ends for n in (0, 1)) < now:
+        while len(followed) > 1 and journeys[followed[0]].ends < now > journeys[followed[1]].ends:
             if (oldest := followed.popleft())[1]:
                 del journeys[oldest]
         return followed[0][1] if followed else 0
@@ -102,15 +99,17 @@ class Meter:
 
     def note_delay(self, frame: bytes, until: float) -> None:
         """Record that a queue or a link holds a copy of a datagram until this time."""
-        if self._journeys and (journey := self._journeys.get(datagram_in(frame))):
-            journey.ends = max(journey.ends, until)
+        journey = self._journeys.get(datagram_in(frame)) if self._journeys else None
+        if journey and until > journey.ends:
+            journey.ends = until
 
     def count(self, port: VirtualPort, payload: Payload) -> None:
         attachment = port.attachment
         if isinstance(payload, ControlFrame):
             # A LAN switch that passes a message on is not its sender.
             if payload.source == attachment.mac and not payload.is_continuation:
-                self.messages.update(payload.message.kinds())
+                for kind in payload.message.kinds():
+                    self.messages[kind] += 1
                 if self.overhead:
                     self.overhead.count(payload)
             return
@@ -123,10 +122,9 @@ class Meter:
 def datagram_in(frame: bytes) -> Datagram:
     """Return which test datagram a frame holds, or (-1, -1) for any other frame."""
     try:
-        probe = ProbePayload.decode(frame[_start_of_udp(frame) + UDP.size :])
+        return ProbePayload.identity_at(frame, _start_of_udp(frame) + UDP.size) or (-1, -1)
     except IndexError:  # a label is switched whatever lies beneath it
-        probe = None
-    return (probe.stream, probe.sequence) if probe else (-1, -1)
+        return -1, -1
 
 
 def _start_of_udp(frame: bytes) -> int:
