@@ -16,6 +16,7 @@ from scapy.utils import rdpcap
 import lsrd_codecs as layers
 from lsrd.core.message import Malformed
 from lsrd.router import wire
+from lsrd.services.neighbors.messages import Hello
 from lsrd.services.pim.messages import Join, JoinPrune, TreeName
 from lsrd.sim import Network, from_sketch
 from tests.needs import tool
@@ -216,3 +217,12 @@ def test_a_changed_body_is_refused_or_means_something_that_can_be_sent(changes, 
     with suppress(Malformed):
         message = wire.decode(framed(Raw(body)))
         assert wire.decode(wire.encode(message, bytes(6), None)) == message
+
+
+@pytest.mark.parametrize(
+    "flag", ["keeps_forwarding", "follows_asserts", "takes_batches", "link_is_shared"]
+)
+def test_each_flag_of_the_private_option_survives_the_wire(flag):
+    address = IPv4Address("10.0.0.2")
+    hello = Hello(address, 5, 1, 1, router_id=address, **{flag: True})
+    assert wire.decode(wire.encode(hello, bytes(6), None)) == hello
