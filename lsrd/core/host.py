@@ -8,6 +8,7 @@ virtual time and links, so the same protocol code runs in both.
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
+from operator import attrgetter
 from random import Random
 from typing import NamedTuple, Protocol
 
@@ -34,6 +35,8 @@ from lsrd.forwarding.table import ForwardingTable
 
 IP_TUNNEL = "ip:tunnel"
 """The name of the IP-in-IP port that only simulated routers have. It is not a valid Linux name."""
+
+_ROLE = attrgetter("role")
 
 
 def ip_tunnel_to(end: Address) -> Branch:
@@ -255,7 +258,7 @@ class Host:
 
     @property
     def has_edges(self) -> bool:
-        return any(each.role is Role.EDGE for each in self.interfaces.values())
+        return Role.EDGE in map(_ROLE, self.interfaces.values())
 
     def address_on(self, interface: Interface) -> IPv4Address:
         """Return the source address of this router's control messages on an interface."""

@@ -179,7 +179,11 @@ class Section(BaseModel):
     Read a setting when it is needed, and keep no copy: a reload changes sections in place.
     """
 
-    model_config = ConfigDict(alias_generator=lambda name: name.replace("_", "-"), extra="forbid")
+    model_config = ConfigDict(
+        alias_generator=lambda name: name.replace("_", "-"),
+        extra="forbid",
+        defer_build=True,  # a command uses few of the sections, and each takes time to compile
+    )
 
     @model_validator(mode="before")
     @classmethod

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
@@ -144,7 +145,8 @@ class RouterSettings(Section):
 
     def section_of(self, kind: type[S]) -> S:
         """Return the section of this class, as in `settings.section_of(LdpSettings)`."""
-        return next(each for each in vars(self).values() if type(each) is kind)
+        section: S = getattr(self, _field_names(type(self))[kind])
+        return section
 
     def section_named(self, name: str) -> Any:
         """Return the section that has a protocol's name."""
@@ -155,3 +157,10 @@ class RouterSettings(Section):
         super().update_from(new)
         self.__pydantic_fields_set__ = set(new.model_fields_set)
         self._as_written = new.as_written
+
+
+@cache
+def _field_names(settings: type[RouterSettings]) -> dict[object, str]:
+    """Return the name of the first field of each type."""
+    fields = reversed(settings.model_fields.items())
+    return {field.annotation: name for name, field in fields if isinstance(field.annotation, type)}

@@ -5,7 +5,7 @@
 
 from collections.abc import Iterator, Sequence
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
-from itertools import chain, count
+from itertools import chain
 
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Mac, Role
@@ -72,8 +72,10 @@ class AddressAllocator:
 
     def mac(self, node: int, port: int) -> Mac:
         """Return a locally administered MAC that is readable in a capture: 02:6c, node, port."""
-        choices = (bytes([2, 0x6C + n]) + node.to_bytes(2) + port.to_bytes(2) for n in count())
-        return next(mac for mac in choices if mac not in self._macs)
+        number = 0x026C << 32 | node << 16 | port
+        while number.to_bytes(6) in self._macs:
+            number += 1 << 32
+        return number.to_bytes(6)
 
     def number(self, ends: Sequence[LinkEnd], role: Role) -> list[IPv4Interface]:
         """Return an address for each end, all in one subnet: the file's own, if that has room."""

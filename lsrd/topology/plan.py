@@ -113,6 +113,7 @@ class Plan:
         self.topology = topology
         self.nodes = topology.nodes
         self.notes = list(topology.notes)
+        self._own: dict[str, tuple[bytes, ...]] = {}
         chosen = _chosen_router_ids(topology)
         chosen_rps = {name: configured_rps(node.overlay) for name, node in self.nodes.items()}
         reserved = [each.ipv4 for each in chosen_rps.values() if each and each.ipv4]
@@ -142,12 +143,19 @@ class Plan:
     def nodes_of(self, kind: NodeKind) -> list[str]:
         return [name for name, node in self.nodes.items() if node.kind is kind]
 
+    def is_own(self, node: str, address: Address) -> bool:
+        """Tell whether a node has this address, on `lo` or on any interface."""
+        if node not in self._own:
+            on_links = (a for each in self.interfaces[node].values() for a in each.every_address)
+            self._own[node] = tuple(each.packed for each in (*self.loopbacks(node), *on_links))
+        return address.packed in self._own[node]
+
     def loopbacks(self, node: str) -> list[InterfaceAddress]:
         """Return the addresses on a node's `lo`. LSRs share the RP address, as an anycast RP."""
         addresses = list(self.nodes[node].loopbacks)
         router_id = self.router_ids.get(node)
         if router_id and not any(address.ip == router_id for address in addresses):
-            addresses.insert(0, IPv4Interface(router_id))
+            addresses.insert(0, IPv4Interface(int(router_id)))
         if self.nodes[node].kind is NodeKind.LSR and node in self.rp_addresses:
             taken = self._unicast_addresses.union(each.ip for each in addresses)
             addresses += [

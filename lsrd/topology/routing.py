@@ -4,7 +4,7 @@ The simulator uses these routes directly, and the lab installs them as static ro
 computed with any set of links and routers down.
 """
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -73,7 +73,7 @@ class Routing:
         self._ipv6_hops: dict[tuple[str, NextHop], NextHop] = {}
         self._searches: dict[frozenset[str], _Search] = {}
         self._local: dict[str, PrefixMap[tuple[Prefix, Hops]]] = {}
-        self._near: dict[str, Table] = {}
+        self._nearby_routes: dict[str, Table] = {}
         self._sources: dict[tuple[str, str], tuple[_Sources, _Sources]] = {}
         live_segments = [attachments for attachments in self.live_segments() if attachments]
         self._sites = find_sites(plan.nodes, ((a.node for a in each) for each in live_segments))
@@ -91,9 +91,10 @@ class Routing:
 
     def next_hops(self, node: str, address: Address) -> Hops:
         """Return a node's next hops toward an address, or none if it is unreachable or its own."""
+        if self._plan.is_own(node, address):
+            return ()
         if node not in self._local:
-            local = self._static(node) | self._connected(node) | self._own(node)
-            self._local[node] = PrefixMap((each[0], each) for each in local.items())
+            self._local[node] = PrefixMap((each[0], each) for each in self._nearby(node).items())
         prefix, hops = self._local[node].match(address) or (DEFAULT, ())
         far = self._destinations.match(address)
         while far and far.prefix.prefixlen > prefix.prefixlen and node in self._neighbors:
@@ -120,9 +121,6 @@ class Routing:
 
         A more specific prefix inside one of them that is routed another way maps to None.
         """
-        if node not in self._near:
-            in_sites = self.table(node) if node in self._plan.rp_addresses else {}
-            self._near[node] = in_sites | self._static(node) | self._connected(node)
         behind: dict[Prefix, str | None] = {}
         exceptions: dict[Prefix, str | None] = {}
         for edge in sorted(edges):
@@ -135,12 +133,16 @@ class Routing:
 
     def _sources_behind(self, node: str, edge: str) -> tuple[_Sources, _Sources]:
         """Return the prefixes that lie behind one edge, and the more specific ones inside them."""
-        local = self._near[node]
+        local = self._nearby(node)
+        if node in self._plan.rp_addresses:  # its edge leads to a customer's site
+            local = self.table(node) | local
         prefixes = [prefix for prefix, hops in local.items() if hops[0].interface == edge]
         inner = []
         for outer in prefixes:
             inner += [each.prefix for each in self._inside(outer) if self._toward(node, each)]
-            inner += [p for p in local if p.prefixlen > outer.prefixlen and p[0] in outer]
+            inner += [
+                p for p in local if p.prefixlen > outer.prefixlen and p.network_address in outer
+            ]
         return dict.fromkeys(prefixes, edge), dict.fromkeys(inner)
 
     def live_segments(self) -> Iterator[list[Attachment]]:
@@ -208,8 +210,10 @@ class Routing:
         return next(filter(None, map(self._destinations.get, wider)), None)
 
     def _inside(self, prefix: Prefix) -> list[_Destination]:
-        first = bisect_left(self._ascending, _rank(prefix[0]), key=_start)
-        last = bisect_right(self._ascending, _rank(prefix[-1]), key=_start)
+        version, start = _rank(prefix.network_address)
+        size = 1 << (prefix.max_prefixlen - prefix.prefixlen)
+        first = bisect_left(self._ascending, (version, start), key=_start)
+        last = bisect_left(self._ascending, (version, start + size), key=_start)
         found = self._ascending[first:last]
         return [each for each in found if each.prefix.prefixlen > prefix.prefixlen]
 
@@ -243,11 +247,11 @@ class Routing:
     def _live_interfaces(self, node: str) -> list[Attachment]:
         return [each for each in self._plan.interfaces[node].values() if self._is_up(each.link)]
 
-    def _own(self, node: str) -> Table:
-        addresses = self._plan.loopbacks(node)
-        for interface in self._plan.interfaces[node].values():
-            addresses += interface.every_address
-        return {ip_network(address.packed): () for address in addresses}
+    def _nearby(self, node: str) -> Table:
+        """Return a node's static and connected routes."""
+        if node not in self._nearby_routes:
+            self._nearby_routes[node] = self._static(node) | self._connected(node)
+        return self._nearby_routes[node]
 
     def _connected(self, node: str) -> Table:
         return {

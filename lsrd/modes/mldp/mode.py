@@ -165,7 +165,8 @@ class MldpMode(Mode):
         self.start()
 
     def on_interface_up(self, interface: Interface) -> None:
-        self._update_all()
+        if self.services.ldp.is_on:  # it is, wherever a range or a static LSP needs this mode
+            self._update_all()
 
     on_interface_down = on_interface_up
 

@@ -104,7 +104,8 @@ class Ldp(RoutingProtocol):
     def check_settings(cls, settings: RouterSettings) -> None:
         """Enable LDP if a group range or a section needs it, unless the config forbids that."""
         ldp, ranges = settings.section_of(LdpSettings), settings.groups.items()
-        sections = (each for each in vars(settings).items() if issubclass(type(each[1]), Section))
+        given = ((name, getattr(settings, name)) for name in sorted(settings.model_fields_set))
+        sections = ((name, each) for name, each in given if isinstance(each, Section))
         needs = [f"{prefix} needs LSPs for its mode" for prefix, each in ranges if each.needs_lsps]
         needs += [f"the section {name} needs it" for name, each in sections if each.needs_ldp]
         if needs and not ldp.enabled:
