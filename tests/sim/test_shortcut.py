@@ -1,6 +1,7 @@
 """The shortcut for repeated datagrams changes nothing that a user or a protocol can see."""
 
 from dataclasses import astuple
+from functools import partial
 from random import Random
 
 import pytest
@@ -9,6 +10,7 @@ from lsrd.forwarding.forwarder import Forwarder
 from lsrd.router.router import Router
 from lsrd.scenario.modes import mode_named
 from lsrd.sim import Network, from_sketch
+from lsrd.sim.clock import VirtualClock
 from lsrd.trees.mode import mode_choices
 
 TICK = 1 / 1024
@@ -16,6 +18,7 @@ TICK = 1 / 1024
 SKETCH = "h1-r1-r2-r3-r4-r5-r1 r2-r5 r3-r6-r4 h2-r3 h3-r4 r6-lan1-h4 lan1-h5 h6-r5"
 LINKS = [("r1", "r2"), ("r2", "r3"), ("r3", "r4"), ("r4", "r5"), ("r5", "r1"), ("r3", "r6")]
 MEMBERS = "h1", "h2", "h3", "h4", "h5"
+ODD_STREAMS = {"size": 1470}, {"size": 3000}, {"ttl": 3}, {"count": 30}, {"to": "h3"}
 
 
 def story(mode, seed, shortcut, steps=8):
@@ -55,8 +58,9 @@ def story(mode, seed, shortcut, steps=8):
                 lambda: [net.repair(*each) for each in LINKS],
                 lambda: net.impair(*link, delay=random.choice([0, 1, 2, 100]) * TICK),
                 lambda: net.impair(*link, loss=random.choice([0, 0.1])),
-                lambda: net.kill(router),
-                lambda: [net.start(each) for each in net.routers],
+                lambda: random.choice([net.kill, net.stop, net.power_off])(router),
+                lambda: [(net.power_on(each), net.start(each)) for each in net.routers],
+                lambda: net.stream("h1", group, rate=64, **random.choice(ODD_STREAMS)),
             ]
         )()
 
@@ -70,18 +74,20 @@ def story(mode, seed, shortcut, steps=8):
         patch.setattr(kind, name, noted)
 
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("lsrd.sim.shortcut._HISTORY", 20)
         for method in (Forwarder, "counters"), (Router, "on_message"), (Router, "on_report"):
             spy(patch, *method)
         for host in random.sample(MEMBERS, 3):
             join(host)
         net.run(0.5)
-        streams = [net.stream("h1", group, rate=256), net.stream("h6", group, rate=128, size=99)]
+        net.stream("h1", group, rate=256)
+        net.stream("h6", group, rate=128, size=99)
         for _ in range(steps):
             net.run(random.choice([3, 40, 400, 700]) * TICK)
             seen += [
                 [[astuple(each) for each in m.tally.streams.values()] for m in net.members],
                 [member.tally.report() for member in net.members],
-                [net.measure(each) for each in streams],
+                [net.measure(each) for each in net.streams],
                 [net.show(each, what) for each in net.running() for what in ("trees", "drops")],
                 {str(port): tuple(load) for port, load in net.meter.load.items()},
                 (net.link_drops(), net.messages()),
@@ -100,3 +106,72 @@ def test_results_are_the_same_with_and_without_the_shortcut(mode):
     assert plain.shortcut.repeated == 0
     if mode not in ("ssm-standby", "ssm-hitless"):
         assert quick.shortcut.repeated > 50
+
+
+def line(**options):
+    net = Network(from_sketch("src-r1-r2-h1"), delay=TICK, **options)
+    member = net.join("h1")
+    net.run(0.5)
+    return net, member
+
+
+def test_nearly_all_of_a_steady_stream_takes_the_shortcut():
+    net, member = line()
+    net.stream("src", rate=1000, count=5000)
+    net.run(6)
+    assert (member.delivered, member.duplicates) == (5000, 0)
+    assert net.shortcut.repeated > 4900
+
+
+@pytest.mark.parametrize(
+    "unusual",
+    [{"loss": 1e-9}, {"jitter": 1e-6}, {"bandwidth": 1e9}, {"taps": [lambda port, payload: None]}],
+    ids=lambda options: next(iter(options)),
+)
+def test_datagrams_go_hop_by_hop_on_unusual_links(unusual):
+    net, member = line(**unusual)
+    net.stream("src", rate=100, count=40)
+    net.run(1)
+    assert (member.delivered, net.shortcut.repeated) == (40, 0)
+
+
+def test_datagrams_that_were_overtaken_arrive_between_repeated_ones():
+    def tally(shortcut):
+        net, member = line(shortcut=shortcut, is_metered=False)  # a meter would wait for them
+        net.stream("src", rate=256)
+        net.run(0.25)
+        net.impair("r2", "h1", delay=0.5)
+        net.run(0.125)
+        net.impair("r2", "h1", delay=TICK)
+        net.run(1)
+        assert bool(net.shortcut.repeated) == shortcut
+        return [astuple(each) for each in member.tally.streams.values()]
+
+    assert tally(True) == tally(False)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_work_that_is_made_up_keeps_its_turn_among_simultaneous_callbacks(seed):
+    def order(is_put_off):
+        clock, ran, work = VirtualClock(), [], []
+
+        def spread(name):
+            ran.append((clock.time(), name))
+            random = Random(f"{seed} {name}")
+            for child in "ab" if len(name) < 7 else "":
+                clock.call_at(clock.time() + random.randint(0, 2), partial(spread, name + child))
+
+        def begin(name):
+            if is_put_off:
+                work.append((clock.put_off(100), partial(spread, name)))
+            else:
+                spread(name)
+
+        for time, name in enumerate("PQ"):
+            clock.call_at(time, partial(spread, name.lower()))
+            clock.call_at(time, partial(begin, name))
+        clock.call_at(2, partial(clock.call_at, 4, lambda: (clock.make_up(work), ran.clear())))
+        clock.run(100)
+        return ran
+
+    assert order(True) == order(False) != []
