@@ -6,6 +6,7 @@ interfaces:
   eth2: {role: edge, capacity: null}
 
 dataplane: auto
+batching: false
 groups: {}
 ssm-map: {}
 reservations: []

@@ -13,7 +13,7 @@ from lsrd.config.metrics import MetricsSettings
 from lsrd.config.mqtt import MqttSettings
 from lsrd.core.group_prefixes import ByGroupPrefix
 from lsrd.core.group_range import DENY, GroupRange
-from lsrd.core.section import Count, Interval, Section, unknown_word
+from lsrd.core.section import Count, Flag, Interval, Section, unknown_word
 from lsrd.core.settings import RouterSettings
 from lsrd.errors import Failure
 from lsrd.forwarding.plane import PlaneLimits
@@ -56,6 +56,7 @@ class Settings(RouterSettings):
 
     groups: ByGroupPrefix[_Range] = Field(default_factory=dict)
     dataplane: Literal["auto", "ebpf", "raw"] = "auto"
+    batching: Flag = False
     mqtt: MqttSettings = Field(default_factory=MqttSettings)
     metrics: MetricsSettings = Field(default_factory=MetricsSettings)
     limits: LimitSettings = Field(default_factory=LimitSettings)

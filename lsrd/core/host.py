@@ -170,6 +170,8 @@ class Host:
     """Whether the data plane goes on switching unicast labels after the daemon has ended."""
     status_fields: Callable[[], Mapping[str, object]] = dict
     """Returns the host's own fields of `lsrd show status`, such as the name of its data plane."""
+    tables: Mapping[str, Callable[[], Iterable[dict[str, object]]]] = field(default_factory=dict)
+    """The host's own tables of `lsrd show`, each as a function that returns its rows."""
     interfaces: dict[str, Interface] = field(default_factory=dict)
     """The configured interfaces that are up, by name."""
     expiry_listeners: list[Callable[[Interface, bytes], object]] = field(default_factory=list)

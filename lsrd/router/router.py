@@ -278,6 +278,7 @@ class Router:
             tables["trees"] = partial(tree_rows, self.host.table, self.get(StreamMonitor))
             tables["drops"] = partial(drop_rows, self.host.table)
             tables["readiness"] = partial(readiness_rows, self.protocols.values())
+            tables |= self.host.tables
             for protocol in self.protocols.values():
                 for name, rows in protocol.tables().items():
                     tables[name] = partial(_both, tables[name], rows) if name in tables else rows

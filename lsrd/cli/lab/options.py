@@ -32,6 +32,15 @@ def add_dataplane(parser: ArgumentParser) -> None:
         help="how every router forwards: in the kernel (ebpf) or in Python (raw); by default, ebpf"
         " where it is available",
     )
+    add_batching(parser)
+
+
+def add_batching(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--batching",
+        action="store_true",
+        help="forward packets in batches, which is faster; a capture shows a batch as one frame",
+    )
 
 
 def add_routing(parser: ArgumentParser) -> None:
@@ -69,6 +78,7 @@ def add_ipv6(parser: ArgumentParser) -> None:
     )
 
 
-def config_defaults(args: Namespace) -> dict[str, str]:
+def config_defaults(args: Namespace) -> dict[str, object]:
     """Return the config keys that the options set for every router."""
-    return {"dataplane": args.dataplane} if args.dataplane else {}
+    given = {"dataplane": args.dataplane, "batching": args.batching}
+    return {key: value for key, value in given.items() if value}
