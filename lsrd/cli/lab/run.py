@@ -31,7 +31,7 @@ from lsrd.cli.scenarios import (
 from lsrd.config.document import parse_document, read_text
 from lsrd.errors import BadInput
 
-_FIXED_WHEN_BUILT = "routing", "bfd", "delays", "rp", "metric"
+_FIXED_WHEN_BUILT = "routing", "bfd", "delays", "batching", "rp", "metric"
 
 
 def configure(parser: ArgumentParser) -> None:
