@@ -106,6 +106,7 @@ def _lsrd(kind: str, table: Table, ready: Ready) -> None:
         for name in FROM_EDGE, FROM_CORE, *OUTS:
             role, index = Role.EDGE if name == FROM_EDGE else Role.CORE, socket.if_nametoindex(name)
             await plane.attach(Port(name, index, role, b"\x02" + index.to_bytes(5), MTU))
+        await plane.serve_programs({})
         for entry in table:
             plane.install(entry)
         ready()

@@ -13,7 +13,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from lsrd.cli.lab.options import add_bfd, add_ipv6
+from lsrd.cli.lab.options import add_batching, add_bfd, add_ipv6
 from lsrd.cli.scenarios import print_notes
 from lsrd.errors import BadInput, Failure
 from lsrd.lab.node_names import CONTAINER_DIRECTORY
@@ -45,6 +45,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     add_ipv6(parser)
     add_bfd(parser)
+    add_batching(parser)
 
 
 def run(args: Namespace) -> int:
@@ -62,6 +63,6 @@ def run(args: Namespace) -> int:
         format="%(asctime)s.%(msecs)03d %(levelname)-7s %(message)s", datefmt="%F %T"
     )
     logging.getLogger("lsrd").setLevel(logging.INFO)
-    source = SetupReader(Path(args.topology), args.node, args.ipv6, args.bfd)
+    source = SetupReader(Path(args.topology), args.node, args.ipv6, args.bfd, args.batching)
     Container(source, args.dir, _NODE_NAME in os.environ, print_notes).run()
     return 0

@@ -22,6 +22,7 @@ from lsrd.core.message import Malformed, Message
 from lsrd.core.section import suggest
 from lsrd.daemon import systemd
 from lsrd.daemon.arp import NeighborCache
+from lsrd.daemon.batching import Batching
 from lsrd.daemon.control import ControlCommand, ControlConnection
 from lsrd.daemon.events import EventDispatcher
 from lsrd.daemon.input_queue import InputQueue
@@ -67,6 +68,7 @@ _EVERY_PROTOCOL = "all"
 class Daemon:
     """The live host of one router. `lsrd.daemon.run` starts it and runs its tasks."""
 
+    _batching: Batching
     _events: EventDispatcher
     _local_edge: LocalEdge
     _plane: LivePlane
@@ -110,6 +112,7 @@ class Daemon:
         limits = settings.limits.for_plane()
         self._plane, why = await open_plane(settings.dataplane, self, limits)
         log.info("router %s, on the %s data plane: %s", settings.router_id, self._plane.name, why)
+        self._batching = Batching(settings, self._plane, self._links_changed.set)
         switches_unicast = settings.section_of(LdpSettings).forwarding == "lsrd"
         if not switches_unicast:
             try:
@@ -133,8 +136,10 @@ class Daemon:
             mac_of=self._mac_of,
             keeps_forwarding=self._plane.outlives_its_daemon and switches_unicast,
             status_fields=self._status_fields,
+            tables={"batching": self._batching.rows},
         )
         self._settings, self._router = settings, Router(settings, host)
+        self._batching.follow(self._router.services.neighbors)
         self._events.mqtt.use(login)
         self._local_edge = LocalEdge(self._router)
         self._programs = Programs(host, self._local_edge, self._kernel)
@@ -330,6 +335,7 @@ class Daemon:
             await self._serve_programs()
             await self._plane.finish_takeover()
             await self._shaper.follow_links()
+            await self._batching.reconcile()
 
     def _follow_programs(self) -> None:
         """Set the interfaces on which the router's own programs are served."""

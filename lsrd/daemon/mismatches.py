@@ -10,7 +10,7 @@ from lsrd.config.settings import Settings
 from lsrd.daemon.kernel import KernelMonitor
 from lsrd.daemon.netlink import RT_TABLE_DEFAULT, RT_TABLE_LOCAL, RT_TABLE_MAIN, KernelLink
 from lsrd.dataplane.kernel_routes import TABLE
-from lsrd.forwarding.entry import Address
+from lsrd.forwarding.entry import LOCAL, Address
 from lsrd.services.ldp.settings import LdpSettings
 
 _EXPECTED_TABLES = RT_TABLE_LOCAL, RT_TABLE_MAIN, RT_TABLE_DEFAULT, TABLE
@@ -22,6 +22,11 @@ def find_mismatches(settings: Settings, kernel: KernelMonitor) -> Iterator[str]:
     transport = settings.section_of(LdpSettings).transport_address
     if transport and transport != settings.router_id:
         yield from _check_address("ldp.transport-address", transport, kernel)
+    if (loopback := kernel.link_named(LOCAL)) and not loopback.is_enabled:
+        yield (
+            "lo is down, so what this router's own programs send to groups may not be forwarded;"
+            " run `ip link set lo up`"
+        )
     names: dict[int, str] = {}
     for name in settings.interfaces:
         if (link := kernel.link_named(name)) is None:

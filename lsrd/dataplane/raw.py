@@ -15,6 +15,7 @@ from lsrd.dataplane.kernel_routes import KernelRoutes
 from lsrd.dataplane.kernel_stack import KernelStack
 from lsrd.dataplane.links import LinkSockets, LinkSocketTable
 from lsrd.dataplane.netlink import primary_name
+from lsrd.dataplane.sender_watch import SenderWatch
 from lsrd.dataplane.sockets import PacketSocket
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import LOCAL, Entry, Port, Prefix, TreeId
@@ -43,6 +44,8 @@ class RawPlane(Forwarder):
         loop = asyncio.get_running_loop()
         super().__init__(loop, listener, self._send_copy, limits, self._stack.route, self._deliver)
         self._programs = local_sockets.LocalSockets(self._drops, partial(self.receive, LOCAL))
+        self._senders = SenderWatch(self._drops, self._tap, lambda: listener.on_frame(LOCAL, b""))
+        self._others: Mapping[int, str] = {}
         self._routes = KernelRoutes()
         self._links = LinkSocketTable(self._drops)
         self._takes_unicast = False
@@ -62,9 +65,8 @@ class RawPlane(Forwarder):
 
     async def serve_programs(self, others: Mapping[int, str]) -> None:
         self.set_port(LOCAL_PORT)
-        await self._programs.tap(
-            {port.index: name for name, port in self._ports.items()} | {**others}
-        )
+        self._others = others
+        await self._tap()
 
     def send_and_loop_back(self, index: int, packet: bytes) -> None:
         self._programs.send(index, packet)
@@ -76,6 +78,7 @@ class RawPlane(Forwarder):
         self._links.shaped = interfaces
 
     async def close(self) -> None:
+        await self._senders.close()
         await asyncio.gather(self._links.close_all(), self._routes.close(), self._programs.close())
         self._stack.close()
 
@@ -104,6 +107,11 @@ class RawPlane(Forwarder):
             link.data.count_overruns()
         self._programs.count_overruns()
         return super().drops()
+
+    async def _tap(self, new_index: int = 0) -> None:
+        """Tap the interfaces that programs send by, which now include `new_index`."""
+        ports = (port for port in self._ports.values() if self._senders.needs_tap(port.index))
+        await self._programs.tap({port.index: port.name for port in ports} | {**self._others})
 
     def _deliver(self, index: int, packet: bytes) -> None:
         self._programs.deliver(index, packet)

@@ -50,6 +50,7 @@ def omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
         "runs no FRR, and forwards only unicast": plan.nodes_of(NodeKind.FRR),
         "publishes nothing by MQTT": [name for name, each in routers if each.mqtt.url],
         "serves no metrics": [name for name, each in routers if each.metrics.listen],
+        "makes no batches": [name for name, each in routers if each.batching],
         "has a data plane of its own": [
             name
             for name, each in routers

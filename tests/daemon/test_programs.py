@@ -163,8 +163,11 @@ def site(lab):
         yield Site(lab, undo)
 
 
-def test_a_sender_alone_on_a_core_router_loses_not_even_its_first_datagram(site):
+def test_a_sender_on_a_router_loses_not_even_its_first_datagram(site):
     streams = [Stream(site, site.group(mode, 4), "r2", "lo") for mode in ("dense", "shared")]
+    # No program has sent by these interfaces yet, so they have no tap.
+    streams.append(Stream(site, site.group("dense", 4), "r2", "r1"))
+    streams.append(Stream(site, site.group("dense", 6), "r1", "b"))
     for stream in streams:
         stream.listen("c")
     site.net.run_until(lambda: len(site.net.show("r3", "groups")) == len(streams))

@@ -126,6 +126,21 @@ class Rig:
         assert actual == expected
         return seen
 
+    def program(self, interface):
+        """Return a UDP socket of the router's that sends to a group by an interface."""
+        with self.namespace.entered():
+            program = socket.socket(type=socket.SOCK_DGRAM)
+        index = self.ports[interface].index.to_bytes(4, "little")
+        program.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, bytes(8) + index)
+        return program
+
+    def get_tapped(self, interface):
+        """Send one datagram by an interface. A packet socket's frames are seen only after that."""
+        with self.program(interface) as program:
+            program.sendto(b"first", ("239.255.0.1", 9))
+            eventually(self.collect)
+        self._seen = []
+
     def collect(self):
         self.run(asyncio.sleep(0))
         for name, wire in self.wires.items():

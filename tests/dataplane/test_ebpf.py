@@ -290,17 +290,53 @@ def test_an_interface_is_left_as_it_was_found(make_rig):
     assert "lsrd" not in inside(rig, "ip", "link")
 
 
+def tapped(rig):
+    return [
+        name for name in rig.ports if inside(rig, "tc", "filter", "show", "dev", name, "egress")
+    ]
+
+
+@pytest.mark.live
+def test_only_an_interface_that_a_program_sends_by_is_tapped_and_a_restart_keeps_that(make_rig):
+    rig = make_rig("ebpf")
+    with rig.program("edge0") as program:  # as FRR's OSPF does, and it must not wait for the daemon
+        program.sendto(b"hello", ("224.0.0.5", 9))
+    assert rig.wires["edge0"].recv(99).endswith(b"hello")
+    rig.get_tapped("edge1")
+    assert tapped(rig) == ["edge1"]
+
+    rig.run(rig.plane.close_for_restart())
+    successor, _ = rig.run(open_plane("ebpf", rig.heard, PlaneLimits()))
+    try:
+        before = inside(rig, "tc", "filter", "show", "dev", "edge1", "egress")
+        rig.run(successor.attach(rig.ports["edge1"]))
+        assert tapped(rig) == ["edge1"]
+        assert inside(rig, "tc", "filter", "show", "dev", "edge1", "egress") != before
+    finally:
+        rig.run(successor.close())
+
+
+@pytest.mark.live
+def test_without_nftables_every_interface_is_tapped(make_rig, monkeypatch):
+    monkeypatch.setattr("lsrd.dataplane.sender_watch._NEW_TABLE", 0xAFF)  # no such message
+
+    rig = make_rig("ebpf")
+
+    assert tapped(rig) == list(rig.ports)
+
+
 @pytest.mark.live
 def test_an_interface_with_an_ingress_qdisc_forwards_and_keeps_it(make_rig, caplog):
     rig = make_rig("ebpf")
     rig.run(rig.plane.detach("core0"))
     inside(rig, "tc", "qdisc", "add", "dev", "core0", "ingress")
     rig.run(rig.plane.attach(rig.ports["core0"]))
+    rig.get_tapped("core0")
     rig.set_table([Entry(TREE, None, MIXED)])
 
     assert len(rig.feed("core0", LABELLED)) == 3
     assert "core0 has an `ingress` qdisc" in caplog.text
-    assert rig.run(hooks.is_hooked(rig.ports["core0"].index))
+    assert rig.run(hooks.is_hooked(rig.ports["core0"].index, with_tap=True))
 
     rig.run(rig.plane.close_for_restart())
     assert rig.run(remove_stale_state())

@@ -75,7 +75,7 @@ def packed_fields(form, names):
         ("prefixes", layout.ENTRY, layout.StoredEntry._fields),
         ("branches", layout.BRANCH, layout.StoredBranch._fields),
         ("counters", layout.COUNTER, ("packets", "bytes")),
-        ("numberings", layout.NUMBERING, ("next", "detour_until")),
+        ("numberings", layout.NUMBERING, ("next",)),
     ],
 )
 def test_a_maps_value_has_the_same_fields(btf, name, form, names):

@@ -23,6 +23,8 @@ def router(rig):
         netlink.link("set", index=LOCAL_PORT.index, state="up")
     rig.run(rig.plane.serve_programs({}))
     rig.reference.set_port(LOCAL_PORT)
+    for name in "edge0", "edge1", "core1":
+        rig.get_tapped(name)
     rig.both("set_sources", {IPv4Network("10.0.0.0/24"): "edge0"})
     rig.both("set_homes", {ROUTER_ID: LOCAL, ON_EDGE: "edge0"})
     return rig

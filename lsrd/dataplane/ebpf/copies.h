@@ -130,7 +130,8 @@ INLINE long rewrite(struct __sk_buff *skb, struct packet *p, const struct branch
 		bpf_skb_change_tail(skb, p->end, 0);
 		p->padding = 0;
 	}
-	if (resize_stack(skb, p, pushed + inner))
+	if ((unlikely(p->is_labelled_batch) && expose_ip(skb, p, inner)) ||
+	    resize_stack(skb, p, pushed + inner))
 		return -1;
 	void *frame = in_place(skb, 0, ETH_HLEN + LABEL * MAX_DEPTH);
 	if (!frame)

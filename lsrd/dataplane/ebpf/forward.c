@@ -9,6 +9,7 @@
 #include "kernel.h"
 #include "layout.h"
 #include "packet.h"
+#include "batches.h"
 #include "local.h"
 #include "copies.h"
 #include "protection.h"
@@ -49,7 +50,7 @@ INLINE bool is_stamped(struct __sk_buff *skb, const struct shared *s)
 INLINE int punt(struct __sk_buff *skb, struct shared *s, const struct packet *p, int verdict)
 {
 	enum queue queue = verdict != MESSAGE ? DATA : p->port.is_edge ? EDGE_MESSAGES : MESSAGES;
-	__u32 mark = punt_mark(s, queue, p->arrival);
+	__u32 mark = punt_mark(s, queue, p->arrival, p->packets);
 	if (verdict == PUNT || (verdict == MESSAGE && (p->is_labelled || p->has_been_shown))) {
 		FIELD(skb, mark) = mark;
 		return bpf_redirect(s->punt_device, 0);
@@ -71,7 +72,7 @@ VERIFIED_ONCE int count_pops(struct packet *p)
 {
 	if (!p)
 		return 0;
-	for (__u32 i = 0; i < MAX_STACK && i < p->pops; i++)
+	for (__u32 i = 0; i < MAX_POPS && i < p->pops; i++)
 		count(p, p->popped_by[i], p->popped_bytes);
 	return 0;
 }
@@ -112,7 +113,11 @@ int lsrd_forward(struct __sk_buff *skb)
 		verdict = PUNT;
 	} else if (verdict == POP_AND_ROUTE && p.ttl <= 1 && may_punt_expired(skb, &p)) {
 		verdict = PUNT;
-	} else if (verdict == SEGMENT) {
+	}
+	if (unlikely(p.is_labelled_batch) && (verdict == SEGMENT || verdict == PUNT) &&
+	    expose_ip(skb, &p, p.payload - ETH_HLEN))
+		verdict = SEND_FAILED;
+	if (verdict == SEGMENT) {
 		FIELD(skb, mark) = p.port.ifindex;
 		return bpf_redirect(s->segmenter, 0);
 	}

@@ -1,25 +1,23 @@
 """Attaches the eBPF program to interfaces as a tc filter, and removes it again.
 
 This module makes the eBPF plane's changes to a network namespace: the filters and their clsact
-qdiscs, the offload settings of core interfaces, and the punt device by which frames reach the
+qdiscs, the interfaces' offload settings, and the punt device by which frames reach the
 daemon. Each filter records how to undo the changes, so that they can be undone after a crash.
 """
 
 import errno
 import logging
-import os
 import socket
-from collections.abc import Collection, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyroute2 import NetlinkError
-from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice
 
-from lsrd.dataplane.ebpf import tcx
+from lsrd.dataplane.ebpf import offloads, tcx
 from lsrd.dataplane.ebpf.libbpf import Program
 from lsrd.dataplane.netlink import open_netlink
+from lsrd.forwarding.entry import Port
 from lsrd.forwarding.ipv4 import ETH_IPV4
 from lsrd.forwarding.ipv6 import ETH_IPV6
 
@@ -33,8 +31,8 @@ RUNS_FIRST = "runs before lsrd's filter, and a frame that it does not let contin
 _NAME = "lsrd"
 """The start of a filter's name, whose parts are separated by colons.
 
-The second part is the program's id, which pyroute2 cannot otherwise read. Each further part is a
-checksum offload that lsrd turned off, and must turn on again.
+The second part is the program's id, which pyroute2 cannot otherwise read. Each further part is an
+offload setting that lsrd has changed, and must restore.
 """
 PRIORITY = 6456
 _TAPS = {PRIORITY: ETH_IPV4, PRIORITY + 1: ETH_IPV6}
@@ -52,7 +50,20 @@ class OriginalSetup(NamedTuple):
     """How an interface was set up before lsrd changed it, as its filter records."""
 
     handle: int = 0
-    checksums: frozenset[str] = frozenset()
+    changed: frozenset[str] = frozenset()
+    """The names of the settings in `offloads` that lsrd has changed."""
+
+    @property
+    def gso_max_segs(self) -> int:
+        """The original limit of a core interface, and 0 for any other."""
+        return self.handle & _SEGMENTS
+
+
+class Hooked(NamedTuple):
+    """An interface that has lsrd's filter."""
+
+    port: Port
+    original: OriginalSetup
 
 
 async def create_punt_device() -> None:
@@ -67,16 +78,9 @@ async def create_punt_device() -> None:
 
 
 async def hook(
-    index: int,
-    program: Program,
-    tap: Program | None = None,
-    *,
-    segment: bool,
-    earlier: OriginalSetup | None = None,
+    index: int, program: Program, *, segment: bool, earlier: OriginalSetup | None = None
 ) -> OriginalSetup:
-    """Attach a program at an interface's ingress, and `tap` at its egress.
-
-    Return the interface's original setup.
+    """Attach a program at an interface's ingress, and return the interface's original setup.
 
     The previous daemon's program is replaced in one step, so that no frame slips between the two.
     If lsrd's filter was deleted, `earlier` is the setup that it had recorded.
@@ -87,15 +91,10 @@ async def hook(
     async with open_netlink() as netlink:
         (link,) = await netlink.link("get", index=index)
         existing = await _our_filter(netlink, index)
-        handle, offloads = _recorded(existing) if existing else earlier or OriginalSetup()
+        handle, changed = _recorded(existing) if existing else earlier or OriginalSetup()
         if segment:
-            offloads |= _checksums_to_turn_off(link)
-        name = ":".join([_NAME, str(program.id), *sorted(offloads)])
-        place = {"fd": program.fd, "name": name, "parent": _INGRESS}
-        place |= {"prio": PRIORITY, "direct_action": True}
-        if existing:
-            await netlink.tc("replace-filter", "bpf", index, handle, **place)
-        else:
+            changed |= offloads.checksums_to_turn_off(link)
+        if not existing:
             segments = handle & _SEGMENTS or min(link.get("IFLA_GSO_MAX_SEGS"), _SEGMENTS)
             handle = _OURS | (segments if segment else 0)
             try:
@@ -104,74 +103,64 @@ async def hook(
             except NetlinkError as error:
                 if error.code != errno.EEXIST:
                     raise
-            await netlink.tc("add-filter", "bpf", index, handle, **place)
-            if segment:
-                await netlink.link("set", index=index, gso_max_segs=1)
-        if tap and await _egress_filters(netlink, index) is None:
+        original = OriginalSetup(handle, changed)
+        await record(netlink, index, program, original)
+        if segment and link.get("IFLA_GSO_MAX_SEGS") != 1:
+            await netlink.link("set", index=index, gso_max_segs=1)
+    offloads.change(index, changed - offloads.GATHERING)
+    return original
+
+
+async def record(netlink: Any, index: int, program: Program, original: OriginalSetup) -> None:
+    """Add or replace the ingress filter, with this record of the interface's original setup."""
+    name = ":".join([_NAME, str(program.id), *sorted(original.changed)])
+    await _put_filter(netlink, index, original.handle, program, name=name, parent=_INGRESS)
+
+
+async def tap(index: int, program: Program) -> None:
+    """Attach a program to the IP packets that leave by a hooked interface."""
+    async with open_netlink() as netlink:
+        if await _egress_filters(netlink, index) is None:
             log.warning(
                 "%s has an `ingress` qdisc, so lsrd forwards nothing that this router's programs"
                 " send by it; a `clsact` qdisc in its place takes the same filters",
-                link.get("IFLA_IFNAME"),
+                socket.if_indextoname(index),
             )
-        elif tap:
-            place |= {"fd": tap.fd, "name": _NAME, "parent": _EGRESS}
-            for priority, ethertype in _TAPS.items():
-                place |= {"prio": priority, "protocol": ethertype}
-                await netlink.tc("replace-filter", "bpf", index, _OURS, **place)
-    _set_offloads(index, offloads, on=False)
-    return OriginalSetup(handle, offloads)
+            return
+        for priority, ethertype in _TAPS.items():
+            place = {"name": _NAME, "parent": _EGRESS, "prio": priority, "protocol": ethertype}
+            await _put_filter(netlink, index, _OURS, program, **place)
 
 
-def _checksums_to_turn_off(link: Any) -> set[str]:
-    """Return the transmit checksum offloads to turn off, as `ethtool -K DEV tx off` would.
-
-    A sender behind a veth leaves its checksums for a card to fill in. Once the program has pushed
-    labels, the kernel still describes the frame to the card as plain IP, and many cards then write
-    a wrong checksum. With the offloads off, the kernel fills the checksum in itself. A veth
-    computes no checksum and only passes the frame on, so its offloads can stay.
-    """
-    if link.get(("IFLA_LINKINFO", "IFLA_INFO_KIND")) == "veth":
-        return set()
-    with _open_ethtool(link["index"]) as card:
-        features = card.get_features()
-    offloaded = {
-        name: is_changeable
-        for name, is_on, is_changeable, *_ in features
-        if is_on and name.startswith("tx-checksum-")
-    }
-    if not all(offloaded.values()):
-        log.warning(
-            "%s cannot turn its checksum offload off, so labelled packets may leave with wrong"
-            " checksums; run `ethtool -K CARD tx off` for the network card beneath it",
-            link.get("IFLA_IFNAME"),
-        )
-    return {name for name, is_changeable in offloaded.items() if is_changeable}
+async def _put_filter(
+    netlink: Any, index: int, handle: int, program: Program, **place: Any
+) -> None:
+    place = {"fd": program.fd, "prio": PRIORITY, "direct_action": True} | place
+    await netlink.tc("replace-filter", "bpf", index, handle, **place)
 
 
-def _set_offloads(index: int, names: Collection[str], on: bool) -> None:
-    if names:
-        with _open_ethtool(index) as card:
-            features = card.get_features()
-            for name in names:
-                features[name] = on
-            card.set_features(features)
-
-
-@contextmanager
-def _open_ethtool(index: int) -> Iterator[Any]:
-    """Open an interface's ethtool settings."""
-    try:
-        with closing(IoctlEthtool(socket.if_indextoname(index))) as card:
-            yield card
-    except NoSuchDevice:
-        raise OSError(errno.ENODEV, os.strerror(errno.ENODEV)) from None
-
-
-async def is_hooked(index: int) -> bool:
+async def is_hooked(index: int, with_tap: bool = False) -> bool:
+    """Tell whether an interface has lsrd's ingress filter, and if asked the egress ones too."""
     async with open_netlink() as netlink:
-        egress = await _egress_filters(netlink, index)
-        has_taps = egress is None or sum(map(_is_ours, egress)) == len(_TAPS)
-        return has_taps and await _our_filter(netlink, index) is not None
+        egress = await _egress_filters(netlink, index) if with_tap else None
+        lacks_tap = egress is not None and sum(map(_is_ours, egress)) != len(_TAPS)
+        return not lacks_tap and await _our_filter(netlink, index) is not None
+
+
+async def is_tapped(index: int) -> bool:
+    async with open_netlink() as netlink:
+        return any(map(_is_ours, await _egress_filters(netlink, index) or ()))
+
+
+async def has_egress_actions(netlink: Any, index: int) -> bool:
+    """Tell whether another program's egress filter may divert or drop an interface's frames."""
+
+    def may_act(each: Any) -> bool:
+        actions = (each.get(("TCA_OPTIONS", name)) for name in ("TCA_U32_ACT", "TCA_U32_POLICE"))
+        return each.get("TCA_KIND") != "u32" or any(actions)
+
+    filters = await _egress_filters(netlink, index) or ()
+    return any(may_act(each) for each in filters if not _is_ours(each))
 
 
 async def hooks_ahead(index: int) -> list[str]:
@@ -232,10 +221,10 @@ async def _unhook(index: int) -> None:
         filters = await _filters(netlink, index, _INGRESS)
         filters += await _egress_filters(netlink, index) or ()
         ours = [each for each in filters if _is_ours(each)]
-        for handle, offloads in map(_recorded, ours):
-            _set_offloads(index, offloads, on=True)
-            if handle & _SEGMENTS:
-                await netlink.link("set", index=index, gso_max_segs=handle & _SEGMENTS)
+        for original in map(_recorded, ours):
+            offloads.restore(index, original.changed)
+            if original.gso_max_segs:
+                await netlink.link("set", index=index, gso_max_segs=original.gso_max_segs)
         if ours == filters and any(each["handle"] & _MADE_THE_QDISC for each in ours):
             await netlink.tc("del", "clsact", index)
         else:

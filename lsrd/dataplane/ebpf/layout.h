@@ -12,6 +12,8 @@ enum constant {
 	MAX_DEPTH = 3,
 	MAX_FAN_OUT = 256,
 	MAX_STACK = 16, /* labels that are read; deeper ones pass as payload */
+	MAX_POPS = 4, /* entries that pop one packet's labels; the daemon handles more */
+	DETOURS = 1024,
 	MAX_PORTS = 1024,
 	PORT_CACHE = 1024,
 	LABEL_BITS = 20, /* a key of `labels` has the label space above these */
@@ -101,6 +103,7 @@ enum protection_flag {
 	NUMBERS = 8, /* it is the ingress of a hitless stream */
 	RED = 16, /* only the next daemon reads the colours */
 	BLUE = 32,
+	NEEDS_SINGLES = 128, /* whether protected or not, it copies no batch whole */
 };
 
 /* A forwarding entry. To replace one, the daemon writes its branches elsewhere and swaps this. */
@@ -187,12 +190,12 @@ struct shared {
 	__u64 drops[DROP_REASONS];
 	__u32 segmenter; /* the punt device too, but the next daemon leaves this field set */
 	__u32 punt_peer; /* the ifindex of that device's other end */
+	__u64 detours[DETOURS]; /* by the low bits of an entry's `counter`; see cut_batch() */
 };
 
 /* The state of a protected stream at its ingress. */
 struct numbering {
 	__u64 next;
-	__u64 detour_until; /* see number() */
 };
 
 /* Its state at a router with members is one of the next two. `in_use` is a key of `labels`, or 0. */

@@ -25,10 +25,12 @@ from lsrd.forwarding.entry import (
 
 VERSION = 6
 
-MAX_PORTS = PORT_CACHE = 1024
+MAX_PORTS = PORT_CACHE = DETOURS = 1024
+MAX_POPS = 4
 ACCEPTS_ALL, SPLIT_HORIZON, SKIPS_SOURCE_EDGE, LEASED = 1, 2, 4, 8
 IS_LEAF, USES_GROUP_MAC, SOME_PLAIN, ALL_PLAIN = 16, 32, 64, 128
 STANDBY, HITLESS, MERGES, NUMBERS, RED, BLUE = 1, 2, 4, 8, 16, 32
+NEEDS_SINGLES = 128
 HAS_MAC, IS_NUMBERED = 1, 2
 NEXT_NUMBER, IS_FIRST_COPY, IS_SELECTED, RELEASE = range(4)
 HAS_POLICY, REPORTS_DROPS, HAS_LISTENERS, IS_LOOPBACK = 1, 2, 4, 8
@@ -52,7 +54,7 @@ COUNTER = Struct("=QQ")
 PORT = Struct("=IHBBI6s6x")
 ENTRY = Struct("=QIIHHIBBBBI32s16s16s")
 BRANCH = Struct("=II6s6s2sH12sHBB")
-NUMBERING = Struct("=QQ")
+NUMBERING = Struct("=Q")
 QUESTION = Struct("=14x16s16sIII")
 
 _PREFIX = Struct("=IHH16s")
@@ -128,6 +130,7 @@ class Shared(Structure):
         ("drops", c_uint64 * len(DROPS)),
         ("segmenter", c_uint32),
         ("punt_peer", c_uint32),
+        ("detours", c_uint64 * DETOURS),
     )
 
 

@@ -104,7 +104,7 @@ VERIFIED_ONCE int deliver_to_programs(struct __sk_buff *skb, struct packet *p, _
 	if (!s || !ifindex || home_of_source(p) || is_native_to_programs(s, p))
 		return 0;
 	if (*ifindex ? clone_marked(skb, FOR_THE_STACK, *ifindex, BPF_F_INGRESS) :
-		       clone_marked(skb, punt_mark(s, DATA, number), s->punt_device, 0))
+		       clone_marked(skb, punt_mark(s, DATA, number, p->packets), s->punt_device, 0))
 		count_drop(p, SEND_FAILED);
 	return 0;
 }

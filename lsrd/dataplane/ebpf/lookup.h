@@ -163,16 +163,17 @@ INLINE int pop(struct packet *p)
 {
 	if (p->entry.action == EXIT && p->top < p->payload)
 		return BROKEN_LSP;
-	p->popped_bytes = p->bytes;
 	__u64 earlier = p->pops++;
-	if (earlier < MAX_STACK)
-		p->popped_by[earlier] = p->entry.counter;
+	if (earlier >= MAX_POPS)
+		return PUNT;
+	p->popped_by[earlier] = p->entry.counter;
+	p->popped_bytes = p->bytes;
 	p->space = UNICAST;
 	return LOOK_AGAIN;
 }
 
 /* Reads the IP header if the entry needs it, and punts what cannot be copied in the kernel. */
-INLINE int prepare_copies(struct __sk_buff *skb, const struct shared *s, struct packet *p)
+INLINE int prepare_copies(struct __sk_buff *skb, struct shared *s, struct packet *p)
 {
 	bool is_last_label = p->top == p->payload;
 	__u8 needs_ip = IS_LEAF | USES_GROUP_MAC | (is_last_label ? SOME_PLAIN : 0);
@@ -185,7 +186,13 @@ INLINE int prepare_copies(struct __sk_buff *skb, const struct shared *s, struct 
 	/* The kernel will not shrink a frame below an IP header. Ethernet has no such runts. */
 	if (unlikely(FIELD(skb, len) < p->top + sizeof p->v4))
 		return PUNT;
-	if (unlikely(p->payload - p->top + p->longest > p->entry.max_payload)) {
+	/* A protected stream's packets are numbered or merged one by one. And the last packet of a
+	 * batch may fit where the others do not. */
+	bool is_too_big = p->payload - p->top + p->longest > p->entry.max_payload;
+	int verdict = cut_batch(s, p, p->entry.protection || is_too_big);
+	if (unlikely(verdict != REPLICATE))
+		return verdict;
+	if (unlikely(is_too_big)) {
 		bool is_ipv4 = is_ip(skb, p) && !p->is_ipv6;
 		__u64 interval = backlog(s) ? BACKLOG_PUNT_INTERVAL_NS : PUNT_INTERVAL_NS;
 		if ((is_ipv4 && !(be16(p->v4.fragment) & DONT_FRAGMENT)) || may_punt(p, interval))
@@ -195,7 +202,7 @@ INLINE int prepare_copies(struct __sk_buff *skb, const struct shared *s, struct 
 }
 
 /* Like prepare_copies(), for an entry of a protected stream. */
-INLINE int prepare_protected_copies(struct __sk_buff *skb, const struct shared *s, struct packet *p,
+INLINE int prepare_protected_copies(struct __sk_buff *skb, struct shared *s, struct packet *p,
 				    struct stored_entry *stored)
 {
 	bool is_hitless = p->entry.protection & HITLESS;
@@ -216,7 +223,7 @@ INLINE int prepare_protected_copies(struct __sk_buff *skb, const struct shared *
 }
 
 /* Returns the verdict of the entry that was found, or of having none. */
-INLINE int apply_entry(struct __sk_buff *skb, const struct shared *s, struct packet *p,
+INLINE int apply_entry(struct __sk_buff *skb, struct shared *s, struct packet *p,
 		       struct entry *entry)
 {
 	if (!entry)

@@ -167,6 +167,7 @@ class KernelTable:
         self._diverted: set[TreeId] = set()
         self._reporting_edges: Collection[str] = ()
         self._shaped: Collection[str] = ()
+        self._unbatched: frozenset[str] = frozenset()
         self._warned = False
         self._renewal = Timer(clock, self._renew)
         self.set_table_lease(MIN_TABLE_LEASE)
@@ -214,6 +215,12 @@ class KernelTable:
         self._shaped = interfaces
         for name, number in self._numbers.items():
             self.shared.is_shaped[number] = name in interfaces
+
+    def set_unbatched(self, interfaces: Iterable[str]) -> None:
+        """Set the interfaces for which a batch is cut into packets before it is copied."""
+        before, self._unbatched = self._unbatched, frozenset(interfaces)
+        for name in before ^ self._unbatched:
+            self._rewrite_for(name, has_sources=False)
 
     def lease(self, interface: str, seconds: float | None) -> None:
         if (number := self._numbers.get(interface)) is not None:
@@ -388,6 +395,7 @@ class KernelTable:
         is_ever_held = not (isinstance(entry.id, Prefix) or entry.protection)
         stream = entry.id if compiled.numbers_packets(entry) else entry
         assert isinstance(stream, Flow | Entry)
+        needs_singles = any(copy.port.name in self._unbatched for copy in copies)
         return layout.StoredEntry(
             punt_until=installed.punt_until * is_ever_held,
             counter=installed.counter.start,
@@ -398,7 +406,7 @@ class KernelTable:
             action=_action(entry),
             flags=_flags(entry),
             ttl_limit=entry.ttl_limit,
-            protection=_protection(entry),
+            protection=_protection(entry) | needs_singles * layout.NEEDS_SINGLES,
             label=layout.label_key(entry.id),
             owner=entry.owner.encode(),
             source=layout.pack_address(stream.source),

@@ -75,6 +75,7 @@ struct packet {
 	bool reached_ip; /* whether the look-ups have reached that header */
 	bool has_been_shown; /* whether the kernel's stack has had the packet, or has sent it */
 	bool is_segment; /* whether it has come back from the punt device */
+	bool is_labelled_batch; /* until expose_ip() */
 	bool is_redundant; /* whether the members get it from another tree */
 	__u8 ttl;
 	__u8 traffic_class;
@@ -96,7 +97,7 @@ struct packet {
 	 * a punted packet is counted by the daemon. */
 	__u32 pops;
 	__u32 popped_bytes;
-	__u32 popped_by[MAX_STACK];
+	__u32 popped_by[MAX_POPS];
 
 	/* Used while the copies are made. */
 	__u32 source_edge; /* the ifindex of the edge that the source is behind */
@@ -130,11 +131,12 @@ INLINE __u64 coarse_now(struct shared *s)
 	return s->time_of_tick;
 }
 
-/* Returns the mark of a punted frame: its queue, its port and, for data, a serial number. */
-INLINE __u32 punt_mark(struct shared *s, enum queue queue, __u32 port)
+/* Returns the mark of a punted frame: its queue, its port and, for data, its last packet's serial
+ * number. */
+INLINE __u32 punt_mark(struct shared *s, enum queue queue, __u32 port, __u32 packets)
 {
-	__u32 serial = queue == DATA ? (__sync_fetch_and_add(&s->last_punted, 1) + 1) & SERIAL_MASK : 0;
-	return (__u32)queue << QUEUE_SHIFT | port << PORT_SHIFT | serial;
+	__u32 serial = queue == DATA ? __sync_fetch_and_add(&s->last_punted, packets) + packets : 0;
+	return (__u32)queue << QUEUE_SHIFT | port << PORT_SHIFT | (serial & SERIAL_MASK);
 }
 
 INLINE struct address mapped(__be32 address)
@@ -372,7 +374,7 @@ INLINE bool find_port(struct __sk_buff *skb, struct shared *s, struct packet *p)
 INLINE int read_frame(struct __sk_buff *skb, struct shared *s, struct packet *p)
 {
 	const __u16 *ethernet = in_place(skb, 0, ETH_HLEN);
-	if (!ethernet || FIELD(skb, vlan_present) || FIELD(skb, pkt_type) >= PACKET_OTHERHOST)
+	if (!ethernet || FIELD(skb, vlan_present))
 		return NOT_OURS;
 	__u32 ethertype = be16(ethernet[ETH_ALEN]);
 #pragma unroll
@@ -380,7 +382,7 @@ INLINE int read_frame(struct __sk_buff *skb, struct shared *s, struct packet *p)
 		p->sender[i] = ethernet[ETH_ALEN / 2 + i];
 	p->top = p->payload = ETH_HLEN;
 	p->packets = 1;
-	if (!find_port(skb, s, p))
+	if (!find_port(skb, s, p) || (FIELD(skb, pkt_type) >= PACKET_OTHERHOST && !p->is_segment))
 		return NOT_OURS;
 	p->arrival = p->port.number;
 	if (unlikely(p->port.flags & IS_LOOPBACK)) {
@@ -403,7 +405,9 @@ INLINE int read_frame(struct __sk_buff *skb, struct shared *s, struct packet *p)
 		return NOT_OURS;
 	}
 	__u32 segment = FIELD(skb, gso_size);
-	if (unlikely(segment) && (!p->is_labelled || is_ip(skb, p)))
+	if (unlikely(segment) && (!p->is_labelled || is_ip(skb, p))) {
+		p->is_labelled_batch = p->is_labelled;
 		count_segments(skb, p, segment);
+	}
 	return verdict;
 }

@@ -11,10 +11,11 @@ import socket
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from typing import NamedTuple, Self
+from typing import Self
 
 from lsrd.dataplane import filters, sockets
 from lsrd.dataplane.ebpf import hooks, layout, maps
+from lsrd.dataplane.ebpf.batching import BatchingLinks
 from lsrd.dataplane.ebpf.protection import KernelProtection
 from lsrd.dataplane.ebpf.stale import StaleTable, read_stale_table
 from lsrd.dataplane.ebpf.tcx import TcxLinks
@@ -22,23 +23,17 @@ from lsrd.dataplane.kernel_stack import KernelStack
 from lsrd.dataplane.links import LinkSocketTable
 from lsrd.dataplane.local_sockets import LocalSockets
 from lsrd.dataplane.netlink import NetlinkWatch
+from lsrd.dataplane.sender_watch import SenderWatch
 from lsrd.dataplane.sockets import PacketSocket
 from lsrd.errors import Failure
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import LOCAL, Address, Entry, Flow, Port, Prefix, Role, TreeId
+from lsrd.forwarding.entry import LOCAL, Address, Entry, Flow, Mac, Port, Prefix, Role, TreeId
 from lsrd.forwarding.forwarder import Forwarder
 from lsrd.forwarding.local import LOCAL_PORT, Listeners
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener
 from lsrd.forwarding.policy import Policy
 
 log = logging.getLogger("lsrd.dataplane")
-
-
-class _Hooked(NamedTuple):
-    """An interface that has lsrd's filter."""
-
-    port: Port
-    original: hooks.OriginalSetup
 
 
 class EbpfPlane:
@@ -89,8 +84,11 @@ class EbpfPlane:
             self._programs.deliver,
             self._protection,
         )
-        self._hooked: dict[str, _Hooked] = {}
-        self._tcx = TcxLinks(loop, self._bpf.program("lsrd_forward"))
+        self._hooked: dict[str, hooks.Hooked] = {}
+        program = self._bpf.program("lsrd_forward")
+        self._tcx = TcxLinks(loop, program)
+        self.batching = BatchingLinks(program, self._fast_path, self._hooked)
+        self._senders = SenderWatch(self._drops, self._tap, lambda: listener.on_frame(LOCAL, b""))
         self._ahead: dict[str, list[str]] = {}
         """By interface, the other hooks that were last found to run before the filter."""
         self._lock = asyncio.Lock()
@@ -159,6 +157,13 @@ class EbpfPlane:
         self._links.shaped = interfaces
         self._fast_path.set_shaped(interfaces)
 
+    async def set_batching(self, takers: Mapping[str, Mac] | None) -> None:
+        """Turn batching on, given each core link's neighbour that takes batches, or off."""
+        async with self._lock:
+            if self._watch:
+                self._watch.follows_additions = takers is not None
+                await self.batching.apply(takers)
+
     async def close(self) -> None:
         await self.close_for_restart()
         await self.finish_takeover()
@@ -169,6 +174,8 @@ class EbpfPlane:
 
     async def close_for_restart(self) -> None:
         """Leave the attached program forwarding. Later changes to the table do not reach it."""
+        await self.set_batching(None)  # no daemon would notice that a link ceases to take batches
+        await self._senders.close()
         async with self._lock:
             self._tcx.close()
             self._fast_path.close()
@@ -287,13 +294,23 @@ class EbpfPlane:
         await self._hook_punt_peer()
         if port.index in self._old_hooks:
             del self._old_hooks[port.index]
+            if await hooks.is_tapped(port.index):
+                self._senders.add(port.index)
             if (port.index, port.role) not in ((p.index, p.role) for p in self._stale.ports):
                 await hooks.unhook(port.index)  # it may have been set up for the other role
-        tap = self._bpf.program("lsrd_tap")
-        original = await hooks.hook(port.index, program, tap, segment=is_core, earlier=earlier)
-        self._hooked[port.name] = _Hooked(port, original)
+        original = await hooks.hook(port.index, program, segment=is_core, earlier=earlier)
+        self._hooked[port.name] = hooks.Hooked(port, original)
+        if self._senders.needs_tap(port.index):
+            await hooks.tap(port.index, self._bpf.program("lsrd_tap"))
         self._tcx.add(port.index, port.name)
         await self._warn_of_hooks_ahead(port)
+
+    async def _tap(self, index: int) -> None:
+        """Tap an interface by which a program has begun to send, if it is attached."""
+        async with self._lock:
+            if any(each.port.index == index for each in self._hooked.values()):
+                with suppress(OSError):  # the interface has gone
+                    await hooks.tap(index, self._bpf.program("lsrd_tap"))
 
     async def _warn_of_hooks_ahead(self, port: Port) -> None:
         ahead = await hooks.hooks_ahead(port.index)
@@ -312,11 +329,12 @@ class EbpfPlane:
                     await self._open_punt_device()
             for port, original in list(self._hooked.values()):
                 with suppress(OSError):  # the interface has gone, and `detach` will follow
-                    if not await hooks.is_hooked(port.index):
+                    if not await hooks.is_hooked(port.index, self._senders.needs_tap(port.index)):
                         await self._hook(port, original)
                         log.warning("the filter on %s was deleted; added it again", port.name)
                     else:
                         await self._warn_of_hooks_ahead(port)
+            await self.batching.apply(self.batching.takers)
 
     async def _close_queues(self) -> None:
         queues, self._queues = self._queues, []

@@ -6,8 +6,6 @@
  */
 
 #define MILLISECOND 1000000LL
-/* For how long after a batch the stream's other packets follow its detour, to stay in order. */
-#define DETOUR_TIME_NS (100 * MILLISECOND)
 
 INLINE __u32 take_number(struct numbering *numbering)
 {
@@ -140,23 +138,17 @@ VERIFIED_ONCE int merge(struct packet *p, struct flow *stream, __u32 fingerprint
 	return REPLICATE;
 }
 
-/* Gives a packet its sequence number. The datagrams of a batch would all get the same control word,
- * so a batch first takes a detour on which the kernel segments it. */
+/* Gives a packet its sequence number. */
 VERIFIED_ONCE int number(struct packet *p, struct flow *stream)
 {
-	struct shared *s = get_shared();
 	if (!p)
 		return PUNT;
 	if (!stream)
 		return PUNT;
 	struct flow key = *stream;
 	struct numbering *numbering = bpf_map_lookup_elem(&numberings, &key);
-	if (!s || !numbering || p->is_labelled || (p->is_segment && p->packets > 1))
+	if (!numbering || p->is_labelled)
 		return PUNT;
-	if (p->packets > 1)
-		numbering->detour_until = s->time_of_tick + DETOUR_TIME_NS;
-	if (!p->is_segment && s->time_of_tick < numbering->detour_until)
-		return SEGMENT;
 	p->sequence = take_number(numbering);
 	return REPLICATE;
 }

@@ -68,7 +68,7 @@ class KernelProtection(ProtectionState):
         return _KernelMerge(states, key, partial(self._ask, key))
 
     def _open_numbering(self, flow: Flow, first: int) -> Iterator[int]:
-        if not self._add(self._maps["numberings"], _key(flow), layout.NUMBERING.pack(first, 0)):
+        if not self._add(self._maps["numberings"], _key(flow), layout.NUMBERING.pack(first)):
             return super()._open_numbering(flow, first)
         return iter(partial(self._ask, _key(flow), layout.NEXT_NUMBER, 0, 0), None)
 

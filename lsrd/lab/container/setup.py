@@ -58,8 +58,11 @@ class NodeSetup:
 class SetupReader:
     """Reads one node's setup from the lab's files, and tells when those files change."""
 
-    def __init__(self, path: Path, node: str, ipv6: bool | None, bfd: bool = False) -> None:
+    def __init__(
+        self, path: Path, node: str, ipv6: bool | None, bfd: bool = False, batching: bool = False
+    ) -> None:
         self.path, self.node, self._ipv6, self._bfd = path, node, ipv6, bfd
+        self._defaults = {"batching": True} if batching else {}
         self._stamps: dict[Path, object] = {}
 
     def read(self) -> NodeSetup:
@@ -82,7 +85,7 @@ class SetupReader:
         if node in unreadable:
             raise BadConfig(str(unreadable[node]))
         try:
-            config = derive_configs(plan, {}, only=node).get(node)
+            config = derive_configs(plan, self._defaults, only=node).get(node)
         except BadInput as error:
             raise BadConfig(str(error)) from None
         return NodeSetup(plan, node, config, frr_configs(plan, node), container_table(plan, node))
