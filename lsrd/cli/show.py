@@ -24,7 +24,7 @@ def configure(parser: ArgumentParser) -> None:
         "what",
         metavar="TABLE",
         help="status, config (with all defaults), interfaces, neighbors, nexthops, groups (joined"
-        " by hosts), trees (forwarding entries), reservations, readiness or drops;"
+        " by hosts), trees (forwarding entries), reservations, batching, readiness or drops;"
         " or a protocol's table, such as ldp, bindings, mldp, cbt,"
         " protection, linkstate, manager, bft, mft, pit, lsg, lib, pft, erb or erm",
     )
