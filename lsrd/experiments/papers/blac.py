@@ -41,7 +41,8 @@ def study(quick: bool) -> Study:
     seed, big, little = range(1, count + 1), {"nodes": nodes}, {"nodes": small}
     densities, payloads, losses = [5, 10, 25, 50, 75, 100], [64, 256, 1400], [0, 1, 5, 10]
     delays, degrees = [0, 10, 50] if quick else [0, 5, 10, 20, 50, 100], [3, 4, 8]
-    alphas, betas, intervals = [1.5, 2, 4, 8, 16], [2, 3, 5, 8], [1] if quick else [0.5, 1, 2]
+    alphas, betas = ([2, 4, 8], [2, 3, 5]) if quick else ([1.5, 2, 4, 8, 16], [2, 3, 5, 8])
+    intervals = [1] if quick else [0.5, 1, 2]
     treatments, algorithms = ["learn", "drop", "flood"], ["rpf", "rpb", "extended-rpf"]
     with_streams = little | {"streams": streams}
     return Study(

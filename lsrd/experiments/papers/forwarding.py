@@ -102,7 +102,7 @@ def _steps_that_differ(tables: Tables, steps: slice) -> float:
 
 
 def study(quick: bool) -> Study:
-    seconds, seeds = (2.0, 2) if quick else (10.0, 10)
+    seconds, seeds = (1.0, 2) if quick else (10.0, 10)
     loads = [0, 5, 10, 15] if quick else [0, 2, 4, 6, 8, 10, 15, 20]
     trees, x = ["reserved", "not reserved"], ("competing", "Competing stream, Mbit/s")
     title = "A tree of 4 Mbit/s on a link of 10"

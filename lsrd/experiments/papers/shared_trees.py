@@ -24,6 +24,7 @@ SAMPLE_INTERVAL = 10.0
 
 _USUAL = {"scheme": "MPLS", "senders": 5, "groups": 1, "rp": "Toronto"}
 _RPS = {"Toronto": "toronto", "Victoria": "victoria", "beside Toronto": None}
+_IN_NO_CLAIM = {"senders": 10}, {"groups": 2}, {"rp": "Victoria"}
 _COUNTED = "Report", "JoinPrune", "Register", "RegisterAck", "LdpRequest", "LdpMapping"
 _TIMERS = {
     "blac": {"role": "none"},
@@ -154,6 +155,8 @@ def study(quick: bool) -> Study:
     variants: list[Row] = [{"senders": percent} for percent in (1, 5, 10, 20)]
     variants += [{"scheme": "IP"}, {"groups": 2}, {"groups": 3}]
     variants += [{"rp": place} for place in _RPS if place != _USUAL["rp"]]
+    if quick:
+        variants = [each for each in variants if each not in _IN_NO_CLAIM]
     runs = [
         Run(churn, _USUAL | variant | {"share": share, "seed": seed}, {"duration": duration})
         for variant in variants
