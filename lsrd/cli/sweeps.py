@@ -13,13 +13,10 @@ from functools import partial
 from importlib.util import find_spec
 
 from lsrd.cli.arguments import number_between
-from lsrd.cli.output import printable
+from lsrd.cli.output import QUIET_TIME, printable
 from lsrd.errors import BadInput
 from lsrd.experiments.study import Row, Study, Tables
 from lsrd.experiments.sweep import Executor, run_locally, sweep
-
-_QUIET_TIME = 10.0
-"""Seconds between two progress lines when stderr is not a terminal."""
 
 
 def add_sweep(parser: ArgumentParser) -> None:
@@ -94,7 +91,7 @@ class _Progress:
         if self._done_at_start is None:
             self._done_at_start = done
             _report(f"{total} runs" + f", of which {done} are done already" * bool(done))
-        elif sys.stderr.isatty() or done == total or now - self._printed_at > _QUIET_TIME:
+        elif sys.stderr.isatty() or done == total or now - self._printed_at > QUIET_TIME:
             self._printed_at, spent = now, now - self._start
             left = spent / (done - self._done_at_start) * (total - done)
             line = f"{done} of {total} runs in {spent:.0f} s" + f", about {left:.0f} s to go" * (

@@ -15,7 +15,7 @@ from lsrd.experiments.footprint import Footprint, footprint_of
 from lsrd.experiments.preparation import hosts_of, with_random_hosts
 from lsrd.experiments.reference import Reference
 from lsrd.experiments.study import Plot, Row, Run, Study
-from lsrd.experiments.timers import LSPS_ON_REQUEST, with_static_blac
+from lsrd.experiments.timers import LSPS_ON_REQUEST, UPKEEP, with_static_blac
 from lsrd.forwarding.entry import Label
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.lookup import host_interface
@@ -46,10 +46,6 @@ MEASURES = {
     "join_ms": "Join time, ms",
     "repair_ms": "Repair time, ms",
 }
-_UPKEEP = (
-    *("Hello", "Query", "Report", "RouterDiscovery"),
-    *("BlacAddress", "GroupRanges", "LdpHello", "LdpKeepAlive"),
-)
 
 _METHOD = """
 The seed picks the routers with hosts, the source and the members, which are the same for every
@@ -109,7 +105,7 @@ def measure_mode(
         "served": len(footprint.delays) / members,
         "delay_ms": 1000 * fmean(footprint.delays.values()) if footprint.delays else None,
         **_state(net),
-        "messages": sum(count for name, count in sent.items() if name not in _UPKEEP),
+        "messages": sum(count for name, count in sent.items() if name not in UPKEEP),
         "join_ms": join_time,
     }
     link = _redundant_link(net, footprint, Random(f"{seed} cut"))

@@ -1,6 +1,8 @@
 """Draws an experiment's plots with Matplotlib, as SVG and PDF files that print well in grey."""
 
-from math import ceil
+from bisect import bisect_right
+from functools import partial
+from math import ceil, floor, log10
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +26,14 @@ _STYLE: Any = {
     "svg.hashsalt": "lsrd",
     "text.parse_math": False,  # names may hold a dollar sign
 }
-# Okabe and Ito's colours, which the colour-blind can tell apart.
-_COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"
-_MARKERS, _DASHES = "os^vDPX*", ("-", "--", "-.", ":")
+# Okabe and Ito's colours, and then some of Paul Tol's, which the colour-blind can tell apart.
+_COLOURS = (
+    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"),
+    *("#882255", "#999933", "#332288", "#888888"),
+)
+_MARKERS, _DASHES = "os^vDPX*<>p", ("-", "--", "-.", ":")
 _MOST_COLUMNS, _MOST_MARKERS = 3, 25
+_CDF_MARKERS, _GOLDEN_RATIO = 4, 1.618
 
 
 def draw(plot: Plot, table: Table, folder: Path) -> None:
@@ -37,16 +43,19 @@ def draw(plot: Plot, table: Table, folder: Path) -> None:
     panels, lines = _grouped(rows, plot.panels) or {"": []}, list(_grouped(rows, plot.lines))
     columns = min(len(panels), _MOST_COLUMNS)
     shape = ceil(len(panels) / columns), columns
+    line, scale = _line, _scale
+    if plot.cumulative:
+        line, scale = partial(_cdf, span=_span(Table(rows), plot)), _scale_cdf
     with rc_context(_STYLE):
-        size = max(5.0, 0.6 + 2.5 * columns), 1.4 + 2.0 * shape[0]
+        size = max(5.0, 0.6 + (3.2 if plot.cumulative else 2.5) * columns), 1.4 + 2.0 * shape[0]
         figure = Figure(size, layout=(layout := ConstrainedLayoutEngine()))
         grid = figure.subplots(*shape, squeeze=False)
         handles = {}
         for axes, (title, theirs) in zip(grid.flat, panels.items(), strict=False):
             for name, points in _grouped(theirs, plot.lines).items():
-                handles[name] = _line(axes, plot, Table(points), styles.index(name))
+                handles[name] = line(axes, plot, Table(points), styles.index(name))
             axes.set_title(title)
-            _scale(axes, plot, sorted({row[plot.x[0]] for row in theirs}))
+            scale(axes, plot, Table(theirs))
         for axes in grid.flat[len(panels) :]:
             axes.remove()
         for axes in grid[:, 0]:
@@ -78,26 +87,63 @@ def _line(axes: Any, plot: Plot, table: Table, number: int) -> Any:
     )
     xs, means, margins = zip(*points, strict=True)
     is_dense = len(xs) > _MOST_MARKERS
-    return axes.errorbar(
-        xs,
-        means,
-        margins,
-        color=_COLOURS[number % len(_COLOURS)],
-        linestyle=_DASHES[number % len(_DASHES)],
-        marker="" if is_dense else _MARKERS[number % len(_MARKERS)],
-        markersize=4,
-        markerfacecolor="none",
-        linewidth=1.1,
-        elinewidth=0.7,
-        capsize=0 if is_dense else 2,
-    )
+    style = _style(number) | ({"marker": ""} if is_dense else {})
+    return axes.errorbar(xs, means, margins, elinewidth=0.7, capsize=0 if is_dense else 2, **style)
 
 
-def _scale(axes: Any, plot: Plot, xs: list[float]) -> None:
-    axes.set_ylim(0, 1.04 * axes.get_ylim()[1])
+def _style(number: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[number % len(_COLOURS)],
+        "linestyle": _DASHES[number % len(_DASHES)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "markersize": 4,
+        "markerfacecolor": "none",
+        "linewidth": 1.1,
+    }
+
+
+def _scale(axes: Any, plot: Plot, table: Table) -> None:
+    if plot.log_y and min(table.values(plot.y[0]), default=0) > 0:
+        axes.set_yscale("log")
+    elif plot.log_y:  # linear from 0 to 1, so that a zero is shown
+        axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+        axes.set_ylim(-0.2, 2 * max([1, *table.values(plot.y[0])]))
+    else:
+        axes.set_ylim(0, 1.04 * axes.get_ylim()[1])
     if plot.log:
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-        axes.xaxis.set_minor_locator(NullLocator())
-    if plot.log or len(xs) <= 4:
+        _logarithmic_x(axes)
+    if len(xs := sorted(set(table.values(plot.x[0])))) <= 4 or plot.log:
         axes.set_xticks(xs)
+
+
+def _logarithmic_x(axes: Any) -> None:
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.xaxis.set_minor_locator(NullLocator())
+
+
+def _span(table: Table, plot: Plot) -> tuple[float, float]:
+    """Return the powers of ten between which every step of the CDFs lies, apart from that at 0."""
+    xs = [x for x in table.values(plot.x[0]) if x > 0] or [2, 500]
+    return 10 ** (ceil(log10(min(xs))) - 1), 10 ** (floor(log10(max(xs))) + 1)
+
+
+def _cdf(axes: Any, plot: Plot, table: Table, number: int, span: tuple[float, float]) -> Any:
+    """Draw a CDF. Each line has its markers at other places, so that none hides another."""
+    values = sorted(row[plot.x[0]] for row in table.rows if row[plot.y[0]])
+    low, high = span
+    shift = (0.5 + number) * _GOLDEN_RATIO % 1
+    marked = {low * (high / low) ** ((n + shift) / _CDF_MARKERS) for n in range(_CDF_MARKERS)}
+    xs = sorted({low, high, *marked, *filter(None, values)})
+    shares = [bisect_right(values, x) / len(table.rows) for x in xs]
+    markers = [x in marked for x in xs]
+    axes.set_xlim(span)
+    return axes.step(xs, shares, where="post", markevery=markers, **_style(number))[0]
+
+
+def _scale_cdf(axes: Any, plot: Plot, table: Table) -> None:
+    """Most samples are 0, so the y axis begins where the lowest line does."""
+    lowest = min([0.99, *(line.get_ydata()[0] for line in axes.lines)])
+    margin = 0.04 * (1 - lowest)
+    axes.set_ylim(lowest - margin, 1 + margin)
+    _logarithmic_x(axes)

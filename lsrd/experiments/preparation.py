@@ -32,7 +32,7 @@ def prepare_for_comparison(topology: Topology, metric: str) -> tuple[Topology, l
         raise BadInput(f"{topology.name} has no two lsrd routers that are connected")
     if after < before:
         notes.append(f"it is split, so only its largest part is used: {after} of {before} routers")
-    core = [link for link in topology.links if not _has_a_host(topology, link)]
+    core = [link for link in topology.links if not has_a_host(topology, link)]
     known = [link.delay for link in core if link.delay is not None]
     if metric == "distance" and not known:
         raise BadInput(f"{topology.name} gives no link a length or a delay; use --metric hops")
@@ -51,7 +51,7 @@ def prepare_for_comparison(topology: Topology, metric: str) -> tuple[Topology, l
         notes.append("its links' losses are set aside")
 
     def levelled(link: Link) -> Link:
-        delay = usual if link.delay is None and not _has_a_host(topology, link) else link.delay
+        delay = usual if link.delay is None and not has_a_host(topology, link) else link.delay
         km = round((delay or 0) * FIBRE_KM_PER_SECOND) if metric == "distance" else 1
         return replace(link, delay=delay, cost=min(max(km, 1), MAX_COST), bandwidth=None, loss=None)
 
@@ -80,7 +80,7 @@ def with_random_hosts(topology: Topology, share: float, seed: int, rp: str | Non
     return with_hosts_at(topology, [name for name in routers if name in chosen])
 
 
-def _has_a_host(topology: Topology, link: Link) -> bool:
+def has_a_host(topology: Topology, link: Link) -> bool:
     return any(topology.nodes[end.node].kind is NodeKind.HOST for end in link.ends)
 
 

@@ -1,7 +1,6 @@
 """Writes an experiment's results to a folder: CSV tables, plots, `claims.json` and a report."""
 
 import base64
-import csv
 import json
 from collections.abc import Iterable, Iterator
 from html import escape
@@ -10,7 +9,8 @@ from pathlib import Path
 
 from lsrd.experiments.journal import code_digest
 from lsrd.experiments.plots import draw
-from lsrd.experiments.study import Row, Study, Table, Tables
+from lsrd.experiments.study import Row, Study, Tables
+from lsrd.scenario.tidy import write_csv
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 60em; margin: 2em auto; padding: 0 1em }
@@ -23,7 +23,7 @@ img { display: block; max-width: 100%; margin: 2em 0 }
 def write_report(study: Study, tables: Tables, folder: Path) -> list[Row]:
     """Write all the files, and return the verdict on each of the paper's claims."""
     for name, table in tables.items():
-        _write_csv(table, folder / f"{name}.csv")
+        write_csv(table.rows, folder / f"{name}.csv", study.headings.get(name, ()))
     for plot in study.plots:
         draw(plot, tables[plot.table], folder)
     verdicts = [claim.verdict(tables) for claim in study.claims]
@@ -32,20 +32,6 @@ def write_report(study: Study, tables: Tables, folder: Path) -> list[Row]:
     page = "\n".join(_page(study, tables, verdicts, folder))
     (folder / "report.html").write_text(page, encoding="utf-8")
     return verdicts
-
-
-def _write_csv(table: Table, path: Path) -> None:
-    columns = list(dict.fromkeys(column for row in table.rows for column in row))
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows([_cell(row.get(column)) for column in columns] for row in table.rows)
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"  # or a spreadsheet would run it
-    return f"{value:.9g}" if isinstance(value, float) else value
 
 
 def _page(study: Study, tables: Tables, verdicts: list[Row], folder: Path) -> Iterator[str]:
@@ -58,15 +44,18 @@ def _page(study: Study, tables: Tables, verdicts: list[Row], folder: Path) -> It
     yield "<h2>Method</h2>"
     yield from (f"<p>{escape(text)}</p>" for text in study.method.strip().split("\n\n"))
     seeds = sorted({run.columns["seed"] for run in study.runs})
-    about = {"seeds": seeds, "runs": len(study.runs), "lsrd": f"{version('lsrd')}, {code_digest()}"}
+    about = {"seeds": seeds, "runs": study.size, "lsrd": f"{version('lsrd')}, {code_digest()}"}
     yield _table({"parameter": k, "value": v} for k, v in (study.parameters | about).items())
     for name in study.shown:
         yield f"<h2>{escape(name.capitalize())}</h2>"
         yield _table(tables[name].where(seed=seeds[0]).rows)
-    yield "<h2>Plots</h2>\n<p>Bars are 95% confidence intervals over the seeds.</p>"
+    yield "<h2>Plots</h2>"
+    if not all(plot.cumulative for plot in study.plots):
+        yield "<p>Bars are 95% confidence intervals over the seeds.</p>"
     for plot in study.plots:
         picture = base64.b64encode((folder / f"{plot.name}.svg").read_bytes()).decode()
-        yield f'<img alt="{escape(plot.title)}" src="data:image/svg+xml;base64,{picture}">'
+        name = escape(plot.title or plot.y[1])
+        yield f'<img alt="{name}" src="data:image/svg+xml;base64,{picture}">'
     yield "</html>\n"
 
 

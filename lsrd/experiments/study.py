@@ -25,6 +25,8 @@ class Run:
     """The function's arguments that also become the first columns of each row."""
     more: Mapping[str, Any] = field(default_factory=dict)
     """The function's other arguments."""
+    size: int = 1
+    """How many runs the user is told that it is, if the function does several after one boot."""
 
 
 def grid(
@@ -116,6 +118,12 @@ class Plot:
     where: Row = field(default_factory=dict)
     log: bool = False
     """Whether the x axis is logarithmic."""
+    log_y: bool = False
+    cumulative: bool = False
+    """If true, a line is a CDF: the share of its rows that have at most that x, and a true y.
+
+    Its x axis is always logarithmic.
+    """
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,3 +139,9 @@ class Study:
     claims: list[Claim] = field(default_factory=list)
     shown: tuple[str, ...] = ()
     """The tables that the report prints, for the first seed."""
+    headings: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The first columns of some tables, which their files have even if there is no row."""
+
+    @property
+    def size(self) -> int:
+        return sum(run.size for run in self.runs)

@@ -34,11 +34,12 @@ def sweep(
     """Perform the runs that the journal lacks, and return the tables with rows in run order."""
     by_key = {key_of(run): run for run in runs}
     done = Journal(journal, set(by_key))
-    progress(len(done.results), len(by_key))
+    finished = sum(by_key[key].size for key in done.results)
+    progress(finished, total := sum(run.size for run in by_key.values()))
     if missing := {key: run for key, run in by_key.items() if key not in done.results}:
         for key, result in executor(missing):
             done.add(key, result)
-            progress(len(done.results), len(by_key))
+            progress(finished := finished + by_key[key].size, total)
     tables: dict[str, Table] = {}
     for key, run in by_key.items():
         for name, rows in done.results[key].items():

@@ -10,6 +10,12 @@ from lsrd.trees.mode import installed_modes
 
 _SELDOM, _NEVER = "4h", "16h"
 
+UPKEEP = (
+    *("Hello", "Query", "Report", "RouterDiscovery"),
+    *("BlacAddress", "GroupRanges", "LdpHello", "LdpKeepAlive"),
+)
+"""The kinds of message that do not count as the signalling of a tree."""
+
 QUIET_SERVICES: dict[str, Any] = {
     "neighbors": {"hello-interval": _SELDOM, "hold-time": _NEVER},
     "igmp": {"query-interval": _SELDOM, "advertisement-interval": "0s"},

@@ -9,18 +9,33 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+import networkx as nx
 import pytest
+from matplotlib.figure import Figure
 
 from lsrd.cli import main
-from lsrd.errors import BadInput
-from lsrd.experiments import preparation
+from lsrd.errors import BadInput, Failure
+from lsrd.experiments import plots, preparation, scenarios
+from lsrd.experiments.forking import in_a_fork
+from lsrd.experiments.study import Plot, Table
+from lsrd.sim import simulate
 from lsrd.topology.read import read_as_written
 from lsrd.topology.sketch import from_sketch
+from lsrd.traffic import parse_group
+from lsrd.trees.mode import mode_choices
 from tests.command import LSRD, PROJECT, lsrd
 from tests.needs import eventually
 
-SWEEP = ["compare", "random:14", "--members", "3", "--seeds", "2"]
-RUNS = 2 * 10
+MODES = [name for name, choice in mode_choices().items() if choice.mode.range_type]
+# A ring, with a parallel link from r1 to r2, and r5 at the end of a single link.
+RING = [("r1", "r2"), ("r1", "r2"), ("r2", "r3"), ("r3", "r4"), ("r4", "r1"), ("r3", "r5")]
+SCENARIO = {
+    "duration": "3s",
+    "events": [{"join": ["r3-host", "r5-host"]}, {"at": "500ms", "stream": "r1-host", "rate": 50}],
+}
+FAILURES = "--fail", "links,routers", "--fail-at", "2s", "--rp", "r4"
+RUNS, BOOTS = 3 * (6 + 5), 3 * 2
+MESH_FAULTS = str(PROJECT / "containerlab/mesh-faults.yml")
 QUIET_DASK = {
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
     "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "10s",
@@ -29,9 +44,18 @@ QUIET_DASK = {
 """Dask's processes otherwise use the CPU to watch themselves, even while they are idle."""
 
 
-def rows_in(folder):
-    with (folder / "runs.csv").open() as file:
-        return list(csv.DictReader(file))
+def rows_in(folder, table="runs", **wanted):
+    with (folder / f"{table}.csv").open() as file:
+        return [row for row in csv.DictReader(file) if wanted.items() <= row.items()]
+
+
+def tables_in(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("*.csv")}
+
+
+def compare(*words):
+    """Run the command in this process, which loads Matplotlib only once for all tests."""
+    assert main(["compare", *map(str, words), "-j", "1"]) == 0
 
 
 def finished(folder):
@@ -51,17 +75,31 @@ def started(*command):
 
 
 @pytest.fixture(scope="module")
-def local(tmp_path_factory):
+def ring(tmp_path_factory):
+    """The arguments that name the ring and its scenario."""
+    folder = tmp_path_factory.mktemp("ring")
+    nx.write_graphml(nx.MultiGraph(RING), folder / "ring.graphml")
+    (folder / "scenario.yml").write_text(json.dumps(SCENARIO))
+    return folder / "ring.graphml", "--scenario", folder / "scenario.yml"
+
+
+@pytest.fixture(scope="module")
+def sweep(ring):
+    return "compare", *ring, "--modes", "ssm,ssm-hitless,cbt", *FAILURES
+
+
+@pytest.fixture(scope="module")
+def local(sweep, tmp_path_factory):
     folder = tmp_path_factory.mktemp("local")
-    return folder, lsrd(*SWEEP, "--out", folder)
+    return folder, lsrd(*sweep, "--out", folder)
 
 
-def test_every_mode_serves_the_same_members(local):
-    folder, done = local
-    rows = rows_in(folder)
+def test_every_mode_serves_the_same_members(tmp_path, capsys):
+    compare("random:14", "--members", 3, "--seeds", 2, "--out", tmp_path)
 
-    assert len(rows) == RUNS
-    assert len(done.stdout.splitlines()) == 1 + 10
+    rows = rows_in(tmp_path)
+    assert len(rows) == 2 * len(MODES) >= 20
+    assert len(capsys.readouterr().out.splitlines()) == 1 + len(MODES)
     assert {row["served"] for row in rows} == {"1"}
     by_mode = {(row["mode"], row["seed"]): row for row in rows}
     for seed in "12":
@@ -73,28 +111,106 @@ def test_every_mode_serves_the_same_members(local):
     for row in rows:
         least, most = limits.get(row["mode"], (5, 500))
         assert least < float(row["repair_ms"]) < most, row
-    assert len(list(folder.glob("*.pdf"))) == len(list(folder.glob("*.svg"))) == 10
+    assert len(list(tmp_path.glob("*.pdf"))) == len(list(tmp_path.glob("*.svg"))) == 10
 
 
-def test_an_interrupted_sweep_goes_on_without_repeating_a_run(local, tmp_path):
-    with started(LSRD, *SWEEP, "--out", tmp_path, "-j", "1") as first:
-        eventually(lambda: finished(tmp_path) >= 2, 400)
+def test_each_link_and_each_router_fails_in_turn(local):
+    folder, done = local
+
+    def members(mode, failed):
+        rows = rows_in(folder, "members", mode=mode, failed=failed)
+        return [(float(row["outage_ms"]), row["reachable"], row["restored"]) for row in rows]
+
+    assert len(rows_in(folder)) == RUNS
+    assert sorted(row["failed"] for row in rows_in(folder, mode="ssm")) == [
+        *("r1", "r1 - r4", "r1:eth1 - r2:eth1", "r1:eth2 - r2:eth2"),
+        *("r2", "r2 - r3", "r3", "r3 - r4", "r3 - r5", "r4", "r5"),
+    ]
+    assert members("ssm", "r3 - r5") == [(0, "True", "True"), (1020, "False", "False")]
+    assert members("cbt", "r4") == [(1020, "True", "False")] * 2  # the core is gone
+    hitless = rows_in(folder, "members", mode="ssm-hitless", reachable="True")
+    assert {row["outage_ms"] for row in hitless} == {"0"}
+    assert ["ring", "router", "cbt", "5", "2", "2"] in [
+        line.split()[:6] for line in done.stdout.splitlines()
+    ]
+    assert "ring, router failures" in (folder / "outage-cdf.svg").read_text()
+
+
+def test_a_run_of_a_sweep_is_the_same_as_a_simulation_of_that_failure(local, ring):
+    cut = {"at": "2s", "cut": ["r3", "r4"]}
+    scenario = SCENARIO | {"events": [*SCENARIO["events"], cut]}
+
+    result = simulate(ring[0], scenario, mode="cbt", rp="r4", overhead=True)
+
+    this_run = {"mode": "cbt", "failed": "r3 - r4"}
+    (run,), outages = rows_in(local[0], **this_run), rows_in(local[0], "outages", **this_run)
+    durations = [each["duration_ms"] for member in result["members"] for each in member["outages"]]
+    assert [float(row["duration_ms"]) for row in outages] == durations != []
+    assert int(run["control_bytes"]) == result["control"]["bytes"] > int(run["signalling_bytes"])
+
+
+def test_a_silent_failure_lasts_until_the_routes_move(ring, tmp_path, monkeypatch):
+    monkeypatch.setattr(scenarios, "CAN_FORK", False)  # as on Windows
+
+    compare(*ring, "--modes", "ssm", "--fail", "routers", "--silent", "--out", tmp_path)
+
+    hit = rows_in(tmp_path, "outages", reachable="True")
+    assert len(hit) == 2
+    assert all(row["start"] == "1" and 50 <= float(row["duration_ms"]) <= 140 for row in hit)
+    assert rows_in(tmp_path, "drops", failed=hit[0]["failed"], reason="link-silent")
+
+
+def test_state_grows_with_the_groups_except_in_the_core_of_erm(tmp_path):
+    compare("random:8", "--modes", "dense,erm", "--groups", "1,4", "--seeds", 1, "--out", tmp_path)
+
+    runs = {(row["mode"], int(row["groups"])): row for row in rows_in(tmp_path)}
+    assert [runs["dense", n]["multicast_core"] for n in (1, 4)] == ["6", "24"]
+    assert [runs["erm", n]["multicast_core"] for n in (1, 4)] == ["0", "0"]
+    assert int(runs["erm", 4]["signalling_bytes"]) > int(runs["erm", 1]["signalling_bytes"])
+    assert all(row["delivered"] == row["expected"] != "0" for row in runs.values())
+    assert "Multicast entries, core routers" in (tmp_path / "state-core.svg").read_text()
+    assert (tmp_path / "outages.csv").read_text().startswith("topology,groups,members,mode,seed,")
+
+
+def test_a_cdf_ends_below_one_by_the_share_that_was_not_restored():
+    samples = (0, True), (0, True), (20, True), (300, True), (100, False)
+    rows = [{"ms": ms, "back": back} for ms, back in samples]
+    plot = Plot("", "", "", ("ms", ""), ("back", ""), "", cumulative=True)
+
+    line = plots._cdf(Figure().subplots(), plot, Table(rows), 0, span=(10, 1000))
+
+    shares = dict(line.get_xydata().tolist())
+    assert [shares[x] for x in (10, 20, 300, 1000)] == [0.4, 0.6, 0.8, 0.8]
+
+
+def test_a_fork_returns_its_error_and_reports_its_death():
+    with pytest.raises(BadInput, match="not a group"):
+        in_a_fork(lambda: parse_group("10.0.0.1"))
+    with pytest.raises(Failure, match="a run was killed"):
+        in_a_fork(lambda: signal.raise_signal(signal.SIGKILL))
+
+
+def test_an_interrupted_sweep_goes_on_without_repeating_a_run(sweep, local, tmp_path):
+    with started(LSRD, *sweep, "--out", tmp_path, "-j", "1") as first:
+        eventually(lambda: finished(tmp_path), 400)
         first.send_signal(signal.SIGINT)
         assert "Traceback" not in first.stderr.read()  # which ends when its workers have too
         assert first.wait() == 130
     before = finished(tmp_path)
+    journal_lines = (tmp_path / "runs.jsonl").read_text().splitlines()[:before]
+    runs_before = sum(len(json.loads(line)["tables"]["runs"]) for line in journal_lines)
     with (tmp_path / "runs.jsonl").open("a") as journal:
         journal.write('{"run": "cut sh')
 
-    done = lsrd(*SWEEP, "--out", tmp_path)
+    done = lsrd(*sweep, "--out", tmp_path)
 
-    assert 2 <= before < RUNS
-    assert f"{RUNS} runs, of which {before} are done already" in done.stderr
-    assert finished(tmp_path) == RUNS + 1
-    assert (tmp_path / "runs.csv").read_bytes() == (local[0] / "runs.csv").read_bytes()
+    assert 1 <= before < BOOTS
+    assert f"{RUNS} runs, of which {runs_before} are done already" in done.stderr
+    assert finished(tmp_path) == BOOTS + 1
+    assert tables_in(tmp_path) == tables_in(local[0])
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_csv(local, tmp_path, monkeypatch):
+def test_a_dask_cluster_that_loses_a_worker_gives_the_same_csv(sweep, local, tmp_path, monkeypatch):
     from distributed import Client
 
     for name, value in QUIET_DASK.items():
@@ -127,35 +243,27 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_csv(local, tmp_path, 
         (victim,) = (address for address, each in workers.items() if each["name"] == "doomed")
         address = json.loads(contact.read_text())["address"]
         doomed.send_signal(signal.SIGSTOP)  # so that it cannot finish the runs that it is given
-        with started(LSRD, *SWEEP, "--out", out, "--scheduler", address) as sweep:
-            eventually(lambda: finished(out) >= 2 and client.processing()[victim], 400)
-            assert finished(out) < RUNS
+        with started(LSRD, *sweep, "--out", out, "--scheduler", address) as command:
+            eventually(lambda: finished(out) and client.processing()[victim], 400)
+            assert finished(out) < BOOTS
             doomed.kill()
-            assert sweep.wait() == 0, sweep.stderr.read()
+            assert command.wait() == 0, command.stderr.read()
 
-    assert (out / "runs.csv").read_bytes() == (local[0] / "runs.csv").read_bytes()
+    assert tables_in(out) == tables_in(local[0])
 
 
-def test_a_name_stays_text_in_the_csv_the_plots_and_the_page(tmp_path):
+def test_a_name_stays_text_in_the_csv_the_plots_and_the_page(tmp_path, capsys, recwarn):
     name = "=1+1 <b>$x^$ {0} 東京"
     lab = (PROJECT / "containerlab/line.clab.yml").read_text()
     (tmp_path / "odd.clab.yml").write_text(lab.replace("name: line", f"name: '{name}'"))
 
-    done = lsrd(
-        "compare",
-        tmp_path / "odd.clab.yml",
-        "--modes",
-        "ssm",
-        "--seeds",
-        1,
-        "--out",
-        tmp_path,
-    )
+    compare(tmp_path / "odd.clab.yml", "--modes", "ssm", "--groups", 1, "--out", tmp_path)
 
-    assert [row["topology"] for row in rows_in(tmp_path)] == [f"'{name}"]
-    assert "Warning" not in done.stderr
+    assert {row["topology"] for row in rows_in(tmp_path)} == {f"'{name}"}
+    assert "Warning" not in capsys.readouterr().err
+    assert not recwarn
     assert "<b>" not in (tmp_path / "report.html").read_text()
-    assert "=1+1 &lt;b&gt;$x^$ {0}" in (tmp_path / "labels.svg").read_text()
+    assert "=1+1 &lt;b&gt;$x^$ {0}" in (tmp_path / "state.svg").read_text()
 
 
 @pytest.mark.parametrize(
@@ -165,6 +273,14 @@ def test_a_name_stays_text_in_the_csv_the_plots_and_the_page(tmp_path):
         (["--rp", "r99"], 'has no router "r99"'),
         (["--metric", "distance"], "gives no link a length"),
         (["--edges", "30"], "not a share such as 30%"),
+        (["--fail", "lans"], "is not links, routers or links,routers"),
+        (["--silent"], "need --fail"),
+        (["--fail", "links", "--fail-at", "9s"], "the scenario ends at 9s"),
+        (["--fail", "routers", "--seeds", "10000"], "runs are over the limit of 100,000"),
+        (["--groups", "10000", "--seeds", "20"], "members in all runs are over the limit"),
+        (["--scenario", MESH_FAULTS], "mesh-faults.yml:"),
+        (["--scenario", MESH_FAULTS, "--members", "2"], "names its own members"),
+        (["--scenario", MESH_FAULTS, "--groups", "2"], 'needs a scenario with a "workload"'),
         (["--scheduler", "bogus://127.0.0.1"], "--scheduler bogus://127.0.0.1: "),
     ],
 )
