@@ -25,11 +25,6 @@ class Message:
     also_debugged_as: ClassVar[str | None] = None
     """Another protocol whose `lsrd debug` shows it."""
 
-    @property
-    def is_only_for_switches(self) -> bool:
-        """Tell whether routers and hosts ignore it, so that the simulator need not deliver it."""
-        return False
-
     def kinds(self) -> list[str]:
         """Return the names under which the message is counted in statistics."""
         return [type(self).__name__]

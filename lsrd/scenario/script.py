@@ -123,6 +123,8 @@ class Scenario:
     workload: Workload | None = None
     drawn: int = 0
     """How many of the last events were drawn for the workload. `with_workload_drawn` adds them."""
+    is_generated: bool = False
+    """Whether the seed chose the events from the topology, so that their names need no check."""
 
     @property
     def has_ipv6(self) -> bool:
@@ -240,7 +242,13 @@ class Scenario:
         """Check the scenario against a topology, and return that with the scenario's configs."""
         if self.has_ipv6:
             topology = replace(topology, dual_stack=True)
-        plan, mistakes = Plan(topology), ErrorList()
+        if not self.is_generated:
+            self._check_against(Plan(topology))
+        topology = replace(topology, notes=(*topology.notes, *self.notes))
+        return with_configs(topology, self.config, self.routers)
+
+    def _check_against(self, plan: Plan) -> None:
+        mistakes = ErrorList()
         for name in self.routers:
             with mistakes.collecting(), self.locating_errors("routers", name):
                 require_node(plan, name, NodeKind.LSR)
@@ -248,8 +256,6 @@ class Scenario:
             with mistakes.collecting(), self.locating_errors("events", number, event.verb):
                 event.check(plan)
         mistakes.raise_any()
-        topology = replace(topology, notes=(*topology.notes, *self.notes))
-        return with_configs(topology, self.config, self.routers)
 
     @contextmanager
     def locating_errors(self, *where: str | int) -> Iterator[None]:
@@ -358,7 +364,7 @@ def seeded_scenario(
         {"join": chosen, **group} | ({"source": source} if names_the_source else {}),
         {"at": "500ms", "stream": source, **group, "count": 20, "rate": 20},
     ]
-    return read_scenario({"duration": "2s", "events": events})
+    return replace(read_scenario({"duration": "2s", "events": events}), is_generated=True)
 
 
 def _default_duration(file: _File) -> float:

@@ -39,12 +39,7 @@ from lsrd.sim.links import Medium, Payload, Tap, VirtualPort, build_ports, bytes
 from lsrd.sim.meter import Meter
 from lsrd.sim.overhead import Overhead
 from lsrd.sim.progress import Progress
-from lsrd.sim.settings import (
-    LSPS_ON_REQUEST,
-    makes_lsps_on_request,
-    omissions,
-    with_lsps_on_request,
-)
+from lsrd.sim.settings import NetworkDefaults, omissions
 from lsrd.sim.shortcut import Shortcut
 from lsrd.sim.tcp import TcpRegistry, VirtualStreams
 from lsrd.sim.underlay import VirtualUnderlay
@@ -263,16 +258,13 @@ class Network(RunningNetwork):
         total = len(self._configs)
         progress.describe = lambda: f"started {len(self._daemons):,} of {total:,} routers"
         settings = {name: settings_from(config) for name, config in self._configs.items()}
-        self._has_lsps_on_request = makes_lsps_on_request(settings.values())
-        self.plan.notes += omissions(self.plan, settings)
+        self._defaults = NetworkDefaults(settings.values())
+        self.plan.notes += [*omissions(self.plan, settings), *self._defaults.notes]
         for name, each in settings.items():
-            self._start(name, with_lsps_on_request(each) if self._has_lsps_on_request else each)
-        if self._has_lsps_on_request and any(self.router(r).services.ldp.is_on for r in settings):
-            self.plan.notes.append(LSPS_ON_REQUEST)
+            self._start(name, self._defaults.applied_to(each))
 
     def _settings_from(self, config: Document) -> Settings:
-        settings = settings_from(config)
-        return with_lsps_on_request(settings) if self._has_lsps_on_request else settings
+        return self._defaults.applied_to(settings_from(config))
 
     def _start(self, router: str, settings: Settings, left_behind: Sequence[Entry] = ()) -> None:
         self.history.note([router], True, self.now)

@@ -62,6 +62,12 @@ def test_a_large_network_without_ldp_has_no_note():
     assert simulate(LARGE)["notes"] == []
 
 
+def test_a_large_network_advertises_its_routers_to_switches_only_if_a_config_asks():
+    assert "RouterDiscovery" not in Network(LARGE).messages()
+    asking = {"r1": {"igmp": {"advertisement-interval": "20s"}}}
+    assert Network(LARGE, routers=asking).messages()["RouterDiscovery"] > 0
+
+
 @pytest.mark.parametrize("mode", ["cbt", "erm", "erm-dense", "erm2"])
 def test_building_modes_only_where_they_are_used_changes_no_result(mode, monkeypatch):
     centre = {"cbt": "core", "erm": "rp", "erm2": "manager"}.get(mode)

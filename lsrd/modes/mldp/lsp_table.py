@@ -42,7 +42,9 @@ class LspTable:
         self._host = host = context.host
         self._owner = owner
         self._lsps: dict[MultipointFec, Lsp] = {}
-        self._quota = Quota[MultipointFec](lambda: context.settings.max_trees, "mldp.max-trees")
+        self._quota: Quota[MultipointFec] = Quota(
+            lambda: context.settings.max_trees, "mldp.max-trees"
+        )
         self._dirty: dict[Lsp, None] = {}
         self._rejections: dict[tuple[Peer, int], Status] = {}
         """The error Notifications of this burst, by peer and by the id of our Mapping."""

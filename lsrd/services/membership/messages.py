@@ -118,10 +118,6 @@ class RouterDiscovery(Message):
     robustness: int = 0
     """Like `query_interval`, this is 0 on a link without IGMP or MLD."""
 
-    @property
-    def is_only_for_switches(self) -> bool:
-        return self.kind is not MrdType.SOLICITATION
-
     def kinds(self) -> list[str]:
         return ["RouterDiscovery"]
 

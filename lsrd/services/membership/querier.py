@@ -59,7 +59,7 @@ class IgnoredJoins:
 
     def __init__(self, clock: Clock, timer_values: TimerValues) -> None:
         self._timer_values = timer_values
-        self._joins = SoftState[tuple[Address, Refusal]](clock)
+        self._joins: SoftState[tuple[Address, Refusal]] = SoftState(clock)
 
     def reason(self, group: Address) -> Refusal | None:
         return next((reason for reason in Refusal if (group, reason) in self._joins), None)

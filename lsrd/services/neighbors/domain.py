@@ -28,7 +28,7 @@ class Domain:
         self.link_state_reaches: Callable[[IPv4Address], bool] = lambda _: False
         """Set by the link-state service. Its paths carry streams even where no route does."""
         self._hellos: dict[tuple[str, Mac], Hello] = {}
-        self._strangers = SoftState[tuple[str, Mac]](host.clock, self._hellos.pop)
+        self._strangers: SoftState[tuple[str, Mac]] = SoftState(host.clock, self._hellos.pop)
 
     def __contains__(self, router: IPv4Address) -> bool:
         by = (self._host.interfaces.get(hop.interface) for hop in self._host.routes.lookup(router))

@@ -91,6 +91,8 @@ class DrElection:
                 self._handovers.hold(interface, self._settings.handover_time)
 
     def elect(self) -> None:
+        if not (self._host.has_edges or self.lans or self._pim_drs):
+            return
         self._elect_on_pim_lans()
         edges = [each for each in self._host.interfaces.values() if each.role is Role.EDGE]
         elected = tuple(edge.name for edge in edges if self._is_elected(edge))

@@ -5,6 +5,7 @@ receiver therefore knows a repeated Hello by its identity.
 """
 
 from dataclasses import replace
+from functools import cache
 from ipaddress import IPv6Address
 from math import ceil
 from typing import NamedTuple
@@ -25,12 +26,12 @@ class LinkFacts(NamedTuple):
 
     interface: Interface
     priority: int
-    has_pim: bool
+    has_plain_router: bool = False
+    is_shared: bool = False
+    has_pim: bool = False
     """Whether the interface is an edge with `pim`."""
-    runs_ipv6: bool
+    runs_ipv6: bool = False
     """Whether it also gets a Hello in IPv6."""
-    has_plain_router: bool
-    is_shared: bool
 
 
 class HelloSender:
@@ -77,13 +78,7 @@ class HelloSender:
         # An edge takes no label, so a neighbour there must not be offered any.
         labels = self._settings.labelled_joins and not has_pim
         mldp_distance = None if has_pim else self.mldp_distance
-        capabilities = Capability(0) if has_pim else Capability.FLOODS
-        if labels:
-            capabilities |= Capability.LABELLED_JOINS
-        if mldp_distance is not None:
-            capabilities |= Capability.MLDP
-        if host.has_edges:
-            capabilities |= Capability.EDGE
+        capabilities = _capabilities(not has_pim, labels, host.has_edges, mldp_distance is not None)
         secondary = interface.addresses[1 : 1 + MAX_SECONDARY_ADDRESSES]
         hello = Hello(
             address=host.address_on(interface),
@@ -93,7 +88,7 @@ class HelloSender:
             router_id=host.router_id,
             capabilities=capabilities,
             join_attributes=labels,
-            ipv6=_ipv6_address_list(interface) if is_core else (),
+            ipv6=_ipv6_address_list(interface) if is_core and interface.ipv6 else (),
             secondary=tuple(each.ip for each in secondary) if is_core or has_pim else (),
             mldp_distance=mldp_distance,
             keeps_forwarding=host.keeps_forwarding and is_core,
@@ -106,6 +101,16 @@ class HelloSender:
         ours = interface.link_local
         others = tuple(each for each in _ipv6_address_list(interface) if each != ours)
         return [hello, replace(hello, address=ours, ipv6=others, secondary=())]
+
+
+@cache
+def _capabilities(floods: bool, labelled_joins: bool, edge: bool, mldp: bool) -> Capability:
+    return Capability(
+        floods * Capability.FLOODS
+        | labelled_joins * Capability.LABELLED_JOINS
+        | edge * Capability.EDGE
+        | mldp * Capability.MLDP
+    )
 
 
 def _ipv6_address_list(interface: Interface) -> tuple[IPv6Address, ...]:

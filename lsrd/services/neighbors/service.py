@@ -210,8 +210,9 @@ class Neighbors(RoutingProtocol):
         # Use a new generation id each time, since routers on a LAN do not see this link go down.
         self._hello_sender.new_generation(interface.name)
         self._links[interface.name] = {}
-        self._election.on_interface_up(interface.name)
-        self._follow_pim_setting(interface)
+        if interface.role is Role.EDGE:
+            self._election.on_interface_up(interface.name)
+            self._follow_pim_setting(interface)
         self._send_hello(interface)
         self._election.elect()
 
@@ -339,7 +340,8 @@ class Neighbors(RoutingProtocol):
         link[neighbor.mac] = neighbor
         if interface.role is Role.CORE and (len(link) > 1 or neighbor.hello.link_is_shared):
             self._shared.add(interface.name)
-        self._election.on_newcomer(interface.name)
+        if interface.role is Role.EDGE:
+            self._election.on_newcomer(interface.name)
         self._restart_hold_timer(neighbor)
         self._send_hello(interface)  # first, or the neighbour would drop the protocols' messages
         self._announce(neighbor, Change.UP)
@@ -464,24 +466,23 @@ class Neighbors(RoutingProtocol):
             self._send_hello(interface)
 
     def _send_hello(self, interface: Interface, is_goodbye: bool = False) -> None:
-        name, is_core = interface.name, interface.role is Role.CORE
-        if self._election.is_silent_on(name):
+        name = interface.name
+        if interface.role is Role.CORE:
+            has_plain_router, is_shared = self._has_plain_router(name), name in self._shared
+            link = LinkFacts(interface, self._settings.priority, has_plain_router, is_shared)
+        elif self._election.is_silent_on(name):
             self._host.table.plane.lease(name, None)
             return
-        ipv6 = self.pim_lans.get((name, 6))
-        if not is_core:  # stop forwarding when another router would take over as DR
+        else:
+            ipv6 = self.pim_lans.get((name, 6))
             has_rivals = self._links[name] or (
                 ipv6 and (ipv6.neighbors or self.pim_lans[name, 4].neighbors)
             )
+            # Stop forwarding when another router would take over as DR.
             self._host.table.plane.lease(name, self._settings.hold_time if has_rivals else None)
-        link = LinkFacts(
-            interface,
-            self._election.priority(name),
-            has_pim=ipv6 is not None,
-            runs_ipv6=bool(ipv6 and (interface.ipv6 or ipv6.neighbors)),
-            has_plain_router=is_core and self._has_plain_router(name),
-            is_shared=name in self._shared,
-        )
+            runs_ipv6 = bool(ipv6 and (interface.ipv6 or ipv6.neighbors))
+            priority = self._election.priority(name)
+            link = LinkFacts(interface, priority, has_pim=ipv6 is not None, runs_ipv6=runs_ipv6)
         self._hello_sender.send(link, is_goodbye)
 
     def _rows(self) -> Iterator[Row]:

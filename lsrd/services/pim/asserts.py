@@ -63,7 +63,7 @@ class Asserts:
         self._filters = router.get(SourceFilters)
         self._outcomes: ByGroup[_Key, _Outcome] = ByGroup()
         self._timers: SoftState[_Key] = SoftState(host.clock, self._on_timer)
-        self._quota = Quota[_Key](lambda: MAX_ASSERTS, "Asserts")
+        self._quota: Quota[_Key] = Quota(lambda: MAX_ASSERTS, "Asserts")
         self._subscribers: list[Callable[[str, Tree], None]] = []
         self._groups_changed: Batch[Address | None, None] = Batch(host.clock, self._on_groups)
         """None stands for every group."""

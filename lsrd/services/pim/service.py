@@ -45,7 +45,7 @@ class Pim(RoutingProtocol):
         self._rp = RendezvousPoint(router, self._upstream.update)
         self._downstream: dict[PimLan, Downstream] = {}
         self._reassemblies: dict[PimLan, Reassembly] = {}
-        self._early = EarlyMessages[JoinPrune](host)
+        self._early: EarlyMessages[JoinPrune] = EarlyMessages(host)
         self._to_tell: Backlog[tuple[str, Register, Mac]] = Backlog(
             host.clock, lambda each: host.send(*each)
         )

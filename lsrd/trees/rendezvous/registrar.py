@@ -61,7 +61,9 @@ class Registrar:
         self._changed = changed
         self._groups: dict[Address, _Group] = {}
         clock = services.host.clock
-        self._alive = SoftState[tuple[Address, IPv4Address]](clock, lambda key: self.withdraw(*key))
+        self._alive: SoftState[tuple[Address, IPv4Address]] = SoftState(
+            clock, lambda key: self.withdraw(*key)
+        )
         self._adopted: SoftState[Address] = SoftState(clock, self._end_adoption)
 
     def __contains__(self, group: Address) -> bool:
