@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from lsrd.core.protocol import RoutingProtocol, Row
 from lsrd.core.settings import RouterSettings
+from lsrd.forwarding.bier import positions
 from lsrd.forwarding.compiled import merges_packets
 from lsrd.forwarding.entry import Entry, Flow, Label, Mac, Prefix, Role
 from lsrd.forwarding.resources import class_name
@@ -69,6 +70,7 @@ def _tree_row(table: ForwardingTable, entry: Entry, rates: Rates | None) -> Row:
                 "labels": list(each.labels),
                 "resource": class_name(each.resource) if each.resource else None,
             }
+            | ({"bits": positions(each.bits)} if entry.bift else {})
             for each in entry.branches
         ],
         "packets": packets,
@@ -78,7 +80,15 @@ def _tree_row(table: ForwardingTable, entry: Entry, rates: Rates | None) -> Row:
         "protection": entry.protection and str(entry.protection),
         "colour": entry.colour and str(entry.colour),
         "in_use": _is_in_use(table, entry),
-    }
+    } | _bier_fields(entry)
+
+
+def _bier_fields(entry: Entry) -> Row:
+    """Return the fields that only a BIFT, or the entry of a BIER ingress, has."""
+    if entry.bift:
+        return {"own_bit": entry.bift.own_bit.bit_length() or None}
+    strings = [{"label": label, "bits": positions(bits)} for label, bits in entry.bit_strings]
+    return {"bit_strings": strings} if strings else {}
 
 
 def _is_in_use(table: ForwardingTable, entry: Entry) -> bool | None:

@@ -20,7 +20,7 @@ from lsrd.core.message import GroupMessage
 from lsrd.core.protocol import RoutingProtocol, Row
 from lsrd.core.section import Section
 from lsrd.errors import Failure
-from lsrd.forwarding.entry import Address, Colour, Entry, Flow, Prefix
+from lsrd.forwarding.entry import Address, Branch, Colour, Entry, Flow, Prefix
 from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.plane import Report
 from lsrd.forwarding.prefixes import PrefixMap
@@ -120,6 +120,11 @@ class Feed(NamedTuple):
     """Whether no ordinary tree is to be traced beside those."""
     protection: Row | None = None
     """The stream's row of `lsrd show protection`, if it has one."""
+    branch_to: Callable[[IPv4Address], Branch | None] | None = None
+    """At an ingress whose entry lists no branches, returns the copy for an egress router.
+
+    Only the DR of the source's LAN sends such copies.
+    """
 
 
 class MultipointLsp(NamedTuple):
