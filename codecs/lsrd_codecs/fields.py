@@ -26,6 +26,12 @@ ADDRESS_SIZES = {IPV4: 4, IPV6: 16}
 _MAPPED = bytes(10) + b"\xff\xff"  # RFC 4291, section 2.5.5.2
 
 
+def always_summarise(layer: Packet) -> tuple[int, str, list[type[Packet]]]:
+    """Include a layer in a summary. Scapy asks only the topmost layers to describe themselves."""
+    _, rest, needed = layer.payload._do_summary()
+    return 1, " / ".join(filter(None, (layer.mysummary(), rest))), needed
+
+
 class SecondsField(ScalingField):
     """Seconds, carried as 32 bits of milliseconds."""
 

@@ -13,6 +13,9 @@ from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import CookedLinux, Ether
 from scapy.packet import Packet, bind_bottom_up, split_bottom_up
 
+from lsrd_codecs.bier import BIER, NIBBLE
+from lsrd_codecs.fields import always_summarise
+
 X = 4
 """Marks a control message between routers."""
 Y = 5
@@ -21,12 +24,6 @@ Z = 6
 """Goes above the label of a multicast tree."""
 
 _NAMES = {0: "IPv4-null", 1: "router-alert", 2: "IPv6-null", X: "X", Y: "Y", Z: "Z"}
-
-
-def _always_summarise(layer: Packet) -> tuple[int, str, list[type[Packet]]]:
-    """Include a layer in a summary. Scapy asks only the topmost layers to describe themselves."""
-    _, rest, needed = layer.payload._do_summary()
-    return 1, " / ".join(filter(None, (layer.mysummary(), rest))), needed
 
 
 class ControlWord(Packet):
@@ -41,7 +38,7 @@ class ControlWord(Packet):
     def mysummary(self) -> str:
         return self.sprintf("sequence %sequence%")
 
-    _do_summary = _always_summarise
+    _do_summary = always_summarise
 
 
 def _multicast_layer(packet: bytes) -> type[Packet] | None:
@@ -72,13 +69,15 @@ class Shim(MPLS):
     def guess_payload_class(self, payload: bytes) -> type[Packet]:
         if self.s and _multicast_layer(payload[4:]) and payload[0] >> 4 == 0:
             return ControlWord
+        if self.s and payload and payload[0] >> 4 == NIBBLE:  # Scapy would choose its own BIER
+            return BIER if BIER.begins(payload) else self.default_payload_class(payload)
         guess: type[Packet] = super().guess_payload_class(payload)  # type: ignore[no-untyped-call]
         return Shim if guess is MPLS else guess
 
     def mysummary(self) -> str:
         return self.sprintf("MPLS %label%")
 
-    _do_summary = _always_summarise
+    _do_summary = always_summarise
 
 
 split_bottom_up(Ether, MPLS, type=0x8847)

@@ -11,6 +11,8 @@ from lsrd.units import rate_text
 
 _RATES = "rate", "capacity"
 _OF_COLOURED_TREES = "protection", "colour", "in_use"
+_OF_BIER = "own_bit", "bit_strings"
+_MOST_BITS = 6
 
 
 def table_cells(rows: Sequence[Mapping[str, object]]) -> list[list[str]]:
@@ -59,12 +61,22 @@ def _readable_tree(row: dict[str, Any]) -> dict[str, Any]:
         row = row | {"bit_rate": rate_text(float(f"{bits:.3g}"))}
     if not row.get("colour"):  # so that a table without protected streams lacks their columns
         row = {key: value for key, value in row.items() if key not in _OF_COLOURED_TREES}
+    into_bier = [f"BIER[{a['label']}]{_bits_text(a['bits'])}" for a in row.get("bit_strings", ())]
+    row = {key: value for key, value in row.items() if key not in _OF_BIER}
     return row | {
         "in": "any" if row["in"] is None else [way["interface"] for way in row["in"]],
         "out": [
             way["interface"]
             + (f"[{' '.join(map(str, way['labels']))}]" if way["labels"] else "")
+            + (_bits_text(way["bits"]) if "bits" in way else "")
             + (f"@{way['resource']}" if way["resource"] else "")
             for way in row["out"]
-        ],
+        ]
+        + into_bier,
     }
+
+
+def _bits_text(positions: list[int]) -> str:
+    """Write the bits of a BIER bit string as `{1 5}`. Of many, only the first few are listed."""
+    more = f" +{len(positions) - _MOST_BITS}" if len(positions) > _MOST_BITS else ""
+    return f"{{{' '.join(map(str, positions[:_MOST_BITS]))}{more}}}"

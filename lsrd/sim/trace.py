@@ -10,7 +10,7 @@ from collections.abc import Callable
 from ipaddress import ip_address
 from typing import Any
 
-from lsrd.forwarding import mpls
+from lsrd.forwarding import bier, mpls
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.meter import datagram_in
 from lsrd.sim.network import LogRecord
@@ -78,6 +78,8 @@ class LinkTracer:
             }
             if number is not None:
                 about["control_word"] = number
+            if labels and (header := bier.parse(payload, mpls.start_of_payload(payload))):
+                about["bits"] = bier.positions(header.bits)
             self._emit(where | about | {"in_labels": before, "out_labels": list(labels)})
 
     def _emit(self, line: TraceLine) -> None:
@@ -93,7 +95,8 @@ def layers_of(frame: bytes) -> tuple[tuple[int, ...], int | None, int]:
     if labels and mpls.has_control_word(frame, end):
         ip = end + mpls.CONTROL_WORD
         return labels, int.from_bytes(frame[end:ip]), ip
-    return labels, None, end
+    header = bier.parse(frame, end) if labels else None
+    return labels, None, header.end if header else end
 
 
 def _identity(packet: bytes) -> _Identity:
@@ -114,4 +117,5 @@ def format_line(line: TraceLine) -> str:
     before, after = (" ".join(map(str, line[key])) or "-" for key in ("in_labels", "out_labels"))
     packet = f"{line['source']} > {line['destination']}{number}"
     word = f", control word {line['control_word']}" if "control_word" in line else ""
+    word += f", bits {' '.join(map(str, line['bits']))}" if "bits" in line else ""
     return f"{start} {line['event']}: {packet}, labels {before} to {after}{word}"

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from lsrd.core.host import IP_TUNNEL
 from lsrd.forwarding import lookup
-from lsrd.forwarding.entry import Protection, Space
+from lsrd.forwarding.entry import BIER, Protection, Space
 from lsrd.view.cabling import CableEnd, Cabling
 from lsrd.view.rates import Rate, Rates
 from lsrd.view.router_state import Key, RouterState, Row, key_of
@@ -55,6 +55,8 @@ class _Packet(NamedTuple):
     interface: str | None = None
     sender: str | None = None
     """The MAC address of the previous hop."""
+    bits: frozenset[int] = frozenset()
+    """The positions that are set in its BIER header."""
 
     def is_from(self, branches: list[Row] | None) -> bool:
         """Tell whether the packet came from the neighbour of one of these branches."""
@@ -106,7 +108,7 @@ class _TreeWalk:
         self._from_host = dict(from_host)
         """The path to each interface that gets the stream straight from its source."""
         self._copies: dict[tuple[CableEnd, Labels], Row] = {}
-        self._seen: set[tuple[EntryRef, Labels]] = set()
+        self._seen: set[tuple[EntryRef, Labels, frozenset[int]]] = set()
         self._pending: deque[tuple[EntryRef, _Packet]] = deque()
         self._reached_links: set[int] = set()
 
@@ -159,8 +161,8 @@ class _TreeWalk:
         self._pending.append((ref, packet))
         while self._pending:
             ref, packet = self._pending.popleft()
-            if (ref, packet.labels) not in self._seen:
-                self._seen.add((ref, packet.labels))
+            if (ref, packet.labels, packet.bits) not in self._seen:
+                self._seen.add((ref, packet.labels, packet.bits))
                 self._forward(ref, packet)
 
     def _forward(self, ref: EntryRef, packet: _Packet) -> None:
@@ -171,6 +173,13 @@ class _TreeWalk:
         counts_only_ours = row["group"] and (row["source"] or self._is_only_source)
         if row["action"] in ("pop", "exit"):
             self._arrive(node, packet, Space.UNICAST)
+        if "own_bit" in row:
+            self._forward_by_bits(node, row, packet)
+            return
+        for each in row.get("bit_strings", ()):
+            rate = rates.of(ref[1]).packets if rates else inf
+            imposed = _Packet(rate, (each["label"],), bits=frozenset(each["bits"]))
+            self._arrive(node, imposed, Space.UNICAST)
         for branch in row["out"]:
             labels = (*branch["labels"], *packet.labels)
             rate = rates.of_branch(row, branch).packets if rates else inf
@@ -188,8 +197,23 @@ class _TreeWalk:
                 if end := self._cabling.ends[node].get(branch["interface"]):
                     self._send(end, branch["mac"], labels, rate, tunnelled)
 
+    def _forward_by_bits(self, node: str, bift: Row, packet: _Packet) -> None:
+        """Execute a BIFT. Its counters are those of all groups, so the packet keeps its rate."""
+        if bift["own_bit"] in packet.bits:
+            self._arrive(node, _Packet(packet.rate, (), BIER), Space.UNICAST)
+        for branch in bift["out"]:
+            end = self._cabling.ends[node].get(branch["interface"])
+            if end and (bits := packet.bits.intersection(branch["bits"])):
+                self._send(end, branch["mac"], tuple(branch["labels"]), packet.rate, False, bits)
+
     def _send(
-        self, end: CableEnd, mac: str | None, labels: Labels, rate: float, tunnelled: bool
+        self,
+        end: CableEnd,
+        mac: str | None,
+        labels: Labels,
+        rate: float,
+        tunnelled: bool,
+        bits: frozenset[int] = frozenset(),
     ) -> None:
         """Record a copy on the links from an interface, and pass it to the routers that get it."""
         if end in self._from_host:
@@ -199,9 +223,9 @@ class _TreeWalk:
                 if self._cabling.kinds[far.node] == "host":
                     self._cross(path, labels, rate)
             elif len(path) == 1 or mac in (None, far.mac):
-                arrival = _Packet(rate, labels, far.interface, end.mac)
+                arrival = _Packet(rate, labels, far.interface, end.mac, bits)
                 entry = self._arrive(far.node, arrival, *_SPACES_ON_A_LINK)
-                self._cross(path, labels, rate, tunnelled, entry)
+                self._cross(path, labels, rate, tunnelled, entry, bits)
 
     def _arrive(self, node: str, packet: _Packet, *spaces: Space) -> Row | None:
         """Look a packet up at a router, and queue and return the entry that accepts it."""
@@ -224,9 +248,10 @@ class _TreeWalk:
         rate: float,
         tunnelled: bool = False,
         entry: Row | None = None,
+        bits: Collection[int] = (),
     ) -> None:
         """Record a copy on each hop of a path. The `entry` that takes it may give it a colour."""
-        kind: Row = {"tunnelled": tunnelled}
+        kind: Row = {"tunnelled": tunnelled} | ({"bits": sorted(bits)} if bits else {})
         if entry and entry["colour"]:
             is_standby = entry["protection"] == Protection.STANDBY
             kind |= {"colour": entry["colour"], "in_use": entry["in_use"] if is_standby else None}

@@ -375,12 +375,68 @@ function hitless.dissector(tvb, pinfo, root)
   return tvb:len()
 end
 
--- Wireshark takes a control word for an Ethernet pseudowire's, unless the label has a dissector. So
--- this looks at each frame before MPLS does, and claims the label. It never takes the frame.
+-- The BIER header (RFC 8296, section 2)
+
+local bier, BIER_PAYLOADS = Proto("bier", "Bit Index Explicit Replication"), {[4] = "ip", [6] = "ipv6"}
+local BIER_LENGTHS = {"64 bits", "128 bits", "256 bits", "512 bits", "1024 bits", "2048 bits", "4096 bits"}
+local BIER_PROTOCOLS = {"MPLS", "Upstream-assigned MPLS", "Ethernet", "IPv4", "OAM", "IPv6"}
+local bier_header = { -- each field, with its offset and size
+  {ProtoField.uint8("bier.version", "Version", base.DEC, nil, 0x0f), 0, 1},
+  {ProtoField.uint8("bier.bsl", "Bit string length", base.DEC, BIER_LENGTHS, 0xf0), 1, 1},
+  {ProtoField.uint24("bier.entropy", "Entropy", base.DEC, nil, 0x0fffff), 1, 3},
+  {ProtoField.uint16("bier.oam", "OAM", base.DEC, nil, 0xc000), 4, 2},
+  {ProtoField.uint16("bier.dscp", "DSCP", base.DEC, nil, 0x0fc0), 4, 2},
+  {ProtoField.uint16("bier.proto", "Next protocol", base.DEC, BIER_PROTOCOLS, 0x003f), 4, 2},
+  {ProtoField.uint16("bier.bfir_id", "BFIR-id", base.DEC), 6, 2},
+}
+local bit_string, bit_position = ProtoField.bytes("bier.bit_string", "Bit string"), ProtoField.uint16("bier.bits", "Bit", base.DEC)
+local bier_fields = {bit_string, bit_position}
+for _, each in ipairs(bier_header) do table.insert(bier_fields, each[1]) end
+bier.fields = bier_fields
+
+-- Returns the bytes of the BIER header at this offset, if a whole one is there.
+local function bier_size(tvb, at)
+  if tvb:len() < at + 8 or tvb(at, 1):uint() ~= 0x50 then return nil end
+  local code = tvb(at + 1, 1):bitfield(0, 4)
+  local size = 8 + math.floor(2 ^ (code + 2))
+  return BIER_LENGTHS[code] and at + size <= tvb:len() and size or nil
+end
+
+function bier.dissector(tvb, pinfo, root)
+  local size = bier_size(tvb, 0)
+  if not size then return 0 end -- the label has another use on this link
+  local tree, set = root:add(bier, tvb(0, size)), {}
+  for _, each in ipairs(bier_header) do tree:add(each[1], tvb(each[2], each[3])) end
+  local item = tree:add(bit_string, tvb(8, size - 8))
+  for at = size - 1, 8, -1 do
+    local byte = tvb(at, 1)
+    for place = 0, byte:uint() > 0 and 7 or -1 do
+      if byte:bitfield(7 - place, 1) == 1 then
+        table.insert(set, 8 * (size - 1 - at) + place + 1)
+        item:add(bit_position, byte, set[#set])
+      end
+    end
+  end
+  pinfo.cols.protocol, pinfo.cols.info = "BIER", ""
+  local payload = Dissector.get(BIER_PAYLOADS[tvb(5, 1):bitfield(2, 6)] or "data")
+  if size < tvb:len() then pcall(payload.call, payload, tvb(size):tvb(), pinfo, root) end
+  local shown = table.concat(set, ",", 1, math.min(#set, LONGEST_SUMMARY)) .. (#set > LONGEST_SUMMARY and " and more" or "")
+  pinfo.cols.info:prepend("BIER from " .. tvb(6, 2):uint() .. " bits " .. shown .. ", ")
+  return tvb:len()
+end
+
+-- Wireshark takes a control word for an Ethernet pseudowire's, and a BIER header for data, unless
+-- the label has a dissector. So this looks at each frame before MPLS does, and claims the label for
+-- what the frame has. It never takes the frame.
+local claimed = {}
 hitless:register_heuristic("eth", function(tvb)
   if tvb:len() < 18 or tvb(12, 2):uint() ~= 0x8847 or tvb(16, 1):bitfield(7, 1) == 0 then return false end
   local label = tvb(14, 3):bitfield(0, 20)
-  if after_control_word(tvb, 18) and not by_label:get_dissector(label) then by_label:add(label, hitless) end
+  local under = after_control_word(tvb, 18) and hitless or bier_size(tvb, 18) and bier
+  if under and (claimed[label] or not by_label:get_dissector(label)) and claimed[label] ~= under.name then
+    claimed[label] = under.name
+    by_label:add(label, under)
+  end
   return false
 end)
 

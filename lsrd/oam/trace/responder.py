@@ -44,13 +44,13 @@ class TraceResponder:
             return self._answer_for_colour(reply, request, edges)
         sought = None if request.sought == us else request.sought
         other_dr = self._other_dr(flow, edges)
-        if request.past_root and not request.sought:
+        mode = self._modes.get(request.mode)
+        feed = mode.feed_of(flow) if mode else Feed()
+        if (request.past_root and not request.sought) or (feed.branch_to and request.sought == us):
             sought = other_dr
         if sought or (request.past_root and not edges):
             return self._add_next_hop(replace(reply, is_transit=True), sought)
 
-        mode = self._modes.get(request.mode)
-        feed = mode.feed_of(flow) if mode else Feed()
         peer = None if feed.peer == us or request.past_root else feed.peer
         root = None if feed.root == us else feed.root
         if feed.skips_the_core and not (host.has_edges or feed.root == us):
@@ -72,6 +72,8 @@ class TraceResponder:
             if feed.is_unresolved and reply.above in _HAS_NEXT_HOP:
                 reply = replace(reply, above=UpstreamKind.UNRESOLVED)
         reply = self._add_tree_state(reply, request)
+        if entry and feed.branch_to and request.child:
+            entry = replace(entry, branches=tuple(filter(None, [feed.branch_to(request.child)])))
         return self._add_entry(reply, request, entry) if entry else reply
 
     def explain(self, request: TraceRequest, reply: TraceReply) -> str | None:

@@ -26,7 +26,7 @@ from lsrd.core.codec import (
 )
 from lsrd.core.message import LsrMessage, Malformed, Message
 from lsrd.errors import Failure
-from lsrd.forwarding import bier, ipv4, ipv6
+from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST, LIMITED_BROADCAST, Mac, X
 from lsrd.forwarding.mpls import is_labelled
 from lsrd.router.wire import lsr_messages
@@ -43,6 +43,7 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 _MACS, _ETHERTYPE = 12, 2
+_BIER_NIBBLE = 5  # RFC 8296, section 2.1.2
 _PIM_HELLO = 0x20  # version and type (RFC 7761, section 4.9)
 
 
@@ -170,7 +171,9 @@ def _read_labelled(packet: bytes) -> Message | None:
     if int.from_bytes(packet[:3]) >> 4 != X:
         ends = (at for at in range(SHIM, len(packet), SHIM) if packet[at - 2] & 1)
         end = next(ends, len(packet))
-        if bier.parse(packet, end):
+        if end == len(packet):
+            raise Malformed("nothing under the labels")
+        if packet[end] >> 4 == _BIER_NIBBLE:
             readers = (codec.read for codec in CODECS if isinstance(codec, BierCodec))
             return next(filter(None, (read(packet[end - SHIM :]) for read in readers)), None)
         return _read_oam(packet, end)

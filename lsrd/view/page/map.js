@@ -189,7 +189,8 @@ class NetworkMap {
       moved(neck, bearing(neck, tip) + Math.PI / 2, 5 * side * thin),
     );
     const arrow = hasArrow && svg("polygon", { points: [tip, ...barbs].map(pointText).join(" ") });
-    const stack = stackText(copy.labels) || "plain IP";
+    const bits = copy.bits ? `, BIER bits ${copy.bits.join(" ")}` : "";
+    const stack = (stackText(copy.labels) || "plain IP") + bits;
     const rate = copy.rate === null ? "rate unknown" : `${copy.rate} packets/s`;
     const about = [stack, rate, ...colourLines(copy)].join(", ");
     const title = `${treeName(tree)} ${from.name} → ${to.name}: ${about}`;
