@@ -256,8 +256,6 @@ class VirtualPort:
             medium.note_in_flight(payload, arrives)
             if medium.recording:
                 arrive = medium.recording.follow(self, payload, arrive)
-        elif payload.message.is_only_for_switches and len(self.attachment.segment.links) == 1:
-            return
         medium.clock.call_at(arrives, arrive)
 
     def _arrive(self, payload: Payload, epoch: int) -> None:
