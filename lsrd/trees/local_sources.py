@@ -82,7 +82,9 @@ class LocalSources:
         """The previous daemon's streams with their edge interfaces, kept until those interfaces are
         up."""
         self._reviews = Backlog(host.clock, self._review_stream)
-        self._sources = RouteDependants[Flow](services.next_hops, self._reviews.add)
+        self._sources: RouteDependants[Flow] = RouteDependants(
+            services.next_hops, self._reviews.add
+        )
         self._sinks = Sinks(host, settings, services.labels, owner)
         services.neighbors.subscribe_to_lans(self.review)
 
