@@ -25,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="TABLE",
         help="status, config (with all defaults), interfaces, neighbors, nexthops, groups (joined"
         " by hosts), trees (forwarding entries), reservations, batching, readiness or drops;"
-        " or a protocol's table, such as ldp, bindings, mldp, cbt,"
+        " or a protocol's table, such as ldp, bindings, mldp, cbt, bift, bier-joins,"
         " protection, linkstate, manager, bft, mft, pit, lsg, lib, pft, erb or erm",
     )
     parser.add_argument(
