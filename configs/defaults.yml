@@ -141,6 +141,20 @@ erm2:
   max-unwanted: 4096
   stress-limit: null
 
+bier:
+  join-interval: 5s
+  join-retry: 100ms
+  join-wait: 200ms
+  idle-time: 5s
+  max-trees: 16384
+  max-unwanted: 4096
+  id: null
+  bit-string-length: 256
+  label: null
+  max-joins: 262144
+  routers: {}
+  neighbors: {}
+
 mldp:
   join-interval: 5s
   join-retry: 100ms

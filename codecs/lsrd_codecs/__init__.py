@@ -1,15 +1,16 @@
 """Defines Scapy layers for every message that lsrd sends or receives.
 
-The package covers lsrd's own messages between routers, LDP and mLDP, PIM, and LSP ping. Importing
-it binds the layers, so that Scapy's `rdpcap` and `sniff` decode them. It imports nothing of `lsrd`.
-The name of a module that defines message bodies is also their name in Wireshark's filters, and so
-must not change.
+The package covers lsrd's own messages between routers, LDP and mLDP, PIM, BIER and LSP ping.
+Importing it binds the layers, so that Scapy's `rdpcap` and `sniff` decode them. It imports nothing
+of `lsrd`. The name of a module that defines message bodies is also their name in Wireshark's
+filters, and so must not change.
 """
 
 import scapy.layers.igmp  # noqa: F401  (lsrd's IGMP is Scapy's own, which this binds)
 
 from lsrd_codecs.accord import GroupRange, GroupRanges
 from lsrd_codecs.batching import Bundle, BundledMessage
+from lsrd_codecs.bier import BIER
 from lsrd_codecs.blac import (
     Binding,
     BLACAddress,
@@ -185,6 +186,7 @@ from lsrd_codecs.shim import ControlWord, Shim, X, Y, Z
 from lsrd_codecs.trace import TraceReason, TraceReply, TraceRequest
 
 __all__ = [
+    "BIER",
     "CRLSPFEC",
     "ECHO_PORT",
     "FECTLV",

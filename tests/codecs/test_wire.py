@@ -12,7 +12,9 @@ from scapy.utils import RawPcapReader
 
 import lsrd_codecs as layers
 from lsrd.core.message import LsrMessage, Malformed
+from lsrd.forwarding import bier
 from lsrd.forwarding.entry import LIMITED_BROADCAST, Colour, Flow, Protection
+from lsrd.modes.bier.messages import BierJoinPrune
 from lsrd.modes.broadcast.messages import ReversePath, SourcePath
 from lsrd.modes.cbt import messages as cbt
 from lsrd.modes.dense.messages import Graft, GraftAck, Prune
@@ -195,6 +197,12 @@ KINDS = {
         some(joins, 0).map(lambda some: tuple(sorted(some, key=lambda join: join.tree.group))),
         some(trees, 0).map(lambda some: tuple(sorted(some, key=lambda tree: tree.group))),
     ),
+    BierJoinPrune: st.builds(
+        BierJoinPrune,
+        *(labels, st.integers(0, 255), st.sampled_from([64, 256, 1024]), st.integers(1, 0xFFFF)),
+        st.integers(0, 2**64 - 1),
+        st.deferred(lambda: KINDS[JoinPrune]),
+    ),
     pim.Register: st.builds(register, addresses, addresses, flows, st.none() | st.integers(28, 99)),
     pim.RegisterFragment: st.builds(
         pim.RegisterFragment,
@@ -345,13 +353,19 @@ def test_every_truncation_is_refused(kind, data):
             wire.decode(frame[:length])
 
 
+def start_of_ip(frame):
+    if frame[12] != 0x88:
+        return 14
+    return header.end if (header := bier.parse(frame, 18)) else 18
+
+
 def resealed(frame, body, is_lsr):
     """Return a frame with another body, and the lengths and checksums that let it be decoded."""
     if frame[12:14] == b"\x86\xdd":  # MLD
         pseudo = frame[22:54] + (4 + len(body)).to_bytes(4) + (58).to_bytes(4)
         check = checksum(pseudo + frame[62:64] + bytes(2) + body).to_bytes(2)
         return frame[:18] + (12 + len(body)).to_bytes(2) + frame[20:64] + check + body
-    ip = 18 if is_lsr else 14
+    ip = start_of_ip(frame)
     header = bytearray(frame[ip : ip + 4 * (frame[ip] & 15)])
     if is_lsr:
         lsr = frame[46:52] + (8 + len(body)).to_bytes(2) + body
@@ -376,7 +390,8 @@ def resealed(frame, body, is_lsr):
 def test_a_scrambled_body_is_refused_or_harms_no_router(kind, data):
     message = data.draw(KINDS[kind])
     frame, is_lsr = wire.encode(message, SENDER, None), isinstance(message, LsrMessage)
-    start = 66 if frame[12] == 0x86 else 54 if is_lsr else 18 + 4 * (frame[14] & 15)
+    ip = start_of_ip(frame)
+    start = 66 if frame[12] == 0x86 else 54 if is_lsr else ip + 4 + 4 * (frame[ip] & 15)
     body = bytearray(frame[start:])
     assert wire.decode(resealed(frame, bytes(body), is_lsr)) == message
     for _ in range(data.draw(st.integers(0, 3))):
