@@ -3,42 +3,51 @@
 from collections.abc import Collection, Iterator, Mapping
 
 from lsrd.config.settings import Settings
+from lsrd.core.section import Section
 from lsrd.services.ldp.settings import LdpSettings
+from lsrd.services.membership.settings import IgmpSettings, MldSettings
 from lsrd.topology.model import NodeKind
 from lsrd.topology.names import join_names
 from lsrd.topology.plan import Plan
 
-MAX_ROUTERS_WITH_ALL_LSPS = 64
-"""An LSP from every router to every prefix takes time in proportion to the square of their number.
-"""
-
-
-def makes_lsps_on_request(routers: Collection[Settings]) -> bool:
-    """Tell whether a network is so large that `ldp.setup` defaults to `on-request`.
-
-    The default stays as it is if any router names a setup or an explicit route, or if the routers
-    run LDP for no multicast mode, since the user then wants the unicast LSPs themselves.
-    """
-    if len(routers) <= MAX_ROUTERS_WITH_ALL_LSPS:
-        return False
-    sections = [each.section_of(LdpSettings) for each in routers]
-    if any({"setup", "explicit_routes"} & each.model_fields_set for each in sections):
-        return False
-    is_needed = any(groups.needs_lsps for each in routers for groups in each.groups.values())
-    return is_needed or not any(each.enabled for each in sections)
-
-
-def with_lsps_on_request(settings: Settings) -> Settings:
-    """Apply that default to a router's settings, in place."""
-    if "setup" not in (ldp := settings.section_of(LdpSettings)).model_fields_set:
-        ldp.setup = "on-request"
-    return settings
-
-
+LARGE = 64
+"""A network with more routers than this has other defaults."""
 LSPS_ON_REQUEST = (
-    f"with over {MAX_ROUTERS_WITH_ALL_LSPS} routers, the simulator makes only the LSPs that trees"
-    " ask for; set ldp.setup to control-driven for an LSP to every prefix"
+    f"with over {LARGE} routers, the simulator makes only the LSPs that trees ask for; set"
+    " ldp.setup to control-driven for an LSP to every prefix"
 )
+
+
+class NetworkDefaults:
+    """The defaults that depend on the size of the network that these routers make up.
+
+    In a large one, `ldp.setup` is `on-request`, since an LSP from every router to every prefix
+    takes quadratic time. That does not apply if any router names a setup or an explicit route, or
+    if LDP runs for no multicast mode, since the user then wants the unicast LSPs themselves.
+    Multicast Router Discovery is off too. It is for snooping switches, and none is simulated.
+    """
+
+    def __init__(self, routers: Collection[Settings]) -> None:
+        self._is_large = len(routers) > LARGE
+        ldp = [each.section_of(LdpSettings) for each in routers]
+        is_chosen = any({"setup", "explicit_routes"} & each.model_fields_set for each in ldp)
+        is_needed = any(groups.needs_lsps for each in routers for groups in each.groups.values())
+        is_running = any(each.enabled for each in ldp)
+        self._is_on_request = self._is_large and not is_chosen and (is_needed or not is_running)
+        self.notes = [LSPS_ON_REQUEST] if self._is_on_request and is_running else []
+
+    def applied_to(self, settings: Settings) -> Settings:
+        """Change a router's settings in place, where its config has no value, and return them."""
+        if self._is_on_request:
+            _set_default(settings.section_of(LdpSettings), "setup", "on-request")
+        for kind in (IgmpSettings, MldSettings) if self._is_large else ():
+            _set_default(settings.section_of(kind), "advertisement_interval", 0.0)
+        return settings
+
+
+def _set_default(section: Section, name: str, value: object) -> None:
+    if name not in section.model_fields_set:
+        setattr(section, name, value)
 
 
 def omissions(plan: Plan, settings: Mapping[str, Settings]) -> Iterator[str]:
