@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.ticker import NullLocator, StrMethodFormatter
+from matplotlib.ticker import LogLocator, NullLocator, StrMethodFormatter
 
 from lsrd.experiments.confidence import mean_and_margin
 from lsrd.experiments.study import Plot, Row, Table
@@ -103,17 +103,27 @@ def _style(number: int) -> dict[str, Any]:
 
 
 def _scale(axes: Any, plot: Plot, table: Table) -> None:
-    if plot.log_y and min(table.values(plot.y[0]), default=0) > 0:
-        axes.set_yscale("log")
-    elif plot.log_y:  # linear from 0 to 1, so that a zero is shown
-        axes.set_yscale("symlog", linthresh=1, linscale=0.5)
-        axes.set_ylim(-0.2, 2 * max([1, *table.values(plot.y[0])]))
+    if plot.log_y:
+        _logarithmic_y(axes, table.values(plot.y[0]))
     else:
         axes.set_ylim(0, 1.04 * axes.get_ylim()[1])
     if plot.log:
         _logarithmic_x(axes)
     if len(xs := sorted(set(table.values(plot.x[0])))) <= 4 or plot.log:
         axes.set_xticks(xs)
+
+
+def _logarithmic_y(axes: Any, values: list[float]) -> None:
+    """Scale an axis of counts. If one is zero, the axis is linear from there to 1."""
+    low, high = min(values, default=0) / 1.5, 1.5 * max([1, *values])
+    if low:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+    else:
+        axes.set_yscale("symlog", linthresh=1, linscale=0.5)
+    axes.set_ylim(low or -0.2, high)
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
+    axes.yaxis.set_minor_locator(NullLocator())
 
 
 def _logarithmic_x(axes: Any) -> None:

@@ -87,7 +87,7 @@ def usual_scenario(groups: int, members: int, has_failures: bool) -> Document:
         "popularity": "uniform",
         "rate": rate,
     }
-    return Document("the scenario", {"duration": "9s", "workload": workload}, {})
+    return Document("the scenario", {"duration": "6s", "workload": workload}, {})
 
 
 def set_up(case: Case, options: Options, mode: str, seed: int) -> tuple[Topology, Scenario]:

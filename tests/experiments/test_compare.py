@@ -275,7 +275,7 @@ def test_a_name_stays_text_in_the_csv_the_plots_and_the_page(tmp_path, capsys, r
         (["--edges", "30"], "not a share such as 30%"),
         (["--fail", "lans"], "is not links, routers or links,routers"),
         (["--silent"], "need --fail"),
-        (["--fail", "links", "--fail-at", "9s"], "the scenario ends at 9s"),
+        (["--fail", "links", "--fail-at", "6s"], "the scenario ends at 6s"),
         (["--fail", "routers", "--seeds", "10000"], "runs are over the limit of 100,000"),
         (["--groups", "10000", "--seeds", "20"], "members in all runs are over the limit"),
         (["--scenario", MESH_FAULTS], "mesh-faults.yml:"),
