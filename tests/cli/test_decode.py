@@ -102,6 +102,7 @@ def test_a_line_every_field_or_json(decode):
         "layers": ["eth", "mpls", "ip", "udp", "lsr", "blac"],
         "labels": [4],
         "sequence": None,
+        "bier": None,
         "summary": summary,
     }
 
@@ -203,6 +204,7 @@ DATA_FRAMES = [
         ETHER,
         ETHER / c.Shim(label=c.Z) / c.Shim(label=17),
         ETHER / c.Shim() / c.ControlWord(sequence=7),
+        ETHER / c.Shim() / c.BIER(bsl=1, bfir_id=7, bits=[1, 64]),
     )
     for ip in (IP(src="10.1.0.2", dst="232.1.1.1"), IPv6(src="2002:a01:2::1", dst="ff3e::1"))
     for sport in (53, 40000)

@@ -17,8 +17,8 @@ from scapy.layers.inet import IP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.packet import Packet
 
-from lsrd.forwarding import ipv4, ipv6, mpls
-from lsrd_codecs import Shim
+from lsrd.forwarding import bier, ipv4, ipv6, mpls
+from lsrd_codecs import BIER, Shim
 
 _UDP_HEADER = 8
 _ETHERTYPES = {4: ipv4.ETH_IPV4.to_bytes(2), 6: ipv6.ETH_IPV6.to_bytes(2)}
@@ -32,12 +32,14 @@ class Description(NamedTuple):
     layers: tuple[str, ...]
     labels: tuple[int, ...]
     sequence: int | None
+    bier: dict[str, object] | None
     summary: str
 
     @classmethod
     def of(cls, packet: Packet) -> "Description":
         layers, labels = tuple(dissect.protocols(packet)), tuple(dissect.labels(packet))
-        return cls(layers, labels, dissect.sequence(packet), dissect.summary(packet))
+        under_labels = dissect.sequence(packet), dissect.bier(packet)
+        return cls(layers, labels, *under_labels, dissect.summary(packet))
 
 
 def describe(frame: bytes, link_type: int = DLT_EN10MB) -> Description:
@@ -62,6 +64,7 @@ def _data_frame(frame: bytes) -> Description | None:
     """Describe an Ethernet frame that holds an ordinary UDP datagram. Return None for any other."""
     labels, start = mpls.parse(frame)
     layers, words, sequence = ["eth"], ["Ether"], None
+    header, bier_fields = None, None
     if labels:
         if start != mpls.end_of_stack(frame):
             return None
@@ -72,10 +75,17 @@ def _data_frame(frame: bytes) -> Description | None:
             start += mpls.CONTROL_WORD
             layers.append("hitless")
             words.append(f"sequence {sequence}")
+        elif header := bier.parse(frame, start):
+            start, bits = header.end, bier.positions(header.bits)
+            bier_fields = {"bfir_id": header.bfir_id, "bits": bits}
+            layers.append("bier")
+            words.append(BIER.summary_of(header.bfir_id, bits))
     if not (endpoints := _endpoints(frame[start:])):
         return None
     version, source, destination, ports = endpoints
     if not labels and frame[12 : mpls.ETHERNET] != _ETHERTYPES[version]:
+        return None
+    if header and header.protocol != (bier.IPV4 if version == 4 else bier.IPV6):
         return None
     is_multicast = destination[0] >> 4 == 0xE if version == 4 else destination[0] == 0xFF
     if sequence is not None and not is_multicast:
@@ -83,7 +93,7 @@ def _data_frame(frame: bytes) -> Description | None:
     if not (datagram := _datagram(version, source, destination, ports)):
         return None
     layers += "ip" if version == 4 else "ipv6", "udp"
-    return Description(tuple(layers), labels, sequence, " / ".join([*words, datagram]))
+    return Description(tuple(layers), labels, sequence, bier_fields, " / ".join([*words, datagram]))
 
 
 def _endpoints(packet: bytes) -> tuple[int, bytes, bytes, bytes] | None:

@@ -17,7 +17,7 @@ from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.ppp import PPP
 from scapy.packet import Packet, Padding, Raw, bind_bottom_up
 
-from lsrd_codecs import ControlWord, LSRBody, PIMv1, Shim
+from lsrd_codecs import BIER, ControlWord, LSRBody, PIMv1, Shim
 from lsrd_codecs.lsr import protocol_of
 
 # Wireshark's protocol names, by the prefix of a Scapy class name. Others are just lower-cased.
@@ -77,6 +77,12 @@ def sequence(packet: Packet) -> int | None:
     """Return the number in the control word of a hitless stream's packet."""
     word = packet.getlayer(ControlWord)
     return None if word is None else int(word.sequence)
+
+
+def bier(packet: Packet) -> dict[str, object] | None:
+    """Return the BFIR-id of a packet's BIER header, and the positions of its bits."""
+    header = packet.getlayer(BIER)
+    return None if header is None else {"bfir_id": header.bfir_id, "bits": list(header.bits)}
 
 
 def summary(packet: Packet) -> str:
