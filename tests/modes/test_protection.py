@@ -339,6 +339,71 @@ def test_a_router_leaves_its_trees_when_the_source_comes_to_be_behind_it(kind):
     assert member.duplicates == 0
 
 
+@each_kind
+def test_a_lan_keeps_one_dr_while_only_link_state_connects_its_routers(kind):
+    sketch = "src-r1 r1-r2-r3-r1 r2-lan1-r3 lan1-h1"
+    net = Virtual(from_sketch(sketch), config=protected(kind), convergence=60)
+    (member,) = flowing(net)
+
+    net.cut("r2", "r3")  # which removes each one's route to the other
+    net.run(3)
+
+    assert lost(net, member) <= (3 if kind == "standby" else 0)
+    assert member.duplicates == 0
+
+
+@pytest.mark.parametrize("kind", ["hitless", None])
+@pytest.mark.parametrize("convergence", [0.1, 60])
+def test_a_router_that_returns_to_a_lan_yields_to_the_dr_before_it_delivers(kind, convergence):
+    net = Virtual(from_sketch("src-r1 r1-r2-r3-r1 r2-lan1-r3 lan1-h1"), config=protected(kind))
+    net.power_off("r2")
+    net.run(20)
+    (member,) = flowing(net)
+
+    net.power_on("r2", convergence)
+    net.run(6)
+
+    assert lost(net, member) == member.duplicates == 0
+
+
+def test_a_restarted_router_claims_no_handover_from_a_dr_that_is_slow_to_answer():
+    topology = with_delay("src-r1 r1-r2-r3-r1 r2-lan1-r3 lan1-h1 r2-h2", "r3", "lan1", 0.3)
+    net = Virtual(topology, config=protected(None))
+    member, _ = flowing(net, hosts=["h1", "h2"])
+    net.stop("r2")
+    net.run(1)
+
+    net.start("r2")
+    net.run(5)
+
+    assert lost(net, member) == 0
+
+
+def test_a_router_that_is_cut_off_one_way_does_not_deliver_beside_the_dr():
+    net = Virtual(
+        from_sketch("src-r1 r2-r1-r3 r2-lan1-r3 lan1-h1 r2-h2"), config=protected("hitless")
+    )
+    member, other = flowing(net, hosts=["h1", "h2"])
+    neighbors = net.router("r2").services.neighbors
+
+    net.cut("r2", "r1", one_way=True)
+    net.run(neighbors.hold_time + 1)
+
+    assert len(neighbors.lans) == 2
+    assert lost(net, member) == lost(net, other) == member.duplicates == 0
+
+
+def test_a_lan_gets_another_dr_when_the_core_splits_silently():
+    net = Virtual(from_sketch("src-r1-r2-r3 r2-lan1-r3 lan1-h1"), config=protected("hitless"))
+    (member,) = flowing(net)
+    neighbors = net.router("r2").services.neighbors
+    assert not neighbors.lans
+
+    net.cut("r2", "r3", silent=True)
+
+    net.flows_to(member, within=neighbors.hold_time + 1)
+
+
 def test_the_sweep_finds_both_kinds_within_their_bounds_and_sees_a_slow_switch(monkeypatch):
     sweep = Sweep(from_sketch("r1-r2-r3-r1 h1-r1 h2-r2"))
 
