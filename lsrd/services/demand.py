@@ -15,7 +15,6 @@ from lsrd.forwarding.entry import Address, Entry, Flow, is_forwarded
 from lsrd.services.membership.policy import EdgePolicy
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.service import Neighbors
-from lsrd.services.pim.settings import PimSettings
 
 
 class Demand(RoutingProtocol):
@@ -31,7 +30,6 @@ class Demand(RoutingProtocol):
     def __init__(self, router: RouterContext) -> None:
         self._host = host = router.host
         self._router = router
-        self._pim = router.settings.section_of(PimSettings)
         self._policy = router.get(EdgePolicy)
         self._membership = router.get(Membership)
         self._neighbors = router.get(Neighbors)
@@ -126,7 +124,7 @@ class Demand(RoutingProtocol):
         entry = self._host.table.installed(flow)
         if entry is None:
             self._lapsed.discard(flow)
-        elif entry.accepts and entry.branches:
+        elif entry.accepts and (entry.branches or entry.bit_strings):
             edge = entry.accepts[0].interface
             return None if flow in self._lapsed and self._needs_register(flow.group, edge) else edge
         edges = self._host.edges_toward(flow.source)
@@ -144,15 +142,9 @@ class Demand(RoutingProtocol):
         )
 
     def _needs_register(self, group: Address, edge: str) -> bool:
-        """Tell whether only the router at which a source registers may bring its stream in.
-
-        A tree that runs through LSPs has no RPF check that would stop a second copy.
-        """
-        found, rp = self._router.groups.match(group), self._pim.rp_for(group)
-        is_registered = rp and self._policy.settings_of(edge).pim
-        return bool(
-            is_registered and found and found.needs_lsps and not self._policy.needs_source(group)
-        )
+        """Tell whether only the router at which a source registers may bring its stream in."""
+        found = self._router.groups.match(group)
+        return bool(found and found.needs_one_ingress and self._policy.is_registered(edge, group))
 
 
 def _lacks_a_way_in(entry: Entry) -> bool:

@@ -134,6 +134,7 @@ class TrialRun:
             yield from (f"unserved: {text}" for text in unserved)
             for number in numbers:
                 hops = self._tap.hops[stream.number, number]
+                yield from (f"waste: {a}" for a in invariants.one_copy_a_set(stream, hops))
                 if sends_off_tree:  # then judge only the copies onto LANs
                     hops = [hop for hop in hops if hop.receiver is None]
                 ordinary = hops

@@ -172,6 +172,15 @@ def core_is_stateless(network: Network) -> Iterator[str]:
                     yield f"{router} has no edge, but an entry for {entry.group}"
 
 
+def one_copy_a_set(stream: Stream, hops: list[Hop]) -> Iterator[str]:
+    """Check that a router sent a neighbour at most one BIER copy of a datagram under each label."""
+    copies = Counter((hop.sender, hop.receiver, hop.label) for hop in hops if hop.bits is not None)
+    for (sender, _, label), count in copies.items():
+        if count > 1:
+            name = f"the stream from {stream.host} to {stream.group}"
+            yield f"{name} leaves {sender.node}:{sender.name} {count} times under label {label}"
+
+
 def _is_dr(network: Network, port: Attachment, stream: Stream) -> bool:
     """Tell whether a port belongs to an LSR that serves the hosts of its edge."""
     neighbors = port.node in network.running() and network.router(port.node).services.neighbors
@@ -214,15 +223,19 @@ def leftovers(network: Network) -> Iterator[str]:
         router = network.router(name)
         if count := router.services.blac.allocations:
             yield f"{name} still has {count} labels or streams on its books"
+        # Unicast LSPs and BIFTs depend on routes and not on members, so they stay.
+        entries = list(router.host.table.installed_entries())
+        bifts = {each.owner for each in entries if each.bift}
         owners = router.services.labels
-        if count := sum(not (isinstance(o, tuple) and o[0] == "ldp") for o in owners):
+        if count := sum(not (isinstance(o, tuple) and o[0] in {"ldp", *bifts}) for o in owners):
             yield f"{name} still holds {count} labels of its own"
-        # Unicast LSPs depend on routes and not on members, so they stay.
-        entries = router.host.table.installed_entries()
-        if entry := next((each for each in entries if each.owner != "ldp"), None):
+        if entry := next((each for each in entries if each.owner != "ldp" and not each.bift), None):
             yield f"{name} still has in its trees: {entry}"
         tables = router.tables()
-        of_modes = (table for mode in router.all_of(Mode).values() for table in mode.tables())
+        modes = router.all_of(Mode).values()
+        of_modes = (a for mode in modes for a in mode.tables() if a not in mode.standing_tables)
+        in_bifts = set(map(str, network.plan.router_ids.values())) if bifts else ()
         for table in dict.fromkeys([*_DRAINING_TABLES, *of_modes]):
-            if row := next((each for each in tables[table]() if each.get("owner") != "ldp"), None):
+            rows = (each for each in tables[table]() if each.get("address") not in in_bifts)
+            if row := next((each for each in rows if each.get("owner") != "ldp"), None):
                 yield f"{name} still has in its {table}: {row}"
