@@ -28,7 +28,7 @@ from lsrd.topology.plan import Plan
 from lsrd.topology.routing import Routing
 
 SETTLE_TIME, TIMEOUT = 3.0, 10.0
-RATE = 200
+RATE, PAYLOAD = 200, 64
 MOST_FOR_ALL_LSPS = 100
 """With more routers than this, an LSP for every route takes too long to simulate, and so LSPs are
 set up on request.
@@ -45,6 +45,7 @@ MEASURES = {
     "messages": "Control messages",
     "join_ms": "Join time, ms",
     "repair_ms": "Repair time, ms",
+    "header_bytes": "Header bytes on a copy",
 }
 
 _METHOD = """
@@ -56,8 +57,9 @@ of the modes that use them.
 
 All members but one join, and the source starts. After 3 s the last joins, and its wait for a
 datagram is the join time. Messages are those sent until 1 s later, once for each hop, and without
-Hellos, IGMP and the like. Then one datagram is followed for its cost, stress and delay, and the
-group's labels and forwarding entries are counted. The LSPs' labels are counted apart.
+Hellos, IGMP and the like. Then one datagram is followed for its cost, stress, delay and
+headers, and the group's labels and forwarding entries are counted. The labels of LSPs and of BIER's
+table, which serve all groups, are counted apart.
 
 Last, a link of the tree is cut, if the network can do without one, and unicast routes follow within
 100 ms. The repair time is the longest gap at any member. Both times are good to 5 ms. A
@@ -95,7 +97,7 @@ def measure_mode(
     net.run(SETTLE_TIME)
     join_time = _join_time(net, source, hosts[-1])
     sent = Counter(net.messages()) - before
-    footprint = footprint_of(net, source, GROUP)
+    footprint = footprint_of(net, source, GROUP, size=PAYLOAD)
     root, *routers = (
         host_interface(net.plan, h).segment.attachments[0].node for h in (source, *hosts)
     )
@@ -110,6 +112,7 @@ def measure_mode(
     }
     link = _redundant_link(net, footprint, Random(f"{seed} cut"))
     row |= {"cut_link": link and str(link), "repair_ms": link and _repair_time(net, source, link)}
+    row["header_bytes"] = footprint.header_bytes(PAYLOAD)
     if row["served"] < 1:  # otherwise a tree that reaches nobody would score best
         row = dict.fromkeys(row) | {"served": row["served"]}
     return {"runs": [row]}

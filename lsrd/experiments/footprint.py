@@ -11,12 +11,14 @@ from statistics import fmean
 
 from lsrd.experiments.reference import Reference
 from lsrd.experiments.study import Row
+from lsrd.forwarding import ipv4
 from lsrd.forwarding.entry import Role
 from lsrd.forwarding.mpls import ETHERNET
 from lsrd.scenario.network import TTL
 from lsrd.sim.links import Payload, VirtualPort
 from lsrd.sim.meter import datagram_in
 from lsrd.sim.network import Network
+from lsrd.sim.udp_packets import UDP
 from lsrd.topology.plan import Attachment
 
 
@@ -27,6 +29,7 @@ class Footprint:
     copies: Counter[Attachment] = field(default_factory=Counter)
     """The number of copies that each core interface sent. A link's two directions count apart."""
     bytes: int = 0
+    """The size of those copies together, from their Ethernet headers on."""
     hops: dict[str, int] = field(default_factory=dict)
     """For each router that delivered the datagram, the number of core links that it had crossed."""
     delays: dict[str, float] = field(default_factory=dict)
@@ -35,6 +38,11 @@ class Footprint:
     @property
     def cost(self) -> int:
         return sum(attachment.link.cost * copies for attachment, copies in self.copies.items())
+
+    def header_bytes(self, payload: int) -> float | None:
+        """Return the mean bytes that the mode adds to a copy of an IPv4 datagram of this size."""
+        plain = ETHERNET + ipv4.HEADER + UDP.size + payload
+        return self.bytes / self.copies.total() - plain if self.copies else None
 
     def row(self, reference: Reference, root: str, members: list[str]) -> Row:
         """Return the measures of the ERM paper (section 5), for members at these routers.

@@ -105,13 +105,15 @@ def test_every_mode_serves_the_same_members(tmp_path, capsys):
     for seed in "12":
         assert by_mode["dense", seed]["tree_cost"] == by_mode["ssm", seed]["tree_cost"]
         assert by_mode["dense", seed]["core_state"] == "10"  # 4 of 14 routers have a host
-    assert {row["core_state"] for row in rows if row["mode"].startswith("erm")} == {"0"}
+    assert {row["core_state"] for row in rows if row["mode"].startswith(("erm", "bier"))} == {"0"}
+    headers = {"ssm": "4", "mldp": "4", "dense": "8", "ssm-hitless": "8", "bier": "44"}
+    assert {mode: by_mode[mode, "1"]["header_bytes"] for mode in headers} == headers
     assert all(0 < float(row["join_ms"]) < 100 for row in rows)
     limits = {"ssm-hitless": (4, 10), "ssm-standby": (4, 50)}  # a gap of 10 ms is a lost datagram
     for row in rows:
         least, most = limits.get(row["mode"], (5, 500))
         assert least < float(row["repair_ms"]) < most, row
-    assert len(list(tmp_path.glob("*.pdf"))) == len(list(tmp_path.glob("*.svg"))) == 10
+    assert len(list(tmp_path.glob("*.pdf"))) == len(list(tmp_path.glob("*.svg"))) == 11
 
 
 def test_each_link_and_each_router_fails_in_turn(local):
