@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from ipaddress import IPv4Address
 from itertools import product
@@ -13,8 +14,19 @@ from benchmarks.hop import BARE, Hop, marker_bytes
 from benchmarks.peers import FROM_CORE, FROM_EDGE, OUTS, PEERS, SWITCH_LABELS
 from benchmarks.turns import CORES, ratio, take_turns, typical
 from lsrd.core.codec import checksum
-from lsrd.forwarding import ipv4
-from lsrd.forwarding.entry import Branch, Entry, Flow, InBranch, Label, Space, Z
+from lsrd.forwarding import bier, ipv4
+from lsrd.forwarding.entry import (
+    Arrival,
+    Bift,
+    Branch,
+    Copy,
+    Entry,
+    Flow,
+    InBranch,
+    Label,
+    Space,
+    Z,
+)
 
 PLACES = "ingress", "transit", "egress"
 FAN_OUTS = 1, 4, 16, 64
@@ -38,12 +50,35 @@ def tree(number: int, place: str, fan_out: int) -> Entry:
     return Entry(key, (InBranch(way_in),), branches, source=SOURCE, group=group)
 
 
+def bift(number: int, length: int, fan_out: int) -> Entry:
+    """Return a BIFT whose neighbours share the bits evenly, with a group for its frames."""
+    entry, label = tree(number, "transit", fan_out), 16 + number
+    masks = (sum(1 << bit for bit in range(first, length, fan_out)) for first in range(fan_out))
+    branches = (each._replace(labels=(label,), bits=next(masks)) for each in entry.branches)
+    return replace(
+        entry, id=Label(Space.UNICAST, label), branches=tuple(branches), bift=Bift(length)
+    )
+
+
+def with_function(entry: Entry) -> Entry:
+    """Return an entry whose copies are chosen by the simplest per-packet function."""
+
+    def function(arrival: Arrival) -> list[Copy]:
+        return [Copy(branch, arrival.payload) for branch in entry.branches]
+
+    return replace(entry, function=function)
+
+
 def frame(entry: Entry, size: int, kind: str) -> bytes:
     """Return a frame with `size` bytes of UDP payload, labelled if the forwarder uses labels."""
     group = entry.group.packed
     header = pack("!BxHxxxxBB", 0x45, 28 + size, 64, ipv4.UDP), SOURCE.packed + group
     udp = pack("!HHHH", 9, 9, 8 + size, 0) + bytes(size)
     packet = checksum(b"".join(header)).join(header) + udp
+    if entry.bift:
+        length, label = entry.bift.length, pack("!HI", 0x8847, entry.id.value << 12 | 0x100 | 64)
+        header = bier.fixed_header(length, bier.IPV4, 1) + b"\xff" * (length // 8)
+        return ipv4.group_mac(group) + NEIGHBOR + label + header + packet
     if kind in SWITCH_LABELS and isinstance(entry.id, Label):
         labels = pack("!HII", 0x8847, Z << 12 | 64, entry.id.value << 12 | 0x100 | 64)
         return ipv4.group_mac(group) + NEIGHBOR + labels + packet
@@ -106,16 +141,34 @@ def _many_trees(undo: ExitStack) -> Iterator[Row]:
         yield {"plane": kind, "trees": MANY_TREES, "of one tree": ratio(rounds, "many", "one")}
 
 
+def _beside_a_tree(undo: ExitStack, part: str) -> Iterator[Row]:
+    """Measure BIER's or a function's transit at a fan-out of 4, beside a labelled tree's."""
+    cases = {"tree": tree(0, "transit", 4)}
+    if part == "bier":
+        cases |= {f"BIER, {bits} bits": bift(bits, bits, 4) for bits in (64, 256, 1024)}
+    else:
+        cases["function"] = with_function(tree(1, "transit", 4))
+    for kind in "ebpf", "raw":
+        hop = Hop(undo, kind, list(cases.values()))
+        contenders = {name: rate(hop, kind, [each], SIZES[0], 1) for name, each in cases.items()}
+        rounds = take_turns(contenders, ROUNDS)
+        for name in list(cases)[1:]:
+            speeds = {"frames/s": typical(rounds, name), "of a tree": ratio(rounds, name, "tree")}
+            yield {"plane": kind, "transit": name, **speeds}
+
+
 def tables(*parts: str) -> Iterator[list[Row]]:
-    """Yield the named tables, or all: one for each place in a tree, `delay` and `trees`."""
+    """Yield the named tables, or all: each of PLACES, `delay`, `trees`, `bier` and `function`."""
     cases = list(product(PLACES, FAN_OUTS))
     trees = {case: tree(number, *case) for number, case in enumerate(cases)}
     with ExitStack() as undo:
-        hops = {kind: Hop(undo, kind, list(trees.values())) for kind in PEERS}
-        for part in parts or (*PLACES, "delay", "trees"):
+        parts = parts or (*PLACES, "delay", "trees", "bier", "function")
+        kinds = PEERS if {*PLACES, "delay"}.intersection(parts) else ()
+        hops = {kind: Hop(undo, kind, list(trees.values())) for kind in kinds}
+        for part in parts:
             if part in PLACES:
                 yield list(_rates(hops, trees, part))
+            elif part == "delay":
+                yield list(_delays(hops, trees["transit", 1]))
             else:
-                yield list(
-                    _delays(hops, trees["transit", 1]) if part == "delay" else _many_trees(undo)
-                )
+                yield list(_many_trees(undo) if part == "trees" else _beside_a_tree(undo, part))

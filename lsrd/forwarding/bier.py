@@ -16,8 +16,8 @@ FIXED_HEADER = 8
 IPV4, IPV6 = 4, 6
 """Values of the Proto field."""
 
-BIER_PORT = Port(BIER, 1 << 30, Role.CORE, bytes(6), 0xFFFF)
-"""The port of `BIER`. Its index is far above those that Linux gives out."""
+BIER_PORT = Port(BIER, 1 << 29, Role.CORE, bytes(6), 0xFFFF)
+"""The port of `BIER`. Its index is far above those that Linux gives out, and fits in a mark."""
 
 _NIBBLE_AND_VERSION = 0x50
 _LENGTH_OF_CODE = {code: 32 << code for code in range(1, 8)}
