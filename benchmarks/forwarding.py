@@ -32,29 +32,29 @@ class Stream:
     """A sender and its four members."""
 
     def __init__(self, undo: ExitStack, lab: Lab, port: int) -> None:
-        self._members = []
+        self.members = []
         for host in "h1", "h2", "h3", "h4":
             with lab.inside(host):
-                self._members.append(undo.enter_context(Listener(GROUP, port)).socket)
-            self._members[-1].setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 0)
+                self.members.append(undo.enter_context(Listener(GROUP, port)).socket)
+            self.members[-1].setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 0)
         with lab.inside("src"):
-            self._sender = undo.enter_context(Sender(GROUP, port)).socket
-        self._sender.connect((GROUP, port))
+            self.sender = undo.enter_context(Sender(GROUP, port)).socket
+        self.sender.connect((GROUP, port))
 
     def warm_up(self, seconds: float) -> None:
         burst, end = Burst(BURST, 64), time.monotonic() + seconds
         while time.monotonic() < end:
-            self._sender.send(bytes(64))
+            self.sender.send(bytes(64))
             time.sleep(0.05)
-            for member in self._members:
+            for member in self.members:
                 burst.receive(member)
 
     def rate(self, size: int) -> float:
         """Return the datagrams per second that reach all four members."""
         burst, sent, start = Burst(BURST, size), 0, time.perf_counter()
         while (elapsed := time.perf_counter() - start) < ROUND_TIME:
-            sent += (count := burst.send(self._sender))
-            for member in self._members:
+            sent += (count := burst.send(self.sender))
+            for member in self.members:
                 due = count
                 while due := due - burst.receive(member):
                     if due < 0 or time.perf_counter() - start > 5 + ROUND_TIME:
@@ -67,12 +67,7 @@ class Network:
     """A lab with one tree, and a sender to that tree for each CPU core."""
 
     def __init__(self, undo: ExitStack, kind: str) -> None:
-        if kind == "bridge":
-            lab = undo.enter_context(Lab(Plan(from_sketch(BRIDGED))))
-            _snoop(lab)
-        else:
-            lab = undo.enter_context(Lab(Plan(from_sketch(SKETCH)), {"dataplane": kind}))
-            lab.wait_ready()
+        lab = bridges(undo) if kind == "bridge" else routers(undo, {"dataplane": kind})
         self._pids = [pid for node in lab.configs if (pid := lab.pid(node))]
         self._streams = [Stream(undo, lab, PORT + core) for core in CORES]
         for stream in self._streams:
@@ -82,8 +77,15 @@ class Network:
         return on_cores(cores, self._pids, lambda core: self._streams[core].rate(size))
 
 
-def _snoop(lab: Lab) -> None:
-    """Make the bridge as fast as it can be: it forwards by its table, and keeps no copy."""
+def routers(undo: ExitStack, config: dict[str, object]) -> Lab:
+    lab = undo.enter_context(Lab(Plan(from_sketch(SKETCH)), config))
+    lab.wait_ready()
+    return lab
+
+
+def bridges(undo: ExitStack) -> Lab:
+    """Build bridges that are as fast as can be: each forwards by its table, and keeps no copy."""
+    lab = undo.enter_context(Lab(Plan(from_sketch(BRIDGED))))
     options = "mcast_snooping 1 mcast_query_response_interval 50 mcast_querier 1"
     for lan, ports in lab.plan.interfaces.items():
         if lan.startswith("lan"):
@@ -92,6 +94,7 @@ def _snoop(lab: Lab) -> None:
                 for port in list(ports)[1:]:
                     entry = f"dev br0 port {port} grp {GROUP} permanent"
                     subprocess.run(f"bridge mdb add {entry}".split(), check=True)
+    return lab
 
 
 def tables() -> Iterator[list[dict[str, object]]]:

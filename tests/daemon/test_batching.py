@@ -225,14 +225,16 @@ def test_a_link_gets_single_packets_while_it_is(net, kind):
 
 
 def settings(net):
-    """Tell whether each of r1's three settings for GRO is on, and if its core has no limit."""
+    """Tell whether each of r1's four settings for GRO is on, and if its core has no limit."""
     edge, core = port(net, "r1", "src"), port(net, "r1", "r2")
-    script = f"""mount -t sysfs sysfs /sys; cat /sys/class/net/{edge}/gro_flush_timeout
+    script = f"""mount -t sysfs sysfs /sys; cd /sys/class/net/{edge}
+        cat gro_flush_timeout napi_defer_hard_irqs
         {tool("ethtool")} -k {edge}; {tool("ip")} -d link show {core}"""
     with net.lab.inside("r1"):
         text = subprocess.check_output(["unshare", "-m", "sh", "-ec", script], text=True)
     features = "generic-receive-offload: on", "rx-udp-gro-forwarding: on"
-    return [text[0] != "0", *(each in text for each in features), "gso_max_segs 1 " not in text]
+    timers = (each != "0" for each in text.split()[:2])
+    return [*timers, *(each in text for each in features), "gso_max_segs 1 " not in text]
 
 
 def test_a_reload_turns_it_off_and_on_and_the_neighbour_follows(net):
@@ -241,20 +243,20 @@ def test_a_reload_turns_it_off_and_on_and_the_neighbour_follows(net):
         net.reload("r1", {"batching": is_on})
 
         net.run_until(lambda: row(net, "r2", "r1")["sends_batches"] == is_on)  # noqa: B023
-        assert settings(net) == 4 * [is_on]
+        assert settings(net) == 5 * [is_on]
         stream.check(1000, is_segmented=True)
 
 
 def test_every_setting_is_put_back_after_a_kill(net):
-    as_found = [False, False, False, True]
+    as_found = [False, False, False, False, True]
     net.kill("r1")
-    assert settings(net) == 4 * [True]
+    assert settings(net) == 5 * [True]
     with net.lab.inside("r1"):
         subprocess.run([sys.executable, "-m", "lsrd", "cleanup"], check=True, capture_output=True)
     assert settings(net) == as_found
 
     net.start("r1")
-    net.run_until(lambda: settings(net) == 4 * [True])
+    net.run_until(lambda: settings(net) == 5 * [True])
     net.kill("r1")
     net.start("r1")  # this daemon finds the settings changed, and must still know what they were
     net.run_until(lambda: row(net, "r1", "r2")["sends_batches"])

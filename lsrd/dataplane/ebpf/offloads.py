@@ -18,12 +18,12 @@ from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice
 
 log = logging.getLogger("lsrd.dataplane")
 
-GATHERING_TIME = 20e-6
-"""Seconds for which GRO on a veth waits for a further packet."""
-
 _GRO_FEATURES = frozenset({"rx-gro", "rx-udp-gro-forwarding"})
-_GRO_TIMEOUT = "gro_flush_timeout"
-GATHERING = _GRO_FEATURES | {_GRO_TIMEOUT}
+_VETH_TIMERS = {"gro_flush_timeout": 30_000, "napi_defer_hard_irqs": 1}
+"""With these, GRO on a veth ends a batch after a pause of 30 µs. It takes packets in that often,
+and not as each arrives, which would set a timer for each and cost all that batching gains.
+"""
+GATHERING = _GRO_FEATURES.union(_VETH_TIMERS)
 """The settings that lsrd turns on to gather packets. The others are checksums that it turns off."""
 
 _FSOPEN, _FSCONFIG, _FSMOUNT = 430, 431, 432  # the same on every architecture but Alpha and MIPS
@@ -71,8 +71,7 @@ def gathering_to_turn_on(link: Any) -> set[str]:
     names = {name for name in _GRO_FEATURES if not features[name]}
     if is_veth(link):
         with _in_sysfs(link["index"]) as folder:
-            if not int((folder / _GRO_TIMEOUT).read_text()):
-                names.add(_GRO_TIMEOUT)
+            names |= {name for name in _VETH_TIMERS if not int((folder / name).read_text())}
     return names
 
 
@@ -87,16 +86,18 @@ def restore(index: int, names: Collection[str]) -> None:
 
 
 def _set(index: int, names: Collection[str], is_changed: bool) -> None:
-    if _GRO_TIMEOUT in names:  # first, because a veth drops what it holds when GRO is turned off
+    # The timers come first, because a veth drops what it holds when GRO is turned off.
+    if timers := sorted(_VETH_TIMERS.keys() & names):
         try:
             with _in_sysfs(index) as folder:
-                (folder / _GRO_TIMEOUT).write_text(str(round(1e9 * GATHERING_TIME * is_changed)))
+                for name in timers:
+                    (folder / name).write_text(str(_VETH_TIMERS[name] if is_changed else 0))
         except OSError as error:
             if is_changed:
                 raise
-            name = socket.if_indextoname(index)
-            log.warning("cannot set %s of %s back to 0: %s", _GRO_TIMEOUT, name, error.strerror)
-    if switches := set(names) - {_GRO_TIMEOUT}:
+            where = f"{' and '.join(timers)} of {socket.if_indextoname(index)}"
+            log.warning("cannot set %s back to 0: %s", where, error.strerror)
+    if switches := set(names) - _VETH_TIMERS.keys():
         with _open_ethtool(index) as card:
             features = card.get_features()
             for name in switches:
