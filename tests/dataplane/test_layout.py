@@ -12,7 +12,7 @@ import pytest
 
 from lsrd.dataplane import filters
 from lsrd.dataplane.ebpf import layout
-from lsrd.forwarding import entry, local, mpls, plane, protection, resources
+from lsrd.forwarding import bier, entry, local, mpls, plane, protection, resources
 from lsrd.forwarding.entry import Flow, Label, Space
 from tests.needs import tool
 
@@ -85,6 +85,13 @@ def test_a_maps_value_has_the_same_fields(btf, name, form, names):
     assert form.size == value["size"]
 
 
+def test_a_bit_slot_has_the_same_fields_and_takes_a_branchs_place(btf):
+    [slot] = (each for each in btf.types.values() if each["name"] == "bit_slot")
+
+    assert packed_fields(layout.BIT_SLOT, layout.BitSlot._fields) == list(btf.fields(slot))
+    assert layout.BIT_SLOT.size == slot["size"] == layout.BRANCH.size
+
+
 def test_the_shared_structure_has_the_same_fields(btf):
     value = btf.of_map("shared", "value")
     fields = {name: getattr(layout.Shared, name) for name, _ in layout.Shared._fields_}
@@ -124,8 +131,8 @@ def test_every_enum_and_constant_has_the_same_value(btf):
     in_python |= {reason.name: number for number, reason in enumerate(layout.DROPS)}
     in_python |= {action.name: number for number, action in enumerate(layout.ACTIONS)}
     in_python |= {space.name: space.value for space in Space}
-    names = "MAX_DEPTH MAX_FAN_OUT X Y Z IPV4_NULL IPV6_NULL ROUTER_ALERT ENTROPY_INDICATOR"
-    in_python |= {name: getattr(entry, name) for name in names.split()}
+    names = "MAX_DEPTH MAX_FAN_OUT MAX_SETS X Y Z IPV4_NULL IPV6_NULL ROUTER_ALERT"
+    in_python |= {name: getattr(entry, name) for name in (*names.split(), "ENTROPY_INDICATOR")}
     names = "SEQUENCE_NUMBERS BLOCK BLOCKS LATE_BLOCKS FINGERPRINTS FINGERPRINT_PRIME SAMPLE"
     in_python |= {name: getattr(protection, name) for name in names.split()}
     for name in "MEMORY", "SWITCH_TIME", "MAX_SKEW":
@@ -133,6 +140,7 @@ def test_every_enum_and_constant_has_the_same_value(btf):
     in_python |= {
         "DROP_REASONS": len(layout.DROPS),
         "LOOPBACK_INDEX": local.LOCAL_PORT.index,
+        "BIER_INDEX": bier.BIER_PORT.index,
         "HOST_MTU": local.HOST_MTU,
         "MAX_LISTENERS": local.MAX_LISTENERS,
         "OUR_MARK": filters.OUR_MARK,

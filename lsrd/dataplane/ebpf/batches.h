@@ -31,21 +31,22 @@ VERIFIED_ONCE int expose_ip(struct __sk_buff *skb, struct packet *p, __u64 keep)
 	if (!p)
 		return -1;
 	__u8 header[ETH_HLEN + LABEL * MAX_STACK];
-	__u32 labels = (p->payload - ETH_HLEN) / LABEL;
+	__u64 labels = (p->payload - ETH_HLEN) / LABEL;
+	OPAQUE(labels);
 	__be16 vlan = be16(ETH_P_8021Q), ip = p->is_ipv6 ? be16(ETH_P_IPV6) : be16(ETH_P_IP);
 	p->is_labelled_batch = false;
 	p->stack_bytes = keep;
-	if (keep > LABEL * MAX_STACK ||
+	if (labels > MAX_STACK || keep > LABEL * MAX_STACK ||
 	    bpf_skb_load_bytes(skb, p->payload - keep - ETH_HLEN, header, ETH_HLEN + keep) ||
 	    bpf_skb_load_bytes(skb, 0, header, ETH_HLEN))
 		return -1;
 	long failed = bpf_skb_store_bytes(skb, p->payload - sizeof ip, &ip, sizeof ip, 0);
 #pragma nounroll
-	for (__u32 i = 0; i < MAX_STACK && i < labels; i++)
+	for (__u64 i = 0; i < labels; i++)
 		failed |= bpf_skb_store_bytes(skb, 2 * ETH_ALEN + LABEL * i, &vlan, sizeof vlan, 0);
 	failed |= bpf_skb_vlan_push(skb, vlan, 0) | bpf_skb_vlan_push(skb, vlan, 0);
 #pragma nounroll
-	for (__u32 i = 0; i < MAX_STACK + 2 && i < labels + 2; i++)
+	for (__u64 i = 0; i < labels + 2; i++)
 		failed |= bpf_skb_vlan_pop(skb);
 	return failed || (keep && (bpf_skb_change_head(skb, keep, 0) ||
 				   bpf_skb_store_bytes(skb, 0, header, ETH_HLEN + keep, 0)));

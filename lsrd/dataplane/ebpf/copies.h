@@ -121,24 +121,34 @@ INLINE void address_to_group(void *mac, const struct packet *p)
 	}
 }
 
+INLINE void cut_padding(struct __sk_buff *skb, struct packet *p)
+{
+	if (unlikely(p->padding)) {
+		bpf_skb_change_tail(skb, p->end, 0);
+		p->padding = 0;
+	}
+}
+
+INLINE void write_macs(void *frame, const struct branch *branch)
+{
+	const void *macs = &branch->ethernet;
+	*(__u64 *)frame = *(const __u64 *)macs;
+	*(__u32 *)(frame + 8) = *(const __u32 *)(macs + 8);
+}
+
 /* Gives the frame the Ethernet header, the labels, the control word and the TTL of one branch. */
 INLINE long rewrite(struct __sk_buff *skb, struct packet *p, const struct branch *branch)
 {
 	__u32 depth = branch->depth & 3, inner = p->payload - p->top;
 	__u32 pushed = LABEL * depth + CONTROL_WORD * (branch->flags / IS_NUMBERED & 1);
-	if (unlikely(p->padding)) {
-		bpf_skb_change_tail(skb, p->end, 0);
-		p->padding = 0;
-	}
+	cut_padding(skb, p);
 	if ((unlikely(p->is_labelled_batch) && expose_ip(skb, p, inner)) ||
 	    resize_stack(skb, p, pushed + inner))
 		return -1;
 	void *frame = in_place(skb, 0, ETH_HLEN + LABEL * MAX_DEPTH);
 	if (!frame)
 		return -1;
-	const void *macs = &branch->ethernet;
-	*(__u64 *)frame = *(const __u64 *)macs;
-	*(__u32 *)(frame + 8) = *(const __u32 *)(macs + 8);
+	write_macs(frame, branch);
 	if (!(branch->flags & HAS_MAC))
 		address_to_group(frame, p);
 	if (depth || inner) /* a plain copy already has the ethertype of its IP version */
@@ -175,6 +185,17 @@ VERIFIED_ONCE int is_withheld(struct packet *p, __u32 ifindex)
 	return bpf_map_lookup_elem(&blocked, &key) || (s && is_native(s, &key));
 }
 
+/* Gives a copy its HTB class, and tells whether it must leave as a clone. The original can belong to
+ * a socket behind a veth, and then one full queue would slow the sender down for all branches. */
+INLINE bool set_class(struct __sk_buff *skb, const struct shared *s, const struct packet *p,
+		      const struct branch *branch)
+{
+	bool is_shaped = s->is_shaped[branch->port % MAX_PORTS];
+	__u32 default_class = !is_shaped ? 0 : p->is_message ? MESSAGE_CLASS : UNRESERVED_CLASS;
+	FIELD(skb, priority) = branch->resource ?: default_class;
+	return is_shaped;
+}
+
 INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packet *p, __u32 number,
 		     bool is_last)
 {
@@ -207,12 +228,7 @@ INLINE int send_copy(struct __sk_buff *skb, const struct shared *s, struct packe
 		deliver_to_programs(skb, p, branch->port);
 		return SENT;
 	}
-	/* Only a clone may wait in an HTB class. The original can belong to a socket behind a veth,
-	 * and then one full queue would slow the sender down for all branches. */
-	bool is_shaped = s->is_shaped[branch->port % MAX_PORTS];
-	__u32 default_class = !is_shaped ? 0 : p->is_message ? MESSAGE_CLASS : UNRESERVED_CLASS;
-	FIELD(skb, priority) = branch->resource ?: default_class;
-	if (is_last && !is_shaped) {
+	if (!set_class(skb, s, p, branch) && is_last) {
 		bpf_redirect(branch->ifindex, 0);
 		return SENT_BY_REDIRECT;
 	}
@@ -234,18 +250,17 @@ VERIFIED_ONCE int send_run(struct __sk_buff *skb, struct packet *p, __u32 first)
 	return result;
 }
 
-VERIFIED_ONCE int send_later_runs(struct __sk_buff *skb, struct packet *p)
+INLINE int send_later_runs(struct __sk_buff *skb, struct packet *p)
 {
-	if (!p)
-		return UNWANTED;
 	int result = UNWANTED;
 	for (__u32 i = RUN; i < MAX_FAN_OUT && i + 1 < p->entry.out_branches; i += RUN)
 		result |= send_run(skb, p, i);
 	return result;
 }
 
-/* Sends a copy on each out-branch. If it returns NO_OUT_BRANCH, the packet is unchanged. */
-INLINE int replicate(struct __sk_buff *skb, const struct shared *s, struct packet *p)
+/* Sends a copy on each out-branch. If it returns NO_OUT_BRANCH, the packet is unchanged. With
+ * `is_final`, no other copy follows these. */
+INLINE int replicate(struct __sk_buff *skb, const struct shared *s, struct packet *p, bool is_final)
 {
 	if (!p->entry.out_branches)
 		return NO_OUT_BRANCH;
@@ -260,6 +275,6 @@ INLINE int replicate(struct __sk_buff *skb, const struct shared *s, struct packe
 	int result = p->entry.out_branches > 1 ? send_run(skb, p, 0) : UNWANTED;
 	if (p->entry.out_branches > 1 + RUN)
 		result |= send_later_runs(skb, p);
-	result |= send_copy(skb, s, p, p->entry.out_branches - 1, true);
+	result |= send_copy(skb, s, p, p->entry.out_branches - 1, is_final);
 	return result & SENT_BY_REDIRECT ? REDIRECTED : result ? COPIED : NO_OUT_BRANCH;
 }

@@ -14,8 +14,9 @@
 #include "copies.h"
 #include "protection.h"
 #include "lookup.h"
+#include "bier.h"
 
-/* The loader checks the version. The other members only put their enums into the BTF, for tests. */
+/* The loader checks the version. The other members only put their types into the BTF, for tests. */
 const struct {
 	enum constant version;
 	enum action action;
@@ -23,6 +24,7 @@ const struct {
 	enum protection_flag protection_flag;
 	enum branch_flag branch_flag;
 	enum port_flag port_flag;
+	struct bit_slot bit_slot;
 	enum question_kind question_kind;
 	enum queue_class queue_class;
 	enum drop drop;
@@ -59,24 +61,6 @@ INLINE int punt(struct __sk_buff *skb, struct shared *s, const struct packet *p,
 	return pass_to_stack(skb, s);
 }
 
-INLINE void count(const struct packet *p, __u32 index, __u32 bytes)
-{
-	struct counter *counter = bpf_map_lookup_elem(&counters, &index);
-	if (counter) {
-		__sync_fetch_and_add(&counter->packets, p->packets);
-		__sync_fetch_and_add(&counter->bytes, bytes);
-	}
-}
-
-VERIFIED_ONCE int count_pops(struct packet *p)
-{
-	if (!p)
-		return 0;
-	for (__u32 i = 0; i < MAX_POPS && i < p->pops; i++)
-		count(p, p->popped_by[i], p->popped_bytes);
-	return 0;
-}
-
 INLINE bool carries_echo(struct __sk_buff *skb, struct packet *p)
 {
 	return is_ip(skb, p) && is_echo(p);
@@ -101,10 +85,16 @@ int lsrd_forward(struct __sk_buff *skb)
 	int verdict = read_frame(skb, s, &p);
 	for (int i = 0; i <= MAX_STACK && verdict == LOOK_AGAIN; i++)
 		verdict = look_up(skb, &p);
+	if (unlikely(verdict == SWITCH_BIER) && (verdict = switch_bier(skb, &p)) == LOOK_AGAIN)
+		verdict = look_up(skb, &p);
+	if (verdict == REPLICATE && imposes(&p) && must_punt_at_ingress(skb, &p))
+		verdict = PUNT;
 	if (verdict == REPLICATE) {
 		if (p.entry.flags & SKIPS_SOURCE_EDGE && p.entry.flags & SOME_PLAIN && p.is_valid_ip)
 			p.source_edge = edge_of_source(&p);
-		verdict = replicate(skb, s, &p);
+		verdict = replicate(skb, s, &p, !imposes(&p));
+		if (imposes(&p))
+			verdict = impose_bier(skb, &p);
 		if (verdict == NO_OUT_BRANCH && !(p.entry.protection & (MERGES | NUMBERS)))
 			verdict = carries_echo(skb, &p) ? PUNT : drop_or_punt(&p, NO_OUT_BRANCH);
 		if (verdict != PUNT)

@@ -14,6 +14,8 @@ enum constant {
 	MAX_STACK = 16, /* labels that are read; deeper ones pass as payload */
 	MAX_POPS = 4, /* entries that pop one packet's labels; the daemon handles more */
 	DETOURS = 1024,
+	MAX_SETS = 64,
+	SLOT_WORDS = 4,
 	MAX_PORTS = 1024,
 	PORT_CACHE = 1024,
 	LABEL_BITS = 20, /* a key of `labels` has the label space above these */
@@ -21,6 +23,7 @@ enum constant {
 	QUEUE_SHIFT = 30,
 	PORT_SHIFT = 20,
 	LOOPBACK_INDEX = 1,
+	BIER_INDEX = 1 << 29, /* the ifindex of the port on which packets come out of BIER */
 	ANY_LINK = 0, /* in place of an ifindex */
 	OWN_ADDRESSES = 1, /* the scope of `sources` that has only the router's own addresses */
 	OUR_MARK = 0x6C730000, /* on the frames that the daemon sends */
@@ -103,6 +106,9 @@ enum protection_flag {
 	NUMBERS = 8, /* it is the ingress of a hitless stream */
 	RED = 16, /* only the next daemon reads the colours */
 	BLUE = 32,
+	/* Bit strings follow its branches. A BIFT has the action LOCAL, so that a daemon which does not
+	 * know this flag leaves it out. */
+	HAS_BITS = 64,
 	NEEDS_SINGLES = 128, /* whether protected or not, it copies no batch whole */
 };
 
@@ -144,6 +150,14 @@ struct branch {
 	__u8 flags;
 } __attribute__((aligned(8)));
 
+/* A slot of `branches` that holds a bit string, or one part of it. The lowest part comes first. */
+struct bit_slot {
+	__u32 name; /* in a BIFT this router's BFR-id, and in a group's entry the set's label */
+	__u16 length; /* of the whole string, in words */
+	__u16 is_last; /* in a group's entry */
+	__u64 words[SLOT_WORDS]; /* the lowest first, each with its bytes as on the wire */
+};
+
 struct counter {
 	__u64 packets;
 	__u64 bytes;
@@ -162,6 +176,8 @@ enum drop {
 	BROKEN_LSP,
 	DENIED,
 	REDUNDANT,
+	BAD_BIER_HEADER,
+	UNKNOWN_BFR_ID,
 	DROP_REASONS
 };
 

@@ -27,6 +27,7 @@ VERSION = 6
 
 MAX_PORTS = PORT_CACHE = DETOURS = 1024
 MAX_POPS = 4
+HAS_BITS, SLOT_WORDS = 64, 4
 ACCEPTS_ALL, SPLIT_HORIZON, SKIPS_SOURCE_EDGE, LEASED = 1, 2, 4, 8
 IS_LEAF, USES_GROUP_MAC, SOME_PLAIN, ALL_PLAIN = 16, 32, 64, 128
 STANDBY, HITLESS, MERGES, NUMBERS, RED, BLUE = 1, 2, 4, 8, 16, 32
@@ -43,7 +44,7 @@ LABEL_BITS, WHOLE_PREFIX = 20, 32 + 128
 
 ACTIONS = Action.FORWARD, Action.POP, Action.LOCAL, Action.ROUTE, Action.WATCH, Action.EXIT
 """The actions in the order of `enum action`."""
-DROPS = tuple(Drop)[:12]
+DROPS = tuple(Drop)[:14]
 """The reasons for which the program drops packets, in the order of `enum drop`."""
 PROTECTIONS = {Protection.STANDBY: STANDBY, Protection.HITLESS: HITLESS}
 COLOURS = {Colour.RED: RED, Colour.BLUE: BLUE}
@@ -54,6 +55,7 @@ COUNTER = Struct("=QQ")
 PORT = Struct("=IHBBI6s6x")
 ENTRY = Struct("=QIIHHIBBBBI32s16s16s")
 BRANCH = Struct("=II6s6s2sH12sHBB")
+BIT_SLOT = Struct("=IHH32s")
 NUMBERING = Struct("=Q")
 QUESTION = Struct("=14x16s16sIII")
 
@@ -105,6 +107,15 @@ class StoredBranch(NamedTuple):
     port: int = 0
     depth: int = 0
     flags: int = 0
+
+
+class BitSlot(NamedTuple):
+    """The fields of `struct bit_slot`, which BIT_SLOT packs."""
+
+    name: int
+    length: int
+    is_last: int
+    words: bytes
 
 
 class Shared(Structure):

@@ -99,6 +99,18 @@ VERIFIED_ONCE int is_denied(struct __sk_buff *skb, struct packet *p)
 	return denied && *denied;
 }
 
+/* Like is_denied(), but it looks under the control word of a hitless stream's packet. */
+INLINE bool is_denied_under_label(struct __sk_buff *skb, struct packet *p, const struct entry *entry)
+{
+	bool has_word = entry && entry->protection & HITLESS && p->top == p->payload &&
+			shim_at(skb, p->payload) < SEQUENCE_NUMBERS;
+	p->payload += CONTROL_WORD * has_word;
+	bool is_forbidden = is_denied(skb, p);
+	p->payload -= CONTROL_WORD * has_word;
+	p->is_valid_ip &= !has_word;
+	return is_forbidden;
+}
+
 /* Tells whether to punt a labelled unicast packet whose TTL has expired, so that the daemon can
  * tell its sender. A token bucket limits these, since traceroute sends its probes in bursts. */
 VERIFIED_ONCE int may_punt_expired(struct __sk_buff *skb, struct packet *p)
@@ -172,6 +184,17 @@ INLINE int pop(struct packet *p)
 	return LOOK_AGAIN;
 }
 
+/* Tells whether to punt a packet that exceeds some MTU: for its fragments, or as a sample. */
+VERIFIED_ONCE int punts_too_big(struct __sk_buff *skb, struct packet *p)
+{
+	struct shared *s = get_shared();
+	if (!p)
+		return true;
+	if (!s || (is_ip(skb, p) && !p->is_ipv6 && !(be16(p->v4.fragment) & DONT_FRAGMENT)))
+		return true;
+	return may_punt(p, backlog(s) ? BACKLOG_PUNT_INTERVAL_NS : PUNT_INTERVAL_NS);
+}
+
 /* Reads the IP header if the entry needs it, and punts what cannot be copied in the kernel. */
 INLINE int prepare_copies(struct __sk_buff *skb, struct shared *s, struct packet *p)
 {
@@ -192,12 +215,8 @@ INLINE int prepare_copies(struct __sk_buff *skb, struct shared *s, struct packet
 	int verdict = cut_batch(s, p, p->entry.protection || is_too_big);
 	if (unlikely(verdict != REPLICATE))
 		return verdict;
-	if (unlikely(is_too_big)) {
-		bool is_ipv4 = is_ip(skb, p) && !p->is_ipv6;
-		__u64 interval = backlog(s) ? BACKLOG_PUNT_INTERVAL_NS : PUNT_INTERVAL_NS;
-		if ((is_ipv4 && !(be16(p->v4.fragment) & DONT_FRAGMENT)) || may_punt(p, interval))
-			return PUNT;
-	}
+	if (unlikely(is_too_big) && punts_too_big(skb, p))
+		return PUNT;
 	return REPLICATE;
 }
 
@@ -206,12 +225,8 @@ INLINE int prepare_protected_copies(struct __sk_buff *skb, struct shared *s, str
 				    struct stored_entry *stored)
 {
 	bool is_hitless = p->entry.protection & HITLESS;
-	if (is_hitless) {
-		if (!pop_control_word(skb, p))
-			return MALFORMED;
-		if (p->port.flags & HAS_POLICY && is_denied(skb, p))
-			return DENIED;
-	}
+	if (is_hitless && !pop_control_word(skb, p))
+		return MALFORMED;
 	if (p->entry.protection & MERGES && !is_ip(skb, p))
 		return MALFORMED;
 	int verdict = prepare_copies(skb, s, p);
@@ -233,7 +248,7 @@ INLINE int apply_entry(struct __sk_buff *skb, struct shared *s, struct packet *p
 	p->entry = *entry;
 	if (p->entry.action == ROUTE || p->entry.action == WATCH)
 		return leave_to_kernel(p, p->entry.action == WATCH && may_punt(p, PUNT_INTERVAL_NS));
-	if (p->entry.action == LOCAL)
+	if (p->entry.action == LOCAL && !(p->entry.protection & HAS_BITS))
 		return PUNT;
 	if (!is_from_in_branch(p))
 		return drop_or_punt(p, WRONG_IN_BRANCH);
@@ -242,7 +257,7 @@ INLINE int apply_entry(struct __sk_buff *skb, struct shared *s, struct packet *p
 	if (p->ttl > p->entry.ttl_limit)
 		p->ttl = p->entry.ttl_limit;
 	if (p->entry.action != FORWARD)
-		return pop(p);
+		return p->entry.action == LOCAL ? SWITCH_BIER : pop(p);
 	if (p->ttl <= 1)
 		return TTL_EXPIRED;
 	if (unlikely(p->entry.protection))
@@ -368,10 +383,10 @@ INLINE int find_label(struct __sk_buff *skb, struct packet *p, struct entry **en
 	}
 	if (p->top == p->payload && !p->has_bottom) /* the stack is cut short, or too deep to pop */
 		return MALFORMED;
-	if (unlikely(p->port.flags & HAS_POLICY) && is_denied(skb, p))
-		return DENIED;
 	__u32 key = p->space << LABEL_BITS | label;
 	*entry = bpf_map_lookup_elem(&labels, &key);
+	if (unlikely(p->port.flags & HAS_POLICY) && is_denied_under_label(skb, p, *entry))
+		return DENIED;
 	return APPLY_ENTRY;
 }
 

@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from ipaddress import ip_network
 
 from lsrd.clock import Clock, Timer
-from lsrd.dataplane.ebpf import layout
+from lsrd.dataplane.ebpf import bier, layout
 from lsrd.dataplane.ebpf.libbpf import BpfObject, Map
 from lsrd.forwarding import compiled
+from lsrd.forwarding.bier import BIER_PORT
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
     LOCAL,
@@ -171,6 +172,7 @@ class KernelTable:
         self._warned = False
         self._renewal = Timer(clock, self._renew)
         self.set_table_lease(MIN_TABLE_LEASE)
+        self.set_port(BIER_PORT)
 
     def set_table_lease(self, seconds: float) -> None:
         self._table_lease = max(seconds, MIN_TABLE_LEASE)
@@ -235,7 +237,8 @@ class KernelTable:
             layout.COUNTER.pack_into(self._counters, run.start * layout.COUNTER.size, 0, 0)
         before, installed.branches = installed.branches, None
         name, key = layout.tree_key(entry.id)
-        stored = _PUNTS_ALL if entry.id in self._diverted else self._write(installed)
+        is_for_python = entry.function or entry.id in self._diverted
+        stored = _PUNTS_ALL if is_for_python else self._write(installed)
         self._maps[name].put(key, layout.ENTRY.pack(*stored))
         if before:
             self._branch_slots.free(before)
@@ -379,7 +382,8 @@ class KernelTable:
         entry = installed.entry
         accepts = [each for each in entry.accepts or () if each.interface in self._ports]
         copies = compiled.compile_branches(entry, self._ports)
-        run = installed.counter and self._branch_slots.take(len(accepts) + len(copies))
+        bits = bier.pack(entry, copies)
+        run = installed.counter and self._branch_slots.take(len(accepts) + len(copies) + len(bits))
         if installed.counter is None or run is None:
             if not self._warned:
                 self._warned = True
@@ -388,7 +392,7 @@ class KernelTable:
                 )
             return _PUNTS_ALL
         installed.branches = run
-        branches = [*map(self._in_branch, accepts), *map(self._out_branch, copies)]
+        branches = [*map(self._in_branch, accepts), *map(self._out_branch, copies), *bits]
         size = layout.BRANCH.size
         self._branches[run.start * size : run.stop * size] = b"".join(branches)
         # A coloured tree's entry is there before its packets are, and its stream must not wait.
@@ -459,6 +463,7 @@ def _protection(entry: Entry) -> int:
         | (layout.COLOURS[entry.colour] if entry.colour else 0)
         | compiled.merges_packets(entry) * layout.MERGES
         | compiled.numbers_packets(entry) * layout.NUMBERS
+        | bool(entry.bift or compiled.bit_strings(entry)) * layout.HAS_BITS
     )
 
 
@@ -468,7 +473,7 @@ def _action(entry: Entry) -> int:
     An entry for plain IP has no label to pop, so a pop becomes local delivery.
     """
     ends_here = entry.action in POPS and not isinstance(entry.id, Label)
-    return layout.ACTIONS.index(Action.LOCAL if ends_here else entry.action)
+    return layout.ACTIONS.index(Action.LOCAL if ends_here or entry.bift else entry.action)
 
 
 def _from_now(seconds: float) -> int:

@@ -34,6 +34,7 @@ enum verdict {
 	LOOK_AGAIN, /* look up what is now on top */
 	APPLY_ENTRY,
 	REPLICATE,
+	SWITCH_BIER,
 	COPIED, /* all its copies were clones, so free it */
 	REDIRECTED, /* it leaves as its own last copy */
 };
@@ -120,6 +121,24 @@ INLINE void count_drop(const struct packet *p, __u64 reason)
 		__sync_fetch_and_add(&s->drops[reason], p->packets);
 }
 
+INLINE void count(const struct packet *p, __u32 index, __u32 bytes)
+{
+	struct counter *counter = bpf_map_lookup_elem(&counters, &index);
+	if (counter) {
+		__sync_fetch_and_add(&counter->packets, p->packets);
+		__sync_fetch_and_add(&counter->bytes, bytes);
+	}
+}
+
+VERIFIED_ONCE int count_pops(struct packet *p)
+{
+	if (!p)
+		return 0;
+	for (__u32 i = 0; i < MAX_POPS && i < p->pops; i++)
+		count(p, p->popped_by[i], p->popped_bytes);
+	return 0;
+}
+
 /* Returns the time as of the current jiffy. Reading jiffies is inlined, unlike the clock. */
 INLINE __u64 coarse_now(struct shared *s)
 {
@@ -173,6 +192,12 @@ INLINE bool is_unicast(const struct packet *p)
 INLINE __u8 ip_ttl(const struct packet *p)
 {
 	return p->is_ipv6 ? p->v6.hop_limit : p->v4.ttl;
+}
+
+/* Returns the top three bits of the DSCP. */
+INLINE __u8 ip_class(const struct packet *p)
+{
+	return p->is_ipv6 ? p->v4.version_and_length >> 1 & 7 : p->v4.tos >> 5;
 }
 
 /* Returns a pointer to these bytes, or NULL if they are not in the frame's linear part. */
@@ -294,11 +319,11 @@ INLINE int read_plain(struct __sk_buff *skb, struct packet *p)
 {
 	if (p->is_ipv6) {
 		p->ttl = p->v6.hop_limit;
-		p->traffic_class = p->v4.version_and_length >> 1 & 7;
+		p->traffic_class = ip_class(p);
 		return is_mld(skb, p) || is_pim6(skb, p) ? MESSAGE : LOOK_AGAIN;
 	}
 	p->ttl = p->v4.ttl;
-	p->traffic_class = p->v4.tos >> 5;
+	p->traffic_class = ip_class(p);
 	bool is_for_routers = p->v4.destination == be32(ALL_ROUTERS);
 	return p->v4.protocol == IGMP || p->v4.protocol == PIM || is_for_routers ? MESSAGE : LOOK_AGAIN;
 }

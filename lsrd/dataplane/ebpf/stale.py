@@ -14,8 +14,9 @@ from itertools import chain
 from struct import iter_unpack
 from typing import NamedTuple, TypeVar
 
-from lsrd.dataplane.ebpf import layout
+from lsrd.dataplane.ebpf import bier, layout
 from lsrd.dataplane.ebpf.libbpf import Map, maps_of
+from lsrd.forwarding.bier import BIER_PORT
 from lsrd.forwarding.entry import Action, Branch, Entry, InBranch, Mac, Port, Role
 
 log = logging.getLogger("lsrd.dataplane")
@@ -85,25 +86,22 @@ class _Reader:
         entries = []
         for key, value in chain(self._maps["labels"].items(), self._maps["flows"].items()):
             stored = layout.StoredEntry(*layout.ENTRY.unpack(value))
-            if layout.ACTIONS[stored.action] in _ACTIONS:
+            if layout.ACTIONS[stored.action] in _ACTIONS or stored.protection & layout.HAS_BITS:
                 entries.append(self._entry(key, stored))
         return StaleTable(list(self._ports.values()), entries, self._maps)
 
     def _entry(self, key: bytes, stored: layout.StoredEntry) -> Entry:
-        accepts = tuple(
-            InBranch(name, _mac(each))
-            for name, each in self._branches_at(stored.first, stored.in_branches)
-        )
+        incoming = self._branches_at(stored.first, stored.in_branches)
+        accepts = tuple(InBranch(name, _mac(each)) for name, each in incoming if name)
         outgoing = self._branches_at(stored.first + stored.in_branches, stored.out_branches)
-        branches = tuple(
-            _branch(name, each)
+        branches = [
+            _branch(name, each) if name and each.ifindex not in self._expired_edges else None
             for name, each in outgoing
-            if each.ifindex not in self._expired_edges
-        )
-        return Entry(
+        ]
+        entry = Entry(
             layout.tree_id_of(key),
             None if stored.flags & layout.ACCEPTS_ALL else accepts,
-            branches,
+            tuple(filter(None, branches)),
             layout.ACTIONS[stored.action],
             split_horizon=bool(stored.flags & layout.SPLIT_HORIZON),
             ttl_limit=stored.ttl_limit,
@@ -115,14 +113,20 @@ class _Reader:
             protection=_flagged(layout.PROTECTIONS, stored),
             colour=_flagged(layout.COLOURS, stored),
         )
+        if not stored.protection & layout.HAS_BITS:
+            return entry
+        first = stored.first + stored.in_branches + stored.out_branches
+        return bier.unpack(entry, branches, self._branches, first)
 
     def _branches_at(self, first: int, count: int) -> Iterator[tuple[str, layout.StoredBranch]]:
-        """Yield the branches in a run of slots whose interfaces still exist, with their names."""
+        """Yield the branches in a run of slots with their interfaces' names, or "" if gone."""
         size = layout.BRANCH.size
         for slot in range(first, first + count):
             branch = layout.StoredBranch(*layout.BRANCH.unpack_from(self._branches, slot * size))
-            if port := self._ports.get(branch.ifindex):
-                yield port.name, branch
+            port = (
+                BIER_PORT if branch.ifindex == BIER_PORT.index else self._ports.get(branch.ifindex)
+            )
+            yield port.name if port else "", branch
 
 
 def _branch(interface: str, stored: layout.StoredBranch) -> Branch:
