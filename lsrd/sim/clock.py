@@ -74,6 +74,10 @@ class VirtualClock:
             history.append((running[0], running[1], running[2], next(self._numbers)))
         return history[-1]
 
+    def was_scheduled_before(self, moment: Moment) -> bool:
+        """Tell whether the running callback has its turn before all that a moment has led to."""
+        return bool(self._running[1] < moment[3])
+
     def forget_before(self, moment: Moment) -> None:
         """Trim the history, since no work from before this moment will be made up."""
         del self.history[: bisect_left(self.history, moment)]

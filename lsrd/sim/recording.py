@@ -6,7 +6,8 @@ jitter, a fragment, a route of the kernel, and any entry or node that keeps stat
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple
 
 from lsrd.forwarding.compiled import CompiledEntry
@@ -26,6 +27,14 @@ class Hop(NamedTuple):
     conditions: object
 
 
+class Count(NamedTuple):
+    """The step at which an entry has counted the datagram, and the bytes."""
+
+    step: int
+    entry: CompiledEntry
+    size: int
+
+
 class Recording:
     """The way of a stream's latest datagram. It is the medium's `recording` during each step."""
 
@@ -39,12 +48,10 @@ class Recording:
         """`on_visit` is told of each node, and each node's entry, that the datagram reaches."""
         self.stream, self.sequence, self.journey = stream, stream.sent - 1, journey
         self.hops: list[Hop] = []
-        self.counted: list[tuple[CompiledEntry, int]] = []
-        """Each entry that has counted the datagram, with the bytes."""
+        self.counted: dict[Hashable, Count] = {}
+        """Each entry that has counted the datagram, by its plane and its tree."""
         self.deliveries: dict[Member, int] = {}
         """The step at which each socket got the datagram."""
-        self.elapsed = [0.0]
-        """The time from the sending to each step."""
         self.is_spoiled = False
         self.steps_to_come = 1
         self._medium, self._on_visit, self._step = medium, on_visit, 0
@@ -68,7 +75,6 @@ class Recording:
             self.spoil()
             return arrive
         self.hops.append(Hop(self._step, port, len(frame), port.delay, port.conditions))
-        self.elapsed.append(self.elapsed[self._step] + port.delay)
         self.steps_to_come += 1
         return partial(self.take_step, len(self.hops), arrive)
 
@@ -79,8 +85,11 @@ class Recording:
         """Note the result of `Forwarder.receive_repeatable`."""
         if not counted:
             self.spoil()
-        self.counted += counted
-        for place in plane, *((plane, found.entry.id) for found, _ in counted):
+        self._on_visit(plane, self)
+        for found, size in counted:
+            if (place := (plane, found.entry.id)) in self.counted:
+                self.spoil()
+            self.counted[place] = Count(self._step, found, size)
             self._on_visit(place, self)
 
     def note_delivery(self, member: Member) -> None:
@@ -88,8 +97,16 @@ class Recording:
             self.spoil()
         self.deliveries[member] = self._step
 
+    def time_of_step(self, step: int, sent: float) -> float:
+        """Return when a datagram takes a step, with the rounding of the links' own sums."""
+        delays = []
+        while step:
+            step, _, _, delay, _ = self.hops[step - 1]
+            delays.append(delay)
+        return reduce(add, reversed(delays), sent)
+
     def times_of_steps(self, sent: list[float]) -> list[list[float]]:
-        """Return for each step when datagrams take it, with the rounding of the links' own sums."""
+        """Return `time_of_step` for every step, and for many datagrams."""
         times = [sent]
         sums: dict[tuple[int, float], list[float]] = {}  # steps with the same delays share a list
         for after_step, _, _, delay, _ in self.hops:

@@ -5,8 +5,9 @@ sent at all. Before anything could notice that, the shortcut catches up. Those t
 arrived by then are counted in bulk. Those that would be in flight are really sent, at their own
 times in the past, and go on hop by hop. So every result is what it is without the shortcut.
 
-Three things could notice: a protocol that uses a data plane on the way, a socket that gets another
-datagram of the stream, and the caller of `run`. Links, taps and sockets change only between runs.
+Three things could notice: a protocol that changes a data plane on the way, a socket that gets
+another datagram of the stream, and the caller of `run`. Links, taps and sockets change only between
+runs. A protocol that only reads a counter is told what it would be by now.
 """
 
 from bisect import bisect_left
@@ -108,22 +109,40 @@ class Shortcut:
             for each in recordings.values():
                 each.spoil()
 
-    def before_reading(self, plane: Hashable, tree: TreeId) -> None:
-        """Bring the counters of an entry up to date."""
+    def uncounted(self, plane: Hashable, tree: TreeId) -> Counters:
+        """Return what an entry would have counted by now of the datagrams that are put off."""
+        packets = size = 0
         for recording in self._visits.get((plane, tree), {}).values() if self._behind else ():
             if sender := self._is_behind(recording):
-                self._count_arrived(sender)
-                if sender.put_off:
+                count = recording.counted[plane, tree]
+                if (reached := self._have_reached(sender, count.step)) is None:
                     self._catch_up()
+                    return Counters()
+                packets, size = packets + reached, size + reached * count.size
+        return Counters(packets, size)
 
     def before_delivery(self, member: Member, payload: bytes) -> None:
         """Catch up if a datagram that was put off may have reached a socket before this one."""
         datagram = ProbePayload.identity_at(payload, 0) if self._behind else None
         if datagram and (sender := self._behind.get(datagram[0])):
-            recording, first_sent = sender.recording, sender.put_off[0][0][0]
-            step, now = recording.deliveries.get(member), self._clock.time()
-            if step is not None and first_sent + recording.elapsed[step] <= now * _ROUNDED_UP:
+            step = sender.recording.deliveries.get(member)
+            if step is not None and self._have_reached(sender, step) != 0:
                 self._catch_up()
+
+    def _have_reached(self, sender: _Sender, step: int) -> int | None:
+        """Return how many datagrams that are put off would have taken a step by now.
+
+        None means that one is due at this very time, and that only catching up tells its turn.
+        """
+        put_off, now = sender.put_off, self._clock.time()
+
+        def time_of(datagram: tuple[Moment, int, int]) -> float:
+            return sender.recording.time_of_step(step, datagram[0][0])
+
+        count = bisect_left(put_off, now, key=time_of)
+        if count < len(put_off) and time_of(put_off[count]) == now:
+            return count if self._clock.was_scheduled_before(put_off[count][0]) else None
+        return count
 
     def _note_visit(self, place: Hashable, recording: Recording) -> None:
         if not recording.is_spoiled:  # or a slow copy could displace its stream's next recording
@@ -144,7 +163,7 @@ class Shortcut:
         recording = sender.recording
         if recording.steps_to_come:
             return None
-        sender.duration = sender.duration or max(recording.elapsed)
+        sender.duration = sender.duration or max(recording.times_of_steps([0.0]))[0]
         if sender.ends(now) >= self._end_of_run:
             return None
         if sender.checked_in_run != self._runs:
@@ -195,7 +214,7 @@ class Shortcut:
         if not put_off:
             del self._behind[stream.number]
         self.repeated += count
-        for found, size in recording.counted:
+        for _, found, size in recording.counted.values():
             found.packets += count
             found.bytes += count * size
         for hop in recording.hops if self.medium.taps else ():
@@ -215,8 +234,9 @@ class WatchedPlane:
         self._shortcut = shortcut
 
     def counters(self, tree: TreeId) -> Counters:
-        self._shortcut.before_reading(self, tree)
-        return self._forwarder.counters(tree)
+        packets, size = self._shortcut.uncounted(self, tree)
+        counted = self._forwarder.counters(tree)
+        return Counters(counted.packets + packets, counted.bytes + size) if packets else counted
 
     def __getattr__(self, name: str) -> Any:
         if name not in _HARMLESS:

@@ -6,11 +6,11 @@ from random import Random
 
 import pytest
 
-from lsrd.forwarding.forwarder import Forwarder
 from lsrd.router.router import Router
 from lsrd.scenario.modes import mode_named
 from lsrd.sim import Network, from_sketch
 from lsrd.sim.clock import VirtualClock
+from lsrd.sim.shortcut import WatchedPlane
 from lsrd.trees.mode import mode_choices
 
 TICK = 1 / 1024
@@ -75,7 +75,7 @@ def story(mode, seed, shortcut, steps=8):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("lsrd.sim.shortcut._HISTORY", 20)
-        for method in (Forwarder, "counters"), (Router, "on_message"), (Router, "on_report"):
+        for method in (WatchedPlane, "counters"), (Router, "on_message"), (Router, "on_report"):
             spy(patch, *method)
         for host in random.sample(MEMBERS, 3):
             join(host)
