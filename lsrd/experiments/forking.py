@@ -6,6 +6,7 @@ the rest of a run. A network's timers hold closures, so only a fork can copy it.
 
 import os
 import threading
+import traceback
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -55,6 +56,7 @@ def _answer(function: Callable[[], object], parent: Connection) -> NoReturn:
         threading.Thread(target=follow, daemon=True).start()
         parent.send(function())
     except Exception as error:
+        error.add_note(traceback.format_exc())  # which pickling would lose
         parent.send(error)
     finally:
         os._exit(0)
