@@ -391,10 +391,10 @@ class Forwarder:
 
     def _look_up(self, key: _Key, packet: Packet) -> None:
         """Execute the entry for a key. Without one, hold the packet and report it."""
-        if self._policy and _is_denied(self._policy, key, packet):
+        found = self._entries.get(key)
+        if self._policy and isinstance(key, bytes | tuple) and self._is_denied(packet, found):
             self._drops[Drop.DENIED] += 1
             return
-        found = self._entries.get(key)
         if isinstance(key, bytes):
             from_edge = packet.port.role is Role.EDGE
             is_diverted = key in self._diverted and from_edge and not packet.is_injected
@@ -420,9 +420,15 @@ class Forwarder:
                 assert missing, "a key that is no label was taken from an IP header"
                 self._report(Drop.NO_ENTRY, missing, packet)
 
-    def _is_denied(self, packet: Packet) -> bool:
-        """Tell whether the policy forbids an IP packet."""
-        return bool(self._policy and self._policy.denies(packet.port.name, packet.destination))
+    def _is_denied(self, packet: Packet, found: CompiledEntry | None = None) -> bool:
+        """Tell whether the policy forbids the IP packet inside, whatever else its entry says."""
+        if self._policy is None:
+            return False
+        if packet.is_ip():
+            return self._policy.denies(packet.port.name, packet.destination)
+        is_hitless = found and found.entry.protection is Protection.HITLESS
+        flow = packet.flow_under_control_word if is_hitless else None
+        return flow is not None and self._policy.denies(packet.port.name, flow.group.packed)
 
     def _is_foreign(self, packet: Packet) -> bool:
         """Tell whether a packet came in on another edge than the one that its source is behind."""
@@ -488,11 +494,8 @@ class Forwarder:
 
     def _merge(self, found: CompiledEntry, packet: Packet) -> Drop | None:
         """Decide whether members get this copy of a protected packet, or return why nobody does."""
-        if found.entry.protection is Protection.HITLESS:
-            if not packet.pop_control_word():
-                return Drop.MALFORMED
-            if self._policy and _is_denied(self._policy, _key(found.entry.id), packet):
-                return Drop.DENIED
+        if found.entry.protection is Protection.HITLESS and not packet.pop_control_word():
+            return Drop.MALFORMED
         if found.merge:
             if not packet.is_ip():
                 return Drop.MALFORMED
@@ -569,11 +572,6 @@ def _numbered(found: CompiledEntry, packet: Packet) -> list[Packet]:
     for piece in pieces:
         piece.sequence = next(found.numbering)
     return pieces
-
-
-def _is_denied(policy: PolicyFilter, key: _Key, packet: Packet) -> bool:
-    is_a_stream = isinstance(key, bytes | tuple) and packet.is_ip()
-    return is_a_stream and policy.denies(packet.port.name, packet.destination)
 
 
 def _ipv6_key(frame: bytes, ip: int) -> _Key | None:

@@ -77,7 +77,7 @@ class FunctionRunner:
     def _send(self, entry: Entry, branch: Branch, copy: Packet) -> bool:
         if (port := self._ports.get(branch.interface)) is None:
             self._drops[Drop.SEND_FAILED] += 1
-        elif copy.is_ip() and self._is_denied(copy):  # the mode's header may have hidden its group
+        elif self._is_denied(copy):  # the mode's header may have hidden its group
             self._drops[Drop.DENIED] += 1
         else:
             single = _entry_for(entry.id, port, branch.mac, branch.labels, entry.split_horizon)

@@ -1,6 +1,6 @@
 """Reads and writes the MPLS label stack of an Ethernet frame, as bytes (RFC 3032, section 2.1)."""
 
-from lsrd.forwarding import ipv4, ipv6
+from lsrd.forwarding import bier, ipv4, ipv6
 from lsrd.forwarding.entry import ETH_MPLS, ETH_MPLS_MULTICAST, Mac
 
 ETHERNET = 14
@@ -50,6 +50,25 @@ def has_control_word(frame: bytes, payload: int) -> bool:
     return len(frame) >= payload + CONTROL_WORD and frame[payload] >> 4 == 0
 
 
+def start_of_ip(frame: bytes, payload: int) -> int:
+    """Return the offset of the IP packet in a labelled frame, or `payload` if it shows none.
+
+    This is for tools, and not for forwarding. It looks under a control word, a BIER header or a
+    mode's own header. The last has no known form, so it ends where a packet to a group begins that
+    fills the rest of the frame.
+    """
+    if _end_of_ip(frame, payload):
+        return payload
+    if has_control_word(frame, payload) and _end_of_ip(frame, payload + CONTROL_WORD):
+        return payload + CONTROL_WORD
+    if (header := bier.parse(frame, payload)) and _end_of_ip(frame, header.end):
+        return header.end
+    for start in range(payload + 1, len(frame)):
+        if _end_of_ip(frame, start) == len(frame) and _is_to_a_group(frame, start):
+            return start
+    return payload
+
+
 def plain_frame(packet: bytes, source: Mac = bytes(6)) -> bytes:
     """Return an IP multicast packet as a frame without labels, addressed to its group's MAC."""
     if packet[0] >> 4 == 6:
@@ -67,3 +86,11 @@ def pushed(frame: bytes, labels: tuple[int, ...]) -> bytes:
     bits = int.from_bytes(frame[ETHERNET : ETHERNET + 4]) & 0xFFF & ~BOTTOM
     more = b"".join((label << 12 | bits).to_bytes(4) for label in labels)
     return frame[:ETHERNET] + more + frame[ETHERNET:]
+
+
+def _end_of_ip(frame: bytes, start: int) -> int | None:
+    return ipv4.end_of_packet(frame, start) or ipv6.end_of_packet(frame, start)
+
+
+def _is_to_a_group(frame: bytes, ip: int) -> bool:
+    return frame[ip + 24] == 0xFF if frame[ip] >> 4 == 6 else frame[ip + 16] >> 4 == 14

@@ -59,6 +59,7 @@ branches = st.builds(
     one_of([0x8847, 0x8848]),
     one_of([0, 0x10010]),
     is_numbered=st.just(False),
+    bits=st.just(0),
 )
 in_branches = st.builds(InBranch, one_of(INTERFACES), one_of([None, *MACS]))
 
