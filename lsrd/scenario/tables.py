@@ -18,5 +18,7 @@ def table_names() -> list[str]:
     """
     settings = settings_type().model_validate({"router-id": "10.255.0.1", "interfaces": {}})
     clock = SimpleNamespace(time=float)
-    host = SimpleNamespace(router_id=settings.router_id, clock=clock, random=Random(0), table=None)
+    host = SimpleNamespace(
+        router_id=settings.router_id, clock=clock, random=Random(0), table=None, tables={}
+    )
     return list(Router(settings, cast(Host, host)).tables())
