@@ -66,6 +66,8 @@ class ForwardingTable:
         """An index of the installed entries, which is kept from the first `entries_of` on."""
         self.senders: dict[TreeId, InBranch] = {}
         """The only router on a link from which a tree is accepted, as `set_sender` has set it."""
+        self._narrowed: dict[TreeId, tuple[InBranch, ...]] = {}
+        """What an entry accepts since `narrow`, in place of what its protocol wrote."""
         self._kept_alive: dict[TreeId, int] = {}
         """The trees that must look in use, each with the packets that `counters` has added."""
 
@@ -112,6 +114,17 @@ class ForwardingTable:
         if sender != before and self._has(tree):
             self._install(tree)
 
+    def narrow(self, sender: InBranch) -> None:
+        """Have each entry that accepts a sender's whole interface accept only that sender there.
+
+        This lasts until the entry's protocol changes what it accepts.
+        """
+        whole = InBranch(sender.interface)
+        for entry in self:
+            if whole in (accepts := self._narrowed.get(entry.id, entry.accepts or ())):
+                self._narrowed[entry.id] = tuple(sender if a == whole else a for a in accepts)
+                self._install(entry.id)
+
     def put(self, entry: Entry, tunnels: Sequence[Tunnel] = ()) -> bool:
         """Add or replace an entry, with a further branch for each tunnel whose LSP exists.
 
@@ -134,6 +147,8 @@ class ForwardingTable:
         if resolved != (before := self._entries.get(entry.id)):
             if before := before or self.stale.get(entry.id):
                 self._index(before, is_present=False)
+                if before.accepts != entry.accepts:
+                    self._narrowed.pop(entry.id, None)
             self._entries[entry.id] = resolved
             self._unclaimed.discard(entry.id)
             self._install(entry.id)
@@ -143,6 +158,7 @@ class ForwardingTable:
     def remove(self, tree: TreeId) -> None:
         self._forget_tunnels(tree)
         self._unclaimed.discard(tree)
+        self._narrowed.pop(tree, None)
         entry = self._entries.pop(tree, None) or self.stale.get(tree)
         self.stale.forget(tree)
         if entry:
@@ -295,6 +311,8 @@ class ForwardingTable:
 
     def _installed(self, tree: TreeId) -> Entry:
         if entry := self._entries.get(tree):
+            if self._narrowed and tree in self._narrowed:
+                entry = replace(entry, accepts=self._narrowed[tree])
             return self.reserved(self.stale.merge(entry) if self.stale else entry)
         stale = self.stale.get(tree)
         assert stale
