@@ -46,7 +46,7 @@ class BierSwitch:
             self._drops[Drop.BAD_BIER_HEADER] += 1
             return None
         inner = _payload_of(packet, header)
-        is_data = inner.is_ip() and _is_to_routed_group(inner)
+        is_data = inner.is_to_routed_group()
         if is_data and self._is_denied(inner):
             self._drops[Drop.DENIED] += 1
             return None
@@ -97,9 +97,3 @@ def _payload_of(packet: Packet, header: bier.Header) -> Packet:
     return Packet(
         packet.port, frame, start, packet.ttl, packet.traffic_class, is_ipv6, end or 0, start
     )
-
-
-def _is_to_routed_group(packet: Packet) -> bool:
-    if packet.is_ipv6:
-        return ipv6.is_routed_group(packet.destination) and ipv6.is_routed_source(packet.source)
-    return ipv4.is_routed_group(packet.destination)

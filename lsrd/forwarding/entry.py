@@ -33,6 +33,8 @@ LOCAL = "lo"
 """The edge that stands for the router's own programs. It comes up when one sends or listens."""
 BIER = "BIER"
 """The interface on which a packet arrives once this router has removed its BIER header."""
+UNWRAPPED = "unwrapped"
+"""The interface on which a packet arrives once a mode's per-packet function has sent it there."""
 
 MAX_DEPTH = 3
 """The most labels that one branch may push."""
@@ -271,4 +273,4 @@ class Entry:
     bit_strings: tuple[BitString, ...] = ()
     """At a BIER ingress, the sets into which an (S, G) or (*, G) entry also sends its packets."""
     function: Callable[[Arrival], Iterable[Copy]] | None = None
-    """A mode's per-packet code. It decides each packet's copies, in place of `branches`."""
+    """A mode's per-packet code. It decides each packet's copies, and `branches` only inform."""

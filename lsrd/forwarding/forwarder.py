@@ -49,7 +49,14 @@ from lsrd.forwarding.entry import (
 from lsrd.forwarding.functions import FunctionRunner
 from lsrd.forwarding.hold import HoldQueue
 from lsrd.forwarding.local import Listeners, LocalStreams
-from lsrd.forwarding.mpls import ETHERNET, label_at, plain_frame, start_of_payload, with_ttl
+from lsrd.forwarding.mpls import (
+    ETHERNET,
+    label_at,
+    plain_frame,
+    start_of_ip,
+    start_of_payload,
+    with_ttl,
+)
 from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report, ReportLimiter
 from lsrd.forwarding.policy import Policy, PolicyFilter
@@ -106,7 +113,7 @@ class Forwarder:
         self._replicator = Replicator(listener, transmit, route, self._drops, self._limiter, local)
         self._bier = BierSwitch(self._replicator, self._drops, self._is_denied)
         self._functions = FunctionRunner(
-            clock, self._ports, self._replicator, self._drops, self._is_denied
+            clock, self._ports, self._replicator, self._drops, self._is_denied, self._receive_inner
         )
 
     def set_port(self, port: Port) -> None:
@@ -219,7 +226,7 @@ class Forwarder:
         port = self._ports.get(interface)
         if port is None:
             if interface == BIER:  # the eBPF program has removed the header, and then punted it
-                self._receive_from_bier(frame)
+                self._receive_inner(BIER_PORT, frame)
             return
         if len(frame) < ETHERNET:
             self._drops[Drop.MALFORMED] += 1
@@ -315,12 +322,12 @@ class Forwarder:
             self._local.on_arrival(packet.addresses, packet.port.index)
         self._look_up(key, packet)
 
-    def _receive_from_bier(self, frame: bytes) -> None:
-        """Look up the plain frame that was made of a BIER packet's data."""
+    def _receive_inner(self, port: Port, frame: bytes) -> None:
+        """Look up the plain frame that was made of the data under BIER's or a mode's header."""
         is_ipv6 = frame[ETHERNET] >> 4 == 6
         tc = frame[ETHERNET] >> 1 & 7 if is_ipv6 else frame[ETHERNET + 1] >> 5
         end = (ipv6 if is_ipv6 else ipv4).end_of_packet(frame, ETHERNET)
-        self._look_up_payload(Packet(BIER_PORT, frame, ETHERNET, 255, tc, is_ipv6, end or 0))
+        self._look_up_payload(Packet(port, frame, ETHERNET, 255, tc, is_ipv6, end or 0))
 
     def _receive_labelled(self, port: Port, frame: bytes, space: Space) -> None:
         if port.role is Role.EDGE:
@@ -426,8 +433,11 @@ class Forwarder:
             return False
         if packet.is_ip():
             return self._policy.denies(packet.port.name, packet.destination)
-        is_hitless = found and found.entry.protection is Protection.HITLESS
-        flow = packet.flow_under_control_word if is_hitless else None
+        flow = None
+        if found and found.entry.protection is Protection.HITLESS:
+            flow = packet.flow_under_control_word
+        elif found and found.entry.function:
+            flow = packet.flow_at(start_of_ip(packet.frame, packet.payload))
         return flow is not None and self._policy.denies(packet.port.name, flow.group.packed)
 
     def _is_foreign(self, packet: Packet) -> bool:
@@ -457,7 +467,7 @@ class Forwarder:
                 self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, packet)
         elif entry.bift:
             if plain := self._bier.switch(found, entry.bift, packet):
-                self._receive_from_bier(plain)
+                self._receive_inner(BIER_PORT, plain)
         elif action is Action.FORWARD:
             self._forward(found, packet)
         elif action is Action.EXIT and packet.top < packet.payload:

@@ -21,14 +21,17 @@ from lsrd.forwarding.entry import (
     LAST_LABEL,
     MAX_DEPTH,
     MAX_FAN_OUT,
+    UNWRAPPED,
     Arrival,
     Branch,
     Copy,
     Entry,
     Mac,
     Port,
+    Role,
     TreeId,
 )
+from lsrd.forwarding.mpls import plain_frame
 from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters
 from lsrd.forwarding.replicator import Replicator
@@ -38,6 +41,7 @@ log = logging.getLogger("lsrd.forwarding")
 MAX_PAYLOAD = 0xFFFF
 LOG_INTERVAL = 10.0
 """The least seconds between two warnings about one mode's function."""
+UNWRAPPED_PORT = Port(UNWRAPPED, 0, Role.CORE, bytes(6), MAX_PAYLOAD)
 
 
 class FunctionRunner:
@@ -50,7 +54,10 @@ class FunctionRunner:
         replicator: Replicator,
         drops: Counter[Drop],
         is_denied: Callable[[Packet], bool],
+        receive: Callable[[Port, bytes], object],
     ) -> None:
+        """`receive` looks a plain frame up as if it had arrived on a port."""
+        self._receive = receive
         self._clock = clock
         self._ports = ports
         self._replicator = replicator
@@ -75,7 +82,10 @@ class FunctionRunner:
         return is_wanted
 
     def _send(self, entry: Entry, branch: Branch, copy: Packet) -> bool:
-        if (port := self._ports.get(branch.interface)) is None:
+        if branch.interface == UNWRAPPED:
+            copy.trim()
+            self._receive(UNWRAPPED_PORT, plain_frame(copy.plain(copy.ttl)[1]))
+        elif (port := self._ports.get(branch.interface)) is None:
             self._drops[Drop.SEND_FAILED] += 1
         elif self._is_denied(copy):  # the mode's header may have hidden its group
             self._drops[Drop.DENIED] += 1
@@ -129,9 +139,15 @@ def _copied(packet: Packet, copy: Copy) -> Packet:
     """Return the packet with a copy's payload in place of its own."""
     frame, start = packet.frame[: packet.payload] + copy.payload, packet.payload
     end = ipv4.end_of_packet(frame, start) or ipv6.end_of_packet(frame, start) or 0
-    if not (end or copy.branch.labels or packet.top < start):
+    copied = replace(packet, frame=frame, end=end, is_ipv6=end > 0 and frame[start] >> 4 == 6)
+    if copy.branch.interface == UNWRAPPED:
+        if packet.port is UNWRAPPED_PORT:
+            raise ValueError("a packet may be unwrapped only once")
+        if copy.branch.labels or not copied.is_to_routed_group():
+            raise ValueError("an unwrapped copy must be an IP packet to a group, with no labels")
+    elif not (end or copy.branch.labels or packet.top < start):
         raise ValueError("a copy without labels must be an IP packet")
-    return replace(packet, frame=frame, end=end, is_ipv6=end > 0 and frame[start] >> 4 == 6)
+    return copied
 
 
 @lru_cache(maxsize=1024)

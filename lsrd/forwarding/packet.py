@@ -93,6 +93,14 @@ class Packet:
             return False
         return self.destination[0] != 0xFF if self.is_ipv6 else ipv4.is_unicast(self.destination)
 
+    def is_to_routed_group(self) -> bool:
+        """Tell whether the payload is an IP multicast packet that may leave its link."""
+        if not self.is_ip():
+            return False
+        if self.is_ipv6:
+            return ipv6.is_routed_group(self.destination) and ipv6.is_routed_source(self.source)
+        return ipv4.is_routed_group(self.destination)
+
     def trim(self) -> None:
         """Remove Ethernet's padding, if the payload is IP."""
         if self.is_ip():
@@ -107,9 +115,12 @@ class Packet:
     @property
     def flow_under_control_word(self) -> Flow | None:
         """The addresses of the IP packet beneath, if the payload begins as a control word does."""
-        frame, ip = self.frame, self.payload + CONTROL_WORD
-        if self.top < self.payload or not has_control_word(frame, self.payload):
-            return None
+        has_word = self.top == self.payload and has_control_word(self.frame, self.payload)
+        return self.flow_at(self.payload + CONTROL_WORD) if has_word else None
+
+    def flow_at(self, ip: int) -> Flow | None:
+        """Return the addresses of the IP packet at an offset, if there is one."""
+        frame = self.frame
         if ipv4.end_of_packet(frame, ip):
             return Flow(ip_address(frame[ip + 12 : ip + 16]), ip_address(frame[ip + 16 : ip + 20]))
         if ipv6.end_of_packet(frame, ip):
