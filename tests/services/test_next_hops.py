@@ -223,7 +223,7 @@ def test_a_tree_draws_the_warning_though_its_source_was_tracked_without_one_befo
 
 def rpf_macs(net, router):
     """The source MACs that a router's entries ask for on eth1, by mode. None stands for any."""
-    entries = (each for each in net.router(router).host.table if each.group)
+    entries = (each for each in net.router(router).host.table.installed_entries() if each.group)
     return {
         (e.owner, way.mac) for e in entries for way in e.accepts or () if way.interface == "eth1"
     }
@@ -258,3 +258,17 @@ def test_the_rpf_check_takes_any_mac_until_a_third_router_is_known_and_then_neve
         net.run(4)
         assert rpf_macs(net, "r3") == {(mode, r1.mac) for mode, _ in before}
     net.finish(*members)
+
+
+def test_a_tree_still_removes_its_entry_after_a_hello_has_narrowed_its_rpf_check(virtual):
+    net = virtual("src-r1-r2-h1", config=CONFIG)
+    member, router = net.join("h1", GROUPS["ssm"], source="src"), net.router("r2")
+    net.run(1)
+    (r1,) = router.services.neighbors.lsrs
+    router.on_message(r1.interface, r1.mac, replace(r1.hello, link_is_shared=True))
+    assert rpf_macs(net, "r2") == {("ssm", r1.mac)}
+
+    net.leave(member)
+    net.run(4)
+
+    assert rpf_macs(net, "r2") == set()

@@ -5,7 +5,6 @@ also answers which neighbour sent a frame, and which is the RPF neighbour toward
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import replace
 
 from lsrd.clock import SoftState
 from lsrd.core.host import Interface, periodic
@@ -351,14 +350,9 @@ class Neighbors(RoutingProtocol):
 
         That is what `in_branch` now gives their trees, for which nothing else has changed.
         """
-        table, name = self._host.table, only.interface
-        if any(each.mac != only.mac for each in self._next_hops.routers_on(name)):
-            return  # an entry may be for an LDP peer that sends no PIM Hellos
-        anyone, checked = InBranch(name), self.in_branch(only)
-        for entry in list(table):
-            if entry.accepts and anyone in entry.accepts:
-                accepts = tuple(checked if each == anyone else each for each in entry.accepts)
-                table.put(replace(entry, accepts=accepts))
+        # Otherwise an entry may be for an LDP peer that sends no PIM Hellos.
+        if all(each.mac == only.mac for each in self._next_hops.routers_on(only.interface)):
+            self._host.table.narrow(self.in_branch(only))
 
     def _announce_mldp_change(self) -> None:
         for changed in self._mldp_subscribers:
