@@ -2,7 +2,7 @@
 
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from statistics import median
@@ -31,6 +31,7 @@ _PATIENCE = 5
 _TIME = Struct("d56x")
 
 Row = dict[str, object]
+Summary = Callable[[list[float]], float]
 
 
 class Network:
@@ -44,8 +45,8 @@ class Network:
     def rate(self, size: int, segments: int) -> float:
         return on_cores(1, self._pids, lambda _: self._rate(size, segments))
 
-    def delay(self, gap: float) -> float:
-        return on_cores(1, self._pids, lambda _: self._delay(gap))
+    def delay(self, gap: float, summary: Summary) -> float:
+        return on_cores(1, self._pids, lambda _: summary(self._delays(gap)))
 
     def _rate(self, size: int, segments: int) -> float:
         """Return the datagrams per second that reach all four members.
@@ -64,8 +65,8 @@ class Network:
                 raise Failure("datagrams were lost or doubled, so there is no figure")
         return sent / elapsed
 
-    def _delay(self, gap: float) -> float:
-        """Return the longest delay of a burst's datagrams to the last member, in microseconds.
+    def _delays(self, gap: float) -> list[float]:
+        """Return the delay of each datagram of a burst to the last member, in microseconds.
 
         Each counts from when it was due, since forwarding without batching holds the sender up.
         """
@@ -81,15 +82,15 @@ class Network:
         arrivals = [recv_timestamped(members[-1], _TIME.size) for _ in range(BURST)]
         for member in members[:-1]:
             Burst(BURST, _TIME.size).receive(member)
-        return 1e6 * max(arrival - _TIME.unpack(data)[0] for data, _, arrival in arrivals)
+        return [1e6 * (arrival - _TIME.unpack(data)[0]) for data, _, arrival in arrivals]
 
 
-def _gathering(lab: Lab) -> Lab:
+def _give_gro(lab: Lab, is_polled: bool) -> None:
     """Give the bridge's port that faces the source the GRO that lsrd gives an edge."""
     with lab.inside("lan1"), IPRoute(groups=0) as netlink:
         (link,) = netlink.link("get", ifname=next(iter(lab.plan.interfaces["lan1"])))
         offloads.change(link["index"], offloads.gathering_to_turn_on(link))
-    return lab
+        offloads.restore(link["index"], [] if is_polled else [offloads.POLLING])
 
 
 def _batching(lab: Lab) -> Lab:
@@ -107,13 +108,14 @@ def tables() -> Iterator[list[Row]]:
     with ExitStack() as undo:
         labs = {
             "bridge": bridges(undo),
-            "bridge with GRO": _gathering(bridges(undo)),
+            "bridge with GRO": bridges(undo),
             "off": routers(undo, {"dataplane": "ebpf"}),
             "on": _batching(routers(undo, {"dataplane": "ebpf", "batching": True})),
         }
         networks = {name: Network(undo, lab) for name, lab in labs.items()}
         rows: list[Row] = []
         for size, segments in CASES:
+            _give_gro(labs["bridge with GRO"], is_polled=segments == 1)
             contenders = {name: partial(e.rate, size, segments) for name, e in networks.items()}
             rounds = take_turns(contenders, ROUNDS)
             rows.append(
@@ -127,16 +129,14 @@ def tables() -> Iterator[list[Row]]:
                 }
             )
         yield rows
-        rows = []
-        for gap in GAPS:
-            contenders = {name: partial(networks[name].delay, gap) for name in ("off", "on")}
-            rounds = take_turns(contenders, DELAY_ROUNDS)
-            rows.append(
-                {
-                    "gap, µs": round(1e6 * gap),
-                    "longest delay with batching off, µs": typical(rounds, "off"),
-                    "with batching on": typical(rounds, "on"),
-                    "added": round(median(each["on"] - each["off"] for each in rounds)),
-                }
-            )
-        yield rows
+        yield [_delay_row(networks, gap) for gap in GAPS]
+
+
+def _delay_row(networks: dict[str, Network], gap: float) -> Row:
+    row: Row = {"microseconds apart": round(1e6 * gap)}
+    for word, summary in ("median", median), ("longest", max):
+        contenders = {name: partial(networks[name].delay, gap, summary) for name in ("off", "on")}
+        rounds = take_turns(contenders, DELAY_ROUNDS)
+        row[f"{word} delay, off"] = typical(rounds, "off")
+        row[f"{word}, added"] = round(median(each["on"] - each["off"] for each in rounds))
+    return row

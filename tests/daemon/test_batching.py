@@ -30,6 +30,7 @@ MODES = {
     "erm": {"mode": "erm", "rp": R2},
     "erm-dense": "erm-dense",
     "erm2": {"mode": "erm2", "manager": R2},
+    "bier": "bier",
     "standby": {"mode": "ssm", "protection": "standby"},
     "hitless": {"mode": "ssm", "protection": "hitless"},
 }
@@ -44,8 +45,8 @@ CONFIG = {
     "mldp": {"roots": {"::/0": "10.255.0.1"}},
     "broadcast": {"ports": [7777]},
 }
-JOIN, JOIN_SOURCE, UDP_SEGMENT, RCVBUFFORCE = 42, 46, 103, 33
-BURST = 20
+JOIN, JOIN_SOURCE, UDP_SEGMENT, RCVBUFFORCE, MTU_DISCOVER = 42, 46, 103, 33, 10
+BURST, BIER_HEADER = 20, 40
 _serials = count(1)
 
 
@@ -102,13 +103,13 @@ class Stream:
         self.group = ip_address("255.255.255.255" if mode == "broadcast" else group)
         self.headers = 28 if version == 4 else 48
         self._net, self._numbers = net, count()
-        self._sender = self._open("src")
-        self._sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-        self._sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 16)
+        self.sender = self._open("src")
+        self.sender.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+        self.sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 16)
         if version == 6:
-            self._sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 16)
-        self._sender.connect((str(self.group), 7777))
-        source = ip_address(self._sender.getsockname()[0])
+            self.sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, 16)
+        self.sender.connect((str(self.group), 7777))
+        source = ip_address(self.sender.getsockname()[0])
         self._members = {host: self._open(host) for host in MEMBERS}
         for member in self._members.values():
             member.bind((str(self.group), 7777))
@@ -124,26 +125,35 @@ class Stream:
 
     def flows(self):
         """Send one datagram, and tell whether every member has had one since the last call."""
-        self._sender.send(b"probe")
+        self.sender.send(b"probe")
         self._net.settle()
         return all([list(waiting(member)) for member in self._members.values()])  # noqa: C419
 
-    def check(self, size, is_segmented=False):
-        """Send a burst with a short last datagram. It must arrive once and in order."""
+    def send(self, size, is_segmented):
+        """Send a burst with a short last datagram, and return the datagrams."""
         sent = [next(self._numbers).to_bytes(4).ljust(size) for _ in range(BURST - 1)] + [b"last"]
-        self._sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, size * is_segmented)
+        self.sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, size * is_segmented)
         for data in [b"".join(sent)] if is_segmented else sent:
-            self._sender.send(data)
+            self.sender.send(data)
+        return sent
+
+    def check(self, size, is_segmented=False):
+        """Send a burst, which must arrive once and in order. Return its bytes, with headers."""
+        sent = self.send(size, is_segmented)
+        assert self.receive() == dict.fromkeys(MEMBERS, sent)
+        return sum(self.headers + len(each) for each in sent)
+
+    def receive(self):
+        """Return what each member gets, once that is as much as a burst."""
         heard = {host: [] for host in MEMBERS}
 
         def has_ended():
             for host, member in self._members.items():
                 heard[host] += [each for each in waiting(member) if each != b"probe"]
-            return all(len(each) >= len(sent) for each in heard.values())
+            return all(len(each) >= BURST for each in heard.values())
 
         self._net.run_until(has_ended)
-        assert heard == dict.fromkeys(MEMBERS, sent)
-        return sum(self.headers + len(each) for each in sent)
+        return heard
 
     def counters(self):
         """Return the packets and bytes of the group's entries, on each router that has any."""
@@ -178,8 +188,9 @@ def test_each_datagram_arrives_once_and_in_order_and_is_counted(net, mode):
                 for key, (packets, size) in after.items()
                 if key[0] == router and key in before
             ]
-            assert (4 * BURST, octets) in grown, router
-        assert (max(to_r3()) > 2000) == (mode not in ("standby", "hitless"))
+            header = BIER_HEADER * (mode == "bier" and router == "r2")  # it is a label's payload
+            assert (4 * BURST, octets + 4 * BURST * header) in grown, router
+        assert (max(to_r3()) > 2000) == (mode not in ("bier", "standby", "hitless"))
         assert max(length for lengths in single for length in lengths()) < 1600
 
 
@@ -188,6 +199,27 @@ def test_single_datagrams_are_gathered(net):
         lengths = tap(net, "r3", "r2")
 
         net.run_until(lambda: stream.check(1000) and max(lengths()) > 2000)  # noqa: B023
+
+
+def test_a_labelled_batch_that_is_too_big_for_a_link_is_fragmented_there(net):
+    def set_mtu(mtu):
+        with net.lab.inside("r2"):
+            subprocess.run([tool("ip"), "link", "set", name, "mtu", str(mtu)], check=True)
+        net.run_until(
+            lambda: (name, mtu) in ((e["name"], e["mtu"]) for e in net.show("r2", "interfaces"))
+        )
+
+    [stream], name = flowing(net, ("ssm", 4)), port(net, "r2", "r3")
+    stream.sender.setsockopt(socket.IPPROTO_IP, MTU_DISCOVER, 0)  # so that DF is not set
+    net.undo.callback(set_mtu, net.plan.interfaces["r2"][name].mtu)
+    set_mtu(1300)
+
+    sent = stream.send(1400, is_segmented=True)
+
+    # The daemon makes the fragments, so the short datagram may overtake them.
+    assert {host: sorted(each) for host, each in stream.receive().items()} == dict.fromkeys(
+        MEMBERS, sorted(sent)
+    )
 
 
 def test_show_says_where_batches_go_and_why_not(net):
@@ -237,6 +269,18 @@ def settings(net):
     return [*timers, *(each in text for each in features), "gso_max_segs 1 " not in text]
 
 
+def test_an_edge_is_not_polled_while_its_senders_make_their_own_batches(net):
+    [stream] = flowing(net, ("ssm", 4))
+
+    def is_polled_after(is_segmented):
+        for _ in range(100 if is_segmented else 10):
+            stream.send(1000, is_segmented)
+        return settings(net)[1]
+
+    net.run_until(lambda: not is_polled_after(is_segmented=True))
+    net.run_until(lambda: is_polled_after(is_segmented=False))
+
+
 def test_a_reload_turns_it_off_and_on_and_the_neighbour_follows(net):
     [stream] = flowing(net, ("ssm", 4))
     for is_on in False, True:
@@ -268,4 +312,4 @@ def test_every_setting_is_put_back_after_a_kill(net):
 def test_the_simulator_says_that_it_ignores_the_key():
     net = Network(from_sketch("a-r1-b"), config={"batching": True})
 
-    assert "r1: the simulator makes no batches" in net.notes
+    assert "r1: the simulator makes no batches" in net.plan.notes

@@ -6,18 +6,27 @@ a link that has any, the program is told to cut each batch before it makes the c
 """
 
 import errno
+import socket
 from collections.abc import Mapping
 from contextlib import suppress
+from operator import sub
+from pathlib import Path
 from typing import Any
 
 from pyroute2 import NetlinkError
 
+from lsrd.clock import Clock, Timer
 from lsrd.dataplane.ebpf import hooks, offloads
 from lsrd.dataplane.ebpf.libbpf import Program
 from lsrd.dataplane.ebpf.maps import KernelTable
 from lsrd.dataplane.netlink import open_netlink
 from lsrd.forwarding.entry import LOCAL, Mac, Role
+from lsrd.forwarding.mpls import ETHERNET
 
+SAMPLING_INTERVAL = 0.5
+"""Seconds between two looks at what the senders on the edges send."""
+
+_BUSY = 100  # frames in that time
 _INGRESS = 0xFFFFFFF1
 
 
@@ -25,11 +34,15 @@ class BatchingLinks:
     """Keeps the hooked interfaces' settings in line with what each link can take."""
 
     def __init__(
-        self, program: Program, table: KernelTable, hooked: dict[str, hooks.Hooked]
+        self, clock: Clock, program: Program, table: KernelTable, hooked: dict[str, hooks.Hooked]
     ) -> None:
         self._program = program
         self._table = table
         self._hooked = hooked
+        self._sampling = Timer(clock, self._sample)
+        self._received: dict[str, tuple[int, int]] = {}
+        self._unpolled: set[int] = set()
+        """The edges whose senders make their own batches, by index."""
         self.takers: Mapping[str, Mac] | None = None
         """The neighbour that takes batches on each core link, or None while batching is off."""
         self.not_gathering: dict[str, str | None] = {}
@@ -60,6 +73,27 @@ class BatchingLinks:
                     not_sending[name] = why
         self.not_gathering, self.not_sending = not_gathering, not_sending
         self._table.set_unbatched(queued)
+        if takers is None:
+            self._sampling.stop()
+            self._unpolled.clear()
+        elif not self._sampling.running:
+            self._sample()
+
+    def _sample(self) -> None:
+        """Stop polling a veth while its frames are batches already, since that only slows them."""
+        before, self._received = self._received, _received()
+        for port, original in self._hooked.values():
+            if offloads.POLLING not in original.changed:
+                continue
+            with suppress(OSError, KeyError):  # the interface has just come or gone
+                name = socket.if_indextoname(port.index)
+                size, frames = map(sub, self._received[name], before[name])
+                has_batches = size > frames * (port.mtu + ETHERNET)
+                if frames >= _BUSY and has_batches != (port.index in self._unpolled):
+                    switch = offloads.restore if has_batches else offloads.change
+                    switch(port.index, [offloads.POLLING])
+                    self._unpolled ^= {port.index}
+        self._sampling.start(SAMPLING_INTERVAL)
 
     async def _set_core(self, netlink: Any, name: str, link: Any, why: str | None) -> str | None:
         """Let a core link pass batches unless there is a reason against it. Return that reason."""
@@ -80,6 +114,8 @@ class BatchingLinks:
             missing = offloads.gathering_to_turn_on(link)
             await self._record(netlink, name, changed | missing)  # first, in case of a crash
             offloads.change(link["index"], missing)
+            if offloads.POLLING in missing:
+                self._unpolled.discard(link["index"])
         except OSError as error:
             if error.errno in (errno.EPERM, errno.EACCES, errno.EROFS):
                 return "GRO on a veth needs root, CAP_SYS_ADMIN and a writable sysfs"
@@ -92,6 +128,13 @@ class BatchingLinks:
             original = before._replace(changed=changed)
             await hooks.record(netlink, port.index, self._program, original)
             self._hooked[name] = hooks.Hooked(port, original)
+
+
+def _received() -> dict[str, tuple[int, int]]:
+    """Return the bytes and the frames that each interface has received, before any GRO."""
+    lines = Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]
+    rows = (line.replace(":", " ").split() for line in lines)
+    return {name: (int(size), int(frames)) for name, size, frames, *_ in rows}
 
 
 async def _traffic_control(netlink: Any, index: int) -> str | None:

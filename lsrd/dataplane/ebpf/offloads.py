@@ -18,10 +18,11 @@ from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice
 
 log = logging.getLogger("lsrd.dataplane")
 
+POLLING = "napi_defer_hard_irqs"
 _GRO_FEATURES = frozenset({"rx-gro", "rx-udp-gro-forwarding"})
-_VETH_TIMERS = {"gro_flush_timeout": 30_000, "napi_defer_hard_irqs": 1}
-"""With these, GRO on a veth ends a batch after a pause of 30 µs. It takes packets in that often,
-and not as each arrives, which would set a timer for each and cost all that batching gains.
+_VETH_TIMERS = {"gro_flush_timeout": 30_000, POLLING: 1}
+"""With these, GRO on a veth ends a batch after a pause of 30 µs. The second makes it poll for
+packets at that interval. To set the timer anew for each packet would cost all that batching gains.
 """
 GATHERING = _GRO_FEATURES.union(_VETH_TIMERS)
 """The settings that lsrd turns on to gather packets. The others are checksums that it turns off."""

@@ -87,7 +87,7 @@ class EbpfPlane:
         self._hooked: dict[str, hooks.Hooked] = {}
         program = self._bpf.program("lsrd_forward")
         self._tcx = TcxLinks(loop, program)
-        self.batching = BatchingLinks(program, self._fast_path, self._hooked)
+        self.batching = BatchingLinks(loop, program, self._fast_path, self._hooked)
         self._senders = SenderWatch(self._drops, self._tap, lambda: listener.on_frame(LOCAL, b""))
         self._ahead: dict[str, list[str]] = {}
         """By interface, the other hooks that were last found to run before the filter."""
