@@ -62,7 +62,7 @@ class BierSwitch:
             return None
         if is_data:
             inner.trim()
-            return plain_frame(inner.plain(packet.ttl + 1)[1])
+            return plain_frame(self._replicator.unwrap(inner, packet.ttl + 1))
         if inner.is_ip():
             self._replicator.deliver(packet)
         else:

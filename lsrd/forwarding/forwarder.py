@@ -431,13 +431,14 @@ class Forwarder:
         """Tell whether the policy forbids the IP packet inside, whatever else its entry says."""
         if self._policy is None:
             return False
-        if packet.is_ip():
-            return self._policy.denies(packet.port.name, packet.destination)
-        flow = None
-        if found and found.entry.protection is Protection.HITLESS:
-            flow = packet.flow_under_control_word
-        elif found and found.entry.function:
+        if found and found.entry.function:
             flow = packet.flow_at(start_of_ip(packet.frame, packet.payload))
+        elif packet.is_ip():
+            return self._policy.denies(packet.port.name, packet.destination)
+        elif found and found.entry.protection is Protection.HITLESS:
+            flow = packet.flow_under_control_word
+        else:
+            return False
         return flow is not None and self._policy.denies(packet.port.name, flow.group.packed)
 
     def _is_foreign(self, packet: Packet) -> bool:

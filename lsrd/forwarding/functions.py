@@ -84,10 +84,10 @@ class FunctionRunner:
     def _send(self, entry: Entry, branch: Branch, copy: Packet) -> bool:
         if branch.interface == UNWRAPPED:
             copy.trim()
-            self._receive(UNWRAPPED_PORT, plain_frame(copy.plain(copy.ttl)[1]))
+            self._receive(UNWRAPPED_PORT, plain_frame(self._replicator.unwrap(copy, copy.ttl)))
         elif (port := self._ports.get(branch.interface)) is None:
             self._drops[Drop.SEND_FAILED] += 1
-        elif self._is_denied(copy):  # the mode's header may have hidden its group
+        elif not branch.labels and self._is_denied(copy):  # the function may have made it up
             self._drops[Drop.DENIED] += 1
         else:
             single = _entry_for(entry.id, port, branch.mac, branch.labels, entry.split_horizon)
@@ -116,7 +116,7 @@ def _checked(result: object) -> list[Copy]:
         raise ValueError(f"it returned more than {MAX_FAN_OUT} copies")
     for copy in copies:
         if type(copy) is not Copy or type(copy.branch) is not Branch:
-            raise TypeError(f"{copy!r} is not a Copy with a Branch")
+            raise TypeError(f"each item must be a Copy with a Branch, and not {copy!r}")
         if type(copy.payload) is not bytes or len(copy.payload) > MAX_PAYLOAD:
             raise TypeError(f"a copy's payload must be bytes, and at most {MAX_PAYLOAD}")
         _check(copy.branch)

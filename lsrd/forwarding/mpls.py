@@ -53,11 +53,11 @@ def has_control_word(frame: bytes, payload: int) -> bool:
 def start_of_ip(frame: bytes, payload: int) -> int:
     """Return the offset of the IP packet in a labelled frame, or `payload` if it shows none.
 
-    This is for tools, and not for forwarding. It looks under a control word, a BIER header or a
+    It looks under a control word, a BIER header or a
     mode's own header. The last has no known form, so it ends where a packet to a group begins that
     fills the rest of the frame.
     """
-    if _end_of_ip(frame, payload):
+    if _end_of_ip(frame, payload) == len(frame):
         return payload
     if has_control_word(frame, payload) and _end_of_ip(frame, payload + CONTROL_WORD):
         return payload + CONTROL_WORD

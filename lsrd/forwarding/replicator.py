@@ -136,9 +136,13 @@ class Replicator:
 
     def pass_to_kernel(self, packet: Packet) -> None:
         """Give the kernel an IP packet, without its labels, to be routed."""
+        self._route(self.unwrap(packet, packet.ttl))
+
+    def unwrap(self, packet: Packet, ttl: int) -> bytes:
+        """Return the IP packet inside, with at most this TTL, and tell the observer of the pop."""
         if self.on_copy:
             self.on_copy(packet.frame, b"")
-        self._route(packet.plain(packet.ttl)[1])
+        return packet.plain(ttl)[1]
 
     def _is_withheld(self, packet: Packet, port: Port) -> bool:
         """Tell whether a port is to get no plain copy of the packet, whatever the entry says."""
