@@ -13,9 +13,12 @@ from lsrd.core.protocol import Row
 from lsrd.core.section import Count, Duration, Flag, Interval, RouterId, Section
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
+    UNWRAPPED,
     Address,
     AnySource,
+    Arrival,
     Branch,
+    Copy,
     Entry,
     Flow,
     InBranch,
@@ -36,11 +39,14 @@ __all__ = [
     "LABEL",
     "ROUTER",
     "SOURCE",
+    "UNWRAPPED",
     "Address",
     "AnySource",
+    "Arrival",
     "Branch",
     "Change",
     "Conversion",
+    "Copy",
     "Count",
     "Drop",
     "Duration",
