@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from math import inf, nextafter
 
-from lsrd.forwarding import bier, ipv4, ipv6
+from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import Role
-from lsrd.forwarding.mpls import CONTROL_WORD, has_control_word
+from lsrd.forwarding.mpls import start_of_ip
 from lsrd.scenario.delivery import Stream
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.overhead import Overhead
@@ -133,10 +133,7 @@ def _start_of_udp(frame: bytes) -> int:
         ip += _LABEL
         while not frame[ip - 2] & 1:
             ip += _LABEL
-        if frame[ip] >> 4 == 5 and (header := bier.parse(frame, ip)):
-            ip = header.end
-        else:
-            ip += CONTROL_WORD * has_control_word(frame, ip)
+        ip = start_of_ip(frame, ip)
     if is_ip_in_ip(frame[ip : ip + ipv4.HEADER]):
         ip += ipv4.HEADER
     if frame[ip] >> 4 == 4:
