@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from math import inf
 
-from lsrd.forwarding.entry import Flow, Label, Role, Space
+from lsrd.forwarding.entry import Entry, Flow, Label, Role, Space
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.sim.meter import Datagram
 from lsrd.sim.network import Network
@@ -217,19 +217,25 @@ def labels_are_unique(network: Network, reach: Reachability) -> Iterator[str]:
                             yield f"{label} is {ingress.id}, but not at {router}"
 
 
+def _serves_all_trees(entry: Entry) -> bool:
+    return bool(entry.bift or (entry.function and entry.group is None))
+
+
 def leftovers(network: Network) -> Iterator[str]:
     """Check that no router still has a label, an entry or a table row for any tree."""
     for name in network.running():
         router = network.router(name)
         if count := router.services.blac.allocations:
             yield f"{name} still has {count} labels or streams on its books"
-        # Unicast LSPs and BIFTs depend on routes and not on members, so they stay.
+        # Unicast LSPs, BIFTs and per-packet code that names no group serve all trees, so they stay.
         entries = list(router.host.table.installed_entries())
         bifts = {each.owner for each in entries if each.bift}
+        staying = {"ldp", *(each.owner for each in entries if _serves_all_trees(each))}
         owners = router.services.labels
-        if count := sum(not (isinstance(o, tuple) and o[0] in {"ldp", *bifts}) for o in owners):
+        if count := sum(not (isinstance(o, tuple) and o[0] in staying) for o in owners):
             yield f"{name} still holds {count} labels of its own"
-        if entry := next((each for each in entries if each.owner != "ldp" and not each.bift), None):
+        trees = (each for each in entries if each.owner != "ldp" and not _serves_all_trees(each))
+        if entry := next(trees, None):
             yield f"{name} still has in its trees: {entry}"
         tables = router.tables()
         modes = router.all_of(Mode).values()
