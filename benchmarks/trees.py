@@ -23,7 +23,7 @@ from lsrd.topology.sketch import from_sketch
 SKETCH = "r1-r2-r3-src r1-r3=3 r1-h1 r1-h2 r1-h3"
 """r1 is the BLAC, so Requests cross r2. The direct link is pruned, until the other way is cut."""
 HOSTS = ["h1", "h2", "h3"]
-MODES = "dense", "ssm", "shared", "cbt", "erm", "erm-dense", "erm2", "mldp", "broadcast"
+MODES = "dense", "ssm", "shared", "cbt", "erm", "erm-dense", "erm2", "mldp", "bier", "broadcast"
 CENTRE = "r2"
 """The RP, core or manager, so that both the senders' and the members' messages cross a link."""
 GROUPS, SENDERS = "239.1.0.0/16", "10.200.0.0/16"

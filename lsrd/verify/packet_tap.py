@@ -15,7 +15,7 @@ from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Attachment, Plan
 
 _TTL_IN_A_LABEL = mpls.ETHERNET + 3
-_WRAPPED = -1
+_WRAPPED, _IN_BIER = -1, -2
 
 
 class Hop(NamedTuple):
@@ -67,7 +67,7 @@ class PacketTap:
         header = bier.parse(payload, mpls.start_of_payload(payload)) if is_labelled else None
         bits = header.bits if header else None
         self.hops[datagram].append(Hop(attachment, receiver, ttl, port.now, top, sequence, bits))
-        arrivals = self._crossed.get((datagram, attachment.node, ttl + 1), {})
+        arrivals = self._arrivals(datagram, attachment.node, ttl, is_bier=bool(header))
         if not arrivals and attachment.node in self._customers:
             return  # the datagram has not entered the domain yet
         label = _innermost(payload) if self._tunnels else None
@@ -88,6 +88,19 @@ class PacketTap:
             copies = self._crossed.setdefault((datagram, each.node, ttl), {})
             copies[label] = copies.get(label, crossed) & crossed
 
+    def _arrivals(
+        self, datagram: Datagram, node: str, ttl: int, is_bier: bool
+    ) -> dict[int | None, frozenset[str]]:
+        """Return the copies from which a router may have made one with this TTL.
+
+        A BIER ingress takes two from the TTL, and an egress takes nothing from the label's.
+        """
+        under_bier = self._crossed.get((datagram, node, ttl + is_bier), {}).get(_IN_BIER)
+        if under_bier is not None:
+            return {_IN_BIER: under_bier}
+        copies = self._crossed.get((datagram, node, ttl + 1 + is_bier), {})
+        return {label: crossed for label, crossed in copies.items() if label != _IN_BIER}
+
 
 def _sequence_in(frame: bytes) -> int | None:
     if (end := mpls.end_of_stack(frame)) and mpls.has_control_word(frame, end):
@@ -97,5 +110,5 @@ def _sequence_in(frame: bytes) -> int | None:
 
 def _innermost(frame: bytes) -> int | None:
     if end := mpls.is_labelled(frame) and mpls.end_of_stack(frame):
-        return _WRAPPED if bier.parse(frame, end) else mpls.label_at(frame, end - 4)
+        return _IN_BIER if bier.parse(frame, end) else mpls.label_at(frame, end - 4)
     return _WRAPPED if is_ip_in_ip(frame[mpls.ETHERNET :]) else None

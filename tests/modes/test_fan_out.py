@@ -15,6 +15,7 @@ RANGES = {
     "erm": {"mode": "erm", "rp": R1},
     "erm-dense": "erm-dense",
     "erm2": {"mode": "erm2", "manager": R1},
+    "bier": "bier",
     "mldp": "mldp",
     "static": {"mode": "mldp", "root": R1, "lsp-id": 1},
 }

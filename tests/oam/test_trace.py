@@ -34,6 +34,7 @@ WAYS = {
     "erm": "r6 r3 r4 r1",
     "erm-dense": "r6 r3 r1",
     "erm2": "r6 r1",
+    "bier": "r6 r1",
 }
 each_mode = pytest.mark.parametrize("mode", WAYS)
 
@@ -99,7 +100,8 @@ def test_it_follows_a_stream_with_its_labels_and_counts(mode):
 
     hops = trace["hops"]
     assert (net.way(trace), trace["arrives"], trace["findings"]) == (WAYS[mode], True, [])
-    assert [hop["in_label"] for hop in hops[:-1]] == [hop["out_labels"][-1] for hop in hops[1:]]
+    labels = [hop["out_labels"][-1] for hop in hops[1:]]
+    assert [hop["in_label"] for hop in hops[:-1]] == ([None] if mode == "bier" else labels)
     assert (hops[0]["out_interface"], hops[0]["out_labels"]) == (toward(net, "r6", "h1"), [])
     assert (hops[-1]["in_interface"], hops[-1]["in_label"]) == (toward(net, "r1", "src"), None)
     assert all(hop["mode"] == mode and 10 <= hop["new_packets"] <= 12 for hop in hops)
@@ -110,8 +112,14 @@ def test_it_follows_a_stream_with_its_labels_and_counts(mode):
 @pytest.mark.parametrize(("ttl", "router"), [(1, "r1"), (2, "r2")])
 def test_a_ttl_that_is_too_low(mode, ttl, router):
     net = fork(mode)
-    net.begin("h1", ttl=ttl)
+    net.begin("h1", ttl=ttl + (mode == "bier" and router == "r2"))  # its ingress takes two
     assert net.causes() == [(router, "ttl")]
+
+
+def test_a_ttl_that_is_too_low_for_bier():
+    net = fork("bier")
+    net.begin("h1", ttl=2)
+    assert net.causes() == [("r1", "ttl")]
 
 
 @each_mode
@@ -134,7 +142,7 @@ def test_no_route(mode):
 def test_no_member(mode):
     net = fork(mode)
     net.begin("h2")
-    stop = "r3", "pruned" if mode == "dense" else "not-joined"
+    stop = "r1" if mode == "bier" else "r3", "pruned" if mode == "dense" else "not-joined"
     assert net.causes() == [stop, ("r6", "no-member")]
 
 

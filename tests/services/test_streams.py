@@ -17,6 +17,7 @@ MODES = {
     "erm": {"rp": R1},
     "erm-dense": {},
     "erm2": {"manager": R1},
+    "bier": {},
 }
 
 

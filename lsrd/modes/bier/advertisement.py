@@ -24,8 +24,8 @@ class LabelBlock(NamedTuple):
 class Advertisement(NamedTuple):
     bfr_id: int = 0
     """0 for a transit router."""
-    length: int = 0
-    """The bit string length that the router imposes, or 0 if it has no id."""
+    lengths: tuple[int, ...] = ()
+    """The bit string length that the router imposes, and any to which it is about to change."""
     blocks: tuple[LabelBlock, ...] = ()
 
     def label_for(self, length: int, index: int) -> int | None:
@@ -36,8 +36,8 @@ class Advertisement(NamedTuple):
         return None
 
     def attributes(self) -> Iterator[Attribute]:
-        if self.bfr_id:
-            yield Attribute(AttributeType.BFR_ID, _ID.pack(self.bfr_id, self.length))
+        for length in self.lengths:
+            yield Attribute(AttributeType.BFR_ID, _ID.pack(self.bfr_id, length))
         for *sets, label in self.blocks:
             yield Attribute(AttributeType.BIER_LABELS, _BLOCK.pack(*sets) + label.to_bytes(_LABEL))
 
@@ -45,12 +45,13 @@ class Advertisement(NamedTuple):
 @lru_cache(1 << 14)  # so that the routers of a simulation share each result
 def read_advertisement(attributes: tuple[Attribute, ...]) -> tuple[Advertisement, bool]:
     """Return what a record's attributes say of BIER, and whether one of them had to be ignored."""
-    bfr_id, length, blocks, has_fault = 0, 0, [], False
+    bfr_id, lengths, blocks, has_fault = 0, set(), [], False
     for kind, value in attributes:
         if kind == AttributeType.BFR_ID:
             fields = _ID.unpack_from(value) if len(value) >= _ID.size else (0, 0)
             if fields[0] and fields[1] in LENGTHS:
-                bfr_id, length = fields
+                bfr_id = fields[0]
+                lengths.add(fields[1])
             else:
                 has_fault = True
         elif kind == AttributeType.BIER_LABELS:
@@ -58,7 +59,7 @@ def read_advertisement(attributes: tuple[Attribute, ...]) -> tuple[Advertisement
                 blocks.append(block)
             else:
                 has_fault = True
-    return Advertisement(bfr_id, length, tuple(blocks)), has_fault
+    return Advertisement(bfr_id, tuple(sorted(lengths)), tuple(blocks)), has_fault
 
 
 def _read_block(value: bytes) -> LabelBlock | None:

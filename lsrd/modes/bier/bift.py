@@ -5,7 +5,6 @@ has one forwarding entry, under this router's label for it. A route change rewri
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from ipaddress import IPv4Address
 from typing import NamedTuple
 
@@ -32,6 +31,7 @@ from lsrd.trees.mode import Services
 
 _WARNING_DELAY = 10.0
 """Seconds for which a BFR-id may have a route but no BIER next hop, without a warning."""
+_LENGTH_CHANGE_DELAY = 2.0
 
 
 class BfrNeighbor(NamedTuple):
@@ -64,7 +64,13 @@ class Bifts:
         self._on_written = on_written
         self.labels = LabelBlocks(services, settings)
         self._advertised = Advertisement()
-        self._tracked: dict[int, tuple[IPv4Address, Callable[[], None]]] = {}
+        self._length = settings.bit_string_length
+        self._length_change = Timer(host.clock, self._change_length)
+        self._tracked: dict[int, IPv4Address] = {}
+        """The other routers, by BFR-id."""
+        self._on_route = self._review_routes  # one object for all the addresses
+        self._are_all_due = False
+        self._adjacent = {each.id for each in services.neighbors.lsrs}
         self._known = 0
         """The routers that have a BFR-id, as `bit_of` gives them."""
         self._next_hops: dict[int, BfrNeighbor] = {}
@@ -86,30 +92,48 @@ class Bifts:
         if self._update.running:
             return False
         lacking = (each for each in self._tracked if not self.reachable & bit_of(each))
-        next_hops = (self._services.next_hops.resolve(self._tracked[a][0]).lsr for a in lacking)
+        next_hops = (self._services.next_hops.resolve(self._tracked[a]).lsr for a in lacking)
         return not any(
             each and each.id in self._services.link_state.topology.links for each in next_hops
         )
 
+    @property
+    def length(self) -> int:
+        """The bit string length that this router imposes."""
+        return self._length
+
+    def on_reload(self) -> None:
+        """Impose a new length only once the other routers have had time to get labels for it."""
+        if self._settings.bit_string_length == self._length:
+            self._length_change.stop()
+        elif not self._length_change.running:
+            self._length_change.start(_LENGTH_CHANGE_DELAY if self._advertised.bfr_id else 0)
+        self.review()
+        self.update()
+
     def on_id(self, bfr_id: int) -> None:
         """Follow the route to the router that has an id now."""
         next_hops = self._services.next_hops
-        if tracked := self._tracked.pop(bfr_id, None):
-            next_hops.untrack(*tracked)
+        if (old := self._tracked.pop(bfr_id, None)) and old not in self._tracked.values():
+            next_hops.untrack(old, self._on_route)
         if router := self._domain.routers.get(bfr_id):
             self._known |= bit_of(bfr_id)
         else:
             self._known &= ~bit_of(bfr_id)
         if router and router != self._host.router_id:
-            self._tracked[bfr_id] = tracked = router, partial(self._on_route, bfr_id)
-            next_hops.track(*tracked, warn=False)
-        self._on_route(bfr_id)
+            self._tracked[bfr_id] = router
+            next_hops.track(router, self._on_route, warn=False)
+        self._due.add(bfr_id)
+        self.update_soon()
+
+    def is_adjacent(self, router: IPv4Address) -> bool:
+        return router in self._adjacent
 
     def review(self) -> None:
         """Choose every next hop again, since a neighbour or the config has changed."""
-        self._due.update(self._tracked)
+        self._adjacent = {each.id for each in self._services.neighbors.lsrs}
         if self._known:
-            self.update_soon()
+            self._review_routes()
 
     def update_soon(self) -> None:
         if not self._update.running:
@@ -118,8 +142,13 @@ class Bifts:
     def update(self) -> None:
         self._update.stop()
         due, self._due = self._due, set()
+        if self._are_all_due:
+            self._are_all_due = False
+            due.update(self._tracked)
+        chosen: dict[int, BfrNeighbor | None] = {}
         for bfr_id in due:
-            self._choose_next_hop(bfr_id)
+            router = self._tracked.get(bfr_id)
+            self._set_next_hop(bfr_id, self._choose_next_hop(router, chosen) if router else None)
         own_sets = self._own_sets()
         sets = list(self._sets_in_use())
         self.labels.cover(sets)
@@ -133,12 +162,12 @@ class Bifts:
     def lengths(self) -> list[int]:
         """Return the bit string lengths that are in use in the domain."""
         has_own = self._domain.own_id or self._settings.routers
-        own = [self._settings.bit_string_length] if has_own else []
+        own = [self._length, self._settings.bit_string_length] if has_own else []
         return sorted({*own, *self._domain.lengths})
 
     def bit_strings(self, routers: int) -> tuple[BitString, ...]:
         """Return the bit strings of the packets that this router sends to some routers."""
-        length, strings = self._settings.bit_string_length, []
+        length, strings = self._length, []
         for index, bits in _by_set(routers & ~bit_of(self._domain.own_id), length):
             if label := self._entries.get((length, index)):
                 strings.append(BitString(label.value, bits))
@@ -154,7 +183,7 @@ class Bifts:
         """Return why this router cannot send to a BFR-id, if it cannot."""
         if bfr_id not in self._tracked or self.reachable & bit_of(bfr_id):
             return None
-        router, length = self._tracked[bfr_id][0], self._settings.bit_string_length
+        router, length = self._tracked[bfr_id], self._length
         if all(bfr_id > highest_id(each) for each in self.lengths()):
             return f"{MAX_SETS} sets end below this id; choose a longer bit-string-length"
         resolution = self._services.next_hops.resolve(router)
@@ -191,8 +220,13 @@ class Bifts:
                     "problem": f"also the id of {rivals}" if rivals else self.problem(bfr_id),
                 }
 
-    def _on_route(self, bfr_id: int) -> None:
-        self._due.add(bfr_id)
+    def _change_length(self) -> None:
+        self._length = self._settings.bit_string_length
+        self._on_written(True)  # before the BIFTs of the old length go
+        self.update()
+
+    def _review_routes(self) -> None:
+        self._are_all_due = True
         self.update_soon()
 
     def _sets_in_use(self) -> Iterator[SetName]:
@@ -200,23 +234,31 @@ class Bifts:
             yield from ((length, index) for index, _ in _by_set(self._known, length))
 
     def _own_sets(self) -> dict[SetName, Label]:
-        length = self._settings.bit_string_length
-        return {name: label for name, label in self._entries.items() if name[0] == length}
+        return {name: label for name, label in self._entries.items() if name[0] == self._length}
 
     def _advertise(self) -> None:
         """Flood the labels, and also an id that another router has won, so that both warn."""
         has_range = any(each.mode == NAME for each in self._services.ranges)
         bfr_id = (self._settings.id or 0) if has_range else 0
-        length = self._settings.bit_string_length if bfr_id else 0
-        if (new := Advertisement(bfr_id, length, self.labels.blocks)) != self._advertised:
+        lengths = tuple(sorted({self._length, self._settings.bit_string_length})) if bfr_id else ()
+        if (new := Advertisement(bfr_id, lengths, self.labels.blocks)) != self._advertised:
             self._advertised = new
             self._services.link_state.advertise(new.attributes())
 
-    def _choose_next_hop(self, bfr_id: int) -> None:
-        tracked = self._tracked.get(bfr_id)
-        # Equal-cost next hops are ranked in one order for all ids. So two copies of a packet that
-        # have parted never meet again on one link.
-        new = min(self._ranked_hops(tracked[0]), default=(None, None))[1] if tracked else None
+    def _choose_next_hop(
+        self, router: IPv4Address, chosen: dict[int, BfrNeighbor | None]
+    ) -> BfrNeighbor | None:
+        """Return the best BIER neighbour toward a router. `chosen` caches that for each route.
+
+        Equal-cost next hops are ranked in one order for all ids. So two copies of a packet that
+        have parted never meet again on one link.
+        """
+        route = id(self._services.next_hops.resolve(router))
+        if route not in chosen:
+            chosen[route] = min(self._ranked_hops(router), default=(None, None))[1]
+        return chosen[route]
+
+    def _set_next_hop(self, bfr_id: int, new: BfrNeighbor | None) -> None:
         if new == (old := self._next_hops.get(bfr_id)):
             return
         if old:
@@ -232,12 +274,17 @@ class Bifts:
     def _ranked_hops(self, router: IPv4Address) -> Iterator[tuple[bool, BfrNeighbor]]:
         """Yield the BIER neighbours on the route to a router, each after whether it is stale."""
         for each in self._services.next_hops.resolve(router).adjacent:
-            if isinstance(each, Neighbor) and each.id in self._domain.advertisements:
+            if isinstance(each, Neighbor) and self._has_advertised_labels(each):
                 yield each.stale, BfrNeighbor(each.interface, each.id, each.mac)
         for interface, gateway in self._configured_hops(router):
             known = self._services.next_hops.routers_at(interface, gateway, may_guess=False)
             if mac := known[0].mac if known else self._host.mac_of(interface, gateway):
                 yield False, BfrNeighbor(interface, gateway, mac)
+
+    def _has_advertised_labels(self, neighbor: Neighbor) -> bool:
+        """Tell whether link state gives a neighbour's labels. The config overrides it."""
+        is_configured = any(map(neighbor.has_address, self._settings.neighbors))
+        return neighbor.id in self._domain.advertisements and not is_configured
 
     def _configured_hops(self, router: IPv4Address) -> list[tuple[str, IPv4Address]]:
         if not (configured := self._settings.neighbors):
@@ -272,7 +319,7 @@ class Bifts:
                 bits = routers >> shift & whole
                 if bits and (theirs := self._label_at(neighbor, length, index)):
                     branches.append(Branch(neighbor.interface, neighbor.mac, (theirs,), bits=bits))
-                    if not own_id or length == self._settings.bit_string_length:
+                    if not own_id or length == self._length:
                         self.reachable |= bits << shift
             name = f"the BIFT of set {index}"
             bift = Bift(length, own_id, bit_of(own_id) >> shift & whole)
@@ -283,7 +330,7 @@ class Bifts:
         """Warn once of the ids that have a route, but get no packets."""
         resolve = self._services.next_hops.resolve
         before, self._problems = self._problems, {}
-        for bfr_id, (router, _) in self._tracked.items():
+        for bfr_id, router in self._tracked.items():
             is_alive = router in self._settings.routers or self._is_in_topology(bfr_id, router)
             if is_alive and resolve(router).hops and (why := self.problem(bfr_id)):
                 self._problems[bfr_id] = why

@@ -106,11 +106,13 @@ class Domain:
             del self.advertisements[router]
         else:
             self.advertisements[router] = new
+        for length in old.lengths:
+            self._lengths[length] -= 1
+        for length in new.lengths:
+            self._lengths[length] += 1
         if old.bfr_id:
-            self._lengths[old.length] -= 1
             self._claims[old.bfr_id] = tuple(a for a in self._claims[old.bfr_id] if a != router)
         if new.bfr_id:
-            self._lengths[new.length] += 1
             self._claims[new.bfr_id] = (*self._claims.get(new.bfr_id, ()), router)
             self._assign(new.bfr_id)
         if old.bfr_id:

@@ -104,7 +104,7 @@ class Groups:
         tree = AnySource(group)
         lans = self._served(group, self._services.membership.interfaces_wanting_any(group))
         awaiting = [lan for each in self._flows.of(group).values() for lan in each]
-        branches = tuple(map(Branch, dict.fromkeys([*lans, *awaiting])))
+        branches = self._branches(tree, dict.fromkeys([*lans, *awaiting]))
         entry = Entry(tree, _FROM_BIER, branches, owner=NAME, group=group)
         has_room = self._write(tree, entry if branches else None)
         self._set_joined(tree, bool(lans) and has_room)
@@ -121,7 +121,7 @@ class Groups:
             return
         self.sources.add(flow)
         location = self.sources.locate(source)
-        branches = tuple(Branch(lan) for lan in wanting if lan not in location.edges)
+        branches = self._branches(flow, (lan for lan in wanting if lan not in location.edges))
         requesting = [lan for lan in requesting if lan not in location.edges]
         self._flows[flow], entry = (), None
         if not (edge := self._ingress_edge(flow, location)):
@@ -149,6 +149,9 @@ class Groups:
         if self._flows.get(flow) is not None:
             del self._flows[flow]
             self.sources.remove(flow)
+
+    def _branches(self, tree: Tree, lans: Iterable[str]) -> tuple[Branch, ...]:
+        return self._host.limit_fan_out(tree, list(map(Branch, lans)))
 
     def _served(self, group: Address, lans: list[str]) -> list[str]:
         if not lans or self._services.mode_of(group) != NAME:

@@ -3,12 +3,11 @@
 They are taken in blocks, so that a new BFR-id seldom makes every router flood a new record.
 """
 
-from collections.abc import Collection, Iterable
-from itertools import chain
+from collections.abc import Collection, Iterator
 from random import Random
 
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import FIRST_LABEL, LAST_LABEL, Entry, Label, Space
+from lsrd.forwarding.entry import FIRST_LABEL, LAST_LABEL, MAX_SETS, Entry, Label, Space
 from lsrd.modes.bier.advertisement import LabelBlock
 from lsrd.modes.bier.settings import NAME, BierSettings
 from lsrd.trees.mode import Services
@@ -32,6 +31,8 @@ class LabelBlocks:
         self._configured = settings.label, settings.bit_string_length
         self._adopted: dict[int, Entry] = {}
         """The previous daemon's BIFTs, by label."""
+        self._adopted_blocks: set[SetName] = set()
+        """Their blocks, which stay advertised while link state is learnt again."""
 
     @property
     def blocks(self) -> tuple[LabelBlock, ...]:
@@ -45,14 +46,19 @@ class LabelBlocks:
 
     def adopt(self, entry: Entry) -> None:
         assert isinstance(entry.id, Label)
-        self._adopted[entry.id.value] = entry
+        assert entry.bift
+        self._adopted[label := entry.id.value] = entry
+        for name in ((entry.bift.length, index) for index in range(0, MAX_SETS, BLOCK)):
+            if 0 <= label - next(self._candidates(name)) < BLOCK:
+                self._adopted_blocks.add(name)
 
     def on_relearnt(self) -> None:
         self._adopted.clear()
+        self._adopted_blocks.clear()
 
     def cover(self, sets: Collection[SetName]) -> None:
         """Take the blocks that have these sets, and free the others."""
-        wanted = {(length, index - index % BLOCK) for length, index in sets}
+        wanted = {(length, index - index % BLOCK) for length, index in sets} | self._adopted_blocks
         configured = self._settings.label, self._settings.bit_string_length
         has_moved = configured != self._configured and (configured[0] or self._configured[0])
         self._configured = configured
@@ -64,24 +70,27 @@ class LabelBlocks:
             self._take(name)
 
     def _take(self, name: SetName) -> None:
-        length, index = name
-        base = self._settings.label if length == self._settings.bit_string_length else None
-        preferred = [base + index] if base else []
-        for first in chain(preferred, self._candidates(name)):
-            if self._reserve(range(first, first + BLOCK), length):
+        for first in self._candidates(name):
+            if self._reserve(range(first, first + BLOCK), name[0]):
                 self._first_labels[name] = first
                 break
         else:
             self._host.refuse(Drop.NO_LABEL, f"BIER finds no {BLOCK} free labels in a row")
-        if preferred and self._first_labels.get(name) != preferred[0]:
-            text = f"a label from {preferred[0]} on is in use; restart, or change bier.label"
+        if (wanted := self._configured_label(name)) not in (None, self._first_labels.get(name)):
+            text = f"a label from {wanted} on is in use; restart, or change bier.label"
             self._host.warn(NAME, text)
 
-    def _candidates(self, name: SetName) -> Iterable[int]:
+    def _configured_label(self, name: SetName) -> int | None:
+        base, (length, index) = self._settings.label, name
+        return base + index if base and length == self._settings.bit_string_length else None
+
+    def _candidates(self, name: SetName) -> Iterator[int]:
         """Yield first labels, in the same order at every start.
 
         So the labels that neighbours still send with keep their meaning through a restart.
         """
+        if configured := self._configured_label(name):
+            yield configured
         random = Random(f"{self._host.router_id} {name}")
         for _ in range(_ATTEMPTS):
             yield random.randrange(FIRST_LABEL, LAST_LABEL - BLOCK + 2)

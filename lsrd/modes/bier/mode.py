@@ -77,6 +77,7 @@ class BierMode(Mode):
     def on_relearnt(self) -> None:
         if self._is_active:
             self._bifts.labels.on_relearnt()
+            self._bifts.update_soon()
         if self._groups:
             self._groups.local.on_relearnt()
             self._groups.update_all()
@@ -86,8 +87,7 @@ class BierMode(Mode):
             self._edge()
         if self._is_active or self._settings.routers:
             self._domain.load(self.is_in_use)
-            self._bifts.review()
-            self._bifts.update()
+            self._bifts.on_reload()
 
     def stop(self) -> None:
         if self._groups:
@@ -156,12 +156,12 @@ class BierMode(Mode):
         assert record
         if not (self._is_active or record.attributes):
             return
-        router, part = record.key
+        router, part = record.key.router, record.key.part
         if router == self.services.host.router_id:
             return
         is_news = part == 0 and self._domain.on_record(router, after)
         if is_news:
-            if any(each.id == router for each in self.services.neighbors.lsrs):
+            if self._bifts.is_adjacent(router):
                 self._bifts.review()
             self._bifts.update_soon()
         if groups := self._groups:

@@ -150,7 +150,7 @@ class Upstream:
             for upstream, routers in self._ingresses(tree):
                 if routers & among:
                     lists[upstream, routers & among, tree.group.version].append(tree)
-        length = self._settings.bit_string_length
+        length = self._bifts.length
         for (upstream, routers, _), trees in lists.items():
             copies = list(self._bifts.copies(routers))
             self._missed |= routers & ~self._bifts.reachable if copies else routers

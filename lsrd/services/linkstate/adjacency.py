@@ -64,11 +64,13 @@ class Adjacency:
 
     def flood(self, keys: Iterable[RecordKey]) -> None:
         """Send the newest version of these records, soon."""
-        for key in keys:
-            if self.has_answered or key in islice(self._database.needed_by, 1):
-                self._unacknowledged.pop(key, None)
-                self._queued[key] = None
-                self._sending.put(None, None)
+        if not self.has_answered:
+            keys = [key for key in keys if key in islice(self._database.needed_by, 1)]
+        if due := dict.fromkeys(keys):
+            for key in due.keys() & self._unacknowledged.keys():
+                del self._unacknowledged[key]
+            self._queued |= due
+            self._sending.put(None, None)
 
     def on_generation(self, generation: int) -> None:
         """Note a message from the neighbour. If it has started anew, send it the whole database."""
@@ -77,19 +79,22 @@ class Adjacency:
             self._their_generation, self._timeouts = generation, 0
             self.flood(self._database.records)
 
-    def on_known(self, key: RecordKey, version: Version) -> None:
-        """Note that the neighbour has a record, since it has acknowledged or sent it."""
-        if (record := self._database.records.get(key)) and record.version == version:
-            self._queued.pop(key, None)
-        if key in self._unacknowledged and self._unacknowledged[key] <= version:
-            del self._unacknowledged[key]
+    def on_known(self, versions: Iterable[tuple[RecordKey, Version]]) -> None:
+        """Note that the neighbour has these records, since it has acknowledged or sent them."""
+        records, queued, unacknowledged = self._database.records, self._queued, self._unacknowledged
+        awaited = len(unacknowledged)
+        for key, version in versions:
+            if key in queued and (record := records.get(key)) and record.version == version:
+                del queued[key]
+            if key in unacknowledged and unacknowledged[key] <= version:
+                del unacknowledged[key]
+        if len(unacknowledged) < awaited:
             self._timeouts = 0
             self._retransmission.start(self._timeout)
             if self._queued:
                 self._sending.put(None, None)
 
-    def acknowledge(self, update: LinkStateUpdate) -> None:
-        records = tuple((record.key, record.version) for record, _ in update.records)
+    def acknowledge(self, records: tuple[tuple[RecordKey, Version], ...]) -> None:
         ack = LinkStateAck(self._host.router_id, self._neighbor.id, self._generation, records)
         self._host.send(self._neighbor.interface, ack, self._neighbor.mac)
 

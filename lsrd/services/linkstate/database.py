@@ -16,7 +16,6 @@ from lsrd.services.linkstate.messages import (
     EdgePrefix,
     Link,
     Record,
-    RecordFlag,
     RecordKey,
 )
 
@@ -66,7 +65,7 @@ class Database:
         """Store a record. Return True if that may have changed the topology."""
         key, before = record.key, self.records.get(record.key)
         self.records[key], self._originated_at[key] = record, self._clock.time() - age
-        if RecordFlag.NEEDED in record.flags:
+        if record.is_needed:
             self.needed_by[key] = None
         else:
             self.needed_by.pop(key, None)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from functools import cached_property
 from ipaddress import IPv4Address
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from lsrd.core.message import LSR_OVERHEAD, LsrMessage
 from lsrd.forwarding.entry import Prefix
@@ -73,11 +73,19 @@ class Attribute(NamedTuple):
 Contents = tuple[RecordFlag, tuple[Link, ...], tuple[EdgePrefix, ...], tuple[Attribute, ...]]
 
 
-class RecordKey(NamedTuple):
-    """Names a record. Most routers have only part 0."""
+class RecordKey(int):
+    """Names a record. Most routers have only part 0.
+
+    It is a number because flooding looks keys up all the time, and an address is slow to hash.
+    """
 
     router: IPv4Address
     part: int
+
+    def __new__(cls, router: IPv4Address, part: int) -> Self:
+        key = super().__new__(cls, int(router) << 8 | part)
+        key.router, key.part = router, part
+        return key
 
 
 class Version(NamedTuple):
@@ -98,6 +106,10 @@ class Record:
     links: tuple[Link, ...]
     prefixes: tuple[EdgePrefix, ...]
     attributes: tuple[Attribute, ...] = ()
+
+    @cached_property
+    def is_needed(self) -> bool:
+        return RecordFlag.NEEDED in self.flags
 
     @property
     def contents(self) -> Contents:

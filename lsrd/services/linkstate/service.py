@@ -150,12 +150,14 @@ class LinkState(RoutingProtocol):
         adjacency = self._adjacencies[sender]
         adjacency.on_generation(message.generation)
         if isinstance(message, LinkStateAck):
-            for key, version in message.records:
-                adjacency.on_known(key, version)
+            adjacency.on_known(message.records)
             return
-        adjacency.acknowledge(message)
-        for record, age in message.records:
-            self._on_record(adjacency, record, age)
+        versions = tuple([(record.key, record.version) for record, _ in message.records])
+        adjacency.acknowledge(versions)
+        held = self._database.records
+        news = [each for each in message.records if held.get(each[0].key) is not each[0]]
+        self._flood([record.key for record, age in news if self._on_record(adjacency, record, age)])
+        adjacency.on_known(versions)
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"linkstate": self._rows}
@@ -202,8 +204,8 @@ class LinkState(RoutingProtocol):
             self._adjacencies[neighbor] = adjacency
         self._schedule_origination()
 
-    def _on_record(self, sender: Adjacency, record: Record, age: int) -> None:
-        """Handle one record of an update (RFC 2328, section 13)."""
+    def _on_record(self, sender: Adjacency, record: Record, age: int) -> bool:
+        """Handle one record of an update (RFC 2328, section 13). Return True if it is installed."""
         key, known = record.key, self._database.records.get(record.key)
         is_own = key.router == self._host.router_id
         # A router that restarts while its numbers begin again must wait for that too.
@@ -220,7 +222,7 @@ class LinkState(RoutingProtocol):
             else:
                 why = f"no room for the link state of {key.router}; raise linkstate.max-records"
                 self._host.refuse(Drop.TABLE_FULL, why)
-        sender.on_known(key, record.version)
+        return self._database.records.get(key) is record
 
     def _supersede(self, record: Record) -> None:
         """Replace a record of this router's from before its restart (RFC 2328, section 13.4)."""
@@ -234,9 +236,11 @@ class LinkState(RoutingProtocol):
         before = self._database.records.get(record.key)
         if self._database.put(record, age):
             self._on_topology_changed()
-        for adjacency in self._adjacencies.values():
-            adjacency.flood([record.key])
         self._announce(before, record)
+
+    def _flood(self, keys: list[RecordKey]) -> None:
+        for adjacency in self._adjacencies.values() if keys else ():
+            adjacency.flood(keys)
 
     def _announce(self, before: Record | None, after: Record | None) -> None:
         for changed in self._record_subscribers:
@@ -268,6 +272,7 @@ class LinkState(RoutingProtocol):
             if is_due:
                 sequence = known.version.sequence % MAX_SEQUENCE + 1 if known else 1
                 self._install(Record(key, Version(sequence, self._generation), *contents), 0)
+                self._flood([key])
                 if sequence == MAX_SEQUENCE:
                     self._schedule_origination()
 
@@ -345,7 +350,7 @@ class LinkState(RoutingProtocol):
             yield {
                 "router_id": str(router),
                 "reachable": router in two_way,
-                "needs_it": RecordFlag.NEEDED in parts[0].flags,
+                "needs_it": parts[0].is_needed,
                 "sequence": parts[0].version.sequence,
                 "age": self._database.age(parts[0].key),
                 "neighbors": [str(link.neighbor) for link in links],
@@ -357,7 +362,7 @@ class LinkState(RoutingProtocol):
 
 
 def _is_needed_by_any(update: LinkStateUpdate) -> bool:
-    return any(RecordFlag.NEEDED in each.flags and age < MAX_AGE for each, age in update.records)
+    return any(each.is_needed and age < MAX_AGE for each, age in update.records)
 
 
 def _item_size(item: _Item) -> int:

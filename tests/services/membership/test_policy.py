@@ -23,6 +23,7 @@ MODES = {
     "erm": {"rp": R1},
     "erm-dense": {},
     "erm2": {"manager": R1},
+    "bier": {},
 }
 FAMILIES = [
     ("239.7.0.0/16", "239.7.1.1", "239.7.2.2"),
