@@ -80,6 +80,8 @@ class NextHops(RoutingProtocol):
         self._router_sources: list[Callable[[str], Iterable[AdjacentRouter]]] = []
         self._link_subscribers: list[Callback] = []
         self._cache: dict[Address, Resolution] = {}
+        self._by_route: dict[tuple[tuple[NextHop, ...], int | None], Resolution] = {}
+        """The addresses that have the same gateways and metric share one result."""
         self._tracked: dict[Address, _Tracked] = {}
         self._due: dict[tuple[Address, Callback], None] = {}
         self._calls = Backlog(host.clock, self._call)
@@ -105,9 +107,10 @@ class NextHops(RoutingProtocol):
         Tracking an address again with an equal callback changes nothing. With `warn`, a warning is
         logged if the address stays unresolved.
         """
-        if address not in self._tracked:
-            self._tracked[address] = _Tracked(self.resolve(address))
-        callbacks = self._tracked[address].callbacks
+        if not (tracked := self._tracked.get(address)):
+            resolution = self._cache.get(address) or self._look_up(address)
+            tracked = self._tracked[address] = _Tracked(resolution)
+        callbacks = tracked.callbacks
         is_new, callbacks[callback] = callback not in callbacks, warn
         if is_new and warn:
             self._schedule_warning(address)
@@ -170,7 +173,7 @@ class NextHops(RoutingProtocol):
 
         No client is called back until `notify`, so that protocols can first update their own state.
         """
-        self._cache.clear()
+        self._forget()
         if changed is None or len(changed) > len(self._tracked):
             self._resolve_again(self._tracked)
         else:
@@ -179,7 +182,7 @@ class NextHops(RoutingProtocol):
 
     def refresh_link(self, interface: str) -> None:
         """Like `refresh`, for the addresses routed over a link whose routers have changed."""
-        self._cache.clear()
+        self._forget()
         self._resolve_again(
             address
             for address, tracked in self._tracked.items()
@@ -197,9 +200,23 @@ class NextHops(RoutingProtocol):
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {self.name: self._rows}
 
+    def _forget(self) -> None:
+        self._cache.clear()
+        self._by_route.clear()
+
     def _look_up(self, address: Address) -> Resolution:
+        routes = self._host.routes
+        route = hops, metric = routes.lookup(address), routes.metric(address)
+        if not (hops and all([gateway for _, gateway in hops])) or address == self._host.router_id:
+            return self._resolution(address, hops, metric)
+        if (resolution := self._by_route.get(route)) is None:
+            resolution = self._by_route[route] = self._resolution(address, hops, metric)
+        return resolution
+
+    def _resolution(
+        self, address: Address, hops: tuple[NextHop, ...], metric: int | None
+    ) -> Resolution:
         host = self._host
-        hops = host.routes.lookup(address)
         may_guess = not self.awaits_neighbors
         at_hops = [self.routers_at(name, gateway or address, may_guess) for name, gateway in hops]
         adjacent = tuple(dict.fromkeys(each for routers in at_hops for each in routers))
@@ -211,7 +228,7 @@ class NextHops(RoutingProtocol):
         )
         return Resolution(
             hops=hops,
-            metric=host.routes.metric(address),
+            metric=metric,
             is_local=is_local,
             edges=tuple(host.edges_among(hops) if hops else host.edges_toward(address)),
             adjacent=adjacent,
