@@ -10,7 +10,7 @@ from lsrd.errors import Failure
 NAMES = (
     *("forwarding", "against", "hops", "reactions", "protection", "sweep", "channels"),
     *("routes", "scale", "trees", "monitoring", "network", "floods", "soak", "links", "decode"),
-    *("sim", "batching"),
+    *("sim", "repair", "batching"),
 )
 
 parser = ArgumentParser(prog="scripts/bench")

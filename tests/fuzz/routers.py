@@ -49,6 +49,7 @@ _MORE_GROUPS = {
     **{group: {"mode": "dense"} for group in ("239.255.0.1", "ff0e::1")},
     **{group: {"mode": "ssm"} for group in ("232.1.1.1", "ff3e::1")},
     **dict.fromkeys(["232.2.2.2", "ff3e::2"], _MLDP),
+    **{group: {"mode": "bier"} for group in ("239.253.0.1", "232.3.3.3", "ff0e::3")},
     "239.254.0.1": _MLDP | {"type": "mp2mp", "lsp-id": 1},
 }
 _ROUTE = {"id": 1, "path": ["10.255.0.2", "10.255.0.3"], "prefixes": ["192.0.2.0/24"]}

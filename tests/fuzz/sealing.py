@@ -18,6 +18,8 @@ def sealed(data):
         ip = 14
         while frame[12] == 0x88 and (ip == 14 or not frame[ip - 2] & 1):
             ip += 4
+        if frame[12] == 0x88 and frame[ip] >> 4 == 5:  # a BIER header
+            ip += 8 + (4 << (frame[ip + 1] >> 4))
         frame[ip:] = (_ipv6 if frame[ip] >> 4 == 6 else _ipv4)(frame[ip:])
     return bytes(frame)
 
