@@ -184,6 +184,14 @@ def _on_leaving(hop: HopSamples, below: HopSamples | None) -> tuple[Cause, str] 
         if hop.too_big and (hop.size > now.out_mtu or (below and not below.packets)):
             link = f"{now.out_interface} has MTU {now.out_mtu}"
             return Cause.MTU, f"drops packets of {hop.size} bytes with DF set, since {link}"
+        if (
+            below
+            and below.now.is_tunnelled
+            and not below.packets
+            and hop.ttl_expired >= hop.packets
+        ):
+            text = f"dropped {hop.ttl_expired} packets whose TTL is too low to cross the core"
+            return Cause.TTL, f"{text}; the sender must raise its TTL"
         return None
     if below is None:
         return None
