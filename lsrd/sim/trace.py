@@ -42,7 +42,8 @@ class LinkTracer:
     def on_copy(self, router: str, received: bytes, out_labels: bytes) -> None:
         """Remember the labels with which a packet came in, until its copy is put on a link."""
         labels, _, ip = layers_of(received)
-        self._received[router, _identity(received[ip:]), out_labels] = list(labels)
+        if labels:  # or else it would hide the pop of a BIER header, which comes just before
+            self._received[router, _identity(received[ip:]), out_labels] = list(labels)
         if len(self._received) > _MAX_COPIES:
             self._received.popitem(last=False)
 
@@ -66,7 +67,9 @@ class LinkTracer:
             return
         labels, number, ip = layers_of(payload)
         packet = source, destination, _ = _identity(payload[ip:])
-        before = self._received.get((attachment.node, packet, payload[mpls.ETHERNET : ip]), [])
+        ends = ip, mpls.ETHERNET + 4 * len(labels)  # a mode's own header is not in the key
+        keys = ((attachment.node, packet, payload[mpls.ETHERNET : end]) for end in ends)
+        before: list[int] = next(filter(None, map(self._received.get, keys)), [])
         if payload[6:12] == attachment.mac and (before or labels):
             change = len(labels) - len(before)
             sequence = datagram_in(payload)[1]
@@ -92,11 +95,9 @@ class LinkTracer:
 def layers_of(frame: bytes) -> tuple[tuple[int, ...], int | None, int]:
     """Return a frame's labels, the number in any control word, and the offset of its IP packet."""
     labels, end = mpls.parse(frame)
-    if labels and mpls.has_control_word(frame, end):
-        ip = end + mpls.CONTROL_WORD
-        return labels, int.from_bytes(frame[end:ip]), ip
-    header = bier.parse(frame, end) if labels else None
-    return labels, None, header.end if header else end
+    ip = mpls.start_of_ip(frame, end) if labels else end
+    is_numbered = ip == end + mpls.CONTROL_WORD and mpls.has_control_word(frame, end)
+    return labels, int.from_bytes(frame[end:ip]) if is_numbered else None, ip
 
 
 def _identity(packet: bytes) -> _Identity:
