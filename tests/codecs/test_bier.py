@@ -66,7 +66,10 @@ def test_freertrs_joins_and_its_prune_are_read(public_data):
 
 def test_a_join_in_ipv6_between_loopbacks_is_read():
     group = c.PIMGroupSet(
-        family=2, group="ff3e::1", joins=[c.PIMSource(family=2, source="2001:db8:3::2")]
+        family=2,
+        mask_len=128,
+        group="ff3e::1",
+        joins=[c.PIMSource(family=2, mask_len=128, source="2001:db8:3::2")],
     )
     join = PIMv2Hdr() / c.PIMJoinPrune(family=2, upstream="2001:db8::1", groups=[group])
     packet = c.BIER(bfir_id=11, bits=[1]) / IPv6(src="2001:db8::3", dst="2001:db8::1") / join
