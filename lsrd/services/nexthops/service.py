@@ -207,7 +207,7 @@ class NextHops(RoutingProtocol):
     def _look_up(self, address: Address) -> Resolution:
         routes = self._host.routes
         route = hops, metric = routes.lookup(address), routes.metric(address)
-        if not (hops and all([gateway for _, gateway in hops])) or address == self._host.router_id:
+        if not (hops and all(gateway for _, gateway in hops)) or address == self._host.router_id:
             return self._resolution(address, hops, metric)
         if (resolution := self._by_route.get(route)) is None:
             resolution = self._by_route[route] = self._resolution(address, hops, metric)
