@@ -11,12 +11,10 @@ packet's source or an LSP ping has to be recognised.
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
 from ipaddress import IPv4Address, ip_network
-from math import inf
 
 from lsrd.clock import Clock
-from lsrd.forwarding import compiled, ipv4, ipv6, lookup
+from lsrd.forwarding import compiled, ipv4, ipv6, keys, lookup
 from lsrd.forwarding.bier import BIER_PORT
 from lsrd.forwarding.bift import BierSwitch
 from lsrd.forwarding.broadcasts import BroadcastFilter
@@ -48,6 +46,7 @@ from lsrd.forwarding.entry import (
 )
 from lsrd.forwarding.functions import FunctionRunner
 from lsrd.forwarding.hold import HoldQueue
+from lsrd.forwarding.keys import Key
 from lsrd.forwarding.local import Listeners, LocalStreams
 from lsrd.forwarding.mpls import (
     ETHERNET,
@@ -61,17 +60,13 @@ from lsrd.forwarding.packet import Packet
 from lsrd.forwarding.plane import Counters, PlaneLimits, PlaneListener, Report, ReportLimiter
 from lsrd.forwarding.policy import Policy, PolicyFilter
 from lsrd.forwarding.prefixes import PrefixMap
-from lsrd.forwarding.protection import ProtectionState
+from lsrd.forwarding.protection import ProtectionState, numbered
 from lsrd.forwarding.replicator import Replicator
 
 _LIMITED_BROADCAST = LIMITED_BROADCAST.packed
 _ALL_ROUTERS = IPv4Address("224.0.0.2").packed
 _LEFT_TO_THE_KERNEL = Action.ROUTE, Action.WATCH
 _NEVER_AT_THE_BOTTOM = frozenset((ROUTER_ALERT, ENTROPY_INDICATOR, *lookup.SPACE_UNDER))
-
-# A tree id in the form that is cheapest to take from a frame: (space, label), the packed source and
-# group, the packed group alone, or a prefix.
-_Key = tuple[int, int] | bytes | Prefix
 
 
 class Forwarder:
@@ -95,7 +90,7 @@ class Forwarder:
         self._listener = listener
         self._protection = protection or ProtectionState(clock)
         self._ports: dict[str, Port] = {}
-        self._entries: dict[_Key, CompiledEntry] = {}
+        self._entries: dict[Key, CompiledEntry] = {}
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
         self._broadcasts = BroadcastFilter()
         self._policy: PolicyFilter | None = None
@@ -105,7 +100,7 @@ class Forwarder:
         self._executed: list[tuple[CompiledEntry, int, int]] | None = None
         """During `receive_repeatable`, each entry that has matched, with its counts before."""
         self._drops: Counter[Drop] = Counter()
-        self._held: HoldQueue[_Key, Packet] = HoldQueue(clock, limits, self._drops)
+        self._held: HoldQueue[Key, Packet] = HoldQueue(clock, limits, self._drops)
         self._limiter = ReportLimiter(clock)
         self._sources: Mapping[Prefix, str | None] = {}
         self._homes: Mapping[Prefix, str] = {}
@@ -126,7 +121,7 @@ class Forwarder:
             self._recompile(name)
 
     def install(self, entry: Entry) -> None:
-        key = _key(entry.id)
+        key = keys.of_tree(entry.id)
         if old := self._entries.get(key):
             self._protection.forget(old.entry, entry)
         state = self._protection.merge_for(entry), self._protection.numbering_for(entry)
@@ -138,7 +133,7 @@ class Forwarder:
                 self._look_up(waiting, packet)
 
     def remove(self, tree: TreeId) -> None:
-        if old := self._entries.pop(_key(tree), None):
+        if old := self._entries.pop(keys.of_tree(tree), None):
             self._protection.forget(old.entry, None)
         if isinstance(tree, Prefix):
             self._prefixes.discard(tree)
@@ -193,7 +188,7 @@ class Forwarder:
             self._replicator.replicate(CompiledEntry(entry, self._ports, Counters()), whole)
 
     def divert(self, flow: Flow, receive: Callable[[bytes], object] | None) -> None:
-        key = _flow_key(flow)
+        key = keys.of_flow(flow)
         if receive is None:
             self._diverted.pop(key, None)
         else:
@@ -203,7 +198,7 @@ class Forwarder:
 
     def block(self, flow: Flow, interface: str, is_blocked: bool) -> None:
         blocked = self._replicator.blocked
-        (blocked.add if is_blocked else blocked.discard)((_flow_key(flow), interface))
+        (blocked.add if is_blocked else blocked.discard)((keys.of_flow(flow), interface))
 
     def set_reporting_edges(self, interfaces: Collection[str]) -> None:
         self._reporting_edges = frozenset(interfaces)
@@ -212,7 +207,7 @@ class Forwarder:
         self._route(packet)
 
     def counters(self, tree: TreeId) -> Counters:
-        found = self._entries.get(_key(tree))
+        found = self._entries.get(keys.of_tree(tree))
         return Counters(found.packets, found.bytes) if found else Counters()
 
     def tree_in_use(self, flow: Flow) -> TreeId | None:
@@ -277,11 +272,15 @@ class Forwarder:
             if compiled.uses_interface(each.entry, interface):
                 each.branches = compiled.compile_branches(each.entry, self._ports)
 
-    def _waiting_for(self, tree: TreeId) -> list[_Key]:
+    def _waiting_for(self, tree: TreeId) -> list[Key]:
         """Return the keys of the hold queues whose packets an entry for this tree would match."""
-        key = _key(tree)
+        key = keys.of_tree(tree)
         if isinstance(tree, AnySource):
-            return [flow for flow in self._held if isinstance(flow, bytes) and _group(flow) == key]
+            return [
+                flow
+                for flow in self._held
+                if isinstance(flow, bytes) and keys.group_of(flow) == key
+            ]
         return [key] if key in self._held else []
 
     def _receive_ipv4(self, port: Port, frame: bytes, is_injected: bool) -> None:
@@ -304,7 +303,7 @@ class Forwarder:
             self._drops[Drop.MALFORMED] += 1
         elif ipv6.is_mld(frame, ETHERNET) or ipv6.is_pim(frame, ETHERNET):
             self._listener.on_frame(port.name, frame)
-        elif (key := _ipv6_key(frame, ETHERNET)) is not None:
+        elif (key := keys.of_ipv6(frame, ETHERNET)) is not None:
             ttl, tc = frame[ETHERNET + 7], frame[ETHERNET] >> 1 & 7
             if end := ipv6.end_of_packet(frame, ETHERNET):
                 packet = Packet(port, frame[:end], ETHERNET, ttl, tc, True, end)
@@ -312,7 +311,7 @@ class Forwarder:
             else:
                 self._drops[Drop.MALFORMED] += 1
 
-    def _receive_plain(self, key: _Key, packet: Packet, is_injected: bool) -> None:
+    def _receive_plain(self, key: Key, packet: Packet, is_injected: bool) -> None:
         packet.is_injected = is_injected
         if packet.port.name == LOCAL:
             for each in self._local.take_in(packet, self._ports, self.send_packet):
@@ -338,7 +337,7 @@ class Forwarder:
             ttl, tc = frame[ETHERNET + 3], frame[ETHERNET + 2] >> 1 & 7
             self._look_up_labels(Packet(port, frame, start_of_payload(frame), ttl, tc), space)
 
-    def _ipv4_key(self, frame: bytes, ip: int) -> _Key | None:
+    def _ipv4_key(self, frame: bytes, ip: int) -> Key | None:
         """Return the key of an IPv4 packet, or None if lsrd does not forward such a packet."""
         destination = frame[ip + 16 : ip + 20]
         if destination == _LIMITED_BROADCAST:
@@ -386,7 +385,7 @@ class Forwarder:
             return
         packet.trim()
         packet.ttl = min(packet.ttl, packet.ip_ttl)
-        find_key = _ipv6_key if packet.is_ipv6 else self._ipv4_key
+        find_key = keys.of_ipv6 if packet.is_ipv6 else self._ipv4_key
         if packet.is_to_loopback():
             self._replicator.deliver(packet)
         elif (key := find_key(packet.frame, packet.payload)) is not None:
@@ -396,7 +395,7 @@ class Forwarder:
         else:
             self._drops[Drop.NO_ENTRY] += 1
 
-    def _look_up(self, key: _Key, packet: Packet) -> None:
+    def _look_up(self, key: Key, packet: Packet) -> None:
         """Execute the entry for a key. Without one, hold the packet and report it."""
         found = self._entries.get(key)
         if self._policy and isinstance(key, bytes | tuple) and self._is_denied(packet, found):
@@ -409,7 +408,7 @@ class Forwarder:
                 self._diverted[key](packet.frame[packet.payload :])
                 return
             is_new_source = from_edge and found is None
-            shared = self._entries.get(_group(key))
+            shared = self._entries.get(keys.group_of(key))
             found = lookup.match_flow(found, shared, from_edge, packet.passes_rpf)
             if is_new_source and (found or packet.ttl > 1) and self._is_foreign(packet):
                 self._drop_on_edge(Drop.FOREIGN_SOURCE, packet)
@@ -497,7 +496,7 @@ class Forwarder:
                 self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, packet)
             return
         strings = () if packet.port is BIER_PORT else found.bit_strings  # never back into BIER
-        for piece in _numbered(found, packet) if found.numbering else (packet,):
+        for piece in numbered(found, packet) if found.numbering else (packet,):
             if not (self._replicator.replicate(found, piece) or strings):
                 self._drop_and_report(Drop.NO_OUT_BRANCH, entry.id, piece)
         for each in strings:
@@ -569,38 +568,3 @@ def _has_wrong_sender(packet: Packet, found: CompiledEntry | None) -> bool:
     if found is None or packet.passes_rpf(found):
         return False
     return any(each.interface == packet.port.name for each in found.entry.accepts or ())
-
-
-def _numbered(found: CompiledEntry, packet: Packet) -> list[Packet]:
-    """Number an IP packet. If it must be fragmented, do that first, and number each fragment."""
-    assert found.numbering
-    pieces = [packet]
-    room = min((each.max_payload for each in found.branches if each.is_numbered), default=inf)
-    if len(packet.frame) - packet.payload > room and not packet.is_ipv6:
-        header, whole = packet.frame[: packet.payload], packet.frame[packet.payload :]
-        fragments = [header + each for each in ipv4.fragments(whole, int(room))]
-        pieces = [replace(packet, frame=each, end=len(each)) for each in fragments] or pieces
-    for piece in pieces:
-        piece.sequence = next(found.numbering)
-    return pieces
-
-
-def _ipv6_key(frame: bytes, ip: int) -> _Key | None:
-    """Return the key of an IPv6 packet, or None if lsrd does not forward such a packet."""
-    addresses = frame[ip + 8 : ip + ipv6.HEADER]
-    is_ours = ipv6.is_routed_group(addresses[16:]) and ipv6.is_routed_source(addresses)
-    return addresses if is_ours else None
-
-
-def _group(flow: bytes) -> bytes:
-    return flow[len(flow) // 2 :]
-
-
-def _flow_key(flow: Flow) -> bytes:
-    return flow.source.packed + flow.group.packed
-
-
-def _key(tree: TreeId) -> _Key:
-    if isinstance(tree, Flow):
-        return _flow_key(tree)
-    return tree.group.packed if isinstance(tree, AnySource) else tree

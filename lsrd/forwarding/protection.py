@@ -8,6 +8,7 @@ A protected stream arrives on a red and a blue tree. With `standby`, a `Selector
 
 from array import array
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count
 from math import inf
 from typing import Protocol
@@ -206,3 +207,17 @@ def _merge_key(entry: Entry) -> tuple[Flow, Protection] | None:
     if entry.protection and entry.source and entry.group and compiled.merges_packets(entry):
         return Flow(entry.source, entry.group), entry.protection
     return None
+
+
+def numbered(found: compiled.CompiledEntry, packet: Packet) -> list[Packet]:
+    """Number an IP packet. If it must be fragmented, do that first, and number each fragment."""
+    assert found.numbering
+    pieces = [packet]
+    room = min((each.max_payload for each in found.branches if each.is_numbered), default=inf)
+    if len(packet.frame) - packet.payload > room and not packet.is_ipv6:
+        header, whole = packet.frame[: packet.payload], packet.frame[packet.payload :]
+        fragments = [header + each for each in ipv4.fragments(whole, int(room))]
+        pieces = [replace(packet, frame=each, end=len(each)) for each in fragments] or pieces
+    for piece in pieces:
+        piece.sequence = next(found.numbering)
+    return pieces

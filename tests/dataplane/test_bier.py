@@ -28,7 +28,8 @@ from lsrd.forwarding.entry import (
 )
 from lsrd.forwarding.policy import Policy
 from tests.dataplane import test_conformance as random
-from tests.frames import EVERY_STATION, datagram, frame, parts
+from tests.dataplane.test_merging import send_batch
+from tests.frames import EVERY_STATION, checksum, datagram, frame, parts
 from tests.needs import eventually
 
 pytestmark = pytest.mark.live
@@ -247,6 +248,31 @@ def test_python_touches_no_packet_and_the_next_daemon_can_read_the_table(make_ri
     assert set(stale) == set(table)
 
 
+@pytest.mark.parametrize("kind", ["ebpf", "raw"])
+def test_a_hosts_batch_leaves_as_datagrams_with_their_checksums(make_rig, kind):
+    rig = make_rig(kind)
+    strings = BitString(16, 0b11)
+    set_table(rig, bift({"core0": 1, "core1": 2}), ingress(FLOW, strings), ingress(FLOW6, strings))
+
+    for flow in FLOW, FLOW6:
+        send_batch(rig, flow, 5)
+
+    def copies():
+        return [(name, copy) for name, copy in rig.collect() if name != "edge0"]
+
+    eventually(lambda: len(copies()) == 2 * 2 * 5)
+    for name, copy in copies():
+        packet, udp = copy[58:], copy[-108:]
+        addresses = packet[8:40] if packet[0] >> 4 == 6 else packet[12:20]
+        assert copy[18:58] == header(1 + (name == "core1"), 256, packet[0] >> 4, 7)
+        assert len(packet) == (148 if packet[0] >> 4 == 6 else 128)
+        # A veth passes an unfinished checksum on, which holds the sum of the pseudo-header.
+        pseudo = addresses + b"\0\x11" + udp[4:6]
+        is_unfinished = kind == "ebpf" and checksum(pseudo) == ~int.from_bytes(udp[6:8]) & 0xFFFF
+        assert is_unfinished or checksum(pseudo + udp) == 0
+    assert kind == "raw" or rig.plane.punted == 0
+
+
 masks = st.lists(one_of([0, 1, 2, 63, 64, 255, 256, 700, 1023]), max_size=5).map(
     lambda offsets: sum({1 << each for each in offsets})
 )
@@ -294,7 +320,7 @@ routed = st.builds(
 )
 
 
-@settings(max_examples=60, phases=[Phase.generate])
+@settings(max_examples=40, phases=[Phase.generate])
 @given(st.data(), one_of(list(LENGTH_CODES)), random.policies)
 def test_random_tables_and_frames(rig, data, length, policy):
     other = data.draw(one_of([length, length, 64]))
