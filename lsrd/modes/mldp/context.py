@@ -144,16 +144,14 @@ class MldpContext:
 
         On a point-to-point link, any source MAC is accepted.
         """
-        on_link, is_point_to_point = (
-            self.services.ldp.on_link,
-            self.services.neighbors.is_point_to_point,
-        )
         return tuple(
-            InBranch(
-                name, None if is_point_to_point(name) and len(on_link(name)) == 1 else link.mac
-            )
+            InBranch(name, None if self._is_point_to_point(name) else link.mac)
             for name, link in peer.adjacencies.items()
         )
+
+    def _is_point_to_point(self, interface: str) -> bool:
+        has_one_peer = len(self.services.ldp.on_link(interface)) == 1
+        return has_one_peer and self.services.neighbors.is_point_to_point(interface)
 
 
 class EntrySet:
