@@ -100,10 +100,18 @@ class Joins(RoutingProtocol):
                 self._host.refuse(Drop.WRONG_MODE, why)
 
     def _overhear(self, interface: Interface, message: JoinPrune) -> None:
+        """Override the Prunes that would stop a copy which this router needs.
+
+        A Prune on a shared tree counts for the whole group, whichever RP it names. A (*, G) Join
+        also overrides an (S, G, rpt) Prune (RFC 7761, sections 4.5.3 and 4.5.7).
+        """
+        groups = dict.fromkeys(flow.group for flow in message.rpt_prunes)
+        groups |= dict.fromkeys(name.group for name in message.prunes if name.shared)
         for target in self._neighbors.on_link(interface.name):
             if target.has_address(message.upstream):
                 for table in self._tables:
-                    for name in message.prunes:
+                    of_groups = (name for group in groups for name in table.names_of(group))
+                    for name in (*message.prunes, *of_groups):
                         table.on_overheard_prune(target, name)
 
     def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
