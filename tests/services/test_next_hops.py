@@ -17,7 +17,7 @@ from tests.modes.test_ssm import toward
 from tests.needs import tool
 from tests.stories import Virtual, built
 
-MODES = "dense", "ssm", "shared", "cbt", "erm", "erm-dense", "erm2", "mldp"
+MODES = "dense", "ssm", "shared", "cbt", "erm", "erm-dense", "erm2", "mldp", "bier"
 GROUPS = {mode: f"239.{number}.1.1" for number, mode in enumerate(MODES, 1)}
 CONFIG = {"groups": {GROUPS[mode]: group_range(mode, lambda: "10.255.0.1") for mode in MODES}}
 LAN = "src-r1 r1-lancore r2-lancore r3-lancore r3-h1"

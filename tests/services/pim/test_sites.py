@@ -14,7 +14,7 @@ from tests.stories import Virtual
 from tests.trees.test_restart import restart
 
 SITES = "src-pim1-r1-r2-r3-pim2-h1"
-ANY_SOURCE_MODES = ["dense", "shared", "cbt", "erm", "erm-dense", "erm2"]
+ANY_SOURCE_MODES = ["dense", "shared", "cbt", "erm", "erm-dense", "erm2", "bier"]
 
 
 def sites(mode, sketch=SITES, group="239.1.1.1", centre="10.255.0.2", **customers):
