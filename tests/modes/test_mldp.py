@@ -3,6 +3,7 @@
 import pytest
 
 from lsrd.cli.show import print_router_table
+from lsrd.modes.mldp.settings import MldpSettings
 from lsrd.sim import from_sketch
 from lsrd.trees.mode import formatted_rows
 from tests.frames import parts
@@ -469,3 +470,11 @@ def test_a_peer_with_parallel_links_is_forgotten_when_it_stops(virtual):
     net.run(20)
 
     assert "10.255.0.3" not in {row["address"] for row in net.show("r2", "nexthops")}
+
+
+def test_a_table_of_roots_that_was_changed_in_place_is_read_again():
+    keys = {"roots": {"10.1.1.0/24": R1}}
+    MldpSettings.model_validate(keys)
+    keys["roots"]["10.1.1.0/24"] = R2
+
+    assert [str(root) for _, root in MldpSettings.model_validate(keys).roots.items()] == [R2]

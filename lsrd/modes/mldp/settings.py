@@ -3,8 +3,7 @@
 They name static LSPs, give the root for each source prefix, and tune make-before-break.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from collections import deque
 from ipaddress import ip_network
 from typing import Annotated, Literal, Self
 
@@ -52,36 +51,27 @@ _Root = Annotated[Root, PlainValidator(_parse_root)]
 _Prefix = Annotated[Prefix, PlainValidator(_parse_prefix)]
 _RootOfPrefix = Annotated[dict[_Prefix, _Root], Field(max_length=MAX_ROOTS)]
 _ROOTS: TypeAdapter[dict[Prefix, Root]] = TypeAdapter(_RootOfPrefix)
-_NO_ROOTS: dict[object, object] = {}
+_parsed_roots: deque[tuple[dict[object, object], PrefixMap[Root]]] = deque(maxlen=4)
+"""The latest tables of roots, so that all simulated routers share one large map.
 
-
-@dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    """Makes a mapping the key of a cache, without reading it. Configs never change in place."""
-
-    table: dict[object, object]
-
-    def __hash__(self) -> int:
-        return id(self.table)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.table is self.table
-
-
-@lru_cache(maxsize=4)
-def _roots_of(given: _ByIdentity) -> PrefixMap[Root]:
-    """Parse a table of roots. The cache lets all simulated routers share one large map."""
-    texts = {str(key): "" if root is None else str(root) for key, root in given.table.items()}
-    roots = _ROOTS.validate_python(texts)
-    if len(roots) < len(texts):
-        check_keys_differ(texts, _parse_prefix)
-    return PrefixMap(roots.items())
+Comparing a table costs far less than making a cache key of it.
+"""
 
 
 def _parse_roots(given: object) -> PrefixMap[Root]:
     if not isinstance(given, dict | None):
         raise ValueError("expected a mapping, as in {10.1.1.0/24: 10.255.0.1}")
-    return _roots_of(_ByIdentity(given or _NO_ROOTS))
+    table = given or {}
+    for earlier, parsed in list(_parsed_roots):
+        if earlier == table:
+            return parsed
+    texts = {str(key): "" if root is None else str(root) for key, root in table.items()}
+    roots = _ROOTS.validate_python(texts)
+    if len(roots) < len(texts):
+        check_keys_differ(texts, _parse_prefix)
+    parsed = PrefixMap(roots.items())
+    _parsed_roots.append((dict(table), parsed))
+    return parsed
 
 
 class _LspName(Section):
