@@ -207,7 +207,7 @@ class Pim(RoutingProtocol):
 
     def _on_assert_outcome(self, interface: str, tree: Tree) -> None:
         if isinstance(tree, Flow):
-            self._upstream.update(tree)
+            self._upstream.on_assert_outcome(interface, tree)
 
     def _join_rows(self) -> Iterator[Row]:
         for downstream in self._downstream.values():

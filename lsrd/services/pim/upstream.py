@@ -26,6 +26,8 @@ _FIRST_RETRY, _ATTEMPTS = 0.5, 6
 """PIM has no acknowledgement, so a Join or a Prune is repeated while the data shows no effect."""
 _SETTLING_TIME = 0.05
 """Seconds for which changes to a LAN's neighbours are gathered before its streams are reviewed."""
+_ASSERT_DELAY = 0.2
+"""Seconds for which an Assert's winner may yet lose. A Join would make a loser forward again."""
 _WARNING_DELAY = 6.0
 """Seconds that a gateway may be no neighbour without a warning. Its Hello may take five."""
 
@@ -51,6 +53,8 @@ class Upstream:
         self._retries: dict[Flow, Retry] = {}
         self._restarted: set[Neighbor] = set()
         self._settling: SoftState[str] = SoftState(host.clock, self._review_lan)
+        self._contested: SoftState[Flow] = SoftState(host.clock, self._on_assert_settled)
+        """The streams that have just had an Assert, and so get no Join for now."""
         self._unresolved: SoftState[Flow] = SoftState(host.clock, self._warn)
         self._warned: SoftState[PimLan] = SoftState(host.clock)
         self._to_update = Backlog(host.clock, self.update)
@@ -76,7 +80,7 @@ class Upstream:
             self._unresolved.hold(flow, _WARNING_DELAY)
         self._host.table.set_sender(flow, self._sender(lan, neighbor) if lan and neighbor else None)
         before = self._joined.get(flow)
-        if neighbor is before:
+        if neighbor is before or (neighbor and before and flow in self._contested):
             return
         if before:
             del self._joined[flow]
@@ -102,6 +106,19 @@ class Upstream:
             self._restarted.add(neighbor)
         if neighbor.interface not in self._settling:
             self._settling.hold(neighbor.interface, _SETTLING_TIME)
+
+    def on_assert_outcome(self, interface: str, flow: Flow) -> None:
+        """Accept a stream from a new winner at once, but let the Assert settle before joining."""
+        joined = self._joined.get(flow)
+        if not (joined and joined.interface == interface):
+            self.update(flow)
+        elif self._asserts.winner(interface, flow):
+            if flow not in self._contested:
+                self._contested.hold(flow, _ASSERT_DELAY)
+            self.update(flow)
+        else:  # nobody may be forwarding now
+            self._contested.drop(flow)
+            self._on_assert_settled(flow)
 
     def on_overheard(self, target: Neighbor, message: JoinPrune) -> None:
         """Override each Prune by another router that could stop a stream which is joined here."""
@@ -161,6 +178,10 @@ class Upstream:
         has_rivals = len(lan.neighbors) > 1 and not self._neighbors.on_link(lan.interface)
         return None if has_rivals else InBranch(joined.interface, joined.mac)
 
+    def _on_assert_settled(self, flow: Flow) -> None:
+        self.update(flow)
+        self._refresh(flow)
+
     def _review_lan(self, interface: str) -> None:
         flows = [flow for flow in self._flows() if self._wanted[flow].interface == interface]
         restarted = {each for each in self._restarted if each.interface == interface}
@@ -209,7 +230,7 @@ class Upstream:
         self._to_refresh.add(self._joined)
 
     def _refresh(self, flow: Flow) -> None:
-        if neighbor := self._joined.get(flow):
+        if (neighbor := self._joined.get(flow)) and flow not in self._contested:
             self._outbox.join(neighbor, Join(TreeName(*flow)))
 
     def _warn(self, flow: Flow) -> None:

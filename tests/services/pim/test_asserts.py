@@ -9,7 +9,12 @@ import lsrd_codecs as layers
 from lsrd.forwarding.entry import Flow
 from lsrd.services.neighbors.messages import Hello
 from lsrd.sim.links import VirtualPort
-from tests.services.pim.scripted import Scripted, numbered, shared_tree, source_tree
+from tests.services.pim.scripted import (
+    Scripted,
+    numbered,
+    shared_tree,
+    source_tree,
+)
 from tests.trees.test_restart import restart
 
 GROUP = "239.1.1.1"
@@ -236,3 +241,21 @@ def test_a_copy_from_a_router_that_is_no_longer_heard_does_not_enter_the_domain(
 
     assert takes_from(net, gateway, member.source)
     assert not takes_from(net, peer, member.source)
+
+
+@pytest.mark.parametrize("winner", ["pim1", "pim2"])
+def test_the_loser_of_an_assert_gets_no_join_that_would_make_it_forward_again(virtual, winner):
+    net = virtual("h2-r1-lan1 lan1-pim1-src lan1-pim2 lan1-pim3", config=in_mode("ssm"))
+    players = {node: Scripted(net, node, "r1").hello() for node in ("pim1", "pim2", "pim3")}
+    member = net.join("h2", GROUP, source="src")
+    net.run(20)  # the Join to the gateway pim1 is no longer being repeated
+    players["pim1"].take_frames()
+
+    for node, preference in ("pim3", 2), (winner, 1):
+        players[node].claim(member.source, GROUP, preference)
+        net.run(0.01)
+    net.run(1)
+
+    messages = players["pim1"].take(layers.PIMJoinPrune)
+    joined = {each.upstream for each in messages if each.groups[0].joins}
+    assert joined == {str(players[winner].address)}

@@ -237,7 +237,7 @@ def test_a_join_toward_a_source_is_repeated_overrides_prunes_and_survives_a_rest
     assert wishes(pim1) == [join]
 
     pim2.claim(member.source, CHANNEL, preference=1)
-    net.run(0.1)
+    net.run(0.3)
     assert wishes(pim1) == [prune, (str(pim2.address), 1, 0)]
     pim2.hello(hold_time=0)
     net.run(0.1)
