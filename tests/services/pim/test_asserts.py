@@ -12,6 +12,7 @@ from lsrd.sim.links import VirtualPort
 from tests.services.pim.scripted import (
     Scripted,
     numbered,
+    off_shared_tree,
     shared_tree,
     source_tree,
 )
@@ -259,3 +260,20 @@ def test_the_loser_of_an_assert_gets_no_join_that_would_make_it_forward_again(vi
     messages = players["pim1"].take(layers.PIMJoinPrune)
     joined = {each.upstream for each in messages if each.groups[0].joins}
     assert joined == {str(players[winner].address)}
+
+
+@pytest.mark.parametrize("pruned", [off_shared_tree("10.9.9.9"), shared_tree("10.9.9.9")])
+def test_on_a_core_lan_any_prune_that_would_cut_a_shared_tree_is_overridden(virtual, pruned):
+    net = virtual("src-r1-lancore lancore-r2-h1 lancore-r3", config=in_mode("shared"))
+    net.stop("r3")
+    plain = Scripted(net, "r3", "r2").hello()
+    net.join("h1", GROUP)
+    net.stream("src", GROUP, rate=10)
+    net.run(2)
+    plain.take_frames()
+
+    plain.join_prune(GROUP, prunes=[pruned], to=net.plan.interfaces["r1"]["eth2"].address)
+    net.run(0.01)
+
+    (override,) = plain.take(layers.PIMJoinPrune)
+    assert [each.source for each in override.groups[0].joins] == ["10.255.0.1"]
