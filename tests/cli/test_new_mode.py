@@ -1,4 +1,4 @@
-"""These tests install the guide's example mode as a package, and see bad modes refused."""
+"""These tests install the guide's example modes as packages, and see bad modes refused."""
 
 import ast
 import csv
@@ -8,6 +8,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from types import SimpleNamespace
 
 import pytest
@@ -21,7 +22,7 @@ from lsrd.trees.mode import installed_modes
 from lsrd_codecs import LSR, lsr_type
 from tests.command import PROJECT, lsrd, lsrd_json
 
-EXAMPLE = PROJECT / "examples/pull"
+EXAMPLES = PROJECT / "examples/pull", PROJECT / "examples/steer"
 GUIDE = (PROJECT / "docs/new-mode.md").read_text()
 MESH = PROJECT / "containerlab/mesh.clab.yml"
 
@@ -29,8 +30,8 @@ MESH = PROJECT / "containerlab/mesh.clab.yml"
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     folder = tmp_path_factory.mktemp("site")
-    pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder, EXAMPLE]
-    subprocess.run(pip, check=True)
+    pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder]
+    subprocess.run([*pip, *EXAMPLES], check=True)
     return folder
 
 
@@ -68,6 +69,18 @@ def test_it_keeps_the_invariants_and_a_leaky_copy_does_not(site, tmp_path):
     assert "still has in its pull" in lsrd(*verify, status=1, **beside(tmp_path / "leaky")).stdout
 
 
+def test_packets_with_a_modes_own_header_are_forwarded_traced_and_verified(site, tmp_path):
+    capture, words = tmp_path / "a.pcapng", ("--mode", "steer")
+    lines = lsrd("sim", MESH, *words, "--trace", "-w", capture, **beside(site)).stdout
+    first = Counter(re.findall(r"(push|swap|pop): \S+ > 239.1.1.1 #0,", lines))
+
+    assert first == {"push": 2, "swap": 2, "pop": 3}
+    assert re.search(r"delivered +60 of 60", lines)
+    assert "Want mode steer" in lsrd("decode", capture, **beside(site)).stdout
+    verified = lsrd("verify", *words, "--ipv6", "-j", 1, "--seeds", 3, **beside(site))
+    assert verified.stdout == "all 3 seeds pass\n"
+
+
 def test_a_message_type_that_is_taken_is_refused():
     taken = next(iter(LSR.type.i2s))
     namesake = type("Twin", (Packet,), {"name": LSR.type.i2s[taken]})
@@ -86,15 +99,16 @@ def test_a_message_without_a_codec_is_named(site, tmp_path):
 
 
 @pytest.mark.live
-def test_it_runs_in_a_lab(site):
+@pytest.mark.parametrize(("mode", "plane"), [("pull", "auto"), ("steer", "ebpf"), ("steer", "raw")])
+def test_it_runs_in_a_lab(site, mode, plane):
     line = PROJECT / "containerlab/line.clab.yml"
-    result = lsrd_json("lab", "run", line, "--mode", "pull", **beside(site))
+    result = lsrd_json("lab", "run", line, "--mode", mode, "--dataplane", plane, **beside(site))
     assert (result["expected"], result["delivered"], result["duplicates"]) == (20, 20, 0)
 
 
-def test_the_guide_quotes_the_example_and_names_all_that_a_mode_may_import():
-    sources = [path.read_text() for path in EXAMPLE.glob("**/*.py")]
-    everything = "".join(sources) + (EXAMPLE / "pyproject.toml").read_text()
+def test_the_guide_quotes_the_examples_and_names_all_that_a_mode_may_import():
+    sources = [path.read_text() for each in EXAMPLES for path in each.glob("**/*.py")]
+    everything = "".join(sources) + (EXAMPLES[0] / "pyproject.toml").read_text()
     nodes = (node for source in sources for node in ast.walk(ast.parse(source)))
     imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
 

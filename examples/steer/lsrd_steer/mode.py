@@ -46,11 +46,13 @@ class SteerMode(Mode):
         services.link_state.subscribe(self.on_routes_changed)
 
     def start(self) -> None:
-        """Install the one entry that a transit router needs, if any group uses the mode."""
+        """Keep the one entry that a transit router needs, while any group uses the mode."""
         host, labels, label = self.services.host, self.services.labels, Label(Space.UNICAST, LABEL)
         if not self.is_in_use:
-            return
-        if labels.label_of((NAME,)) or labels.reserve((NAME,), LABEL):
+            if labels.label_of((NAME,)):
+                host.table.remove(label)
+                labels.free((NAME,), rest=0)
+        elif labels.label_of((NAME,)) or labels.reserve((NAME,), LABEL):
             host.table.put(Entry(label, None, function=self._switch.forward, owner=NAME))
         else:
             host.refuse(Drop.NO_LABEL, f"steer needs the label {LABEL}, which is not free")

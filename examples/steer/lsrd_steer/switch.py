@@ -12,6 +12,7 @@ LABEL = 1000
 class Switch:
     def __init__(self, services: Services) -> None:
         self._host = services.host
+        self._neighbors = services.neighbors
         self._links: dict[bytes, list[Neighbor]] = {}
         """By packed router id. A router is a neighbour once on each link that leads to it."""
         services.neighbors.subscribe(self._on_neighbor)
@@ -29,8 +30,12 @@ class Switch:
             yield Copy(Branch(UNWRAPPED), packet)
 
     def branch_to(self, router: bytes) -> Branch | None:
-        links = self._links.get(router)
-        return Branch(links[0].interface, links[0].mac, (LABEL,)) if links else None
+        """Return the way to an adjacent router. Of several links, the unicast route's is best."""
+        if not (links := self._links.get(router)):
+            return None
+        routed = self._neighbors.upstream(links[0].id) if len(links) > 1 else None
+        link = routed if routed and routed in links else links[0]
+        return Branch(link.interface, link.mac, (LABEL,))
 
     def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
         """Keep each router's links, with the stale ones last."""
