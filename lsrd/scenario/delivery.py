@@ -12,6 +12,10 @@ from math import inf
 
 from lsrd import traffic
 from lsrd.forwarding.entry import Address
+from lsrd.scenario.failures import FaultHistory
+
+BRIEF_STAY = 1.0
+"""A member that expects a stream for fewer seconds than this may leave before any can come."""
 
 
 @dataclass(eq=False, slots=True)
@@ -56,6 +60,7 @@ class Member:
     joined: float
     streams: list[Stream] = field(repr=False)
     """The network's own list of the group's streams, which grows as they start."""
+    history: FaultHistory = field(repr=False)
     left: float = inf
     is_drawn: bool = False
     """Whether a workload opened the socket, and so may close it."""
@@ -95,9 +100,13 @@ class Member:
         return [sequence for gap in self.gaps(stream) for sequence in gap]
 
     def was_joining(self, stream: Stream, gap: range) -> bool:
-        """Tell whether a gap came before the first arrival of a stream that ran at the join."""
-        heard = self.heard(stream)
-        return bool(heard and gap.start < heard.first and stream.times[0] < self.joined)
+        """Tell whether a gap was only the wait for the member's branch, while a path led to it."""
+        first, last = stream.times[gap[0]], stream.times[gap[-1]]
+        if heard := self.heard(stream):
+            was_waiting = gap.start < heard.first and stream.times[0] < self.joined
+        else:
+            was_waiting = self.left < first + BRIEF_STAY
+        return was_waiting and self.history.connects(stream.host, self.host, first, last)
 
     @property
     def missed_while_joining(self) -> int:

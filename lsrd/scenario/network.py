@@ -23,7 +23,7 @@ from lsrd.forwarding.entry import Address
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.oam.trace.service import DEFAULT_TRACE_INTERVAL
 from lsrd.scenario.delivery import Member, Stream
-from lsrd.scenario.failures import FailureEvent
+from lsrd.scenario.failures import FailureEvent, FaultHistory
 from lsrd.scenario.lookup import (
     end_toward,
     host_interface,
@@ -32,7 +32,7 @@ from lsrd.scenario.lookup import (
     senders_between,
 )
 from lsrd.scenario.modes import GroupService, service_of
-from lsrd.scenario.outages import FaultHistory, Outage, outages_of
+from lsrd.scenario.outages import Outage, outages_of
 from lsrd.scenario.overlays import ConfigData
 from lsrd.topology.impairment import MAX_JITTER, Impairment
 from lsrd.topology.model import Link, LinkEnd, NodeKind
@@ -149,7 +149,7 @@ class RunningNetwork(ABC):
 
     def _open_socket(self, host: str, to: Address, port: int, source_ip: Address | None) -> Member:
         host = require_node(self.plan, host, NodeKind.HOST)
-        member = Member(host, to, port, source_ip, self.now, self._streams_to[to])
+        member = Member(host, to, port, source_ip, self.now, self._streams_to[to], self.history)
         self._listen(member)
         self.members.append(member)
         self._joined.setdefault(host, []).append(member)
@@ -167,7 +167,7 @@ class RunningNetwork(ABC):
 
     def outages(self, member: Member) -> list[Outage]:
         """Return a member's outages so far. Datagrams that are still on their way count as lost."""
-        return outages_of(member, self.history)
+        return outages_of(member)
 
     def service(self, host: str, group: Address) -> GroupService:
         """Return the mode and the centre that a group has at a host's router."""

@@ -117,6 +117,32 @@ def test_every_missing_datagram_is_in_an_outage_or_was_missed_while_joining():
     assert min(sum(lost), sum(joining)) > 5
 
 
+def test_members_that_come_and_go_have_no_outage_without_a_fault():
+    workload = {"groups": 3, "members": 3, "stay": 0.05, "rate": 100, "exponent": 0}
+    scenario = {"duration": 2, "network": {"delay": 0.01}, "workload": workload}
+
+    members = simulate(RING, scenario, mode="ssm")["members"]
+
+    assert any(row["expected"] and not row["delivered"] for row in members)
+    assert not any(row["outages"] for row in members)
+
+
+def test_a_member_that_joins_while_it_is_cut_off_has_an_outage_until_a_repair_or_its_leave():
+    events = [
+        {"stream": "src"},
+        {"at": 1, "cut": ["r1", "src"]},
+        {"at": 1.95, "join": ["h1", "h2"]},
+    ]
+    events += [{"at": 2.25, "leave": "h1"}, {"at": 3.05, "repair": ["r1", "src"]}]
+
+    members = simulate(RING, {"events": events}, mode="ssm", name_sources=True)["members"]
+
+    [left], [repaired] = (row["outages"] for row in members)
+    assert list(left.values()) == [2, 250, 3, False, False]
+    assert (repaired["start"], repaired["reachable"], repaired["restored"]) == (2, False, True)
+    assert [row["missed_while_joining"] for row in members] == [0, 0]
+
+
 def test_a_tallys_gaps_are_the_numbers_that_it_lacks():
     random, tally = Random(1), ListenerTally()
     arrived = {n for n in range(5000) if random.random() < 0.9 and not 1000 < n < 3100}
