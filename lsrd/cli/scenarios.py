@@ -143,6 +143,7 @@ def print_result(result: dict[str, Any], as_json: bool) -> None:
         print_table([{key: row[key] for key in shown} for row in rows[:_MAX_ROWS]])
         print(f"and {len(rows) - _MAX_ROWS} more, in --json\n" * (len(rows) > _MAX_ROWS))
     mode, rp, control = map(result.get, ("mode", "rp", "control"))
+    overhead = _OVERHEAD.format_map(control) if control else "not counted; add --overhead"
     totals = {
         "network": f"{result['topology']}, {result['routers']} routers",
         "mode": f"{mode}, centred on {rp}" if rp else mode,
@@ -152,7 +153,7 @@ def print_result(result: dict[str, Any], as_json: bool) -> None:
         "table rows": [f"{name} {size['total']}" for name, size in result["tables"].items()],
         "entries": [f"{name} {size['total']}" for name, size in result.get("state", {}).items()],
         "messages": [f"{name} {count}" for name, count in (result["messages"] or {}).items()],
-        **({"overhead": _OVERHEAD.format_map(control)} if control else {}),
+        **({"overhead": overhead} if control or result["messages"] else {}),  # a lab has neither
         "drops": [f"{name} {count}" for name, count in result["drops"].items()],
     }
     print_fields(totals)

@@ -1,6 +1,7 @@
 """`lsrd sim` simulates a topology in virtual time, plays a scenario of joins,
 streams and failures on it, and reports what each member received. Without a
-scenario, one host sends a short stream to some of the others.
+scenario, one host sends a short stream to some of the others. Control overhead
+in bytes is counted only with --overhead, since that slows a run.
 
 examples:
   lsrd sim random:40 --mode ssm --members 5
@@ -32,7 +33,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--overhead",
         action="store_true",
-        help="count the bytes of the control messages, as --sample and --csv also do",
+        help="count the bytes of control messages (JSON's `control`), as --sample and --csv do",
     )
     parser.add_argument(
         "--sample",

@@ -88,7 +88,7 @@ def _totals(result: Mapping[str, Any]) -> Row:
     delays = result["delay_ms"] or {}
     return {
         **{key: result[key] for key in ("routers", "rp")},
-        **{key: parameters.get(key) for key in ("lsrd", "metric", "duration")},
+        **{key: parameters.get(key) for key in ("lsrd", "metric", "hosts", "duration")},
         **dict(_flattened({key: parameters[key] or {} for key in ("network", "workload")})),
         **{key: result[key] for key in ("expected", "delivered", "duplicates")},
         "outages": sum(len(row["outages"]) for row in result["members"]),
