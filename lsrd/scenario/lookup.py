@@ -13,7 +13,7 @@ _DESCRIPTIONS = {NodeKind.LSR: "an lsrd router", NodeKind.HOST: "a host"}
 
 def require_node(plan: Plan, name: str, kind: NodeKind) -> str:
     """Return a node's own name, given that or an alias. The node must be of this kind."""
-    if not isinstance(name, str):
+    if not (isinstance(name, str) or str(name) in plan.topology.aliases):  # as a graph's key is
         raise BadInput(f"{name!r} is not the name of one node")
     name = plan.topology.name_of(str(name))  # numpy's text is a subclass of str
     if name not in plan.nodes:
