@@ -17,6 +17,8 @@ from lsrd.topology.impairment import Impairment
 MAX_NODES = 32768
 """Enough for 16,384 routers with a host each."""
 MAX_LINKS = 131072
+MAX_ROUTERS_IN_FULL = 4096
+"""The limit for a lab, its plan and a replay, which hold every router's tables in full."""
 
 InterfaceAddress = IPv4Interface | IPv6Interface
 Position = tuple[float, float]
@@ -165,6 +167,15 @@ class Topology:
     """Whether IPv6 addresses and routes are derived too. None leaves it to the file."""
     aliases: dict[str, str] = field(default_factory=dict)
     """Other names that users may give for nodes, each with the node's own name."""
+
+    def check_size_for(self, purpose: str) -> None:
+        """Raise `BadInput` if the network is so large that only `lsrd sim` can take it."""
+        routers = sum(node.kind.is_router for node in self.nodes.values())
+        if routers > MAX_ROUTERS_IN_FULL:
+            raise BadInput(
+                f"{self.name}: {routers:,} routers are over the limit of {MAX_ROUTERS_IN_FULL:,}"
+                f" for {purpose}; `lsrd sim` takes more"
+            )
 
     def name_of(self, given: str) -> str:
         """Resolve an alias in a node's name or in `node:interface`. Other text is unchanged."""
