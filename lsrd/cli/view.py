@@ -73,9 +73,9 @@ def _replay(args: Namespace) -> bytes:
     from lsrd.view.replay import record_replay
 
     tune_for_a_simulation()
-    replay = record_replay(
-        *set_up_run(args.topology, chosen_scenario(args), **setup_options(args)), args.seed
-    )
+    topology, script = set_up_run(args.topology, chosen_scenario(args), **setup_options(args))
+    topology.check_size_for("a replay")
+    replay = record_replay(topology, script, args.seed)
     print_notes(replay.pop("notes"))
     return render_page(replay)
 

@@ -32,6 +32,7 @@ def configure(parser: ArgumentParser) -> None:
 def derive_plan(args: Namespace) -> Plan:
     """Read the topology, apply the options that `plan` and `up` share, and return its plan."""
     topology = with_routing(read_topology(args.topology, args.hosts), args.routing, args.bfd)
+    topology.check_size_for("a lab")
     topology = with_lab_ipv6(with_metric(topology, args.metric), args.ipv6)
     return Plan(topology_in_mode(topology, args.mode, args.rp))
 

@@ -94,6 +94,7 @@ def _in_a_new_lab(source: str, scenario: Path | None, args: Namespace) -> dict[s
     from lsrd.topology.plan import Plan
 
     topology, script = set_up_run(source, scenario, **setup_options(args))
+    topology.check_size_for("a lab")
     check_workload(script)
     lab = Lab(
         Plan(with_routing(topology, args.routing, args.bfd)),
