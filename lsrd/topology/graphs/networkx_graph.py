@@ -10,6 +10,7 @@ from lsrd.config.plain_data import to_plain_data
 from lsrd.topology.graphs.attributes import to_graph
 from lsrd.topology.graphs.records import GraphFile, GraphRecord
 from lsrd.topology.model import Topology
+from lsrd.topology.names import join_names
 
 _PLACE = "the graph"
 
@@ -24,9 +25,14 @@ def from_networkx(graph: "nx.Graph[Any]") -> Topology:
         record = records.add("edge", f"{_PLACE}: edge {one}, {other}")
         record.attributes = _as_text(data, records) | {"source": str(one), "target": str(other)}
     topology = to_graph(records, _PLACE).topology()
-    keys = zip(map(str, graph), topology.nodes, strict=True)
-    aliases = {key: name for key, name in keys if key not in topology.nodes}
-    return replace(topology, name=str(graph.name or "graph"), aliases=topology.aliases | aliases)
+    names = dict(zip(map(str, graph), topology.nodes, strict=True))
+    aliases = topology.aliases | {k: name for k, name in names.items() if k not in topology.nodes}
+    notes = topology.notes
+    if taken := [key for key, name in names.items() if key in topology.nodes and key != name]:
+        notes += (
+            f"{_PLACE}: the keys {join_names(taken)} are names of other nodes, and mean those",
+        )
+    return replace(topology, name=str(graph.name or "graph"), aliases=aliases, notes=notes)
 
 
 def _with_position(data: Mapping[Any, Any]) -> Mapping[Any, Any]:
