@@ -16,6 +16,7 @@ from lsrd.sim import Network, daemon, simulate
 from lsrd.sim.progress import Progress
 from lsrd.sim.settings import LSPS_ON_REQUEST
 from lsrd.topology.read import read_topology
+from tests.command import lsrd
 
 LARGE = "random:65,degree=2"
 SHARED = {"groups": {"239.0.0.0/8": {"mode": "shared", "rp": "10.255.0.1"}}}
@@ -104,6 +105,13 @@ def test_16384_routers_with_their_hosts_are_the_limit():
         read_topology("random:32769")
     with pytest.raises(BadInput, match="32,770 nodes are over the limit of 32,768; give --hosts"):
         read_topology("random:16385")
+
+
+@pytest.mark.parametrize("command", ["lab plan", "view -o -"])
+def test_only_the_simulator_takes_a_very_large_network(command):
+    refusal = lsrd(*command.split(), "random:4097", status=2).stderr
+
+    assert "4,097 routers are over the limit of 4,096" in refusal
 
 
 def test_progress_names_each_stage():

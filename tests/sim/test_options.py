@@ -6,7 +6,7 @@ import pytest
 
 from lsrd.errors import BadInput
 from lsrd.sim import Network, simulate
-from tests.command import lsrd_json
+from tests.command import lsrd, lsrd_json
 
 
 def triangle():
@@ -44,6 +44,20 @@ def test_every_kind_of_graph_can_be_simulated(graph, links):
     assert len(net.plan.topology.links) == links + len(graph)
     assert [net.plan.topology.name_of(str(node)) for node in graph] == net.routers
     assert not any("not used" in note for note in net.plan.notes)
+
+
+def test_a_router_is_called_by_its_key_unless_that_is_the_name_of_another():
+    grid, labelled = Network(nx.grid_2d_graph(1, 2)), nx.path_graph(2)
+    nx.set_node_attributes(labelled, {0: "1", 1: "2"}, "label")
+
+    grid.power_off((0, 1))
+
+    assert grid.running() == ["r0-0"]
+    assert any("the keys 1 are names of other" in note for note in Network(labelled).plan.notes)
+
+
+def test_a_summary_says_how_to_get_the_overhead():
+    assert "not counted; add --overhead" in lsrd("sim", "random:3").stdout
 
 
 def test_a_network_takes_a_mode_and_an_rp_beside_its_config():
