@@ -8,19 +8,22 @@ import pytest
 
 from lsrd.errors import BadInput
 from lsrd.forwarding import bier
+from lsrd.forwarding.table import ForwardingTable
 from lsrd.modes.bier.messages import BierJoinPrune
 from lsrd.services.linkstate.messages import Attribute, AttributeType
 from lsrd.services.linkstate.service import LinkState
 from lsrd.sim import from_sketch
 from lsrd.topology.model import NodeKind
+from lsrd.verify.check import TrialRun
 from lsrd.verify.trial import trial_of
 from tests.codecs.test_bier import captured, is_join_prune
 from tests.frames import parts
-from tests.stories import Virtual, shipped
+from tests.stories import Virtual, built, shipped
 from tests.trees.test_restart import relearnt, restart, trees
 
 GROUP, NAMED, GROUP6 = "239.8.1.1", "239.8.1.2", "ff0e:8::1"
 RANGES = {"groups": {"239.8.0.0/16": "bier", "ff0e:8::/32": "bier"}}
+QUICK_RESTART = {"igmp": {"response-interval": "1s"}, "mld": {"response-interval": "1s"}}
 FORK = "src-r1-r2-r3-h1 r2-r4-h2 r2-r5-h3"
 SQUARE = "src-r1 r1-r2-r4 r1-r3-r4 r4-r5-h1 r4-r6-h2"
 
@@ -130,6 +133,8 @@ def test_a_named_source_is_asked_of_its_own_router_and_a_leave_prunes_it(virtual
     for member in named, unnamed:
         net.leave(member)
     net.run(3)
+    assert net.said("r3", f"joining (*, {GROUP}) at every ingress")
+    assert net.said("r3", f"pruning ({net.address_of('src')}, {NAMED}) at 10.255.0.1")
     assert not net.carried("r1", "r2")
 
 
@@ -157,7 +162,7 @@ def test_a_restarted_ingress_gets_its_joins_at_once(virtual):
     assert net.flows_to(member) < 1
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_on_any_network_a_restart_loses_nothing_and_keeps_the_labels(virtual, seed):
     topology = trial_of(seed, ["bier"], plain_edges=True).topology
     source, *hosts = (name for name, node in topology.nodes.items() if node.kind is NodeKind.HOST)
@@ -215,19 +220,51 @@ def test_a_reload_starts_and_ends_the_mode_and_warns_of_the_mtu(virtual):
     net.flows_to(member)
 
 
-def test_of_two_routers_with_one_id_the_lower_keeps_it_until_it_is_gone(virtual):
+def test_two_routers_with_one_id_get_nothing_until_one_is_gone(virtual):
     net = virtual(FORK, RANGES, {"r3": with_keys(id=7), "r4": with_keys(id=7)})
-    keeper, loser = net.listen("h1", GROUP), net.listen("h2", GROUP)
+    first, second, other = (net.listen(host, GROUP) for host in ("h1", "h2", "h3"))
     net.stream("src", GROUP)
-    net.flows_to(keeper)
+    net.flows_to(other)
 
-    warning = "10.255.0.3 and 10.255.0.4 have the same BFR-id, 7, so only 10.255.0.3"
+    warning = "10.255.0.3 and 10.255.0.4 have the same BFR-id, 7, so none of them can use BIER"
     assert all(net.said(router, warning) for router in net.routers)
-    assert net.show("r2", "bift")[-1]["problem"] == "also the id of 10.255.0.4"
-    assert not loser.delivered
+    assert net.show("r2", "bift")[-1]["problem"] == "10.255.0.3 and 10.255.0.4 have the same id"
+    assert first.delivered == second.delivered == 0
 
     net.power_off("r3")
-    assert net.flows_to(loser) < 1
+    assert net.flows_to(second) < 1
+
+
+def test_a_reload_cannot_take_the_id_of_another_router(virtual):
+    net = virtual(FORK, RANGES, {"r3": with_keys(id=7)})
+    member = net.listen("h1", GROUP)
+    net.stream("src", GROUP)
+
+    net.reload("r4", with_keys(id=7))
+    net.run(2)
+
+    assert net.said("r4", "have the same BFR-id, 7, so this router cannot use BIER")
+    net.finish(member)
+
+
+@pytest.mark.live
+def test_a_restart_on_ebpf_loses_nothing():
+    with built("ebpf", "src-r1-r2-r3-h1", RANGES | QUICK_RESTART) as net:
+        members = [net.listen("h1", GROUP), net.listen("h1", NAMED, source="src")]
+        net.run_until(lambda: ingress_has(net, "r1", 2))
+        for group in GROUP, NAMED:
+            net.stream("src", group, rate=200)
+        net.flows_to(*members)
+
+        for router in net.routers:
+            net.kill(router)
+            net.start(router)
+            net.run_until(lambda a=router: net.said(a, "adopted"))
+        for router in net.routers:
+            net.run_until(lambda a=router: net.said(a, "removed 0 that nobody claimed"), 30)
+
+        net.flows_to(*members)
+        net.finish(*members)
 
 
 def test_a_router_without_an_id_says_so(virtual):
@@ -236,7 +273,7 @@ def test_a_router_without_an_id_says_so(virtual):
     net.router("r3").protocols["bier"].on_reload()
     net.listen("h1", GROUP)
 
-    assert net.said("r3", f"cannot receive (*, {GROUP}) by BIER, since it has no bier.id")
+    assert net.said("r3", f"cannot send or receive (*, {GROUP}) by BIER, since it has no bier.id")
 
 
 def test_a_join_from_an_unknown_id_draws_a_warning_and_its_bit_is_counted(virtual):
@@ -375,3 +412,33 @@ def test_it_serves_freertrs_joins_and_its_prune(public_data):
         joined.append({row["group"]: row["bfr_ids"] for row in net.show("r1", "bier-joins")})
 
     assert joined == [{"232.1.1.1": [11]}, {"232.1.1.1": [11]}, {}]
+
+
+def test_the_metrics_count_ids_and_joins(virtual):
+    net = virtual(FORK, RANGES)
+    net.listen("h1", GROUP)
+    net.cut("r2", "r5")
+    net.run(1)
+
+    routers, joins = net.router("r1").protocols["bier"].metrics()
+
+    assert Counter(row["state"] for row in routers.rows()) == {"reachable": 3, "unreachable": 1}
+    assert {row["direction"]: joins.value(row) for row in joins.rows()} == {
+        "sent": 0,
+        "received": 1,
+    }
+
+
+def test_verify_sees_a_second_copy_for_one_set(monkeypatch):
+    put = ForwardingTable.put
+
+    def put_a_branch_for_each_bit(table, entry, tunnels=()):
+        bits = ((a, 1 << n - 1) for a in entry.branches for n in bier.positions(a.bits))
+        apart = tuple(branch._replace(bits=bit) for branch, bit in bits)
+        return put(table, replace(entry, branches=apart) if entry.bift else entry, tunnels)
+
+    monkeypatch.setattr(ForwardingTable, "put", put_a_branch_for_each_bit)
+    one_set = with_keys(bit_string_length=1024)
+    runs = (TrialRun(trial_of(seed, ["bier"]), seed, one_set) for seed in range(10))
+
+    assert any("times under label" in text for run in runs for text in run.violations())

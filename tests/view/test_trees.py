@@ -65,6 +65,7 @@ def carried(topology, script):
         if not isinstance(payload, bytes) or network.now < since:
             return
         labels, packet = parts(payload)
+        packet = packet[40:] if labels and packet[0] == 0x50 else packet  # BIER, with 256 bits
         packet = packet[20:] if packet[9] == 4 else packet
         tree = str(IPv4Address(packet[12:16])), str(IPv4Address(packet[16:20]))
         kinds = [topology.nodes[each.node].kind for each in (attachment, far)]
@@ -96,7 +97,9 @@ def test_every_mode_is_drawn_as_the_links_carry_it():
 
 
 @pytest.mark.parametrize(
-    "groups", ["dense", RP, RP | {"plain-ip": True}, {"mode": "cbt", "core": "10.255.0.3"}], ids=str
+    "groups",
+    ["dense", RP, RP | {"plain-ip": True}, {"mode": "cbt", "core": "10.255.0.3"}, "bier"],
+    ids=str,
 )
 def test_two_senders_across_lans_and_parallel_links(groups):
     events = [

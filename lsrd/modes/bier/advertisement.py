@@ -49,11 +49,11 @@ def read_advertisement(attributes: tuple[Attribute, ...]) -> tuple[Advertisement
     for kind, value in attributes:
         if kind == AttributeType.BFR_ID:
             fields = _ID.unpack_from(value) if len(value) >= _ID.size else (0, 0)
-            if fields[0] and fields[1] in LENGTHS:
+            if fields[1] not in LENGTHS:
+                has_fault = True
+            elif fields[0]:  # 0 means no id (RFC 8279, section 5)
                 bfr_id = fields[0]
                 lengths.add(fields[1])
-            else:
-                has_fault = True
         elif kind == AttributeType.BIER_LABELS:
             if block := _read_block(value):
                 blocks.append(block)

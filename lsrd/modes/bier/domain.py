@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable
 from ipaddress import IPv4Address
 
+from lsrd.forwarding.bier import positions
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address
 from lsrd.modes.bier.advertisement import Advertisement, read_advertisement
@@ -41,7 +42,10 @@ class Domain:
         self.advertisements: dict[IPv4Address, Advertisement] = {}
         """Those of the other routers."""
         self.routers: dict[int, IPv4Address] = {}
-        """The router that has each BFR-id."""
+        """The router that has each BFR-id. An id that several routers have is left out."""
+        self.assigned = self.duplicates = 0
+        """The ids of `routers`, and those that are left out, as `bit_of` gives them."""
+        self.advertised_id = 0
         self._lengths: Counter[int] = Counter()
         self._configured: dict[int, IPv4Address] = {}
         self._claims: dict[int, tuple[IPv4Address, ...]] = {}
@@ -57,7 +61,7 @@ class Domain:
 
     @property
     def own_id(self) -> int:
-        """This router's BFR-id, or 0 if it has none or has lost it to another router."""
+        """This router's BFR-id, or 0 if it has none or another router has it too."""
         return self.id_of(self._host.router_id)
 
     def id_of(self, router: IPv4Address) -> int:
@@ -70,9 +74,13 @@ class Domain:
             claimed = self.advertisements.get(router, _SILENT).bfr_id
         return claimed if self.routers.get(claimed) == router else 0
 
-    def rivals_for(self, bfr_id: int) -> list[IPv4Address]:
-        """Return the reachable routers that claim an id in vain."""
-        return [each for each in self._contested.get(bfr_id, ()) if each != self.routers[bfr_id]]
+    def rivals_for(self, bfr_id: int) -> tuple[IPv4Address, ...]:
+        """Return the live routers that claim an id, if there are several."""
+        return alive if len(alive := self._contested.get(bfr_id, ())) > 1 else ()
+
+    def ids(self) -> list[int]:
+        """Return the ids that one router or more has, in order."""
+        return positions(self.assigned | self.duplicates)
 
     def ingresses_of(self, source: Address) -> tuple[IPv4Address, ...]:
         """Return the other BIER routers that have a source behind them, reachable or not."""
@@ -91,6 +99,8 @@ class Domain:
         self._configured = {each.id: router for router, each in self._settings.routers.items()}
         if self._settings.id and has_range:
             self._configured[self._settings.id] = self._host.router_id
+        if self._configured.get(self.advertised_id) != self._host.router_id:
+            self.advertised_id = 0
         for bfr_id in before | self._configured:
             self._assign(bfr_id)
 
@@ -129,29 +139,36 @@ class Domain:
             claims = self._settle(bfr_id, claims)
         else:
             self._contested.pop(bfr_id, None)
-        before = self.routers.get(bfr_id)
-        if claims:
+        if configured and configured == self._host.router_id and configured in claims:
+            self.advertised_id = bfr_id
+        bit, before = bit_of(bfr_id), (self.routers.pop(bfr_id, None), self.duplicates)
+        self.assigned &= ~bit
+        self.duplicates = self.duplicates | bit if len(claims) > 1 else self.duplicates & ~bit
+        if len(claims) == 1:
             self.routers[bfr_id] = claims[0]
-        else:
-            self.routers.pop(bfr_id, None)
-        if self.routers.get(bfr_id) != before:
+            self.assigned |= bit
+        if (self.routers.get(bfr_id), self.duplicates) != before:
             self._on_id(bfr_id)
 
     def _settle(self, bfr_id: int, claims: tuple[IPv4Address, ...]) -> tuple[IPv4Address, ...]:
-        """Order the routers that claim one id, and warn of them (RFC 8279, section 5).
+        """Return those of several claims to an id that count, and warn (RFC 8279, section 5).
 
         A dead router's record stays for an hour, and must not keep the id from its replacement.
+        This router does not begin to advertise an id that a live router has.
         """
-        reachable, configured = self._services.link_state.topology.links, self._configured
-        alive = tuple(sorted(a for a in claims if a in reachable or a == configured.get(bfr_id)))
+        us, reachable = self._host.router_id, self._services.link_state.topology.links
+        configured = self._configured.get(bfr_id)
+        alive = tuple(sorted(each for each in claims if each in reachable or each == configured))
+        yields = len(alive) > 1 and us in alive and self.advertised_id != bfr_id
         if len(alive) > 1 and alive != self._contested.get(bfr_id):
             text = (
-                f"{' and '.join(map(str, alive))} have the same BFR-id, {bfr_id}, so only"
-                f" {alive[0]} can send and receive by BIER; give each its own bier.id"
+                f"{' and '.join(map(str, alive))} have the same BFR-id, {bfr_id}, so"
+                f" {'this router cannot' if yields else 'none of them can'} use BIER;"
+                " give each its own bier.id"
             )
             self._host.warn(NAME, text, id=bfr_id)
         self._contested[bfr_id] = alive
-        return alive or tuple(sorted(claims))
+        return tuple(each for each in alive if not (yields and each == us))
 
     def _review_contested(self) -> None:
         for bfr_id in list(self._contested):

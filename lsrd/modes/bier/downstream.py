@@ -36,6 +36,7 @@ class Downstream:
         self._routers: ByGroup[Tree, int] = ByGroup()
         self._joins: SoftState[tuple[Tree, int]] = SoftState(host.clock, self._remove)
         self._quota: Quota[tuple[Tree, int]] = Quota(lambda: settings.max_joins, "bier.max-joins")
+        self._trees: Quota[Tree] = Quota(lambda: settings.max_trees, "bier.max-trees")
         self._strangers: SoftState[int] = SoftState(host.clock, self._warn_of_stranger)
 
     def __len__(self) -> int:
@@ -82,7 +83,11 @@ class Downstream:
 
     def _add(self, tree: Tree, sender: int, lifetime: float) -> None:
         client = peer_client(f"the BFR-id {sender}")
-        if not self._quota.take((tree, sender), client):
+        if not self._trees.take(tree, client):
+            self._host.refuse(Drop.TABLE_FULL, self._trees.refusal(f"a Join of {tree}", client))
+        elif not self._quota.take((tree, sender), client):
+            if not self.routers_of(tree):
+                self._trees.release(tree)
             self._host.refuse(Drop.TABLE_FULL, self._quota.refusal(f"a Join of {tree}", client))
         elif self._joins.hold((tree, sender), lifetime):
             self._routers[tree] = self.routers_of(tree) | bit_of(sender)
@@ -95,9 +100,10 @@ class Downstream:
             self._routers[tree] = rest
         else:
             del self._routers[tree]
+            self._trees.release(tree)
         self._changed(tree)
 
     def _warn_of_stranger(self, sender: int) -> None:
-        if sender not in self._domain.routers:
+        if not (sender in self._domain.routers or self._domain.rivals_for(sender)):
             why = f"Joins come from the unknown BFR-id {sender}; list it under bier.routers"
             self._host.refuse(Drop.UNKNOWN_BFR_ID, why)

@@ -167,7 +167,7 @@ class Groups:
     def _ingress_entry(
         self, flow: Flow, edge: str, branches: tuple[Branch, ...], routers: int
     ) -> Entry:
-        if routers and not self._domain.own_id:
+        if not self._domain.own_id:
             self._warn_of_missing_id(flow)
         return Entry(
             flow,
@@ -219,7 +219,7 @@ class Groups:
 
     def _warn_of_missing_id(self, tree: Tree) -> None:
         if self._settings.id is None:
-            why = f"this router cannot receive {tree} by BIER, since it has no bier.id"
+            why = f"this router cannot send or receive {tree} by BIER, since it has no bier.id"
             self._host.refuse(Drop.UNKNOWN_BFR_ID, why)
 
     def _write(self, tree: Tree, entry: Entry | None) -> bool:

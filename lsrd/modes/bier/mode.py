@@ -110,7 +110,7 @@ class BierMode(Mode):
 
     def on_routes_changed(self) -> None:
         if self._settings.neighbors and self._is_active:  # their MACs come from the kernel
-            self._bifts.review()
+            self._bifts.routes.review()
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
         assert isinstance(message, BierJoinPrune)
@@ -161,8 +161,8 @@ class BierMode(Mode):
             return
         is_news = part == 0 and self._domain.on_record(router, after)
         if is_news:
-            if self._bifts.is_adjacent(router):
-                self._bifts.review()
+            if router in self._bifts.routes.adjacent:
+                self._bifts.routes.review()
             self._bifts.update_soon()
         if groups := self._groups:
             if not (before and after) or before.prefixes != after.prefixes:
@@ -171,16 +171,16 @@ class BierMode(Mode):
                 groups.upstream.catch_up(bit_of(self._domain.id_of(router)))
 
     def _on_id(self, bfr_id: int) -> None:
-        self._bifts.on_id(bfr_id)
+        self._bifts.routes.on_id(bfr_id)
         if groups := self._groups:
             groups.sources.forget_ingresses()
             groups.upstream.note_missed(bit_of(bfr_id))
 
-    def _on_bifts(self, has_new_labels: bool) -> None:
+    def _on_bifts(self, has_new_bit_strings: bool) -> None:
         self._check_mtus()
         before, self._own_id = self._own_id, self._domain.own_id
         if groups := self._groups:
-            if has_new_labels or before != self._own_id:
+            if has_new_bit_strings:
                 groups.update_all()
             groups.upstream.catch_up(EVERY_ROUTER if before != self._own_id else 0)
 
@@ -203,7 +203,7 @@ class BierMode(Mode):
         return self._bifts.rows() if self._is_active else ()
 
     def _id_rows(self) -> Iterator[Row]:
-        for bfr_id in self._domain.routers:
+        for bfr_id in self._domain.ids():
             if self._domain.rivals_for(bfr_id):
                 yield {"state": "duplicate"}
             else:

@@ -20,6 +20,7 @@ from lsrd.modes.bier.messages import BierJoinPrune
 from lsrd.modes.bier.settings import BierSettings
 from lsrd.modes.bier.sources import Sources
 from lsrd.services.pim.messages import Join, JoinPrune, TreeName
+from lsrd.services.pim.outbox import TREE_SIZE
 from lsrd.trees.mode import Services
 from lsrd.trees.refresh import TableWalk, hold_time, refresh_interval
 
@@ -28,7 +29,6 @@ Tree = Flow | AnySource
 EVERY_ROUTER = -1
 """The set of all routers, including those that are not known yet."""
 _ANY_INGRESS = IPv4Address(0)
-_TREE_SIZE = {4: 20, 6: 44}
 _CATCH_UP_ATTEMPTS = 4
 
 
@@ -81,6 +81,7 @@ class Upstream:
         if self._refreshes.running != bool(self._joined):
             self._refreshes.run_if(bool(self._joined))
         self._announce(tree)
+        self._report(tree, is_joined)
 
     def rejoin(self, trees: Iterable[Tree]) -> None:
         """Send the Joins again of those trees that have one, as their ingresses have changed."""
@@ -114,6 +115,18 @@ class Upstream:
 
     def _interval(self) -> float:
         return refresh_interval(self._settings, self._walk.effective_size(len(self._joined)))
+
+    def _report(self, tree: Tree, is_joined: bool) -> None:
+        """Publish an event for each ingress, with the fields that other modes give theirs."""
+        about = {"source": tree.source if isinstance(tree, Flow) else None, "group": tree.group}
+        for name, _ in self._ingresses(tree):
+            ingress = None if name == _ANY_INGRESS else name
+            where = f"{tree} at {ingress or 'every ingress'}"
+            way = about | {"neighbor": ingress, "interface": None}
+            if is_joined:
+                self._host.report("join", f"joining {where}", action="sent", **way, label=None)
+            else:
+                self._host.report("prune", f"pruning {where}", **way)
 
     def _announce(self, tree: Tree) -> None:
         self._outbox.put((tree, EVERY_ROUTER), None)
@@ -177,4 +190,4 @@ class Upstream:
 
 
 def _size(tree: Tree) -> int:
-    return _TREE_SIZE[tree.group.version]
+    return TREE_SIZE[tree.group.version]
