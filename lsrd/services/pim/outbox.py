@@ -10,11 +10,11 @@ from lsrd.services.neighbors.neighbor import Neighbor
 from lsrd.services.neighbors.pim_lan import own_address
 from lsrd.services.pim.messages import Join, JoinPrune, TreeName
 
-_TREE, _LABEL = {4: 20, 6: 44}, 6
+TREE_SIZE, _LABEL = {4: 20, 6: 44}, 6
 """Sizes in bytes: of a group with one source, by IP version, and of a label attribute."""
 _LONGER_HEADERS = {4: 0, 6: 2}
 """The bytes by which a message's headers exceed `LSR_OVERHEAD`, by IP version."""
-_MAX_MESSAGE_SIZE = LSR_OVERHEAD + 255 * _TREE[4]  # the number of groups is one byte
+_MAX_MESSAGE_SIZE = LSR_OVERHEAD + 255 * TREE_SIZE[4]  # the number of groups is one byte
 
 _Item = Join | TreeName
 """A Join, or the name of a tree to prune."""
@@ -83,4 +83,4 @@ def _size(item: _Item) -> int:
     Sources of one group share a header, and take less.
     """
     tree, label = item if isinstance(item, Join) else (item, None)
-    return _TREE[tree.group.version] + _LABEL * (label is not None)
+    return TREE_SIZE[tree.group.version] + _LABEL * (label is not None)
