@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from functools import partial
-from math import ceil, floor, log10
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -43,19 +43,20 @@ def draw(plot: Plot, table: Table, folder: Path) -> None:
     panels, lines = _grouped(rows, plot.panels) or {"": []}, list(_grouped(rows, plot.lines))
     columns = min(len(panels), _MOST_COLUMNS)
     shape = ceil(len(panels) / columns), columns
-    line, scale = _line, _scale
-    if plot.cumulative:
-        line, scale = partial(_cdf, span=_span(Table(rows), plot)), _scale_cdf
     with rc_context(_STYLE):
         size = max(5.0, 0.6 + (3.2 if plot.cumulative else 2.5) * columns), 1.4 + 2.0 * shape[0]
         figure = Figure(size, layout=(layout := ConstrainedLayoutEngine()))
         grid = figure.subplots(*shape, squeeze=False)
         handles = {}
         for axes, (title, theirs) in zip(grid.flat, panels.items(), strict=False):
+            line = partial(_cdf, span=_span(theirs, plot)) if plot.cumulative else _line
             for name, points in _grouped(theirs, plot.lines).items():
                 handles[name] = line(axes, plot, Table(points), styles.index(name))
             axes.set_title(title)
-            scale(axes, plot, Table(theirs))
+            if plot.cumulative:
+                _scale_cdf(axes)
+            else:
+                _scale(axes, plot, Table(theirs))
         for axes in grid.flat[len(panels) :]:
             axes.remove()
         for axes in grid[:, 0]:
@@ -118,7 +119,7 @@ def _logarithmic_y(axes: Any, values: list[float]) -> None:
     low, high = min(values, default=0) / 1.5, 1.5 * max([1, *values])
     if low:
         axes.set_yscale("log")
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+        axes.yaxis.set_major_locator(_round_numbers(low, high))
     else:
         axes.set_yscale("symlog", linthresh=1, linscale=0.5)
     axes.set_ylim(low or -0.2, high)
@@ -132,10 +133,10 @@ def _logarithmic_x(axes: Any) -> None:
     axes.xaxis.set_minor_locator(NullLocator())
 
 
-def _span(table: Table, plot: Plot) -> tuple[float, float]:
-    """Return the powers of ten between which every step of the CDFs lies, apart from that at 0."""
-    xs = [x for x in table.values(plot.x[0]) if x > 0] or [2, 500]
-    return 10 ** (ceil(log10(min(xs))) - 1), 10 ** (floor(log10(max(xs))) + 1)
+def _span(rows: list[Row], plot: Plot) -> tuple[float, float]:
+    """Return the limits of an x axis that shows every step of the CDFs, apart from that at 0."""
+    xs = [row[plot.x[0]] for row in rows if row[plot.x[0]] and row[plot.y[0]]] or [2, 500]
+    return min(xs) / 2, max(xs) * 2
 
 
 def _cdf(axes: Any, plot: Plot, table: Table, number: int, span: tuple[float, float]) -> Any:
@@ -151,9 +152,15 @@ def _cdf(axes: Any, plot: Plot, table: Table, number: int, span: tuple[float, fl
     return axes.step(xs, shares, where="post", markevery=markers, **_style(number))[0]
 
 
-def _scale_cdf(axes: Any, plot: Plot, table: Table) -> None:
+def _scale_cdf(axes: Any) -> None:
     """Most samples are 0, so the y axis begins where the lowest line does."""
     lowest = min([0.99, *(line.get_ydata()[0] for line in axes.lines)])
     margin = 0.04 * (1 - lowest)
     axes.set_ylim(lowest - margin, 1 + margin)
     _logarithmic_x(axes)
+    axes.xaxis.set_major_locator(_round_numbers(*axes.get_xlim()))
+
+
+def _round_numbers(low: float, high: float) -> LogLocator:
+    """Return the ticks for a logarithmic axis: powers of ten, and on a short one also 2 and 5."""
+    return LogLocator(subs=(1, 2, 5) if high < 200 * low else (1,))
