@@ -4,8 +4,9 @@ Each out-branch is resolved to its port, and its label stack is encoded in advan
 forwarder executes the result, and the eBPF plane writes it into the kernel's maps.
 """
 
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 from lsrd.forwarding.entry import (
     Action,
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from lsrd.forwarding.protection import Merge
 
 Ports = Mapping[str, Port]
+
+K = TypeVar("K", bound=Hashable)
 
 
 class CompiledBranch(NamedTuple):
@@ -134,6 +137,25 @@ def skips_source_edge(entry: Entry) -> bool:
 def uses_interface(entry: Entry, interface: str) -> bool:
     """Tell whether an interface is among an entry's in-branches or out-branches."""
     return any(each.interface == interface for each in entry.branches + (entry.accepts or ()))
+
+
+class EntriesByInterface(Generic[K]):
+    """The keys of the entries that use each interface.
+
+    When a link fails, a data plane then need not look at the entries that it does not concern.
+    """
+
+    def __init__(self) -> None:
+        self._keys: defaultdict[str, dict[K, None]] = defaultdict(dict)
+
+    def of(self, interface: str) -> list[K]:
+        return list(self._keys.get(interface, ()))
+
+    def replace(self, key: K, old: Entry | None, new: Entry | None) -> None:
+        for each in old.branches + (old.accepts or ()) if old else ():
+            self._keys[each.interface].pop(key, None)
+        for each in new.branches + (new.accepts or ()) if new else ():
+            self._keys[each.interface][key] = None
 
 
 def _compile(branch: Branch, port: Port) -> CompiledBranch:

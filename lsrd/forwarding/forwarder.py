@@ -18,7 +18,7 @@ from lsrd.forwarding import compiled, ipv4, ipv6, keys, lookup
 from lsrd.forwarding.bier import BIER_PORT
 from lsrd.forwarding.bift import BierSwitch
 from lsrd.forwarding.broadcasts import BroadcastFilter
-from lsrd.forwarding.compiled import CompiledEntry
+from lsrd.forwarding.compiled import CompiledEntry, EntriesByInterface
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import (
     BIER,
@@ -91,6 +91,7 @@ class Forwarder:
         self._protection = protection or ProtectionState(clock)
         self._ports: dict[str, Port] = {}
         self._entries: dict[Key, CompiledEntry] = {}
+        self._by_interface: EntriesByInterface[Key] = EntriesByInterface()
         self._prefixes: PrefixMap[Prefix] = PrefixMap()
         self._broadcasts = BroadcastFilter()
         self._policy: PolicyFilter | None = None
@@ -124,6 +125,7 @@ class Forwarder:
         key = keys.of_tree(entry.id)
         if old := self._entries.get(key):
             self._protection.forget(old.entry, entry)
+        self._by_interface.replace(key, old.entry if old else None, entry)
         state = self._protection.merge_for(entry), self._protection.numbering_for(entry)
         self._entries[key] = CompiledEntry(entry, self._ports, self.counters(entry.id), *state)
         if isinstance(entry.id, Prefix):
@@ -133,7 +135,8 @@ class Forwarder:
                 self._look_up(waiting, packet)
 
     def remove(self, tree: TreeId) -> None:
-        if old := self._entries.pop(keys.of_tree(tree), None):
+        if old := self._entries.pop(key := keys.of_tree(tree), None):
+            self._by_interface.replace(key, old.entry, None)
             self._protection.forget(old.entry, None)
         if isinstance(tree, Prefix):
             self._prefixes.discard(tree)
@@ -268,9 +271,8 @@ class Forwarder:
 
     def _recompile(self, interface: str) -> None:
         """Recompile the branches of every entry that uses an interface which has changed."""
-        for each in self._entries.values():
-            if compiled.uses_interface(each.entry, interface):
-                each.branches = compiled.compile_branches(each.entry, self._ports)
+        for each in map(self._entries.__getitem__, self._by_interface.of(interface)):
+            each.branches = compiled.compile_branches(each.entry, self._ports)
 
     def _waiting_for(self, tree: TreeId) -> list[Key]:
         """Return the keys of the hold queues whose packets an entry for this tree would match."""
