@@ -30,6 +30,7 @@ from lsrd.traffic.tally import milliseconds
 RESULT_VERSION = 1
 DRAIN = 1.0
 """Seconds to wait at the end, for the datagrams that are still in flight."""
+_SIZED_TABLES = "trees", "bft", "mft", "pit", "lsg", "groups"
 
 Result = dict[str, Any]
 
@@ -213,6 +214,7 @@ def _tables(network: RunningNetwork) -> Result:
     """Return the `trees`, the sizes of the `tables`, and the `state` of the running routers."""
     trees: dict[tuple[str, str], set[str]] = defaultdict(set)
     entries = {}
+    sizes: dict[str, list[int]] = {table: [] for table in _SIZED_TABLES}
     for router in network.running():
         rows = network.show(router, "trees")
         entries[router] = [(row["owner"], Action(row["action"])) for row in rows]
@@ -220,9 +222,8 @@ def _tables(network: RunningNetwork) -> Result:
             if row["group"]:
                 branches = (f"{router}:{branch['interface']}" for branch in row["out"])
                 trees[row["source"] or "*", row["group"]].update(branches)
-    sizes = {"trees": list(map(len, entries.values()))}
-    for table in "bft", "mft", "pit", "lsg", "groups":
-        sizes[table] = [len(network.show(router, table)) for router in network.running()]
+        for table, counts in sizes.items():
+            counts.append(len(rows if table == "trees" else network.show(router, table)))
     return {
         "trees": [
             {"source": source, "group": group, "branches": sorted(branches)}

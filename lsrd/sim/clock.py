@@ -5,10 +5,13 @@ Work may also be put off, and made up later as if it had been done on time. `sho
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable
+from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 Moment = tuple[float, float, float, int]
 """The start of a callback: its time, turn and number, and a turn that was drawn as it began."""
@@ -38,6 +41,9 @@ class VirtualClock:
         """The callbacks that have run while work was put off."""
         self._remembers_until = -inf
         self._past_turn = 0
+        self._line: list[Any] = []
+        self._line_time: float | None = None
+        """The time of the latest line, while items may still be added to it."""
 
     def time(self) -> float:
         return self._now
@@ -46,7 +52,21 @@ class VirtualClock:
         number, now = next(self._numbers), self._now
         call = _Call((when if when > now else now, self._past_turn or number, number, callback))
         heappush(self._queue, call)
+        if when == self._line_time:
+            self._line_time = None
         return call
+
+    def line_at(self, when: float, handle: Callable[[list[T]], object]) -> list[T]:
+        """Return a list to which one item may be added now, and which `handle` gets at that time.
+
+        Items that would follow one another in the queue share a list, and so one place in the heap.
+        The clock has lines for one function only.
+        """
+        if when != self._line_time or when <= self._now:
+            self._line = []
+            self.call_at(when, partial(handle, self._line))
+            self._line_time = when if self._remembers_until < self._now else None
+        return self._line
 
     def run(self, seconds: float) -> None:
         """Advance the time, and run every callback that falls due."""
@@ -69,6 +89,7 @@ class VirtualClock:
         """
         if until > self._remembers_until:
             self._remembers_until = until
+        self._line_time = None
         history, running = self.history, self._running
         if not history or history[-1][2] != running[2]:
             history.append((running[0], running[1], running[2], next(self._numbers)))

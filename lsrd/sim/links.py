@@ -251,12 +251,20 @@ class VirtualPort:
         arrives = leaves + (medium.delay if delay is None else delay)
         if jitter := medium.jitter if jitter is None else jitter:
             arrives = max(leaves, arrives + medium.random.uniform(-jitter, jitter))
+        if isinstance(payload, ControlFrame):  # routers send many of these at the same moment
+            medium.clock.line_at(arrives, self._arrive_in_turn).append((self, payload, self._epoch))
+            return
         arrive: Callable[[], None] = partial(self._arrive, payload, self._epoch)
-        if isinstance(payload, bytes):
-            medium.note_in_flight(payload, arrives)
-            if medium.recording:
-                arrive = medium.recording.follow(self, payload, arrive)
+        medium.note_in_flight(payload, arrives)
+        if medium.recording:
+            arrive = medium.recording.follow(self, payload, arrive)
         medium.clock.call_at(arrives, arrive)
+
+    @staticmethod
+    def _arrive_in_turn(frames: list[tuple["VirtualPort", ControlFrame, int]]) -> None:
+        for port, frame, epoch in frames:
+            if epoch == port._epoch:
+                port.peer.receive(port.peer, frame)
 
     def _arrive(self, payload: Payload, epoch: int) -> None:
         if epoch == self._epoch:

@@ -203,4 +203,4 @@ def test_routers_that_start_together_flood_little_more_than_the_winners_messages
     net = Network("random:200")
     assert {net.show(name, "status")["blac"] for name in net.routers} == {"10.255.0.1"}
     one_flood = 2 * 400 - 199
-    assert net.messages()["BlacAddress"] < 5 * one_flood  # the winner advertises four times
+    assert net.messages()["BlacAddress"] < 3 * one_flood  # the winner advertises twice

@@ -142,10 +142,11 @@ class Election:
         if listens_first:
             rank = (int(origin) & 0xFFFF).bit_length() / 16
             self._listening.start(rank * settings.settle_time / 5)
-        # Routers time a dead BLAC out at slightly different moments, and until then they ignore a
-        # worse candidate. So the first advertisements are repeated quickly, within the settling
-        # time.
-        self._adverts.start(settings.settle_time / 5, interval)
+            self._adverts.start(settings.settle_time, interval)
+        else:
+            # Routers time a dead BLAC out at slightly different moments, and until then they ignore
+            # a worse candidate. So the first advertisements are repeated within the settling time.
+            self._adverts.start(settings.settle_time / 5, interval)
 
     def _stop_adverts(self) -> None:
         self._listening.stop()

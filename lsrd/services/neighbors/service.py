@@ -36,6 +36,8 @@ class Neighbors(RoutingProtocol):
         self.domain = Domain(host, settings)
         self._hello_sender = HelloSender(host, settings)
         self._links: dict[str, dict[Mac, Neighbor]] = {}
+        self._with_plain_routers: set[str] = set()
+        """The links that have a neighbour which is not lsrd."""
         self._shared: set[str] = set()
         """The core links that are known to have had three routers since they came up."""
         self._alive: SoftState[Neighbor] = SoftState(host.clock, self._time_out)
@@ -143,7 +145,7 @@ class Neighbors(RoutingProtocol):
         follow them.
         """
         lsrd = (each.hello for each in self.on_link(interface) if each.is_lsrd)
-        return self._has_plain_router(interface) and all(each.follows_asserts for each in lsrd)
+        return interface in self._with_plain_routers and all(each.follows_asserts for each in lsrd)
 
     def sender(self, interface: str, mac: Mac) -> Neighbor | None:
         """Return the LSR that a frame came from, if it came from one."""
@@ -222,6 +224,7 @@ class Neighbors(RoutingProtocol):
     def on_interface_down(self, interface: Interface) -> None:
         self._hello_sender.forget(interface.name)
         self._shared.discard(interface.name)
+        self._with_plain_routers.discard(interface.name)
         self._election.on_interface_down(interface.name)
         self.domain.forget(interface.name)
         self._warned_of.discard(interface.name)
@@ -337,6 +340,8 @@ class Neighbors(RoutingProtocol):
             self._host.refuse(Drop.TABLE_FULL, why)
             return
         link[neighbor.mac] = neighbor
+        if not neighbor.is_lsrd:
+            self._with_plain_routers.add(interface.name)
         if interface.role is Role.CORE and (len(link) > 1 or neighbor.hello.link_is_shared):
             self._shared.add(interface.name)
         if interface.role is Role.EDGE:
@@ -374,6 +379,8 @@ class Neighbors(RoutingProtocol):
 
     def _remove(self, neighbor: Neighbor) -> None:
         del self._links[neighbor.interface][neighbor.mac]
+        if all(each.is_lsrd for each in self.on_link(neighbor.interface)):
+            self._with_plain_routers.discard(neighbor.interface)
         self._alive.drop(neighbor)
         self._announce(neighbor, Change.DOWN)
 
@@ -436,9 +443,6 @@ class Neighbors(RoutingProtocol):
         if neighbor.hello.mldp_distance is not None:
             self._announce_mldp_change()
 
-    def _has_plain_router(self, interface: str) -> bool:
-        return not all(each.is_lsrd for each in self.on_link(interface))
-
     def _is_lsr(self, neighbor: Neighbor) -> bool:
         return neighbor.floods and self._is_on_core(neighbor)
 
@@ -462,7 +466,7 @@ class Neighbors(RoutingProtocol):
     def _send_hello(self, interface: Interface, is_goodbye: bool = False) -> None:
         name = interface.name
         if interface.role is Role.CORE:
-            has_plain_router, is_shared = self._has_plain_router(name), name in self._shared
+            has_plain_router, is_shared = name in self._with_plain_routers, name in self._shared
             link = LinkFacts(interface, self._settings.priority, has_plain_router, is_shared)
         elif self._election.is_silent_on(name):
             self._host.table.plane.lease(name, None)
