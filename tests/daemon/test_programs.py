@@ -28,6 +28,7 @@ MODES = {
     "erm": {"mode": "erm", "rp": R2},
     "erm-dense": "erm-dense",
     "erm2": {"mode": "erm2", "manager": R2},
+    "bier": "bier",
 }
 NUMBERS = {mode: number for number, mode in enumerate(MODES, 1)}
 CONFIG = {
@@ -153,7 +154,9 @@ def with_ipv6_loopbacks(topology):
 
 @pytest.fixture(scope="module", params=PLANES)
 def lab(request):
-    with built(request.param, with_ipv6_loopbacks(from_sketch(SKETCH)), CONFIG, ipv6=True) as net:
+    topology = with_ipv6_loopbacks(from_sketch(SKETCH))
+    without_an_edge = {"r2": {"bier": {"id": 9}}}
+    with built(request.param, topology, CONFIG, without_an_edge, ipv6=True) as net:
         yield net
 
 
