@@ -18,6 +18,7 @@ from struct import Struct
 from sys import byteorder
 from typing import NamedTuple
 
+from lsrd.dataplane.netlink import attribute, attributes
 from lsrd.forwarding.entry import Mac
 
 RTM_NEWLINK, RTM_DELLINK, _RTM_GETLINK = 16, 17, 18
@@ -39,7 +40,6 @@ NEIGHBOR_GROUPS = (3,)
 _NLMSG_ERROR, _NLMSG_DONE = 2, 3
 _NLM_F_REQUEST, _NLM_F_DUMP_INTR, _NLM_F_DUMP, _NLM_F_CREATE = 0x1, 0x10, 0x300, 0x400
 _SOL_NETLINK, _NETLINK_GET_STRICT_CHK, _SO_RCVBUFFORCE = 270, 12, 33
-_NLA_TYPE_MASK = 0x3FFF
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_MASTER, _IFLA_LINKINFO = 1, 3, 4, 10, 18
 _IFLA_PROP_LIST, _IFLA_INFO_KIND, _IFLA_INFO_SLAVE_KIND = 52, 1, 4
 _IFF_UP, _IFF_WORKING = 0x1, 0x1 | 0x40 | 0x10000  # up, running, and with a carrier
@@ -219,7 +219,7 @@ class RouteLookup:
         if len(address) == 4:  # without this flag, IPv4 says that every route is in the main table
             family, flags = socket.AF_INET, flags | _RTM_F_LOOKUP_TABLE
         request = _ROUTE.pack(family, 8 * len(address), 0, 0, 0, 0, 0, 0, flags)
-        _send(self._socket, _RTM_GETROUTE, 0, request + _attribute(_RTA_DST, address))
+        _send(self._socket, _RTM_GETROUTE, 0, request + attribute(_RTA_DST, address))
         (reply,) = _messages(self._socket.recv(_MAX_DATAGRAM))
         return read_route(reply.body) if reply.kind == RTM_NEWROUTE else None
 
@@ -264,7 +264,7 @@ def dump_addresses(index: int = 0) -> dict[int, list[IPv4Interface | IPv6Interfa
         for body in _whole_dump(_RTM_GETADDR, _ADDRESS.pack(family, 0, 0, index)):
             address_family, length, flags, link = _ADDRESS.unpack_from(body)
             if address_family == family and not flags & _IFA_F_DADFAILED:
-                values = dict(_attributes(body, _ADDRESS.size))
+                values = dict(attributes(body, _ADDRESS.size))
                 local = values.get(_IFA_LOCAL) or values[_IFA_ADDRESS]
                 address = ip_interface((local, length))
                 # The length belongs to the peer's prefix, in which the local address need not lie.
@@ -284,7 +284,7 @@ def dump_rules() -> list[PolicyRule]:
     rules = []
     for family, version in (socket.AF_INET, 4), (socket.AF_INET6, 6):
         for body in _whole_dump(_RTM_GETRULE, bytes([family]).ljust(_ROUTE.size, b"\0")):
-            values = dict(_attributes(body, _ROUTE.size))
+            values = dict(attributes(body, _ROUTE.size))
             if body[0] == family and _FRA_L3MDEV not in values:
                 priority, table = _number(values, _FRA_PRIORITY), _number(values, _FRA_TABLE)
                 rules.append(PolicyRule(version, priority, table))
@@ -308,8 +308,8 @@ def read_link(body: bytes) -> KernelLink | None:
     family, hardware, index, flags = _LINK.unpack_from(body)
     if family != socket.AF_UNSPEC:
         return None
-    values = dict(_attributes(body, _LINK.size))
-    info = dict(_attributes(values.get(_IFLA_LINKINFO, b"")))
+    values = dict(attributes(body, _LINK.size))
+    info = dict(attributes(values.get(_IFLA_LINKINFO, b"")))
     return KernelLink(
         index=index,
         name=_text(values[_IFLA_IFNAME]),
@@ -318,7 +318,7 @@ def read_link(body: bytes) -> KernelLink | None:
         is_up=flags & _IFF_WORKING == _IFF_WORKING,
         is_enabled=bool(flags & _IFF_UP),
         kind=_text(info.get(_IFLA_INFO_KIND, b"")),
-        altnames=tuple(_text(name) for _, name in _attributes(values.get(_IFLA_PROP_LIST, b""))),
+        altnames=tuple(_text(name) for _, name in attributes(values.get(_IFLA_PROP_LIST, b""))),
         master=_number(values, _IFLA_MASTER),
         master_kind=_text(info.get(_IFLA_INFO_SLAVE_KIND, b"")),
     )
@@ -326,20 +326,20 @@ def read_link(body: bytes) -> KernelLink | None:
 
 def read_address(body: bytes) -> tuple[int, bytes]:
     """Decode an address message into the link's index and the local address."""
-    values = dict(_attributes(body, _ADDRESS.size))
+    values = dict(attributes(body, _ADDRESS.size))
     return _ADDRESS.unpack_from(body)[3], values.get(_IFA_LOCAL) or values.get(_IFA_ADDRESS, b"")
 
 
 def read_neighbor(body: bytes) -> NeighborEntry:
     _, link, state, flags = _NEIGHBOR.unpack_from(body)
-    values = dict(_attributes(body, _NEIGHBOR.size))
+    values = dict(attributes(body, _NEIGHBOR.size))
     is_static = bool(state & _NUD_STATIC or flags & _NTF_EXT_LEARNED)
     return NeighborEntry(link, values.get(_NDA_DST, b""), values.get(_NDA_LLADDR), is_static)
 
 
 def read_nexthop(body: bytes) -> tuple[int, NexthopObject]:
     """Decode a next-hop message into the object's id and the object."""
-    values = dict(_attributes(body, _NEXTHOP.size))
+    values = dict(attributes(body, _NEXTHOP.size))
     link = _number(values, _NHA_OIF)
     hop = KernelHop(link, values.get(_NHA_GATEWAY, b"")) if link else None
     members = tuple(member for (member,) in _MEMBER.iter_unpack(values.get(_NHA_GROUP, b"")))
@@ -369,7 +369,7 @@ def _route(body: bytes) -> KernelRoute | None:
     family, _, source_length, tos, table, protocol, scope, kind, flags = _ROUTE.unpack_from(body)
     if source_length or tos or flags & _RTM_F_CLONED:
         return None
-    values = dict(_attributes(body, _ROUTE.size))
+    values = dict(attributes(body, _ROUTE.size))
     paths = []
     if nexthop := _number(values, _RTA_NH_ID):
         # With nexthop_compat_mode the message repeats the object's hops and type, which may change.
@@ -379,11 +379,11 @@ def _route(body: bytes) -> KernelRoute | None:
     elif _RTA_OIF in values:
         paths = [(_number(values, _RTA_OIF), flags, 0, values)]
     hops, dead = [], []
-    for link, path_flags, weight, attributes in paths:
-        gateway = attributes.get(_RTA_GATEWAY) or attributes.get(_RTA_VIA, b"")[2:]
-        details: object = attributes.get(_RTA_ENCAP)
+    for link, path_flags, weight, of_path in paths:
+        gateway = of_path.get(_RTA_GATEWAY) or of_path.get(_RTA_VIA, b"")[2:]
+        details: object = of_path.get(_RTA_ENCAP)
         if family == socket.AF_INET:
-            details = details, attributes.get(_RTA_FLOW), path_flags & _RTNH_F_ONLINK, weight
+            details = details, of_path.get(_RTA_FLOW), path_flags & _RTNH_F_ONLINK, weight
         hops.append(KernelHop(link, gateway, details))
         if path_flags & _RTNH_F_DEAD:
             dead.append(hops[-1])
@@ -399,13 +399,13 @@ def _paths(data: bytes) -> Iterator[tuple[int, int, int, dict[int, bytes]]]:
     start = 0
     while start < len(data):
         length, flags, weight, link = _PATH.unpack_from(data, start)
-        yield link, flags, weight, dict(_attributes(data[start : start + length], _PATH.size))
+        yield link, flags, weight, dict(attributes(data[start : start + length], _PATH.size))
         start += _aligned(length)
 
 
 def _neighbor_request(link: int, address: bytes, flags: int) -> bytes:
     family = socket.AF_INET if len(address) == 4 else socket.AF_INET6
-    return _NEIGHBOR.pack(family, link, 0, flags) + _attribute(_NDA_DST, address)
+    return _NEIGHBOR.pack(family, link, 0, flags) + attribute(_NDA_DST, address)
 
 
 def _whole_dump(kind: int, request: bytes) -> list[bytes]:
@@ -446,17 +446,6 @@ def _messages(data: bytes) -> list[NetlinkMessage]:
         messages.append(NetlinkMessage(kind, flags, data[start + _HEADER.size : start + length]))
         start += _aligned(length)
     return messages
-
-
-def _attribute(kind: int, value: bytes) -> bytes:
-    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
-
-
-def _attributes(data: bytes, start: int = 0) -> Iterator[tuple[int, bytes]]:
-    while start < len(data):
-        length, kind = _ATTRIBUTE.unpack_from(data, start)
-        yield kind & _NLA_TYPE_MASK, data[start + _ATTRIBUTE.size : start + length]
-        start += _aligned(length)
 
 
 def _aligned(length: int) -> int:

@@ -44,7 +44,8 @@ class RawPlane(Forwarder):
         loop = asyncio.get_running_loop()
         super().__init__(loop, listener, self._send_copy, limits, self._stack.route, self._deliver)
         self._programs = local_sockets.LocalSockets(self._drops, partial(self.receive, LOCAL))
-        self._senders = SenderWatch(self._drops, self._tap, lambda: listener.on_frame(LOCAL, b""))
+        self._senders = SenderWatch(self._drops, self._tap)
+        self._on_kernel_report = partial(listener.on_frame, LOCAL, b"")
         self._others: Mapping[int, str] = {}
         self._routes = KernelRoutes()
         self._links = LinkSocketTable(self._drops)
@@ -64,6 +65,7 @@ class RawPlane(Forwarder):
         await self._links.close(name)
 
     async def serve_programs(self, others: Mapping[int, str]) -> None:
+        self._senders.on_report = self._on_kernel_report
         self.set_port(LOCAL_PORT)
         self._others = others
         await self._tap()

@@ -5,7 +5,8 @@ needs it. Netfilter's output hook sees only the router's own packets. There an n
 those for an interface that has no tap, and the daemon lets them go on once it has added one. The
 table also logs the kernel's IGMP and MLD reports, which a tap would otherwise show.
 
-The table belongs to a socket, so it ends with the daemon, and `nft flush ruleset` spares it.
+Each IP version has such a table. They belong to a socket, so they end with the daemon, and
+`nft flush ruleset` spares them.
 """
 
 import asyncio
@@ -14,7 +15,7 @@ import logging
 import os
 import socket
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
 from struct import Struct, pack, unpack_from
 
@@ -41,10 +42,11 @@ _QUEUED, _VERDICT, _QUEUE_CONFIG, _LOGGED, _LOG_CONFIG = 0x300, 0x301, 0x302, 0x
 _NEW_TABLE, _NEW_CHAIN, _NEW_RULE, _BEGIN, _END, _NFTABLES = 0xA00, 0xA03, 0xA06, 16, 17, 10
 _BIND, _COPY_META, _FAIL_OPEN, _KEEP_BATCHES, _BYPASS = 1, 1, 1, 4, 1
 _PACKET_ID, _OUTGOING_INDEX = 1, 6
-_INET, _OWNED, _OUTPUT, _AFTER_FIREWALLS, _ACCEPT = 1, 2, 3, 1000, 1
-_MARK, _INTERFACE, _FAMILY, _NETWORK_HEADER, _REGISTER = 3, 5, 15, 1, 1
+_OWNED, _OUTPUT, _AFTER_FIREWALLS, _ACCEPT = 2, 3, 1000, 1
+_MARK, _INTERFACE, _NETWORK_HEADER, _REGISTER = 3, 5, 1, 1
 _EQUAL, _AT_LEAST = 0, 5
 _HEADER = Struct("=IHH8xBx2s")  # nlmsghdr, and nfgenmsg with its family and resource
+_FAMILIES = socket.AF_INET, socket.AF_INET6
 _NAME, _CHAIN = "lsrd", "programs"
 _SO_RCVBUFFORCE = 33
 
@@ -52,16 +54,12 @@ _SO_RCVBUFFORCE = 33
 class SenderWatch:
     """Knows which interfaces need a tap. If the kernel cannot tell, they all do."""
 
-    def __init__(
-        self,
-        drops: Counter[Drop],
-        tap: Callable[[int], Awaitable[None]],
-        on_report: Callable[[], object],
-    ) -> None:
+    def __init__(self, drops: Counter[Drop], tap: Callable[[int], Awaitable[None]]) -> None:
         """`tap` gets the index of an interface that has come to need one."""
         self._drops = drops
         self._tap = tap
-        self._on_report = on_report
+        self.on_report: Callable[[], object] | None = None
+        """Is called when the kernel sends an IGMP or MLD report."""
         self._senders = {LOCAL_PORT.index}
         self._readable = asyncio.Event()
         self._sockets: list[socket.socket] = []
@@ -87,7 +85,7 @@ class SenderWatch:
         self._senders.add(index)
         if self._sockets and len(self._senders) <= MAX_SKIPPED:
             with suppress(OSError):  # its packets then go on passing through the daemon
-                self._change_table(_skip(index))
+                self._change_tables(_skip(family, index) for family in _FAMILIES)
 
     async def close(self) -> None:
         if task := self._task:
@@ -111,22 +109,26 @@ class SenderWatch:
         _request(self._events, _message(_QUEUE_CONFIG, queue, NUMBER))
         group = _fields(bytes([_BIND]), only_headers, None, None, 1)  # each packet at once
         _request(self._events, _message(_LOG_CONFIG, group, NUMBER))
-        hook = _fields(_OUTPUT, _AFTER_FIREWALLS)
-        self._change_table(
-            _message(_NEW_TABLE, _fields(_NAME, _OWNED)),
-            _message(_NEW_CHAIN, _fields(_NAME, None, _CHAIN, hook, None, None, "filter")),
-            *_rules(),
-        )
+        self._change_tables(message for family in _FAMILIES for message in _table(family))
 
     def _close_sockets(self) -> None:
-        while self._sockets:  # the table goes first
+        while self._sockets:  # the tables go first
             self._sockets.pop().close()
 
-    def _change_table(self, *messages: bytes) -> None:
+    def _change_tables(self, messages: Iterable[bytes]) -> None:
         begin, end = (_message(kind, b"", _NFTABLES) for kind in (_BEGIN, _END))
         _request(self._owner, b"".join([begin, *messages, end]))
 
     async def _run(self) -> None:
+        try:
+            await self._serve()
+        except Exception:  # without a reader, the programs' packets would wait for ever
+            log.exception("cannot go on watching for this router's programs")
+            asyncio.get_running_loop().remove_reader(self._events)
+            self._task = None
+            self._close_sockets()
+
+    async def _serve(self) -> None:
         """Release the queued packets in order, each once its interface is tapped.
 
         An interface is skipped only when none waits, or newer packets would overtake those.
@@ -163,36 +165,44 @@ class SenderWatch:
             if (kind := _HEADER.unpack_from(message)[1]) == _QUEUED:
                 found = dict(attributes(message, _HEADER.size))
                 return found[_PACKET_ID][:4], int.from_bytes(found.get(_OUTGOING_INDEX, b""))
-            if kind == _LOGGED:
-                self._on_report()
+            if kind == _LOGGED and self.on_report:
+                asyncio.get_running_loop().call_soon(self.on_report)
         return None
 
     def _release(self, packet: bytes) -> None:
         self._events.send(_message(_VERDICT, _fields(None, pack("!I", _ACCEPT) + packet), NUMBER))
 
 
-def _rules() -> Iterator[bytes]:
-    """Yield the table's rules. Each goes before the earlier ones."""
-    is_ipv4, is_ipv6 = (_meta(_FAMILY, bytes([each])) for each in (socket.AF_INET, socket.AF_INET6))
-    is_multicast6 = is_ipv6 + _header(24, b"\xff")
-    is_mld = _header(6, bytes([ipv6.HOP_BY_HOP])) + _header(ipv6.HEADER, bytes([ipv6.ICMP]))
+def _table(family: int) -> Iterator[bytes]:
+    """Yield the messages that make one IP version's table. Each rule goes before earlier ones."""
+    if family == socket.AF_INET:
+        is_routed = _header(16, socket.inet_aton("224.0.1.0"), _AT_LEAST)
+        is_report = _header(9, bytes([ipv4.IGMP]))
+    else:
+        is_multicast = _header(24, b"\xff")
+        is_routed = is_multicast + _header(25, b"\x03", _AT_LEAST, mask=b"\x0f")  # its scope
+        has_options = _header(6, bytes([ipv6.HOP_BY_HOP]))
+        is_report = is_multicast + has_options + _header(ipv6.HEADER, bytes([ipv6.ICMP]))
+    hook = _fields(_OUTPUT, _AFTER_FIREWALLS)
+    yield _message(_NEW_TABLE, _fields(_NAME, _OWNED), family=family)
+    yield _message(
+        _NEW_CHAIN, _fields(_NAME, None, _CHAIN, hook, None, None, "filter"), family=family
+    )
     # The native `queue` is missing from more kernels than this target, which iptables uses too.
-    queue = _expression("target", "NFQUEUE", 3, pack("HHH2x", NUMBER, 1, _BYPASS))
-    report = _expression("log", NUMBER.to_bytes(2))
-    yield _rule(is_ipv4, _header(16, socket.inet_aton("224.0.1.0"), _AT_LEAST), queue)
-    yield _rule(is_multicast6, _header(25, b"\x03", _AT_LEAST, mask=b"\x0f"), queue)  # its scope
-    yield _rule(is_ipv4, _header(9, bytes([ipv4.IGMP])), report, _accept())
-    yield _rule(is_multicast6, is_mld, report, _accept())
-    yield _rule(_meta(_MARK, pack("I", OUR_MARK)), _accept())
-    yield _skip(LOCAL_PORT.index)
+    yield _rule(
+        family, is_routed, _expression("target", "NFQUEUE", 3, pack("HHH2x", NUMBER, 1, _BYPASS))
+    )
+    yield _rule(family, is_report, _expression("log", NUMBER.to_bytes(2)), _accept())
+    yield _rule(family, _meta(_MARK, pack("I", OUR_MARK)), _accept())
+    yield _skip(family, LOCAL_PORT.index)
 
 
-def _skip(index: int) -> bytes:
-    return _rule(_meta(_INTERFACE, pack("I", index)), _accept())
+def _skip(family: int, index: int) -> bytes:
+    return _rule(family, _meta(_INTERFACE, pack("I", index)), _accept())
 
 
-def _rule(*expressions: bytes) -> bytes:
-    return _message(_NEW_RULE, _fields(_NAME, _CHAIN, None, b"".join(expressions)))
+def _rule(family: int, *expressions: bytes) -> bytes:
+    return _message(_NEW_RULE, _fields(_NAME, _CHAIN, None, b"".join(expressions)), family=family)
 
 
 def _meta(key: int, value: bytes) -> bytes:
@@ -233,9 +243,9 @@ def _packed(value: int | str | bytes) -> bytes:
     return value.to_bytes(4) if isinstance(value, int) else value
 
 
-def _message(kind: int, body: bytes, resource: int = 0) -> bytes:
+def _message(kind: int, body: bytes, resource: int = 0, family: int = 0) -> bytes:
     flags = NLM_F_REQUEST | NLM_F_CREATE
-    return _HEADER.pack(_HEADER.size + len(body), kind, flags, _INET, resource.to_bytes(2)) + body
+    return _HEADER.pack(_HEADER.size + len(body), kind, flags, family, resource.to_bytes(2)) + body
 
 
 def _request(netlink: socket.socket, messages: bytes) -> None:

@@ -15,6 +15,7 @@ from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUE
 from pyroute2.netlink.rtnl import RTM_DELROUTE, RTM_NEWROUTE
 
 from lsrd.core.host import NextHop
+from lsrd.dataplane.netlink import attribute
 from lsrd.errors import Failure
 from lsrd.forwarding.entry import Prefix
 from lsrd.lab.namespace import Namespace
@@ -94,21 +95,21 @@ def _request(prefix: Prefix, hops: Hops, indexes: dict[str, int]) -> bytes:
             kind, flags, scope, way = RTM_DELROUTE, 0, _RT_SCOPE_NOWHERE, b""
         case [hop]:
             scope = _RT_SCOPE_UNIVERSE if hop.gateway else _RT_SCOPE_LINK
-            way = netlink_attribute(_RTA_OIF, struct.pack("i", indexes[hop.interface]))
+            way = attribute(_RTA_OIF, struct.pack("i", indexes[hop.interface]))
             way += _gateway(prefix, hop)
         case _:
             scope, paths = _RT_SCOPE_UNIVERSE, b""
             for hop in hops:
                 via = _gateway(prefix, hop)
                 paths += _NEXT_HOP.pack(_NEXT_HOP.size + len(via), indexes[hop.interface]) + via
-            way = netlink_attribute(_RTA_MULTIPATH, paths)
+            way = attribute(_RTA_MULTIPATH, paths)
     family = _FAMILIES[prefix.version]
     # IPv6 multicast routes must be in the local table, or each interface's ff00::/8 there wins.
     table = _RT_TABLE_LOCAL if prefix.version == 6 and prefix.is_multicast else _RT_TABLE_MAIN
     body = (
         _ROUTE.pack(family, prefix.prefixlen, table, _RTPROT_STATIC, scope, _RTN_UNICAST)
-        + netlink_attribute(_RTA_DST, prefix.network_address.packed)
-        + netlink_attribute(_RTA_PRIORITY, struct.pack("I", METRIC))
+        + attribute(_RTA_DST, prefix.network_address.packed)
+        + attribute(_RTA_PRIORITY, struct.pack("I", METRIC))
         + way
     )
     return _HEADER.pack(_HEADER.size + len(body), kind, flags | NLM_F_REQUEST | NLM_F_ACK) + body
@@ -118,10 +119,6 @@ def _gateway(prefix: Prefix, hop: NextHop) -> bytes:
     if hop.gateway is None:
         return b""
     if hop.gateway.version == prefix.version:
-        return netlink_attribute(_RTA_GATEWAY, hop.gateway.packed)
+        return attribute(_RTA_GATEWAY, hop.gateway.packed)
     family = struct.pack("H", _FAMILIES[hop.gateway.version])
-    return netlink_attribute(_RTA_VIA, family + hop.gateway.packed)
-
-
-def netlink_attribute(kind: int, value: bytes) -> bytes:
-    return struct.pack("HH", 4 + len(value), kind) + value + bytes(-len(value) % 4)
+    return attribute(_RTA_VIA, family + hop.gateway.packed)

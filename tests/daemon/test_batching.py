@@ -7,6 +7,7 @@ import sys
 from contextlib import ExitStack, suppress
 from ipaddress import ip_address
 from itertools import count, product
+from random import Random
 
 import pytest
 
@@ -46,7 +47,7 @@ CONFIG = {
     "broadcast": {"ports": [7777]},
 }
 JOIN, JOIN_SOURCE, UDP_SEGMENT, RCVBUFFORCE, MTU_DISCOVER = 42, 46, 103, 33, 10
-BURST, BIER_HEADER = 20, 40
+BURST = 20
 _serials = count(1)
 
 
@@ -79,13 +80,13 @@ def row(net, router, toward):
     return next(each for each in rows if each["interface"] == port(net, router, toward))
 
 
-def tap(net, node, toward):
+def tap(net, node, toward, length=len):
     """Return a function that gives the lengths of a link's frames since its last call."""
     with net.lab.inside(node):
         wire = net.undo.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW))
         wire.bind((port(net, node, toward), 3))
     wire.setsockopt(socket.SOL_SOCKET, RCVBUFFORCE, 1 << 24)
-    return lambda: list(map(len, waiting(wire)))
+    return lambda: list(map(length, waiting(wire)))
 
 
 def waiting(receiver):
@@ -183,13 +184,15 @@ def test_each_datagram_arrives_once_and_in_order_and_is_counted(net, mode):
 
         after = stream.counters()
         for router in "r1", "r2", "r3", "r4", "r5":
-            grown = [
-                (packets - before[key][0], size - before[key][1])
+            grown = {
+                key: (packets - before[key][0], size - before[key][1])
                 for key, (packets, size) in after.items()
                 if key[0] == router and key in before
-            ]
-            header = BIER_HEADER * (mode == "bier" and router == "r2")  # it is a label's payload
-            assert (4 * BURST, octets + 4 * BURST * header) in grown, router
+            }
+            if of_the_group := [each for key, each in grown.items() if key[2]]:
+                assert (4 * BURST, octets) in of_the_group, router
+            else:  # an LSP or a BIFT, which carries control messages too
+                assert max(grown.values()) >= (4 * BURST, octets), router
         assert (max(to_r3()) > 2000) == (mode not in ("bier", "standby", "hitless"))
         assert max(length for lengths in single for length in lengths()) < 1600
 
@@ -220,6 +223,25 @@ def test_a_labelled_batch_that_is_too_big_for_a_link_is_fragmented_there(net):
     assert {host: sorted(each) for host, each in stream.receive().items()} == dict.fromkeys(
         MEMBERS, sorted(sent)
     )
+
+
+@pytest.mark.parametrize("host", MEMBERS)
+def test_tcp_crosses_an_lsp_in_batches(net, host):
+    with net.lab.inside(host):
+        server = net.undo.enter_context(socket.create_server(("", 0)))
+    with net.lab.inside("src"):
+        address = net.lab.address(host), server.getsockname()[1]
+        client = net.undo.enter_context(socket.create_connection(address, 10))
+    peer, data = net.undo.enter_context(server.accept()[0]), Random(1).randbytes(30_000)
+    frames = tap(net, "r2", "r1", lambda frame: len(frame) * (frame[12:14] == b"\x88\x47"))
+
+    for _ in range(3):
+        client.sendall(data)
+        assert peer.recv(len(data), socket.MSG_WAITALL) == data
+
+    assert max(frames()) > 2000
+    retransmissions = client.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 104)[100:]
+    assert int.from_bytes(retransmissions, sys.byteorder) < 5  # a lost batch would take many
 
 
 def test_show_says_where_batches_go_and_why_not(net):

@@ -209,6 +209,8 @@ def test_it_warns_when_the_kernels_set_up_cannot_work_and_again_when_that_return
     )
     warns("IPv4 has policy rules, such as the one of priority 77", "rule add priority 77 table 7")
     warns(no_id, "address del 10.255.0.2/32 dev lo", times=3)
+    warns("lo is down, so what this router's own programs send", "link set lo down")
+    output("ip", "link set lo up")
 
     for line in "link del br7", "rule del priority 77", "address add 10.255.0.2/32 dev lo":
         output("ip", line)

@@ -138,7 +138,7 @@ class Rig:
         """Send one datagram by an interface. A packet socket's frames are seen only after that."""
         with self.program(interface) as program:
             program.sendto(b"first", ("239.255.0.1", 9))
-            eventually(self.collect)
+            eventually(lambda: any(copy.endswith(b"first") for _, copy in self.collect()))
         self._seen = []
 
     def collect(self):

@@ -317,6 +317,28 @@ def test_only_an_interface_that_a_program_sends_by_is_tapped_and_a_restart_keeps
 
 
 @pytest.mark.live
+def test_the_kernels_reports_reach_the_daemon_only_once_it_serves_programs(make_rig):
+    def join(group):
+        request = (
+            socket.inet_aton(group) + bytes(4) + rig.ports["edge0"].index.to_bytes(4, "little")
+        )
+        member.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, request)
+
+    rig = make_rig("ebpf")
+    with rig.program("edge0") as member:
+        join("239.1.1.1")
+        eventually(rig.collect)
+        rig.get_tapped("edge1")  # so the report has been read too
+        assert not rig.heard.frames
+
+        rig.run(rig.plane.serve_programs({}))
+        join("239.1.1.2")
+
+        eventually(lambda: rig.collect() and ("lo", b"") in rig.heard.frames)
+    assert "edge0" not in tapped(rig)
+
+
+@pytest.mark.live
 def test_without_nftables_every_interface_is_tapped(make_rig, monkeypatch):
     monkeypatch.setattr("lsrd.dataplane.sender_watch._NEW_TABLE", 0xAFF)  # no such message
 

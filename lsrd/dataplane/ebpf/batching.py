@@ -60,11 +60,14 @@ class BatchingLinks:
             return
         not_gathering, not_sending, queued = {}, {}, []
         async with open_netlink() as netlink:
+            with_qdiscs = await _with_added_qdiscs(netlink)
             for name in self._hooked.keys() - {LOCAL}:
                 port = self._hooked[name].port
                 with suppress(OSError, NetlinkError):  # the interface has gone
                     (link,) = await netlink.link("get", index=port.index)
-                    why = None if takers is None else await _traffic_control(netlink, port.index)
+                    why = None
+                    if takers is not None:
+                        why = await _traffic_control(netlink, port.index, with_qdiscs)
                     queued += [name] if why else []
                     if port.role is Role.EDGE:
                         not_gathering[name] = await self._set_edge(netlink, name, link)
@@ -137,14 +140,16 @@ def _received() -> dict[str, tuple[int, int]]:
     return {name: (int(size), int(frames)) for name, size, frames, *_ in rows}
 
 
-async def _traffic_control(netlink: Any, index: int) -> str | None:
-    """Describe what would queue, delay or drop a batch as if it were one packet, if anything.
+async def _with_added_qdiscs(netlink: Any) -> set[int]:
+    """Return the interfaces that have an egress qdisc besides the default, which has no handle."""
+    qdiscs = await netlink.get_qdiscs()
+    return {each["index"] async for each in qdiscs if each["handle"] and each["parent"] != _INGRESS}
 
-    Only the kernel's default qdiscs have no handle.
-    """
-    for qdisc in [each async for each in await netlink.get_qdiscs(index)]:
-        if qdisc["index"] == index and qdisc["handle"] and qdisc["parent"] != _INGRESS:
-            return f"it is shaped or impaired by the qdisc {qdisc.get('TCA_KIND')}"
+
+async def _traffic_control(netlink: Any, index: int, with_qdiscs: set[int]) -> str | None:
+    """Describe what would queue, delay or drop a batch as if it were one packet, if anything."""
+    if index in with_qdiscs:
+        return "it is shaped or impaired by a qdisc"
     if await hooks.has_egress_actions(netlink, index):
         return "it has an egress filter, as an impaired link does"
     return None

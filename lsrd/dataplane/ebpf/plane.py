@@ -6,11 +6,13 @@ restart, and repairs what another program deletes.
 """
 
 import asyncio
+import ctypes
 import logging
 import socket
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Self
 
 from lsrd.dataplane import filters, sockets
@@ -88,7 +90,9 @@ class EbpfPlane:
         program = self._bpf.program("lsrd_forward")
         self._tcx = TcxLinks(loop, program)
         self.batching = BatchingLinks(loop, program, self._fast_path, self._hooked)
-        self._senders = SenderWatch(self._drops, self._tap, lambda: listener.on_frame(LOCAL, b""))
+        self._senders = SenderWatch(self._drops, self._tap)
+        self._on_kernel_report = partial(listener.on_frame, LOCAL, b"")
+        self._tapped: set[int] = set()
         self._ahead: dict[str, list[str]] = {}
         """By interface, the other hooks that were last found to run before the filter."""
         self._lock = asyncio.Lock()
@@ -140,6 +144,7 @@ class EbpfPlane:
         await self._links.close(name)
 
     async def serve_programs(self, others: Mapping[int, str]) -> None:
+        self._senders.on_report = self._on_kernel_report
         async with self._lock:
             if LOCAL not in self._hooked:
                 self._slow_path.set_port(LOCAL_PORT)
@@ -276,8 +281,9 @@ class EbpfPlane:
         replacement on, both paths must be able to send on every port, attached or not.
         """
         # The old program's marks use other port numbers. But it may need the device for batches.
-        if "numberings" in self._stale.maps and any(self._stale.maps["numberings"].items()):
-            maps.shared_in(self._stale.maps["shared"]).punt_device = 0
+        shared = self._stale.maps.get("shared")
+        if shared and shared.value_size == ctypes.sizeof(layout.Shared):
+            maps.shared_in(shared).punt_device = 0
         else:
             await hooks.delete_punt_device()
         self._old_hooks = dict.fromkeys(programs)
@@ -301,7 +307,7 @@ class EbpfPlane:
         original = await hooks.hook(port.index, program, segment=is_core, earlier=earlier)
         self._hooked[port.name] = hooks.Hooked(port, original)
         if self._senders.needs_tap(port.index):
-            await hooks.tap(port.index, self._bpf.program("lsrd_tap"))
+            await self._add_tap(port.index)
         self._tcx.add(port.index, port.name)
         await self._warn_of_hooks_ahead(port)
 
@@ -310,7 +316,11 @@ class EbpfPlane:
         async with self._lock:
             if any(each.port.index == index for each in self._hooked.values()):
                 with suppress(OSError):  # the interface has gone
-                    await hooks.tap(index, self._bpf.program("lsrd_tap"))
+                    await self._add_tap(index)
+
+    async def _add_tap(self, index: int) -> None:
+        await hooks.tap(index, self._bpf.program("lsrd_tap"))
+        self._tapped.add(index)
 
     async def _warn_of_hooks_ahead(self, port: Port) -> None:
         ahead = await hooks.hooks_ahead(port.index)
@@ -329,7 +339,7 @@ class EbpfPlane:
                     await self._open_punt_device()
             for port, original in list(self._hooked.values()):
                 with suppress(OSError):  # the interface has gone, and `detach` will follow
-                    if not await hooks.is_hooked(port.index, self._senders.needs_tap(port.index)):
+                    if not await hooks.is_hooked(port.index, port.index in self._tapped):
                         await self._hook(port, original)
                         log.warning("the filter on %s was deleted; added it again", port.name)
                     else:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST
 from pyroute2.netlink.rtnl import RTM_DELTFILTER, RTM_NEWQDISC, RTM_NEWTFILTER
 
-from lsrd.lab.routes import netlink_attribute as _attribute
+from lsrd.dataplane.netlink import attribute
 from lsrd.topology.impairment import Impairment
 
 NETEM_LIMIT = 100_000
@@ -34,13 +34,13 @@ _NETEM_LATENCY64, _NETEM_JITTER64 = 10, 11
 def redirect(interface: str, priority: int, to: str) -> None:
     """Send all that would leave an interface out of another. The sender sees no error."""
     mirred = _MIRRED.pack(_STOLEN, _EGRESS_REDIRECT, socket.if_nametoindex(to))
-    action = _kind("mirred", _attribute(_MIRRED_PARAMETERS, mirred))
-    _add_filter(interface, priority, _attribute(_U32_ACTIONS, _attribute(1, action)))
+    action = _kind("mirred", attribute(_MIRRED_PARAMETERS, mirred))
+    _add_filter(interface, priority, attribute(_U32_ACTIONS, attribute(1, action)))
 
 
 def exempt(interface: str, priority: int, coming_from: str) -> None:
     """Let the frames that another interface has redirected here skip all later filters."""
-    _add_filter(interface, priority, _attribute(_U32_INDEV, coming_from.encode() + b"\0"))
+    _add_filter(interface, priority, attribute(_U32_INDEV, coming_from.encode() + b"\0"))
 
 
 def remove_filter(interface: str, priority: int) -> None:
@@ -52,8 +52,8 @@ def set_netem(interface: str, impairment: Impairment) -> None:
     delay, jitter, loss = (figure or 0 for figure in impairment)
     options = (
         _NETEM.pack(NETEM_LIMIT, round(loss * 0xFFFFFFFF))
-        + _attribute(_NETEM_LATENCY64, struct.pack("q", round(delay * 1e9)))
-        + _attribute(_NETEM_JITTER64, struct.pack("q", round(jitter * 1e9)))
+        + attribute(_NETEM_LATENCY64, struct.pack("q", round(delay * 1e9)))
+        + attribute(_NETEM_JITTER64, struct.pack("q", round(jitter * 1e9)))
     )
     flags = NLM_F_CREATE | NLM_F_REPLACE
     _request(RTM_NEWQDISC, flags, interface, 1 << 16, _ROOT, 0, _kind("netem", options))
@@ -63,12 +63,12 @@ def _add_filter(interface: str, priority: int, options: bytes) -> None:
     flags = NLM_F_CREATE | NLM_F_EXCL
     with suppress(FileExistsError):
         _request(RTM_NEWQDISC, flags, interface, _CLSACT_HANDLE, _CLSACT, 0, _kind("clsact", b""))
-    u32 = _kind("u32", _attribute(_U32_SELECTOR, _MATCH_ALL) + options)
+    u32 = _kind("u32", attribute(_U32_SELECTOR, _MATCH_ALL) + options)
     _request(RTM_NEWTFILTER, flags, interface, 0, _EGRESS, priority << 16 | _EVERY_PROTOCOL, u32)
 
 
 def _kind(name: str, options: bytes) -> bytes:
-    return _attribute(_KIND, name.encode() + b"\0") + _attribute(_OPTIONS, options)
+    return attribute(_KIND, name.encode() + b"\0") + attribute(_OPTIONS, options)
 
 
 def _request(
