@@ -157,6 +157,7 @@ class KernelTable:
         self.port_names: dict[int, str] = {}
         """The interfaces, by the port number that a punted frame carries in its mark."""
         self._installed: dict[TreeId, _Installed] = {}
+        self._by_interface = compiled.EntriesByInterface[TreeId]()
         self._sources: Mapping[Prefix, str | None] = {}
         self._source_map = _NumberMap(bpf["sources"])
         self._homes: Mapping[Address, str] = {}
@@ -231,6 +232,7 @@ class KernelTable:
     def install(self, entry: Entry) -> None:
         fresh = _Installed(entry, _from_now(IN_ORDER_TIME))
         installed = self._installed.setdefault(entry.id, fresh)
+        self._by_interface.replace(entry.id, None if installed is fresh else installed.entry, entry)
         installed.entry = entry
         if installed.counter is None and (run := self._counter_slots.take(1)):
             installed.counter = run
@@ -245,6 +247,7 @@ class KernelTable:
 
     def remove(self, tree: TreeId) -> None:
         if installed := self._installed.pop(tree, None):
+            self._by_interface.replace(tree, installed.entry, None)
             name, key = layout.tree_key(tree)
             if tree not in self._diverted:
                 self._maps[name].delete(key)
@@ -373,9 +376,8 @@ class KernelTable:
         """Write again all that refers to an interface which has come, gone or changed."""
         if has_sources:
             self.set_sources(self._sources)
-        for installed in self._installed.values():
-            if compiled.uses_interface(installed.entry, interface):
-                self.install(installed.entry)
+        for tree in self._by_interface.of(interface):
+            self.install(self._installed[tree].entry)
 
     def _write(self, installed: _Installed) -> layout.StoredEntry:
         """Write an entry's branches to free slots, and return the map value that points to them."""
