@@ -84,6 +84,7 @@ def _build(stack: ExitStack, mode: str, size: int) -> Callable[[], float]:
         if not probe.run_until_all_deliver(PATIENCE):
             raise Failure(f"some of {size} groups do not deliver after {PATIENCE:g} s")
         probe.run(0.5)
+        time.sleep(1)  # or the scheduler would hold that burst against the probe and the daemons
         seconds = probe.outage(partial(lab.set_link, "r1", "r2", False))
         lab.set_link("r1", "r2", True)
         lab.wait_ready()
