@@ -195,6 +195,12 @@ def has_punt_device() -> bool:
     return any(name == PUNT_DEVICE for _, name in socket.if_nameindex())
 
 
+async def claim_punt_device() -> None:
+    """Set the previous daemon's punt device up. This fails without the right to replace filters."""
+    async with open_netlink() as netlink:
+        await netlink.link("set", index=socket.if_nametoindex(PUNT_DEVICE), state="up")
+
+
 async def delete_punt_device() -> None:
     if has_punt_device():
         async with open_netlink() as netlink:

@@ -283,6 +283,7 @@ class EbpfPlane:
         # The old program's marks use other port numbers. But it may need the device for batches.
         shared = self._stale.maps.get("shared")
         if shared and shared.value_size == ctypes.sizeof(layout.Shared):
+            await hooks.claim_punt_device()
             maps.shared_in(shared).punt_device = 0
         else:
             await hooks.delete_punt_device()
