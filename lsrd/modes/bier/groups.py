@@ -29,6 +29,8 @@ _OTHER_ROUTERS = peer_client("the rest of the domain")
 
 
 class Groups:
+    """All the state that an ingress or egress router has for groups."""
+
     def __init__(
         self, services: Services, settings: BierSettings, domain: Domain, bifts: Bifts
     ) -> None:
@@ -60,9 +62,10 @@ class Groups:
         entries = (table.get(flow), table.get(AnySource(flow.group)))
         from_bier = tuple(each for each in entries if each and each.accepts == _FROM_BIER)[:1]
         is_dr, own = self._ingress_edge(flow, location), entries[0]
-        if not location.ingresses and not location.edges:
+        if not location.ingresses and not location.edges:  # the trace follows the routes
             return Feed(entries=from_bier)
-        if location.edges and (is_dr or not from_bier) and (own or not location.rivals):
+        may_enter_here = own or not location.rivals
+        if location.edges and (is_dr or not from_bier) and may_enter_here:
             return Feed(branch_to=partial(self._branch_to, flow))
         resolve = self._services.next_hops.resolve
         others = (router for router, _ in location.ingresses)
@@ -110,6 +113,7 @@ class Groups:
         self._set_joined(tree, bool(lans) and has_room)
 
     def _update_flow(self, flow: Flow) -> None:
+        """Derive a stream's entry and its Join. Only the DR of the source's LAN is an ingress."""
         membership, (source, group) = self._services.membership, flow
         requesting = self._served(group, membership.interfaces_requesting(flow))
         wanting = self._served(group, membership.interfaces_wanting(flow))
@@ -127,7 +131,7 @@ class Groups:
         if not (edge := self._ingress_edge(flow, location)):
             if has_filter:
                 entry = Entry(flow, _FROM_BIER, branches, owner=NAME, source=source, group=group)
-            elif self.local.knows(flow) and location.edges:
+            elif self.local.knows(flow) and location.edges:  # drop the copy on the source's LAN
                 entry = self._ingress_entry(flow, location.edges[0], (), 0)
         elif flow in self.local or ((joined or requesting) and self._may_ask(flow, location)):
             if location.rivals and not self._may_serve_source_joins(flow, location):
