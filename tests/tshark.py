@@ -119,8 +119,8 @@ def _fields(prefix, layer):
         for value in _listed(layer.getfieldval(field.name)):
             if isinstance(value, Packet):
                 yield from _fields(prefix, value)
-            elif field.name == "extra":
-                yield from [(f"{prefix}.extra", value.hex(":"))] * bool(value)
+            elif field.name in ("extra", "value"):
+                yield from [(f"{prefix}.{field.name}", value.hex(":"))] * bool(value)
             elif isinstance(layer, c.BundledMessage) and field.name == "body":
                 yield f"{prefix}.body", value.hex(":")
                 yield from _fields(_protocol(type(layer.message())), layer.message())
