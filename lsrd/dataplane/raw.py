@@ -54,12 +54,15 @@ class RawPlane(Forwarder):
     async def attach(self, port: Port) -> None:
         if await self._links.open(port.name, port.index, self._listen):
             self.set_port(port)
+            self._senders.watch(port.index)
             if self._takes_unicast:
                 self._divert(port.name)
         else:
             self.remove_port(port.name)
 
     async def detach(self, name: str) -> None:
+        if port := self._ports.get(name):
+            self._senders.unwatch(port.index)
         self.remove_port(name)
         self._routes.remove_rule(name)
         await self._links.close(name)
@@ -78,6 +81,10 @@ class RawPlane(Forwarder):
 
     def set_shaped(self, interfaces: Collection[str]) -> None:
         self._links.shaped = interfaces
+
+    def set_broadcast_ports(self, ports: Collection[int]) -> None:
+        super().set_broadcast_ports(ports)
+        self._senders.set_broadcast_ports(ports)
 
     async def close(self) -> None:
         await self._senders.close()

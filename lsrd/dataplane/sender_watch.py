@@ -2,8 +2,9 @@
 
 A tap on an interface slows every forwarded copy down, so an interface gets one only when a program
 needs it. Netfilter's output hook sees only the router's own packets. There an nftables table queues
-those for an interface that has no tap, and the daemon lets them go on once it has added one. The
-table also logs the kernel's IGMP and MLD reports, which a tap would otherwise show.
+those that lsrd might forward, if they leave by one of its interfaces that has no tap. The daemon
+lets them go on once it has added one. No other packet ever waits. The table also logs the kernel's
+IGMP and MLD reports on those interfaces, which a tap would otherwise show.
 
 Each IP version has such a table. They belong to a socket, so they end with the daemon, and
 `nft flush ruleset` spares them.
@@ -15,7 +16,7 @@ import logging
 import os
 import socket
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from struct import Struct, pack, unpack_from
 
@@ -34,20 +35,19 @@ NUMBER = 6456
 """The number of lsrd's netfilter queue, and of its log group."""
 MAX_WAITING = 4096
 """The most packets that wait for a tap. Further ones go on their way, and lsrd misses them."""
-MAX_SKIPPED = 4096
-"""The most interfaces that the table skips. The packets for further ones are always queued."""
 
 # From linux/netfilter/nfnetlink*.h and nf_tables.h. A message's type has its subsystem on top.
 _QUEUED, _VERDICT, _QUEUE_CONFIG, _LOGGED, _LOG_CONFIG = 0x300, 0x301, 0x302, 0x400, 0x401
 _NEW_TABLE, _NEW_CHAIN, _NEW_RULE, _BEGIN, _END, _NFTABLES = 0xA00, 0xA03, 0xA06, 16, 17, 10
+_NEW_SET, _NEW_ELEMENT, _DELETE_ELEMENT, _INDEX_TYPE, _PORT_TYPE = 0xA09, 0xA0C, 0xA0E, 20, 13
 _BIND, _COPY_META, _FAIL_OPEN, _KEEP_BATCHES, _BYPASS = 1, 1, 1, 4, 1
 _PACKET_ID, _OUTGOING_INDEX = 1, 6
 _OWNED, _OUTPUT, _AFTER_FIREWALLS, _ACCEPT = 2, 3, 1000, 1
-_MARK, _INTERFACE, _NETWORK_HEADER, _REGISTER = 3, 5, 1, 1
-_EQUAL, _AT_LEAST = 0, 5
+_MARK, _INTERFACE, _NETWORK_HEADER, _TRANSPORT_HEADER, _REGISTER = 3, 5, 1, 2, 1
+_EQUAL, _AT_MOST, _AT_LEAST, _NOT_IN_SET = 0, 3, 5, 1
 _HEADER = Struct("=IHH8xBx2s")  # nlmsghdr, and nfgenmsg with its family and resource
 _FAMILIES = socket.AF_INET, socket.AF_INET6
-_NAME, _CHAIN = "lsrd", "programs"
+_NAME, _CHAIN, _UNTAPPED, _PORTS = "lsrd", "programs", "untapped", "broadcast_ports"
 _SO_RCVBUFFORCE = 33
 
 
@@ -61,6 +61,7 @@ class SenderWatch:
         self.on_report: Callable[[], object] | None = None
         """Is called when the kernel sends an IGMP or MLD report."""
         self._senders = {LOCAL_PORT.index}
+        self._ports: set[int] = set()
         self._readable = asyncio.Event()
         self._sockets: list[socket.socket] = []
         self._task: asyncio.Task[None] | None = None
@@ -80,12 +81,25 @@ class SenderWatch:
     def needs_tap(self, index: int) -> bool:
         return not self._sockets or index in self._senders
 
+    def watch(self, index: int) -> None:
+        """Queue the packets that programs send by an interface, unless it needs a tap already."""
+        if not self.needs_tap(index) and not self._change_untapped(_NEW_ELEMENT, index):
+            self._senders.add(index)
+
+    def unwatch(self, index: int) -> None:
+        self._change_untapped(_DELETE_ELEMENT, index)
+
     def add(self, index: int) -> None:
-        """Queue no more packets for an interface, because it has a tap or is not lsrd's."""
+        """Note that an interface has a tap."""
         self._senders.add(index)
-        if self._sockets and len(self._senders) <= MAX_SKIPPED:
-            with suppress(OSError):  # its packets then go on passing through the daemon
-                self._change_tables(_skip(family, index) for family in _FAMILIES)
+        self.unwatch(index)
+
+    def set_broadcast_ports(self, ports: Collection[int]) -> None:
+        """Queue the broadcasts to these UDP ports. Others, such as DHCP's, never wait."""
+        for port in self._ports.symmetric_difference(ports):
+            kind = _NEW_ELEMENT if port in ports else _DELETE_ELEMENT
+            self._change_set(kind, _PORTS, port.to_bytes(2), [socket.AF_INET])
+        self._ports = set(ports)
 
     async def close(self) -> None:
         if task := self._task:
@@ -119,6 +133,18 @@ class SenderWatch:
         begin, end = (_message(kind, b"", _NFTABLES) for kind in (_BEGIN, _END))
         _request(self._owner, b"".join([begin, *messages, end]))
 
+    def _change_untapped(self, kind: int, index: int) -> bool:
+        return self._change_set(kind, _UNTAPPED, pack("I", index), _FAMILIES)
+
+    def _change_set(self, kind: int, name: str, key: bytes, families: Iterable[int]) -> bool:
+        """Add an element to a set of each of these tables, or delete it. Tell if that was done."""
+        body = _fields(_NAME, name, _fields(_fields(_fields(key))))
+        with suppress(OSError):  # there is no such element, or the tables have been closed
+            if self._sockets:
+                self._change_tables(_message(kind, body, family=family) for family in families)
+                return True
+        return False
+
     async def _run(self) -> None:
         try:
             await self._serve()
@@ -131,7 +157,7 @@ class SenderWatch:
     async def _serve(self) -> None:
         """Release the queued packets in order, each once its interface is tapped.
 
-        An interface is skipped only when none waits, or newer packets would overtake those.
+        An interface is unwatched only when none waits, or newer packets would overtake those.
         """
         tapped: list[int] = []
         while await self._readable.wait():
@@ -175,38 +201,45 @@ class SenderWatch:
 
 def _table(family: int) -> Iterator[bytes]:
     """Yield the messages that make one IP version's table. Each rule goes before earlier ones."""
-    if family == socket.AF_INET:
-        is_routed = _header(16, socket.inet_aton("224.0.1.0"), _AT_LEAST)
-        is_report = _header(9, bytes([ipv4.IGMP]))
-    else:
-        is_multicast = _header(24, b"\xff")
-        is_routed = is_multicast + _header(25, b"\x03", _AT_LEAST, mask=b"\x0f")  # its scope
-        has_options = _header(6, bytes([ipv6.HOP_BY_HOP]))
-        is_report = is_multicast + has_options + _header(ipv6.HEADER, bytes([ipv6.ICMP]))
     hook = _fields(_OUTPUT, _AFTER_FIREWALLS)
     yield _message(_NEW_TABLE, _fields(_NAME, _OWNED), family=family)
     yield _message(
         _NEW_CHAIN, _fields(_NAME, None, _CHAIN, hook, None, None, "filter"), family=family
     )
+    yield _set(family, _UNTAPPED, _INDEX_TYPE, 4)
     # The native `queue` is missing from more kernels than this target, which iptables uses too.
-    yield _rule(
-        family, is_routed, _expression("target", "NFQUEUE", 3, pack("HHH2x", NUMBER, 1, _BYPASS))
-    )
+    queue = _expression("target", "NFQUEUE", 3, pack("HHH2x", NUMBER, 1, _BYPASS))
+    if family == socket.AF_INET:
+        first, last = socket.inet_aton("224.0.1.0"), socket.inet_aton("239.255.255.255")
+        is_routed = _header(16, first, _AT_LEAST) + _compare(_AT_MOST, last)
+        is_report = _header(9, bytes([ipv4.IGMP]))
+        is_broadcast = _header(16, b"\xff" * 4) + _header(9, bytes([ipv4.UDP]))
+        port = _expression("payload", _REGISTER, _TRANSPORT_HEADER, 2, 2)
+        yield _set(family, _PORTS, _PORT_TYPE, 2)
+        yield _rule(family, is_broadcast, port, _expression("lookup", _PORTS, _REGISTER), queue)
+    else:
+        is_multicast = _header(24, b"\xff")
+        is_routed = is_multicast + _header(25, b"\x03", _AT_LEAST, mask=b"\x0f")  # its scope
+        has_options = _header(6, bytes([ipv6.HOP_BY_HOP]))
+        is_report = is_multicast + has_options + _header(ipv6.HEADER, bytes([ipv6.ICMP]))
+    is_unwatched = _expression("lookup", _UNTAPPED, _REGISTER, None, None, _NOT_IN_SET)
+    yield _rule(family, is_routed, queue)
     yield _rule(family, is_report, _expression("log", NUMBER.to_bytes(2)), _accept())
-    yield _rule(family, _meta(_MARK, pack("I", OUR_MARK)), _accept())
-    yield _skip(family, LOCAL_PORT.index)
+    yield _rule(family, _meta(_MARK), _compare(_EQUAL, pack("I", OUR_MARK)), _accept())
+    yield _rule(family, _meta(_INTERFACE), is_unwatched, _accept())
 
 
-def _skip(family: int, index: int) -> bytes:
-    return _rule(family, _meta(_INTERFACE, pack("I", index)), _accept())
+def _set(family: int, name: str, key_type: int, key_size: int) -> bytes:
+    number = attribute(10, bytes(4))  # NFTA_SET_ID is required, though rules find the set by name
+    return _message(_NEW_SET, _fields(_NAME, name, 0, key_type, key_size) + number, family=family)
 
 
 def _rule(family: int, *expressions: bytes) -> bytes:
     return _message(_NEW_RULE, _fields(_NAME, _CHAIN, None, b"".join(expressions)), family=family)
 
 
-def _meta(key: int, value: bytes) -> bytes:
-    return _expression("meta", _REGISTER, key) + _compare(_EQUAL, value)
+def _meta(key: int) -> bytes:
+    return _expression("meta", _REGISTER, key)
 
 
 def _header(offset: int, value: bytes, relation: int = _EQUAL, mask: bytes = b"") -> bytes:
@@ -227,7 +260,7 @@ def _accept() -> bytes:
     return _expression("immediate", 0, _fields(None, _fields(_ACCEPT)))
 
 
-def _expression(name: str, *values: int | str | bytes) -> bytes:
+def _expression(name: str, *values: int | str | bytes | None) -> bytes:
     return _fields(_fields(name, _fields(*values)))
 
 

@@ -5,7 +5,7 @@ import re
 import socket
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from ctypes import c_char_p, c_size_t
 from ipaddress import IPv4Address, IPv6Address, ip_network
 
@@ -314,6 +314,36 @@ def test_only_an_interface_that_a_program_sends_by_is_tapped_and_a_restart_keeps
         assert inside(rig, "tc", "filter", "show", "dev", "edge1", "egress") != before
     finally:
         rig.run(successor.close())
+
+
+@pytest.mark.live
+@pytest.mark.parametrize("plane", ["ebpf", "raw"])
+def test_a_frozen_daemon_holds_up_only_what_it_might_forward(make_rig, plane):
+    def waits(interface, address, port=9):
+        programs[interface].sendto(b"hello", (address, port))
+        with suppress(BlockingIOError):
+            while not rig.wires[interface].recv(999).endswith(b"hello"):
+                pass
+            return False
+        return True
+
+    rig = make_rig(plane)
+    programs = {name: rig.program(name) for name in ("edge0", "edge1")}
+    programs["edge0"].setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+    programs["edge0"].setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"edge0")
+    inside(rig, "ip", "route", "add", "240.0.0.0/8", "dev", "edge0")
+    inside(rig, "ip", "neighbor", "add", "240.0.0.1", "lladdr", "2:0:0:0:0:1", "dev", "edge0")
+    rig.plane.set_broadcast_ports([7777])
+    rig.run(rig.plane.detach("edge1"))
+
+    with programs["edge0"], programs["edge1"]:  # the daemon's loop does not run from here on
+        assert not waits("edge1", "239.1.1.1")
+        assert not waits("edge0", "240.0.0.1")
+        assert not waits("edge0", "255.255.255.255", 68)
+        assert waits("edge0", "255.255.255.255", 7777)
+        assert waits("edge0", "239.1.1.1")
+
+    eventually(lambda: sum(copy.endswith(b"hello") for _, copy in rig.collect()) == 2)
 
 
 @pytest.mark.live

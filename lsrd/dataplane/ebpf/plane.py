@@ -139,6 +139,7 @@ class EbpfPlane:
         async with self._lock:
             if hooked := self._hooked.pop(name, None):
                 self._tcx.remove(hooked.port.index)
+                self._senders.unwatch(hooked.port.index)
                 self._ahead.pop(name, None)
                 await hooks.unhook(hooked.port.index)
         await self._links.close(name)
@@ -226,6 +227,7 @@ class EbpfPlane:
     def set_broadcast_ports(self, ports: Collection[int]) -> None:
         self._slow_path.set_broadcast_ports(ports)
         self._fast_path.set_broadcast_ports(ports)
+        self._senders.set_broadcast_ports(ports)
 
     @property
     def broadcast_ports(self) -> frozenset[int]:
@@ -307,6 +309,7 @@ class EbpfPlane:
                 await hooks.unhook(port.index)  # it may have been set up for the other role
         original = await hooks.hook(port.index, program, segment=is_core, earlier=earlier)
         self._hooked[port.name] = hooks.Hooked(port, original)
+        self._senders.watch(port.index)
         if self._senders.needs_tap(port.index):
             await self._add_tap(port.index)
         self._tcx.add(port.index, port.name)
