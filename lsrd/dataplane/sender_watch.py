@@ -40,6 +40,7 @@ MAX_WAITING = 4096
 _QUEUED, _VERDICT, _QUEUE_CONFIG, _LOGGED, _LOG_CONFIG = 0x300, 0x301, 0x302, 0x400, 0x401
 _NEW_TABLE, _NEW_CHAIN, _NEW_RULE, _BEGIN, _END, _NFTABLES = 0xA00, 0xA03, 0xA06, 16, 17, 10
 _NEW_SET, _NEW_ELEMENT, _DELETE_ELEMENT, _INDEX_TYPE, _PORT_TYPE = 0xA09, 0xA0C, 0xA0E, 20, 13
+_SET_ID, _SET_USER_DATA, _IN_HOST_ORDER = 10, 13, pack("=BBI", 0, 4, 1)
 _BIND, _COPY_META, _FAIL_OPEN, _KEEP_BATCHES, _BYPASS = 1, 1, 1, 4, 1
 _PACKET_ID, _OUTGOING_INDEX = 1, 6
 _OWNED, _OUTPUT, _AFTER_FIREWALLS, _ACCEPT = 2, 3, 1000, 1
@@ -230,8 +231,10 @@ def _table(family: int) -> Iterator[bytes]:
 
 
 def _set(family: int, name: str, key_type: int, key_size: int) -> bytes:
-    number = attribute(10, bytes(4))  # NFTA_SET_ID is required, though rules find the set by name
-    return _message(_NEW_SET, _fields(_NAME, name, 0, key_type, key_size) + number, family=family)
+    body = _fields(_NAME, name, 0, key_type, key_size) + attribute(_SET_ID, bytes(4))
+    if key_type == _INDEX_TYPE:  # or `nft list` would show the indexes with their bytes swapped
+        body += attribute(_SET_USER_DATA, _IN_HOST_ORDER)
+    return _message(_NEW_SET, body, family=family)
 
 
 def _rule(family: int, *expressions: bytes) -> bytes:
