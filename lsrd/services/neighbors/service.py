@@ -45,6 +45,7 @@ class Neighbors(RoutingProtocol):
         self._next_hops = router.get(NextHops)
         self._next_hops.add_router_source(self.on_link)
         self._subscribers: list[Callable[[Neighbor, Change], None]] = []
+        self._edge_subscribers: list[Callable[[], None]] = []
         self._address_subscribers: list[Callable[[str], None]] = []
         self._mldp_subscribers: list[Callable[[], None]] = []
         self._batch_subscribers: list[Callable[[], None]] = []
@@ -86,6 +87,10 @@ class Neighbors(RoutingProtocol):
     def subscribe(self, changed: Callable[[Neighbor, Change], None]) -> None:
         """Call `changed` on every change to a neighbour on a core link."""
         self._subscribers.append(changed)
+
+    def subscribe_to_edge_routers(self, changed: Callable[[], None]) -> None:
+        """Call `changed` on every change to a router of this domain on an edge."""
+        self._edge_subscribers.append(changed)
 
     def subscribe_to_lans(self, changed: Callable[[], None]) -> None:
         """Call `changed` whenever `lans` or `elected_lans` changes."""
@@ -431,6 +436,8 @@ class Neighbors(RoutingProtocol):
         interface = self._host.interfaces.get(neighbor.interface)
         if interface and interface.role is Role.EDGE:
             self._election.elect()
+            for edge_changed in self._edge_subscribers:
+                edge_changed()
             return
         self._next_hops.refresh_link(neighbor.interface)
         everyone = (each for link in self._links.values() for each in link.values())
