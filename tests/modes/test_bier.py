@@ -442,3 +442,8 @@ def test_verify_sees_a_second_copy_for_one_set(monkeypatch):
     runs = (TrialRun(trial_of(seed, ["bier"]), seed, one_set) for seed in range(10))
 
     assert any("times under label" in text for run in runs for text in run.violations())
+
+
+def test_a_router_that_is_heard_again_on_a_sources_lan_is_no_rival():
+    """In this trial, link state changes while an upstream LAN's DR has lost a neighbour there."""
+    assert not list(TrialRun(trial_of(1784, ["bier"]), 1784, {}).violations())

@@ -42,7 +42,7 @@ class Sources:
         self._sources: dict[Address, _Source] = {}
         self._are_ingresses_due = False
         services.link_state.subscribe(self.review)
-        services.neighbors.subscribe_to_lans(self.review)
+        services.neighbors.subscribe_to_edge_routers(self.review)
 
     def locate(self, source: Address) -> Location:
         known = self._sources.get(source)
