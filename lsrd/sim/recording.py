@@ -60,6 +60,7 @@ class Recording:
 
     def spoil(self) -> None:
         self.is_spoiled = True
+        self.counted.clear()  # or it would keep entries that have left their tables
 
     def take_step(self, step: int, action: Callable[[], None]) -> None:
         self._step, self._medium.recording = step, self
@@ -89,8 +90,9 @@ class Recording:
         for found, size in counted:
             if (place := (plane, found.entry.id)) in self.counted:
                 self.spoil()
-            self.counted[place] = Count(self._step, found, size)
-            self._on_visit(place, self)
+            if not self.is_spoiled:
+                self.counted[place] = Count(self._step, found, size)
+                self._on_visit(place, self)
 
     def note_delivery(self, member: Member) -> None:
         if member in self.deliveries:
