@@ -4,6 +4,7 @@ import re
 import subprocess
 from collections import defaultdict
 from contextlib import suppress
+from ipaddress import IPv6Address
 from xml.etree import ElementTree
 
 from scapy.contrib import pim
@@ -156,9 +157,11 @@ def _listed(value):
 
 
 def _value(value):
-    """The same for a number in any base, and for text and its bytes."""
+    """The same for a number in any base, for text and its bytes, and for any form of IPv6."""
     text = value.decode("ascii", "backslashreplace") if isinstance(value, bytes) else str(value)
     text = {"True": "1", "False": "0"}.get(text, text)
     with suppress(ValueError):
         return float(text) if re.fullmatch(r"\d+\.\d+", text) else int(text, 0)
+    with suppress(ValueError):
+        return IPv6Address(text)
     return text

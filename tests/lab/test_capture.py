@@ -36,6 +36,8 @@ def running(*words):
             yield process
         finally:
             process.terminate()
+            if not process.stdout.closed:
+                process.communicate()  # or its last words would meet a closed pipe
 
 
 def shown(router, table):

@@ -180,6 +180,6 @@ def test_sampling_changes_no_result():
     def result(interval):
         config = {"streams": {"sample-interval": interval}}
         scenario = {"network": {"loss": "10%"}, "config": config, "events": events}
-        return simulate(from_sketch("src-r1-r2-h1 r1-r3-r2"), scenario)
+        return simulate(from_sketch("src-r1-r2-h1 r1-r3-r2"), scenario) | {"parameters": None}
 
     assert result("100ms") == result("1h")

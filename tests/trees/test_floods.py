@@ -188,6 +188,7 @@ def test_joins_leaves_and_flaps_leave_nothing_behind(virtual, monkeypatch):
     net.run(5)
     start = [net.show(router, "status") for router in net.routers]
     churn(net, random, 0)
+    assert not list(leftovers(net))  # which also builds the modes that are not in use
     net.log.clear()
     before = census()
 

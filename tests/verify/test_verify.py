@@ -18,7 +18,7 @@ from lsrd.router.router import Router
 from lsrd.services.blac.assigner import LabelAssigner
 from lsrd.services.blac.bindings import Bindings
 from lsrd.services.membership.policy import EdgePolicy
-from lsrd.services.neighbors.service import Neighbors
+from lsrd.services.neighbors.election import DrElection
 from lsrd.services.pim.asserts import Asserts
 from lsrd.services.pim.downstream import Downstream
 from lsrd.services.pim.rp import RendezvousPoint
@@ -75,7 +75,7 @@ def test_it_sees_loops_and_duplicates_without_rpf(monkeypatch):
 
 
 def test_it_sees_two_routers_that_deliver_on_one_lan(monkeypatch):
-    monkeypatch.setattr(Neighbors, "_delivers_on", lambda *_: True)
+    monkeypatch.setattr(DrElection, "_is_elected", lambda *_: True)
     assert "duplicate" in kinds_of_violation(range(30))
 
 
