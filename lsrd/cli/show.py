@@ -26,7 +26,8 @@ def configure(parser: ArgumentParser) -> None:
         help="status, config (with all defaults), interfaces, neighbors, nexthops, groups (joined"
         " by hosts), trees (forwarding entries), reservations, batching, readiness or drops;"
         " or a protocol's table, such as ldp, bindings, mldp, cbt, bift, bier-joins,"
-        " protection, linkstate, manager, bft, mft, pit, lsg, lib, pft, erb or erm",
+        " protection, linkstate, pim-joins, pim-sources, asserts, upstream, manager, bft, mft,"
+        " pit, lsg, lib, pft, erb or erm",
     )
     parser.add_argument(
         "--group",

@@ -47,7 +47,11 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--first", type=_SEED, default=1, metavar="N", help="first seed (default: 1)"
     )
-    parser.add_argument("--mode", metavar="MODE", help="only this mode (default: all, by turns)")
+    parser.add_argument(
+        "--mode",
+        metavar="MODE",
+        help="only this mode, or a variant such as ssm-hitless (default: each mode in turn)",
+    )
     parser.add_argument(
         "--set",
         action="append",
