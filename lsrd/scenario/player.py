@@ -35,7 +35,7 @@ _SIZED_TABLES = "trees", "bft", "mft", "pit", "lsg", "groups"
 Result = dict[str, Any]
 
 
-class Recording(Protocol):
+class Sampler(Protocol):
     """Takes measurements while a scenario runs."""
 
     def run(self, seconds: float) -> None:
@@ -46,13 +46,13 @@ class Recording(Protocol):
 
 
 def run_events(
-    scenario: Scenario, network: RunningNetwork, recording: Recording | None = None
+    scenario: Scenario, network: RunningNetwork, sampler: Sampler | None = None
 ) -> list[dict[str, object]]:
     """Run to the scenario's end, and return what its `show` and `trace` events collected.
 
     The streams are left running.
     """
-    start, run = network.now, (recording or network).run
+    start, run = network.now, (sampler or network).run
     dumps: list[dict[str, object]] = []
     traces = []
     events = [event.without_aliases(network.plan.topology) for event in scenario.events]
@@ -75,17 +75,17 @@ def run_events(
                 network.past_drops += _drops_at(network, event.router)
             event.apply(network)
     run(max(0.0, start + scenario.duration - network.now))
-    if recording:
-        recording.finish()
+    if sampler:
+        sampler.finish()
     for dump, trace in traces:
         dump["rows"] = network.outcome(trace)
     return dumps
 
 
-def play(scenario: Scenario, network: RunningNetwork, recording: Recording | None = None) -> Result:
+def play(scenario: Scenario, network: RunningNetwork, sampler: Sampler | None = None) -> Result:
     """Run the whole scenario, wait for the last datagrams, and return the result."""
     start = network.now
-    dumps = run_events(scenario, network, recording)
+    dumps = run_events(scenario, network, sampler)
     for stream in network.streams:  # first, since in a lab they run on while the tables are read
         stream.stop()
     tables = _tables(network)

@@ -14,7 +14,7 @@ from lsrd.scenario.script import Scenario
 from lsrd.scenario.setup import set_up_run
 from lsrd.sim.network import Network
 from lsrd.sim.progress import Progress
-from lsrd.sim.recorder import Recorder, sampling_interval
+from lsrd.sim.sampler import NetworkSampler, sampling_interval
 from lsrd.sim.trace import LinkTracer, TraceLine
 from lsrd.topology.model import Topology
 from lsrd.topology.read import TopologySource
@@ -87,12 +87,12 @@ class Simulation:
     def play(self) -> Result:
         """Play the scenario, and return its result."""
         network, overhead = self.network, self.network.meter.overhead
-        recorder = Recorder(network, overhead, self._interval) if overhead else None
+        sampler = NetworkSampler(network, overhead, self._interval) if overhead else None
         start, end = network.now, self.script.duration
         self._progress.describe = lambda: (
             f"played {min(network.now - start, end):,.2f} of {end:,g} s"
         )
-        result = play(self.script, network, recorder)
-        if recorder:
-            result |= {"control": recorder.control(), "series": recorder.series()}
+        result = play(self.script, network, sampler)
+        if sampler:
+            result |= {"control": sampler.control(), "series": sampler.series()}
         return result | {"seed": self._seed, "notes": [*network.plan.notes, *network.warnings()]}

@@ -213,7 +213,7 @@ def test_series_add_up_to_the_totals_and_change_nothing():
 
 
 def test_sampling_has_limits(monkeypatch):
-    monkeypatch.setattr("lsrd.sim.recorder.MAX_LINK_ROWS", 10)
+    monkeypatch.setattr("lsrd.sim.sampler.MAX_LINK_ROWS", 10)
 
     assert "the series of link load ends before 3s" in played(sample=1)["notes"][0]
     with pytest.raises(BadInput, match="over the limit of 10,000 samples"):

@@ -1,6 +1,6 @@
-"""Records a simulation's control overhead, and time series of its state, messages and link load.
+"""Measures a simulation's control overhead, and time series of its state, messages and link load.
 
-The recorder advances the network in steps and reads its counters in between. It schedules nothing,
+The sampler advances the network in steps and reads its counters in between. It schedules nothing,
 so a run has the same outcome with and without it.
 """
 
@@ -36,8 +36,8 @@ def sampling_interval(sample: float | timedelta, duration: float) -> float:
     return interval
 
 
-class Recorder:
-    """Records one network from now on, which is time 0. Without an `interval` it has no series."""
+class NetworkSampler:
+    """Measures one network from now on, which is time 0. Without an `interval` it has no series."""
 
     def __init__(self, network: Network, overhead: Overhead, interval: float | None) -> None:
         self._network = network
@@ -61,7 +61,7 @@ class Recorder:
         network.run(max(0.0, end - network.now))
 
     def finish(self) -> None:
-        """End the recording. The last interval may be shorter than the others."""
+        """End the measurements. The last interval may be shorter than the others."""
         self._at_end = self._overhead.totals()
         if self._state and self._network.now > self._sampled_at:
             self._sample()
