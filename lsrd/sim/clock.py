@@ -14,7 +14,11 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 Moment = tuple[float, float, float, int]
-"""The start of a callback: its time, turn and number, and a turn that was drawn as it began."""
+"""The start of a callback: its time, turn and number, and a turn kept for work that it puts off.
+
+A turn orders the callbacks of one time. It equals the callback's number, unless `make_up` has
+scheduled the callback later than it should have been.
+"""
 
 
 class _Call(list[Any]):
@@ -40,10 +44,12 @@ class VirtualClock:
         self.history: list[Moment] = []
         """The callbacks that have run while work was put off."""
         self._remembers_until = -inf
+        """Callbacks enter the history up to this time."""
         self._past_turn = 0
-        self._line: list[Any] = []
-        self._line_time: float | None = None
-        """The time of the latest line, while items may still be added to it."""
+        """Within `make_up`, the turn that new callbacks get. Otherwise it is 0."""
+        self._batch: list[Any] = []
+        self._batch_time: float | None = None
+        """The time of the latest batch, while items may still be added to it."""
 
     def time(self) -> float:
         return self._now
@@ -52,21 +58,21 @@ class VirtualClock:
         number, now = next(self._numbers), self._now
         call = _Call((when if when > now else now, self._past_turn or number, number, callback))
         heappush(self._queue, call)
-        if when == self._line_time:
-            self._line_time = None
+        if when == self._batch_time:
+            self._batch_time = None
         return call
 
-    def line_at(self, when: float, handle: Callable[[list[T]], object]) -> list[T]:
+    def batch_at(self, when: float, handle: Callable[[list[T]], object]) -> list[T]:
         """Return a list to which one item may be added now, and which `handle` gets at that time.
 
         Items that would follow one another in the queue share a list, and so one place in the heap.
-        The clock has lines for one function only.
+        Every call must give the same `handle`.
         """
-        if when != self._line_time or when <= self._now:
-            self._line = []
-            self.call_at(when, partial(handle, self._line))
-            self._line_time = when if self._remembers_until < self._now else None
-        return self._line
+        if when != self._batch_time or when <= self._now:
+            self._batch = []
+            self.call_at(when, partial(handle, self._batch))
+            self._batch_time = when if self._remembers_until < self._now else None
+        return self._batch
 
     def run(self, seconds: float) -> None:
         """Advance the time, and run every callback that falls due."""
@@ -89,7 +95,7 @@ class VirtualClock:
         """
         if until > self._remembers_until:
             self._remembers_until = until
-        self._line_time = None
+        self._batch_time = None
         history, running = self.history, self._running
         if not history or history[-1][2] != running[2]:
             history.append((running[0], running[1], running[2], next(self._numbers)))

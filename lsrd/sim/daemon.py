@@ -182,7 +182,7 @@ class VirtualDaemon:
 
     def _route(self, packet: bytes) -> None:
         """Hand a unicast IP packet to a local UDP socket, or else route it onward."""
-        self._spoil_recording()
+        self._invalidate_recording()
         if packet[0] >> 4 == 4 and not self._datagrams.takes(packet):
             self._tunnel.route(packet)
 
@@ -227,15 +227,15 @@ class VirtualDaemon:
 
     def _transmit(self, interface: str, frame: bytes, resource: int) -> None:
         if interface == IP_TUNNEL:
-            self._spoil_recording()
+            self._invalidate_recording()
             self._tunnel.send(frame)
         else:
             self._ports[interface].send(frame, resource)
 
-    def _spoil_recording(self) -> None:
-        """Keep the shortcut off a way that depends on unicast routes, which it does not watch."""
+    def _invalidate_recording(self) -> None:
+        """Keep the shortcut off a path that depends on unicast routes, which it does not watch."""
         if self._medium.recording:
-            self._medium.recording.spoil()
+            self._medium.recording.invalidate()
 
     def _on_decapsulated(self, interface: str, frame: bytes) -> None:
         if self._alive:

@@ -76,7 +76,7 @@ class EndHost:
         for packet in packets_of(stream, payload, identification, attachment.mtu):
             if ip is ipv4 and ipv4.is_unicast(group):
                 if self._medium.recording:  # it could not tell when the host's route changes
-                    self._medium.recording.spoil()
+                    self._medium.recording.invalidate()
                 self._kernel.send(packet)
             else:
                 ethertype = _ETHERTYPES[stream.group.version]

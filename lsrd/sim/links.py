@@ -122,7 +122,8 @@ class VirtualPort:
     peer: "VirtualPort"
     receive: Callable[["VirtualPort", Payload], None]
     recordable: Callable[["VirtualPort", Payload], None]
-    """A node also puts its `receive` here if that tells a recording all that it does."""
+    """A copy of the node's own `receive`, which reports all its effects to a recording. A node or a
+    caller that sets only `receive` keeps the shortcut off this port."""
 
     def __init__(self, medium: Medium, attachment: Attachment) -> None:
         self.attachment = attachment
@@ -220,7 +221,7 @@ class VirtualPort:
     def send(self, payload: Payload, resource: int = 0) -> None:
         """Send a payload. `resource` is the shaper's class for a data frame."""
         if self._medium.recording and not self.conditions:
-            self._medium.recording.spoil()
+            self._medium.recording.invalidate()
         if not self.is_up:
             return
         if not self._shaper or isinstance(payload, ControlFrame):
@@ -252,7 +253,9 @@ class VirtualPort:
         if jitter := medium.jitter if jitter is None else jitter:
             arrives = max(leaves, arrives + medium.random.uniform(-jitter, jitter))
         if isinstance(payload, ControlFrame):  # routers send many of these at the same moment
-            medium.clock.line_at(arrives, self._arrive_in_turn).append((self, payload, self._epoch))
+            medium.clock.batch_at(arrives, self._arrive_in_turn).append(
+                (self, payload, self._epoch)
+            )
             return
         arrive: Callable[[], None] = partial(self._arrive, payload, self._epoch)
         medium.note_in_flight(payload, arrives)
@@ -289,7 +292,7 @@ class LanSwitch:
         self._mac_table[source] = arrival
         known = self._mac_table.get(destination) if destination else None
         if self._medium.recording and destination and not (known or destination[0] & 1):
-            self._medium.recording.spoil()  # the switch may yet learn the address
+            self._medium.recording.invalidate()  # the switch may yet learn the address
         for port in [known] if known else self._ports:
             if port is not arrival:
                 port.send(payload)

@@ -1,8 +1,8 @@
 """Records what the network does with one test datagram, so that `shortcut` can repeat it.
 
 A recording has the links that the datagram crossed, the entries that counted it, and the sockets
-that got it. Whatever might go differently for the next datagram spoils it: a drop, a queue, loss or
-jitter, a fragment, a route of the kernel, and any entry or node that keeps state of its own.
+that got it. It is invalid if the next datagram might fare differently, because of a drop, a queue,
+loss or jitter, a fragment, a route of the kernel, or an entry or node that keeps state of its own.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -36,7 +36,7 @@ class Count(NamedTuple):
 
 
 class Recording:
-    """The way of a stream's latest datagram. It is the medium's `recording` during each step."""
+    """The path of one datagram. It is the medium's `recording` during each step."""
 
     def __init__(
         self,
@@ -52,14 +52,14 @@ class Recording:
         """Each entry that has counted the datagram, by its plane and its tree."""
         self.deliveries: dict[Member, int] = {}
         """The step at which each socket got the datagram."""
-        self.is_spoiled = False
+        self.is_invalid = False
         self.steps_to_come = 1
         self._medium, self._on_visit, self._step = medium, on_visit, 0
         probe = ProbePayload(stream.number, self.sequence, stream.times[-1])
         self._payload = probe.encode(stream.size)
 
-    def spoil(self) -> None:
-        self.is_spoiled = True
+    def invalidate(self) -> None:
+        self.is_invalid = True
         self.counted.clear()  # or it would keep entries that have left their tables
 
     def take_step(self, step: int, action: Callable[[], None]) -> None:
@@ -72,8 +72,8 @@ class Recording:
         self, port: VirtualPort, frame: bytes, arrive: Callable[[], None]
     ) -> Callable[[], None]:
         """Note a frame that a port has sent, and return what is to be called when it arrives."""
-        if self.is_spoiled or not frame.endswith(self._payload):
-            self.spoil()
+        if self.is_invalid or not frame.endswith(self._payload):
+            self.invalidate()
             return arrive
         self.hops.append(Hop(self._step, port, len(frame), port.delay, port.conditions))
         self.steps_to_come += 1
@@ -85,18 +85,18 @@ class Recording:
     def note_router(self, plane: Hashable, counted: Sequence[tuple[CompiledEntry, int]]) -> None:
         """Note the result of `Forwarder.receive_repeatable`."""
         if not counted:
-            self.spoil()
+            self.invalidate()
         self._on_visit(plane, self)
         for found, size in counted:
             if (place := (plane, found.entry.id)) in self.counted:
-                self.spoil()
-            if not self.is_spoiled:
+                self.invalidate()
+            if not self.is_invalid:
                 self.counted[place] = Count(self._step, found, size)
                 self._on_visit(place, self)
 
     def note_delivery(self, member: Member) -> None:
         if member in self.deliveries:
-            self.spoil()
+            self.invalidate()
         self.deliveries[member] = self._step
 
     def time_of_step(self, step: int, sent: float) -> float:

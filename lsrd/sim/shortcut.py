@@ -1,9 +1,10 @@
-"""Lets a stream's datagrams repeat the way of an earlier one, instead of going hop by hop.
+"""Lets a stream's datagrams repeat the path of an earlier one, instead of going hop by hop.
 
-Once the routers have forwarded one datagram under a `Recording`, later ones are put off, and not
-sent at all. Before anything could notice that, the shortcut catches up. Those that would have
-arrived by then are counted in bulk. Those that would be in flight are really sent, at their own
-times in the past, and go on hop by hop. So every result is what it is without the shortcut.
+It is a flow cache for the whole network. Once the routers have forwarded one datagram under a
+`Recording`, later ones are put off, and not sent at all. Before anything could notice that, the
+shortcut catches up. Those that would have arrived by then are counted in bulk. Those that would be
+in flight are really sent, at their own times in the past, and go on hop by hop. So every result is
+what it is without the shortcut.
 
 Three things could notice: a protocol that changes a data plane on the way, a socket that gets
 another datagram of the stream, and the caller of `run`. Links, taps and sockets change only between
@@ -35,7 +36,7 @@ _HISTORY = 4096
 _ROUNDED_UP = 1 + 1e-12
 """A factor that covers the rounding of a time to which the delays of many links are added."""
 _HARMLESS = frozenset(("broadcast_ports", "drops", "lease", "set_table_lease", "tree_in_use"))
-"""The parts of a data plane that neither change a recorded way nor show its datagrams."""
+"""The parts of a data plane that neither change a recorded path nor show its datagrams."""
 
 Emit = Callable[[Stream, int, int], None]
 """Really sends a datagram, given its stream, its sequence number and its IP identification."""
@@ -94,7 +95,11 @@ class Shortcut:
                 self._trim_history()
             return
         journey = self._meter.follow(stream, sequence, now)
-        if self._is_on and (sequence + 1) % RECORDING_INTERVAL == 0 and self._lacks_one(number):
+        if (
+            self._is_on
+            and (sequence + 1) % RECORDING_INTERVAL == 0
+            and self._lacks_recording(number)
+        ):
             recording = Recording(self.medium, stream, journey, self._note_visit)
             self._senders[number] = _Sender(recording, emit)
             recording.take_step(0, partial(emit, stream, sequence, identification))
@@ -104,16 +109,16 @@ class Shortcut:
     def before_change(self, node: Hashable) -> None:
         """Catch up and drop the recordings that have been at a node, which may now change."""
         if recordings := self._visits.pop(node, None):
-            if any(self._is_behind(each) for each in recordings.values()):
+            if any(self._sender_behind(each) for each in recordings.values()):
                 self._catch_up()
             for each in recordings.values():
-                each.spoil()
+                each.invalidate()
 
     def uncounted(self, plane: Hashable, tree: TreeId) -> Counters:
         """Return what an entry would have counted by now of the datagrams that are put off."""
         packets = size = 0
         for recording in self._visits.get((plane, tree), {}).values() if self._behind else ():
-            if sender := self._is_behind(recording):
+            if sender := self._sender_behind(recording):
                 count = recording.counted[plane, tree]
                 if (reached := self._have_reached(sender, count.step)) is None:
                     self._catch_up()
@@ -145,19 +150,20 @@ class Shortcut:
         return count
 
     def _note_visit(self, place: Hashable, recording: Recording) -> None:
-        if not recording.is_spoiled:  # or a slow copy could displace its stream's next recording
+        if not recording.is_invalid:  # or a slow copy could displace its stream's next recording
             self._visits[place][recording.stream.number] = recording
 
-    def _lacks_one(self, number: int) -> bool:
-        return number not in self._senders or self._senders[number].recording.is_spoiled
+    def _lacks_recording(self, number: int) -> bool:
+        return number not in self._senders or self._senders[number].recording.is_invalid
 
-    def _is_behind(self, recording: Recording) -> _Sender | None:
+    def _sender_behind(self, recording: Recording) -> _Sender | None:
+        """Return the sender that has put datagrams off by this recording, if there is one."""
         sender = self._behind.get(recording.stream.number)
         return sender if sender and sender.recording is recording else None
 
     def _ready_sender(self, number: int, now: float) -> _Sender | None:
         """Return a stream's sender if a datagram can repeat its recording within this run."""
-        if not self._is_on or self._lacks_one(number):
+        if not self._is_on or self._lacks_recording(number):
             return None
         sender = self._senders[number]
         recording = sender.recording
@@ -168,7 +174,7 @@ class Shortcut:
             return None
         if sender.checked_in_run != self._runs:
             if any(hop.port.conditions != hop.conditions for hop in recording.hops):
-                recording.spoil()
+                recording.invalidate()
                 return None
             if self._meter.finished_before(recording.stream, now) < recording.sequence:
                 return None

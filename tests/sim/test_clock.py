@@ -1,4 +1,4 @@
-"""Tests that the simulator's clock keeps the order of scheduling when items share a line."""
+"""Tests that the simulator's clock keeps the order of scheduling when items share a batch."""
 
 from random import Random
 
@@ -7,15 +7,15 @@ import pytest
 from lsrd.sim.clock import VirtualClock
 
 
-def order_of_events(seed, uses_lines):
+def order_of_events(seed, uses_batches):
     clock, random, seen = VirtualClock(), Random(seed), []
 
     def happen(number):
         seen.append((clock.time(), number))
         for _ in range(random.randrange(4) if len(seen) < 300 else 0):
             when, child = clock.time() + random.choice([0, 1, 1, 1, 2]), random.random()
-            if random.random() < 0.8 and uses_lines:
-                clock.line_at(when, lambda line: list(map(happen, line))).append(child)
+            if random.random() < 0.8 and uses_batches:
+                clock.batch_at(when, lambda batch: list(map(happen, batch))).append(child)
             else:
                 clock.call_at(when, lambda child=child: happen(child))
 
@@ -26,8 +26,8 @@ def order_of_events(seed, uses_lines):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_items_in_lines_happen_in_the_same_order_as_callbacks(seed):
-    in_lines = order_of_events(seed, uses_lines=True)
+def test_items_in_batches_happen_in_the_same_order_as_callbacks(seed):
+    in_batches = order_of_events(seed, uses_batches=True)
 
-    assert len(in_lines) > 300
-    assert in_lines == order_of_events(seed, uses_lines=False)
+    assert len(in_batches) > 300
+    assert in_batches == order_of_events(seed, uses_batches=False)
