@@ -9,6 +9,7 @@ from random import Random
 from lsrd.clock import Timer
 from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import Address
+from lsrd.forwarding.mpls import ETHERNET
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.services.membership.messages import MldReport, Query, Record, RecordType, Report
 from lsrd.sim.kernel import VirtualKernel
@@ -17,7 +18,6 @@ from lsrd.sim.shortcut import Shortcut
 from lsrd.sim.udp_packets import UDP, UdpFragment, packets_of, read_udp
 from lsrd.traffic import ProbePayload
 
-_ETHERNET = 14
 _ETHERTYPES = {4: ipv4.ETH_IPV4.to_bytes(2), 6: ipv6.ETH_IPV6.to_bytes(2)}
 _UNSOLICITED_REPORT_INTERVAL = 1.0
 _MAX_REASSEMBLIES = 64
@@ -91,10 +91,10 @@ class EndHost:
         if isinstance(payload, ControlFrame):
             if isinstance(payload.message, Query):
                 self._on_query(payload.message)
-        elif payload[12:_ETHERNET] in _ETHERTYPES.values() and (
+        elif payload[12:ETHERNET] in _ETHERTYPES.values() and (
             payload[0] & 1 or payload[:6] == port.attachment.mac
         ):
-            self._deliver(payload[_ETHERNET:])
+            self._deliver(payload[ETHERNET:])
 
     def _deliver(self, packet: bytes) -> None:
         """Give an IP packet to the sockets that match its group, port and source."""

@@ -13,9 +13,7 @@ from lsrd.core.host import UdpDestination
 from lsrd.core.message import Message
 from lsrd.forwarding.entry import Mac
 from lsrd.router import wire
-from lsrd.sim.links import TcpSegment
-
-_MSS = 1460
+from lsrd.sim.links import TCP_MSS, TcpSegment
 
 
 def frames_of(segment: TcpSegment, source: Mac, destination: Mac) -> tuple[list[bytes], int]:
@@ -25,9 +23,9 @@ def frames_of(segment: TcpSegment, source: Mac, destination: Mac) -> tuple[list[
     headers /= IP(src=str(segment.local), dst=str(segment.remote), tos=0xC0, flags="DF")
     headers /= TCP(sport=segment.local_port, dport=segment.remote_port, flags="PA", window=65535)
     frames = []
-    for at in range(0, len(data), _MSS):
+    for at in range(0, len(data), TCP_MSS):
         headers[TCP].seq, headers[TCP].ack = 1 + segment.sent + at, 1 + segment.received
-        frames.append(bytes(headers / data[at : at + _MSS]))
+        frames.append(bytes(headers / data[at : at + TCP_MSS]))
     return frames, len(data)
 
 

@@ -23,6 +23,8 @@ from lsrd.topology.plan import Attachment, Plan
 if TYPE_CHECKING:
     from lsrd.sim.recording import Recording
 
+TCP_MSS = 1460
+"""The most bytes of a TCP stream in one frame, in a capture and in the count of overhead."""
 QUEUE_BYTES = 1 << 20
 """The most bytes of data that may wait to leave by one port. Further frames are dropped."""
 

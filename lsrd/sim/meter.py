@@ -11,7 +11,7 @@ from math import inf, nextafter
 
 from lsrd.forwarding import ipv4, ipv6
 from lsrd.forwarding.entry import Role
-from lsrd.forwarding.mpls import start_of_ip
+from lsrd.forwarding.mpls import ETHERNET, start_of_ip
 from lsrd.scenario.delivery import Stream
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.overhead import Overhead
@@ -23,7 +23,7 @@ from lsrd.traffic import ProbePayload
 Datagram = tuple[int, int]
 """Identifies a test datagram: its stream's number, and its sequence number."""
 
-_ETHERNET, _LABEL, _FRAGMENT_HEADER = 14, 4, 8
+_LABEL, _FRAGMENT_HEADER = 4, 8
 
 
 @dataclass(slots=True)
@@ -128,7 +128,7 @@ def datagram_in(frame: bytes) -> Datagram:
 
 
 def _start_of_udp(frame: bytes) -> int:
-    ip = _ETHERNET
+    ip = ETHERNET
     if frame[12] == 0x88:
         ip += _LABEL
         while not frame[ip - 2] & 1:

@@ -11,11 +11,10 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Any, NamedTuple
 
 from lsrd.core.message import Message
-from lsrd.sim.links import ControlFrame
+from lsrd.sim.links import TCP_MSS, ControlFrame
 
 _LABEL = 4
 _TCP_HEADERS = 14 + 20 + 20
-_MSS = 1460
 _MAX_SHAPES = 65536
 _ANY_MAC = bytes(6)
 
@@ -70,7 +69,7 @@ class Overhead:
     def _measure(self, message: Message) -> Amount:
         if write := self._writers.get(type(message)):
             size = len(write(message))
-            segments = -(-size // _MSS)
+            segments = -(-size // TCP_MSS)
             return Amount(segments, size + segments * _TCP_HEADERS)
         if (shape := _shape_of(message)) not in self._sizes:
             if len(self._sizes) >= _MAX_SHAPES:

@@ -12,7 +12,7 @@ from lsrd.topology.plan import Plan
 
 LARGE = 64
 """A network with more routers than this has other defaults."""
-LSPS_ON_REQUEST = (
+ON_REQUEST_NOTE = (
     f"with over {LARGE} routers, the simulator makes only the LSPs that trees ask for; set"
     " ldp.setup to control-driven for an LSP to every prefix"
 )
@@ -34,7 +34,7 @@ class NetworkDefaults:
         is_needed = any(groups.needs_lsps for each in routers for groups in each.groups.values())
         is_running = any(each.enabled for each in ldp)
         self._is_on_request = self._is_large and not is_chosen and (is_needed or not is_running)
-        self.notes = [LSPS_ON_REQUEST] if self._is_on_request and is_running else []
+        self.notes = [ON_REQUEST_NOTE] if self._is_on_request and is_running else []
 
     def applied_to(self, settings: Settings) -> Settings:
         """Change a router's settings in place, where its config has no value, and return them."""

@@ -13,6 +13,7 @@ from math import inf
 
 from lsrd.forwarding.entry import Entry, Flow, Label, Role, Space
 from lsrd.scenario.delivery import Member, Stream
+from lsrd.services.ldp.context import OWNER as LDP
 from lsrd.sim.meter import Datagram
 from lsrd.sim.network import Network
 from lsrd.topology.plan import Attachment
@@ -230,11 +231,11 @@ def leftovers(network: Network) -> Iterator[str]:
         # Unicast LSPs, BIFTs and per-packet code that names no group serve all trees, so they stay.
         entries = list(router.host.table.installed_entries())
         bifts = {each.owner for each in entries if each.bift}
-        staying = {"ldp", *(each.owner for each in entries if _serves_all_trees(each))}
+        staying = {LDP, *(each.owner for each in entries if _serves_all_trees(each))}
         owners = router.services.labels
         if count := sum(not (isinstance(o, tuple) and o[0] in staying) for o in owners):
             yield f"{name} still holds {count} labels of its own"
-        trees = (each for each in entries if each.owner != "ldp" and not _serves_all_trees(each))
+        trees = (each for each in entries if each.owner != LDP and not _serves_all_trees(each))
         if entry := next(trees, None):
             yield f"{name} still has in its trees: {entry}"
         tables = router.tables()
@@ -243,5 +244,5 @@ def leftovers(network: Network) -> Iterator[str]:
         in_bifts = set(map(str, network.plan.router_ids.values())) if bifts else ()
         for table in dict.fromkeys([*_DRAINING_TABLES, *of_modes]):
             rows = (each for each in tables[table]() if each.get("address") not in in_bifts)
-            if row := next((each for each in rows if each.get("owner") != "ldp"), None):
+            if row := next((each for each in rows if each.get("owner") != LDP), None):
                 yield f"{name} still has in its {table}: {row}"

@@ -14,7 +14,7 @@ from lsrd.errors import BadInput
 from lsrd.router.router import Router
 from lsrd.sim import Network, daemon, simulate
 from lsrd.sim.progress import Progress
-from lsrd.sim.settings import LSPS_ON_REQUEST
+from lsrd.sim.settings import ON_REQUEST_NOTE
 from lsrd.topology.read import read_topology
 from tests.command import lsrd
 
@@ -31,7 +31,7 @@ def test_a_large_network_makes_lsps_on_request_and_says_so():
 
     assert result["delivered"] == result["expected"] == 200
     assert result["messages"]["LdpMapping"] < 65
-    assert result["notes"] == [LSPS_ON_REQUEST]
+    assert result["notes"] == [ON_REQUEST_NOTE]
 
 
 def test_the_default_for_large_networks_outlasts_a_reload_and_a_restart():
@@ -56,7 +56,7 @@ def test_every_prefix_keeps_its_lsp_otherwise(topology, options):
     net = Network(read_topology(topology, hosts=0), **options)
 
     assert setups(net) == {"control-driven"}
-    assert LSPS_ON_REQUEST not in net.plan.notes
+    assert ON_REQUEST_NOTE not in net.plan.notes
 
 
 def test_a_large_network_without_ldp_has_no_note():
