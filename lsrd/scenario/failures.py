@@ -12,7 +12,7 @@ from typing import NamedTuple
 from lsrd.scenario.lookup import host_interface
 from lsrd.topology.model import Link, NodeKind
 from lsrd.topology.plan import Plan
-from lsrd.topology.segments import connected_parts
+from lsrd.topology.segments import connected_components
 
 _Down = frozenset[Link | str]
 
@@ -91,6 +91,6 @@ class FaultHistory:
                 for link in plan.topology.links
                 if link not in unused and down.isdisjoint((link, link.a.node, link.b.node))
             )
-            parts = enumerate(connected_parts(plan.nodes, working))
+            parts = enumerate(connected_components(plan.nodes, working))
             self._parts[down] = {node: number for number, part in parts for node in part}
         return self._parts[down]

@@ -8,7 +8,7 @@ from typing import Any
 from lsrd.errors import BadInput
 from lsrd.topology.model import MAX_NODES, Link, LinkEnd, Node, NodeKind, Topology
 from lsrd.topology.names import unique_name
-from lsrd.topology.segments import broadcast_domains, connected_parts
+from lsrd.topology.segments import broadcast_domains, connected_components
 
 
 def with_hosts(topology: Topology, hosts: int | None = None) -> Topology:
@@ -58,7 +58,7 @@ def _chosen_routers(topology: Topology, wanted: int | None) -> list[str]:
     position = {name: index for index, name in enumerate(routers)}
     components = [
         sorted(position[name] for name in component if name in position)
-        for component in connected_parts(topology.nodes, pairs)
+        for component in connected_components(topology.nodes, pairs)
     ]
     chosen: list[int] = []
     for component in sorted(components, key=len, reverse=True):
@@ -86,7 +86,7 @@ def largest_connected_hosts(topology: Topology) -> list[str]:
             if nodes[end.node].kind is NodeKind.HOST and not routers_of.get(end.node):
                 routers_of[end.node] = [n for n in members_at[link] if nodes[n].kind.is_router]
     hosts = [name for name in nodes if name in routers_of]
-    parts = connected_parts((name for name in nodes if nodes[name].kind is NodeKind.LSR), core)
+    parts = connected_components((name for name in nodes if nodes[name].kind is NodeKind.LSR), core)
     part_of = {router: number for number, part in enumerate(parts) for router in part}
     reach: list[list[str]] = [[] for _ in parts]
     for host in hosts:

@@ -19,7 +19,7 @@ from lsrd.topology.addresses import only_ipv4
 from lsrd.topology.ipv6 import routable
 from lsrd.topology.model import InterfaceAddress, Link, NodeKind
 from lsrd.topology.plan import Attachment, Plan
-from lsrd.topology.segments import broadcast_domains, connected_parts
+from lsrd.topology.segments import broadcast_domains, connected_components
 from lsrd.topology.sites import find_sites
 
 DEFAULT, IPV6_DEFAULT = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
@@ -159,7 +159,7 @@ class Routing:
         """Return the sets of LSRs that core links connect, with no other router in between."""
         lsrs = [name for name in self._plan.nodes_of(NodeKind.LSR) if name not in self._down_nodes]
         pairs = ((name, peer) for name in lsrs for peer, _, _ in self._neighbors.get(name, ()))
-        return connected_parts(lsrs, pairs)
+        return connected_components(lsrs, pairs)
 
     def _is_up(self, link: Link) -> bool:
         down = self._down_nodes

@@ -39,7 +39,7 @@ def broadcast_domains(nodes: Mapping[str, Node], links: Iterable[Link]) -> list[
     return list(domains.values())
 
 
-def connected_parts(nodes: Iterable[str], joined: Iterable[Iterable[str]]) -> list[set[str]]:
+def connected_components(nodes: Iterable[str], joined: Iterable[Iterable[str]]) -> list[set[str]]:
     """Return the connected components of these nodes, in the order of their first nodes.
 
     The nodes in each item of `joined` are adjacent, and other names in it are ignored. networkx can

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from lsrd.config.document import Document
 from lsrd.topology.model import Node, NodeKind
-from lsrd.topology.segments import connected_parts
+from lsrd.topology.segments import connected_components
 
 IPV6_RP = IPv6Address("fd00:ffff::1")
 """The RP address that a dual-stack plan derives. The subnets of edges never reach this far."""
@@ -32,7 +32,9 @@ def find_sites(
     """
     routers = {name for name, node in nodes.items() if node.kind is NodeKind.PIM}
     linked = [list(members) for members in domains] if routers else []
-    sites = connected_parts((name for each in linked for name in each if name in routers), linked)
+    sites = connected_components(
+        (name for each in linked for name in each if name in routers), linked
+    )
     return {name: site for site in map(frozenset, sites) for name in site}
 
 

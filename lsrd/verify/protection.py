@@ -10,8 +10,6 @@ from functools import partial
 from random import Random
 from typing import NamedTuple
 
-import networkx as nx
-
 from lsrd.forwarding.entry import Colour, Label, Protection, Role, Space
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
@@ -19,6 +17,7 @@ from lsrd.sim.meter import Datagram
 from lsrd.sim.network import Network
 from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Attachment
+from lsrd.topology.segments import connected_components
 from lsrd.verify.packet_tap import Hop
 from lsrd.verify.reachability import Reachability
 from lsrd.verify.trial import PROTECTED_HOLD_TIME
@@ -220,12 +219,10 @@ class FailureInjection:
 
     def _connects(self, routers: set[str]) -> bool:
         """Tell whether working links and running daemons connect all of these routers."""
-        graph: nx.Graph[object] = nx.Graph()
-        graph.add_nodes_from(running := self._network.running())
-        for number, wire in enumerate(self._network.routing.live_segments()):
-            ports = (each for each in wire if each.role is Role.CORE and each.node in running)
-            graph.add_edges_from((number, each.node) for each in ports)
-        return any(routers <= part for part in nx.connected_components(graph))
+        wires = self._network.routing.live_segments()
+        joined = ((each.node for each in wire if each.role is Role.CORE) for wire in wires)
+        parts = connected_components(self._network.running(), joined)
+        return any(routers <= part for part in parts)
 
     def _cost_to(self, member: Member, stream: Stream) -> str | None:
         """Say how a member has fared worse than the kind of protection allows, if it has."""
