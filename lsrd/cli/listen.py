@@ -17,13 +17,12 @@ from math import inf
 
 from lsrd import traffic
 from lsrd.cli.arguments import duration, number_between
-from lsrd.cli.output import print_json, print_table
+from lsrd.cli.output import print_json, print_table, show_status
 from lsrd.control.client import is_running
 from lsrd.errors import Failure
 from lsrd.lab.node_names import resolve
 
 _PROGRESS_INTERVAL = 0.25
-_ERASE_LINE = "\r\x1b[K"
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -117,9 +116,9 @@ def _listen(listener: traffic.Listener, count: float, seconds: float) -> None:
                 heard_at = time.monotonic()
             silence = int(time.monotonic() - heard_at)
             line = _totals(tally) + (f"; silent for {silence} s" if silence else "")
-            print(_ERASE_LINE + line, end="", file=sys.stderr, flush=True)
+            show_status(line)
     finally:
-        print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
+        show_status("")
 
 
 def _row(stream: traffic.StreamTally) -> dict[str, object]:

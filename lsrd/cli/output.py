@@ -18,7 +18,6 @@ from lsrd.errors import BadInput
 
 QUIET_TIME = 10.0
 """Seconds between two lines of progress when stderr is not a terminal."""
-_ERASE_LINE = "\r\x1b[K"
 
 
 def print_json(value: object) -> None:
@@ -69,6 +68,11 @@ def output_file(path: Path | None) -> Iterator[BinaryIO | None]:
                 path.unlink()
 
 
+def show_status(line: str) -> None:
+    """Replace the last line of the terminal on stderr. An empty line erases it."""
+    print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
+
+
 @contextmanager
 def showing_progress(describe: Callable[[], str]) -> Iterator[None]:
     """While a block runs, say on stderr how far it has come. A short block shows nothing.
@@ -79,10 +83,12 @@ def showing_progress(describe: Callable[[], str]) -> Iterator[None]:
 
     def show() -> None:
         while not is_done.wait(1.0 if is_terminal else QUIET_TIME):
-            line = f"{_ERASE_LINE}{describe()}" if is_terminal else f"{describe()}\n"
-            print(line, end="", file=sys.stderr, flush=True)
+            if is_terminal:
+                show_status(describe())
+            else:
+                print(describe(), file=sys.stderr, flush=True)
         if is_terminal:
-            print(_ERASE_LINE, end="", file=sys.stderr, flush=True)
+            show_status("")
 
     thread = Thread(target=show)
     thread.start()
