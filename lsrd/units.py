@@ -32,6 +32,11 @@ def duration_text(seconds: float) -> str:
     return f"{1000 * seconds:.13g}ms" if 0 < seconds < 1 else f"{seconds:.13g}s"
 
 
+def milliseconds(seconds: float) -> float:
+    """Convert seconds to milliseconds, rounded to the microsecond."""
+    return round(seconds * 1000, 3)
+
+
 def parse_bandwidth(text: str) -> float:
     """Return the bit/s in text such as `100Mbit/s`, `10 Gbps` or tc's `1gbit`.
 

@@ -9,7 +9,7 @@ from lsrd.lab.configs import derive_configs
 from lsrd.lab.frr.configs import frr_configs
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.routing import Routing
-from lsrd.traffic.tally import milliseconds
+from lsrd.units import milliseconds
 
 
 def plan_report(plan: Plan, defaults: Mapping[str, object]) -> dict[str, Any]:

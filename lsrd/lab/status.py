@@ -9,6 +9,7 @@ from lsrd.errors import Failure
 from lsrd.forwarding.drops import Drop
 from lsrd.lab.lab import Lab
 from lsrd.topology.model import Link
+from lsrd.units import milliseconds
 
 _FROM_THE_DAEMON = "pid", "dataplane", "blac", "neighbors", "trees"
 
@@ -41,8 +42,8 @@ def _impairments(lab: Lab, link: Link) -> Iterator[dict[str, object]]:
     for sender, receiver in link.ends, link.ends[::-1]:
         delay, jitter, loss = (figure or 0 for figure in lab.impairments.figures(sender))
         row = {
-            "delay_ms": round(1000 * delay, 3),
-            "jitter_ms": round(1000 * jitter, 3),
+            "delay_ms": milliseconds(delay),
+            "jitter_ms": milliseconds(jitter),
             "loss_percent": round(100 * loss, 9),
             "silent": lab.impairments.is_silent(sender),
             "drops": dict(lab.impairments.drops(sender)),

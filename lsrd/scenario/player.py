@@ -25,7 +25,7 @@ from lsrd.scenario.events import (
 from lsrd.scenario.network import RunningNetwork
 from lsrd.scenario.script import Scenario
 from lsrd.scenario.state import state_of, total_and_largest
-from lsrd.traffic.tally import milliseconds
+from lsrd.units import milliseconds
 
 RESULT_VERSION = 1
 DRAIN = 1.0
@@ -204,9 +204,9 @@ def _delays(members: list[Member]) -> dict[str, float] | None:
         return None
     total = sum(each.mean_delay * each.received for each in tallies)
     return {
-        "min": round(1000 * min(each.min_delay for each in tallies), 3),
+        "min": milliseconds(min(each.min_delay for each in tallies)),
         "mean": round(1000 * total / sum(each.received for each in tallies), 3),
-        "max": round(1000 * max(each.max_delay for each in tallies), 3),
+        "max": milliseconds(max(each.max_delay for each in tallies)),
     }
 
 

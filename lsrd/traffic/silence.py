@@ -7,7 +7,8 @@ never came. This module finds those cases from the times of arrival.
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from lsrd.traffic.tally import ListenerTally, StreamTally, milliseconds
+from lsrd.traffic.tally import ListenerTally, StreamTally
+from lsrd.units import milliseconds
 
 _LEAST_SILENCE = 0.5
 _MISSED_DATAGRAMS = 3

@@ -13,6 +13,7 @@ from operator import add, sub
 from typing import Any, NamedTuple
 
 from lsrd.traffic.probe import ProbePayload
+from lsrd.units import milliseconds
 
 MAX_STREAMS = 65536
 MAX_STALLS = 256
@@ -233,8 +234,3 @@ class ListenerTally:
         if key not in self.streams and len(self.streams) < MAX_STREAMS:
             self.streams[key] = StreamTally(source, probe.sequence, probe.sequence, now, now)
         return self.streams.get(key)
-
-
-def milliseconds(seconds: float) -> float:
-    """Convert seconds to milliseconds, rounded to the microsecond."""
-    return round(seconds * 1000, 3)

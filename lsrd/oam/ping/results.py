@@ -15,6 +15,7 @@ from lsrd.oam.ping.messages import (
     ReturnCode,
     code_name,
 )
+from lsrd.units import milliseconds
 
 MAX_ROWS = 4096
 
@@ -68,7 +69,7 @@ class PingResults:
         row.count += 1
         row.total_time += seconds
         facts = {"sequence": reply.sequence, "duplicate": is_a_duplicate}
-        return _key_fields(key) | facts | {"time_ms": round(1000 * seconds, 3)}
+        return _key_fields(key) | facts | {"time_ms": milliseconds(seconds)}
 
     @property
     def routers(self) -> set[Address]:
