@@ -15,8 +15,8 @@ from benchmarks.crowd import PORT, Crowd
 from benchmarks.turns import ratio, take_turns
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
+from lsrd.scenario.modes import group_range
 from lsrd.scenario.overlays import with_configs
-from lsrd.scenario.script import group_range
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 

@@ -15,8 +15,8 @@ from benchmarks.crowd import PORT, Broadcasters, Crowd
 from benchmarks.turns import ratio
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
+from lsrd.scenario.modes import group_range, mode_named
 from lsrd.scenario.overlays import with_configs
-from lsrd.scenario.script import group_range, mode_named
 from lsrd.topology.plan import Plan
 from lsrd.topology.sketch import from_sketch
 

@@ -26,7 +26,7 @@ from lsrd.config.document import Document, parse_document
 from lsrd.config.reader import merge_configs, settings_from
 from lsrd.core.gc_tuning import collecting_afterward
 from lsrd.errors import BadInput, Failure
-from lsrd.scenario.script import mode_named
+from lsrd.scenario.modes import mode_named
 from lsrd.trees.mode import installed_modes
 from lsrd.verify.check import TrialRun
 from lsrd.verify.trial import trial_of

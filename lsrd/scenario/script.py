@@ -38,9 +38,15 @@ from lsrd.scenario.events import (
     parse_event,
 )
 from lsrd.scenario.lookup import host_interface, require_node
-from lsrd.scenario.modes import EVERY_GROUP, EVERY_IPV6_GROUP, in_one_mode, other_modes, with_centre
+from lsrd.scenario.modes import (
+    EVERY_GROUP,
+    EVERY_IPV6_GROUP,
+    in_one_mode,
+    mode_named,
+    other_modes,
+    with_centre,
+)
 from lsrd.scenario.modes import group_range as group_range
-from lsrd.scenario.modes import mode_named as mode_named
 from lsrd.scenario.network import CONVERGENCE, DELAY, GROUP, IPV6_GROUP
 from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.scenario.tables import table_names

@@ -11,9 +11,10 @@ from typing import Any
 
 from lsrd.config.document import Document
 from lsrd.errors import BadInput
+from lsrd.scenario.modes import mode_named
 from lsrd.scenario.network import whole_in_range
 from lsrd.scenario.overlays import ConfigData, with_configs
-from lsrd.scenario.script import Scenario, mode_named, read_scenario, seeded_scenario
+from lsrd.scenario.script import Scenario, read_scenario, seeded_scenario
 from lsrd.topology.hosts import with_hosts
 from lsrd.topology.metric import with_metric
 from lsrd.topology.model import NodeKind, Topology

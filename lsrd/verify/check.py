@@ -14,9 +14,10 @@ from lsrd.config.reader import merge_configs
 from lsrd.core.host import Routes
 from lsrd.forwarding.entry import Protection
 from lsrd.scenario.events import PowerOnEvent, StartEvent
+from lsrd.scenario.modes import mode_named
 from lsrd.scenario.overlays import ConfigData
 from lsrd.scenario.player import run_events
-from lsrd.scenario.script import mode_named, read_scenario
+from lsrd.scenario.script import read_scenario
 from lsrd.sim.customer.messages import Register
 from lsrd.sim.links import ControlFrame, Payload, VirtualPort
 from lsrd.sim.network import Network

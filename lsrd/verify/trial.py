@@ -15,7 +15,7 @@ from lsrd import traffic
 from lsrd.config.reader import merge_configs
 from lsrd.forwarding.entry import Protection, Role
 from lsrd.scenario.lookup import host_interface
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.sim.customer.settings import CustomerSettings
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan

@@ -26,7 +26,7 @@ from lsrd.oam.trace.messages import TraceReason, TraceReply, TraceRequest, Upstr
 from lsrd.router import wire
 from lsrd.router.wire.lsr_messages import WITHOUT_SCAPY
 from lsrd.router.wire.registry import BY_MESSAGE
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.services.blac.messages import Assignment, Binding, BlacAddress, Release, Request
 from lsrd.services.bundles.messages import Bundle, BundleType, bundled_size
 from lsrd.services.ldp.messages import LdpHello, LdpId

@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 
 from lsrd.core.message import GroupMessage
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.sim.underlay import VirtualRoutes
 from tests.frames import parts
 from tests.stories import shipped

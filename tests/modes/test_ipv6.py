@@ -7,7 +7,7 @@ from itertools import count
 import pytest
 
 from lsrd.errors import BadInput
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.services.membership.messages import MldQuery
 from lsrd.services.pim.messages import JoinPrune
 from lsrd.sim import from_sketch, simulate

@@ -9,7 +9,7 @@ import pytest
 from lsrd import traffic
 from lsrd.config.reader import merge_configs
 from lsrd.scenario.lookup import host_interface
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.services.range_check.service import RangeCheck
 from tests.frames import ends
 from tests.stories import PLANES, Virtual, built, doubles, shipped

@@ -12,7 +12,7 @@ from lsrd.errors import BadInput, Failure
 from lsrd.forwarding.entry import Flow
 from lsrd.modes.dense.messages import Prune
 from lsrd.oam.trace.service import MAX_TRACES
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.services.membership.messages import MldReport, Query, Record, RecordType, Report
 from lsrd.sim import from_sketch, simulate
 from tests.frames import datagram, frame

@@ -7,7 +7,7 @@ from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 import pytest
 
 from lsrd.core.host import NextHop
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.services.neighbors.messages import FOREVER, Hello
 from lsrd.sim import from_sketch
 from lsrd.topology.plan import Plan

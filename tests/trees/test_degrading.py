@@ -11,7 +11,7 @@ import pytest
 
 from lsrd.core.message import GroupMessage
 from lsrd.router.router import Router
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.services.bundles import outbox
 from lsrd.services.bundles.messages import Bundle
 from lsrd.sim import from_sketch

@@ -11,7 +11,7 @@ from lsrd.dataplane import kernel_routes
 from lsrd.dataplane.ebpf import layout
 from lsrd.dataplane.ebpf.libbpf import maps_of
 from lsrd.dataplane.ebpf.maps import shared_in
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.topology.model import NodeKind
 from lsrd.topology.plan import Plan
 from lsrd.verify.trial import trial_of
