@@ -166,7 +166,7 @@ class Mode(RoutingProtocol):
     frr_kernel_feature: ClassVar[Literal["multicast", "mpls"] | None] = None
     """What the kernel needs for an FRR router to carry the mode's streams, if FRR can at all."""
     router_number_key: ClassVar[str | None] = None
-    """A key of its section that needs another number on each edge router. A lab derives those."""
+    """A key of its section whose number must be unique to each edge router. A lab derives it."""
     standing_tables: ClassVar[tuple[str, ...]] = ()
     """Its tables that follow the routes, and so keep their rows when the last tree has gone."""
     trial_timers: ClassVar[Keys] = {}
@@ -187,8 +187,9 @@ class Mode(RoutingProtocol):
 
     @classmethod
     def header_size(cls, section: Keys) -> int:
-        """Return the bytes that the mode adds to a packet, if a lab's core must allow for more than
-        three labels. `section` has not been validated.
+        """Return the bytes that the mode adds to a packet, from which a lab derives its core's MTU.
+
+        A mode that adds at most three labels may return 0. `section` has not been validated.
         """
         return 0
 

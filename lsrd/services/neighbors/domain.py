@@ -17,10 +17,11 @@ from lsrd.services.neighbors.settings import NeighborSettings
 
 
 class Domain:
-    """It also keeps the Hellos of strangers, so that each counts once the core leads to it.
+    """The ids of the routers that the core leads to. Test one with `router_id in domain`.
 
-    A router that has just started hears the DR before it has any route. If it waited for the DR's
-    next Hello, both routers would deliver until then.
+    Any other router on an edge is a stranger. Its Hello is kept, and counts as soon as the core
+    leads to that router. A router that has just started hears the DR before it has any route. If it
+    waited for the DR's next Hello, both routers would deliver until then.
     """
 
     def __init__(self, host: Host, settings: NeighborSettings) -> None:
@@ -52,7 +53,10 @@ class Domain:
             self._strangers.drop(key)
 
     def take_newcomers(self) -> Iterator[tuple[str, Mac, Hello]]:
-        """Remove and yield the strangers that are now in the domain, with what time they have."""
+        """Remove and yield the strangers that are now in the domain.
+
+        Each Hello has what is left of its hold time.
+        """
         for (interface, mac), hello in list(self._hellos.items()):
             if hello.router_id and hello.router_id in self:
                 hold_time = ceil(self._strangers.remaining((interface, mac)))
