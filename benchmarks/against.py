@@ -42,6 +42,12 @@ def built(undo: ExitStack, revision: str) -> Path:
     return folder / "built"
 
 
+def python_of(folder: Path) -> str:
+    """Return a checkout's own Python, which has its entry points, or else the running one."""
+    own = folder / ".venv/bin/python"
+    return str(own) if own.exists() else sys.executable
+
+
 def _run(*command: str | Path) -> None:
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:

@@ -3,14 +3,13 @@
 import json
 import resource
 import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.against import built
+from benchmarks.against import built, python_of
 from benchmarks.hops import Row
 from benchmarks.turns import ratio, take_turns, typical
 from lsrd.errors import Failure
@@ -35,9 +34,7 @@ _PROJECT = Path(__file__).resolve().parent.parent
 
 def _rate(folder: Path, capture: Path, options: tuple[str, ...], lines: list[bytes]) -> float:
     """Return the frames for each CPU second of the whole command, and keep what it prints."""
-    own_python = folder / ".venv/bin/python"  # which has the entry points of that checkout
-    python = str(own_python) if own_python.exists() else sys.executable
-    command = python, "-m", "lsrd", "decode", str(capture), *options
+    command = python_of(folder), "-m", "lsrd", "decode", str(capture), *options
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     output = subprocess.check_output(command, cwd=folder)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)

@@ -14,7 +14,7 @@ from statistics import median
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from benchmarks.against import built
+from benchmarks.against import built, python_of
 from benchmarks.hops import Row
 from lsrd import traffic
 from lsrd.errors import Failure
@@ -72,8 +72,7 @@ def _run(folder: Path, *command: object) -> _Usage:
 
 
 def _lsrd(folder: Path, routers: int, *options: object) -> Callable[[], _Usage]:
-    own_python = folder / ".venv/bin/python"  # which has the entry points of that checkout
-    python = own_python if own_python.exists() else sys.executable
+    python = python_of(folder)
     return lambda: _run(
         folder, python, "-m", "lsrd", "sim", f"random:{routers}", "--json", *options
     )
