@@ -25,6 +25,7 @@ KERNEL = Path(sys.prefix, "kernel")
 MODULES = (
     "virtio_pci 9pnet_virtio 9p veth bridge sch_ingress cls_bpf mpls_iptunnel mpls_gso vrf"
     " ifb sch_netem sch_htb cls_u32 act_mirred"
+    " crc32c_generic nft_compat nft_log xt_NFQUEUE nfnetlink_queue nfnetlink_log"
 )
 CARDS = {"e1000e": "e1000e", "vmxnet3": "vmxnet3", "rtl8139": "8139cp"}
 """QEMU's models of network card, and their drivers. A hub joins two of each to nothing else."""
@@ -35,6 +36,8 @@ BOOT_OPTIONS = (
     " cryptomgr.notests initcall_blacklist=ftrace_check_for_weak_functions,trace_eval_init"
 )
 
+# The guest ends by a reset, which stops QEMU. An orderly shutdown would hang if the vmxnet3 driver
+# had crashed, as it can when its namespace ends.
 INIT = """#!/busybox sh
 for module in /modules/*; do /busybox insmod $module; done
 /busybox mount -t 9p -o trans=virtio,ro,cache=loose,msize=512000 host /host
@@ -42,7 +45,7 @@ for each in proc:proc sysfs:sys bpf:sys/fs/bpf devtmpfs:dev tmpfs:run; do
     /busybox mount -t ${each%:*} none /host/${each#*:}
 done
 /busybox cp /busybox /job /host/run
-exec /busybox switch_root /host /bin/sh -c '/bin/sh /run/job; /run/busybox poweroff -f'
+exec /busybox switch_root /host /bin/sh -c '/bin/sh /run/job; echo b >/proc/sysrq-trigger'
 """
 
 # Only /run can be written. The second serial port carries the result, apart from the console.
