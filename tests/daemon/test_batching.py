@@ -1,5 +1,6 @@
 """Tests `batching: true` on real daemons, with plain sockets as senders and members."""
 
+import json
 import os
 import socket
 import subprocess
@@ -11,6 +12,7 @@ from random import Random
 
 import pytest
 
+from lsrd.dataplane.ebpf import gatherer, offloads
 from lsrd.sim import Network, from_sketch
 from lsrd.traffic.sockets import set_membership
 from tests.needs import tool
@@ -21,6 +23,8 @@ pytestmark = pytest.mark.live
 # r4 has batching off, and r5 is behind a bridge.
 SKETCH = "src-r1-r2-r3-h1 r2-r4-h2 r2-lan-r5-h3"
 MEMBERS = "h1", "h2", "h3"
+CARD = "card"
+"""An edge of r1 that is no veth, and so has its own GRO as a network card does."""
 R2 = "10.255.0.2"
 MODES = {
     "dense": "dense",
@@ -46,7 +50,7 @@ CONFIG = {
     "mldp": {"roots": {"::/0": "10.255.0.1"}},
     "broadcast": {"ports": [7777]},
 }
-JOIN, JOIN_SOURCE, UDP_SEGMENT, RCVBUFFORCE, MTU_DISCOVER = 42, 46, 103, 33, 10
+JOIN, JOIN_SOURCE, UDP_SEGMENT, SNDBUFFORCE, RCVBUFFORCE, MTU_DISCOVER = 42, 46, 103, 32, 33, 10
 BURST = 20
 _serials = count(1)
 
@@ -54,7 +58,14 @@ _serials = count(1)
 @pytest.fixture(scope="module")
 def lab():
     with built("ebpf", SKETCH, CONFIG, {"r4": {"batching": False}}, ipv6=True) as net:
+        run_in_r1(net, f"ip link add {CARD} up type bridge; ip address add 10.9.9.1/24 dev {CARD}")
+        net.reload("r1", {"interfaces": {CARD: "edge"}})
         yield net
+
+
+def run_in_r1(net, script):
+    with net.lab.inside("r1"):
+        return subprocess.check_output(["sh", "-ec", script], text=True)
 
 
 @pytest.fixture
@@ -279,28 +290,60 @@ def test_a_link_gets_single_packets_while_it_is(net, kind):
 
 
 def settings(net):
-    """Tell whether each of r1's four settings for GRO is on, and if its core has no limit."""
-    edge, core = port(net, "r1", "src"), port(net, "r1", "r2")
-    script = f"""mount -t sysfs sysfs /sys; cd /sys/class/net/{edge}
-        cat gro_flush_timeout napi_defer_hard_irqs
-        {tool("ethtool")} -k {edge}; {tool("ip")} -d link show {core}"""
-    with net.lab.inside("r1"):
-        text = subprocess.check_output(["unshare", "-m", "sh", "-ec", script], text=True)
-    features = "generic-receive-offload: on", "rx-udp-gro-forwarding: on"
-    timers = (each != "0" for each in text.split()[:2])
-    return [*timers, *(each in text for each in features), "gso_max_segs 1 " not in text]
+    """Tell whether r1 has the gathering device, GRO on its card, and no limit on its core."""
+    ethtool, core = tool("ethtool"), port(net, "r1", "r2")
+    assert "receive-offload: on" not in run_in_r1(net, f"{ethtool} -k {port(net, 'r1', 'src')}")
+    return [
+        "lsrd-gather" in run_in_r1(net, "ip link"),
+        "rx-udp-gro-forwarding: on" in run_in_r1(net, f"{ethtool} -k {CARD}"),
+        "gso_max_segs 1 " not in run_in_r1(net, f"ip -d link show {core}"),
+    ]
 
 
-def test_an_edge_is_not_polled_while_its_senders_make_their_own_batches(net):
+def test_a_senders_batch_does_not_overtake_single_datagrams_and_alone_it_is_not_held(net):
+    def gathered():
+        (link,) = json.loads(run_in_r1(net, "ip -j -s link show lsrd-gather"))
+        return link["stats64"]["tx"]["packets"]
+
     [stream] = flowing(net, ("ssm", 4))
+    sent = [bytes([number]) * 100 for number in range(BURST)]
+    stream.sender.setsockopt(socket.IPPROTO_UDP, UDP_SEGMENT, 100)
+    for _ in range(10):
+        for data in *sent[:5], b"".join(sent[5:]):
+            stream.sender.send(data)
+        assert stream.receive() == dict.fromkeys(MEMBERS, sent)
 
-    def is_polled_after(is_segmented):
-        for _ in range(100 if is_segmented else 10):
-            stream.send(1000, is_segmented)
-        return settings(net)[1]
+    before = gathered()
+    stream.check(100, is_segmented=True)
+    assert gathered() == before > 0
 
-    net.run_until(lambda: not is_polled_after(is_segmented=True))
-    net.run_until(lambda: is_polled_after(is_segmented=False))
+
+def test_a_full_gathering_device_loses_nothing(net):
+    def set_interval(seconds):
+        with net.lab.inside("r1"):
+            offloads.set_polling(socket.if_nametoindex("lsrd-timer"), seconds)
+
+    def forwarded():
+        return sum(e["packets"] for e in net.show("r1", "trees") if e["group"] == str(stream.group))
+
+    [stream] = flowing(net, ("ssm", 4))
+    stream.sender.setsockopt(socket.SOL_SOCKET, SNDBUFFORCE, 1 << 24)
+    before = forwarded()
+    net.undo.callback(set_interval, gatherer.INTERVAL)
+    set_interval(0.2)
+
+    sent = sum(len(stream.send(64, is_segmented=False)) for _ in range(20))
+
+    net.run_until(lambda: forwarded() == before + sent)
+
+
+def test_a_deleted_gathering_device_is_made_again(net):
+    [stream], lengths = flowing(net, ("ssm", 4)), tap(net, "r3", "r2")
+
+    run_in_r1(net, "ip link del lsrd-gather")
+
+    net.run_until(stream.flows)
+    net.run_until(lambda: stream.check(1000) and max(lengths()) > 2000)
 
 
 def test_a_reload_turns_it_off_and_on_and_the_neighbour_follows(net):
@@ -309,20 +352,20 @@ def test_a_reload_turns_it_off_and_on_and_the_neighbour_follows(net):
         net.reload("r1", {"batching": is_on})
 
         net.run_until(lambda: row(net, "r2", "r1")["sends_batches"] == is_on)  # noqa: B023
-        assert settings(net) == 5 * [is_on]
+        assert settings(net) == 3 * [is_on]
         stream.check(1000, is_segmented=True)
 
 
 def test_every_setting_is_put_back_after_a_kill(net):
-    as_found = [False, False, False, False, True]
+    as_found = [False, False, True]
     net.kill("r1")
-    assert settings(net) == 5 * [True]
+    assert settings(net) == 3 * [True]
     with net.lab.inside("r1"):
         subprocess.run([sys.executable, "-m", "lsrd", "cleanup"], check=True, capture_output=True)
     assert settings(net) == as_found
 
     net.start("r1")
-    net.run_until(lambda: settings(net) == 5 * [True])
+    net.run_until(lambda: settings(net) == 3 * [True])
     net.kill("r1")
     net.start("r1")  # this daemon finds the settings changed, and must still know what they were
     net.run_until(lambda: row(net, "r1", "r2")["sends_batches"])

@@ -13,4 +13,6 @@ def test_debians_kernel_takes_the_program():
 
     loaded, console = run_script(f"{load} 2>&1 | tail -30 >&2; ls /sys/fs/bpf/lsrd")
 
-    assert {"lsrd_forward", "lsrd_decide", "lsrd_tap"} <= set(loaded.split()), console
+    assert {"lsrd_forward", "lsrd_decide", "lsrd_tap", "lsrd_reflect"} <= set(loaded.split()), (
+        console
+    )

@@ -4,6 +4,8 @@
 
 /* For how long after a batch its tree's other packets follow its detour, to stay in order. */
 #define DETOUR_TIME_NS 100000000
+/* A veth's ring has 256 slots, and those of frames that have left are freed in groups. */
+#define MAX_GATHERED 224
 
 /* Returns REPLICATE, unless the packet is first to take the detour through the punt device. The
  * kernel segments a batch there, and each segment is then forwarded from the start. */
@@ -16,6 +18,23 @@ INLINE int cut_batch(struct shared *s, const struct packet *p, bool needs_single
 		*until = s->time_of_tick + DETOUR_TIME_NS;
 	}
 	return unlikely(s->time_of_tick < *until) && !p->is_segment ? SEGMENT : REPLICATE;
+}
+
+/* Tells whether a packet that is about to be copied is first to pass through the gathering device,
+ * which gatherer.py explains. A sender's own batch goes there only so as not to overtake others.
+ * When the device is full, a packet does overtake them, since it would otherwise be lost. */
+INLINE bool must_gather(struct __sk_buff *skb, struct shared *s, const struct packet *p)
+{
+	if (p->entry.protection || !p->entry.out_branches || FIELD(skb, pkt_type) == PACKET_HOST)
+		return false;
+	if (s->time_of_tick > s->gathering_until) /* any that are still counted have been lost */
+		s->being_gathered = 0;
+	if (p->packets == 1)
+		s->gathering_until = s->time_of_tick + DETOUR_TIME_NS;
+	if (s->being_gathered >= MAX_GATHERED || (p->packets > 1 && s->being_gathered <= 0))
+		return false;
+	__sync_fetch_and_add(&s->being_gathered, 1);
+	return true;
 }
 
 /* Makes a batch that arrived with labels fit to be segmented, and keeps only the last `keep` bytes

@@ -1,32 +1,24 @@
 """Sets interfaces up for batching, and finds those that cannot take batches.
 
-An edge gathers packets by GRO. A core link passes batches if its `gso_max_segs` is not 1, since the
-kernel otherwise segments them as they leave. That comes after the link's qdisc and filters. So for
-a link that has any, the program is told to cut each batch before it makes the copies.
+An edge gathers packets by its own GRO, or if it is a veth by the `Gatherer`. A core link passes
+batches if its `gso_max_segs` is not 1, since the kernel otherwise segments them as they leave. That
+comes after the link's qdisc and filters. So for a link that has any, the program is told to cut
+each batch before it makes the copies.
 """
 
-import errno
-import socket
 from collections.abc import Mapping
 from contextlib import suppress
-from operator import sub
-from pathlib import Path
 from typing import Any
 
 from pyroute2 import NetlinkError
 
-from lsrd.clock import Clock, Timer
 from lsrd.dataplane.ebpf import hooks, offloads
+from lsrd.dataplane.ebpf.gatherer import Gatherer
 from lsrd.dataplane.ebpf.libbpf import Program
 from lsrd.dataplane.ebpf.maps import KernelTable
 from lsrd.dataplane.netlink import open_netlink
 from lsrd.forwarding.entry import LOCAL, Mac, Role
-from lsrd.forwarding.mpls import ETHERNET
 
-SAMPLING_INTERVAL = 0.5
-"""Seconds between two looks at what the senders on the edges send."""
-
-_BUSY = 100  # frames in that time
 _INGRESS = 0xFFFFFFF1
 
 
@@ -34,15 +26,16 @@ class BatchingLinks:
     """Keeps the hooked interfaces' settings in line with what each link can take."""
 
     def __init__(
-        self, clock: Clock, program: Program, table: KernelTable, hooked: dict[str, hooks.Hooked]
+        self,
+        program: Program,
+        reflect: Program,
+        table: KernelTable,
+        hooked: dict[str, hooks.Hooked],
     ) -> None:
         self._program = program
         self._table = table
         self._hooked = hooked
-        self._sampling = Timer(clock, self._sample)
-        self._received: dict[str, tuple[int, int]] = {}
-        self._unpolled: set[int] = set()
-        """The edges whose senders make their own batches, by index."""
+        self._gatherer = Gatherer(table, program, reflect)
         self.takers: Mapping[str, Mac] | None = None
         """The neighbour that takes batches on each core link, or None while batching is off."""
         self.not_gathering: dict[str, str | None] = {}
@@ -56,9 +49,10 @@ class BatchingLinks:
         is_gathering = (
             each.original.changed & offloads.GATHERING for each in self._hooked.values()
         )
-        if was_off and takers is None and not any(is_gathering):  # a killed daemon's edges may be
+        is_left_on = any(is_gathering) or hooks.has_device(hooks.GATHERER)  # by a killed daemon
+        if was_off and takers is None and not is_left_on:
             return
-        not_gathering, not_sending, queued = {}, {}, []
+        not_gathering, not_sending, queued, veth_edges = {}, {}, [], []
         async with open_netlink() as netlink:
             with_qdiscs = await _with_added_qdiscs(netlink)
             for name in self._hooked.keys() - {LOCAL}:
@@ -69,34 +63,17 @@ class BatchingLinks:
                     if takers is not None:
                         why = await _traffic_control(netlink, port.index, with_qdiscs)
                     queued += [name] if why else []
-                    if port.role is Role.EDGE:
-                        not_gathering[name] = await self._set_edge(netlink, name, link)
-                    else:
+                    if port.role is Role.CORE:
                         why = await self._set_core(netlink, name, link, why)
+                    elif offloads.is_veth(link):
+                        veth_edges.append(name)
+                    else:
+                        not_gathering[name] = await self._set_gro(netlink, name, port.index)
                     not_sending[name] = why
+        await self._gatherer.serve([] if takers is None else veth_edges)
+        not_gathering |= dict.fromkeys(veth_edges, self._gatherer.problem)
         self.not_gathering, self.not_sending = not_gathering, not_sending
         self._table.set_unbatched(queued)
-        if takers is None:
-            self._sampling.stop()
-            self._unpolled.clear()
-        elif not self._sampling.running:
-            self._sample()
-
-    def _sample(self) -> None:
-        """Stop polling a veth while its frames are batches already, since that only slows them."""
-        before, self._received = self._received, _received()
-        for port, original in self._hooked.values():
-            if offloads.POLLING not in original.changed:
-                continue
-            with suppress(OSError, KeyError):  # the interface has just come or gone
-                name = socket.if_indextoname(port.index)
-                size, frames = map(sub, self._received[name], before[name])
-                has_batches = size > frames * (port.mtu + ETHERNET)
-                if frames >= _BUSY and has_batches != (port.index in self._unpolled):
-                    switch = offloads.restore if has_batches else offloads.change
-                    switch(port.index, [offloads.POLLING])
-                    self._unpolled ^= {port.index}
-        self._sampling.start(SAMPLING_INTERVAL)
 
     async def _set_core(self, netlink: Any, name: str, link: Any, why: str | None) -> str | None:
         """Let a core link pass batches unless there is a reason against it. Return that reason."""
@@ -106,22 +83,18 @@ class BatchingLinks:
             await netlink.link("set", index=link["index"], gso_max_segs=limit)
         return why or ("its gso_max_segs is 1" if original == 1 else None)
 
-    async def _set_edge(self, netlink: Any, name: str, link: Any) -> str | None:
-        """Turn an edge's gathering on or off. Return why it cannot be turned on, if so."""
+    async def _set_gro(self, netlink: Any, name: str, index: int) -> str | None:
+        """Turn an edge's GRO on or off. Return why it cannot be turned on, if so."""
         changed = self._hooked[name].original.changed
         if self.takers is None:
-            offloads.restore(link["index"], changed & offloads.GATHERING)
+            offloads.restore(index, changed & offloads.GATHERING)
             await self._record(netlink, name, changed - offloads.GATHERING)
             return None
         try:
-            missing = offloads.gathering_to_turn_on(link)
+            missing = offloads.gathering_to_turn_on(index)
             await self._record(netlink, name, changed | missing)  # first, in case of a crash
-            offloads.change(link["index"], missing)
-            if offloads.POLLING in missing:
-                self._unpolled.discard(link["index"])
+            offloads.change(index, missing)
         except OSError as error:
-            if error.errno in (errno.EPERM, errno.EACCES, errno.EROFS):
-                return "GRO on a veth needs root, CAP_SYS_ADMIN and a writable sysfs"
             return f"GRO cannot be turned on: {error.strerror}"
         return None
 
@@ -131,13 +104,6 @@ class BatchingLinks:
             original = before._replace(changed=changed)
             await hooks.record(netlink, port.index, self._program, original)
             self._hooked[name] = hooks.Hooked(port, original)
-
-
-def _received() -> dict[str, tuple[int, int]]:
-    """Return the bytes and the frames that each interface has received, before any GRO."""
-    lines = Path("/proc/thread-self/net/dev").read_text().splitlines()[2:]
-    rows = (line.replace(":", " ").split() for line in lines)
-    return {name: (int(size), int(frames)) for name, size, frames, *_ in rows}
 
 
 async def _with_added_qdiscs(netlink: Any) -> set[int]:

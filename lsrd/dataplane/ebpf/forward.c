@@ -85,6 +85,11 @@ int lsrd_forward(struct __sk_buff *skb)
 	int verdict = read_frame(skb, s, &p);
 	for (int i = 0; i <= MAX_STACK && verdict == LOOK_AGAIN; i++)
 		verdict = look_up(skb, &p);
+	if (unlikely(p.port.flags & GATHERS) && (verdict == REPLICATE || verdict == SEGMENT) &&
+	    must_gather(skb, s, &p)) {
+		FIELD(skb, mark) = p.port.ifindex;
+		return bpf_redirect(s->gatherer, 0);
+	}
 	if (unlikely(verdict == SWITCH_BIER) && (verdict = switch_bier(skb, &p)) == LOOK_AGAIN)
 		verdict = look_up(skb, &p);
 	if (verdict == REPLICATE && imposes(&p) && must_punt_at_ingress(skb, &p))
@@ -148,6 +153,16 @@ int lsrd_tap(struct __sk_buff *skb)
 	bpf_clone_redirect(skb, LOOPBACK_INDEX, BPF_F_INGRESS);
 	bpf_skb_store_bytes(skb, ETH_ALEN, own, ETH_ALEN, 0);
 	return TC_ACT_UNSPEC;
+}
+
+/* Runs at the far end of the gathering device, and sends every frame back. */
+SEC("tc")
+int lsrd_reflect(struct __sk_buff *skb)
+{
+	struct shared *s = get_shared();
+	if (s)
+		__sync_fetch_and_sub(&s->being_gathered, 1);
+	return bpf_redirect(FIELD(skb, ifindex), 0);
 }
 
 /* Is attached to nothing. The daemon runs it to use a protected stream's state. */

@@ -25,6 +25,9 @@ log = logging.getLogger("lsrd.dataplane")
 
 PUNT_DEVICE, PUNT_PEER = "lsrd-kernel", "lsrd-daemon"
 """A veth pair. The program punts into the first, and the daemon reads segments from the second."""
+GATHERER, GATHERER_PEER = "lsrd-gather", "lsrd-timer"
+"""The veth pair of `gatherer`."""
+_OWN_DEVICES = PUNT_DEVICE, PUNT_PEER, GATHERER, GATHERER_PEER
 
 RUNS_FIRST = "runs before lsrd's filter, and a frame that it does not let continue is not forwarded"
 
@@ -68,13 +71,18 @@ class Hooked(NamedTuple):
 
 async def create_punt_device() -> None:
     """Create the punt device. Nothing may be sent to it until its peer is hooked."""
+    await create_veth(PUNT_DEVICE, PUNT_PEER, gso_max_segs=1)
+
+
+async def create_veth(device: str, peer: str, **settings: int) -> None:
+    """Create a veth pair that takes frames of any size, and sends none of its own."""
     async with open_netlink() as netlink:
-        peer = {"ifname": PUNT_PEER, "mtu": _MAX_MTU}
-        await netlink.link("add", kind="veth", ifname=PUNT_DEVICE, mtu=_MAX_MTU, peer=peer)
-        for name in PUNT_DEVICE, PUNT_PEER:
+        other_end = {"ifname": peer, "mtu": _MAX_MTU}
+        await netlink.link("add", kind="veth", ifname=device, mtu=_MAX_MTU, peer=other_end)
+        for name in device, peer:
             with suppress(OSError):  # a kernel without IPv6, or a container's read-only /proc/sys
                 Path("/proc/sys/net/ipv6/conf", name, "disable_ipv6").write_text("1")
-            await netlink.link("set", index=socket.if_nametoindex(name), gso_max_segs=1, state="up")
+            await netlink.link("set", index=socket.if_nametoindex(name), state="up", **settings)
 
 
 async def hook(
@@ -183,16 +191,18 @@ async def hooked_programs() -> dict[int, int]:
     programs = {}
     async with open_netlink() as netlink:
         for index, name in socket.if_nameindex():
-            if name not in (PUNT_DEVICE, PUNT_PEER) and (
-                found := await _our_filter(netlink, index)
-            ):
+            if name not in _OWN_DEVICES and (found := await _our_filter(netlink, index)):
                 number = _name_of(found).partition(":")[2].partition(":")[0]
                 programs[index] = int(number) if number.isdecimal() else 0
     return programs
 
 
 def has_punt_device() -> bool:
-    return any(name == PUNT_DEVICE for _, name in socket.if_nameindex())
+    return has_device(PUNT_DEVICE)
+
+
+def has_device(device: str) -> bool:
+    return any(name == device for _, name in socket.if_nameindex())
 
 
 async def claim_punt_device() -> None:
@@ -202,9 +212,13 @@ async def claim_punt_device() -> None:
 
 
 async def delete_punt_device() -> None:
-    if has_punt_device():
+    await delete_device(PUNT_DEVICE)
+
+
+async def delete_device(name: str) -> None:
+    if has_device(name):
         async with open_netlink() as netlink:
-            await netlink.link("del", index=socket.if_nametoindex(PUNT_DEVICE))
+            await netlink.link("del", index=socket.if_nametoindex(name))
 
 
 async def unhook(index: int) -> None:
@@ -214,10 +228,11 @@ async def unhook(index: int) -> None:
 
 
 async def remove_all() -> bool:
-    """Remove a dead daemon's filters and punt device. Tell whether there were any."""
+    """Remove a dead daemon's filters and devices. Tell whether there were any."""
     had_punt_device, hooked = has_punt_device(), await hooked_programs()
     for index in hooked:
         await _unhook(index)
+    await delete_device(GATHERER)
     await delete_punt_device()
     return had_punt_device or bool(hooked)
 

@@ -70,6 +70,7 @@ enum port_flag {
 	REPORTS_DROPS = 2, /* an edge that punts a sample of its unwanted packets */
 	HAS_LISTENERS = 4, /* some program on this router has joined a group here */
 	IS_LOOPBACK = 8,
+	GATHERS = 16, /* an edge whose streams pass through the gathering device */
 };
 
 struct port {
@@ -207,6 +208,9 @@ struct shared {
 	__u32 segmenter; /* the punt device too, but the next daemon leaves this field set */
 	__u32 punt_peer; /* the ifindex of that device's other end */
 	__u64 detours[DETOURS]; /* by the low bits of an entry's `counter`; see cut_batch() */
+	__u64 gathering_until; /* see must_gather() */
+	__s32 being_gathered; /* how many frames wait in the gathering device */
+	__u32 gatherer; /* that device's ifindex */
 };
 
 /* The state of a protected stream at its ingress. */

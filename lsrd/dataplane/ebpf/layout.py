@@ -34,7 +34,7 @@ STANDBY, HITLESS, MERGES, NUMBERS, RED, BLUE = 1, 2, 4, 8, 16, 32
 NEEDS_SINGLES = 128
 HAS_MAC, IS_NUMBERED = 1, 2
 NEXT_NUMBER, IS_FIRST_COPY, IS_SELECTED, RELEASE = range(4)
-HAS_POLICY, REPORTS_DROPS, HAS_LISTENERS, IS_LOOPBACK = 1, 2, 4, 8
+HAS_POLICY, REPORTS_DROPS, HAS_LISTENERS, IS_LOOPBACK, GATHERS = 1, 2, 4, 8, 16
 ANY_LINK, OWN_ADDRESSES = 0, 1
 FOR_THE_STACK = 0x6C730001
 MESSAGES, DATA, EDGE_MESSAGES = 1, 2, 3
@@ -142,6 +142,9 @@ class Shared(Structure):
         ("segmenter", c_uint32),
         ("punt_peer", c_uint32),
         ("detours", c_uint64 * DETOURS),
+        ("gathering_until", c_uint64),
+        ("being_gathered", c_uint32),
+        ("gatherer", c_uint32),
     )
 
 

@@ -170,6 +170,7 @@ class KernelTable:
         self._reporting_edges: Collection[str] = ()
         self._shaped: Collection[str] = ()
         self._unbatched: frozenset[str] = frozenset()
+        self._gathering: frozenset[str] = frozenset()
         self._warned = False
         self._renewal = Timer(clock, self._renew)
         self.set_table_lease(MIN_TABLE_LEASE)
@@ -224,6 +225,12 @@ class KernelTable:
         before, self._unbatched = self._unbatched, frozenset(interfaces)
         for name in before ^ self._unbatched:
             self._rewrite_for(name, has_sources=False)
+
+    def set_gathering(self, interfaces: Iterable[str]) -> None:
+        """Set the edges whose streams pass through the gathering device."""
+        before, self._gathering = self._gathering, frozenset(interfaces)
+        if before != self._gathering:
+            self._write_ports()
 
     def lease(self, interface: str, seconds: float | None) -> None:
         if (number := self._numbers.get(interface)) is not None:
@@ -342,6 +349,7 @@ class KernelTable:
             | (port.name in self._reporting_edges) * layout.REPORTS_DROPS
             | (port.index in self._listened) * layout.HAS_LISTENERS
             | (port.name == LOCAL) * layout.IS_LOOPBACK
+            | (port.name in self._gathering) * layout.GATHERS
         )
         stored = layout.StoredPort(port.index, number, is_edge, flags, port.mtu, port.mac)
         value = layout.PORT.pack(*stored)

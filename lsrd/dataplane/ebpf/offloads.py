@@ -9,7 +9,7 @@ import errno
 import logging
 import os
 import socket
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,7 @@ from pyroute2.ethtool.ioctl import IoctlEthtool, NoSuchDevice
 
 log = logging.getLogger("lsrd.dataplane")
 
-POLLING = "napi_defer_hard_irqs"
-_GRO_FEATURES = frozenset({"rx-gro", "rx-udp-gro-forwarding"})
-_VETH_TIMERS = {"gro_flush_timeout": 30_000, POLLING: 1}
-"""With these, GRO on a veth ends a batch after a pause of 30 µs. The second makes it poll for
-packets at that interval. To set the timer anew for each packet would cost all that batching gains.
-"""
-GATHERING = _GRO_FEATURES.union(_VETH_TIMERS)
+GATHERING = frozenset({"rx-gro", "rx-udp-gro-forwarding"})
 """The settings that lsrd turns on to gather packets. The others are checksums that it turns off."""
 
 _FSOPEN, _FSCONFIG, _FSMOUNT = 430, 431, 432  # the same on every architecture but Alpha and MIPS
@@ -61,49 +55,44 @@ def checksums_to_turn_off(link: Any) -> set[str]:
     return {name for name, is_changeable in offloaded.items() if is_changeable}
 
 
-def gathering_to_turn_on(link: Any) -> set[str]:
-    """Return the settings that are off, and that an interface needs to gather UDP into batches.
-
-    A card hands over all that has arrived since its last interrupt. A veth hands over each packet
-    at once, so there GRO needs a time for which to wait.
-    """
-    with _open_ethtool(link["index"]) as card:
+def gathering_to_turn_on(index: int) -> set[str]:
+    """Return the settings that are off, and that an interface needs to gather UDP into batches."""
+    with _open_ethtool(index) as card:
         features = card.get_features()
-    names = {name for name in _GRO_FEATURES if not features[name]}
-    if is_veth(link):
-        with _in_sysfs(link["index"]) as folder:
-            names |= {name for name in _VETH_TIMERS if not int((folder / name).read_text())}
-    return names
+    return {name for name in GATHERING if not features[name]}
 
 
 def change(index: int, names: Collection[str]) -> None:
     """Give these settings lsrd's values."""
-    _set(index, names, is_changed=True)
+    set_features(index, {name: name in GATHERING for name in names})
 
 
 def restore(index: int, names: Collection[str]) -> None:
     """Give these settings the values that they had before `change`."""
-    _set(index, names, is_changed=False)
+    set_features(index, {name: name not in GATHERING for name in names})
 
 
-def _set(index: int, names: Collection[str], is_changed: bool) -> None:
-    # The timers come first, because a veth drops what it holds when GRO is turned off.
-    if timers := sorted(_VETH_TIMERS.keys() & names):
-        try:
-            with _in_sysfs(index) as folder:
-                for name in timers:
-                    (folder / name).write_text(str(_VETH_TIMERS[name] if is_changed else 0))
-        except OSError as error:
-            if is_changed:
-                raise
-            where = f"{' and '.join(timers)} of {socket.if_indextoname(index)}"
-            log.warning("cannot set %s back to 0: %s", where, error.strerror)
-    if switches := set(names) - _VETH_TIMERS.keys():
+def set_features(index: int, values: Mapping[str, bool]) -> None:
+    if values:
         with _open_ethtool(index) as card:
             features = card.get_features()
-            for name in switches:
-                features[name] = is_changed if name in GATHERING else not is_changed
+            for name, is_on in values.items():
+                features[name] = is_on
             card.set_features(features)
+
+
+def turn_tso_off(index: int) -> None:
+    """Turn TCP segmentation off, after which a veth's peer takes every frame through GRO."""
+    with _open_ethtool(index) as card:
+        names = [name for name, is_on, *_ in card.get_features() if is_on]
+    set_features(index, {name: False for name in names if name.startswith("tx-tcp")})
+
+
+def set_polling(index: int, interval: float) -> None:
+    """Make a busy interface with GRO look for frames only at this interval. 0 ends that."""
+    with _in_sysfs(index) as folder:
+        (folder / "gro_flush_timeout").write_text(str(round(1e9 * interval)))
+        (folder / "napi_defer_hard_irqs").write_text("1" if interval else "0")
 
 
 @contextmanager

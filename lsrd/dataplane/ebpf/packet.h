@@ -365,19 +365,19 @@ INLINE int read_labels(struct __sk_buff *skb, struct packet *p)
 	return LOOK_AGAIN;
 }
 
-/* Takes a frame from the punt device as if it had arrived on the port that its mark names. What a
- * port does for the router's own programs has been done for the batch. */
-VERIFIED_ONCE int find_port_of_segment(struct __sk_buff *skb, struct packet *p)
+/* Takes a frame from the punt device or the gathering device as if it had arrived on the port that
+ * its mark names. What a port does for the router's own programs was done before that detour. */
+VERIFIED_ONCE int find_port_by_mark(struct __sk_buff *skb, struct packet *p)
 {
 	__u32 ifindex = FIELD(skb, mark);
 	struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
 	if (!p)
 		return false;
-	p->is_segment = p->has_been_shown = true;
+	p->has_been_shown = true;
 	if (!port)
 		return false;
 	p->port = *port;
-	p->port.flags &= ~(HAS_LISTENERS | IS_LOOPBACK);
+	p->port.flags &= ~(HAS_LISTENERS | IS_LOOPBACK | GATHERS);
 	FIELD(skb, mark) = 0;
 	return true;
 }
@@ -388,8 +388,10 @@ INLINE bool find_port(struct __sk_buff *skb, struct shared *s, struct packet *p)
 	*(__u64 *)&p->port = *(volatile __u64 *)&s->port_cache[ifindex % PORT_CACHE];
 	if (unlikely(p->port.ifindex != ifindex)) {
 		struct port *port = bpf_map_lookup_elem(&ports, &ifindex);
-		if (!port)
-			return ifindex == s->punt_peer && find_port_of_segment(skb, p);
+		if (!port) {
+			p->is_segment = ifindex == s->punt_peer;
+			return (p->is_segment || ifindex == s->gatherer) && find_port_by_mark(skb, p);
+		}
 		p->port = *port;
 	}
 	return true;

@@ -89,7 +89,8 @@ class EbpfPlane:
         self._hooked: dict[str, hooks.Hooked] = {}
         program = self._bpf.program("lsrd_forward")
         self._tcx = TcxLinks(loop, program)
-        self.batching = BatchingLinks(loop, program, self._fast_path, self._hooked)
+        reflect = self._bpf.program("lsrd_reflect")
+        self.batching = BatchingLinks(program, reflect, self._fast_path, self._hooked)
         self._senders = SenderWatch(self._drops, self._tap)
         self._on_kernel_report = partial(listener.on_frame, LOCAL, b"")
         self._tapped: set[int] = set()
