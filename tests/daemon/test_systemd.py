@@ -42,6 +42,10 @@ def test_a_password_that_only_root_may_read_gets_to_the_broker(seen):
     assert json.loads(seen["status"])["mqtt"] == "connected"
 
 
+def test_the_unit_may_use_netfilters_queue_and_leaves_none(seen):
+    assert (seen["queue"].split()[0], seen["queue_after"]) == ("6456", "")
+
+
 def test_the_unit_needs_no_password_file(seen):
     assert seen["without_password"] == "0"
 

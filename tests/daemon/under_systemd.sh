@@ -65,7 +65,9 @@ for try in $(seq 20); do
 done
 echo status=$status
 echo user=$(stat -c %u /proc/$(systemctl show --value -p MainPID lsrd))
+echo queue=$(cat /proc/net/netfilter/nfnetlink_queue)
 systemctl stop lsrd; echo stop=$?
+echo queue_after=$(cat /proc/net/netfilter/nfnetlink_queue)
 systemctl show -p Result lsrd
 echo filters=$(tc filter show dev eth1 ingress)
 echo log=$(cat /run/log)
