@@ -274,3 +274,8 @@ class Entry:
     """At a BIER ingress, the sets into which an (S, G) or (*, G) entry also sends its packets."""
     function: Callable[[Arrival], Iterable[Copy]] | None = None
     """A mode's per-packet code. It decides each packet's copies, and `branches` only inform."""
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether a packet goes anywhere: by a branch, or at a BIER ingress by a bit string."""
+        return bool(self.branches or self.bit_strings)

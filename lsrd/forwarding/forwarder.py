@@ -86,7 +86,6 @@ class Forwarder:
 
         `deliver` passes one to the router's programs that have joined on the interface of an index.
         """
-        self._clock = clock
         self._listener = listener
         self._protection = protection or ProtectionState(clock)
         self._ports: dict[str, Port] = {}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 
 GROUP = "239.1.1.1"
 MODES = "dense", "ssm", "shared", "cbt", "erm", "erm-dense", "erm2", "mldp", "bier"
