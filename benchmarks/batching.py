@@ -7,13 +7,14 @@ from contextlib import ExitStack
 from functools import partial
 from statistics import median
 from struct import Struct
+from typing import cast
 
 from pyroute2 import IPRoute
 
 from benchmarks.bursts import Burst
 from benchmarks.forwarding import BURST, ROUND_TIME, ROUNDS, Stream, bridges, routers
 from benchmarks.turns import on_cores, ratio, take_turns, typical
-from lsrd.dataplane.ebpf import offloads
+from lsrd.dataplane.ebpf import gatherer, offloads
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
 from lsrd.traffic import PORT, enable_timestamps
@@ -22,9 +23,12 @@ from lsrd.traffic.sockets import recv_timestamped
 SEGMENTS = 32
 CASES = (64, 1), (1400, 1), (64, SEGMENTS), (1400, SEGMENTS)
 """The bytes of a datagram, and the datagrams in each of the sender's messages."""
-GAPS = 1e-3, 1e-4, 5e-5, 2.5e-5, 1e-5
-"""The seconds from one datagram to the next, for which the delay is measured."""
+GAPS = 1000, 300, 200, 140, 100, 70, 50, 35, 25, 20, 15, 12, 10, 7, 5
+"""The microseconds from one datagram to the next, for which the delay is measured. The last ones
+are more than the routers can forward without batching."""
 DELAY_ROUNDS = 15
+DELAYED = 3 * BURST
+"""The datagrams in a round. They fill several batches, so that a steady stream is measured."""
 
 _UDP_SEGMENT = 103
 _PATIENCE = 5
@@ -74,23 +78,23 @@ class Network:
         sender.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, 0)
         enable_timestamps(members[-1])
         start = time.time()
-        for due in (start + number * gap for number in range(BURST)):
+        for due in (start + number * gap / 1e6 for number in range(DELAYED)):
             while time.time() < due:
                 pass
             sender.send(_TIME.pack(due))
         members[-1].settimeout(_PATIENCE)
-        arrivals = [recv_timestamped(members[-1], _TIME.size) for _ in range(BURST)]
+        arrivals = [recv_timestamped(members[-1], _TIME.size) for _ in range(DELAYED)]
         for member in members[:-1]:
-            Burst(BURST, _TIME.size).receive(member)
+            Burst(DELAYED, _TIME.size).receive(member)
         return [1e6 * (arrival - _TIME.unpack(data)[0]) for data, _, arrival in arrivals]
 
 
 def _give_gro(lab: Lab, is_polled: bool) -> None:
-    """Give the bridge's port that faces the source the GRO that lsrd gives an edge."""
+    """Give GRO to the bridge's port that faces the source, with lsrd's interval if it is polled."""
     with lab.inside("lan1"), IPRoute(groups=0) as netlink:
         (link,) = netlink.link("get", ifname=next(iter(lab.plan.interfaces["lan1"])))
-        offloads.change(link["index"], offloads.gathering_to_turn_on(link))
-        offloads.restore(link["index"], [] if is_polled else [offloads.POLLING])
+        offloads.change(link["index"], offloads.GATHERING)
+        offloads.set_polling(link["index"], gatherer.INTERVAL * is_polled)
 
 
 def _batching(lab: Lab) -> Lab:
@@ -129,14 +133,25 @@ def tables() -> Iterator[list[Row]]:
                 }
             )
         yield rows
-        yield [_delay_row(networks, gap) for gap in GAPS]
+        rows = [_delay_row(networks, gap) for gap in GAPS]
+        yield rows
+        yield [_worst_row(rows, f"{word}, added") for word in ("median", "longest")]
 
 
 def _delay_row(networks: dict[str, Network], gap: float) -> Row:
-    row: Row = {"microseconds apart": round(1e6 * gap)}
+    row: Row = {"microseconds apart": gap}
     for word, summary in ("median", median), ("longest", max):
         contenders = {name: partial(networks[name].delay, gap, summary) for name in ("off", "on")}
         rounds = take_turns(contenders, DELAY_ROUNDS)
         row[f"{word} delay, off"] = typical(rounds, "off")
         row[f"{word}, added"] = round(median(each["on"] - each["off"] for each in rounds))
     return row
+
+
+def _worst_row(rows: list[Row], column: str) -> Row:
+    worst = max(rows, key=lambda row: cast(int, row[column]))
+    return {
+        "delay": column,
+        "at the worst rate, microseconds": worst[column],
+        "microseconds apart": worst["microseconds apart"],
+    }
