@@ -10,7 +10,7 @@ from lsrd.experiments.confidence import mean_and_margin
 from lsrd.experiments.footprint import footprint_of
 from lsrd.experiments.reference import Reference
 from lsrd.experiments.study import Claim, Table
-from lsrd.scenario.script import group_range
+from lsrd.scenario.modes import group_range
 from lsrd.sim import Network, from_sketch
 
 # r2 is the only core router, and r1 is 3 away from it.
