@@ -19,6 +19,7 @@ UPKEEP = (
 QUIET_SERVICES: dict[str, Any] = {
     "neighbors": {"hello-interval": _SELDOM, "hold-time": _NEVER},
     "igmp": {"query-interval": _SELDOM, "advertisement-interval": "0s"},
+    "streams": {"sample-interval": _SELDOM},
 }
 LSPS_ON_REQUEST: dict[str, Any] = {
     "ldp": {
