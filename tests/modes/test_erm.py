@@ -252,6 +252,21 @@ def test_a_parent_that_loses_its_last_edge_leaves_the_tree(virtual):
     assert branches(net) == {"r1>r3"}
 
 
+def test_a_dead_parent_is_replaced_as_soon_as_its_route_has_gone(virtual):
+    net = virtual("src-r1-r2-r3-h3 r2-h2 r1-r4-r3", in_mode("erm2"))
+    net.listen("h2")
+    member = net.listen("h3")
+    stream = net.stream("src", rate=100)
+    net.flows_to(member)
+    assert branches(net) == {"r1>r2", "r2>r3"}
+
+    net.power_off("r2")
+    net.run(3)
+
+    assert "r1>r3" in branches(net)
+    assert member.heard(stream).longest_gap < 0.3
+
+
 def test_an_rp_without_an_edge_serves_and_warns(virtual):
     net = virtual("src-r1-r2-r3-h1", in_mode("erm", "10.255.0.2"))
     member = net.listen("h1")

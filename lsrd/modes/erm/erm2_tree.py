@@ -191,6 +191,14 @@ class Erm2Tree(PeerTree):
         elif self._root == self.name.root:  # the manager's answer was too late
             self._manager_client.query_soon(self.name.group)
 
+    def _on_route(self) -> None:
+        """Give up a candidate whose route has gone, without waiting for its JOIN to time out."""
+        target = None if self.path else self._target
+        if target and self._untried and self._services.next_hops.resolve(target).metric is None:
+            self._try_next_candidate()
+        else:
+            super()._on_route()
+
     def _watch_stream(self) -> None:
         """Leave a silent parent only once its packets stop, since its kernel may still forward."""
         assert self._local_label
