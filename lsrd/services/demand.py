@@ -124,7 +124,7 @@ class Demand(RoutingProtocol):
         entry = self._host.table.installed(flow)
         if entry is None:
             self._lapsed.discard(flow)
-        elif entry.accepts and (entry.branches or entry.bit_strings):
+        elif entry.accepts and entry.has_copies:
             edge = entry.accepts[0].interface
             return None if flow in self._lapsed and self._needs_register(flow.group, edge) else edge
         edges = self._host.edges_toward(flow.source)

@@ -124,8 +124,7 @@ class LocalSources:
 
         Such a stream is resumed once its edge interface is up.
         """
-        has_copies = entry.branches or entry.bit_strings
-        if isinstance(entry.id, Flow) and entry.is_leased and entry.accepts and has_copies:
+        if isinstance(entry.id, Flow) and entry.is_leased and entry.accepts and entry.has_copies:
             self._stale_edges[entry.id] = entry.accepts[0].interface
         return entry.id in self._stale_edges
 

@@ -132,7 +132,7 @@ class Restart(RoutingProtocol):
 def _served_by(entry: Entry) -> Iterator[str]:
     """Yield the interfaces that an entry served. On such an edge the previous daemon was the DR."""
     yield from (branch.interface for branch in entry.branches)
-    if entry.is_leased and (entry.branches or entry.bit_strings):
+    if entry.is_leased and entry.has_copies:
         yield from (branch.interface for branch in entry.accepts or ())
 
 

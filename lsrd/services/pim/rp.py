@@ -231,7 +231,7 @@ class RendezvousPoint:
 
     def _has_branch(self, flow: Flow) -> bool:
         entry = self._host.table.installed(flow)
-        return bool(entry and (entry.branches or entry.bit_strings))
+        return bool(entry and entry.has_copies)
 
     def _is_wanted(self, flow: Flow) -> bool:
         return self._has_branch(flow) or self.edge_to_join(flow) is not None

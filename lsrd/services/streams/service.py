@@ -104,7 +104,7 @@ class StreamMonitor(RoutingProtocol):
                 has_new_packets = self._sample(tree)
                 if entry.group and has_new_packets:
                     self._on_packets((entry.source, entry.group))
-                elif entry.group and (entry.branches or entry.bit_strings):
+                elif entry.group and entry.has_copies:
                     forwarded.add((entry.source, entry.group))
             yield True
         for tree in [tree for tree, sample in self._samples.items() if sample.time < began]:
