@@ -46,7 +46,6 @@ from lsrd.scenario.modes import (
     other_modes,
     with_centre,
 )
-from lsrd.scenario.modes import group_range as group_range
 from lsrd.scenario.network import CONVERGENCE, DELAY, GROUP, IPV6_GROUP
 from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.scenario.tables import table_names
