@@ -260,6 +260,7 @@ def test_a_dead_parent_is_replaced_as_soon_as_its_route_has_gone(virtual):
     net.flows_to(member)
     assert branches(net) == {"r1>r2", "r2>r3"}
 
+    net.convergence = 0.1  # until then, r3 still takes r2 for the nearest candidate
     net.power_off("r2")
     net.run(3)
 
