@@ -36,7 +36,6 @@ set up on request.
 
 MEASURES = {
     "tree_cost": "Tree cost",
-    "copies": "Copies of a datagram, over all core links",
     "max_stress": "Copies on the worst link",
     "delay_ms": "Mean delay, ms",
     "labels": "Labels, over all routers",
@@ -45,6 +44,7 @@ MEASURES = {
     "messages": "Control messages",
     "join_ms": "Join time, ms",
     "repair_ms": "Repair time, ms",
+    "copies": "Copies of a datagram, over all core links",
     "header_bytes": "Header bytes on a copy",
 }
 
@@ -103,7 +103,6 @@ def measure_mode(
     )
     row = {
         **footprint.row(Reference(net.plan), root, routers),
-        "copies": footprint.copies.total(),
         "served": len(footprint.delays) / members,
         "delay_ms": 1000 * fmean(footprint.delays.values()) if footprint.delays else None,
         **_state(net),
@@ -112,7 +111,7 @@ def measure_mode(
     }
     link = _redundant_link(net, footprint, Random(f"{seed} cut"))
     row |= {"cut_link": link and str(link), "repair_ms": link and _repair_time(net, source, link)}
-    row["header_bytes"] = footprint.header_bytes(PAYLOAD)
+    row |= {"copies": footprint.copies.total(), "header_bytes": footprint.header_bytes(PAYLOAD)}
     if row["served"] < 1:  # otherwise a tree that reaches nobody would score best
         row = dict.fromkeys(row) | {"served": row["served"]}
     return {"runs": [row]}
