@@ -48,8 +48,10 @@ run, and is good to one datagram's interval. The CDF has one sample for each mem
 also if it lost nothing. Members that had no working path from the source are left out. A curve
 ends below 1 by the share of members whose stream was not back by the end.
 
-State is the forwarding entries at the end. Control traffic is every control packet from time 0 on,
-at its size on the wire, once for each hop. Signalling is that without Hellos, IGMP and the like.
+State is the forwarding entries at the end, without those of unicast LSPs. BIER's table is one entry
+at each router. Control traffic is every control packet from time 0 on, at its size on the wire,
+once for each hop. It leaves out the routers' boot, with LDP's sessions and BIER's link state.
+Signalling is that traffic without Hellos, IGMP and the like.
 """
 
 
