@@ -38,6 +38,11 @@ class GroupRange(Section):
         return self.needs_lsps
 
     @property
+    def chooses_its_ingress(self) -> bool:
+        """Tell whether only the mode's entries, and never a member alone, make a site be asked."""
+        return False
+
+    @property
     def involves_the_core(self) -> bool:
         """Tell whether routers without an edge interface get any message about these groups."""
         return True
