@@ -131,6 +131,8 @@ class Demand(RoutingProtocol):
         return edges[0] if edges and self._is_awaited(flow, edges[0]) else None
 
     def _is_awaited(self, flow: Flow, edge: str) -> bool:
+        if (found := self._router.groups.match(flow.group)) and found.chooses_its_ingress:
+            return False
         if any(lan in self._neighbors.lans for lan in self._membership.interfaces_requesting(flow)):
             return not self._needs_register(flow.group, edge)
         # A site with two links to the domain registers its source at only one of the two routers.
