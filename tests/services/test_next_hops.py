@@ -2,6 +2,7 @@
 
 import subprocess
 from dataclasses import replace
+from functools import partial
 from ipaddress import IPv4Address, IPv4Interface, IPv4Network
 
 import pytest
@@ -159,6 +160,21 @@ def test_only_those_whose_answer_has_changed_are_called_back(virtual):
     net.cut("r2", "r3")
     net.run(1)
     assert set(called) == {"r2"}
+
+
+def test_a_client_of_one_address_is_not_called_for_another(virtual):
+    net = virtual("src-r1 r1-r2 r1-r3 r2-r3 r2-h2 r3-h1")
+    next_hops, called = net.router("r3").services.next_hops, []
+    first, second = (partial(called.append, name) for name in ("first", "second"))
+    for name in "r1", "r2":
+        next_hops.track(net.plan.router_ids[name], first)
+    next_hops.track(net.plan.router_ids["r1"], second)
+    next_hops.untrack(net.plan.router_ids["r1"], first)
+
+    net.cut("r2", "r3")
+    net.run(1)
+
+    assert set(called) == {"first"}
 
 
 def test_route_notifications_that_change_nothing_cause_no_message_in_any_mode(virtual):

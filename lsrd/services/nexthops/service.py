@@ -6,7 +6,7 @@ that stay unresolved, and supplies `lsrd show nexthops`.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from lsrd.clock import SoftState
@@ -61,8 +61,11 @@ class Resolution(NamedTuple):
 @dataclass(slots=True)
 class _Tracked:
     resolution: Resolution
-    callbacks: dict[Callback, bool] = field(default_factory=dict)
-    """For each callback, whether its client wants a warning while the address is unresolved."""
+    callbacks: dict[Callback, bool]
+    """For each callback, whether its client wants a warning while the address is unresolved.
+
+    A dict with only one callback is never changed, since other addresses may share it.
+    """
 
 
 class NextHops(RoutingProtocol):
@@ -83,6 +86,8 @@ class NextHops(RoutingProtocol):
         self._by_route: dict[tuple[tuple[NextHop, ...], int | None], Resolution] = {}
         """The addresses that have the same gateways and metric share one result."""
         self._tracked: dict[Address, _Tracked] = {}
+        self._sole_client: dict[Callback, bool] = {}
+        """The `callbacks` of the latest new address. One client may track thousands in a row."""
         self._due: dict[tuple[Address, Callback], None] = {}
         self._calls = Backlog(host.clock, self._call)
         self._unresolved: SoftState[Address] = SoftState(host.clock, self._warn)
@@ -107,18 +112,25 @@ class NextHops(RoutingProtocol):
         Tracking an address again with an equal callback changes nothing. With `warn`, a warning is
         logged if the address stays unresolved.
         """
-        if not (tracked := self._tracked.get(address)):
+        tracked = self._tracked.get(address)
+        is_new = not (tracked and callback in tracked.callbacks)
+        if not tracked:
+            if self._sole_client.get(callback) != warn:
+                self._sole_client = {callback: warn}
             resolution = self._cache.get(address) or self._look_up(address)
-            tracked = self._tracked[address] = _Tracked(resolution)
-        callbacks = tracked.callbacks
-        is_new, callbacks[callback] = callback not in callbacks, warn
+            self._tracked[address] = _Tracked(resolution, self._sole_client)
+        elif len(tracked.callbacks) == 1:
+            tracked.callbacks = tracked.callbacks | {callback: warn}
+        else:
+            tracked.callbacks[callback] = warn
         if is_new and warn:
             self._schedule_warning(address)
 
     def untrack(self, address: Address, callback: Callback) -> None:
-        if tracked := self._tracked.get(address):
-            tracked.callbacks.pop(callback, None)
-            if not tracked.callbacks:
+        if (tracked := self._tracked.get(address)) and callback in tracked.callbacks:
+            if len(tracked.callbacks) > 1:
+                del tracked.callbacks[callback]
+            else:
                 del self._tracked[address]
                 self._unresolved.drop(address)
 
