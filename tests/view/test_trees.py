@@ -89,7 +89,7 @@ def test_every_mode_is_drawn_as_the_links_carry_it():
 
     assert drawn(scene) == carried(*network)
     modes = {tree["mode"]: tree for tree in scene["trees"]}
-    assert len(modes) == 9
+    assert len(modes) == 10
     assert all(9 <= tree["rate"] <= 11 for tree in scene["trees"])
     in_lsps = {mode for mode, tree in modes.items() if any(c["tunnelled"] for c in tree["copies"])}
     assert in_lsps == {"shared", "cbt", "erm", "erm-dense", "erm2"}
