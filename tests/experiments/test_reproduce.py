@@ -6,6 +6,7 @@ from importlib import import_module
 
 import pytest
 
+from lsrd.cli import main
 from lsrd.experiments.papers import NAMES
 from tests.command import PROJECT, lsrd
 
@@ -15,11 +16,11 @@ def study_of(name, quick):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_quick_run_states_its_claims_first_and_then_judges_each(name, tmp_path):
-    done = lsrd("reproduce", name, "--quick", "--out", tmp_path)
+def test_a_quick_run_states_its_claims_first_and_then_judges_each(name, tmp_path, capsys):
+    assert main(["reproduce", name, "--quick", "--out", str(tmp_path)]) == 0
 
     study, verdicts = study_of(name, True), json.loads((tmp_path / "claims.json").read_text())
-    before_the_run = done.stderr.partition(f"\n{len(study.runs)} runs")[0]
+    before_the_run = capsys.readouterr().err.partition(f"\n{len(study.runs)} runs")[0]
     assert [each["claim"] for each in verdicts] == before_the_run.split("\n  ")[1:]
     assert all(list(each) == ["claim", "paper", "measured", "holds"] for each in verdicts)
     assert all(each["measured"] is not None for each in verdicts)
