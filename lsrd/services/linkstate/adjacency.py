@@ -111,6 +111,8 @@ class Adjacency:
                 self._unacknowledged[key] = record.version
                 # Each hop adds a second, so that a record cannot circulate for ever.
                 items.append((record, database.age(key) + 1))
+        if not self._queued:
+            self._queued = {}  # an emptied dict would keep the room of the whole database
         mtu = host.interfaces[neighbor.interface].mtu
         for part in split_to_fit(items, lambda item: item[0].size, mtu):
             update = LinkStateUpdate(host.router_id, neighbor.id, self._generation, part)
