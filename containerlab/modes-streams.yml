@@ -10,6 +10,7 @@ events:
   - {at: 0s, join: [h2, h3], group: 239.4.1.1}
   - {at: 0s, join: [h2, h3], group: 239.5.1.1}
   - {at: 0s, join: [h2, h3], group: 239.6.1.1}
+  - {at: 0s, join: [h2, h3], group: 239.8.1.1}
   - {at: 500ms, stream: src, group: 232.1.1.1}
   - {at: 500ms, stream: src, group: 232.9.1.1}
   - {at: 500ms, stream: src, group: 239.1.1.1}
@@ -18,6 +19,7 @@ events:
   - {at: 500ms, stream: src, group: 239.4.1.1}
   - {at: 500ms, stream: src, group: 239.5.1.1}
   - {at: 500ms, stream: src, group: 239.6.1.1}
+  - {at: 500ms, stream: src, group: 239.8.1.1}
   - {at: 500ms, stream: src, group: 255.255.255.255}
   - {at: 3s, join: h1, group: 239.6.1.1}
   - {at: 4s, cut: [r2, r4]}

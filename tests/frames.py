@@ -49,4 +49,6 @@ def parts(data):
 def ends(data):
     """The source and the destination of its IP packet, of either version, as bytes."""
     packet = parts(data)[1]
+    if packet[0] == 0x50:  # a BIER header
+        packet = packet[8 + (4 << (packet[1] >> 4)) :]
     return (packet[8:24], packet[24:40]) if packet[0] >> 4 == 6 else (packet[12:16], packet[16:20])

@@ -6,6 +6,7 @@ groups:
   239.4.0.0/16: erm-dense
   239.5.0.0/16: {mode: erm2, manager: 10.255.0.4}
   239.6.0.0/16: dense
+  239.8.0.0/16: bier
   232.0.0.0/8: ssm
   232.9.0.0/16: mldp
   ff0e:1::/32: {mode: shared, rp: 10.255.0.4}
@@ -13,6 +14,7 @@ groups:
   ff0e:3::/32: {mode: erm, rp: 10.255.0.4}
   ff0e:4::/32: erm-dense
   ff0e:5::/32: {mode: erm2, manager: 10.255.0.4}
+  ff0e:8::/32: bier
   ff3e:9::/32: mldp
 broadcast:
   ports: [9999]

@@ -25,6 +25,7 @@ RANGES = {
     "erm-dense": "ff0e:4",
     "erm2": "ff0e:5",
     "dense": "ff0e:6",
+    "bier": "ff0e:8",
     "ssm": "ff3e",
     "mldp": "ff3e:9",
 }

@@ -22,6 +22,7 @@ RANGES = {
     "erm-dense": "239.4",
     "erm2": "239.5",
     "dense": "239.6",
+    "bier": "239.8",
     "ssm": "232.1",
     "mldp": "232.9",
 }
@@ -151,7 +152,7 @@ def test_a_host_that_sends_and_listens_gets_nothing_back(lab, groups):
     assert delivered == {streams[-1].source.packed}
 
 
-def test_routers_without_an_edge_hold_no_entry_for_an_erm_group(lab, groups):
+def test_routers_without_an_edge_hold_no_entry_for_an_erm_or_bier_group(lab, groups):
     members = listen(lab, "h2", groups)
     send(lab, groups, rate=50)
     lab.flows_to(*members.values())
@@ -159,7 +160,7 @@ def test_routers_without_an_edge_hold_no_entry_for_an_erm_group(lab, groups):
     held = {row["group"] for router in ("r2", "r3") for row in lab.show(router, "trees")}
 
     assert groups["ssm"] in held
-    assert not held & {groups[mode] for mode in ("erm", "erm-dense", "erm2")}
+    assert not held & {groups[mode] for mode in ("erm", "erm-dense", "erm2", "bier")}
 
 
 def in_mode(mode, centre="10.255.0.2"):

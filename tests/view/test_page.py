@@ -104,6 +104,8 @@ def traced(topology, scenario, mode=None):
     for line in (each for each in lines if "out_labels" in each):
         hop = line["node"], peers[f"{line['node']}:{line['interface']}"]
         stack = " ".join({5: "Y", 6: "Z"}.get(each, str(each)) for each in line["out_labels"])
+        if "bits" in line:
+            stack += f", BIER bits {' '.join(map(str, line['bits']))}"
         times[line["destination"], *hop, stack or "plain IP"].append(line["time"])
     return times
 
@@ -182,7 +184,7 @@ def test_each_arrow_of_every_mode_has_its_own_packets(page, modes):
         page.slide_to(moment)
         ours = {arrow: rate for arrow, rate in page.rates().items() if arrow[1].startswith("r")}
         assert ours == {arrow: in_the_second_before(moment, crossed[arrow]) for arrow in ours}
-    assert len({group for group, *_ in ours}) == 9
+    assert len({group for group, *_ in ours}) == 10
     assert min(ours.values()) > 0
 
 
