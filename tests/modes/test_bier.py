@@ -353,6 +353,21 @@ def test_a_site_with_two_links_is_asked_on_only_one(virtual):
     net.flows_to(member)
 
 
+@pytest.mark.parametrize("asking", ["h1", "h2"])
+def test_a_member_at_either_link_of_a_site_without_an_rp_doubles_nothing(virtual, asking):
+    sketch = "src-pim1 pim1-r1-h1 pim1-r2-h2 r1-r3 r2-r3 r3-h3 r3-r4-h4"
+    net = virtual(sketch, RANGES | {"pim": {"rp": []}})
+    net.run(6)
+    members = [net.listen(host, GROUP, source="src") for host in (asking, "h3")]
+    members.append(net.listen("h4", GROUP))
+    net.run(1)
+    net.stream("src", GROUP)
+    net.flows_to(*members)
+
+    assert not net.carried("pim1", "r1")
+    net.finish(*members)
+
+
 def test_a_trace_finds_the_dr_among_a_sources_routers(virtual):
     for dr in "r1", "r2":
         routers = {dr: {"neighbors": {"priority": 200}}}

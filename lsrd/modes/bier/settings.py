@@ -88,5 +88,9 @@ class BierRange(GroupRange):
         return True
 
     @property
+    def chooses_its_ingress(self) -> bool:
+        return True
+
+    @property
     def involves_the_core(self) -> bool:
         return False
