@@ -370,7 +370,7 @@ def test_the_kernels_reports_reach_the_daemon_only_once_it_serves_programs(make_
 
 @pytest.mark.live
 def test_without_nftables_every_interface_is_tapped(make_rig, monkeypatch):
-    monkeypatch.setattr("lsrd.dataplane.sender_watch._NEW_TABLE", 0xAFF)  # no such message
+    monkeypatch.setattr("lsrd.dataplane.netfilter._NEW_TABLE", 0xAFF)  # no such message
 
     rig = make_rig("ebpf")
 
