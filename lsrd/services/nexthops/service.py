@@ -127,6 +127,8 @@ class NextHops(RoutingProtocol):
             self._schedule_warning(address)
 
     def untrack(self, address: Address, callback: Callback) -> None:
+        if callback in self._sole_client:  # or it would keep a closed tree alive
+            self._sole_client = {}
         if (tracked := self._tracked.get(address)) and callback in tracked.callbacks:
             if len(tracked.callbacks) > 1:
                 del tracked.callbacks[callback]
