@@ -63,7 +63,8 @@ async def serving(text):
 
         async def connect(request=b""):
             reader, writer = await asyncio.open_connection(*listener.sockets[0].getsockname())
-            undo.callback(writer.transport.abort)
+            # This keeps the writer and its reader. Without them asyncio would discard the answer.
+            undo.callback(lambda: writer.transport.abort())
             writer.write(request)
             return reader
 

@@ -477,7 +477,7 @@ def test_names_stay_text_and_nothing_is_fetched(page, tmp_path):
 
 def test_one_of_several_trees_shows_its_lsps(page, modes):
     page.open(f"{modes}#t=2.5")
-    assert len(page.texts("#trees button")) == 9
+    assert len(page.texts("#trees button")) == 10
     assert page.texts(".caption.mark") == ["r1 · BLAC", "r4 · RP, core, manager"]
 
     page.click("#trees [value*='239.3.1.1']")
