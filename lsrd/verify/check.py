@@ -127,7 +127,10 @@ class TrialRun:
         yield from (f"register: {text}" for text in registers)
         if self._mode.has_stateless_core:
             yield from (f"state: {text}" for text in invariants.core_is_stateless(network))
-        on_a_tree = partial(invariants.no_waste, floods=self._mode.floods_packets)
+        # The far end of a one-way link cannot prune a flood. Its last Join expires by itself, but
+        # that can take longer than `PROTECTED_SETTLE_TIME`.
+        one_way = self._mode.floods_packets or self._trial.protection is not None
+        on_a_tree = partial(invariants.no_waste, one_way=one_way)
         no_waste = on_a_tree if self._mode.follows_reverse_paths else invariants.no_dead_ends
         sends_off_tree = self._mode.sends_off_tree(self._scenario.config.get(self._mode.name) or {})
         for stream, numbers in zip(network.streams, watched, strict=True):
