@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from lsrd.experiments.preparation import has_a_host, routers_of
+from lsrd.experiments.preparation import routers_of
+from lsrd.topology.hosts import has_a_host
 from lsrd.topology.model import Link, Topology
 
 

@@ -12,7 +12,7 @@ import networkx as nx
 
 from lsrd.errors import BadInput
 from lsrd.topology.graphs.graph import FIBRE_KM_PER_SECOND
-from lsrd.topology.hosts import with_hosts_at
+from lsrd.topology.hosts import has_a_host, with_hosts_at
 from lsrd.topology.model import Link, NodeKind, Topology
 from lsrd.topology.names import join_names
 from lsrd.units import MAX_COST
@@ -78,10 +78,6 @@ def with_random_hosts(topology: Topology, share: float, seed: int, rp: str | Non
     order = sorted(Random(f"{seed} hosts").sample(routers, len(routers)), key=lambda r: r != rp)
     chosen = set(order[: max(2, round(share * len(routers)))])
     return with_hosts_at(topology, [name for name in routers if name in chosen])
-
-
-def has_a_host(topology: Topology, link: Link) -> bool:
-    return any(topology.nodes[end.node].kind is NodeKind.HOST for end in link.ends)
 
 
 def _largest_part(topology: Topology) -> Topology:

@@ -93,3 +93,7 @@ def largest_connected_hosts(topology: Topology) -> list[str]:
         for number in {part_of[router] for router in routers_of[host] if router in part_of}:
             reach[number].append(host)
     return max(reach, key=len, default=[])
+
+
+def has_a_host(topology: Topology, link: Link) -> bool:
+    return any(topology.nodes[end.node].kind is NodeKind.HOST for end in link.ends)

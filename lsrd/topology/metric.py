@@ -6,7 +6,8 @@ from statistics import median
 from lsrd.core.section import suggest
 from lsrd.errors import BadInput
 from lsrd.topology.graphs.graph import FIBRE_KM_PER_SECOND
-from lsrd.topology.model import Link, NodeKind, Topology
+from lsrd.topology.hosts import has_a_host
+from lsrd.topology.model import Link, Topology
 from lsrd.units import MAX_COST
 
 METRICS = "hops", "distance"
@@ -21,8 +22,7 @@ def with_metric(topology: Topology, metric: str | None) -> Topology:
         return topology
     if metric not in METRICS:
         raise BadInput(f'there is no metric "{metric}"; {suggest(str(metric), METRICS)}')
-    hosts = {name for name, node in topology.nodes.items() if node.kind is NodeKind.HOST}
-    core = [link for link in topology.links if hosts.isdisjoint((link.a.node, link.b.node))]
+    core = [link for link in topology.links if not has_a_host(topology, link)]
     notes = [f"its own link costs give way to {metric}"] * any(link.cost != 1 for link in core)
     costs: dict[Link, int] = {}
     if metric == "distance":
