@@ -19,7 +19,7 @@ from lsrd.verify.trial import trial_of
 from tests.codecs.test_bier import captured, is_join_prune
 from tests.frames import parts
 from tests.stories import Virtual, built, shipped
-from tests.trees.test_restart import relearnt, restart, trees
+from tests.trees.test_restart import assert_each_restart_keeps_the_trees
 
 GROUP, NAMED, GROUP6 = "239.8.1.1", "239.8.1.2", "ff0e:8::1"
 RANGES = {"groups": {"239.8.0.0/16": "bier", "ff0e:8::/32": "bier"}}
@@ -176,11 +176,7 @@ def test_on_any_network_a_restart_loses_nothing_and_keeps_the_labels(virtual, se
         net.stream(source, group, rate=10)
     net.run(2)
 
-    for router in net.routers:
-        before = trees(net, router)
-        restart(net, router)
-        relearnt(net, router)
-        assert trees(net, router) == before
+    assert_each_restart_keeps_the_trees(net)
 
     net.finish(*members)
 

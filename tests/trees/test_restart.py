@@ -55,6 +55,14 @@ def relearnt(net, router):
     net.run_until(has_relearnt, within=30)
 
 
+def assert_each_restart_keeps_the_trees(net):
+    for router in net.routers:
+        before = trees(net, router)
+        restart(net, router)
+        relearnt(net, router)
+        assert trees(net, router) == before
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_on_any_network_a_restart_loses_nothing_and_ends_with_the_same_trees(virtual, seed):
     dense, ssm = (DENSE6, SSM6) if seed % 2 else (DENSE, SSM)
@@ -68,11 +76,7 @@ def test_on_any_network_a_restart_loses_nothing_and_ends_with_the_same_trees(vir
         net.stream(source, group, rate=rate)
     net.run(2)
 
-    for router in net.routers:
-        before = trees(net, router)
-        restart(net, router)
-        relearnt(net, router)
-        assert trees(net, router) == before
+    assert_each_restart_keeps_the_trees(net)
 
     net.finish(*members)
 
