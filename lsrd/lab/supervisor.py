@@ -33,6 +33,9 @@ _STOP_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP
 
 _COMMAND_TIMEOUT = 60.0
 
+_LONGEST_WAIT = 1.0
+"""Python misses a signal that comes just before a blocking call until that call returns."""
+
 
 def bring_up(
     plan: Plan,
@@ -58,6 +61,7 @@ def bring_up(
             channel.call("stay")
         except BaseException:
             os.kill(supervisor, signal.SIGTERM)
+            channel.close()  # wakes a supervisor that began to wait just as the signal came
             os.waitpid(supervisor, 0)
             raise
     return status
@@ -117,9 +121,11 @@ class _Supervisor:
                 os.dup2(file.fileno(), number)
 
     def _serve(self) -> None:
+        self._listener.settimeout(_LONGEST_WAIT)
         while True:
-            channel = RpcChannel(self._listener.accept()[0], "the command")
-            threading.Thread(target=self._serve_client, args=[channel], daemon=True).start()
+            with suppress(TimeoutError):
+                channel = RpcChannel(self._listener.accept()[0], "the command")
+                threading.Thread(target=self._serve_client, args=[channel], daemon=True).start()
 
     def _serve_client(self, channel: RpcChannel) -> None:
         lab = self._lab

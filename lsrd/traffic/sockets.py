@@ -32,6 +32,9 @@ from lsrd.traffic.tally import ListenerTally
 
 _BUFFER = 16 << 20
 
+_LONGEST_WAIT = 1.0
+"""Python misses a signal that comes just before a blocking call until that call returns."""
+
 # Linux's numbers, which the socket module lacks.
 _SO_RCVBUFFORCE, _SO_TIMESTAMPNS, _SO_MEMINFO = 33, 35, 55
 _MCAST_JOIN_GROUP, _MCAST_BLOCK_SOURCE, MCAST_JOIN_SOURCE_GROUP = 42, 43, 46
@@ -192,7 +195,7 @@ class Listener(_Endpoint):
         """Read what has arrived, and wait `seconds` for more, or until the tally has `count`."""
         deadline = time.time() + seconds
         while self.tally.received < count:
-            self.socket.settimeout(min(max(deadline - time.time(), 0), 3600))
+            self.socket.settimeout(min(max(deadline - time.time(), 0), _LONGEST_WAIT))
             try:
                 payload, (source, *_), arrival = recv_timestamped(self.socket, MIN_SIZE)
             except (BlockingIOError, TimeoutError):

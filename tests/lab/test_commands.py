@@ -4,13 +4,17 @@ import os
 import re
 import signal
 import subprocess
+import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 from lsrd.cli import main
+from lsrd.control.client import peer_credentials
 from lsrd.errors import BadInput
 from lsrd.lab.capture import compile_filter
+from lsrd.lab.registry import LabRecord
 from tests.command import LSRD, PROJECT, footprint, lsrd, lsrd_json
 from tests.needs import eventually, tool
 
@@ -167,6 +171,35 @@ def test_an_up_that_is_interrupted_undoes_itself(home):
 
     assert up.returncode == 130
     assert not home.exists()
+
+
+# A signal that interrupts no system call acts like one that comes just before the call blocks.
+WITH_LATE_SIGNALS = """
+import signal, sys
+from lsrd.cli import main
+
+def handle_late(number, handler, handle=signal.signal):
+    handle(number, handler)
+    signal.siginterrupt(number, False)
+
+signal.signal = handle_late
+sys.exit(main())
+"""
+
+
+@pytest.mark.live
+def test_a_supervisor_ends_even_if_its_signal_comes_just_before_it_waits(home):
+    def up(status):
+        program = sys.executable, "-c", WITH_LATE_SIGNALS
+        return lsrd("lab", "up", LINE, "--name", "a", status=status, program=program, timeout=60)
+
+    up(status=0)
+    assert "already up" in up(status=1).stderr
+
+    with closing(LabRecord.named("a").connect()) as supervisor:
+        supervisor.call("status")
+        os.kill(peer_credentials(supervisor.connection).pid, signal.SIGTERM)
+        eventually(lambda: not home.exists())
 
 
 WITH_OLD_NAMES = """<graphml><graph edgedefault="undirected">
