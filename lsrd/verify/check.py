@@ -34,8 +34,11 @@ SETTLE_TIME = 16.0
 
 A Prune's lifetime is longer, so a wrong Prune is still in force when delivery is checked.
 """
-PROTECTED_SETTLE_TIME = 11.0
-"""Protected streams wait for no BLAC, only for a silent neighbour or member to be given up."""
+PROTECTED_SETTLE_TIME = 14.0
+"""Protected streams wait for no BLAC, only for a silent neighbour or member to be given up.
+
+The longest such wait is 13.5 s, for the last Join over a link that has failed one way.
+"""
 WATCH_TIME = 1.0
 DRAIN_TIME = 90.0
 
@@ -127,10 +130,7 @@ class TrialRun:
         yield from (f"register: {text}" for text in registers)
         if self._mode.has_stateless_core:
             yield from (f"state: {text}" for text in invariants.core_is_stateless(network))
-        # The far end of a one-way link cannot prune a flood. Its last Join expires by itself, but
-        # that can take longer than `PROTECTED_SETTLE_TIME`.
-        one_way = self._mode.floods_packets or self._trial.protection is not None
-        on_a_tree = partial(invariants.no_waste, one_way=one_way)
+        on_a_tree = partial(invariants.no_waste, floods=self._mode.floods_packets)
         no_waste = on_a_tree if self._mode.follows_reverse_paths else invariants.no_dead_ends
         sends_off_tree = self._mode.sends_off_tree(self._scenario.config.get(self._mode.name) or {})
         for stream, numbers in zip(network.streams, watched, strict=True):

@@ -62,17 +62,17 @@ def no_duplicates(
 
 
 def no_waste(
-    network: Network, reach: Reachability, stream: Stream, hops: list[Hop], one_way: bool = False
+    network: Network, reach: Reachability, stream: Stream, hops: list[Hop], floods: bool = False
 ) -> Iterator[str]:
     """Check that one datagram followed a reverse shortest-path tree, with members at its leaves.
 
-    With `one_way`, a router may also send into a link that has failed in that direction.
+    A mode that `floods` may also send on a one-way link, whose far end cannot prune it.
     """
     name = f"the stream from {stream.host} to {stream.group}"
     wanted = {port for member in reach.members_of(stream) for port in reach.wire_of(member.host)}
     senders = {hop.sender.node for hop in hops}
     hops = [hop for hop in hops if hop.sender.node not in reach.customers]
-    hops = list(filter(reach.carries, hops)) if one_way else hops
+    hops = list(filter(reach.carries, hops)) if floods else hops
     arrivals = Counter(hop.receiver.node for hop in hops if hop.receiver)
     for sender, receiver, *_ in hops:
         where = f"{name} leaves {sender.node}:{sender.name}"
