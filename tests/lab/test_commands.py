@@ -175,14 +175,19 @@ def test_an_up_that_is_interrupted_undoes_itself(home):
 
 # A signal that interrupts no system call acts like one that comes just before the call blocks.
 WITH_LATE_SIGNALS = """
-import signal, sys
+import os, pathlib, signal, sys
 from lsrd.cli import main
 
 def handle_late(number, handler, handle=signal.signal):
     handle(number, handler)
     signal.siginterrupt(number, False)
 
-signal.signal = handle_late
+def kill_once_asleep(pid, number, kill=os.kill):
+    while "(running)" in pathlib.Path(f"/proc/{pid}/status").read_text():
+        pass
+    kill(pid, number)
+
+signal.signal, os.kill = handle_late, kill_once_asleep
 sys.exit(main())
 """
 
