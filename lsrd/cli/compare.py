@@ -29,7 +29,8 @@ from lsrd.experiments import compare, preparation, scenarios
 from lsrd.experiments.failures import single_failures
 from lsrd.experiments.study import Row, Table
 from lsrd.scenario.events import JoinEvent
-from lsrd.scenario.script import DEFAULT_MEMBERS, read_scenario
+from lsrd.scenario.script import read_scenario
+from lsrd.scenario.setup import DEFAULT_MEMBERS
 from lsrd.scenario.workload import MAX_STREAMS, MEMBERS_PER_GROUP
 from lsrd.topology.metric import METRICS, with_metric
 from lsrd.topology.model import Topology

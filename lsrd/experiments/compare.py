@@ -19,9 +19,8 @@ from lsrd.experiments.timers import LSPS_ON_REQUEST, UPKEEP, with_static_blac
 from lsrd.forwarding.entry import Label
 from lsrd.scenario.delivery import Member, Stream
 from lsrd.scenario.lookup import host_interface
-from lsrd.scenario.modes import group_range, mode_named
+from lsrd.scenario.modes import default_centre, group_range, mode_named
 from lsrd.scenario.network import GROUP
-from lsrd.scenario.script import default_centre
 from lsrd.sim.network import Network
 from lsrd.topology.model import Link, Topology
 from lsrd.topology.plan import Plan

@@ -105,7 +105,7 @@ class JoinEvent(ScenarioEvent):
 class AnyModeJoinEvent(JoinEvent):
     """A join that asks for each of `sources` if its group's mode is source-specific.
 
-    No file has this event. It comes from a workload, or from `Scenario.with_sources_named`.
+    No file has this event. It comes from a workload, or from `--name-sources`.
     """
 
     sources: Names = ()
@@ -369,18 +369,8 @@ class TraceEvent(_RouterEvent):
 
 _KINDS: tuple[type[ScenarioEvent], ...] = (
     *(JoinEvent, LeaveEvent, StreamEvent, CutEvent, RepairEvent, PowerOffEvent, PowerOnEvent),
-    *(
-        KillEvent,
-        StopEvent,
-        StartEvent,
-        ReloadEvent,
-        ReserveEvent,
-        ReleaseEvent,
-        LossEvent,
-        ShowEvent,
-        TraceEvent,
-        ImpairEvent,
-    ),
+    *(KillEvent, StopEvent, StartEvent, ReloadEvent, ReserveEvent, ReleaseEvent, LossEvent),
+    *(ShowEvent, TraceEvent, ImpairEvent),
 )
 VERBS = {kind.verb: kind for kind in _KINDS}
 

@@ -6,6 +6,7 @@ mode's name, it also takes that of a variant, such as `ssm-hitless`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from ipaddress import IPv4Address
 from typing import Any, NamedTuple
 
 from lsrd import traffic
@@ -15,6 +16,10 @@ from lsrd.core.section import suggest
 from lsrd.errors import BadInput
 from lsrd.forwarding.entry import Address
 from lsrd.forwarding.prefixes import PrefixMap
+from lsrd.scenario.lookup import host_interface
+from lsrd.topology.hosts import largest_connected_hosts
+from lsrd.topology.model import NodeKind, Topology
+from lsrd.topology.plan import Plan
 from lsrd.trees.mode import Choice, Mode, installed_modes, mode_choices
 
 EVERY_GROUP = "224.0.0.0/4", "232.0.0.0/8"
@@ -61,6 +66,17 @@ def with_centre(groups: Mapping[str, Any], centre: object) -> dict[str, Any]:
         for prefix, entry in entries.items()
         if entry["mode"] in mode_choices() and (keys := _centre_keys(entry["mode"]))
     }
+
+
+def default_centre(topology: Topology) -> IPv4Address:
+    """Choose an RP, core or manager: the connected hosts' edge router that has the most links."""
+    plan = Plan(topology)
+    lans = (host_interface(plan, host).segment for host in largest_connected_hosts(topology))
+    edges = {each.node for lan in lans for each in lan.attachments}
+    routers = [name for name in plan.nodes_of(NodeKind.LSR) if name in edges or not edges]
+    if not routers:
+        raise BadInput(f"{topology.name} has no lsrd router")
+    return plan.router_ids[max(routers, key=lambda name: len(plan.interfaces[name]))]
 
 
 def choice_named(name: str) -> Choice:

@@ -1,32 +1,25 @@
 """Reads and checks a scenario: a network's conditions, its configs and a list of timed events.
 
-A scenario comes from a YAML file or a mapping, or is generated from a seed. The simulator and the
-lab play the same scenarios.
+A scenario comes from a YAML file or a mapping. The simulator and the lab play the same scenarios.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from ipaddress import IPv4Address
 from math import inf
 from pathlib import Path
-from random import Random
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from lsrd import traffic
 from lsrd.config.document import Document, read_document
 from lsrd.config.error_list import ErrorList
 from lsrd.config.plain_data import to_plain_data
 from lsrd.config.reader import merge_configs, settings_from, validate
 from lsrd.core.section import Duration, Section, suggest
 from lsrd.errors import BadInput
-from lsrd.forwarding.entry import Address
 from lsrd.router.router import FIXED_AT_START
 from lsrd.scenario.events import (
-    AnyModeJoinEvent,
     Jitter,
     JoinEvent,
     LeaveEvent,
@@ -37,20 +30,11 @@ from lsrd.scenario.events import (
     StreamEvent,
     parse_event,
 )
-from lsrd.scenario.lookup import host_interface, require_node
-from lsrd.scenario.modes import (
-    EVERY_GROUP,
-    EVERY_IPV6_GROUP,
-    in_one_mode,
-    mode_named,
-    other_modes,
-    with_centre,
-)
-from lsrd.scenario.network import CONVERGENCE, DELAY, GROUP, IPV6_GROUP
+from lsrd.scenario.lookup import require_node
+from lsrd.scenario.network import CONVERGENCE, DELAY, GROUP
 from lsrd.scenario.overlays import ConfigData, with_configs
 from lsrd.scenario.tables import table_names
 from lsrd.scenario.workload import Workload
-from lsrd.topology.hosts import largest_connected_hosts
 from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.plan import Plan
 from lsrd.topology.quantities import parse_bandwidth
@@ -60,11 +44,9 @@ MAX_DATAGRAMS = 10_000_000
 MAX_STREAM_DAYS = 7
 """The longest stream, for a scenario without a duration, whose end a stream's count sets."""
 AFTER_THE_LAST_EVENT = 5.0
-DEFAULT_MEMBERS = 10
 
 _TIMES = "at", "duration", "delay", "jitter", "convergence"
 _WORKLOAD_TIMES = "stay", "pause", "start"
-_NO_GROUP = "a broadcast has no group; leave it out, or choose another --mode"
 
 
 def _check_version(version: object) -> object:
@@ -127,7 +109,7 @@ class Scenario:
     """Warnings about parts that will have no effect. `applied_to` adds them to the topology's."""
     workload: Workload | None = None
     drawn: int = 0
-    """How many of the last events were drawn for the workload. `with_workload_drawn` adds them."""
+    """How many of the last events were drawn for the workload, by `with_workload_drawn`."""
     is_generated: bool = False
     """Whether the seed chose the events from the topology, so that their names need no check."""
 
@@ -141,107 +123,20 @@ class Scenario:
     def written_events(self) -> list[ScenarioEvent]:
         return self.events[: len(self.events) - self.drawn]
 
-    def with_workload_drawn(
-        self, topology: Topology, seed: int, mode: str | None = None
-    ) -> "Scenario":
-        """Return a copy that also has the workload's events. Call `over_ipv6` before this."""
-        if not self.workload or self.drawn:
-            return self
-        workload = self.workload
-        if mode and mode_named(mode).carries_broadcasts:
-            workload = _starting_at(workload, traffic.BROADCAST)
-            if workload.first_group != traffic.BROADCAST:
-                raise self.document.error(["workload", "first-group"], _NO_GROUP)
-        hosts = largest_connected_hosts(topology)
-        with self.locating_errors("workload"):
-            drawn = workload.events(hosts, self.duration, seed)
-        return replace(self, events=[*self.events, *drawn], workload=workload, drawn=len(drawn))
-
     def where(self, number: int, *keys: str) -> tuple[str | int, ...]:
         """Return the place of an event in the file."""
         is_written = number < len(self.events) - self.drawn
         return ("events", number, *keys) if is_written else ("workload",)
 
+    def with_workload_drawn(self, topology: Topology, seed: int) -> "Scenario":
+        from lsrd.scenario.options import with_workload_drawn
+
+        return with_workload_drawn(self, topology, seed)
+
     def with_sources_named(self) -> "Scenario":
-        """Return a copy in which a join asks for its group's senders, if its mode needs that."""
-        senders: dict[tuple[Address, int], dict[str, None]] = defaultdict(dict)
-        for event in self.events:
-            if isinstance(event, StreamEvent) and event.to is None:
-                senders[event.group, event.port][event.stream] = None
-        events = [
-            AnyModeJoinEvent.model_construct(
-                event.model_fields_set, **dict(event), sources=(*senders[event.group, event.port],)
-            )
-            if type(event) is JoinEvent and event.source is None
-            else event
-            for event in self.events
-        ]
-        return replace(self, events=events)
+        from lsrd.scenario.options import with_sources_named
 
-    def with_rp(self, rp: str, topology: Topology, mode: str | None) -> "Scenario":
-        """Return a copy whose `config` has this router as every RP, core and manager."""
-        plan, groups = Plan(topology), self.config.get("groups") or {}
-        try:
-            centred = with_centre(groups, plan.router_ids[require_node(plan, rp, NodeKind.LSR)])
-        except BadInput as error:
-            raise BadInput(f"--rp: {error}") from None
-        if centred:
-            return replace(self, config={**self.config, "groups": {**groups, **centred}})
-        if not mode:
-            raise BadInput("--rp needs a --mode that has an RP, core or manager, such as shared")
-        return replace(self, notes=(*self.notes, f"--rp has no effect, since {mode} has no RP"))
-
-    def over_ipv6(self) -> "Scenario":
-        """Return a copy in which the events that name no group use the default IPv6 group."""
-        events = [
-            event.model_copy(update={"group": IPV6_GROUP})
-            if "group" in type(event).model_fields.keys() - event.model_fields_set
-            and getattr(event, "to", None) is None
-            else event
-            for event in self.events
-        ]
-        workload = self.workload and _starting_at(self.workload, IPV6_GROUP)
-        return replace(self, events=events, workload=workload)
-
-    def in_mode(self, mode: str, topology: Topology) -> "Scenario":
-        """Return a copy with every group in this mode, except a config's narrower ranges."""
-        if mode_named(mode).carries_broadcasts:
-            return self._as_broadcast(mode)
-        prefixes = EVERY_GROUP + EVERY_IPV6_GROUP * self.has_ipv6
-        own = self.config.get("groups") or {}
-        groups = in_one_mode(own, prefixes, mode, lambda: default_centre(topology))
-        notes = (*self.notes, *dict.fromkeys(self._notes_on_modes(mode, prefixes, topology)))
-        return replace(self, config={**self.config, "groups": groups}, notes=notes)
-
-    def _notes_on_modes(
-        self, mode: str, replaced: tuple[str, ...], topology: Topology
-    ) -> Iterator[str]:
-        common = self.document.part(("config",), self.config)
-        configs = [
-            common,
-            *(self.document.part(("routers", name), keys) for name, keys in self.routers.items()),
-            *(node.overlay for node in topology.nodes.values() if node.overlay),
-        ]
-        for config in configs:
-            for place, prefix, theirs in other_modes(config, mode):
-                if config is common and prefix.lower() in replaced:
-                    yield f"{place}: its mode, {theirs}, gives way to --mode {mode}"
-                else:
-                    yield f"{place}: it keeps its mode, {theirs}, in spite of --mode {mode}"
-
-    def _as_broadcast(self, mode: str) -> "Scenario":
-        events = list(self.events)
-        for number, event in enumerate(events):
-            is_traffic = isinstance(event, JoinEvent | LeaveEvent | StreamEvent)
-            names_one = is_traffic and "group" in event.model_fields_set
-            if names_one and dict(event)["group"] != traffic.BROADCAST:
-                raise self.document.error(["events", number, "group"], _NO_GROUP)
-            if "group" in type(event).model_fields.keys() - event.model_fields_set:
-                events[number] = event.model_copy(update={"group": traffic.BROADCAST})
-        listed = (self.config.get(mode) or {}).get("ports", ())
-        ports = sorted({*listed, *(each.port for each in events if isinstance(each, StreamEvent))})
-        config = merge_configs(self.config, {mode: {"ports": ports}})
-        return replace(self, config=config, events=events)
+        return with_sources_named(self)
 
     def applied_to(self, topology: Topology) -> Topology:
         """Check the scenario against a topology, and return that with the scenario's configs."""
@@ -306,12 +201,6 @@ def read_scenario(source: str | Path | Mapping[str, Any] | Document) -> Scenario
     return Scenario(document, duration, *parts, notes, file.workload)
 
 
-def _starting_at(workload: Workload, group: Address) -> Workload:
-    """Return the workload with this first group, unless it names its own."""
-    names_one = "first_group" in workload.model_fields_set
-    return workload if names_one else workload.model_copy(update={"first_group": group})
-
-
 def _with_units(scenario: dict[str, Any]) -> dict[str, Any]:
     """Return the scenario with each bare number written as it would be in a file.
 
@@ -340,36 +229,6 @@ def _block_with_units(block: Any) -> Any:
         elif key == "loss":
             result[key] = f"{100 * value}%"
     return result
-
-
-def default_centre(topology: Topology) -> IPv4Address:
-    """Choose an RP, core or manager: the connected hosts' edge router that has the most links."""
-    plan = Plan(topology)
-    lans = (host_interface(plan, host).segment for host in largest_connected_hosts(topology))
-    edges = {each.node for lan in lans for each in lan.attachments}
-    routers = [name for name in plan.nodes_of(NodeKind.LSR) if name in edges or not edges]
-    if not routers:
-        raise BadInput(f"{topology.name} has no lsrd router")
-    return plan.router_ids[max(routers, key=lambda name: len(plan.interfaces[name]))]
-
-
-def seeded_scenario(
-    topology: Topology, seed: int, members: int | None = None, mode: str | None = None
-) -> Scenario:
-    """Generate a scenario in which random members join, and one source sends 20 datagrams."""
-    hosts = largest_connected_hosts(topology)
-    if len(hosts) < 2:
-        raise BadInput(f"{topology.name} has no two hosts that can reach each other")
-    wanted = DEFAULT_MEMBERS if members is None else members
-    source, *chosen = Random(seed).sample(hosts, min(wanted + 1, len(hosts)))
-    is_broadcast = mode and mode_named(mode).carries_broadcasts
-    group = {"group": str(traffic.BROADCAST)} if is_broadcast else {}
-    names_the_source = mode and mode_named(mode).is_source_specific
-    events = [
-        {"join": chosen, **group} | ({"source": source} if names_the_source else {}),
-        {"at": "500ms", "stream": source, **group, "count": 20, "rate": 20},
-    ]
-    return replace(read_scenario({"duration": "2s", "events": events}), is_generated=True)
 
 
 def _default_duration(file: _File) -> float:

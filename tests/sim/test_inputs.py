@@ -10,6 +10,7 @@ import pytest
 from lsrd.cli import main
 from lsrd.config.document import parse_document
 from lsrd.errors import BadInput
+from lsrd.scenario.options import in_mode, over_ipv6
 from lsrd.scenario.script import read_scenario
 from lsrd.sim import Network, from_sketch, network, simulate
 
@@ -29,7 +30,7 @@ R3 = "10.255.0.3"
 def test_a_mode_keeps_the_centre_that_the_scenario_names(own, mode, kept):
     scenario = read_scenario({"config": {"groups": {"224.0.0.0/4": own}}, "events": EVENTS})
 
-    scenario = scenario.over_ipv6().in_mode(mode, LINE)
+    scenario = in_mode(over_ipv6(scenario), mode, LINE)
 
     assert list(scenario.config["groups"].values()) == [kept or own] * 4
     assert ["gives way to --mode" in note for note in scenario.notes] == [True] * bool(kept)
