@@ -143,7 +143,8 @@ def run(args: Namespace) -> int:
         if args.scenario:
             network = with_metric(network, args.metric)
         else:
-            network, its_notes = _levelled(network, args.metric)
+            print_notes(network.notes)
+            network, its_notes = preparation.prepare_for_comparison(network, args.metric)
         _check_rp(network, args.rp)
         sizes[name] = [] if args.scenario else _sizes_for(network, args, its_notes)
         networks[name] = network
@@ -158,9 +159,8 @@ def run(args: Namespace) -> int:
         "routers with a host, in a file with none": share,
         "notes": "; ".join(notes) or None,
     }
-    (_play_scenario if _has_a_scenario(args) else _measure)(
-        networks, modes, sizes, parameters, args
-    )
+    experiment = _play_scenario if _has_a_scenario(args) else _measure
+    experiment(networks, modes, sizes, parameters, args)
     return 0
 
 
@@ -188,15 +188,6 @@ def _check_rp(network: Topology, rp: str | None) -> None:
 def _check_count(count: int, what: str, limit: int) -> None:
     if count > limit:
         raise BadInput(f"{count:,} {what} are over the limit of {limit:,}")
-
-
-def _levelled(written: Topology, metric: str) -> tuple[Topology, list[str]]:
-    """Print the reader's notes. Return the prepared topology, and the notes on its changes."""
-    print_notes(written.notes)
-    network, notes = preparation.prepare_for_comparison(written, metric)
-    if any(link.bandwidth for link in written.links):
-        notes.append("its links' bandwidths are set aside")
-    return replace(network, notes=()), notes
 
 
 def _measure(

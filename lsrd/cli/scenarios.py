@@ -13,6 +13,7 @@ from lsrd.cli.output import print_fields, print_json, print_table, printable
 from lsrd.cli.show import print_router_table
 from lsrd.cli.trace import print_trace
 from lsrd.errors import BadInput
+from lsrd.topology.metric import METRICS
 from lsrd.topology.model import MAX_NODES
 
 _MAX_ROWS = 20
@@ -37,7 +38,7 @@ def add_topology(parser: ArgumentParser, required: bool = True) -> None:
     )
     parser.add_argument(
         "--metric",
-        choices=["hops", "distance"],
+        choices=METRICS,
         help="what a link costs: 1, or its length in km (default: as in the file, or 1)",
     )
 

@@ -1,7 +1,7 @@
 """Prepares any topology for `lsrd compare`, so that all modes meet the same conditions.
 
-It keeps the largest connected part, removes per-router configs and link losses, sets the links'
-costs from the chosen metric, and adds hosts if there are none.
+It keeps the largest connected part, removes per-router configs and the links' losses and
+bandwidths, sets the links' costs from the chosen metric, and adds hosts if there are none.
 """
 
 from dataclasses import replace
@@ -13,9 +13,9 @@ import networkx as nx
 from lsrd.errors import BadInput
 from lsrd.topology.graphs.graph import FIBRE_KM_PER_SECOND
 from lsrd.topology.hosts import has_a_host, with_hosts_at
-from lsrd.topology.model import Link, NodeKind, Topology
+from lsrd.topology.metric import links_costed_by
+from lsrd.topology.model import NodeKind, Topology
 from lsrd.topology.names import join_names
-from lsrd.units import MAX_COST
 
 
 def prepare_for_comparison(topology: Topology, metric: str) -> tuple[Topology, list[str]]:
@@ -32,34 +32,21 @@ def prepare_for_comparison(topology: Topology, metric: str) -> tuple[Topology, l
         raise BadInput(f"{topology.name} has no two lsrd routers that are connected")
     if after < before:
         notes.append(f"it is split, so only its largest part is used: {after} of {before} routers")
-    core = [link for link in topology.links if not has_a_host(topology, link)]
-    known = [link.delay for link in core if link.delay is not None]
-    if metric == "distance" and not known:
-        raise BadInput(f"{topology.name} gives no link a length or a delay; use --metric hops")
-    usual = median(known) if known else None
-    if len(known) < len(core):
-        gets = f"the median, {usual * FIBRE_KM_PER_SECOND:,.0f} km" if usual is not None else "1 ms"
-        notes.append(
-            f"{len(core) - len(known)} of {len(core)} links have no length, and get {gets}"
-        )
-    if any(link.cost != 1 for link in core):
-        notes.append(f"its own link costs give way to {metric}")
-
+    links, notes_on_costs = links_costed_by(metric, _with_every_delay(topology, notes))
+    notes += notes_on_costs
     if any(node.overlay or node.routes or not node.routed for node in topology.nodes.values()):
         notes.append("its own configs and routes are set aside")
-    if any(link.loss for link in topology.links):
+    if any(link.loss for link in links):
         notes.append("its links' losses are set aside")
-
-    def levelled(link: Link) -> Link:
-        delay = usual if link.delay is None and not has_a_host(topology, link) else link.delay
-        km = round((delay or 0) * FIBRE_KM_PER_SECOND) if metric == "distance" else 1
-        return replace(link, delay=delay, cost=min(max(km, 1), MAX_COST), bandwidth=None, loss=None)
+    if any(link.bandwidth for link in links):
+        notes.append("its links' bandwidths are set aside")
 
     nodes = {
         name: replace(node, overlay=None, routes=(), routed=True)
         for name, node in topology.nodes.items()
     }
-    return replace(topology, nodes=nodes, links=tuple(map(levelled, topology.links))), notes
+    links = tuple(replace(link, bandwidth=None, loss=None) for link in links)
+    return replace(topology, nodes=nodes, links=links, notes=()), notes
 
 
 def routers_of(topology: Topology) -> list[str]:
@@ -78,6 +65,18 @@ def with_random_hosts(topology: Topology, share: float, seed: int, rp: str | Non
     order = sorted(Random(f"{seed} hosts").sample(routers, len(routers)), key=lambda r: r != rp)
     chosen = set(order[: max(2, round(share * len(routers)))])
     return with_hosts_at(topology, [name for name in routers if name in chosen])
+
+
+def _with_every_delay(topology: Topology, notes: list[str]) -> Topology:
+    """Give the median delay to each link that has none and leads to no host, and note that."""
+    core = [link for link in topology.links if not has_a_host(topology, link)]
+    known = [link.delay for link in core if link.delay is not None]
+    usual = median(known) if known else None
+    filled = {link: replace(link, delay=usual) for link in core if link.delay is None}
+    if filled:
+        gets = f"the median, {usual * FIBRE_KM_PER_SECOND:,.0f} km" if usual is not None else "1 ms"
+        notes.append(f"{len(filled)} of {len(core)} links have no length, and get {gets}")
+    return replace(topology, links=tuple(filled.get(link, link) for link in topology.links))
 
 
 def _largest_part(topology: Topology) -> Topology:

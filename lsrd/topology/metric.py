@@ -14,12 +14,19 @@ METRICS = "hops", "distance"
 
 
 def with_metric(topology: Topology, metric: str | None) -> Topology:
-    """Return the topology with a cost of 1 on each link, or of its length in kilometres.
-
-    A link's length is that of a fibre with its delay. Without a metric, the costs stay as they are.
-    """
+    """Return the topology with a metric's costs and its notes. Without one, nothing changes."""
     if metric is None:
         return topology
+    links, notes = links_costed_by(metric, topology)
+    named = (f"{topology.name}: {note}" for note in notes)
+    return replace(topology, links=links, notes=(*topology.notes, *named))
+
+
+def links_costed_by(metric: str, topology: Topology) -> tuple[tuple[Link, ...], list[str]]:
+    """Return the links with a cost of 1, or of their length in kilometres, and notes on that.
+
+    A link's length is that of a fibre with its delay.
+    """
     if metric not in METRICS:
         raise BadInput(f'there is no metric "{metric}"; {suggest(str(metric), METRICS)}')
     core = [link for link in topology.links if not has_a_host(topology, link)]
@@ -38,8 +45,4 @@ def with_metric(topology: Topology, metric: str | None) -> Topology:
                 f" and cost as much as the median, {usual:,.0f} km"
             )
         costs = {link: min(max(round(lengths.get(link, usual)), 1), MAX_COST) for link in core}
-    return replace(
-        topology,
-        links=tuple(replace(link, cost=costs.get(link, 1)) for link in topology.links),
-        notes=(*topology.notes, *(f"{topology.name}: {note}" for note in notes)),
-    )
+    return tuple(replace(link, cost=costs.get(link, 1)) for link in topology.links), notes

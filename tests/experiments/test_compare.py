@@ -321,7 +321,10 @@ def test_links_without_coordinates_get_the_median_length(public_data):
 
     kept, notes = preparation.prepare_for_comparison(geant, "distance")
 
-    assert notes == ["3 of 61 links have no length, and get the median, 531 km"]
+    assert notes == [
+        "3 of 61 links have no length, and get the median, 531 km",
+        "its links' bandwidths are set aside",
+    ]
     assert sum(link.cost == 531 for link in kept.links) >= 3
     assert max(link.cost for link in kept.links) > 2000
 
