@@ -7,6 +7,7 @@ from lsrd.core.section import suggest
 from lsrd.errors import BadInput
 from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Attachment, Plan
+from lsrd.topology.segments import uplink_of
 
 _DESCRIPTIONS = {NodeKind.LSR: "an lsrd router", NodeKind.HOST: "a host"}
 
@@ -30,8 +31,8 @@ def host_interface(plan: Plan, host: str) -> Attachment:
     interfaces = list(plan.interfaces[require_node(plan, host, NodeKind.HOST)].values())
     if not interfaces:
         raise BadInput(f'the host "{host}" has no link')
-    served = (each for each in interfaces if each.segment.attachments[0].node in plan.router_ids)
-    return next(served, interfaces[0])
+    uplink = uplink_of(plan.nodes, [each.segment.links for each in interfaces])
+    return next(each for each in interfaces if each.segment.links is uplink)
 
 
 def links_between(plan: Plan, one: str, other: str) -> list[Link]:

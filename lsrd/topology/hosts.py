@@ -6,9 +6,16 @@ from itertools import count
 from typing import Any
 
 from lsrd.errors import BadInput
+from lsrd.forwarding.entry import Role
 from lsrd.topology.model import MAX_NODES, Link, LinkEnd, Node, NodeKind, Topology
 from lsrd.topology.names import unique_name
-from lsrd.topology.segments import broadcast_domains, connected_components
+from lsrd.topology.segments import (
+    broadcast_domains,
+    connected_components,
+    nodes_on,
+    role_of,
+    uplink_of,
+)
 
 
 def with_hosts(topology: Topology, hosts: int | None = None) -> Topology:
@@ -70,27 +77,26 @@ def _chosen_routers(topology: Topology, wanted: int | None) -> list[str]:
 def largest_connected_hosts(topology: Topology) -> list[str]:
     """Return the largest set of hosts that lsrd's routers connect with one another.
 
-    A host counts with its first LAN that has a router.
+    It works without a `Plan`, which takes several times as long to make.
     """
     nodes = topology.nodes
-    members_at: dict[Link, list[str]] = {}
-    core = []
-    for links in broadcast_domains(nodes, topology.links):
-        members = [end.node for link in links for end in link.ends]
-        members_at |= dict.fromkeys(links, members)
-        if not any(nodes[name].kind in (NodeKind.HOST, NodeKind.PIM) for name in members):
-            core.append(members)
-    routers_of: dict[str, list[str]] = {}
-    for link in topology.links:
+    core, edges = [], {}
+    for domain in broadcast_domains(nodes, topology.links):
+        if role_of(nodes, domain) is Role.CORE:
+            core.append(nodes_on(domain))
+        else:
+            edges |= dict.fromkeys(domain, domain)
+    edges_of = defaultdict(list)
+    for link in filter(edges.__contains__, topology.links):
         for end in link.ends:
-            if nodes[end.node].kind is NodeKind.HOST and not routers_of.get(end.node):
-                routers_of[end.node] = [n for n in members_at[link] if nodes[n].kind.is_router]
-    hosts = [name for name in nodes if name in routers_of]
+            edges_of[end.node].append(edges[link])
+
     parts = connected_components((name for name in nodes if nodes[name].kind is NodeKind.LSR), core)
     part_of = {router: number for number, part in enumerate(parts) for router in part}
     reach: list[list[str]] = [[] for _ in parts]
-    for host in hosts:
-        for number in {part_of[router] for router in routers_of[host] if router in part_of}:
+    for host in (name for name in nodes if name in edges_of and nodes[name].kind is NodeKind.HOST):
+        neighbours = nodes_on(uplink_of(nodes, edges_of[host]))
+        for number in {part_of[name] for name in neighbours if name in part_of}:
             reach[number].append(host)
     return max(reach, key=len, default=[])
 

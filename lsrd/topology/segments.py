@@ -4,11 +4,14 @@ A domain is a point-to-point link, or a set of connected LAN switches with all o
 module also finds the sets of nodes that are connected with one another.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import pairwise
 
 from lsrd.errors import BadInput
+from lsrd.forwarding.entry import Role
 from lsrd.topology.model import Link, Node, NodeKind
+
+_OUTSIDE_THE_CORE = NodeKind.HOST, NodeKind.PIM
 
 
 def broadcast_domains(nodes: Mapping[str, Node], links: Iterable[Link]) -> list[list[Link]]:
@@ -37,6 +40,26 @@ def broadcast_domains(nodes: Mapping[str, Node], links: Iterable[Link]) -> list[
     for link, lans in lans_of.items():
         domains.setdefault(root(lans[0]) if lans else link, []).append(link)
     return list(domains.values())
+
+
+def nodes_on(domain: Iterable[Link]) -> list[str]:
+    """Return the node at each end of a broadcast domain's links."""
+    return [end.node for link in domain for end in link.ends]
+
+
+def role_of(nodes: Mapping[str, Node], domain: Iterable[Link]) -> Role:
+    """Return a broadcast domain's role. It is an edge if it has a host or a customer's router."""
+    is_edge = any(nodes[name].kind in _OUTSIDE_THE_CORE for name in nodes_on(domain))
+    return Role.EDGE if is_edge else Role.CORE
+
+
+def uplink_of(nodes: Mapping[str, Node], domains: Sequence[list[Link]]) -> list[Link]:
+    """Return which of a host's broadcast domains it uses: the first with a router, if any."""
+    if len(domains) > 1:
+        for domain in domains:
+            if any(nodes[name].kind.is_router for name in nodes_on(domain)):
+                return domain
+    return domains[0]
 
 
 def connected_components(nodes: Iterable[str], joined: Iterable[Iterable[str]]) -> list[set[str]]:
