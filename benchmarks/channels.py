@@ -12,6 +12,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+from benchmarks.words import chosen
 from lsrd.core.gc_tuning import collecting_afterward
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
@@ -127,6 +128,6 @@ def _run(plane: str, mode: str, is_immediate: bool) -> dict[str, object]:
 
 
 def tables(*planes: str) -> Iterator[list[dict[str, object]]]:
-    for plane in planes or ("ebpf", "raw"):
+    for plane in chosen(planes, ("ebpf", "raw")):
         cases = ("ssm", True), ("mldp", True), ("dense", True), ("ssm", False)
         yield [_run(plane, mode, is_immediate) for mode, is_immediate in cases]

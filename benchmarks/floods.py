@@ -11,14 +11,14 @@ from itertools import cycle, islice
 from scapy.layers.inet import IP, UDP
 
 from benchmarks import gauges
+from benchmarks.words import chosen
 from lsrd.core.codec import checksum
-from lsrd.errors import Failure
 from lsrd.forwarding import ipv4
 from lsrd.forwarding.entry import Flow
 from lsrd.lab.lab import Lab
 from lsrd.lab.live_network import LiveNetwork
 from lsrd.router import wire
-from lsrd.scenario.network import end_toward
+from lsrd.scenario.lookup import end_toward
 from lsrd.services.blac.messages import Binding, Request
 from lsrd.services.membership.messages import Record, RecordType, Report
 from lsrd.services.pim.messages import Join, JoinPrune, TreeName
@@ -134,6 +134,4 @@ def _run(make: Callable[[Lab], tuple[str, list[bytes]]]) -> dict[str, object]:
 
 
 def tables(*names: str) -> Iterator[list[dict[str, object]]]:
-    if unknown := set(names) - set(FLOODS):
-        raise Failure(f'"{unknown.pop()}" is not one of {", ".join(FLOODS)}')
-    yield [_run(FLOODS[name]) for name in names or FLOODS]
+    yield [_run(FLOODS[name]) for name in chosen(names, FLOODS)]

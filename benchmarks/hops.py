@@ -13,6 +13,7 @@ from benchmarks.bursts import Frames
 from benchmarks.hop import BARE, Hop, marker_bytes
 from benchmarks.peers import FROM_CORE, FROM_EDGE, OUTS, PEERS, SWITCH_LABELS
 from benchmarks.turns import CORES, ratio, take_turns, typical
+from benchmarks.words import chosen
 from lsrd.core.codec import checksum
 from lsrd.forwarding import bier, ipv4
 from lsrd.forwarding.entry import (
@@ -157,12 +158,12 @@ def _beside_a_tree(undo: ExitStack, part: str) -> Iterator[Row]:
             yield {"plane": kind, "transit": name, **speeds}
 
 
-def tables(*parts: str) -> Iterator[list[Row]]:
+def tables(*words: str) -> Iterator[list[Row]]:
     """Yield the named tables, or all: each of PLACES, `delay`, `trees`, `bier` and `function`."""
+    parts = chosen(words, (*PLACES, "delay", "trees", "bier", "function"))
     cases = list(product(PLACES, FAN_OUTS))
     trees = {case: tree(number, *case) for number, case in enumerate(cases)}
     with ExitStack() as undo:
-        parts = parts or (*PLACES, "delay", "trees", "bier", "function")
         kinds = PEERS if {*PLACES, "delay"}.intersection(parts) else ()
         hops = {kind: Hop(undo, kind, list(trees.values())) for kind in kinds}
         for part in parts:

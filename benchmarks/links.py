@@ -9,6 +9,7 @@ from statistics import mean, median
 
 from benchmarks.bursts import Burst
 from benchmarks.gauges import cpu_seconds
+from benchmarks.words import chosen
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
 from lsrd.lab.live_network import LiveNetwork
@@ -188,7 +189,5 @@ PARTS = {part.__name__: part for part in (delays, loss, rate, bfd)}
 
 
 def tables(*parts: str) -> Iterator[Table]:
-    if unknown := set(parts) - PARTS.keys():
-        raise Failure(f"there is no part {min(unknown)}; choose from {', '.join(PARTS)}")
-    for name in parts or PARTS:
+    for name in chosen(parts, PARTS):
         yield PARTS[name]()

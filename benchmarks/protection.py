@@ -18,6 +18,7 @@ from itertools import cycle, product
 from benchmarks.bursts import Burst
 from benchmarks.forwarding import BURST, ROUND_TIME, ROUNDS, SIZES
 from benchmarks.turns import on_cores, ratio, take_turns, typical
+from benchmarks.words import chosen
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
 from lsrd.lab.live_network import LiveNetwork
@@ -202,12 +203,13 @@ def _compare_rates() -> Iterator[dict[str, object]]:
             yield {"bytes": size, "each of two unprotected, /s": typical(rounds, "two"), **ratios}
 
 
-def tables(*parts: str) -> Iterator[Table]:
-    """`parts` are any of `links`, `encoders` and `rate`. The default is all."""
-    if "rate" in parts or not parts:
+def tables(*words: str) -> Iterator[Table]:
+    """`words` are any of `links`, `encoders` and `rate`. The default is all."""
+    parts = chosen(words, ("rate", "encoders", "links"))
+    if "rate" in parts:
         yield list(_compare_rates())
-    if "encoders" in parts or not parts:
+    if "encoders" in parts:
         yield list(_kill_each_encoder())
-    if "links" in parts or not parts:
+    if "links" in parts:
         for kind, streams in product(GROUPS, (1, 1000)):
             yield list(_fail_each_link(kind, streams))

@@ -13,6 +13,7 @@ from statistics import median
 from benchmarks import gauges
 from benchmarks.crowd import PORT, Broadcasters, Crowd
 from benchmarks.turns import ratio
+from benchmarks.words import chosen
 from lsrd.errors import Failure
 from lsrd.lab.lab import Lab
 from lsrd.scenario.modes import group_range, mode_named
@@ -222,8 +223,7 @@ def _events(mode: str) -> Iterator[list[dict[str, object]]]:
 def tables(*words: str) -> Iterator[list[dict[str, object]]]:
     """The words are modes, and `growth` or `events` for those tables instead of the usual one."""
     parts = "growth", "events"
-    if unknown := [word for word in words if word not in (*MODES, *parts)]:
-        raise Failure(f'"{unknown[0]}" is none of {", ".join([*MODES, *parts])}')
+    chosen(words, (*MODES, *parts))  # refuses any other
     missed = []
     for mode in [word for word in words if word in MODES] or MODES:
         if "growth" in words:
