@@ -217,23 +217,23 @@ def _play_scenario(
 ) -> None:
     """Play a scenario in each mode, and print the outages, or the state and control traffic."""
     failing = args.fail, args.silent, args.fail_at
-    options = scenarios.Options(args.edges, args.rp, args.metric, *failing)
-    cases = list(_cases(networks, sizes, args))
-    _check_cases(cases, options, len(modes) * args.seeds, modes[0])
+    options = scenarios.SweepOptions(args.edges, args.rp, args.metric, *failing)
+    points = list(_points(networks, sizes, args))
+    _check_points(points, options, len(modes) * args.seeds, modes[0])
     parameters |= {
-        "scenario": json.dumps(to_plain_data(cases[0].scenario.data)),
+        "scenario": json.dumps(to_plain_data(points[0].scenario.data)),
         "groups": args.groups,
         "failures": [f"{'silent ' * args.silent}{kind}s" for kind in args.fail] or None,
         "time of a failure, if not after a third, s": args.fail_at,
     }
-    tables, _ = run_study(scenarios.study(cases, modes, args.seeds, options, parameters), args)
+    tables, _ = run_study(scenarios.study(points, modes, args.seeds, options, parameters), args)
     print_table(scenarios.summary(tables))
     print_notes(dict.fromkeys(scenarios.common_notes(tables)))
 
 
-def _cases(
+def _points(
     networks: dict[str, Topology], sizes: dict[str, list[int]], args: Namespace
-) -> Iterator[scenarios.Case]:
+) -> Iterator[scenarios.SweepPoint]:
     written = args.scenario and read_scenario(args.scenario)
     if written and args.groups and not written.workload:
         raise BadInput(f'{args.scenario}: --groups needs a scenario with a "workload"')
@@ -242,24 +242,26 @@ def _cases(
         if written:
             data = written.document.data
             data = data | {"workload": data["workload"] | {"groups": groups}} if groups else data
-            yield scenarios.Case(columns, network, replace(written.document, data=data))
+            yield scenarios.SweepPoint(columns, network, replace(written.document, data=data))
         for size in sizes[name]:
             scenario = scenarios.usual_scenario(groups or 1, size, bool(args.fail))
-            yield scenarios.Case(columns | {"members": size}, network, scenario)
+            yield scenarios.SweepPoint(columns | {"members": size}, network, scenario)
 
 
-def _check_cases(
-    cases: list[scenarios.Case], options: scenarios.Options, repeats: int, mode: str
+def _check_points(
+    points: list[scenarios.SweepPoint], options: scenarios.SweepOptions, repeats: int, mode: str
 ) -> None:
     """Refuse a scenario that does not fit its topology, or a sweep that is too large."""
     runs = members = 0
-    for case in cases:
-        _, script = scenarios.set_up(case, options, mode, seed=1)
+    for point in points:
+        _, script = scenarios.set_up(point, options, mode, seed=1)
         if options.fail_at is not None and options.fail_at >= script.duration:
             raise BadInput(f"--fail-at: the scenario ends at {script.duration:g}s")
-        counts = {kind: len(single_failures(case.network, kind, False)) for kind in options.failing}
+        counts = {
+            kind: len(single_failures(point.network, kind, False)) for kind in options.failing
+        }
         if counts and not any(counts.values()):
-            raise BadInput(f"--fail: {case.network.name} has nothing of that kind to fail")
+            raise BadInput(f"--fail: {point.network.name} has nothing of that kind to fail")
         runs += (count := repeats * (sum(counts.values()) or 1))
         members += count * sum(len(e.join) for e in script.events if isinstance(e, JoinEvent))
         _check_count(runs, "runs", MAX_RUNS)

@@ -28,9 +28,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(args: Namespace) -> int:
     """Run the study and return 0. A claim that does not hold is a result, and not a failure."""
-    study = import_module(f"lsrd.experiments.papers.{args.name.replace('-', '_')}").study(
-        args.quick
-    )
-    _, verdicts = run_study(study, args)
+    paper = import_module(f"lsrd.experiments.papers.{args.name.replace('-', '_')}")
+    _, verdicts = run_study(paper.study(args.quick), args)
     print_table([{key: each[key] for key in ("holds", "measured", "claim")} for each in verdicts])
     return 0

@@ -94,8 +94,7 @@ class _Progress:
         elif sys.stderr.isatty() or done == total or now - self._printed_at > QUIET_TIME:
             self._printed_at, spent = now, now - self._start
             left = spent / (done - self._done_at_start) * (total - done)
-            line = f"{done} of {total} runs in {spent:.0f} s" + f", about {left:.0f} s to go" * (
-                done < total
-            )
+            estimate = f", about {left:.0f} s to go" if done < total else ""
+            line = f"{done} of {total} runs in {spent:.0f} s{estimate}"
             end = "\r" if sys.stderr.isatty() and done < total else "\n"
             print(line.ljust(60 * sys.stderr.isatty()), end=end, file=sys.stderr, flush=True)

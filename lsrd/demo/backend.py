@@ -19,7 +19,7 @@ from lsrd.topology.plan import Plan
 class Backend(NamedTuple):
     """A running network for the demo, with a sentence that tells the user which kind it is."""
 
-    stage: RunningNetwork
+    network: RunningNetwork
     description: str
     frames: Callable[[], list[CapturedFrame]]
     """Returns every frame that the links have carried, from before the routers started."""
@@ -35,12 +35,13 @@ def in_namespaces(topology: Topology, dataplane: str) -> Iterator[Backend]:
     where = "network namespaces" if has_privilege() else "a user namespace, with no root"
     gain_privilege()
     lab = Lab(Plan(topology), {"dataplane": dataplane}, daemons=False)
-    with lab, lab.capture() as capture, LiveNetwork(lab) as stage:
+    with lab, lab.capture() as capture, LiveNetwork(lab) as network:
         lab.start_daemons()
         lab.wait_ready()
-        is_ebpf = stage.show(stage.routers[0], "status")["dataplane"] == "ebpf"
+        is_ebpf = network.show(network.routers[0], "status")["dataplane"] == "ebpf"
         plane = "the eBPF plane, inside the kernel" if is_ebpf else "the raw plane"
-        yield Backend(stage, f"Real UDP in {where}, forwarded on {plane}.", lambda: capture.frames)
+        description = f"Real UDP in {where}, forwarded on {plane}."
+        yield Backend(network, description, lambda: capture.frames)
 
 
 @contextmanager

@@ -50,20 +50,20 @@ class Walkthrough:
     """One run of the demo. Creating it plays the events, and its methods analyse the frames."""
 
     def __init__(self, backend: Backend) -> None:
-        stage = backend.stage
-        self.members = [stage.join("ann"), stage.join("bob")]
-        stage.run_until(lambda: stage.show("r1", "groups") and stage.show("r2", "groups"))
-        self._stream = stage.stream("src", count=DATAGRAMS, rate=RATE)
-        stage.run_until(lambda: self._stream.sent >= DATAGRAMS // 2)
-        self._joined = stage.now
-        late = stage.join("late")
+        net = backend.network
+        self.members = [net.join("ann"), net.join("bob")]
+        net.run_until(lambda: net.show("r1", "groups") and net.show("r2", "groups"))
+        self._stream = net.stream("src", count=DATAGRAMS, rate=RATE)
+        net.run_until(lambda: self._stream.sent >= DATAGRAMS // 2)
+        self._joined = net.now
+        late = net.join("late")
         self.members.append(late)
-        stage.run_until(lambda: not self._stream.running)
-        deadline = stage.now + _DELIVERY_TIMEOUT
-        stage.run_until(lambda: stage.now > deadline or not any(map(self.missing, self.members)))
-        stage.drain(0.1)  # gives any duplicates time to arrive
+        net.run_until(lambda: not self._stream.running)
+        deadline = net.now + _DELIVERY_TIMEOUT
+        net.run_until(lambda: net.now > deadline or not any(map(self.missing, self.members)))
+        net.drain(0.1)  # gives any duplicates time to arrive
         self.frames = backend.frames()
-        self._names = {address: name for name, address in stage.plan.router_ids.items()}
+        self._names = {address: name for name, address in net.plan.router_ids.items()}
 
     def due(self, member: Member) -> range:
         """Return the sequence numbers that a member should have received.

@@ -55,8 +55,8 @@ Signalling is that traffic without Hellos, IGMP and the like.
 """
 
 
-class Case(NamedTuple):
-    """A topology and a scenario, which are played in each mode and with each seed."""
+class SweepPoint(NamedTuple):
+    """One point of a sweep: a topology and a scenario, played in each mode and with each seed."""
 
     columns: Row
     """The topology's name, and whichever of `groups` and `members` the sweep has set."""
@@ -65,7 +65,7 @@ class Case(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Options:
+class SweepOptions:
     """What all runs of a sweep have in common."""
 
     share: float | None
@@ -92,15 +92,17 @@ def usual_scenario(groups: int, members: int, has_failures: bool) -> Document:
     return Document("the scenario", {"duration": "6s", "workload": workload}, {})
 
 
-def set_up(case: Case, options: Options, mode: str, seed: int) -> tuple[Topology, Scenario]:
+def set_up(
+    point: SweepPoint, options: SweepOptions, mode: str, seed: int
+) -> tuple[Topology, Scenario]:
     """Return what `Simulation` takes, or raise `BadInput` if the scenario does not fit."""
-    network, rp = case.network, options.rp and case.network.name_of(options.rp)
+    network, rp = point.network, options.rp and point.network.name_of(options.rp)
     if options.share is not None:
         network = with_random_hosts(network, options.share, seed, rp)
     kind = mode_named(mode).range_type
     return set_up_run(
         network,
-        case.scenario,
+        point.scenario,
         seed=seed,
         mode=mode,
         members=None,
@@ -111,12 +113,17 @@ def set_up(case: Case, options: Options, mode: str, seed: int) -> tuple[Topology
 
 
 def play_each(
-    case: Case, options: Options, failures: list[SingleFailure], mode: str, seed: int, **_: object
+    point: SweepPoint,
+    options: SweepOptions,
+    failures: list[SingleFailure],
+    mode: str,
+    seed: int,
+    **_: object,
 ) -> dict[str, list[Row]]:
     """Play the scenario once with each failure, or once as it is if there is none."""
 
     def boot() -> Simulation:
-        return Simulation(*set_up(case, options, mode, seed), seed, overhead=True)
+        return Simulation(*set_up(point, options, mode, seed), seed, overhead=True)
 
     def play(simulation: Simulation, failure: SingleFailure | None) -> dict[str, list[Row]]:
         if failure:
@@ -157,29 +164,29 @@ def _tables_of(result: Result, columns: Row) -> dict[str, list[Row]]:
 
 
 def study(
-    cases: list[Case], modes: list[str], seeds: int, options: Options, parameters: Row
+    points: list[SweepPoint], modes: list[str], seeds: int, options: SweepOptions, parameters: Row
 ) -> Study:
-    """Return the comparison, which has each case in each mode, with each seed and each failure."""
+    """Return the comparison, which has each point in each mode, with each seed and each failure."""
     runs = [
         Run(
             play_each,
-            case.columns | {"mode": mode, "seed": seed} | columns,
-            {"case": case, "options": options, "failures": failures},
+            point.columns | {"mode": mode, "seed": seed} | columns,
+            {"point": point, "options": options, "failures": failures},
             size=len(failures) or 1,
         )
-        for case in cases
-        for columns, failures in _batches(case.network, options)
+        for point in points
+        for columns, failures in _batches(point.network, options)
         for mode in modes
         for seed in range(1, seeds + 1)
     ]
-    first = [*cases[0].columns, "mode", "seed", *("failure", "failed") * bool(options.failing)]
+    first = [*points[0].columns, "mode", "seed", *("failure", "failed") * bool(options.failing)]
     headings = {name: [*first, *tidy.COLUMNS[name].split()] for name in _TABLES}
     headings["notes"] = [*first, "note"]
-    plots = list(_plots(cases, options))
+    plots = list(_plots(points, options))
     return Study("The modes compared", _METHOD, parameters, runs, plots, headings=headings)
 
 
-def _batches(network: Topology, options: Options) -> Iterator[tuple[Row, list[SingleFailure]]]:
+def _batches(network: Topology, options: SweepOptions) -> Iterator[tuple[Row, list[SingleFailure]]]:
     if not options.failing:
         yield {}, []
     for kind in options.failing:
@@ -190,25 +197,25 @@ def _batches(network: Topology, options: Options) -> Iterator[tuple[Row, list[Si
             yield {"failure": kind}, failures[start:end]
 
 
-def _plots(cases: list[Case], options: Options) -> Iterator[Plot]:
+def _plots(points: list[SweepPoint], options: SweepOptions) -> Iterator[Plot]:
     def title(*keys: str) -> str:
-        """Return a panel's title, with the columns that differ among the cases."""
-        varied = [key for key in keys if len({case.columns.get(key) for case in cases}) > 1]
+        """Return a panel's title, with the columns that differ among the points."""
+        varied = [key for key in keys if len({point.columns.get(key) for point in points}) > 1]
         failure = ["silent " * options.silent + "{failure} failures"] * bool(options.failing)
         return ", ".join(["{topology}", *(f"{key}: {{{key}}}" for key in varied), *failure])
 
-    if options.failing or "groups" not in cases[0].columns:
+    if options.failing or "groups" not in points[0].columns:
         axes = ("outage_ms", "Outage, ms"), ("restored", "Cumulative share of members")
         lines, where = ("{mode}", title("groups", "members")), {"reachable": True}
         yield Plot("outage-cdf", "", "members", *axes, *lines, where, cumulative=True)
-    if "groups" in cases[0].columns:
+    if "groups" in points[0].columns:
         for column, (name, label) in _BY_GROUPS.items():
             axes = ("groups", "Groups"), (column, label)
             yield Plot(name, "", "runs", *axes, "{mode}", title("members"), log=True, log_y=True)
 
 
 def summary(tables: Tables) -> list[Row]:
-    """Return a row for each case and mode: with its outages, its state and traffic, or both."""
+    """Return a row for each point and mode: with its outages, its state and traffic, or both."""
     first = tables["runs"].rows[0]
     keys = [key for key in ("topology", "groups", "members", "failure", "mode") if key in first]
     members, rows = dict(tables["members"].by(*keys)), []

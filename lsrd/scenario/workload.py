@@ -144,7 +144,7 @@ class Workload(Section):
             return mean * random.expovariate(1)
 
         exponent = self.exponent if self.popularity == "zipf" else 0
-        audience = _Audience(channels, hosts, exponent, random)
+        picker = _MemberPicker(channels, hosts, exponent, random)
         pausing = self.pause / (self.pause + (self.stay or inf))
         due = sorted(
             (wait(self.pause) if random.random() < pausing else 0.0, member)
@@ -155,11 +155,11 @@ class Workload(Section):
             at, member = heapq.heappop(due)
             if member in seats:
                 channel, host = seats.pop(member)
-                audience.leave(channel, host)
+                picker.leave(channel, host)
                 yield channel.leave(host, at)
                 heapq.heappush(due, (at + wait(self.pause), member))
             else:
-                channel, host = seats[member] = audience.join()
+                channel, host = seats[member] = picker.join()
                 yield channel.join(host, at)
                 if self.stay:
                     heapq.heappush(due, (at + wait(self.stay), member))
@@ -198,7 +198,7 @@ class _Channel(NamedTuple):
         return _DrawnLeave.model_construct(at=at, leave=(host,), group=self.group, port=self.port)
 
 
-class _Audience:
+class _MemberPicker:
     """Picks a group by its popularity, and then a host that neither receives it nor sends to it."""
 
     def __init__(
