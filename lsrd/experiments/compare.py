@@ -31,6 +31,10 @@ RATE, PAYLOAD = 200, 64
 MOST_FOR_ALL_LSPS = 100
 """With more routers than this, an LSP for every route takes too long to simulate, and so LSPs are
 set up on request.
+
+The simulator's own default changes sooner, at `lsrd.sim.settings.LARGE`, to start quickly. Here the
+choice is part of the method: LSPs on request add to the measured messages and times, so it is put
+off as long as possible, and another limit would make earlier comparisons incomparable.
 """
 
 MEASURES = {
