@@ -36,7 +36,7 @@ from lsrd.topology.model import (
     Topology,
 )
 from lsrd.topology.names import join_names
-from lsrd.topology.segments import broadcast_domains
+from lsrd.topology.segments import broadcast_domains, nodes_on, role_of
 from lsrd.topology.sites import IPV6_RP, RpAddresses, configured_rps, site_lsrs
 from lsrd.units import rate_text
 
@@ -254,9 +254,10 @@ class Plan:
         return ports
 
     def _segment(self, links: list[Link]) -> Segment:
-        kinds = {self.nodes[end.node].kind for link in links for end in link.ends}
-        role = Role.EDGE if kinds & {NodeKind.HOST, NodeKind.PIM} else Role.CORE
-        return Segment(role, links, NodeKind.PIM in kinds)
+        if role_of(self.nodes, links) is Role.CORE:
+            return Segment(Role.CORE, links)
+        has_pim_router = any(self.nodes[name].kind is NodeKind.PIM for name in nodes_on(links))
+        return Segment(Role.EDGE, links, has_pim_router)
 
     def _assign_rps(self, chosen: dict[str, RpAddresses | None]) -> dict[str, RpAddresses]:
         """Give the LSRs one RP address, unless they have their own. A site uses its first LSR's."""
