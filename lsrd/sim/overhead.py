@@ -11,12 +11,14 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Any, NamedTuple
 
 from lsrd.core.message import Message
+from lsrd.services.ldp.messages import Pdu
 from lsrd.sim.links import TCP_MSS, ControlFrame
 
 _LABEL = 4
 _TCP_HEADERS = 14 + 20 + 20
 _MAX_SHAPES = 65536
 _ANY_MAC = bytes(6)
+_KEEPALIVE = "LdpKeepAlive"
 
 
 class Kind(NamedTuple):
@@ -55,7 +57,7 @@ class Overhead:
 
     def count(self, sent: ControlFrame) -> None:
         message = sent.message
-        totals = self._sent[message.protocol, type(message).__name__]
+        totals = self._sent[message.protocol, kind_of(message)]
         if sent.frame is not None and type(message) not in self._writers:
             packets, size = 1, len(sent.frame)
         else:
@@ -76,6 +78,12 @@ class Overhead:
                 self._sizes.clear()
             self._sizes[shape] = len(self._encode(message, _ANY_MAC, _ANY_MAC))
         return Amount(1, self._sizes[shape])
+
+
+def kind_of(message: Message) -> str:
+    """Return a packet's kind. A PDU that only keeps its session alive has a kind of its own."""
+    is_keepalive = isinstance(message, Pdu) and message.kinds() == [_KEEPALIVE]
+    return _KEEPALIVE if is_keepalive else type(message).__name__
 
 
 def _shape_of(value: Any) -> object:

@@ -13,6 +13,7 @@ from lsrd.scenario.setup import set_up_run
 from lsrd.scenario.tidy import write_tables
 from lsrd.sim import Network, from_sketch, simulate
 from lsrd.sim.links import ControlFrame
+from lsrd.sim.overhead import kind_of
 from lsrd.sim.simulation import Simulation
 from lsrd.traffic import ListenerTally, ProbePayload
 from lsrd.trees.mode import mode_choices
@@ -185,7 +186,7 @@ def test_the_overhead_is_the_size_of_the_frames_in_a_capture(number, mode):
 
     def see(port, sent):
         if isinstance(sent, ControlFrame) and port.now <= end:
-            sizes[type(sent.message).__name__] += len(sent.frame)
+            sizes[kind_of(sent.message)] += len(sent.frame)
 
     captured.network.taps.append(see)
     captured.play()
