@@ -11,10 +11,10 @@ from lsrd.trees.mode import installed_modes
 _SELDOM, _NEVER = "4h", "16h"
 
 UPKEEP = (
-    *("Hello", "Query", "Report", "RouterDiscovery"),
-    *("BlacAddress", "GroupRanges", "LdpHello", "LdpKeepAlive"),
+    *("Hello", "BlacAddress", "GroupRanges", "LdpHello", "LdpKeepAlive"),
+    *("Query", "Report", "RouterDiscovery", "MldQuery", "MldReport", "Ipv6RouterDiscovery"),
 )
-"""The kinds of message that do not count as the signalling of a tree."""
+"""The kinds of message that a network sends without any tree. They do not count as signalling."""
 
 QUIET_SERVICES: dict[str, Any] = {
     "neighbors": {"hello-interval": _SELDOM, "hold-time": _NEVER},

@@ -10,8 +10,10 @@ from lsrd.experiments.confidence import mean_and_margin
 from lsrd.experiments.footprint import footprint_of
 from lsrd.experiments.reference import Reference
 from lsrd.experiments.study import Claim, Table
+from lsrd.experiments.timers import UPKEEP
 from lsrd.scenario.modes import group_range
-from lsrd.sim import Network, from_sketch
+from lsrd.sim import Network, from_sketch, simulate
+from lsrd.trees.mode import mode_choices
 
 # r2 is the only core router, and r1 is 3 away from it.
 #
@@ -92,3 +94,14 @@ def test_a_claim_holds_only_within_its_threshold(values, measured, holds):
 
     text = "Small: the mean is from 1 to 3"
     assert verdict == {"claim": text, "paper": "2", "measured": measured, "holds": holds}
+
+
+def test_upkeep_is_exactly_what_an_idle_network_sends():
+    topology, sent = from_sketch("h1-r1-r2-h2"), set()
+    joins = [{"join": "h1", "group": group} for group in ("224.0.0.251", "ff02::fb")]  # no tree
+
+    for mode in (name for name, choice in mode_choices().items() if choice.mode.range_type):
+        result = simulate(topology, {"duration": 25, "events": joins}, mode=mode, overhead=True)
+        sent |= {row["kind"] for row in result["control"]["kinds"] if row["packets"]}
+
+    assert sent == set(UPKEEP)
