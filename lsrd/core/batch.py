@@ -73,10 +73,10 @@ def split_to_fit(items: Iterable[V], size: Callable[[V], int], mtu: int) -> Iter
     run: list[V] = []
     used = LSR_OVERHEAD
     for item in items:
-        if run and used + size(item) > mtu:
+        used += (needed := size(item))
+        if used > mtu and run:
             yield tuple(run)
-            run, used = [], LSR_OVERHEAD
+            run, used = [], LSR_OVERHEAD + needed
         run.append(item)
-        used += size(item)
     if run:
         yield tuple(run)

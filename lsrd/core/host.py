@@ -5,12 +5,13 @@ send messages, and the event log. The daemon backs it with the kernel, and the s
 virtual time and links, so the same protocol code runs in both.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
 from operator import attrgetter
 from random import Random
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 from lsrd.clock import Clock, Periodic
 from lsrd.core.message import Message
@@ -32,6 +33,8 @@ from lsrd.forwarding.entry import (
 )
 from lsrd.forwarding.labels import LabelPool
 from lsrd.forwarding.table import ForwardingTable
+
+K = TypeVar("K")
 
 IP_TUNNEL = "ip:tunnel"
 """The name of the IP-in-IP port that only simulated routers have. It is not a valid Linux name."""
@@ -74,6 +77,15 @@ class Routes(Protocol):
 
     def lookup(self, address: Address) -> tuple[NextHop, ...]:
         """Return the equal-cost next hops to an address, or none if it is unreachable or local."""
+
+    def lookup_many(
+        self, addresses: Mapping[K, IPv4Address]
+    ) -> Iterable[tuple[tuple[NextHop, ...], list[K]]]:
+        """Look up many addresses. Return each result together with the keys of its addresses."""
+        keys = defaultdict(list)
+        for key, address in addresses.items():
+            keys[self.lookup(address)].append(key)
+        return keys.items()
 
     def table(self) -> Mapping[Prefix, tuple[NextHop, ...]]:
         """Return every IPv4 route, including the connected ones."""

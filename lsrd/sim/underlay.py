@@ -6,18 +6,22 @@ learns of a failure, so routers can disagree for a while, as during real converg
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from ipaddress import IPv4Address
+from typing import TypeVar
 from weakref import WeakValueDictionary
 
-from lsrd.core.host import NextHop
+from lsrd.core.host import NextHop, Routes
 from lsrd.forwarding.entry import Address, Prefix
 from lsrd.scenario.failures import FailureEvent, KnownFailures
 from lsrd.sim.links import VirtualPort
 from lsrd.topology.model import Link, LinkEnd, NodeKind
 from lsrd.topology.plan import Plan
-from lsrd.topology.routing import Routing
+from lsrd.topology.routing import Hops, Routing
+
+K = TypeVar("K")
 
 
-class VirtualRoutes:
+class VirtualRoutes(Routes):
     """The `Routes` of one simulated router.
 
     `known` has the routes around the failures that the router has learned of. `actual` has those
@@ -37,8 +41,13 @@ class VirtualRoutes:
             hops = self.actual.next_hops(self._node, address)
             if hops and hops[0].gateway is None:
                 return hops
-        hops = self.known.next_hops(self._node, address)
-        return tuple(hop for hop in hops if self._ports[hop.interface].is_up)
+        return self._usable(self.known.next_hops(self._node, address))
+
+    def lookup_many(self, addresses: Mapping[K, IPv4Address]) -> Iterable[tuple[Hops, list[K]]]:
+        if self.known is not self.actual:
+            return super().lookup_many(addresses)
+        found = self.known.next_hops_to_many(self._node, addresses)
+        return [(self._usable(hops), keys) for hops, keys in found]
 
     def metric(self, address: Address) -> int | None:
         return self.known.metric(self._node, address)
@@ -47,8 +56,7 @@ class VirtualRoutes:
         table: dict[Prefix, tuple[NextHop, ...]] = {
             prefix: usable
             for prefix, hops in self.known.table(self._node).items()
-            if prefix.version == 4
-            and (usable := tuple(hop for hop in hops if self._ports[hop.interface].is_up))
+            if prefix.version == 4 and (usable := self._usable(hops))
         }
         for name, port in self._ports.items():
             if port.is_up:
@@ -61,6 +69,9 @@ class VirtualRoutes:
 
     def sources(self, edges: frozenset[str]) -> Mapping[Prefix, str | None]:
         return self.actual.sources(self._node, edges)
+
+    def _usable(self, hops: Hops) -> Hops:
+        return tuple(hop for hop in hops if self._ports[hop.interface].is_up)
 
 
 class VirtualUnderlay:

@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from heapq import heappop, heappush
-from ipaddress import IPv4Network, IPv6Network, ip_network
-from typing import NamedTuple
+from ipaddress import IPv4Address, IPv4Network, IPv6Network, ip_network
+from typing import NamedTuple, TypeVar
 
 from lsrd.core.host import NextHop
 from lsrd.forwarding.entry import Address, Prefix, Role
@@ -21,6 +21,8 @@ from lsrd.topology.model import InterfaceAddress, Link, NodeKind
 from lsrd.topology.plan import Attachment, Plan
 from lsrd.topology.segments import broadcast_domains, connected_components
 from lsrd.topology.sites import find_sites
+
+K = TypeVar("K")
 
 DEFAULT, IPV6_DEFAULT = IPv4Network("0.0.0.0/0"), IPv6Network("::/0")
 IPV6_GROUPS = IPv6Network("ff00::/8")
@@ -102,6 +104,24 @@ class Routing:
                 return found
             far = self._enclosing(far.prefix)
         return hops
+
+    def next_hops_to_many(
+        self, node: str, addresses: Mapping[K, IPv4Address]
+    ) -> Iterator[tuple[Hops, list[K]]]:
+        """Yield the results of `next_hops`, each with the keys of some addresses that have it.
+
+        One search from the node serves all the router ids among them.
+        """
+        owners, first_hops = self._owners_of_ids, self._first_hops(node) if addresses else {}
+        keys_by_hops = defaultdict(list)
+        for key, address in addresses.items():
+            if bits := first_hops.get(owners.get(int(address), node)):
+                keys_by_hops[bits].append(key)
+            else:
+                yield self.next_hops(node, address), [key]
+        for bits, keys in keys_by_hops.items():
+            ours = enumerate(self._neighbors[node])
+            yield tuple(hop for place, (_, _, hop) in ours if bits >> place & 1), keys
 
     def metric(self, node: str, address: Address) -> int | None:
         """Return the cost of a node's shortest path to an address, or None if it has none."""
@@ -220,6 +240,49 @@ class Routing:
     @cached_property
     def _ascending(self) -> list[_Destination]:
         return sorted((each for _, each in self._destinations.items()), key=_start)
+
+    @cached_property
+    def _owners_of_ids(self) -> dict[int, str]:
+        """Map each router id, as a number, to its router, if only shortest paths lead there.
+
+        So this omits an id that an interface or another node also has, or that has a static route.
+        """
+        plan = self._plan
+        ends = (end for ends in plan.interfaces.values() for end in ends.values())
+        omitted: set[Address] = {each.ip for end in ends for each in end.addresses}
+        omitted |= {a.prefix.network_address for node in plan.nodes.values() for a in node.routes}
+        return {
+            int(address): name
+            for name, address in plan.router_ids.items()
+            if (far := self._destinations.get(ip_network(address.packed)))
+            if far.routers == {name} and address not in omitted
+        }
+
+    def _first_hops(self, node: str) -> dict[str, int]:
+        """Return the first hops of a node's shortest paths to each router, as a set of bits.
+
+        Bit n stands for the node's nth neighbour. The search is Dijkstra's, run forward. It leaves
+        out the customers' sites, whose routers get no bits.
+        """
+        if node not in self._neighbors or node in self._sites or not self._plan.nodes[node].routed:
+            return {}
+        neighbors, found = self._neighbors, dict.fromkeys((node, *self._sites), 0)
+        waiting: dict[int, dict[str, int]] = defaultdict(dict)  # by distance
+        for place, (peer, cost, _) in enumerate(neighbors[node]):
+            waiting[cost][peer] = waiting[cost].get(peer, 0) | 1 << place
+        distances = sorted(waiting)
+        while distances:
+            distance = heappop(distances)
+            for router, bits in waiting.pop(distance).items():
+                if router in found:
+                    continue
+                found[router] = bits
+                for peer, cost, _ in neighbors[router]:
+                    if peer not in found:
+                        if not (further := waiting[distance + cost]):
+                            heappush(distances, distance + cost)
+                        further[peer] = further.get(peer, 0) | bits
+        return found
 
     def _toward(self, node: str, destination: _Destination) -> Hops:
         distances = self._distances(node, destination)

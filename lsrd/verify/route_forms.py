@@ -50,7 +50,7 @@ def with_secondary_addresses(topology: Topology) -> Topology:
     return replace(topology, links=tuple(links))
 
 
-class RewrittenRoutes:
+class RewrittenRoutes(Routes):
     """Wraps one router's routes, and presents them in one form."""
 
     def __init__(self, plan: Plan, router: str, routes: Routes, form: RouteForm) -> None:
