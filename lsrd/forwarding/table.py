@@ -205,7 +205,7 @@ class ForwardingTable:
 
     def set_lsp(self, end: Address, first_hop: Branch | None) -> None:
         """Set the first hop of the LSP to `end`, or None if it is gone, and update its tunnels."""
-        if first_hop == self._lsps.pop(end, None) is None:
+        if self._lsps.pop(end, None) is None and first_hop is None:
             return
         if first_hop:
             self._lsps[end] = first_hop

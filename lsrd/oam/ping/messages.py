@@ -7,7 +7,7 @@ from ipaddress import IPv4Address, IPv6Address
 from typing import ClassVar, NamedTuple
 
 from lsrd.core.message import Message, OamMessage
-from lsrd.forwarding.entry import Address, Prefix
+from lsrd.forwarding.entry import ENTROPY_INDICATOR, ROUTER_ALERT, Address, Prefix
 from lsrd.services.ldp.multipoint import MultipointFec
 from lsrd.services.ldp.peer import IMPLICIT_NULL
 
@@ -18,10 +18,7 @@ ANY_ROUTER = IPv4Address("224.0.0.2")
 UNKNOWN_ROUTER = IPv4Address("127.0.0.1")
 """The downstream address that means the sender knows the label, but not the next router."""
 
-ALERT_LABEL = 1
-"""The Router Alert label (RFC 3032, section 2.1). It is not part of any LSP."""
 
-_ENTROPY_INDICATOR = 7
 _NTP_AT_1970 = 2_208_988_800
 
 
@@ -203,7 +200,7 @@ def without_entropy(labels: Iterable[int]) -> Iterator[int]:
     """Yield the labels, except each entropy label and the indicator above it (RFC 6790)."""
     rest = iter(labels)
     for label in rest:
-        if label == _ENTROPY_INDICATOR:
+        if label == ENTROPY_INDICATOR:
             next(rest, None)
         else:
             yield label
@@ -211,7 +208,7 @@ def without_entropy(labels: Iterable[int]) -> Iterator[int]:
 
 def lsp_labels(labels: Iterable[int]) -> list[int]:
     """Return the labels that must agree between a downstream mapping and the arriving stack."""
-    return [label for label in without_entropy(labels) if label not in (IMPLICIT_NULL, ALERT_LABEL)]
+    return [each for each in without_entropy(labels) if each not in (IMPLICIT_NULL, ROUTER_ALERT)]
 
 
 def ntp_time(since_1970: float) -> int:

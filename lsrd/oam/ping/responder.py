@@ -11,10 +11,19 @@ from typing import NamedTuple
 
 from lsrd.core.host import Host, Interface, UdpDestination
 from lsrd.forwarding.drops import Drop
-from lsrd.forwarding.entry import IPV4_NULL, IPV6_NULL, Action, Address, Entry, Label, Role, Space
+from lsrd.forwarding.entry import (
+    IPV4_NULL,
+    IPV6_NULL,
+    ROUTER_ALERT,
+    Action,
+    Address,
+    Entry,
+    Label,
+    Role,
+    Space,
+)
 from lsrd.oam.ping.lsps import LspLookup
 from lsrd.oam.ping.messages import (
-    ALERT_LABEL,
     DownstreamMapping,
     EchoReply,
     EchoRequest,
@@ -35,13 +44,13 @@ from lsrd.services.ldp.multipoint import MultipointFec
 from lsrd.services.ldp.peer import IMPLICIT_NULL
 
 _NETWORK_CONTROL = 0xC0
-_ALWAYS_POPPED = IPV4_NULL, ALERT_LABEL, IPV6_NULL
+_ALWAYS_POPPED = IPV4_NULL, ROUTER_ALERT, IPV6_NULL
 
 
 def _has_expired(stack: tuple[StackEntry, ...]) -> bool:
     """Tell whether the TTL has run out, in a Router Alert label or the LSP's label below it."""
     for entry in stack:
-        if entry.ttl <= 1 or entry.label != ALERT_LABEL:
+        if entry.ttl <= 1 or entry.label != ROUTER_ALERT:
             return entry.ttl <= 1
     return True
 

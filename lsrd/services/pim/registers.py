@@ -14,7 +14,6 @@ from lsrd.services.neighbors.packets import PimPacket, ip_packet
 from lsrd.services.pim.messages import Register, RegisterFragment
 
 _FLAGS, _NULL = 4, 0x40
-_IPV6_FRAGMENT = 44
 _FRAGMENT_HEADER = Struct("!BxHI")  # RFC 8200, section 4.5
 
 
@@ -53,7 +52,7 @@ def write_fragment(fragment: RegisterFragment) -> bytes:
     if fragment.rp.version == 6:
         field = fragment.offset | (not fragment.is_last)
         header = _FRAGMENT_HEADER.pack(ipv4.PIM, field, fragment.identification)
-        return ip_packet(*addresses, _IPV6_FRAGMENT, header + data)
+        return ip_packet(*addresses, ipv6.FRAGMENT, header + data)
     header = ip_packet(*addresses, ipv4.PIM, b"")
     field = fragment.offset // 8 | ipv4.MORE_FRAGMENTS * (not fragment.is_last)
     return ipv4.resized(header, len(header) + len(data), fragment.identification, field) + data
@@ -69,7 +68,7 @@ def read_fragment(packet: bytes) -> RegisterFragment | None:
         offset, has_more = 8 * (field & ipv4.FRAGMENT_OFFSET), field & ipv4.MORE_FRAGMENTS
     else:
         start, end = ipv6.HEADER + _FRAGMENT_HEADER.size, len(packet)
-        if end < start or (packet[6], packet[ipv6.HEADER]) != (_IPV6_FRAGMENT, ipv4.PIM):
+        if end < start or (packet[6], packet[ipv6.HEADER]) != (ipv6.FRAGMENT, ipv4.PIM):
             return None
         dr, rp = ip_address(packet[8:24]), ip_address(packet[24:40])
         _, field, identification = _FRAGMENT_HEADER.unpack_from(packet, ipv6.HEADER)
@@ -94,5 +93,4 @@ def _is_control(packet: bytes) -> bool:
     """Tell whether the data plane would take a packet for a message from the edge itself."""
     if packet[0] >> 4 == 4:
         return packet[9] in (ipv4.IGMP, ipv4.PIM)
-    is_fragment = packet[6] == _IPV6_FRAGMENT and len(packet) > ipv6.HEADER
-    return ipv6.is_mld(packet, 0) or packet[ipv6.HEADER if is_fragment else 6] == ipv4.PIM
+    return ipv6.is_mld(packet, 0) or ipv6.is_pim(packet, 0)

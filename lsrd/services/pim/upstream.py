@@ -62,9 +62,6 @@ class Upstream:
         self._to_rejoin = Backlog(host.clock, self._join)
         self._refreshes = periodic(host, lambda: settings.join_interval, self._refresh_all)
 
-    def is_joined(self, flow: Flow) -> bool:
-        return flow in self._joined
-
     def update(self, flow: Flow) -> None:
         """Derive a stream's upstream neighbour, and send a Join and a Prune if it has changed."""
         lan = self._neighbors.pim_lans.get((self._edge_of(flow) or "", flow.group.version))
