@@ -19,6 +19,7 @@ from sys import byteorder
 from typing import NamedTuple
 
 from lsrd.dataplane.netlink import attribute, attributes
+from lsrd.dataplane.sockets import set_buffer
 from lsrd.forwarding.entry import Mac
 
 RTM_NEWLINK, RTM_DELLINK, _RTM_GETLINK = 16, 17, 18
@@ -39,7 +40,7 @@ NEIGHBOR_GROUPS = (3,)
 
 _NLMSG_ERROR, _NLMSG_DONE = 2, 3
 _NLM_F_REQUEST, _NLM_F_DUMP_INTR, _NLM_F_DUMP, _NLM_F_CREATE = 0x1, 0x10, 0x300, 0x400
-_SOL_NETLINK, _NETLINK_GET_STRICT_CHK, _SO_RCVBUFFORCE = 270, 12, 33
+_SOL_NETLINK, _NETLINK_GET_STRICT_CHK = 270, 12
 _IFLA_ADDRESS, _IFLA_IFNAME, _IFLA_MTU, _IFLA_MASTER, _IFLA_LINKINFO = 1, 3, 4, 10, 18
 _IFLA_PROP_LIST, _IFLA_INFO_KIND, _IFLA_INFO_SLAVE_KIND = 52, 1, 4
 _IFF_UP, _IFF_WORKING = 0x1, 0x1 | 0x40 | 0x10000  # up, running, and with a carrier
@@ -193,10 +194,7 @@ class Subscription:
 
     def _subscribe(self) -> socket.socket:
         opened = _open()
-        try:
-            opened.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER)
-        except PermissionError:
-            opened.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
+        set_buffer(opened, socket.SO_RCVBUF, _BUFFER)
         opened.bind((0, self._mask))
         return opened
 

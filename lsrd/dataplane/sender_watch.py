@@ -33,7 +33,6 @@ MAX_WAITING = 4096
 _QUEUED, _VERDICT, _QUEUE_CONFIG, _LOGGED, _LOG_CONFIG = 0x300, 0x301, 0x302, 0x400, 0x401
 _BIND, _COPY_META, _FAIL_OPEN, _KEEP_BATCHES = 1, 1, 1, 4
 _PACKET_ID, _OUTGOING_INDEX = 1, 6
-_SO_RCVBUFFORCE = 33
 
 
 class SenderWatch:
@@ -99,9 +98,7 @@ class SenderWatch:
             kind = socket.SOCK_RAW | socket.SOCK_NONBLOCK
             self._sockets.append(socket.socket(socket.AF_NETLINK, kind, NETLINK_NETFILTER))
         self._events, self._owner = self._sockets
-        self._events.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, sockets.BUFFER)
-        with suppress(PermissionError):  # in a user namespace
-            self._events.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, sockets.BUFFER)
+        sockets.set_buffer(self._events, socket.SO_RCVBUF, sockets.BUFFER)
         only_headers, flags = pack("!IBx", 0, _COPY_META), _FAIL_OPEN | _KEEP_BATCHES
         queue = fields(pack("B3x", _BIND), only_headers, MAX_WAITING, flags, flags)
         request(self._events, message(_QUEUE_CONFIG, queue, NUMBER))

@@ -19,7 +19,7 @@ from lsrd.forwarding.drops import Drop
 log = logging.getLogger("lsrd.dataplane")
 
 BUFFER = 4 << 20
-"""The buffer bytes that a socket asks for. Without root, `rmem_max` and `wmem_max` cap them."""
+"""The bytes that a socket asks for in each of its buffers."""
 READ_BATCH = 64
 """The frames that are read from one socket before other sockets and timers get their turn."""
 SO_RCVMARK = 75
@@ -29,7 +29,7 @@ _ETH_P_ALL = 3
 _SOL_PACKET = 263
 _ADD_MEMBERSHIP, _STATISTICS, _VNET_HDR, _IGNORE_OUTGOING = 1, 6, 15, 23
 _MR_ALLMULTI = 2
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_FORCED = {socket.SO_SNDBUF: 32, socket.SO_RCVBUF: 33}  # SO_SNDBUFFORCE and SO_RCVBUFFORCE
 
 
 class PacketSocket:
@@ -49,8 +49,8 @@ class PacketSocket:
             self._socket.setsockopt(_SOL_PACKET, _VNET_HDR, 1)
             self._socket.setsockopt(_SOL_PACKET, _IGNORE_OUTGOING, 1)
             self._is_marked = mark_as_ours(self._socket)
-            self._enlarge(_SO_RCVBUFFORCE, socket.SO_RCVBUF, BUFFER)
-            self._enlarge(_SO_SNDBUFFORCE, socket.SO_SNDBUF, send_buffer)
+            set_buffer(self._socket, socket.SO_RCVBUF, BUFFER)
+            set_buffer(self._socket, socket.SO_SNDBUF, send_buffer)
             self._socket.bind((interface, 0))
         except OSError:
             self._socket.close()
@@ -113,12 +113,6 @@ class PacketSocket:
         if lost:  # reading has reset the kernel's count
             self._drops[Drop.OVERRUN] += lost
 
-    def _enlarge(self, forced: int, capped: int, size: int) -> None:
-        try:
-            self._socket.setsockopt(socket.SOL_SOCKET, forced, size)
-        except PermissionError:
-            self._socket.setsockopt(socket.SOL_SOCKET, capped, size)
-
     def _finish(self, received: bytes) -> list[bytes]:
         frames = offload.wire_frames(received)
         if not frames:
@@ -148,6 +142,14 @@ class PacketSocket:
             each._loop.remove_reader(each._socket)
             closing.append(each._loop.run_in_executor(None, each._socket.close))
         await asyncio.gather(*closing)
+
+
+def set_buffer(sock: socket.socket, option: int, size: int) -> None:
+    """Set SO_SNDBUF or SO_RCVBUF. Only root may exceed the sysctl `wmem_max` or `rmem_max`."""
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, _FORCED[option], size)
+    except PermissionError:
+        sock.setsockopt(socket.SOL_SOCKET, option, size)
 
 
 def mark_as_ours(sender: socket.socket) -> bool:
