@@ -64,16 +64,7 @@ def set_key(stream: socket.socket, remotes: IPv4Network, key: bytes) -> None:
 def open_syn_tap(port: int) -> socket.socket:
     """Return a raw socket that gets a copy of each SYN to a port, before TCP checks it."""
     tap = socket.socket(type=socket.SOCK_RAW | socket.SOCK_NONBLOCK, proto=socket.IPPROTO_TCP)
-    program = (  # classic BPF, as (code, steps to skip if true, and if false, operand)
-        (0xB1, 0, 0, 0),  # X = the length of the IP header
-        (0x48, 0, 0, 2),  # load the destination port
-        (0x15, 0, 3, port),  # reject any other port
-        (0x50, 0, 0, 13),  # load the flags
-        (0x45, 0, 1, _SYN),  # reject a segment without SYN
-        (0x06, 0, 0, 0xFFFF),  # accept
-        (0x06, 0, 0, 0),  # reject
-    )
-    filters.attach(tap, b"".join(pack("=HBBI", *step) for step in program))
+    filters.attach(tap, filters.syn_to(port))
     return tap
 
 

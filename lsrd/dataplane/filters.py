@@ -1,4 +1,4 @@
-"""Assembles the classic BPF filters that select which frames each packet socket receives.
+"""Assembles the classic BPF filters that select which packets each of the sockets receives.
 
 Control messages and data go to separate sockets, so that a flood of data cannot delay a Hello.
 Classic BPF needs no privilege.
@@ -18,11 +18,12 @@ OUR_MARK = 0x6C730000
 
 _SO_ATTACH_FILTER = 26
 _INSTRUCTION = Struct("=HBBI")
-_WORD, _HALF, _BYTE, _BYTE_AT_X, _LENGTH = 0x20, 0x28, 0x30, 0x50, 0x80  # loads
+_WORD, _HALF, _BYTE, _HALF_AT_X, _BYTE_AT_X, _LENGTH = 0x20, 0x28, 0x30, 0x48, 0x50, 0x80  # loads
+_IP_HEADER_LENGTH_TO_X = 0xB1
 _ADD, _AND, _SHIFT_LEFT, _SHIFT_RIGHT, _TO_X = 0x04, 0x54, 0x64, 0x74, 0x07
 _EQUAL, _ABOVE_X, _AT_LEAST, _ANY_BIT = 0x15, 0x2D, 0x35, 0x45  # jumps
 _RETURN = 0x06
-_ALL_ROUTERS = 0xE0000002
+_ALL_ROUTERS, _SYN = 0xE0000002, 0x02
 _MARK, _HAS_VLAN_TAG = 0xFFFFF000 + 20, 0xFFFFF000 + 48  # loads of the frame's metadata
 _PACKET_TYPE = 0xFFFFF000 + 4
 
@@ -70,6 +71,17 @@ def sent_by_programs() -> bytes:
         "ipv6",
         _Op(_BYTE, ETHERNET + 24),
         _Op(_EQUAL, 0xFF, no="reject"),
+    )
+
+
+def syn_to(port: int) -> bytes:
+    """Return a filter for TCP's SYNs to a port. It is for a raw socket, whose packets are IPv4."""
+    return _assemble(
+        _Op(_IP_HEADER_LENGTH_TO_X),
+        _Op(_HALF_AT_X, 2),
+        _Op(_EQUAL, port, no="reject"),
+        _Op(_BYTE_AT_X, 13),
+        _Op(_ANY_BIT, _SYN, no="reject"),
     )
 
 
