@@ -31,7 +31,7 @@ from lsrd.daemon.log import LogWriter
 from lsrd.daemon.metrics.exporter import MetricsExporter
 from lsrd.daemon.mismatches import find_mismatches
 from lsrd.daemon.mqtt_login import MqttLogin, read_login
-from lsrd.daemon.programs import Programs
+from lsrd.daemon.programs import LocalPrograms
 from lsrd.daemon.tcp import TcpStreams
 from lsrd.daemon.tcp_md5 import read_md5_keys
 from lsrd.daemon.udp import UdpDatagrams
@@ -72,7 +72,7 @@ class Daemon:
     _events: EventDispatcher
     _local_edge: LocalEdge
     _plane: LivePlane
-    _programs: Programs
+    _programs: LocalPrograms
     _router: Router
     _settings: Settings
 
@@ -142,7 +142,7 @@ class Daemon:
         self._batching.follow(self._router.services.neighbors)
         self._events.mqtt.use(login)
         self._local_edge = LocalEdge(self._router)
-        self._programs = Programs(host, self._local_edge, self._kernel)
+        self._programs = LocalPrograms(host, self._local_edge, self._kernel)
         self._router.start(self._plane.stale_entries)
         self._local_edge.resume(self._plane.stale_entries)
         await self._shaper.adopt()

@@ -27,7 +27,7 @@ _PAUSE_FACTOR = 10  # after a reading, pause for at least this multiple of its t
 _STRICT = "1"
 
 
-class Programs:
+class LocalPrograms:
     """Keeps a router's `LocalEdge` informed of the memberships on the served interfaces."""
 
     def __init__(self, host: Host, edge: LocalEdge, kernel: KernelMonitor) -> None:

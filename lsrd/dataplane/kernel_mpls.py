@@ -46,7 +46,7 @@ class KernelMpls:
         self._set(MPLS_SYSCTLS / "conf/lo/input", 1)
         # The raw plane gets only copies of frames, so the kernel pops label 0 as well.
         if isinstance(plane, RawPlane):
-            plane.diverts = False
+            plane.adds_blackholes = False
             plane.install(Entry(Label(Space.UNICAST, IPV4_NULL), None, action=Action.ROUTE))
 
     def __getattr__(self, name: str) -> Any:

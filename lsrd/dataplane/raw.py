@@ -29,12 +29,12 @@ log = logging.getLogger("lsrd.dataplane")
 class RawPlane(Forwarder):
     """A `LivePlane` in Python. Its sockets get copies, so the kernel still sees every frame.
 
-    The kernel must not also route the unicast that this plane labels. So while `diverts` is true,
-    the plane gives the kernel a blackhole route for each such prefix.
+    The kernel must not also route the unicast that this plane labels. So the plane gives it a
+    blackhole route for each such prefix, unless `KernelMpls` has turned `adds_blackholes` off.
     """
 
     name = "raw"
-    diverts = True
+    adds_blackholes = True
     outlives_its_daemon = False
     stale_entries = ()
 
@@ -56,7 +56,7 @@ class RawPlane(Forwarder):
             self.set_port(port)
             self._senders.watch(port.index)
             if self._takes_unicast:
-                self._divert(port.name)
+                self._add_rule(port.name)
         else:
             self.remove_port(port.name)
 
@@ -101,7 +101,7 @@ class RawPlane(Forwarder):
         super().install(entry)
         if isinstance(entry.id, Prefix):
             self._update_unicast()
-            if self.diverts:
+            if self.adds_blackholes:
                 self._routes.put(entry.id, type="blackhole" if entry.branches else "throw")
 
     def remove(self, tree: TreeId) -> None:
@@ -135,10 +135,11 @@ class RawPlane(Forwarder):
             for name, link in self._links:
                 with suppress(OSError):  # the interface has gone, and `detach` will follow
                     self._listen(name, link)
-                    (self._divert if self._takes_unicast else self._routes.remove_rule)(name)
+                    (self._add_rule if self._takes_unicast else self._routes.remove_rule)(name)
 
-    def _divert(self, interface: str) -> None:
-        if self.diverts:
+    def _add_rule(self, interface: str) -> None:
+        """Have the kernel apply the blackhole routes to what arrives on an interface."""
+        if self.adds_blackholes:
             self._routes.add_rule(interface)
             names = "all", primary_name(interface)
             settings = (Path("/proc/sys/net/ipv4/conf", each, "rp_filter") for each in names)

@@ -213,7 +213,7 @@ KINDS = {
         pim.RegisterStop, addresses, addresses, groups, st.none() | addresses
     ),
     pim.Assert: st.builds(
-        pim.Assert, addresses, groups, addresses, st.builds(pim.Metric, flag, labels, words)
+        pim.Assert, addresses, groups, addresses, st.builds(pim.AssertMetric, flag, labels, words)
     ),
     LdpHello: st.builds(
         LdpHello,

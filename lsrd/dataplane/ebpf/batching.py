@@ -30,7 +30,7 @@ class BatchingLinks:
         program: Program,
         reflect: Program,
         table: KernelTable,
-        hooked: dict[str, hooks.Hooked],
+        hooked: dict[str, hooks.HookedInterface],
     ) -> None:
         self._program = program
         self._table = table
@@ -103,7 +103,7 @@ class BatchingLinks:
         if changed != before.changed:
             original = before._replace(changed=changed)
             await hooks.record(netlink, port.index, self._program, original)
-            self._hooked[name] = hooks.Hooked(port, original)
+            self._hooked[name] = hooks.HookedInterface(port, original)
 
 
 async def _with_added_qdiscs(netlink: Any) -> set[int]:

@@ -62,8 +62,8 @@ class OriginalSetup(NamedTuple):
         return self.handle & _SEGMENTS
 
 
-class Hooked(NamedTuple):
-    """An interface that has lsrd's filter."""
+class HookedInterface(NamedTuple):
+    """An interface that has lsrd's filter, with the setup to restore when that is removed."""
 
     port: Port
     original: OriginalSetup

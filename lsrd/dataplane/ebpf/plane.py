@@ -86,7 +86,7 @@ class EbpfPlane:
             self._programs.deliver,
             self._protection,
         )
-        self._hooked: dict[str, hooks.Hooked] = {}
+        self._hooked: dict[str, hooks.HookedInterface] = {}
         program = self._bpf.program("lsrd_forward")
         self._tcx = TcxLinks(loop, program)
         reflect = self._bpf.program("lsrd_reflect")
@@ -309,7 +309,7 @@ class EbpfPlane:
             if (port.index, port.role) not in ((p.index, p.role) for p in self._stale.ports):
                 await hooks.unhook(port.index)  # it may have been set up for the other role
         original = await hooks.hook(port.index, program, segment=is_core, earlier=earlier)
-        self._hooked[port.name] = hooks.Hooked(port, original)
+        self._hooked[port.name] = hooks.HookedInterface(port, original)
         self._senders.watch(port.index)
         if self._senders.needs_tap(port.index):
             await self._add_tap(port.index)

@@ -21,7 +21,7 @@ from lsrd.services.neighbors.neighbor import Change, Neighbor
 from lsrd.services.neighbors.pim_lan import own_address
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.pim.filters import SourceFilters
-from lsrd.services.pim.messages import INFINITE, OVERRIDE_INTERVAL, Assert, Metric
+from lsrd.services.pim.messages import INFINITE, OVERRIDE_INTERVAL, Assert, AssertMetric
 from lsrd.services.pim.settings import PimSettings
 
 MAX_ASSERTS = 16384
@@ -42,9 +42,9 @@ class _Key(NamedTuple):
 class _Outcome:
     winner: Neighbor | None
     """None if this router has won."""
-    metric: Metric
+    metric: AssertMetric
     """The winner's metric."""
-    lost_with: Metric = INFINITE
+    lost_with: AssertMetric = INFINITE
     """This router's metric when it lost, or INFINITE if it only receives from the winner."""
 
 
@@ -158,7 +158,7 @@ class Asserts:
                 "expires": round(self._timers.remaining(key), 1),
             }
 
-    def _contest(self, key: _Key, sender: Neighbor, theirs: Metric) -> None:
+    def _contest(self, key: _Key, sender: Neighbor, theirs: AssertMetric) -> None:
         """Apply a neighbour's Assert (figures 8 and 9)."""
         outcome, rank = self._outcomes.get(key), _rank(theirs, sender.hello.address)
         is_valid = theirs != INFINITE and theirs.is_rpt == isinstance(key.tree, AnySource)
@@ -175,16 +175,16 @@ class Asserts:
         elif is_valid and (ours != INFINITE or self._receives(key)):
             self._lose(key, sender, theirs, ours)
 
-    def _beats(self, key: _Key, ours: Metric, theirs: tuple[Metric, int]) -> bool:
+    def _beats(self, key: _Key, ours: AssertMetric, theirs: tuple[AssertMetric, int]) -> bool:
         return ours != INFINITE and _rank(ours, self._address(key)) < theirs
 
-    def _win(self, key: _Key, ours: Metric, source: Address | None = None) -> None:
+    def _win(self, key: _Key, ours: AssertMetric, source: Address | None = None) -> None:
         # The winner repeats its Assert just before the losers would forget it.
         time = self._settings.assert_time
         if self._store(key, _Outcome(None, ours), max(time - OVERRIDE_INTERVAL, time / 2)):
             self._send(key, ours, source)
 
-    def _lose(self, key: _Key, winner: Neighbor, theirs: Metric, ours: Metric) -> None:
+    def _lose(self, key: _Key, winner: Neighbor, theirs: AssertMetric, ours: AssertMetric) -> None:
         self._store(key, _Outcome(winner, theirs, ours), self._settings.assert_time)
 
     def _store(self, key: _Key, outcome: _Outcome, lifetime: float) -> bool:
@@ -222,7 +222,7 @@ class Asserts:
         for changed in self._subscribers:
             changed(interface, tree)
 
-    def _send(self, key: _Key, metric: Metric, source: Address | None = None) -> None:
+    def _send(self, key: _Key, metric: AssertMetric, source: Address | None = None) -> None:
         if key.interface in self._host.interfaces:
             source = key.tree.source if isinstance(key.tree, Flow) else source
             message = Assert(self._address(key), key.group, source, metric)
@@ -286,7 +286,7 @@ class Asserts:
             return bool(lan.neighbors)
         return group.version == 4 and self._neighbors.runs_asserts(interface)
 
-    def _metric(self, key: _Key) -> Metric:
+    def _metric(self, key: _Key) -> AssertMetric:
         """Return this router's metric, which is INFINITE unless it sends the tree onto the link."""
         interface, tree = key
         sending = self._sending(key)
@@ -308,13 +308,13 @@ class Asserts:
         is_its_edge = interface in self._host.edges_toward(flow.source)
         return is_its_edge or self._filters.blocks(interface, flow)
 
-    def _route_metric(self, tree: Tree, is_rpt: bool) -> Metric:
+    def _route_metric(self, tree: Tree, is_rpt: bool) -> AssertMetric:
         root = tree.source if isinstance(tree, Flow) and not is_rpt else self.root_of(tree.group)
         hops = self._host.routes.lookup(root) if root else ()
         if root == self._host.router_id or (hops and not any(hop.gateway for hop in hops)):
-            return Metric(is_rpt, 0, 0)
+            return AssertMetric(is_rpt, 0, 0)
         cost = self._host.routes.metric(root) if root else None
-        return Metric(
+        return AssertMetric(
             is_rpt, self._settings.assert_preference, INFINITE.cost if cost is None else cost
         )
 
@@ -337,6 +337,6 @@ class Asserts:
         return own_address(self._host, self._host.interfaces[key.interface], key.group.version)
 
 
-def _rank(metric: Metric, address: Address) -> tuple[Metric, int]:
+def _rank(metric: AssertMetric, address: Address) -> tuple[AssertMetric, int]:
     """Return a sort key with the better router first. The higher address breaks a tie."""
     return metric, -int(address)

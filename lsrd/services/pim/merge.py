@@ -6,31 +6,26 @@ at the first native packet, as RFC 7761 does, would lose or double those.
 """
 
 from collections import Counter
-from enum import Enum
 
 from lsrd.core.codec import udp_checksum
 from lsrd.forwarding import ipv4, ipv6
 
 _REMEMBERED = 4096
-"""The most datagrams by which one way may be ahead."""
+"""The most datagrams by which the native copies or the Registers may be ahead."""
 _UDP_HEADER, _UDP_CHECKSUM = 8, 6
 
 
-class Way(Enum):
-    REGISTER = "register"
-    NATIVE = "native"
-
-
-class Merge:
-    """Pairs the two copies of each datagram by their contents."""
+class RegisterMerge:
+    """Pairs the native and the registered copy of each datagram by their contents."""
 
     def __init__(self) -> None:
-        self._unpaired: dict[Way, Counter[int]] = {way: Counter() for way in Way}
+        self._only_native: Counter[int] = Counter()
+        self._only_registered: Counter[int] = Counter()
 
-    def is_first_copy(self, way: Way, packet: bytes) -> bool:
-        """Note a packet, and tell whether its datagram has not yet come by the other way."""
-        ours = self._unpaired[way]
-        theirs = self._unpaired[Way.NATIVE if way is Way.REGISTER else Way.REGISTER]
+    def is_first_copy(self, packet: bytes, *, is_native: bool) -> bool:
+        """Note a packet, and tell whether its datagram's other copy has yet to come."""
+        ours = self._only_native if is_native else self._only_registered
+        theirs = self._only_registered if is_native else self._only_native
         key = hash(_unchanging_part(packet))
         if key in theirs:
             theirs[key] -= 1
@@ -44,7 +39,7 @@ class Merge:
 
     def lacks_native_copy(self, packet: bytes) -> bool:
         """Tell whether a Register's datagram has still not come natively."""
-        return hash(_unchanging_part(packet)) in self._unpaired[Way.REGISTER]
+        return hash(_unchanging_part(packet)) in self._only_registered
 
 
 def with_finished_checksum(packet: bytes) -> bytes:
@@ -67,7 +62,7 @@ def with_finished_checksum(packet: bytes) -> bytes:
 
 
 def _unchanging_part(packet: bytes) -> bytes:
-    """Return a packet without what the way may change: the TTL, the DSCP and the checksums."""
+    """Return the parts that both copies share, so not the TTL, the DSCP or the checksums."""
     is_ipv4 = packet[0] >> 4 == 4
     identity = packet[4:8] if is_ipv4 else b""
     payload = packet[ipv4.header_length(packet) if is_ipv4 else ipv6.HEADER :]

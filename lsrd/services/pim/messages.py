@@ -145,7 +145,7 @@ class RegisterStop(Message):
         )
 
 
-class Metric(NamedTuple):
+class AssertMetric(NamedTuple):
     """How good a router's path is, in an Assert. Lower is better (section 4.6.3)."""
 
     is_rpt: bool
@@ -157,7 +157,7 @@ class Metric(NamedTuple):
         return f"{'rpt ' * self.is_rpt}{self.preference}/{self.cost}"
 
 
-INFINITE = Metric(True, 0x7FFFFFFF, 0xFFFFFFFF)
+INFINITE = AssertMetric(True, 0x7FFFFFFF, 0xFFFFFFFF)
 """The metric of an AssertCancel (section 4.6.4)."""
 
 
@@ -171,7 +171,7 @@ class Assert(Message):
     group: Address
     source: Address | None
     """An Assert about a shared tree need not name one."""
-    metric: Metric
+    metric: AssertMetric
 
     def __str__(self) -> str:
         claim = "cancelled" if self.metric == INFINITE else f"metric {self.metric}"

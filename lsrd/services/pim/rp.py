@@ -24,7 +24,7 @@ from lsrd.services.demand import Demand
 from lsrd.services.membership.service import Membership
 from lsrd.services.neighbors.service import Neighbors
 from lsrd.services.pim.limits import EdgeLimits
-from lsrd.services.pim.merge import Merge, Way, with_finished_checksum
+from lsrd.services.pim.merge import RegisterMerge, with_finished_checksum
 from lsrd.services.pim.messages import Register, RegisterStop
 from lsrd.services.pim.settings import PimSettings
 
@@ -60,7 +60,7 @@ class _Source:
     started_at: float
     is_registering: bool = False
     """Whether a Register with data has come since the last Register-Stop."""
-    merge: Merge | None = None
+    merge: RegisterMerge | None = None
     native_since: float | None = None
     """When native data was first seen, or was last seen at a Null-Register."""
     packets: int = 0
@@ -154,7 +154,7 @@ class RendezvousPoint:
             self._start_merge(flow, source)
         if source.merge:
             self._merges.hold(flow, _MERGE_IDLE_TIME)
-            if source.merge.is_first_copy(Way.REGISTER, packet):
+            if source.merge.is_first_copy(packet, is_native=False):
                 self._forward_registered(flow, source, with_finished_checksum(packet))
             else:  # native data is ahead, and has all that later Registers will have
                 self._end_merge(flow)
@@ -180,7 +180,7 @@ class RendezvousPoint:
     def _start_merge(self, flow: Flow, source: _Source) -> None:
         if len(self._merges) >= MAX_DIVERSIONS:  # a further stream is only joined
             return
-        source.merge = Merge()
+        source.merge = RegisterMerge()
         self._merges.hold(flow, _MERGE_IDLE_TIME)
         self._host.table.plane.divert(flow, partial(self._on_native, flow, source))
         # The kernel may have forwarded a native packet just before the diversion began.
@@ -190,7 +190,7 @@ class RendezvousPoint:
 
     def _on_native(self, flow: Flow, source: _Source, packet: bytes) -> None:
         now = self._host.clock.time()
-        is_new = not source.merge or source.merge.is_first_copy(Way.NATIVE, packet)
+        is_new = not source.merge or source.merge.is_first_copy(packet, is_native=True)
         if source.native_since is None:
             source.native_since = now
             self._stops_due.hold(flow, _STOP_DELAY)
@@ -214,7 +214,7 @@ class RendezvousPoint:
             self._host.clock.call_at(self._host.clock.time() + _ECHO_DELAY, echo)
         self._inject(flow, source, packet)
 
-    def _echo(self, edge: str, merge: Merge, packet: bytes) -> None:
+    def _echo(self, edge: str, merge: RegisterMerge, packet: bytes) -> None:
         """Send a packet back to the members on its own edge, unless it has been there natively."""
         ip, ttl = (ipv4, packet[8]) if packet[0] >> 4 == 4 else (ipv6, packet[7])
         if ttl > 1 and merge.lacks_native_copy(packet) and edge in self._neighbors.elected_lans:

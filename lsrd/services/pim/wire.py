@@ -26,9 +26,9 @@ from lsrd.services.neighbors.packets import PimPacket, pim_codecs, to_all_pim_ro
 from lsrd.services.pim import registers
 from lsrd.services.pim.messages import (
     Assert,
+    AssertMetric,
     Join,
     JoinPrune,
-    Metric,
     Register,
     RegisterFragment,
     RegisterStop,
@@ -216,7 +216,7 @@ def _read_assert(packet: PimPacket) -> Assert:
     sender, reader = packet.link_sender("PIM Assert"), _Reader(packet, "PIM Assert")
     group, source = reader.stream()
     preference, cost = _METRIC.unpack(reader.take(_METRIC.size))
-    metric = Metric(bool(preference & _RPT_BIT), preference & ~_RPT_BIT, cost)
+    metric = AssertMetric(bool(preference & _RPT_BIT), preference & ~_RPT_BIT, cost)
     if not (source or metric.is_rpt):
         raise Malformed("an Assert about a source's tree that names no source")
     return Assert(sender, group, source, metric)
