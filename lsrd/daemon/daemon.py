@@ -328,7 +328,7 @@ class Daemon:
             self._drop_lost_interfaces()
             while self._lost:
                 await self._plane.detach(self._lost.pop())
-            self._follow_programs()  # first, so that a new plane knows what the old one knew
+            self._follow_programs()  # before any filter is replaced, or listeners would have a gap
             for name, interface in self._usable_interfaces().items():
                 if self._attached.get(name) != interface and name not in self._lost:
                     await self._attach(interface)
@@ -355,7 +355,7 @@ class Daemon:
             await add_fallback_routes()
 
     def _unconfigured_links_for_groups(self) -> dict[int, str]:
-        """Return by index the links that programs use by default, and that lsrd does not run on."""
+        """Return the links outside the config that programs use by default, by index."""
         return {
             link.index: link.name
             for link in self._kernel.links_for_groups()

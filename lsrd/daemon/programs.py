@@ -83,7 +83,7 @@ class LocalPrograms:
         return listeners
 
     def _is_strict(self, index: int) -> bool:
-        """Tell whether an interface has the strict form of the kernel's reverse-path filter."""
+        """Tell whether an interface's reverse-path filter (`rp_filter`) is strict."""
         with suppress(OSError, KeyError):  # the interface has gone
             names = "all", self._kernel.links[index].name
             files = (Path("/proc/sys/net/ipv4/conf", name, "rp_filter") for name in names)

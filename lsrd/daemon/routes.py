@@ -62,8 +62,7 @@ class LiveRoutes:
         self._urgent: set[PrefixKey] = set()
         """Changed prefixes that concern a watched address. They are reported first."""
         self._matched: set[PrefixKey] = set()
-        """The prefixes that changed answers matched before and match now. An LSP may await these.
-        """
+        """The old and the new matching prefix of each changed answer. LSPs may wait for these."""
 
     def lookup(self, address: Address) -> tuple[NextHop, ...]:
         best = self._answer(address).best

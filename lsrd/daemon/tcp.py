@@ -40,7 +40,7 @@ DebugHook = Callable[[str, str, Message], None]
 
 
 class _Connection(asyncio.BufferedProtocol):
-    """One TCP connection, which passes decoded messages to a protocol's `Endpoint`."""
+    """One TCP connection, which passes decoded messages to a protocol's `ConnectionHandler`."""
 
     remote: Address
     md5_key: bytes | None = None

@@ -2,5 +2,6 @@
 
 `ebpf/` forwards in the kernel, and `raw.py` in Python between packet sockets. `choose.py` opens one
 of the two, and `kernel_mpls.py` can wrap either to give unicast LSPs to Linux's own MPLS. The other
-modules are the sockets, kernel routes and queueing that the planes share.
+modules are what the planes share: sockets, kernel routes, queueing, and the taps through which they
+see what the router's own programs send.
 """

@@ -31,9 +31,9 @@ class LivePlane(DataPlane, Protocol):
         """Stop forwarding on an interface, and restore its settings. It may be gone already."""
 
     async def serve_programs(self, others: Mapping[int, str]) -> None:
-        """Start to forward what the router's own programs send, or set where they may do so.
+        """Forward what the router's own programs send. Call it again when `others` changes.
 
-        That is by the loopback interface, the attached ones, and these others, given by index.
+        They may send by the loopback interface, the attached ones, and `others`, given by index.
         """
 
     def send_and_loop_back(self, index: int, packet: bytes) -> None:

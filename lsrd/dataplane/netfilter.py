@@ -19,7 +19,7 @@ from lsrd.forwarding import ipv4, ipv6
 NUMBER = 6456
 """The number of lsrd's netfilter queue, and of its log group."""
 HEADER = Struct("=IHH8xBx2s")
-"""nlmsghdr, and nfgenmsg with its family and resource."""
+"""The start of each message: a struct nlmsghdr, and then a struct nfgenmsg."""
 ACCEPT = 1
 
 # From linux/netfilter/nfnetlink.h and nf_tables.h. A message's type has its subsystem on top.

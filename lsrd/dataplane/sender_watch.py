@@ -36,7 +36,7 @@ _PACKET_ID, _OUTGOING_INDEX = 1, 6
 
 
 class SenderWatch:
-    """Knows which interfaces need a tap. If the kernel cannot tell, they all do."""
+    """Tracks which interfaces need a tap. If nftables cannot queue packets, they all do."""
 
     def __init__(self, drops: Counter[Drop], tap: Callable[[int], Awaitable[None]]) -> None:
         """`tap` gets the index of an interface that has come to need one."""
@@ -133,7 +133,7 @@ class SenderWatch:
     async def _serve(self) -> None:
         """Release the queued packets in order, each once its interface is tapped.
 
-        An interface is unwatched only when none waits, or newer packets would overtake those.
+        Queueing on an interface stops only when no packet waits, or newer ones could overtake.
         """
         tapped: list[int] = []
         while await self._readable.wait():
@@ -155,7 +155,7 @@ class SenderWatch:
                     self.add(tapped.pop())
 
     def _next_queued(self) -> tuple[bytes, int] | None:
-        """Return the id and the interface of the next packet that waits, and pass reports on."""
+        """Return the id and the interface of the next queued packet. Pass on any reports."""
         for _ in range(MAX_WAITING):
             try:
                 event = self._events.recv(4096)

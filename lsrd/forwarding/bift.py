@@ -4,7 +4,7 @@ The forwarder calls this module for a packet whose label names a BIFT, and for a
 has bit strings. `dataplane/ebpf/bier.h` does the same in the kernel.
 
 An egress router must take a packet even if its TTL is 1 (RFC 8296, section 2.1.1.2). So the ingress
-pays for that router's hop in advance, and a datagram reaches as far as it would on any other tree.
+subtracts that router's hop as well as its own, and a datagram reaches as far as on any other tree.
 """
 
 from collections import Counter
@@ -30,7 +30,7 @@ class BierSwitch:
         self._is_denied = is_denied
 
     def impose(self, found: CompiledEntry | None, string: BitString, packet: Packet) -> None:
-        """Send an IP packet into one set, by what was found under the set's label."""
+        """Send an IP packet to egress routers of one set. `found` should be that set's BIFT."""
         if not (found and (bift := found.entry.bift)):
             self._drops[Drop.UNKNOWN_BFR_ID] += 1
             return

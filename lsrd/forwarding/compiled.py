@@ -89,7 +89,7 @@ class CompiledEntry:
 
     @property
     def is_stateless(self) -> bool:
-        """Whether what becomes of a packet depends neither on earlier ones nor on the time."""
+        """Whether the entry handles a packet without regard to earlier packets or the time."""
         return not (self.entry.protection or self.numbering or self.entry.function)
 
     def count(self, packet: "Packet") -> None:

@@ -163,7 +163,7 @@ class Bift(NamedTuple):
     """
 
     length: int
-    """The bits in a bit string."""
+    """The number of bits in a bit string."""
     bfr_id: int = 0
     """This router's id, which it puts in the packets that enter BIER here."""
     own_bit: int = 0
@@ -183,7 +183,7 @@ class Arrival(NamedTuple):
 
     interface: str
     mac: Mac
-    """The sender's."""
+    """The sender's MAC address."""
     payload: bytes
     """All that is under the labels, or the whole IP packet if there are none."""
 
@@ -273,7 +273,7 @@ class Entry:
     bit_strings: tuple[BitString, ...] = ()
     """At a BIER ingress, the sets into which an (S, G) or (*, G) entry also sends its packets."""
     function: Callable[[Arrival], Iterable[Copy]] | None = None
-    """A mode's per-packet code. It decides each packet's copies, and `branches` only inform."""
+    """A mode's per-packet code, which decides the copies. Then `branches` send nothing."""
 
     @property
     def has_copies(self) -> bool:

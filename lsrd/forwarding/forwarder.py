@@ -98,7 +98,7 @@ class Forwarder:
         self._reporting_edges: Collection[str] = ()
         self._route = route
         self._executed: list[tuple[CompiledEntry, int, int]] | None = None
-        """During `receive_repeatable`, each entry that has matched, with its counts before."""
+        """During `receive_repeatable`, each entry that has matched, with its earlier counters."""
         self._drops: Counter[Drop] = Counter()
         self._held: HoldQueue[Key, Packet] = HoldQueue(clock, limits, self._drops)
         self._limiter = ReportLimiter(clock)
@@ -323,7 +323,7 @@ class Forwarder:
         self._look_up(key, packet)
 
     def _receive_inner(self, port: Port, frame: bytes) -> None:
-        """Look up the plain frame that was made of the data under BIER's or a mode's header."""
+        """Look up the plain frame that remains once BIER's or a mode's header is removed."""
         is_ipv6 = frame[ETHERNET] >> 4 == 6
         tc = frame[ETHERNET] >> 1 & 7 if is_ipv6 else frame[ETHERNET + 1] >> 5
         end = (ipv6 if is_ipv6 else ipv4).end_of_packet(frame, ETHERNET)
@@ -428,7 +428,7 @@ class Forwarder:
                 self._report(Drop.NO_ENTRY, missing, packet)
 
     def _is_denied(self, packet: Packet, found: CompiledEntry | None = None) -> bool:
-        """Tell whether the policy forbids the IP packet inside, whatever else its entry says."""
+        """Tell whether the policy forbids the IP packet inside. `found` says how to locate it."""
         if self._policy is None:
             return False
         if found and found.entry.function:
@@ -504,7 +504,10 @@ class Forwarder:
             self._bier.impose(self._entries.get((Space.UNICAST, each.label)), each, packet)
 
     def _merge(self, found: CompiledEntry, packet: Packet) -> Drop | None:
-        """Decide whether members get this copy of a protected packet, or return why nobody does."""
+        """Mark a protected packet as redundant if the members get it from another tree.
+
+        Return a reason only if the packet must be dropped on every branch.
+        """
         if found.entry.protection is Protection.HITLESS and not packet.pop_control_word():
             return Drop.MALFORMED
         if found.merge:

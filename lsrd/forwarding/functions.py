@@ -40,7 +40,7 @@ log = logging.getLogger("lsrd.forwarding")
 
 MAX_PAYLOAD = 0xFFFF
 LOG_INTERVAL = 10.0
-"""The least seconds between two warnings about one mode's function."""
+"""The fewest seconds between two warnings about one mode's function."""
 UNWRAPPED_PORT = Port(UNWRAPPED, 0, Role.CORE, bytes(6), MAX_PAYLOAD)
 
 
@@ -56,7 +56,7 @@ class FunctionRunner:
         is_denied: Callable[[Packet], bool],
         receive: Callable[[Port, bytes], object],
     ) -> None:
-        """`receive` looks a plain frame up as if it had arrived on a port."""
+        """`receive` forwards a plain frame as if it had arrived on a port."""
         self._receive = receive
         self._clock = clock
         self._ports = ports

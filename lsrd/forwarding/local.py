@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 LOCAL_PORT = Port(LOCAL, 1, Role.EDGE, bytes(6), 0xFFFF)
 """The loopback interface, which has index 1 in every network namespace."""
 HOST_MTU = 1500
-"""The size into which IPv4 sent by the loopback interface is cut, as a host on a LAN would."""
+"""The size of the fragments into which IPv4 is cut if a program sends it by `lo`."""
 NATIVE_TIME = 3.0
-"""Seconds for which a link gets no copy of a stream, after the kernel has put a packet there."""
+"""Seconds for which lsrd adds no copy of a stream where the kernel has just delivered one."""
 MAX_LISTENERS = 4096
 """The most memberships, each of one source or any on one interface, that programs may have."""
 
@@ -46,7 +46,7 @@ def _sent_by(frame: bytes) -> int | None:
 
 
 def _as_on_a_lan(packet: "Packet") -> list["Packet"]:
-    """Cut a packet that was sent by the loopback interface into the pieces that a host would."""
+    """Fragment a packet that was sent by the loopback interface, as a host on a LAN would."""
     header, ip = packet.frame[:ETHERNET], packet.frame[ETHERNET:]
     if packet.is_ipv6 or packet.ttl <= 1 or len(ip) <= HOST_MTU:
         return [packet]
@@ -64,9 +64,12 @@ class LocalStreams:
         self.homes: dict[bytes, str] = {}
         """For each of the router's own addresses, the edge at which its streams enter."""
         self.listeners: dict[bytes, Sequence[int]] = {}
-        """The interfaces' indexes, by flow or by group alone."""
+        """The indexes of the interfaces on which programs have joined, by flow or by group."""
         self.native: OrderedDict[tuple[bytes, int | None], float] = OrderedDict()
-        """Until when an interface, or with None the programs, get a flow without the forwarder."""
+        """By flow and interface index, the time until which the kernel counts as delivering there.
+
+        The index None stands for the router's listening programs.
+        """
 
     def set_homes(self, homes: Mapping[Address, str]) -> None:
         self.homes = {address.packed: edge for address, edge in homes.items()}
@@ -97,7 +100,7 @@ class LocalStreams:
                 yield piece
 
     def on_arrival(self, flow: bytes, index: int) -> None:
-        """Note a plain packet's arrival, since the kernel gives it to the listeners there."""
+        """Note a plain packet's arrival. The kernel itself gives it to any listeners there."""
         if index in self._joined(flow):
             self._note_native(flow, None)
 
@@ -111,6 +114,7 @@ class LocalStreams:
             self._deliver(joined[0], packet)
 
     def is_native(self, flow: bytes, index: int | None) -> bool:
+        """Tell whether the kernel delivers a flow on an interface, or to the programs (None)."""
         until = self.native.get((flow, index))
         return until is not None and self._clock.time() < until
 

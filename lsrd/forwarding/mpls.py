@@ -8,7 +8,7 @@ ETHERNET = 14
 BOTTOM = 0x100
 """The bottom-of-stack bit."""
 CONTROL_WORD = 4
-"""Its bytes: four zero bits, and then a sequence number (RFC 8964, section 4.2.1)."""
+"""The length of a control word: four zero bits and a sequence number (RFC 8964, 4.2.1)."""
 MAX_STACK = 16
 """The most labels that are read, which bounds a frame's look-ups. Deeper ones pass as payload."""
 
@@ -53,9 +53,8 @@ def has_control_word(frame: bytes, payload: int) -> bool:
 def start_of_ip(frame: bytes, payload: int) -> int:
     """Return the offset of the IP packet in a labelled frame, or `payload` if it shows none.
 
-    It looks under a control word, a BIER header or a
-    mode's own header. The last has no known form, so it ends where a packet to a group begins that
-    fills the rest of the frame.
+    The packet may be under a control word, a BIER header or a mode's own header. A mode's header
+    has no known length, so this searches for a multicast packet that fills the rest of the frame.
     """
     if _end_of_ip(frame, payload) == len(frame):
         return payload

@@ -18,7 +18,7 @@ from lsrd.forwarding.local import Listeners
 from lsrd.forwarding.policy import Policy
 
 REPORT_INTERVAL = 0.5
-"""The least seconds between two reports about one tree's packets from one neighbour."""
+"""The fewest seconds between two reports about one tree's packets from one neighbour."""
 EXPIRY_RATE, EXPIRY_BURST = 1000, 100
 """The most packets whose expired TTL is reported: in a second, and at once."""
 MAX_DIVERSIONS = 1024
@@ -128,7 +128,8 @@ class DataPlane(Protocol):
     def set_listeners(self, listeners: Listeners, filtered: Collection[int] = ()) -> None:
         """Set what the router's own programs have joined. A branch to `LOCAL` serves them.
 
-        On the `filtered` interfaces, the kernel refuses a source whose route leaves by another.
+        The `filtered` interfaces have a strict `rp_filter`, so the kernel drops a packet that is
+        handed to it there unless the route to the source leaves by that interface.
         """
 
     def set_broadcast_ports(self, ports: Collection[int]) -> None:

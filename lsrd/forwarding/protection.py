@@ -23,9 +23,9 @@ SEQUENCE_NUMBERS = 1 << 28
 SWITCH_TIME = 0.030
 """Seconds for which the tree in use must be silent before a `Selector` takes another."""
 MAX_SKEW = 0.250
-"""Seconds of that silence for which a `Selector` still recognises packets that it has delivered."""
+"""The largest difference in the trees' delays, in seconds, for which a `Selector` drops copies."""
 FINGERPRINTS = 512
-"""How many of those packets it recognises."""
+"""How many of the latest delivered packets a `Selector` can recognise."""
 SAMPLE = 32
 """The bytes from each end of a payload that go into its fingerprint."""
 FINGERPRINT_PRIME = 0x7FFFFF61
@@ -33,7 +33,10 @@ FINGERPRINT_PRIME = 0x7FFFFF61
 BLOCK, BLOCKS = 32, 256
 """An `Eliminator`'s window has this many blocks of this many sequence numbers."""
 LATE_BLOCKS = 16 * BLOCKS
-"""A packet that is up to this many blocks behind the window is late. One further off is new."""
+"""A packet up to this many blocks behind the window is dropped as late.
+
+One that is further behind is taken for the start of a new sequence.
+"""
 MEMORY = 2.0
 """Seconds for which an `Eliminator` remembers a block, so that a restarted ingress is heard."""
 
@@ -56,12 +59,12 @@ class Merge(Protocol):
 
 
 class Selector:
-    """Delivers a stream from one tree, until that is silent while another delivers.
+    """Delivers a stream from one tree, and switches to another tree if the first falls silent.
 
-    The trees differ in delay. So that a slower tree's copy of a delivered packet does not cause a
-    switch, and is not delivered again, the selector keeps fingerprints of the latest packets.
-    It also checks them for a while after a switch. The packet that caused the switch may have been
-    one that an earlier switch to a faster tree had skipped, and then delivered ones follow it.
+    The trees differ in delay, so a slower tree still brings packets that have been delivered. The
+    selector recognises those by their fingerprints, and neither delivers them nor switches for
+    them. It goes on checking for a while after a switch, because the slower tree's first new packet
+    may only fill a gap that an earlier switch left, and be followed by more delivered ones.
     """
 
     __slots__ = ("_clock", "_delivered_at", "_fingerprints", "_packets", "_switched_at", "in_use")
@@ -160,7 +163,7 @@ class ProtectionState:
         return self._numberings[entry.id]
 
     def forget(self, entry: Entry, successor: Entry | None) -> None:
-        """Forget what only an entry has needed that is now removed or replaced."""
+        """Free the state of an entry that is removed or replaced, unless other entries need it."""
         if not successor and isinstance(entry.id, Flow) and entry.id in self._numberings:
             del self._numberings[entry.id]
             self._close_numbering(entry.id)
@@ -191,10 +194,10 @@ class ProtectionState:
 
 
 def fingerprint_of(packet: Packet) -> int:
-    """Return a hash of what tells a stream's packets apart, and is the same on every path.
+    """Return a hash that tells a stream's packets apart, and is the same on every path.
 
-    That is the length, IPv4's identification and fragment offset, and both ends of the UDP payload.
-    UDP's checksum is left out, since on a path of veths it may never be filled in.
+    It covers the length, IPv4's identification and fragment offset, and both ends of the UDP
+    payload. UDP's checksum is left out, since on a path of veths it may never be filled in.
     """
     ip = packet.frame[packet.payload : packet.end]
     fields, header = (b"", ipv6.HEADER) if packet.is_ipv6 else (ip[4:8], ipv4.HEADER)

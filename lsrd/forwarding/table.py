@@ -107,7 +107,7 @@ class ForwardingTable:
             self._kept_alive.pop(tree, None)
 
     def set_sender(self, tree: TreeId, sender: InBranch | None) -> None:
-        """Accept a tree only from one MAC, wherever its entry accepts that whole interface."""
+        """Accept a tree only from one MAC on an interface where its entry accepts any sender."""
         before = self.senders.pop(tree, None)
         if sender:
             self.senders[tree] = sender
@@ -115,7 +115,7 @@ class ForwardingTable:
             self._install(tree)
 
     def narrow(self, sender: InBranch) -> None:
-        """Have each entry that accepts a sender's whole interface accept only that sender there.
+        """Make every entry that accepts any MAC on the sender's interface accept only its MAC.
 
         This lasts until the entry's protocol changes what it accepts.
         """

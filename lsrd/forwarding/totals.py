@@ -22,7 +22,7 @@ class _ParallelTrees:
         self._total = total
         self._counters = counters
         self._missed: dict[TreeId, Counters] = {}
-        """How much of the total each entry was too late for, or had failed during."""
+        """What each entry has missed of the total, before it came or while it was broken."""
         self._read: dict[TreeId, Counters] = {}
 
     def add(self, tree: TreeId) -> None:

@@ -22,7 +22,7 @@ class Demand(RoutingProtocol):
 
     A stream is wanted while its (S, G) entry accepts packets from that edge and has a branch. A
     data-driven mode has no such entry until the first packet comes. So a stream is also wanted
-    while a member at this router names its source, or while a tree for it has no way in.
+    while a member at this router names its source, or while its tree has no incoming interface.
     """
 
     name = "demand"
@@ -92,7 +92,7 @@ class Demand(RoutingProtocol):
         if self._edges or self._lapsed:
             self._review(_flows_of([entry]))
             if entry.source and entry.group and self.edge_of(Flow(entry.source, entry.group)):
-                self._review([Flow(entry.source, entry.group)])  # its tree may have found a way in
+                self._review([Flow(entry.source, entry.group)])  # it may have an upstream now
 
     def _on_members(self, group: Address) -> None:
         if self._edges:
@@ -131,6 +131,7 @@ class Demand(RoutingProtocol):
         return edges[0] if edges and self._is_awaited(flow, edges[0]) else None
 
     def _is_awaited(self, flow: Flow, edge: str) -> bool:
+        """Tell whether a stream is wanted, although no entry forwards it from its edge yet."""
         if (found := self._router.groups.match(flow.group)) and found.chooses_its_ingress:
             return False
         if any(lan in self._neighbors.lans for lan in self._membership.interfaces_requesting(flow)):
@@ -150,12 +151,15 @@ class Demand(RoutingProtocol):
 
 
 def _lacks_a_way_in(entry: Entry) -> bool:
-    """A coloured tree does not count, since it keeps its path and so cannot use an edge instead."""
+    """Tell whether an entry accepts packets from nowhere.
+
+    A red or blue tree does not count, since it keeps its path and so cannot use an edge instead.
+    """
     return entry.accepts == () and entry.colour is None
 
 
 def _flows_of(entries: Iterable[Entry]) -> Iterator[Flow]:
-    """Yield the stream of each entry that may bear on the demand."""
+    """Yield the stream of each entry that may affect the demand."""
     for entry in entries:
         if isinstance(entry.id, Flow):
             yield entry.id

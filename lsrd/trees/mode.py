@@ -172,7 +172,7 @@ class Mode(RoutingProtocol):
     trial_timers: ClassVar[Keys] = {}
     """Keys of its section that shorten its timers, so that it settles within `lsrd verify`."""
     quiet_timers: ClassVar[Keys] = {}
-    """Keys of its section that put off all refreshes, for the experiments."""
+    """Keys of its section that postpone all refreshes, for the experiments."""
     row_formats: ClassVar[Mapping[str, Callable[[Keys], Row]]] = {}
     """By table, a function that rewrites a row for people. A "footnote" goes under the table."""
 

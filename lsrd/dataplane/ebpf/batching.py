@@ -1,9 +1,9 @@
 """Sets interfaces up for batching, and finds those that cannot take batches.
 
 An edge gathers packets by its own GRO, or if it is a veth by the `Gatherer`. A core link passes
-batches if its `gso_max_segs` is not 1, since the kernel otherwise segments them as they leave. That
-comes after the link's qdisc and filters. So for a link that has any, the program is told to cut
-each batch before it makes the copies.
+batches if its `gso_max_segs` is not 1, since the kernel otherwise segments them as they leave. It
+segments only after the link's qdisc and filters, which would treat a batch as one packet. So for a
+link that has any, the program is told to cut each batch before it makes the copies.
 """
 
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ _INGRESS = 0xFFFFFFF1
 
 
 class BatchingLinks:
-    """Keeps the hooked interfaces' settings in line with what each link can take."""
+    """Turns gathering and batches on or off for each hooked interface, as its link allows."""
 
     def __init__(
         self,

@@ -30,7 +30,8 @@ def pack(entry: Entry, copies: Sequence[compiled.CompiledBranch]) -> list[bytes]
 def unpack(entry: Entry, branches: Sequence[Branch | None], array: mmap, first: int) -> Entry:
     """Return a stored entry with its bit strings, which begin at slot `first` of the array.
 
-    `branches` has each stored out-branch, or None for one that is not to be kept.
+    `branches` has each stored out-branch, or None for one that is not to be kept. A BIFT is stored
+    with the action LOCAL.
     """
     strings = _strings(array, first)
     if entry.action is Action.LOCAL:
@@ -54,7 +55,7 @@ def _slots(name: int, length: int, is_last: bool, bits: int) -> Iterator[bytes]:
 
 
 def _strings(array: mmap, index: int) -> Iterator[tuple[layout.BitSlot, int]]:
-    """Yield the first slot and the bits of one string after another, without end."""
+    """Yield each bit string from a slot on, with its first slot. The caller must stop reading."""
 
     def slot_at(index: int) -> layout.BitSlot:
         return layout.BitSlot(*layout.BIT_SLOT.unpack_from(array, index * layout.BIT_SLOT.size))

@@ -1,10 +1,12 @@
-"""The gathering device, which makes batches of the datagrams that arrive on veth edges.
+"""Sets up the gathering device, which batches the datagrams that arrive on veth edges.
 
 A network card hands GRO all that has arrived since its last interrupt. A veth hands over each
 packet at once. GRO's own timer does not make up for that: each packet restarts it, so a steady
-stream waits until its batch is full. So the program sends a stream there and back through a veth
-pair. The far end only makes packets wait, by looking for them at a fixed interval. The near end has
-GRO with no timer, so it gathers what one such look has found, and holds nothing back.
+stream waits until its batch is full.
+
+So the program sends a stream through a veth pair and back. The far end polls for packets at a fixed
+interval, and returns them. The near end has GRO with no timer, so it gathers the packets of each
+poll, and holds nothing back.
 """
 
 import errno
@@ -27,7 +29,7 @@ class Gatherer:
         self._table = table
         self._programs = {hooks.GATHERER: forward, hooks.GATHERER_PEER: reflect}
         self.problem: str | None = None
-        """Why the device cannot be set up. It is not tried again until no edge has wanted it."""
+        """Why the device cannot be set up. Nothing is retried while an edge still wants it."""
 
     async def serve(self, edges: Collection[str]) -> None:
         """Gather the streams of these edges, and of no others."""

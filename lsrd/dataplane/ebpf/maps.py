@@ -405,7 +405,7 @@ class KernelTable:
         branches = [*map(self._in_branch, accepts), *map(self._out_branch, copies), *bits]
         size = layout.BRANCH.size
         self._branches[run.start * size : run.stop * size] = b"".join(branches)
-        # A coloured tree's entry is there before its packets are, and its stream must not wait.
+        # A red or blue tree gets its entry before any packet, so none can be held for it.
         is_ever_held = not (isinstance(entry.id, Prefix) or entry.protection)
         stream = entry.id if compiled.numbers_packets(entry) else entry
         assert isinstance(stream, Flow | Entry)
@@ -480,7 +480,8 @@ def _protection(entry: Entry) -> int:
 def _action(entry: Entry) -> int:
     """Return the number of the entry's action in the program.
 
-    An entry for plain IP has no label to pop, so a pop becomes local delivery.
+    An entry for plain IP has no label to pop, so a pop becomes local delivery. A BIFT has the
+    action LOCAL too, and the program recognises it by HAS_BITS.
     """
     ends_here = entry.action in POPS and not isinstance(entry.id, Label)
     return layout.ACTIONS.index(Action.LOCAL if ends_here or entry.bift else entry.action)

@@ -283,7 +283,8 @@ class EbpfPlane:
         The old program forwards on each interface until `attach` replaces it. From the first
         replacement on, both paths must be able to send on every port, attached or not.
         """
-        # The old program's marks use other port numbers. But it may need the device for batches.
+        # The old program must stop punting, since its marks have other port numbers. The device is
+        # kept if possible, because that program still segments batches on it.
         shared = self._stale.maps.get("shared")
         if shared and shared.value_size == ctypes.sizeof(layout.Shared):
             await hooks.claim_punt_device()

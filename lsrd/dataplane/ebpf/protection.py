@@ -45,7 +45,10 @@ class _KernelMerge:
 
 
 class KernelProtection(ProtectionState):
-    """A stream that the maps have no room for keeps its state in Python, and is punted."""
+    """Keeps each stream's state in a map.
+
+    If that is full, the state stays in Python, and the program punts the stream's packets.
+    """
 
     def __init__(self, bpf: BpfObject, clock: Clock) -> None:
         super().__init__(clock)

@@ -29,7 +29,7 @@ class TreeMessage(GroupMessage):
         """Return the address that the message is routed toward.
 
         The header cannot hold an IPv6 address. So a message for an IPv6 source's router has the
-        destination `EVERYONE`, and is routed toward `source`.
+        destination 255.255.255.255, and is routed toward `source`.
         """
         return self.source if self.destination == LIMITED_BROADCAST else self.destination
 

@@ -118,7 +118,7 @@ class SourceTreeMode(Mode, Generic[T]):
         return Feed(peer=tree.parent if tree else None, skips_the_core=True)
 
     def refresh(self) -> None:
-        """Update every group, in case a label or an entry is now free. It runs periodically."""
+        """Update every group periodically, in case a label or an entry has become free."""
         self._review_walk.start()
 
     def start(self) -> None:

@@ -1,6 +1,4 @@
-"""Collects the echo replies of one LSP ping, decides whether it passed, and builds its report's
-rows.
-"""
+"""Collects the replies to one LSP ping, decides whether it passed, and builds its report."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -82,9 +80,7 @@ class PingResults:
         return [key.router for key, row in self._rows.items() if ReturnCode.EGRESS in row.codes]
 
     def is_ok(self) -> bool:
-        """Tell whether an egress answered, and all who answered did so once a request, without
-        error.
-        """
+        """Tell whether an egress answered, and no reply was missing, doubled or an error."""
         if self.unlisted or not self.egresses:
             return False
         return all(

@@ -1,5 +1,4 @@
-"""Diagnoses a traced stream: from the routers' replies, it works out where the stream stops and
-why.
+"""Works out from the routers' replies where a traced stream stops, and why.
 
 Hops are numbered from the router that runs the trace, which is hop 0, toward the source.
 """

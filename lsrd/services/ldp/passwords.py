@@ -1,4 +1,4 @@
-"""Chooses the TCP MD5 key of each LDP peer (RFC 5036, section 2.9), and words its failures.
+"""Chooses the TCP MD5 key of each LDP peer (RFC 5036, section 2.9), and describes its failures.
 
 The config names a peer by its LSR id, but TCP knows it only by its transport address. So the keys
 of the listening socket follow the peers' Hellos.
@@ -20,11 +20,11 @@ FAULTS = {
         "set ldp.password-file"
     ),
 }
-"""What the passive router says of a connection that it has refused."""
+"""What the passive router logs about a connection that it has refused."""
 
 
 def explain_silence(is_signed: bool) -> str:
-    """Return what the active router says of an unanswered SYN. It cannot see the cause."""
+    """Return what the active router logs about an unanswered SYN, whose cause it cannot see."""
     if is_signed:
         return "probably a wrong TCP MD5 key: the peer has another password, or none"
     return "the peer may have no route back, or may expect a TCP MD5 key (ldp.password-file)"

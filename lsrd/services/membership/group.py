@@ -217,7 +217,7 @@ class GroupState:
         return QueryActions()
 
     def _apply_mapped(self, kind: RecordType, a: set[Address]) -> QueryActions:
-        """Apply a record so that the hosts with and without sources leave each other alone."""
+        """Apply a record to a mapped group, keeping hosts that name sources apart from the rest."""
         unwanted = a.intersection(self.mapped) if self.version == 3 else set()  # section 7.3.2
         match kind:
             case RecordType.IS_EX | RecordType.TO_EX:

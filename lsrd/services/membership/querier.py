@@ -244,7 +244,7 @@ class Querier:
                 self._hosts.expect_untracked(group, seconds)
 
     def _track(self, hosts: HostTracker, host: HostId, record: Record, version: int) -> None:
-        """Track a host. At its leave, end what no host wants, if every member is known."""
+        """Track a host. If it leaves and all members are known, end what no host still wants."""
         kind, address, sources = record
         if not hosts.on_record(host, address, kind, sources, version):
             most, key = self._settings.max_tracked, f"{self._settings.key}.max-tracked"
@@ -256,7 +256,7 @@ class Querier:
             group.keep_only(self._admit_sources(group, named), any_source)
 
     def _call_the_roll(self, hosts: HostTracker, record: Record, had_older_hosts: int) -> None:
-        """Look for hidden hosts once a single older host's leave would end a group."""
+        """Start a roll call when a group seems to have only one older host, or continue it."""
         group = record.group
         if hosts.older_hosts(group) != 1 or not hosts.is_complete(group):
             self._roll_call.end(group)
@@ -398,7 +398,7 @@ class Querier:
             if self._hosts:
                 self._hosts.forget(address)
                 self._roll_call.end(address)
-        if new == old:  # as after most reports
+        if new == old:  # most reports change nothing
             return
         self._sources += new.size - old.size
         before, now = old.trees(address), new.trees(address)

@@ -17,11 +17,11 @@ RESPONSE_TIME = 0.2
 """The queries' Max Resp Time. BSD's IGMP timers, for one, cannot count less than this."""
 _PATIENCE = 1.5 * RESPONSE_TIME
 _MAX_CALLS = 64
-"""The most groups of a link that are called at one time. Further groups are not called."""
+"""The most groups of a link that have a roll call at one time. Further groups get none."""
 
 
 class RollCall:
-    """Queries each group that seems to have only one older host, again at each answer."""
+    """Queries each group that seems to have only one older host, and again after each answer."""
 
     def __init__(self, clock: Clock, send_query: Callable[[Address], None]) -> None:
         self._send_query = send_query

@@ -64,11 +64,11 @@ class Membership(RoutingProtocol):
         self._config = router.settings
         self.policy = router.get(EdgePolicy)
         self._rules: dict[str, object] = {}
-        """By edge interface, the parts of the config that its memberships were last held to."""
+        """By edge interface, the parts of the config that were last applied to its memberships."""
         self._joins: dict[Address, dict[str, RouterJoins]] = {}
         """What PIM routers ask for, by group and then by interface."""
         self._admitted: dict[Address, dict[str, RouterJoins]] = {}
-        """What the policy leaves of `_joins`."""
+        """The part of `_joins` that the policy allows."""
         self._not_dr: set[tuple[str, int]] = set()
         self._withheld: set[tuple[str, Flow]] = set()
 

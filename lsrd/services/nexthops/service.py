@@ -87,7 +87,7 @@ class NextHops(RoutingProtocol):
         """The addresses that have the same gateways and metric share one result."""
         self._tracked: dict[Address, _Tracked] = {}
         self._sole_client: dict[Callback, bool] = {}
-        """The `callbacks` of the latest new address. One client may track thousands in a row."""
+        """The latest new `callbacks`, which the next address shares if it has the same client."""
         self._due: dict[tuple[Address, Callback], None] = {}
         self._calls = Backlog(host.clock, self._call)
         self._unresolved: SoftState[Address] = SoftState(host.clock, self._warn)

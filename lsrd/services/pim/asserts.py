@@ -129,7 +129,7 @@ class Asserts:
             self._contest(_Key(interface, AnySource(message.group)), sender, theirs)
 
     def on_join(self, interface: str, tree: Tree) -> None:
-        """Give up a lost Assert, since a router still takes this one for the forwarder."""
+        """Forget a lost Assert, since the Join shows that a neighbour expects data from here."""
         if self.winner(interface, tree):
             self._forget(_Key(interface, tree))
 
@@ -304,7 +304,7 @@ class Asserts:
         ]
 
     def _skips(self, interface: str, flow: Flow) -> bool:
-        """Tell whether the data plane leaves one source out of a branch for many."""
+        """Tell whether the data plane keeps this source off a shared tree's branch to a link."""
         is_its_edge = interface in self._host.edges_toward(flow.source)
         return is_its_edge or self._filters.blocks(interface, flow)
 

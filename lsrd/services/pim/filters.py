@@ -14,7 +14,7 @@ from lsrd.services.membership.service import Membership
 
 
 class SourceFilters:
-    """A stream is blocked on an interface while there is a reason, and no member there wants it."""
+    """Blocks a stream on an interface while there is a reason to, and no member there wants it."""
 
     def __init__(self, router: RouterContext) -> None:
         self._host = router.host

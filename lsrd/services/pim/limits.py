@@ -1,4 +1,4 @@
-"""Holds an edge's PIM state to the limits that the config sets for its IGMP and MLD reports."""
+"""Applies to an edge's PIM state the limits that the config sets for its IGMP and MLD reports."""
 
 from collections import Counter
 

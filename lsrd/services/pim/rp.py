@@ -64,7 +64,7 @@ class _Source:
     native_since: float | None = None
     """When native data was first seen, or was last seen at a Null-Register."""
     packets: int = 0
-    """The entry's packet counter at a time after which only native data can have raised it."""
+    """The entry's packet count when last read. Only native data can have raised it since."""
 
 
 class RendezvousPoint:
@@ -125,7 +125,7 @@ class RendezvousPoint:
             self._send_stop(flow)
 
     def null_registers(self, edge: str, version: int) -> Iterator[Register]:
-        """Yield, for each source that was registered on an edge, what its DR would probe with."""
+        """Yield a Null-Register for each source that was registered on an edge, as from its DR."""
         for flow in self._keepalives:
             came_by, _, stop = self._sources[flow].answer
             if (came_by, flow.group.version) == (edge, version):
@@ -156,7 +156,7 @@ class RendezvousPoint:
             self._merges.hold(flow, _MERGE_IDLE_TIME)
             if source.merge.is_first_copy(packet, is_native=False):
                 self._forward_registered(flow, source, with_finished_checksum(packet))
-            else:  # native data is ahead, and has all that later Registers will have
+            else:  # native data is ahead, so later Registers bring nothing new
                 self._end_merge(flow)
         elif not self._is_native(flow, source):
             is_unwanted = self._is_unwanted(flow, source)
@@ -305,7 +305,7 @@ class RendezvousPoint:
             self._reports_due.hold(flow, _REPORT_DELAY)
 
     def _report_to_mode(self, flow: Flow) -> None:
-        """Make a stream known to its mode as a packet would, since its DR is holding those back."""
+        """Report a stream to its mode as if a packet had come, since its DR now sends none."""
         source = self._sources[flow]
         self._router.on_report(Report(Drop.NO_ENTRY, flow, source.edge, source.answer.mac, flow))
 

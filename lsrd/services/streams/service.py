@@ -43,7 +43,7 @@ class _Sample:
 
 @dataclass(slots=True)
 class _Heard:
-    """The last round in which a stream had new packets, and any silence that they ended."""
+    """The last round in which a stream had new packets, and the length of any gap before it."""
 
     time: float
     gap: float = 0.0
@@ -157,7 +157,7 @@ class StreamMonitor(RoutingProtocol):
     def _is_expected_on_an_edge(self, stream: Stream) -> bool:
         """Tell whether hosts wait for a stream here, or its source sends here without being asked.
 
-        In both cases the silence is not this router's doing, although no entry has a branch.
+        Then this router has not caused the silence by a Prune, although no entry has a branch.
         """
         source, group = stream
         if source is None:

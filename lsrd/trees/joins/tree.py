@@ -69,7 +69,7 @@ class JoinContext:
 
 
 def label_hold_down(hold_time: int, grace_time: float) -> float:
-    """Return the seconds for which a Join's label must rest, in case its Prune is lost.
+    """Return the seconds for which a Join's label is held down, in case its Prune is lost.
 
     `hold_time` is the longest that any Join with that label has carried.
     """
@@ -236,7 +236,7 @@ class JoinTree:
             yield lib_row(owner.name, self.name, arrival, departure, neighbor and neighbor.id)
 
     def _joined_branches(self) -> Iterator[tuple[Branch, Neighbor | None]]:
-        """Yield the downstream branches, less the plain ones for which another router has won."""
+        """Yield the downstream branches, except plain ones where this router has lost an Assert."""
         for branch, neighbor in self.downstream.branches(self._rpf_neighbor):
             if neighbor or not self._context.asserts.winner(branch.interface, self.name.plain):
                 yield branch, neighbor
@@ -305,7 +305,7 @@ class JoinTree:
         """Return where the tree's packets are accepted from.
 
         Plain PIM routers on a LAN may change their forwarder at any time, so any of them is
-        accepted. So is, on a shared tree, a router that has won the Assert about one source.
+        accepted. A shared tree also accepts a router that has won the Assert about one source.
         """
         neighbors = self._context.neighbors
         plain = (each for each in neighbors.on_link(upstream.interface) if not each.is_lsrd)
