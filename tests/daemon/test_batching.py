@@ -15,6 +15,7 @@ import pytest
 from lsrd.dataplane.ebpf import gatherer, offloads
 from lsrd.sim import Network, from_sketch
 from lsrd.traffic.sockets import set_membership
+from tests.daemon import test_programs
 from tests.needs import tool
 from tests.stories import built
 
@@ -25,31 +26,12 @@ SKETCH = "src-r1-r2-r3-h1 r2-r4-h2 r2-lan-r5-h3"
 MEMBERS = "h1", "h2", "h3"
 CARD = "card"
 """An edge of r1 that is no veth, and so has its own GRO as a network card does."""
-R2 = "10.255.0.2"
-MODES = {
-    "dense": "dense",
-    "ssm": "ssm",
-    "mldp": {"mode": "mldp", "root": "source"},
-    "shared": {"mode": "shared", "rp": R2},
-    "cbt": {"mode": "cbt", "core": R2},
-    "erm": {"mode": "erm", "rp": R2},
-    "erm-dense": "erm-dense",
-    "erm2": {"mode": "erm2", "manager": R2},
-    "bier": "bier",
+MODES = test_programs.MODES | {
     "standby": {"mode": "ssm", "protection": "standby"},
     "hitless": {"mode": "ssm", "protection": "hitless"},
 }
 NUMBERS = {mode: number for number, mode in enumerate(MODES, 1)}
-CONFIG = {
-    "batching": True,
-    "groups": {
-        prefix: MODES[mode]
-        for mode, n in NUMBERS.items()
-        for prefix in (f"239.{n}.0.0/16", f"ff0e:{n}::/32")
-    },
-    "mldp": {"roots": {"::/0": "10.255.0.1"}},
-    "broadcast": {"ports": [7777]},
-}
+CONFIG = test_programs.config_of(MODES) | {"batching": True}
 JOIN, JOIN_SOURCE, UDP_SEGMENT, SNDBUFFORCE, RCVBUFFORCE, MTU_DISCOVER = 42, 46, 103, 32, 33, 10
 BURST = 20
 _serials = count(1)

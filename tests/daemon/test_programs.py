@@ -31,15 +31,19 @@ MODES = {
     "bier": "bier",
 }
 NUMBERS = {mode: number for number, mode in enumerate(MODES, 1)}
-CONFIG = {
-    "groups": {
-        prefix: MODES[mode]
-        for mode, n in NUMBERS.items()
+
+
+def config_of(modes):
+    """Return a config in which the nth mode has 239.n.0.0/16 and ff0e:n::/32."""
+    groups = {
+        prefix: group_range
+        for n, group_range in enumerate(modes.values(), 1)
         for prefix in (f"239.{n}.0.0/16", f"ff0e:{n}::/32")
-    },
-    "mldp": {"roots": {"::/0": "10.255.0.1", "fd09::2/128": R2}},
-    "broadcast": {"ports": [7777]},
-}
+    }
+    return {"groups": groups, "broadcast": {"ports": [7777]}}
+
+
+CONFIG = config_of(MODES)
 JOIN, JOIN_SOURCE = 42, 46
 
 
