@@ -56,7 +56,8 @@ class Timer:
             self._handle = None
 
     def _arm(self) -> None:
-        self.stop()
+        if self._handle is not None:
+            self._handle.cancel()
         self._armed_for = self._deadline
         self._handle = self._clock.call_at(self._deadline, self._fire)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterable
 from itertools import islice
 from typing import Generic, TypeVar
 
-from lsrd.clock import Clock, Timer
+from lsrd.clock import Clock, Handle
 
 K = TypeVar("K", bound=Hashable)
 
@@ -22,25 +22,32 @@ class Backlog(Generic[K]):
     tree was removed while the key was queued.
     """
 
+    __slots__ = ("_clock", "_keys", "_next_turn", "_work")
+
     def __init__(self, clock: Clock, work: Callable[[K], object]) -> None:
+        self._clock = clock
         self._work = work
         self._keys: dict[K, None] = {}
-        self._timer = Timer(clock, self._take_turn)
+        self._next_turn: Handle | None = None
 
     def add(self, keys: Iterable[K]) -> None:
-        self._keys.update(dict.fromkeys(keys))
-        if self._keys and not self._timer.running:
+        for key in keys:
+            self._keys[key] = None
+        if self._keys and self._next_turn is None:
             self._take_turn()
 
     def clear(self) -> None:
         self._keys.clear()
-        self._timer.stop()
+        if self._next_turn is not None:
+            self._next_turn.cancel()
+            self._next_turn = None
 
     def _take_turn(self) -> None:
+        self._next_turn = None
         turn = list(islice(self._keys, KEYS_PER_TURN))
         for key in turn:
             del self._keys[key]
         if self._keys:
-            self._timer.start(0)
+            self._next_turn = self._clock.call_at(self._clock.time(), self._take_turn)
         for key in turn:
             self._work(key)

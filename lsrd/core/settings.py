@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, model_validator
@@ -21,6 +21,7 @@ S = TypeVar("S", bound=Section)
 
 MAX_INTERFACES = 1024
 MAX_MAPPED_SOURCES = 16
+_ROLES = tuple(Role)
 _EDGE_KEYS = "pim", "allow_joins", "allow_sends", "immediate_leave", "upstream"
 
 
@@ -68,6 +69,7 @@ class InterfaceSettings(Section):
         return self
 
 
+@lru_cache  # the routers of a simulation all have the same few names
 def _check_interface_name(name: str) -> str:
     """Apply the kernel's rules for the name of an interface."""
     if not 0 < len(name.encode()) <= 15 or name in (".", ".."):
@@ -82,7 +84,7 @@ def _expand_role(value: object) -> object:
         return value
     if value is None:
         raise ValueError('it needs a role; use "core" or "edge"')
-    if value not in list(Role):
+    if value not in _ROLES:
         raise unknown_word("role", value, Role)
     return {"role": value}
 

@@ -232,8 +232,8 @@ class Routing:
     def _inside(self, prefix: Prefix) -> list[_Destination]:
         version, start = _rank(prefix.network_address)
         size = 1 << (prefix.max_prefixlen - prefix.prefixlen)
-        first = bisect_left(self._ascending, (version, start), key=_start)
-        last = bisect_left(self._ascending, (version, start + size), key=_start)
+        first = bisect_left(self._starts, (version, start))
+        last = bisect_left(self._starts, (version, start + size))
         found = self._ascending[first:last]
         return [each for each in found if each.prefix.prefixlen > prefix.prefixlen]
 
@@ -283,6 +283,10 @@ class Routing:
                             heappush(distances, distance + cost)
                         further[peer] = further.get(peer, 0) | bits
         return found
+
+    @cached_property
+    def _starts(self) -> list[tuple[int, int]]:
+        return list(map(_start, self._ascending))
 
     def _toward(self, node: str, destination: _Destination) -> Hops:
         distances = self._distances(node, destination)
