@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from lsrd.core.host import NextHop
+from lsrd.core.host import NextHop, Routes
 from lsrd.daemon.fib import (
     BestRoute,
     EdgePrefixes,
@@ -35,7 +35,7 @@ class _Answer(NamedTuple):
     """Whether the answer also depends on the route to a gateway."""
 
 
-class LiveRoutes:
+class LiveRoutes(Routes):
     """The `Routes` of a live router.
 
     The route to an address comes from the kernel's own look-up. So it follows policy rules, and is

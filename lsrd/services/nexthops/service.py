@@ -7,7 +7,8 @@ that stay unresolved, and supplies `lsrd show nexthops`.
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from ipaddress import IPv4Address
+from typing import NamedTuple, Protocol, TypeVar
 
 from lsrd.clock import SoftState
 from lsrd.core.backlog import Backlog
@@ -16,6 +17,8 @@ from lsrd.core.protocol import RouterContext, RoutingProtocol, Row
 from lsrd.forwarding.entry import Address, Mac, Prefix, Role
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.neighbors.neighbor import Neighbor
+
+K = TypeVar("K")
 
 _MAX_CACHED = 65536
 _WARNING_DELAY = 6.0
@@ -105,6 +108,19 @@ class NextHops(RoutingProtocol):
                 self._cache.clear()
             resolution = self._cache[address] = self._look_up(address)
         return resolution
+
+    def resolve_many(
+        self, addresses: Mapping[K, IPv4Address]
+    ) -> Iterator[tuple[Resolution, list[K]]]:
+        """Resolve the addresses of many other routers. Yield each result with the keys that it has.
+
+        A result need not have a `metric`. This is far quicker than `resolve` for each address.
+        """
+        for hops, keys in self._host.routes.lookup_many(addresses):
+            if _all_have_gateways(hops):
+                yield self._resolution(addresses[keys[0]], hops, None), keys
+            else:
+                yield from ((self.resolve(addresses[key]), [key]) for key in keys)
 
     def track(self, address: Address, callback: Callback, warn: bool = True) -> None:
         """Call back whenever `resolve(address)` has changed, but never from within this call.
@@ -221,7 +237,7 @@ class NextHops(RoutingProtocol):
     def _look_up(self, address: Address) -> Resolution:
         routes = self._host.routes
         route = hops, metric = routes.lookup(address), routes.metric(address)
-        if not (hops and all(gateway for _, gateway in hops)) or address == self._host.router_id:
+        if not _all_have_gateways(hops) or address == self._host.router_id:
             return self._resolution(address, hops, metric)
         if (resolution := self._by_route.get(route)) is None:
             resolution = self._by_route[route] = self._resolution(address, hops, metric)
@@ -297,6 +313,11 @@ class NextHops(RoutingProtocol):
 def _rank(neighbor: Neighbor) -> tuple[bool, bool, Address, str]:
     """Return a stable sort key for equal-cost neighbours, with live lsrd routers first."""
     return neighbor.stale, not neighbor.is_lsrd, neighbor.id, neighbor.interface
+
+
+def _all_have_gateways(hops: tuple[NextHop, ...]) -> bool:
+    """Tell whether a route leads to the same routers for every address that it is used for."""
+    return bool(hops) and all(gateway for _, gateway in hops)
 
 
 def _has_a_neighbor(routers: list[AdjacentRouter]) -> bool:
