@@ -80,14 +80,15 @@ def largest_connected_hosts(topology: Topology) -> list[str]:
     It works without a `Plan`, which takes several times as long to make.
     """
     nodes = topology.nodes
-    core, edges = [], {}
+    core = []
+    edges: dict[Link, list[Link]] = {}
     for domain in broadcast_domains(nodes, topology.links):
         if role_of(nodes, domain) is Role.CORE:
             core.append(nodes_on(domain))
         else:
             edges |= dict.fromkeys(domain, domain)
     edges_of = defaultdict(list)
-    for link in filter(edges.__contains__, topology.links):
+    for link in (each for each in topology.links if each in edges):
         for end in link.ends:
             edges_of[end.node].append(edges[link])
 
