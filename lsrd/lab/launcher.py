@@ -23,7 +23,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 from lsrd.errors import Failure
-from lsrd.lab import syscalls
+from lsrd.lab import sigterm, syscalls
 from lsrd.lab.files import LabFiles
 from lsrd.lab.frr.programs import exec_frr_daemon
 from lsrd.lab.mosquitto import exec_mosquitto
@@ -166,17 +166,17 @@ class _Server:
         return self._fork(lambda: exec_mosquitto(program, Path(config), Path(log)), fd, log)
 
     def _fork(self, daemon: Callable[[], int], fd: int, log: str) -> int:
-        with Path(log).open("ab") as output:
+        with Path(log).open("ab") as output, sigterm.deferred():
             if (pid := os.fork()) == 0:
                 self._run_child(daemon, Namespace(fd), output.fileno())
-        self._statuses[pid] = None
+            self._statuses[pid] = None
         return pid
 
     def _run_child(self, daemon: Callable[[], int], namespace: Namespace, log: int) -> NoReturn:
         """In a forked child: enter the namespace, drop the launcher's files, and run `daemon`."""
         status = 1
         try:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            sigterm.restore_default()
             syscalls.signal_when_orphaned(signal.SIGKILL)
             syscalls.name_process("lsrd")
             namespace.enter()

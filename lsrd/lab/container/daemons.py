@@ -13,7 +13,7 @@ from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 from lsrd.errors import Failure
-from lsrd.lab import apparmor, syscalls
+from lsrd.lab import apparmor, sigterm, syscalls
 from lsrd.lab.frr.programs import DAEMONS, exec_frr_daemon
 from lsrd.lab.namespace import Namespace
 
@@ -77,7 +77,8 @@ class ContainerDaemons:
 
     def _start(self, name: str, daemon: Callable[[], None]) -> int:
         process = get_context("fork").Process(target=_run_child, args=[daemon], name=name)
-        process.start()
+        with sigterm.deferred():
+            process.start()
         assert process.pid
         self._all[process.pid] = process
         self._running.append(process)
@@ -85,7 +86,7 @@ class ContainerDaemons:
 
 
 def _run_child(daemon: Callable[[], None]) -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    sigterm.restore_default()
     syscalls.signal_when_orphaned(signal.SIGTERM)
     try:
         daemon()
