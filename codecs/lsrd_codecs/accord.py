@@ -1,5 +1,4 @@
-"""Defines Scapy layers for Group_Ranges, in which a router tells its neighbours each group range's
-mode.
+"""Defines Scapy layers for Group_Ranges, which tells neighbours the mode of each group range.
 
 Neighbours compare the ranges with their own, to detect configs that disagree. The module is named
 for the released Wireshark filter, `accord`.

@@ -1,5 +1,4 @@
-"""Defines Scapy layers for the messages of the BLAC, the router elected to assign flooded trees'
-labels.
+"""Defines Scapy layers for the messages of the BLAC, the router that assigns domain-wide labels.
 
 These are the four messages of section 3 of the BLAC paper: the BLAC's announcement, and the
 request, assignment and release of a label. Each binding names an (S, G), as section 4 asks.

@@ -1,5 +1,4 @@
-"""Defines Scapy layers for the messages of edge-router multicast: the modes erm, erm-dense and
-erm2.
+"""Defines Scapy layers for the messages of the three edge-router multicast (ERM) modes.
 
 Some are named in the ERM paper. The others are messages that that paper implies but does not name.
 """

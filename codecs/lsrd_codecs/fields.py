@@ -1,5 +1,4 @@
-"""Defines the Scapy fields that lsrd's own messages are built from: times, addresses, text and
-lists.
+"""Defines the Scapy fields of lsrd's own messages: times, addresses, text and lists.
 
 A mode in another package builds its messages from these too.
 """

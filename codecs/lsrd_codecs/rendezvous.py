@@ -1,5 +1,4 @@
-"""Defines Scapy layers for the messages with which an edge router registers its sources at an RP or
-core.
+"""Defines Scapy layers for the messages that register an edge router's sources at an RP or core.
 
 They follow section V-C of the shared-tree paper.
 """

@@ -1,5 +1,4 @@
-"""Defines Scapy layers for the messages of `lsrd trace`, which follows a stream back toward its
-source.
+"""Defines Scapy layers for the messages of `lsrd trace`, which follows a stream to its source.
 
 A request asks one router about the stream. The reply has that router's upstream, labels and
 counters, and a third message explains, as text, why a router has no upstream neighbour.

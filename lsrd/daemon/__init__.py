@@ -1,5 +1,4 @@
-"""Implements the daemon that `lsrd run` starts: one router on the real interfaces of a network
-namespace.
+"""Implements the daemon that `lsrd run` starts: one router on a namespace's real interfaces.
 
 A `Router` does no I/O itself. This package gives it an asyncio event loop, TCP and UDP sockets, the
 kernel's links and routes (over netlink) and a data plane. It also serves the control socket and the

@@ -288,8 +288,7 @@ class KernelMonitor:
     def _schedule_dump(self) -> None:
         """Schedule a dump of the main table.
 
-        Notifications are not read during a dump, so it is delayed to let those of a repair in
-        first.
+        Notifications are not read during a dump, so it waits until those of a repair are in.
         """
         if self._dump_at is None:
             self._dump_at = max(self._end_of_head_start(), self._earliest_dump)

@@ -2,8 +2,7 @@
 
 It dumps, subscribes to and decodes links, addresses, neighbours, next-hop objects, policy rules and
 routes. The messages are unpacked here because pyroute2 takes about 200 microseconds over each
-route, and does not know next-hop objects. The numbers and layouts are those of the headers in
-linux/.
+route, and does not know next-hop objects. The numbers and layouts are from Linux's headers.
 """
 
 import errno
