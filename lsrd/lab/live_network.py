@@ -31,6 +31,7 @@ from lsrd.scenario.events import ImpairEvent, LossEvent
 from lsrd.scenario.failures import FailureEvent, KnownFailures
 from lsrd.scenario.lookup import host_interface, require_node
 from lsrd.scenario.network import RunningNetwork, in_range
+from lsrd.scenario.options import with_sources_named, with_workload_drawn
 from lsrd.scenario.overlays import ConfigData
 from lsrd.scenario.player import DRAIN, Result, play, with_options
 from lsrd.scenario.script import Scenario, read_scenario
@@ -310,9 +311,9 @@ def play_in_running_lab(
     if scenario.has_ipv6 and not lab.plan.is_dual_stack:
         raise BadInput(f"{name} has IPv6 groups; bring the lab up with --ipv6")
     check_workload(scenario)
-    scenario = scenario.with_workload_drawn(lab.plan.topology, seed)
+    scenario = with_workload_drawn(scenario, lab.plan.topology, seed)
     if name_sources:
-        scenario = scenario.with_sources_named()
+        scenario = with_sources_named(scenario)
     nodes = scenario.applied_to(lab.plan.topology).nodes
     named = set(map(lab.plan.topology.name_of, scenario.routers))
     with LiveNetwork(lab) as network:
