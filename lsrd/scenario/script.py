@@ -128,16 +128,6 @@ class Scenario:
         is_written = number < len(self.events) - self.drawn
         return ("events", number, *keys) if is_written else ("workload",)
 
-    def with_workload_drawn(self, topology: Topology, seed: int) -> "Scenario":
-        from lsrd.scenario.options import with_workload_drawn
-
-        return with_workload_drawn(self, topology, seed)
-
-    def with_sources_named(self) -> "Scenario":
-        from lsrd.scenario.options import with_sources_named
-
-        return with_sources_named(self)
-
     def applied_to(self, topology: Topology) -> Topology:
         """Check the scenario against a topology, and return that with the scenario's configs."""
         if self.has_ipv6:
