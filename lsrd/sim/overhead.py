@@ -21,19 +21,21 @@ _ANY_MAC = bytes(6)
 _KEEPALIVE = "LdpKeepAlive"
 
 
-class Kind(NamedTuple):
+class PacketKind(NamedTuple):
     """A kind of control packet. An LDP PDU or a bundle is one packet, whatever it holds."""
 
     protocol: str
     kind: str
 
 
-class Amount(NamedTuple):
+class Volume(NamedTuple):
+    """An amount of traffic."""
+
     packets: int = 0
     bytes: int = 0
 
-    def since(self, earlier: "Amount") -> "Amount":
-        return Amount(self.packets - earlier.packets, self.bytes - earlier.bytes)
+    def since(self, earlier: "Volume") -> "Volume":
+        return Volume(self.packets - earlier.packets, self.bytes - earlier.bytes)
 
 
 class Overhead:
@@ -48,12 +50,12 @@ class Overhead:
         self._writers = {c.message: c.write for c in CODECS if isinstance(c, StreamCodec)}
         self._sizes: dict[object, int] = {}
         self._sent: dict[tuple[str, str], list[int]] = defaultdict(lambda: [0, 0])
-        self._latest: tuple[Message | None, Amount] = None, Amount()
+        self._latest: tuple[Message | None, Volume] = None, Volume()
         """The last message and its size, since a router floods one object on all of its links."""
 
-    def totals(self) -> dict[Kind, Amount]:
+    def totals(self) -> dict[PacketKind, Volume]:
         """Return what has been sent so far, counted once for each hop."""
-        return {Kind(*kind): Amount(*amount) for kind, amount in sorted(self._sent.items())}
+        return {PacketKind(*kind): Volume(*sent) for kind, sent in sorted(self._sent.items())}
 
     def count(self, sent: ControlFrame) -> None:
         message = sent.message
@@ -68,16 +70,16 @@ class Overhead:
         totals[0] += packets
         totals[1] += size
 
-    def _measure(self, message: Message) -> Amount:
+    def _measure(self, message: Message) -> Volume:
         if write := self._writers.get(type(message)):
             size = len(write(message))
             segments = -(-size // TCP_MSS)
-            return Amount(segments, size + segments * _TCP_HEADERS)
+            return Volume(segments, size + segments * _TCP_HEADERS)
         if (shape := _shape_of(message)) not in self._sizes:
             if len(self._sizes) >= _MAX_SHAPES:
                 self._sizes.clear()
             self._sizes[shape] = len(self._encode(message, _ANY_MAC, _ANY_MAC))
-        return Amount(1, self._sizes[shape])
+        return Volume(1, self._sizes[shape])
 
 
 def kind_of(message: Message) -> str:

@@ -14,7 +14,7 @@ from lsrd.scenario.network import in_range
 from lsrd.scenario.state import state_of
 from lsrd.sim.links import VirtualPort
 from lsrd.sim.network import Network
-from lsrd.sim.overhead import Amount, Kind, Overhead
+from lsrd.sim.overhead import Overhead, PacketKind, Volume
 from lsrd.units import MAX_DURATION
 
 MIN_INTERVAL = 0.001
@@ -70,7 +70,7 @@ class NetworkSampler:
         """Return the result's `control`: the packets and bytes of the run, and of the boot."""
         kinds = []
         for kind, total in self._at_end.items():
-            boot = self._at_boot.get(kind, Amount())
+            boot = self._at_boot.get(kind, Volume())
             before = {"boot_packets": boot.packets, "boot_bytes": boot.bytes}
             kinds.append(kind._asdict() | total.since(boot)._asdict() | before)
         keys = "packets", "bytes", "boot_packets", "boot_bytes"
@@ -83,7 +83,7 @@ class NetworkSampler:
         kinds = [kind for kind, total in self._at_end.items() if total != self._at_boot.get(kind)]
         sent = {(row["time"], row["protocol"], row["kind"]): row for row in self._control}
         control = [
-            sent.get((time, *kind)) or {"time": time, **kind._asdict(), **Amount()._asdict()}
+            sent.get((time, *kind)) or {"time": time, **kind._asdict(), **Volume()._asdict()}
             for time in (row["time"] for row in self._state[1:])
             for kind in kinds
         ]
@@ -107,8 +107,8 @@ class NetworkSampler:
                 )
         self._sampled_at, self._sampled_control, self._sampled_load = now, control, load
 
-    def _load(self) -> dict[VirtualPort, Amount]:
-        return {port: Amount(*load) for port, load in self._network.meter.load.items()}
+    def _load(self) -> dict[VirtualPort, Volume]:
+        return {port: Volume(*load) for port, load in self._network.meter.load.items()}
 
     def _state_row(self, time: float) -> Row:
         network = self._network
@@ -122,16 +122,16 @@ class NetworkSampler:
             row |= {f"{kind}_{key}": size for key, size in sizes.items()}
         return row | {"members": sum(member.left == inf for member in network.members)}
 
-    def _control_rows(self, time: float, totals: Mapping[Kind, Amount]) -> Iterator[Row]:
+    def _control_rows(self, time: float, totals: Mapping[PacketKind, Volume]) -> Iterator[Row]:
         for kind, total in totals.items():
-            sent = total.since(self._sampled_control.get(kind, Amount()))
+            sent = total.since(self._sampled_control.get(kind, Volume()))
             yield {"time": time, **kind._asdict(), **sent._asdict()}
 
     def _link_rows(
-        self, time: float, load: Mapping[VirtualPort, Amount], seconds: float
+        self, time: float, load: Mapping[VirtualPort, Volume], seconds: float
     ) -> Iterator[Row]:
         for port in sorted(load, key=str):
-            sent = load[port].since(self._sampled_load.get(port, Amount()))
+            sent = load[port].since(self._sampled_load.get(port, Volume()))
             if sent.packets:
                 yield {
                     "time": time,

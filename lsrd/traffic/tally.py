@@ -31,7 +31,7 @@ class Stall(NamedTuple):
     """By how much its delay exceeded both the delay before it, and that once it had arrived."""
 
 
-class _Rise(NamedTuple):
+class _DelayJump(NamedTuple):
     """A jump in the delay. It was a stall if the delay falls again, and a longer path if not."""
 
     sequence: int
@@ -62,7 +62,7 @@ class StreamTally:
     last_delay: float = 0.0
     stalls: list[Stall] = field(default_factory=list, repr=False)
     """The longest stalls, up to `MAX_STALLS`, in no order."""
-    _rise: _Rise | None = field(default=None, repr=False)
+    _rise: _DelayJump | None = field(default=None, repr=False)
     _times_of_last: tuple[float, float] = field(default=(0.0, 0.0), repr=False)
     """When datagram `last` was sent, and when it arrived."""
     _delay_before_skip: float = field(default=0.0, repr=False)
@@ -153,9 +153,9 @@ class StreamTally:
             if sequence < self.last:  # it may only have been overtaken on a shorter path
                 before = max(before, self._delay_before_skip)
             if delay - before > interval > 0:
-                self._rise = _Rise(sequence, arrival, delay, before, interval)
+                self._rise = _DelayJump(sequence, arrival, delay, before, interval)
 
-    def _judge(self, rise: _Rise, delay_after: float) -> None:
+    def _judge(self, rise: _DelayJump, delay_after: float) -> None:
         self._rise = None
         if (seconds := rise.delay - max(rise.delay_before, delay_after)) > rise.interval:
             self.stalls.append(Stall(rise.sequence, seconds))
