@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from tests.fork_server import forked_launchers
 from tests.needs import lacks
@@ -19,6 +20,9 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+# Hypothesis also draws constants from the modules that are loaded. Its examples would then depend
+# on the tests that the same worker has run before.
+providers.is_local_module_file = lambda _: False
 
 LONGEST = (
     *("guest", "reproduce", "verify", "reservations", "commands", "systemd", "restart", "compare"),
