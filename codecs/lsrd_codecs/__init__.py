@@ -154,7 +154,6 @@ from lsrd_codecs.ldp_tlv import (
 from lsrd_codecs.linkstate import (
     LinkStateAck,
     LinkStateAttribute,
-    LinkStateHeader,
     LinkStateLink,
     LinkStatePrefix,
     LinkStateRecord,
@@ -290,7 +289,6 @@ __all__ = [
     "LSRBody",
     "LinkStateAck",
     "LinkStateAttribute",
-    "LinkStateHeader",
     "LinkStateLink",
     "LinkStatePrefix",
     "LinkStateRecord",

@@ -8,6 +8,7 @@ from scapy.fields import (
     ByteEnumField,
     ByteField,
     FieldLenField,
+    FieldListField,
     FlagsField,
     IntField,
     PacketListField,
@@ -60,25 +61,13 @@ class LinkStateAttribute(ListItem):
     ]
 
 
-class LinkStateHeader(ListItem):
-    """Names one version of one record."""
-
-    name = "Record header"
+class LinkStateRecord(ListItem):
+    name = "Record"
     fields_desc = [
         RouterField("router"),
         ByteField("part", 0),
         IntField("sequence", 1),
         XIntField("generation", 0),
-    ]
-
-    def mysummary(self) -> str:
-        return self.sprintf("%router% part %part% sequence %sequence%")
-
-
-class LinkStateRecord(LinkStateHeader):
-    name = "Record"
-    fields_desc = [
-        *LinkStateHeader.fields_desc,
         FlagsField("flags", 0, 8, ["needed"]),
         ShortField("age", 0),
         FieldLenField("link_count", None, count_of="links"),
@@ -103,14 +92,24 @@ class LinkStateRecord(LinkStateHeader):
         ),
     ]
 
+    def mysummary(self) -> str:
+        return self.sprintf("%router% part %part% sequence %sequence%")
+
 
 @lsr_type(0x0B01)
 class LinkStateUpdate(LSRBody):
     name = "Link_State_Update"
-    fields_desc = [XIntField("generation", 0), ItemListField("records", LinkStateRecord)]
+    fields_desc = [
+        XIntField("generation", 0),
+        IntField("number", 0),
+        ItemListField("records", LinkStateRecord),
+    ]
 
 
 @lsr_type(0x0B02)
 class LinkStateAck(LSRBody):
     name = "Link_State_Ack"
-    fields_desc = [XIntField("generation", 0), ItemListField("records", LinkStateHeader)]
+    fields_desc = [
+        XIntField("generation", 0),
+        FieldListField("numbers", [], IntField("number", 0), max_count=_MOST_ITEMS),
+    ]

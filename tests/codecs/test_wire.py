@@ -135,11 +135,9 @@ KINDS = {
     ssm.ProtectedPrune: st.builds(ssm.ProtectedPrune, *envelope, flows_with_labels),
     linkstate.LinkStateUpdate: st.builds(
         linkstate.LinkStateUpdate,
-        *(*envelope, words, some(st.tuples(link_state_records, st.integers(0, 3600)))),
+        *(*envelope, words, words, some(st.tuples(link_state_records, st.integers(0, 3600)))),
     ),
-    linkstate.LinkStateAck: st.builds(
-        linkstate.LinkStateAck, *envelope, words, some(st.tuples(record_keys, versions))
-    ),
+    linkstate.LinkStateAck: st.builds(linkstate.LinkStateAck, *envelope, words, some(words)),
     TraceRequest: about_a_trace(TraceRequest, router, flag, label, router, flag, router, flag),
     TraceReason: about_a_trace(TraceReason, texts),
     TraceReply: about_a_trace(

@@ -3,17 +3,24 @@
 from collections import Counter
 from dataclasses import replace
 from io import BytesIO
+from ipaddress import ip_network
+from random import Random
 
 import pytest
 
+from lsrd.core.host import Routes
 from lsrd.errors import BadInput
 from lsrd.forwarding import bier
 from lsrd.forwarding.table import ForwardingTable
+from lsrd.modes.bier import domain
 from lsrd.modes.bier.messages import BierJoinPrune
 from lsrd.services.linkstate.messages import Attribute, AttributeType
 from lsrd.services.linkstate.service import LinkState
-from lsrd.sim import from_sketch
-from lsrd.topology.model import NodeKind
+from lsrd.sim import from_sketch, simulate
+from lsrd.sim.underlay import VirtualRoutes
+from lsrd.topology.model import NodeKind, StaticRoute
+from lsrd.topology.plan import Plan
+from lsrd.topology.routing import Routing
 from lsrd.verify.check import TrialRun
 from lsrd.verify.trial import trial_of
 from tests.codecs.test_bier import captured, is_join_prune
@@ -453,6 +460,50 @@ def test_verify_sees_a_second_copy_for_one_set(monkeypatch):
     runs = (TrialRun(trial_of(seed, ["bier"]), seed, one_set) for seed in range(10))
 
     assert any("times under label" in text for run in runs for text in run.violations())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_one_search_gives_the_next_hops_that_a_look_up_of_each_router_gives(seed):
+    random, topology = Random(seed), trial_of(seed, ["bier"]).topology
+    ids = Plan(topology).router_ids
+    name, hidden = random.sample(sorted(ids), 2)
+    static = StaticRoute(ip_network(ids[hidden]), None, "eth1", "a test")
+    nodes = topology.nodes | {name: replace(topology.nodes[name], routes=(static,))}
+    plan = Plan(replace(topology, nodes=nodes))
+    routing = Routing(plan, random.sample(plan.topology.links, seed % 3))
+
+    for node in plan.nodes:
+        found = {key: hops for hops, keys in routing.next_hops_to_many(node, ids) for key in keys}
+        assert found == {key: routing.next_hops(node, address) for key, address in ids.items()}
+
+
+def test_a_simulation_has_the_same_results_if_its_routers_share_no_work(monkeypatch):
+    events = [
+        {"join": ["r3-host", "r9-host"]},
+        {"at": 0.2, "stream": "r1-host", "count": 20, "rate": 20},
+        {"at": 0.5, "power-off": "r5"},
+        {"at": 0.8, "power-on": "r5"},
+        {"at": 1.2, "show": "bift"},
+    ]
+
+    def result():
+        return simulate("random:12", {"duration": 1.5, "events": events}, mode="bier")
+
+    shared = result()
+    monkeypatch.setattr(VirtualRoutes, "lookup_many", Routes.lookup_many)
+    monkeypatch.setattr(domain, "read_directory", domain.read_directory.__wrapped__)
+
+    assert shared["delivered"]
+    assert result() == shared
+
+
+def test_records_that_never_stop_changing_are_still_read(virtual, monkeypatch):
+    net = virtual(FORK, RANGES)
+    monkeypatch.setattr(domain, "_QUIET_TIME", 60)
+    net.reload("r3", with_keys(id=9))
+    net.run(1)
+
+    assert net.show("r1", "bift")[-1]["bfr_id"] == 9
 
 
 def test_a_router_that_is_heard_again_on_a_sources_lan_is_no_rival():

@@ -146,11 +146,11 @@ def test_a_link_that_works_one_way_is_not_used(virtual):
 
 def test_an_unknown_attribute_reaches_every_router(virtual):
     net, seen = virtual(RING, ON), []
-    net.router("r3").services.link_state.subscribe_to_records(lambda _, new: seen.append(new))
+    net.router("r3").services.link_state.subscribe_to_records(seen.extend)
     net.router("r1").services.link_state.advertise([Attribute(200, b"news")])
     net.run(1)
 
-    assert [record.attributes for record in seen] == [(Attribute(200, b"news"),)]
+    assert [record.attributes for _, record in seen] == [(Attribute(200, b"news"),)]
 
 
 @pytest.mark.parametrize("restarts", [False, True])

@@ -11,8 +11,8 @@ from lsrd.clock import Timer
 from lsrd.core.protocol import Row
 from lsrd.forwarding import bier
 from lsrd.forwarding.entry import MAX_SETS, Bift, BitString, Branch, Entry, Label, Space
-from lsrd.modes.bier.advertisement import Advertisement
-from lsrd.modes.bier.domain import Domain, bit_of
+from lsrd.modes.bier.advertisement import Advertisement, bit_of
+from lsrd.modes.bier.domain import Domain
 from lsrd.modes.bier.labels import LabelBlocks, SetName
 from lsrd.modes.bier.routes import BitRoutes
 from lsrd.modes.bier.settings import NAME, BierSettings, highest_id
@@ -61,7 +61,7 @@ class Bifts:
     @property
     def is_settled(self) -> bool:
         """Whether the BIFTs are up to date, and no next hop has yet to advertise its labels."""
-        if self._update.running:
+        if self._update.running or not self._domain.is_settled:
             return False
         next_hops = (self._services.next_hops.resolve(each).lsr for _, each in self._lacking())
         return not any(each and self._is_in_topology(each.id) for each in next_hops)
@@ -86,8 +86,7 @@ class Bifts:
         self.labels.cover(sets)
         self._advertise()
         self._write_entries(sets)
-        lacking = domain.assigned & ~self.reachable & ~bit_of(domain.own_id)
-        if (lacking or self._problems) and not self._warning.running:
+        if (self._unreachable or self._problems) and not self._warning.running:
             self._warning.start(_WARNING_DELAY)
         own_sets = {name: label for name, label in self._entries.items() if name[0] == self.length}
         before, self._imposition = self._imposition, (own_sets, domain.own_id, domain.duplicates)
@@ -118,12 +117,12 @@ class Bifts:
         """Return why this router cannot send to a BFR-id, if it cannot."""
         if rivals := self._domain.rivals_for(bfr_id):
             return f"{' and '.join(map(str, rivals))} have the same id"
-        if bfr_id not in self.routes.routers or self.reachable & bit_of(bfr_id):
+        if not self._unreachable & bit_of(bfr_id):
             return None
         length = self.length if self._domain.own_id else max(self.lengths(), default=self.length)
         if bfr_id > highest_id(length):
             return f"{MAX_SETS} sets of {length} bits end below it; raise bier.bit-string-length"
-        return self.routes.explain(self.routes.routers[bfr_id])
+        return self.routes.explain(self._domain.routers[bfr_id])
 
     def rows(self) -> Iterator[Row]:
         """Yield a row for each BFR-id of each bit string length."""
@@ -133,7 +132,7 @@ class Bifts:
                 router, label = self._domain.routers.get(bfr_id), self._entries.get((length, index))
                 entry = label and self._host.table.get(label)
                 branch = next((a for a in entry.branches if a.bits & bit), None) if entry else None
-                next_hop = self.routes.next_hops.get(bfr_id) if branch else None
+                next_hop = self.routes.next_hop_of(bfr_id) if branch else None
                 yield {
                     "bfr_id": bfr_id,
                     "router_id": router and str(router),
@@ -183,10 +182,13 @@ class Bifts:
             fitting = host.limit_fan_out(name, branches)
             host.install(name, Entry(label, None, fitting, owner=NAME, bift=bift))
 
+    @property
+    def _unreachable(self) -> int:
+        return self._domain.assigned & ~self.reachable & ~bit_of(self._domain.own_id)
+
     def _lacking(self) -> Iterator[tuple[int, IPv4Address]]:
         """Yield the id and the router id of each router that this one cannot send to."""
-        routers = self.routes.routers.items()
-        return (each for each in routers if not self.reachable & bit_of(each[0]))
+        return ((each, self._domain.routers[each]) for each in bier.positions(self._unreachable))
 
     def _is_in_topology(self, router: IPv4Address) -> bool:
         return router in self._services.link_state.topology.links

@@ -3,61 +3,66 @@
 It learns that from link state, and from the config for routers that are not lsrd.
 """
 
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from ipaddress import IPv4Address
 
+from lsrd.clock import Timer
 from lsrd.forwarding.bier import positions
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address
-from lsrd.modes.bier.advertisement import Advertisement, read_advertisement
+from lsrd.modes.bier.advertisement import Advertisement, bit_of, read_directory
 from lsrd.modes.bier.settings import NAME, BierSettings
-from lsrd.services.linkstate.messages import Record
 from lsrd.trees.mode import Services
 
 _SILENT = Advertisement()
+_QUIET_TIME, _LONGEST_WAIT = 0.02, 0.5
+"""The records are read once they have stopped changing for the first of these times, in seconds.
 
-
-def bit_of(bfr_id: int) -> int:
-    """Return the set of routers that has only this one.
-
-    The mode keeps any set of routers as one long number, from which a bit string is a slice.
-    """
-    return 1 << bfr_id >> 1
+So a burst of records rewrites the BIFTs only once. The second time limits the wait.
+"""
 
 
 class Domain:
     """The BIER routers that this router knows, including itself.
 
-    `on_id` is called with each BFR-id that has got a new router, or has lost its router.
+    `changed` is called whenever ids or labels may have changed. It gets the BFR-ids that have got a
+    new router or have lost theirs, as `bit_of` gives them.
     """
 
     def __init__(
-        self, services: Services, settings: BierSettings, on_id: Callable[[int], None]
+        self, services: Services, settings: BierSettings, changed: Callable[[int], None]
     ) -> None:
         self._services = services
         self._host = services.host
         self._settings = settings
-        self._on_id = on_id
-        self.advertisements: dict[IPv4Address, Advertisement] = {}
-        """Those of the other routers."""
+        self._changed = changed
         self.routers: dict[int, IPv4Address] = {}
         """The router that has each BFR-id. An id that several routers have is left out."""
         self.assigned = self.duplicates = 0
         """The ids of `routers`, and those that are left out, as `bit_of` gives them."""
         self.advertised_id = 0
-        self._lengths: Counter[int] = Counter()
+        self._directory = read_directory(frozenset())
         self._configured: dict[int, IPv4Address] = {}
-        self._claims: dict[int, tuple[IPv4Address, ...]] = {}
-        """The routers whose records have each id."""
         self._contested: dict[int, tuple[IPv4Address, ...]] = {}
         """For each id that several routers claim, those of them that are reachable."""
+        self._quiet = Timer(self._host.clock, self._read_records)
+        self._longest_wait = Timer(self._host.clock, self._read_records)
         services.link_state.subscribe(self._review_contested)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the latest records have been read."""
+        return not self._quiet.running
+
+    @property
+    def advertisements(self) -> Mapping[IPv4Address, Advertisement]:
+        return self._directory.advertisements
 
     @property
     def lengths(self) -> list[int]:
         """The bit string lengths that other routers impose."""
-        return sorted(+self._lengths)
+        own = self.advertisements.get(self._host.router_id, _SILENT).lengths
+        return sorted(a for a, routers in self._directory.lengths.items() if routers > (a in own))
 
     @property
     def own_id(self) -> int:
@@ -95,60 +100,56 @@ class Domain:
 
     def load(self, has_range: bool) -> None:
         """Take the ids from the config. The router's own counts only if a range has the mode."""
-        before = self._configured
         self._configured = {each.id: router for router, each in self._settings.routers.items()}
         if self._settings.id and has_range:
             self._configured[self._settings.id] = self._host.router_id
         if self._configured.get(self.advertised_id) != self._host.router_id:
             self.advertised_id = 0
-        for bfr_id in before | self._configured:
-            self._assign(bfr_id)
+        self._assign()
 
-    def on_record(self, router: IPv4Address, record: Record | None) -> bool:
-        """Take another router's first record. Return True if it says anything new of BIER."""
-        new, has_fault = read_advertisement(record.attributes if record else ())
-        if has_fault:
+    def read_records_soon(self) -> None:
+        """Note that the attributes of a record have changed."""
+        self._quiet.start(_QUIET_TIME)
+        if not self._longest_wait.running:
+            self._longest_wait.start(_LONGEST_WAIT)
+
+    def _read_records(self) -> None:
+        self._quiet.stop()
+        self._longest_wait.stop()
+        records = [a for a in self._services.link_state.records if a.attributes and not a.key.part]
+        before, self._directory = self._directory, read_directory(frozenset(records))
+        for router in sorted(each.key.router for each in self._directory.faulty - before.faulty):
             why = f"{router} advertises a BIER id, bit string length or label that is not valid"
             self._host.refuse(Drop.BAD_MESSAGE, why)
-        if new == (old := self.advertisements.get(router, _SILENT)):
-            return False
-        if new == _SILENT:
-            del self.advertisements[router]
-        else:
-            self.advertisements[router] = new
-        for length in old.lengths:
-            self._lengths[length] -= 1
-        for length in new.lengths:
-            self._lengths[length] += 1
-        if old.bfr_id:
-            self._claims[old.bfr_id] = tuple(a for a in self._claims[old.bfr_id] if a != router)
-        if new.bfr_id:
-            self._claims[new.bfr_id] = (*self._claims.get(new.bfr_id, ()), router)
-            self._assign(new.bfr_id)
-        if old.bfr_id:
-            self._assign(old.bfr_id)
-        return True
+        self._assign()
 
-    def _assign(self, bfr_id: int) -> None:
-        claims = self._claims.get(bfr_id, ())
-        if not claims:
-            self._claims.pop(bfr_id, None)
-        if (configured := self._configured.get(bfr_id)) and configured not in claims:
-            claims += (configured,)
-        if len(claims) > 1:
-            claims = self._settle(bfr_id, claims)
-        else:
-            self._contested.pop(bfr_id, None)
-        if configured and configured == self._host.router_id and configured in claims:
-            self.advertised_id = bfr_id
-        bit, before = bit_of(bfr_id), (self.routers.pop(bfr_id, None), self.duplicates)
-        self.assigned &= ~bit
-        self.duplicates = self.duplicates | bit if len(claims) > 1 else self.duplicates & ~bit
-        if len(claims) == 1:
-            self.routers[bfr_id] = claims[0]
-            self.assigned |= bit
-        if (self.routers.get(bfr_id), self.duplicates) != before:
-            self._on_id(bfr_id)
+    def _assign(self) -> None:
+        """Give each id the router whose record has it, unless the config or a rival disagrees."""
+        directory, us = self._directory, self._host.router_id
+        routers, assigned, duplicates = dict(directory.routers), directory.assigned, 0
+        in_own_record = self.advertisements.get(us, _SILENT).bfr_id
+        contested = {}
+        for bfr_id in sorted({*directory.contested, *self._configured, in_own_record}):
+            claims = tuple(each for each in directory.claims_to(bfr_id) if each != us)
+            if (configured := self._configured.get(bfr_id)) and configured not in claims:
+                claims += (configured,)
+            if len(claims) > 1:
+                claims = self._settle(bfr_id, claims)
+                contested[bfr_id] = self._contested[bfr_id]
+            if us in claims:
+                self.advertised_id = bfr_id
+            if len(claims) == 1:
+                routers[bfr_id] = claims[0]
+                assigned |= bit_of(bfr_id)
+            else:
+                routers.pop(bfr_id, None)
+                assigned &= ~bit_of(bfr_id)
+                duplicates |= bit_of(bfr_id) if claims else 0
+        moved = sum(bit_of(a) for a, old in self.routers.items() if routers.get(a, old) != old)
+        changed = moved | (assigned ^ self.assigned) | (duplicates ^ self.duplicates)
+        self.routers, self.assigned, self.duplicates = routers, assigned, duplicates
+        self._contested = contested
+        self._changed(changed)
 
     def _settle(self, bfr_id: int, claims: tuple[IPv4Address, ...]) -> tuple[IPv4Address, ...]:
         """Return those of several claims to an id that count, and warn (RFC 8279, section 5).
@@ -171,5 +172,5 @@ class Domain:
         return tuple(each for each in alive if not (yields and each == us))
 
     def _review_contested(self) -> None:
-        for bfr_id in list(self._contested):
-            self._assign(bfr_id)
+        if self._contested:
+            self._assign()

@@ -8,7 +8,8 @@ from lsrd.core.group_range import DENY
 from lsrd.core.quota import Quota, peer_client
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Flow
-from lsrd.modes.bier.domain import Domain, bit_of
+from lsrd.modes.bier.advertisement import bit_of
+from lsrd.modes.bier.domain import Domain
 from lsrd.modes.bier.messages import BierJoinPrune
 from lsrd.modes.bier.settings import NAME, BierSettings
 from lsrd.modes.bier.upstream import Tree

@@ -15,8 +15,9 @@ from lsrd.core.by_group import ByGroup
 from lsrd.core.quota import Client, Quota, lan_client, peer_client
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import BIER, Address, AnySource, Branch, Entry, Flow, InBranch
+from lsrd.modes.bier.advertisement import bit_of
 from lsrd.modes.bier.bift import Bifts
-from lsrd.modes.bier.domain import Domain, bit_of
+from lsrd.modes.bier.domain import Domain
 from lsrd.modes.bier.downstream import Downstream
 from lsrd.modes.bier.settings import NAME, BierSettings
 from lsrd.modes.bier.sources import Location, Sources

@@ -1,6 +1,6 @@
 """Connects the parts of mode `bier` to the router's events, and tells the tools about the mode."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from random import Random
 from typing import ClassVar
@@ -12,13 +12,14 @@ from lsrd.forwarding import bier
 from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Entry, Flow, Mac, Role
 from lsrd.forwarding.plane import Report
+from lsrd.modes.bier.advertisement import bit_of
 from lsrd.modes.bier.bift import Bifts
-from lsrd.modes.bier.domain import Domain, bit_of
+from lsrd.modes.bier.domain import Domain
 from lsrd.modes.bier.groups import Groups
 from lsrd.modes.bier.messages import BierJoinPrune
 from lsrd.modes.bier.settings import DEFAULT_LENGTH, NAME, BierRange, BierSettings
 from lsrd.modes.bier.upstream import EVERY_ROUTER, Tree
-from lsrd.services.linkstate.messages import Record
+from lsrd.services.linkstate.messages import Record, Replacement
 from lsrd.trees.mode import QUIET_JOIN_TIMERS, Feed, Keys, Mode, Services
 
 _ETHERNET_MTU = 1500
@@ -53,12 +54,12 @@ class BierMode(Mode):
         self._groups: Groups | None = None
         self._own_id = 0
         self._small_mtus: dict[str, tuple[int, int]] = {}
-        services.link_state.subscribe_to_records(self._on_record)
+        services.link_state.subscribe_to_records(self._on_records)
 
     @cached_property
     def _domain(self) -> Domain:
         self._is_active = True
-        return Domain(self.services, self._settings, self._on_id)
+        return Domain(self.services, self._settings, self._on_domain)
 
     @cached_property
     def _bifts(self) -> Bifts:
@@ -102,14 +103,13 @@ class BierMode(Mode):
             groups.sources.review()
             groups.update_all()
 
-    def on_interface_up(self, interface: Interface) -> None:
-        self._check_mtus()
-
     def on_interface_changed(self, interface: Interface) -> None:
-        self._check_mtus()
+        self.on_routes_changed()
+
+    on_interface_up = on_interface_down = on_interface_changed
 
     def on_routes_changed(self) -> None:
-        if self._settings.neighbors and self._is_active:  # their MACs come from the kernel
+        if self._is_active:
             self._bifts.routes.review()
 
     def on_message(self, interface: Interface, mac: Mac, message: Message) -> None:
@@ -151,30 +151,22 @@ class BierMode(Mode):
             self._groups = Groups(self.services, self._settings, self._domain, self._bifts)
         return self._groups
 
-    def _on_record(self, before: Record | None, after: Record | None) -> None:
-        record = after or before
-        assert record
-        if not (self._is_active or record.attributes):
-            return
-        router, part = record.key.router, record.key.part
-        if router == self.services.host.router_id:
-            return
-        is_news = part == 0 and self._domain.on_record(router, after)
-        if is_news:
-            if router in self._bifts.routes.adjacent:
-                self._bifts.routes.review()
-            self._bifts.update_soon()
+    def _on_records(self, replaced: Sequence[Replacement]) -> None:
+        if any(_has_other_attributes(*each) for each in replaced):
+            self._domain.read_records_soon()
         if groups := self._groups:
-            if not (before and after) or before.prefixes != after.prefixes:
+            if any(not (old and new) or old.prefixes != new.prefixes for old, new in replaced):
                 groups.sources.forget_ingresses()
-            if before and after and before.version.generation != after.version.generation:
-                groups.upstream.catch_up(bit_of(self._domain.id_of(router)))
+            for old, new in replaced:
+                if old and new and old.version.generation != new.version.generation:
+                    groups.upstream.catch_up(bit_of(self._domain.id_of(new.key.router)))
 
-    def _on_id(self, bfr_id: int) -> None:
-        self._bifts.routes.on_id(bfr_id)
-        if groups := self._groups:
+    def _on_domain(self, changed_ids: int) -> None:
+        self._bifts.routes.review()
+        if changed_ids and (groups := self._groups):
+            groups.upstream.note_missed(changed_ids)
             groups.sources.forget_ingresses()
-            groups.upstream.note_missed(bit_of(bfr_id))
+            groups.sources.review()
 
     def _on_bifts(self, has_new_bit_strings: bool) -> None:
         self._check_mtus()
@@ -216,6 +208,10 @@ class BierMode(Mode):
                 ids = bier.positions(groups.downstream.routers_of(tree))
                 routers = [str(self._domain.routers.get(each, "unknown")) for each in ids]
                 yield _join_row("received", tree, ids, routers)
+
+
+def _has_other_attributes(old: Record | None, new: Record | None) -> bool:
+    return (old.attributes if old else ()) != (new.attributes if new else ())
 
 
 def _join_row(direction: str, tree: Tree, ids: Collection[int], routers: Collection[str]) -> Row:

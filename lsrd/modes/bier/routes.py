@@ -8,9 +8,11 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from lsrd.forwarding.entry import Mac
-from lsrd.modes.bier.domain import Domain, bit_of
+from lsrd.modes.bier.advertisement import bit_of
+from lsrd.modes.bier.domain import Domain
 from lsrd.modes.bier.settings import BierSettings
 from lsrd.services.neighbors.neighbor import Neighbor
+from lsrd.services.nexthops.service import Resolution
 from lsrd.trees.mode import Services
 
 
@@ -38,51 +40,34 @@ class BitRoutes:
         self._settings = settings
         self._domain = domain
         self._changed = changed
-        self.routers: dict[int, IPv4Address] = {}
-        """The other routers, by BFR-id."""
-        self.next_hops: dict[int, BfrNeighbor] = {}
         self.masks: dict[BfrNeighbor, int] = {}
         """The routers behind each neighbour, as `bit_of` gives them."""
-        self.adjacent = {each.id for each in services.neighbors.lsrs}
-        self._due: set[int] = set()
-        self._are_all_due = False
-        self._on_route = self._review_all  # one object, instead of one for each address
+        self._is_due = False
         services.neighbors.subscribe(lambda *_: self.review())
-
-    def on_id(self, bfr_id: int) -> None:
-        """Follow the route to the router that has an id now."""
-        if (old := self.routers.pop(bfr_id, None)) and old not in self.routers.values():
-            self._tracker.untrack(old, self._on_route)
-        router = self._domain.routers.get(bfr_id)
-        if router and router != self._services.host.router_id:
-            self.routers[bfr_id] = router
-            self._tracker.track(router, self._on_route, warn=False)
-        self._due.add(bfr_id)
-        self._changed()
+        self._tracker.subscribe_to_links(self.review)
 
     def review(self) -> None:
-        """Choose every next hop again, since a neighbour or the config has changed."""
-        self.adjacent = {each.id for each in self._services.neighbors.lsrs}
-        if self.routers:
-            self._review_all()
+        """Choose every next hop again, since a route, a neighbour or the domain has changed."""
+        self._is_due = True
+        self._changed()
 
     def update(self) -> None:
-        """Choose the next hops that are due.
+        """Choose the next hops, if that is due.
 
         Equal-cost next hops are ranked in one order for all ids. So two copies of a packet that
         have parted never meet again on one link.
         """
-        due = self._due.union(self.routers) if self._are_all_due else self._due
-        self._due, self._are_all_due = set(), False
-        by_route: dict[int, BfrNeighbor | None] = {}
-        for bfr_id in due:
-            best = None
-            if router := self.routers.get(bfr_id):
-                route = id(self._tracker.resolve(router))  # many routers share one resolution
-                if route not in by_route:
-                    by_route[route] = min(self._ranked_hops(router), default=(None, None))[1]
-                best = by_route[route]
-            self._set_next_hop(bfr_id, best)
+        if not self._is_due:
+            return
+        self._is_due, self.masks = False, {}
+        others = dict(self._domain.routers)
+        others.pop(self._domain.own_id, None)
+        for resolution, ids in self._tracker.resolve_many(others):
+            if ranked := min(self._ranked_hops(others[ids[0]], resolution), default=None):
+                self.masks[ranked[1]] = self.masks.get(ranked[1], 0) | sum(map(bit_of, ids))
+
+    def next_hop_of(self, bfr_id: int) -> BfrNeighbor | None:
+        return next((each for each, mask in self.masks.items() if mask & bit_of(bfr_id)), None)
 
     def label_at(self, neighbor: BfrNeighbor, length: int, index: int) -> int | None:
         """Return a neighbour's label for a set, if it has one."""
@@ -93,34 +78,22 @@ class BitRoutes:
 
     def explain(self, router: IPv4Address) -> str:
         """Return why no neighbour takes the BIER packets for a router."""
-        if self._configured_hops(router) and not any(self._ranked_hops(router)):
+        route = self._tracker.resolve(router)
+        if self._configured_hops(router, route) and not any(self._ranked_hops(router, route)):
             return f"the next hop toward {router} does not answer ARP"
         return (
             self._tracker.explain(router)
             or f"the next hop toward {router} has no BIER labels; list it under bier.neighbors"
         )
 
-    def _review_all(self) -> None:
-        self._are_all_due = True
-        self._changed()
-
-    def _set_next_hop(self, bfr_id: int, new: BfrNeighbor | None) -> None:
-        if new == (old := self.next_hops.get(bfr_id)):
-            return
-        if old:
-            del self.next_hops[bfr_id]
-            if rest := self.masks.pop(old) & ~bit_of(bfr_id):
-                self.masks[old] = rest
-        if new:
-            self.next_hops[bfr_id] = new
-            self.masks[new] = self.masks.get(new, 0) | bit_of(bfr_id)
-
-    def _ranked_hops(self, router: IPv4Address) -> Iterator[tuple[bool, BfrNeighbor]]:
+    def _ranked_hops(
+        self, router: IPv4Address, route: Resolution
+    ) -> Iterator[tuple[bool, BfrNeighbor]]:
         """Yield the BIER neighbours on the route to a router, each after whether it is stale."""
-        for each in self._tracker.resolve(router).adjacent:
+        for each in route.adjacent:
             if isinstance(each, Neighbor) and self._has_advertised_labels(each):
                 yield each.stale, BfrNeighbor(each.interface, each.id, each.mac)
-        for interface, gateway in self._configured_hops(router):
+        for interface, gateway in self._configured_hops(router, route):
             known = self._tracker.routers_at(interface, gateway, may_guess=False)
             if mac := known[0].mac if known else self._services.host.mac_of(interface, gateway):
                 yield False, BfrNeighbor(interface, gateway, mac)
@@ -130,13 +103,15 @@ class BitRoutes:
         is_configured = any(map(neighbor.has_address, self._settings.neighbors))
         return neighbor.id in self._domain.advertisements and not is_configured
 
-    def _configured_hops(self, router: IPv4Address) -> list[tuple[str, IPv4Address]]:
+    def _configured_hops(
+        self, router: IPv4Address, route: Resolution
+    ) -> list[tuple[str, IPv4Address]]:
         """Return the interface and address of each next hop that is under `bier.neighbors`."""
-        resolution, up = self._tracker.resolve(router), self._services.host.interfaces
-        hops = ((interface, gateway or router) for interface, gateway in resolution.hops)
+        up = self._services.host.interfaces
+        hops = ((interface, gateway or router) for interface, gateway in route.hops)
         return [
             (interface, gateway)
             for interface, gateway in hops
             if isinstance(gateway, IPv4Address) and gateway in self._settings.neighbors
-            if interface in up and interface not in resolution.edges
+            if interface in up and interface not in route.edges
         ]

@@ -10,7 +10,8 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from lsrd.forwarding.entry import Address, Flow
-from lsrd.modes.bier.domain import Domain, bit_of
+from lsrd.modes.bier.advertisement import bit_of
+from lsrd.modes.bier.domain import Domain
 from lsrd.trees.mode import Services
 
 

@@ -1,27 +1,28 @@
 """Floods records reliably to one neighbour (RFC 2328, sections 13.3, 13.6 and 13.7).
 
-A record is repeated until the neighbour acknowledges it. Only a window of records is unacknowledged
-at a time, so that a large database cannot overrun a slow neighbour.
+A record is repeated until the neighbour acknowledges an update that has it. Only a window of
+records is unacknowledged at a time, so that a large database cannot overrun a slow neighbour.
 """
 
-from collections.abc import Iterable
-from itertools import islice
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
 
 from lsrd.clock import Timer
-from lsrd.core.batch import Batch, split_to_fit
+from lsrd.core.batch import split_to_fit
 from lsrd.core.host import Host
 from lsrd.services.linkstate.database import Database
 from lsrd.services.linkstate.messages import (
+    AgedRecord,
     LinkStateAck,
     LinkStateUpdate,
     RecordKey,
-    Version,
 )
 from lsrd.services.neighbors.neighbor import Neighbor
 
 WINDOW = 128
 _FIRST_TIMEOUT, _LONGEST_TIMEOUT = 0.5, 8.0
 _TIMEOUTS_OF_A_DEAF_NEIGHBOR = 2
+_NUMBER_SIZE, _NUMBERS = 4, 1 << 32
 
 
 class Adjacency:
@@ -29,21 +30,35 @@ class Adjacency:
 
     Until the neighbour answers, it is sent only a record that needs link state. That wakes a router
     which does not run the service yet, and costs little if the neighbour is too old to have it.
+
+    It gathers what arrives and what is to be sent, and calls `has_work`. Its owner then calls
+    `take_received` and `send`.
     """
 
-    def __init__(self, host: Host, database: Database, neighbor: Neighbor, generation: int) -> None:
+    def __init__(
+        self,
+        host: Host,
+        database: Database,
+        neighbor: Neighbor,
+        generation: int,
+        numbers: Iterator[int],
+        has_work: Callable[[], None],
+    ) -> None:
         self._host = host
         self._database = database
         self._neighbor = neighbor
         self._generation = generation
+        self._numbers = numbers
+        self._has_work = has_work
         self._their_generation: int | None = None
+        self._received: list[LinkStateUpdate] = []
         self._queued: dict[RecordKey, None] = {}
-        self._unacknowledged: dict[RecordKey, Version] = {}
+        self._unacknowledged: dict[int, tuple[AgedRecord, ...]] = {}
+        """The records of each update, by its number."""
         self._timeout = _FIRST_TIMEOUT
         self._timeouts = 0
-        """The retransmissions since the neighbour last acknowledged a record."""
+        """The retransmissions since the neighbour last acknowledged an update."""
         self._retransmission = Timer(host.clock, self._retransmit)
-        self._sending: Batch[None, None] = Batch(host.clock, lambda _: self._send())
         self.flood(islice(database.needed_by, 1))
 
     @property
@@ -56,6 +71,8 @@ class Adjacency:
 
         One that acknowledges nothing is too old to have the service, or its link works one way.
         """
+        if self._received:
+            return False
         if self._timeouts >= _TIMEOUTS_OF_A_DEAF_NEIGHBOR:
             return True
         if self.has_answered:
@@ -67,65 +84,85 @@ class Adjacency:
         if not self.has_answered:
             keys = [key for key in keys if key in islice(self._database.needed_by, 1)]
         if due := dict.fromkeys(keys):
-            for key in due.keys() & self._unacknowledged.keys():
-                del self._unacknowledged[key]
             self._queued |= due
-            self._sending.put(None, None)
+            self._has_work()
 
-    def on_generation(self, generation: int) -> None:
-        """Note a message from the neighbour. If it has started anew, send it the whole database."""
+    def skip(self, keys: Iterable[RecordKey]) -> None:
+        """Do not send these records, since the neighbour has their newest version."""
+        if queued := self._queued:
+            for key in keys:
+                queued.pop(key, None)
+
+    def on_message(self, message: LinkStateUpdate | LinkStateAck) -> None:
+        """Take a message. If the neighbour has started anew, send it the whole database."""
         self._timeout = _FIRST_TIMEOUT
-        if generation != self._their_generation:
-            self._their_generation, self._timeouts = generation, 0
+        if message.generation != self._their_generation:
+            self._their_generation, self._timeouts = message.generation, 0
+            self._received.clear()
+            self._unacknowledged.clear()
             self.flood(self._database.records)
-
-    def on_known(self, versions: Iterable[tuple[RecordKey, Version]]) -> None:
-        """Note that the neighbour has these records, since it has acknowledged or sent them."""
-        records, queued, unacknowledged = self._database.records, self._queued, self._unacknowledged
-        awaited = len(unacknowledged)
-        for key, version in versions:
-            if key in queued and (record := records.get(key)) and record.version == version:
-                del queued[key]
-            if key in unacknowledged and unacknowledged[key] <= version:
-                del unacknowledged[key]
-        if len(unacknowledged) < awaited:
+        if isinstance(message, LinkStateUpdate):
+            if not self._received:
+                self._has_work()
+            self._received.append(message)
+        elif arrived := self._unacknowledged.keys() & message.numbers:
+            for number in arrived:
+                del self._unacknowledged[number]
             self._timeouts = 0
             self._retransmission.start(self._timeout)
             if self._queued:
-                self._sending.put(None, None)
+                self._has_work()
 
-    def acknowledge(self, records: tuple[tuple[RecordKey, Version], ...]) -> None:
-        ack = LinkStateAck(self._host.router_id, self._neighbor.id, self._generation, records)
-        self._host.send(self._neighbor.interface, ack, self._neighbor.mac)
+    def take_received(self) -> list[AgedRecord]:
+        """Acknowledge the updates that have arrived, and return their records."""
+        if not self._received:
+            return []
+        host, neighbor, updates = self._host, self._neighbor, self._received
+        self._received = []
+        numbers = [update.number for update in updates]
+        for part in split_to_fit(numbers, lambda _: _NUMBER_SIZE, self._mtu):
+            ack = LinkStateAck(host.router_id, neighbor.id, self._generation, part)
+            host.send(neighbor.interface, ack, neighbor.mac)
+        return list(chain.from_iterable(update.records for update in updates))
 
-    def close(self) -> None:
-        self._sending.cancel()
-        self._retransmission.stop()
-
-    def _send(self) -> None:
-        host, neighbor, database = self._host, self._neighbor, self._database
-        items = []
-        for key in list(islice(self._queued, WINDOW - len(self._unacknowledged))):
-            del self._queued[key]
-            if record := database.records.get(key):
-                self._unacknowledged[key] = record.version
-                # Each hop adds a second, so that a record cannot circulate for ever.
-                items.append((record, database.age(key) + 1))
+    def send(self) -> None:
+        """Send as many of the queued records as the window has room for."""
         if not self._queued:
+            return
+        host, neighbor = self._host, self._neighbor
+        room = WINDOW - sum(map(len, self._unacknowledged.values()))
+        keys = list(islice(self._queued, room))
+        if len(keys) < len(self._queued):
+            self.skip(keys)
+        else:
             self._queued = {}  # an emptied dict would keep the room of the whole database
-        mtu = host.interfaces[neighbor.interface].mtu
-        for part in split_to_fit(items, lambda item: item[0].size, mtu):
-            update = LinkStateUpdate(host.router_id, neighbor.id, self._generation, part)
+        ends = host.router_id, neighbor.id
+        for part in split_to_fit(self._database.for_sending(keys), _size_of, self._mtu):
+            number = next(self._numbers) % _NUMBERS
+            self._unacknowledged[number] = part
+            update = LinkStateUpdate(*ends, self._generation, number, part)
             host.send(neighbor.interface, update, neighbor.mac)
         if not self._retransmission.running:
             self._retransmission.start(self._timeout)
+
+    def close(self) -> None:
+        self._retransmission.stop()
+
+    @property
+    def _mtu(self) -> int:
+        return self._host.interfaces[self._neighbor.interface].mtu
 
     def _retransmit(self) -> None:
         if self._unacknowledged or self._queued:
             self._timeouts += 1
             self._timeout = min(2 * self._timeout, _LONGEST_TIMEOUT)
             # The neighbour may be silent because it has lost its database, and must be woken again.
-            again = [*islice(self._database.needed_by, 1), *self._unacknowledged]
+            again = list(islice(self._database.needed_by, 1))
+            again += (record.key for part in self._unacknowledged.values() for record, _ in part)
             self._queued = dict.fromkeys(again) | self._queued
             self._unacknowledged.clear()
-            self._send()
+            self.send()
+
+
+def _size_of(item: AgedRecord) -> int:
+    return item[0].size

@@ -1,6 +1,6 @@
 """Holds the newest record of every router, and derives the topology that they describe."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from ipaddress import IPv4Address
@@ -13,6 +13,7 @@ from lsrd.services.linkstate.messages import (
     MAX_AGE,
     MAX_SEQUENCE,
     WRAP_AGE,
+    AgedRecord,
     EdgePrefix,
     Link,
     Record,
@@ -61,15 +62,14 @@ class Database:
         self.needed_by: dict[RecordKey, None] = {}
         """The keys of the records that have `RecordFlag.NEEDED`."""
 
-    def put(self, record: Record, age: int) -> bool:
-        """Store a record. Return True if that may have changed the topology."""
-        key, before = record.key, self.records.get(record.key)
-        self.records[key], self._originated_at[key] = record, self._clock.time() - age
+    def put(self, record: Record, age: int) -> None:
+        key = record.key
+        self.records[key] = record
+        self._originated_at[key] = self._clock.time() - age
         if record.is_needed:
             self.needed_by[key] = None
         else:
             self.needed_by.pop(key, None)
-        return before is None or before.contents != record.contents
 
     def is_newer(self, record: Record) -> bool:
         """Tell whether a record should replace the stored one.
@@ -92,6 +92,14 @@ class Database:
 
     def age(self, key: RecordKey) -> int:
         return int(self._clock.time() - self._originated_at[key])
+
+    def for_sending(self, keys: Iterable[RecordKey]) -> list[AgedRecord]:
+        """Return those of these records that are still stored.
+
+        Each hop adds a second to their ages, so that a record cannot circulate for ever.
+        """
+        records, originated_at, then = self.records, self._originated_at, self._clock.time() + 1
+        return [(records[key], int(then - originated_at[key])) for key in keys if key in records]
 
     def remove_expired(self) -> list[Record]:
         """Remove the records that have reached `MAX_AGE`, and return them."""

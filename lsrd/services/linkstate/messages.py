@@ -1,8 +1,7 @@
 """Defines a router's link-state record, and the two messages that flood such records."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum, IntFlag
-from functools import cached_property
 from ipaddress import IPv4Address
 from typing import NamedTuple, Self
 
@@ -83,7 +82,8 @@ class RecordKey(int):
     part: int
 
     def __new__(cls, router: IPv4Address, part: int) -> Self:
-        key = super().__new__(cls, int(router) << 8 | part)
+        # The factor is odd, or all first parts would have the same low bits and collide in a dict.
+        key = super().__new__(cls, int(router) * (MAX_PARTS + 1) + part)
         key.router, key.part = router, part
         return key
 
@@ -96,7 +96,7 @@ class Version(NamedTuple):
     """The originator's generation, which orders two records from before and after a restart."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Record:
     """What one router says about itself, like an OSPF router-LSA."""
 
@@ -106,20 +106,27 @@ class Record:
     links: tuple[Link, ...]
     prefixes: tuple[EdgePrefix, ...]
     attributes: tuple[Attribute, ...] = ()
+    is_needed: bool = field(init=False, compare=False)
+    size: int = field(init=False, compare=False)
+    """The bytes that the record takes in an update."""
 
-    @cached_property
-    def is_needed(self) -> bool:
-        return RecordFlag.NEEDED in self.flags
+    def __post_init__(self) -> None:
+        others = sum(a.size for a in self.prefixes) + sum(a.size for a in self.attributes)
+        object.__setattr__(self, "size", RECORD_HEADER + LINK_SIZE * len(self.links) + others)
+        object.__setattr__(self, "is_needed", RecordFlag.NEEDED in self.flags)
+
+    def __hash__(self) -> int:
+        return self.key
 
     @property
     def contents(self) -> Contents:
         return self.flags, self.links, self.prefixes, self.attributes
 
-    @cached_property
-    def size(self) -> int:
-        """The bytes that the record takes in an update."""
-        others = sum(a.size for a in self.prefixes) + sum(a.size for a in self.attributes)
-        return RECORD_HEADER + LINK_SIZE * len(self.links) + others
+
+AgedRecord = tuple[Record, int]
+"""A record with its age in seconds."""
+Replacement = tuple[Record | None, Record | None]
+"""The old and the new version of a record. One that is new or has gone has None for the other."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -132,21 +139,22 @@ class LinkStateMessage(LsrMessage):
 
 @dataclass(frozen=True, slots=True)
 class LinkStateUpdate(LinkStateMessage):
-    records: tuple[tuple[Record, int], ...]
-    """Each record with its age in seconds."""
+    number: int
+    """Names this update in its acknowledgement."""
+    records: tuple[AgedRecord, ...]
 
     def __str__(self) -> str:
-        listed = _listed([(record.key, record.version) for record, _ in self.records])
-        return f"Link_State_Update from {self.origin}: {listed}"
+        listed = "; ".join(
+            f"{record.key.router} part {record.key.part} sequence {record.version.sequence}"
+            for record, _ in self.records
+        )
+        return f"Link_State_Update {self.number} from {self.origin}: {listed}"
 
 
 @dataclass(frozen=True, slots=True)
 class LinkStateAck(LinkStateMessage):
-    records: tuple[tuple[RecordKey, Version], ...]
+    numbers: tuple[int, ...]
+    """Those of the updates that have arrived."""
 
     def __str__(self) -> str:
-        return f"Link_State_Ack from {self.origin}: {_listed(list(self.records))}"
-
-
-def _listed(records: list[tuple[RecordKey, Version]]) -> str:
-    return "; ".join(f"{key.router} part {key.part} sequence {at.sequence}" for key, at in records)
+        return f"Link_State_Ack from {self.origin}: updates {', '.join(map(str, self.numbers))}"

@@ -5,9 +5,11 @@ config does. So a transit router needs no config, and a network that has no use 
 sends none. It supplies `lsrd show linkstate`.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from heapq import nlargest
 from ipaddress import IPv4Address
+from itertools import count
 
 from lsrd.clock import Timer
 from lsrd.core.batch import Batch, split_to_fit
@@ -26,6 +28,7 @@ from lsrd.services.linkstate.messages import (
     MAX_SEQUENCE,
     RECORD_HEADER,
     WRAP_AGE,
+    AgedRecord,
     Attribute,
     Contents,
     EdgePrefix,
@@ -35,6 +38,7 @@ from lsrd.services.linkstate.messages import (
     Record,
     RecordFlag,
     RecordKey,
+    Replacement,
     Version,
 )
 from lsrd.services.linkstate.settings import LinkStateSettings
@@ -68,17 +72,20 @@ class LinkState(RoutingProtocol):
         self._neighbors = router.get(Neighbors)
         self._generation: int | None = None
         """None while the service is idle."""
+        self._update_numbers = count()
+        """They start at the generation, so that an Ack from an earlier run matches no update."""
         self._database = Database(host.clock)
         self._adjacencies: dict[Neighbor, Adjacency] = {}
         self._topology: Topology | None = None
         self._subscribers: list[Callable[[], None]] = []
-        self._record_subscribers: list[Callable[[Record | None, Record | None], None]] = []
+        self._record_subscribers: list[Callable[[Sequence[Replacement]], None]] = []
         self._attributes: tuple[Attribute, ...] = ()
         self._times_superseded = 0
         self._sources: Mapping[Prefix, str | None] = {}
         self._prefixes: list[EdgePrefix] = []
         """The prefixes of `_sources` that this router advertises."""
         self._origination = Timer(host.clock, self._originate)
+        self._exchanges: Batch[None, None] = Batch(host.clock, lambda _: self._exchange())
         self._linger = Timer(host.clock, self._become_idle)
         self._ageing = periodic(host, lambda: _AGEING_INTERVAL, self._age)
         self._notifications: Batch[None, None] = Batch(
@@ -95,6 +102,11 @@ class LinkState(RoutingProtocol):
         return self._topology
 
     @property
+    def records(self) -> Collection[Record]:
+        """The newest records of all routers, including this one and those that are unreachable."""
+        return self._database.records.values()
+
+    @property
     def is_active(self) -> bool:
         """Whether some router needs link state, so that the service is running."""
         return self._generation is not None
@@ -109,12 +121,8 @@ class LinkState(RoutingProtocol):
         """Call `changed` soon after `topology` may have changed, at most 20 times a second."""
         self._subscribers.append(changed)
 
-    def subscribe_to_records(self, changed: Callable[[Record | None, Record | None], None]) -> None:
-        """Call `changed` with the old and the new version of each record, at once.
-
-        A record that is new or has gone has None for the other. Unlike `topology`, this includes
-        the routers that are not reachable.
-        """
+    def subscribe_to_records(self, changed: Callable[[Sequence[Replacement]], None]) -> None:
+        """Call `changed` at once whenever some of the `records` have been replaced."""
         self._record_subscribers.append(changed)
 
     def advertise(self, attributes: Iterable[Attribute]) -> None:
@@ -147,17 +155,7 @@ class LinkState(RoutingProtocol):
             self._become_active()
         sender = self._neighbors.sender(interface.name, mac)
         assert sender, "the router accepts these messages only from neighbours"
-        adjacency = self._adjacencies[sender]
-        adjacency.on_generation(message.generation)
-        if isinstance(message, LinkStateAck):
-            adjacency.on_known(message.records)
-            return
-        versions = tuple([(record.key, record.version) for record, _ in message.records])
-        adjacency.acknowledge(versions)
-        held = self._database.records
-        news = [each for each in message.records if held.get(each[0].key) is not each[0]]
-        self._flood([record.key for record, age in news if self._on_record(adjacency, record, age)])
-        adjacency.on_known(versions)
+        self._adjacencies[sender].on_message(message)
 
     def tables(self) -> Mapping[str, Callable[[], Iterable[Row]]]:
         return {"linkstate": self._rows}
@@ -173,6 +171,7 @@ class LinkState(RoutingProtocol):
 
     def _become_active(self) -> None:
         self._generation = self._host.random.getrandbits(32)
+        self._update_numbers = count(self._generation)
         self._host.report("linkstate", "link state is flooded, as a router needs it", state="up")
         for neighbor in self._neighbors.lsrs:
             self._on_neighbor(neighbor, Change.UP)
@@ -188,11 +187,9 @@ class LinkState(RoutingProtocol):
             adjacency.close()
         self._generation, self._adjacencies = None, {}
         records, self._database = self._database.records, Database(self._host.clock)
-        for record in records.values():
-            self._announce(record, None)
+        self._announce([(record, None) for record in records.values()])
         self._origination.stop()
         self._ageing.stop()
-        self._on_topology_changed()
 
     def _on_neighbor(self, neighbor: Neighbor, change: Change) -> None:
         if self._generation is None or not neighbor.floods:
@@ -200,29 +197,62 @@ class LinkState(RoutingProtocol):
         if change is not Change.STALE and (old := self._adjacencies.pop(neighbor, None)):
             old.close()
         if change in (Change.UP, Change.RESTARTED):
-            adjacency = Adjacency(self._host, self._database, neighbor, self._generation)
-            self._adjacencies[neighbor] = adjacency
+            has_work = partial(self._exchanges.put, None, None)
+            self._adjacencies[neighbor] = Adjacency(
+                self._host,
+                self._database,
+                neighbor,
+                self._generation,
+                self._update_numbers,
+                has_work,
+            )
         self._schedule_origination()
 
-    def _on_record(self, sender: Adjacency, record: Record, age: int) -> bool:
-        """Handle one record of an update (RFC 2328, section 13). Return True if it is installed."""
-        key, known = record.key, self._database.records.get(record.key)
-        is_own = key.router == self._host.router_id
-        # A router that restarts while its numbers begin again must wait for that too.
-        must_wait = is_own and record.version.sequence == MAX_SEQUENCE and age < WRAP_AGE
-        if not (self._database.is_newer(record) or (must_wait and record != known)):
-            if known and known.version > record.version:
-                sender.flood([key])
-        elif age < MAX_AGE:
-            if is_own:
-                self._install(record, age)
-                self._supersede(record)
-            elif known or len(self._database.records) < self._settings.max_records:
-                self._install(record, age)
+    def _exchange(self) -> None:
+        """Handle all the updates that have arrived, and then send what is queued.
+
+        In a burst this runs once in a few milliseconds, so that updates are full and Acks are few.
+        """
+        replaced: list[Replacement] = []
+        for adjacency in self._adjacencies.values():
+            if received := adjacency.take_received():
+                replaced += self._on_records(adjacency, received)
+        self._announce(replaced)
+        for adjacency in self._adjacencies.values():
+            adjacency.send()
+
+    def _on_records(self, sender: Adjacency, received: list[AgedRecord]) -> list[Replacement]:
+        """Install and flood the newer of a neighbour's records (RFC 2328, section 13)."""
+        database, held = self._database, self._database.records
+        first_own, last_own = (RecordKey(self._host.router_id, a) for a in (0, MAX_PARTS - 1))
+        most = self._settings.max_records
+        replaced: list[Replacement] = []
+        installed, same = [], []
+        for record, age in received:
+            known = held.get(key := record.key)
+            if known is record or (known and known.version == record.version):
+                same.append(key)
+                continue
+            is_own = first_own <= key <= last_own
+            # A router that restarts while its numbers begin again must wait for that too.
+            must_wait = is_own and record.version.sequence == MAX_SEQUENCE and age < WRAP_AGE
+            if not (must_wait or database.is_newer(record)):
+                if known and known.version > record.version:
+                    sender.flood([key])
+            elif age >= MAX_AGE:
+                continue
+            elif is_own or known or len(held) < most:
+                database.put(record, age)
+                replaced.append((known, record))
+                installed.append(key)
+                if is_own:
+                    self._supersede(record)
             else:
                 why = f"no room for the link state of {key.router}; raise linkstate.max-records"
                 self._host.refuse(Drop.TABLE_FULL, why)
-        return self._database.records.get(key) is record
+        self._flood(installed, sender)
+        sender.skip(same)
+        return replaced
 
     def _supersede(self, record: Record) -> None:
         """Replace a record of this router's from before its restart (RFC 2328, section 13.4)."""
@@ -232,19 +262,18 @@ class LinkState(RoutingProtocol):
             why = f"another router floods link state under our router id, {record.key.router}"
             self._host.refuse(Drop.BAD_MESSAGE, why)
 
-    def _install(self, record: Record, age: int) -> None:
-        before = self._database.records.get(record.key)
-        if self._database.put(record, age):
-            self._on_topology_changed()
-        self._announce(before, record)
-
-    def _flood(self, keys: list[RecordKey]) -> None:
+    def _flood(self, keys: list[RecordKey], sender: Adjacency | None = None) -> None:
         for adjacency in self._adjacencies.values() if keys else ():
-            adjacency.flood(keys)
+            if adjacency is sender:
+                adjacency.skip(keys)
+            else:
+                adjacency.flood(keys)
 
-    def _announce(self, before: Record | None, after: Record | None) -> None:
-        for changed in self._record_subscribers:
-            changed(before, after)
+    def _announce(self, replaced: Sequence[Replacement]) -> None:
+        if any(not (old and new) or old.contents != new.contents for old, new in replaced):
+            self._on_topology_changed()
+        for changed in self._record_subscribers if replaced else ():
+            changed(replaced)
 
     def _schedule_origination(self) -> None:
         if self._generation is not None and not self._origination.running:
@@ -271,7 +300,9 @@ class LinkState(RoutingProtocol):
                 is_due = is_old or known.contents != contents
             if is_due:
                 sequence = known.version.sequence % MAX_SEQUENCE + 1 if known else 1
-                self._install(Record(key, Version(sequence, self._generation), *contents), 0)
+                record = Record(key, Version(sequence, self._generation), *contents)
+                self._database.put(record, 0)
+                self._announce([(known, record)])
                 self._flood([key])
                 if sequence == MAX_SEQUENCE:
                     self._schedule_origination()
@@ -321,9 +352,7 @@ class LinkState(RoutingProtocol):
 
     def _age(self) -> None:
         self._times_superseded = 0
-        for record in self._database.remove_expired():
-            self._announce(record, None)
-            self._on_topology_changed()
+        self._announce([(record, None) for record in self._database.remove_expired()])
         self._originate()
 
     def _on_topology_changed(self) -> None:

@@ -1,7 +1,6 @@
 """Converts the two link-state messages to and from their Scapy layers."""
 
 from ipaddress import IPv4Address, ip_network
-from typing import Any
 
 import lsrd_codecs as layers
 from lsrd.core.codec import LsrCodec, nonempty_tuple_of, read_router
@@ -9,6 +8,7 @@ from lsrd.core.message import Malformed
 from lsrd.services.linkstate.messages import (
     LARGEST_RECORD,
     MAX_PARTS,
+    AgedRecord,
     Attribute,
     EdgePrefix,
     Link,
@@ -21,27 +21,12 @@ from lsrd.services.linkstate.messages import (
 )
 
 
-def _header_fields(key: RecordKey, version: Version) -> dict[str, Any]:
-    return {"router": str(key.router), "part": key.part, **version._asdict()}
-
-
-def _write_header(item: tuple[RecordKey, Version]) -> layers.LinkStateHeader:
-    return layers.LinkStateHeader(**_header_fields(*item))
-
-
-def _read_header(
-    item: layers.LinkStateHeader,
-) -> tuple[RecordKey, Version]:
-    if item.part >= MAX_PARTS:
-        raise Malformed(f"part {item.part} of a record; the last is {MAX_PARTS - 1}")
-    key = RecordKey(read_router(IPv4Address(item.router)), item.part)
-    return key, Version(item.sequence, item.generation)
-
-
-def _write_record(item: tuple[Record, int]) -> layers.LinkStateRecord:
+def _write_record(item: AgedRecord) -> layers.LinkStateRecord:
     record, age = item
     return layers.LinkStateRecord(
-        **_header_fields(record.key, record.version),
+        router=str(record.key.router),
+        part=record.key.part,
+        **record.version._asdict(),
         flags=int(record.flags),
         age=age,
         links=list(map(_write_link, record.links)),
@@ -50,13 +35,17 @@ def _write_record(item: tuple[Record, int]) -> layers.LinkStateRecord:
     )
 
 
-def _read_record(item: layers.LinkStateRecord) -> tuple[Record, int]:
+def _read_record(item: layers.LinkStateRecord) -> AgedRecord:
     counts = item.link_count, item.prefix_count, item.attribute_count
     if counts != (len(item.links), len(item.prefixes), len(item.attributes)):
         raise Malformed("a truncated record")
     links, prefixes = tuple(map(_read_link, item.links)), tuple(map(_read_prefix, item.prefixes))
     attributes = tuple(map(_read_attribute, item.attributes))
-    record = Record(*_read_header(item), RecordFlag(int(item.flags)), links, prefixes, attributes)
+    if item.part >= MAX_PARTS:
+        raise Malformed(f"part {item.part} of a record; the last is {MAX_PARTS - 1}")
+    key = RecordKey(read_router(IPv4Address(item.router)), item.part)
+    version, flags = Version(item.sequence, item.generation), RecordFlag(int(item.flags))
+    record = Record(key, version, flags, links, prefixes, attributes)
     if record.size > LARGEST_RECORD:
         raise Malformed(f"a record of {record.size} bytes; the most is {LARGEST_RECORD}")
     return record, item.age
@@ -103,21 +92,11 @@ def _read_attribute(item: layers.LinkStateAttribute) -> Attribute:
     return Attribute(item.type, value)
 
 
-def _read_acknowledged(item: layers.LinkStateHeader) -> tuple[RecordKey, Version]:
-    if "generation" not in item.fields:
-        raise Malformed("a truncated record")
-    return _read_header(item)
-
-
 CODECS = (
     LsrCodec(
         LinkStateUpdate,
         layers.LinkStateUpdate,
         {"records": nonempty_tuple_of(_write_record, _read_record)},
     ),
-    LsrCodec(
-        LinkStateAck,
-        layers.LinkStateAck,
-        {"records": nonempty_tuple_of(_write_header, _read_acknowledged)},
-    ),
+    LsrCodec(LinkStateAck, layers.LinkStateAck, {"numbers": nonempty_tuple_of(int, int)}),
 )
