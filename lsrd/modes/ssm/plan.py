@@ -9,7 +9,7 @@ from lsrd.modes.ssm.mrt import redundant_trees
 from lsrd.services.linkstate.database import Topology
 
 
-class Plan(NamedTuple):
+class ProtectionPlan(NamedTuple):
     """The trees that a stream should have, by the present topology."""
 
     keys: tuple[TreeKey, ...]
@@ -25,7 +25,7 @@ def make_plan(
     source: Address,
     protection: Protection,
     present_root: IPv4Address | None,
-) -> Plan:
+) -> ProtectionPlan:
     """Return `router`'s trees toward a source.
 
     A hitless stream can have only one root, and keeps `present_root` while that is reachable.
@@ -33,7 +33,7 @@ def make_plan(
     roots, links = topology.routers_of(source), tuple(topology.links.items())
     if router in roots:
         unused = "the source behind this router is the only one used" if roots[1:] else None
-        return Plan((), unused, is_local=True)
+        return ProtectionPlan((), unused, is_local=True)
     choices, problem = [roots] if roots else [], None
     if protection is Protection.HITLESS and len(roots) > 1:
         choices = [(root,) for root in sorted(roots, key=lambda root: root != present_root)]
@@ -42,8 +42,8 @@ def make_plan(
     for choice in choices:
         if pair := redundant_trees(links, choice).pair_of(router):
             if max(map(len, pair.paths.values())) > MAX_HOPS:
-                return Plan((), f"a path to its source has more than {MAX_HOPS} hops")
+                return ProtectionPlan((), f"a path to its source has more than {MAX_HOPS} hops")
             shared = f"every path crosses {', '.join(pair.shared)}" if pair.shared else None
             keys = tuple(TreeKey(protection, *each) for each in pair.paths.items())
-            return Plan(keys, problem or shared)
-    return Plan((), "no path to its source leads only through routers with link state")
+            return ProtectionPlan(keys, problem or shared)
+    return ProtectionPlan((), "no path to its source leads only through routers with link state")

@@ -20,7 +20,7 @@ from lsrd.forwarding.drops import Drop
 from lsrd.forwarding.entry import Address, Colour, Flow, Protection, TreeId
 from lsrd.modes.ssm.coloured_tree import ColouredTree, ColouredTrees
 from lsrd.modes.ssm.messages import TreeKey
-from lsrd.modes.ssm.plan import Plan, make_plan
+from lsrd.modes.ssm.plan import ProtectionPlan, make_plan
 from lsrd.modes.ssm.settings import protection_of
 from lsrd.services.linkstate.database import Topology
 from lsrd.services.pim.messages import TreeName
@@ -65,7 +65,7 @@ class ProtectedStream:
 
     def __init__(self, table: "ProtectedStreams", flow: Flow, protection: Protection) -> None:
         self.flow, self.protection = flow, protection
-        self.plan = Plan(())
+        self.plan = ProtectionPlan(())
         self.trees: dict[TreeKey, ColouredTree] = {}
         """The trees that this router has joined, oldest first."""
         self.uses_coloured_trees = False
@@ -249,7 +249,7 @@ class ProtectedStreams:
         self._check_timer = Timer(self.services.host.clock, self._check_some)
         self._to_update = Backlog(self.services.host.clock, self.update)
         self._topology: Topology | None = None
-        self._plan: Callable[[Address, Protection, IPv4Address | None], Plan]
+        self._plan: Callable[[Address, Protection, IPv4Address | None], ProtectionPlan]
         """Makes a plan for `_topology`, and remembers the latest ones."""
         self.services.link_state.subscribe(self.update_all)
 
@@ -278,7 +278,9 @@ class ProtectedStreams:
             stream.members = members
             stream.update()
 
-    def plan_for(self, source: Address, protection: Protection, root: IPv4Address | None) -> Plan:
+    def plan_for(
+        self, source: Address, protection: Protection, root: IPv4Address | None
+    ) -> ProtectionPlan:
         """Return the trees toward a source. `root` is the root that the stream has so far."""
         if (topology := self.services.link_state.topology) is not self._topology:
             plan = partial(make_plan, topology, self.services.host.router_id)
