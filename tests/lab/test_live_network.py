@@ -53,11 +53,11 @@ def test_datagrams_that_never_come_are_still_lost_after_a_leave(net):
 def test_what_a_late_member_misses_before_its_first_datagram_is_told_apart(net):
     net.stream("src", "239.1.1.3", rate=200)
     net.run_until(lambda: any(row["group"] == "239.1.1.3" for row in net.show("r1", "trees")))
-    net.impair("src", "r1", loss=1)
+    net.lab.silence("src", "r1")  # with `loss`, a late relay would pass what it reads afterward
     net.settle()  # r1 now holds no datagram, neither for a label nor in its socket
     member = net.join("h1", "239.1.1.3")
     net.run_until(lambda: member.expected > 5)  # the last may not have been sent yet
-    net.impair("src", "r1", loss=0)
+    net.lab.set_link("src", "r1", up=True, reroute=False)
     net.flows_to(member)
     at_first = member.missed_while_joining
 
