@@ -77,7 +77,7 @@ def read_directory(records: frozenset[Record]) -> Directory:
     """Read the first record of each router."""
     advertisements, faulty = {}, set()
     claims: dict[int, list[IPv4Address]] = {}
-    for record in sorted(records, key=lambda each: each.key):
+    for record in sorted((a for a in records if a.key.part == 0), key=lambda each: each.key):
         advertisement, has_fault = _read_advertisement(record.attributes)
         if has_fault:
             faulty.add(record)

@@ -116,8 +116,8 @@ class Domain:
     def _read_records(self) -> None:
         self._quiet.stop()
         self._longest_wait.stop()
-        records = [a for a in self._services.link_state.records if a.attributes and not a.key.part]
-        before, self._directory = self._directory, read_directory(frozenset(records))
+        records = frozenset(self._services.link_state.records)
+        before, self._directory = self._directory, read_directory(records)
         for router in sorted(each.key.router for each in self._directory.faulty - before.faulty):
             why = f"{router} advertises a BIER id, bit string length or label that is not valid"
             self._host.refuse(Drop.BAD_MESSAGE, why)

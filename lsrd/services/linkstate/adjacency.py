@@ -4,7 +4,7 @@ A record is repeated until the neighbour acknowledges an update that has it. Onl
 records is unacknowledged at a time, so that a large database cannot overrun a slow neighbour.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, islice
 
 from lsrd.clock import Timer
@@ -52,14 +52,14 @@ class Adjacency:
         self._has_work = has_work
         self._their_generation: int | None = None
         self._received: list[LinkStateUpdate] = []
-        self._queued: dict[RecordKey, None] = {}
+        self._queued: dict[RecordKey, AgedRecord] = {}
         self._unacknowledged: dict[int, tuple[AgedRecord, ...]] = {}
         """The records of each update, by its number."""
         self._timeout = _FIRST_TIMEOUT
         self._timeouts = 0
         """The retransmissions since the neighbour last acknowledged an update."""
         self._retransmission = Timer(host.clock, self._retransmit)
-        self.flood(islice(database.needed_by, 1))
+        self.flood(database.aged([database.needed_by]))
 
     @property
     def has_answered(self) -> bool:
@@ -77,14 +77,14 @@ class Adjacency:
             return True
         if self.has_answered:
             return not (self._queued or self._unacknowledged)
-        return not self._database.needed_by
+        return self._database.needed_by is None
 
-    def flood(self, keys: Iterable[RecordKey]) -> None:
-        """Send the newest version of these records, soon."""
+    def flood(self, records: Mapping[RecordKey, AgedRecord]) -> None:
+        """Send these records soon, in place of any older versions that are queued."""
         if not self.has_answered:
-            keys = [key for key in keys if key in islice(self._database.needed_by, 1)]
-        if due := dict.fromkeys(keys):
-            self._queued |= due
+            records = {key: records[key] for key in records if key == self._database.needed_by}
+        if records:
+            self._queued |= records
             self._has_work()
 
     def skip(self, keys: Iterable[RecordKey]) -> None:
@@ -100,7 +100,7 @@ class Adjacency:
             self._their_generation, self._timeouts = message.generation, 0
             self._received.clear()
             self._unacknowledged.clear()
-            self.flood(self._database.records)
+            self.flood(self._database.aged(self._database.records))
         if isinstance(message, LinkStateUpdate):
             if not self._received:
                 self._has_work()
@@ -131,13 +131,12 @@ class Adjacency:
             return
         host, neighbor = self._host, self._neighbor
         room = WINDOW - sum(map(len, self._unacknowledged.values()))
-        keys = list(islice(self._queued, room))
-        if len(keys) < len(self._queued):
-            self.skip(keys)
-        else:
-            self._queued = {}  # an emptied dict would keep the room of the whole database
+        if room < len(self._queued):
+            due = list(map(self._queued.pop, list(islice(self._queued, room))))
+        else:  # an emptied dict would keep the room of the whole database
+            due, self._queued = list(self._queued.values()), {}
         ends = host.router_id, neighbor.id
-        for part in split_to_fit(self._database.for_sending(keys), _size_of, self._mtu):
+        for part in split_to_fit(due, _size_of, self._mtu):
             number = next(self._numbers) % _NUMBERS
             self._unacknowledged[number] = part
             update = LinkStateUpdate(*ends, self._generation, number, part)
@@ -157,9 +156,9 @@ class Adjacency:
             self._timeouts += 1
             self._timeout = min(2 * self._timeout, _LONGEST_TIMEOUT)
             # The neighbour may be silent because it has lost its database, and must be woken again.
-            again = list(islice(self._database.needed_by, 1))
+            again = [self._database.needed_by]
             again += (record.key for part in self._unacknowledged.values() for record, _ in part)
-            self._queued = dict.fromkeys(again) | self._queued
+            self._queued = self._database.aged([*again, *self._queued])  # with their present ages
             self._unacknowledged.clear()
             self.send()
 

@@ -10,6 +10,7 @@ from lsrd.clock import Clock
 from lsrd.forwarding.entry import Address
 from lsrd.forwarding.prefixes import PrefixMap
 from lsrd.services.linkstate.messages import (
+    HOP_AGE,
     MAX_AGE,
     MAX_SEQUENCE,
     WRAP_AGE,
@@ -59,17 +60,17 @@ class Database:
         self._clock = clock
         self.records: dict[RecordKey, Record] = {}
         self._originated_at: dict[RecordKey, float] = {}
-        self.needed_by: dict[RecordKey, None] = {}
-        """The keys of the records that have `RecordFlag.NEEDED`."""
+        self.needed_by: RecordKey | None = None
+        """The key of one record that has `RecordFlag.NEEDED`, if any has."""
 
     def put(self, record: Record, age: int) -> None:
         key = record.key
         self.records[key] = record
         self._originated_at[key] = self._clock.time() - age
-        if record.is_needed:
-            self.needed_by[key] = None
-        else:
-            self.needed_by.pop(key, None)
+        if record.is_needed and self.needed_by is None:
+            self.needed_by = key
+        elif not record.is_needed and self.needed_by == key:
+            self._find_a_need()
 
     def is_newer(self, record: Record) -> bool:
         """Tell whether a record should replace the stored one.
@@ -93,20 +94,18 @@ class Database:
     def age(self, key: RecordKey) -> int:
         return int(self._clock.time() - self._originated_at[key])
 
-    def for_sending(self, keys: Iterable[RecordKey]) -> list[AgedRecord]:
-        """Return those of these records that are still stored.
-
-        Each hop adds a second to their ages, so that a record cannot circulate for ever.
-        """
-        records, originated_at, then = self.records, self._originated_at, self._clock.time() + 1
-        return [(records[key], int(then - originated_at[key])) for key in keys if key in records]
+    def aged(self, keys: Iterable[RecordKey | None]) -> dict[RecordKey, AgedRecord]:
+        """Return those of these records that are stored, each with the age to send it with."""
+        stored = (key for key in keys if key in self.records)
+        return {key: (self.records[key], self.age(key) + HOP_AGE) for key in stored}
 
     def remove_expired(self) -> list[Record]:
         """Remove the records that have reached `MAX_AGE`, and return them."""
         expired = [record for key, record in self.records.items() if self.age(key) >= MAX_AGE]
         for key in (record.key for record in expired):
             del self.records[key], self._originated_at[key]
-            self.needed_by.pop(key, None)
+        if self.needed_by not in self.records:
+            self._find_a_need()
         return expired
 
     def edge_routers_of(self, address: Address) -> list[IPv4Address]:
@@ -144,3 +143,6 @@ class Database:
         prefixes = {a: tuple(b for part in parts[a] for b in part.prefixes) for a in routers}
         ordered = {router: links[router] for router in routers}
         return Topology(MappingProxyType(ordered), MappingProxyType(prefixes))
+
+    def _find_a_need(self) -> None:
+        self.needed_by = next((key for key, each in self.records.items() if each.is_needed), None)

@@ -10,6 +10,8 @@ from lsrd.forwarding.entry import Prefix
 
 MAX_AGE = 3600
 """The age in seconds at which a record is removed (RFC 2328, appendix B)."""
+HOP_AGE = 1
+"""The seconds that each hop adds to a record's age, so that it cannot circulate for ever."""
 MAX_SEQUENCE = 0xFFFFFFFF
 WRAP_AGE = 10
 """The age from which a record at `MAX_SEQUENCE` gives way to one whose numbers begin again."""

@@ -21,6 +21,7 @@ from lsrd.forwarding.entry import Address, Mac, Prefix, Role
 from lsrd.services.linkstate.adjacency import Adjacency
 from lsrd.services.linkstate.database import Database, Topology
 from lsrd.services.linkstate.messages import (
+    HOP_AGE,
     LARGEST_RECORD,
     LINK_SIZE,
     MAX_AGE,
@@ -227,31 +228,34 @@ class LinkState(RoutingProtocol):
         first_own, last_own = (RecordKey(self._host.router_id, a) for a in (0, MAX_PARTS - 1))
         most = self._settings.max_records
         replaced: list[Replacement] = []
-        installed, same = [], []
+        onward: dict[RecordKey, AgedRecord] = {}
+        theirs = []
         for record, age in received:
             known = held.get(key := record.key)
             if known is record or (known and known.version == record.version):
-                same.append(key)
+                theirs.append(key)
                 continue
             is_own = first_own <= key <= last_own
             # A router that restarts while its numbers begin again must wait for that too.
             must_wait = is_own and record.version.sequence == MAX_SEQUENCE and age < WRAP_AGE
             if not (must_wait or database.is_newer(record)):
                 if known and known.version > record.version:
-                    sender.flood([key])
+                    sender.flood(database.aged([key]))
             elif age >= MAX_AGE:
                 continue
             elif is_own or known or len(held) < most:
                 database.put(record, age)
                 replaced.append((known, record))
-                installed.append(key)
+                onward[key] = record, age + HOP_AGE
+                if known:
+                    theirs.append(key)
                 if is_own:
                     self._supersede(record)
             else:
                 why = f"no room for the link state of {key.router}; raise linkstate.max-records"
                 self._host.refuse(Drop.TABLE_FULL, why)
-        self._flood(installed, sender)
-        sender.skip(same)
+        sender.skip(theirs)
+        self._flood(onward, sender)
         return replaced
 
     def _supersede(self, record: Record) -> None:
@@ -262,12 +266,10 @@ class LinkState(RoutingProtocol):
             why = f"another router floods link state under our router id, {record.key.router}"
             self._host.refuse(Drop.BAD_MESSAGE, why)
 
-    def _flood(self, keys: list[RecordKey], sender: Adjacency | None = None) -> None:
-        for adjacency in self._adjacencies.values() if keys else ():
-            if adjacency is sender:
-                adjacency.skip(keys)
-            else:
-                adjacency.flood(keys)
+    def _flood(self, records: dict[RecordKey, AgedRecord], sender: Adjacency | None = None) -> None:
+        for adjacency in self._adjacencies.values() if records else ():
+            if adjacency is not sender:
+                adjacency.flood(records)
 
     def _announce(self, replaced: Sequence[Replacement]) -> None:
         if any(not (old and new) or old.contents != new.contents for old, new in replaced):
@@ -303,7 +305,7 @@ class LinkState(RoutingProtocol):
                 record = Record(key, Version(sequence, self._generation), *contents)
                 self._database.put(record, 0)
                 self._announce([(known, record)])
-                self._flood([key])
+                self._flood(self._database.aged([key]))
                 if sequence == MAX_SEQUENCE:
                     self._schedule_origination()
 
@@ -358,7 +360,7 @@ class LinkState(RoutingProtocol):
     def _on_topology_changed(self) -> None:
         self._topology = None
         self._notifications.put(None, None)
-        if self._database.needed_by or self._generation is None:
+        if self._database.needed_by is not None or self._generation is None:
             self._linger.stop()
         elif not self._linger.running:
             self._linger.start(_LINGER)
