@@ -4,10 +4,11 @@ The header here is what follows the BIER label. A bit string is a number whose l
 position 1.
 """
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
 
-from lsrd.forwarding.entry import BIER, Branch, Port, Role
+from lsrd.forwarding.drops import Drop
+from lsrd.forwarding.entry import BIER, Bift, Port, Role
 
 LENGTHS = 64, 128, 256, 512, 1024
 """The lengths of bit string that the data planes forward."""
@@ -21,6 +22,16 @@ BIER_PORT = Port(BIER, 1 << 29, Role.CORE, bytes(6), 0xFFFF)
 
 _NIBBLE_AND_VERSION = 0x50
 _LENGTH_OF_CODE = {code: 32 << code for code in range(1, 8)}
+
+
+class _Masked(Protocol):
+    """A branch of a BIFT, whether it is compiled or not."""
+
+    @property
+    def bits(self) -> int: ...
+
+
+B = TypeVar("B", bound=_Masked)
 
 
 class Header(NamedTuple):
@@ -65,12 +76,31 @@ def position(bfr_id: int, length: int) -> tuple[int, int]:
 
 def positions(bits: int) -> list[int]:
     """Return the positions that are set in a bit string, rising from 1."""
-    return [offset + 1 for offset in range(bits.bit_length()) if bits >> offset & 1]
+    found = []
+    while bits:
+        found.append(highest := bits.bit_length())
+        bits ^= 1 << highest - 1
+    return found[::-1]
 
 
-def split(branches: Iterable[Branch], bits: int) -> Iterator[tuple[Branch, int]]:
+def split(branches: Iterable[B], bits: int) -> Iterator[tuple[B, int]]:
     """Yield each branch of a BIFT that gets a copy, with that copy's bit string (RFC 8279, 6.5)."""
     for branch in branches:
         if share := bits & branch.bits:
             bits ^= share
             yield branch, share
+
+
+def copies(
+    bift: Bift, branches: Iterable[B], bits: int, ttl: int, count: Callable[[Drop], None]
+) -> Iterator[tuple[B, int]]:
+    """Like `split`, for the other routers' bits of a packet. Count a drop if some get no copy."""
+    bits &= ~bift.own_bit
+    if bits and ttl <= 1:
+        count(Drop.TTL_EXPIRED)
+        return
+    for branch, share in split(branches, bits):
+        bits ^= share
+        yield branch, share
+    if bits:
+        count(Drop.UNKNOWN_BFR_ID)

@@ -73,19 +73,14 @@ class BierSwitch:
         self, found: CompiledEntry, bift: Bift, fixed: bytes, bits: int, ttl: int, inner: Packet
     ) -> None:
         """Send each neighbour one copy, with the bits of the other routers that it leads to."""
-        bits &= ~bift.own_bit
-        if bits and ttl <= 1:
-            self._drops[Drop.TTL_EXPIRED] += 1
-            return
         fields = inner.traffic_class << 9 | BOTTOM | ttl - 1
-        for branch in found.branches:
-            if share := bits & branch.bits:
-                bits ^= share
-                label = (branch.stack | fields).to_bytes(4)
-                headers = label + fixed + share.to_bytes(bift.length // 8)
-                self._replicator.send_in_bier(branch, headers, inner)
-        if bits:
-            self._drops[Drop.UNKNOWN_BFR_ID] += 1
+        for branch, share in bier.copies(bift, found.branches, bits, ttl, self._count):
+            label = (branch.stack | fields).to_bytes(4)
+            headers = label + fixed + share.to_bytes(bift.length // 8)
+            self._replicator.send_in_bier(branch, headers, inner)
+
+    def _count(self, reason: Drop) -> None:
+        self._drops[reason] += 1
 
 
 def _payload_of(packet: Packet, header: bier.Header) -> Packet:
