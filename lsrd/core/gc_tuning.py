@@ -26,7 +26,7 @@ def tune_for_a_command() -> None:
 
 def tune_for_a_simulation() -> None:
     """Collect very seldom. A simulated network has many long-lived objects and little garbage."""
-    gc.set_threshold(2_000_000, 10, 10)
+    gc.set_threshold(4_000_000, 10, 10)
 
 
 @contextmanager
