@@ -15,6 +15,7 @@ from lsrd.services.linkstate.messages import (
     WRAP_AGE,
     Attribute,
     EdgePrefix,
+    LinkStateAck,
     LinkStateUpdate,
     Version,
 )
@@ -258,6 +259,31 @@ def test_a_default_route_through_an_edge_does_not_claim_its_exceptions(virtual, 
 
     assert topology(net, "r2").routers_of(source) == (ids["r2"],)
     assert topology(net, "r2").routers_of(ip_address("192.0.2.1")) == (ids["r1"],)
+
+
+def test_a_burst_of_updates_gets_one_ack_and_only_a_lost_update_is_repeated(virtual, monkeypatch):
+    net = virtual("h1-r1-r2", ON)
+    sender, receiver = net.router("r1"), net.router("r2").get(LinkState)
+    prefixes = {IPv4Network((0x14000000 + 256 * n, 24)): "eth1" for n in range(MAX_PREFIXES)}
+    monkeypatch.setattr(sender.host.routes, "sources", lambda edges: prefixes)
+    arrived, receive = [], receiver.on_message
+
+    def lose_the_second(interface, mac, message):
+        arrived.append(message)
+        if len(arrived) != 2:
+            receive(interface, mac, message)
+
+    monkeypatch.setattr(receiver, "on_message", lose_the_second)
+    heard = net.overhear()
+    sender.on_routes_changed()
+    net.run(2)
+
+    parts = [[record.key.part for record, _ in update.records] for update in arrived]
+    acks = [frame.message for *_, frame in heard if isinstance(frame.message, LinkStateAck)]
+    assert parts[:6] == [[0], [1], [2], [3], [4], [5, 6]]
+    assert parts[6:] == [[0], [1]]  # part 0 would wake a neighbour that has become idle
+    assert [len(each.numbers) for each in acks] == [5, 2]
+    assert len(topology(net, "r2").prefixes[sender.host.router_id]) == MAX_PREFIXES
 
 
 def test_a_full_database_says_so(virtual):

@@ -84,10 +84,16 @@ class RecordKey(int):
     part: int
 
     def __new__(cls, router: IPv4Address, part: int) -> Self:
-        # The factor is odd, or all first parts would have the same low bits and collide in a dict.
-        key = super().__new__(cls, int(router) * (MAX_PARTS + 1) + part)
+        key = super().__new__(cls, cls.range_of(router)[part])
         key.router, key.part = router, part
         return key
+
+    @staticmethod
+    def range_of(router: IPv4Address) -> range:
+        """Return the numbers of one router's keys."""
+        # The factor is odd, or all first parts would have the same low bits and collide in a dict.
+        first = int(router) * (MAX_PARTS + 1)
+        return range(first, first + MAX_PARTS)
 
 
 class Version(NamedTuple):

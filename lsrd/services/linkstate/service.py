@@ -225,8 +225,7 @@ class LinkState(RoutingProtocol):
     def _on_records(self, sender: Adjacency, received: list[AgedRecord]) -> list[Replacement]:
         """Install and flood the newer of a neighbour's records (RFC 2328, section 13)."""
         database, held = self._database, self._database.records
-        first_own, last_own = (RecordKey(self._host.router_id, a) for a in (0, MAX_PARTS - 1))
-        most = self._settings.max_records
+        own, most = RecordKey.range_of(self._host.router_id), self._settings.max_records
         replaced: list[Replacement] = []
         onward: dict[RecordKey, AgedRecord] = {}
         theirs = []
@@ -235,7 +234,7 @@ class LinkState(RoutingProtocol):
             if known is record or (known and known.version == record.version):
                 theirs.append(key)
                 continue
-            is_own = first_own <= key <= last_own
+            is_own = own.start <= key < own.stop
             # A router that restarts while its numbers begin again must wait for that too.
             must_wait = is_own and record.version.sequence == MAX_SEQUENCE and age < WRAP_AGE
             if not (must_wait or database.is_newer(record)):
