@@ -211,15 +211,10 @@ class VirtualDaemon:
         if not (entry and entry.bift and entry.bift.length == message.length):
             table.count(Drop.BAD_BIER_HEADER if entry else Drop.NO_ENTRY)
             return
-        if (rest := message.bits & ~entry.bift.own_bit) and message.ttl <= 1:
-            table.count(Drop.TTL_EXPIRED)
-        elif rest:
-            for branch, bits in bier.split(entry.branches, rest):
-                rest ^= bits
-                onward = replace(message, label=branch.labels[0], ttl=message.ttl - 1, bits=bits)
-                self._send_message(branch.interface, onward, branch.mac)
-            if rest:
-                table.count(Drop.UNKNOWN_BFR_ID)
+        ttl = message.ttl
+        for branch, bits in bier.copies(entry.bift, entry.branches, message.bits, ttl, table.count):
+            onward = replace(message, label=branch.labels[0], ttl=ttl - 1, bits=bits)
+            self._send_message(branch.interface, onward, branch.mac)
         if message.bits & entry.bift.own_bit and control_frame.frame:
             self.on_frame(interface, control_frame.frame)
         elif message.bits & entry.bift.own_bit:
