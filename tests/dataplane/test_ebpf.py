@@ -200,11 +200,10 @@ def test_a_frozen_daemon_does_not_hold_up_a_stream_that_is_too_big_for_one_branc
     monkeypatch.setattr("lsrd.dataplane.ebpf.maps.IN_ORDER_TIME", 0)
     rig.set_table([Entry(TREE, None, MIXED)])
     too_big = frame(datagram(*FLOW, size=1400, fragment=0x4000), (6, 16))
-    sent, end = 0, time.monotonic() + 0.5  # five intervals between reports to the daemon
+    sent = 25  # they take five intervals between reports to the daemon
 
-    while time.monotonic() < end:  # the daemon's loop does not run meanwhile
+    for _ in range(sent):  # the daemon's loop does not run meanwhile
         rig.wires["core0"].send(too_big)
-        sent += 1
         time.sleep(0.02)
 
     assert rig.plane.punted == 1
