@@ -2,6 +2,7 @@
 
 import os
 import re
+import select
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from lsrd.control.client import peer_credentials
 from lsrd.errors import BadInput
 from lsrd.lab.capture import compile_filter
 from lsrd.lab.registry import LabRecord
+from lsrd.lab.syscalls import pidfd_open
 from tests.command import LSRD, PROJECT, footprint, lsrd, lsrd_json
 from tests.needs import eventually, tool
 
@@ -235,8 +237,10 @@ def test_down_works_after_a_crash(home, with_the_launcher):
     waits = [LSRD, "lab", "exec", "h1", "sh", "-c", "echo; exec sleep 100"]
     guest = subprocess.Popen(waits, stdout=subprocess.PIPE)
     guest.stdout.readline()
-    for pid in [parent_of(launcher), launcher][: 1 + with_the_launcher]:
-        os.kill(pid, signal.SIGKILL)
+    for pid in [launcher] * with_the_launcher + [parent_of(launcher)]:
+        with os.fdopen(pidfd_open(pid)) as process:
+            os.kill(pid, signal.SIGKILL)
+            assert select.select([process], [], [], 30)[0]  # until then, it still takes calls
 
     assert "has crashed" in lsrd("lab", "status", status=1).stderr
     assert lsrd("lab", "down").stdout == "line is down\n"
