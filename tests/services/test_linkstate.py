@@ -332,3 +332,36 @@ def test_all_agree_after_cuts_restarts_and_loss(seed, monkeypatch):
     for router in routers:
         reachable = nx.node_connected_component(graph, router)
         assert links_known_at(net, router) == both_ways(*(a for a in working if a[0] in reachable))
+
+
+def test_an_ack_counts_even_if_it_comes_after_the_retransmission(virtual, monkeypatch):
+    monkeypatch.setattr(adjacency, "WINDOW", 2)
+    net = virtual("r1-r2-r3-r4-r5")
+    service = net.router("r5").get(LinkState)
+    clock, receive = net.router("r5").host.clock, service.on_message
+
+    def fall_behind(*arrival):
+        clock.call_at(clock.time() + 3, lambda: receive(*arrival))
+
+    monkeypatch.setattr(service, "on_message", fall_behind)
+    net.reload("r1", ON)
+    net.run(30)
+    before = sent(net)
+    net.run(10)
+
+    assert len(topology(net, "r5").links) == 5
+    assert sent(net) == before
+
+
+def test_a_lost_update_is_repeated_while_later_ones_are_acknowledged(virtual, monkeypatch):
+    net = virtual("r1-r2-r3", ON)
+    first, second, third = (net.router(name).get(LinkState) for name in ("r1", "r2", "r3"))
+    with monkeypatch.context() as patch:
+        patch.setattr(third, "on_message", lambda *_: None)
+        first.advertise([Attribute(200, b"lost")])
+        net.run(0.2)
+    for number in range(5):
+        second.advertise([Attribute(200, bytes([number]))])
+        net.run(0.2)
+
+    assert (Attribute(200, b"lost"),) in [record.attributes for record in third.records]

@@ -106,10 +106,12 @@ class Adjacency:
                 self._has_work()
             self._received.append(message)
         elif arrived := self._unacknowledged.keys() & message.numbers:
+            # The Acks of later updates must not keep putting off the repetition of a lost one.
+            if self._timeouts or next(iter(self._unacknowledged)) in arrived:
+                self._retransmission.start(self._timeout)
+            self._timeouts = 0
             for number in arrived:
                 del self._unacknowledged[number]
-            self._timeouts = 0
-            self._retransmission.start(self._timeout)
             if self._queued:
                 self._has_work()
 
@@ -129,18 +131,13 @@ class Adjacency:
         """Send as many of the queued records as the window has room for."""
         if not self._queued:
             return
-        host, neighbor = self._host, self._neighbor
-        room = WINDOW - sum(map(len, self._unacknowledged.values()))
+        room = max(0, WINDOW - sum(map(len, self._unacknowledged.values())))
         if room < len(self._queued):
             due = list(map(self._queued.pop, list(islice(self._queued, room))))
         else:  # an emptied dict would keep the room of the whole database
             due, self._queued = list(self._queued.values()), {}
-        ends = host.router_id, neighbor.id
         for part in split_to_fit(due, _size_of, self._mtu):
-            number = next(self._numbers) % _NUMBERS
-            self._unacknowledged[number] = part
-            update = LinkStateUpdate(*ends, self._generation, number, part)
-            host.send(neighbor.interface, update, neighbor.mac)
+            self._send_update(next(self._numbers) % _NUMBERS, part)
         if not self._retransmission.running:
             self._retransmission.start(self._timeout)
 
@@ -151,16 +148,36 @@ class Adjacency:
     def _mtu(self) -> int:
         return self._host.interfaces[self._neighbor.interface].mtu
 
+    def _send_update(self, number: int, records: tuple[AgedRecord, ...]) -> None:
+        host, neighbor = self._host, self._neighbor
+        self._unacknowledged[number] = records
+        update = LinkStateUpdate(host.router_id, neighbor.id, self._generation, number, records)
+        host.send(neighbor.interface, update, neighbor.mac)
+
     def _retransmit(self) -> None:
-        if self._unacknowledged or self._queued:
-            self._timeouts += 1
-            self._timeout = min(2 * self._timeout, _LONGEST_TIMEOUT)
-            # The neighbour may be silent because it has lost its database, and must be woken again.
-            again = [self._database.needed_by]
-            again += (record.key for part in self._unacknowledged.values() for record, _ in part)
-            self._queued = self._database.aged([*again, *self._queued])  # with their present ages
-            self._unacknowledged.clear()
-            self.send()
+        """Repeat each unacknowledged update under its own number, so that a late Ack still counts.
+
+        The records get their present ages. Those that have been replaced or have expired are left
+        out, since a late Ack would not stand for a newer version.
+        """
+        if not (self._unacknowledged or self._queued):
+            return
+        self._timeouts += 1
+        self._timeout = min(2 * self._timeout, _LONGEST_TIMEOUT)
+        self._retransmission.start(self._timeout)
+        aged, held, need = self._database.aged, self._database.records, self._database.needed_by
+        updates = {
+            number: [record.key for record, _ in records if held.get(record.key) is record]
+            for number, records in self._unacknowledged.items()
+        }
+        # The neighbour may be silent because it has lost its database, and must be woken again.
+        if need is not None and not any(need in keys for keys in updates.values()):
+            updates = {next(self._numbers) % _NUMBERS: [need]} | updates
+        self._unacknowledged, self._queued = {}, aged(self._queued)
+        for number, keys in updates.items():
+            if keys:
+                self._send_update(number, tuple(aged(keys).values()))
+        self.send()
 
 
 def _size_of(item: AgedRecord) -> int:
