@@ -25,8 +25,12 @@ def tune_for_a_command() -> None:
 
 
 def tune_for_a_simulation() -> None:
-    """Collect very seldom. A simulated network has many long-lived objects and little garbage."""
-    gc.set_threshold(4_000_000, 10, 10)
+    """Collect very seldom. A simulated network has many long-lived objects and little garbage.
+
+    The threshold is a little above the objects of 1,000 routers. It is no higher, because a long
+    run in which members come and go gathers that many objects of garbage between collections.
+    """
+    gc.set_threshold(2_500_000, 10, 10)
 
 
 @contextmanager
