@@ -138,7 +138,10 @@ def test_the_exchange_of_fig_4_which_the_core_does_not_see(virtual):
 
 
 def test_the_nearest_is_found_and_the_managers_death_disturbs_no_stream(network):
-    patient = {"e5": {"erm2": {"join-retry": "10s"}}}  # or it passes over a busy candidate
+    patient = {
+        "s": {"erm2": {"join-wait": "1500ms"}},  # or a busy member misses the first datagrams
+        "e5": {"erm2": {"join-retry": "10s"}},  # or it passes over a busy candidate
+    }
     net = network(shipped("erm2"), {"erm2": {"join-interval": "500ms"}}, patient)
     members = on_the_tree_of_fig_4(net)
 

@@ -46,6 +46,19 @@ def groups(lab):
         stream.stop()
 
 
+@pytest.fixture
+def patient_sources(lab):
+    """Give live daemons time to join. `erm-dense` and `erm2` hold a stream only for `join-wait`."""
+
+    def set_join_wait(wait):
+        for router in () if isinstance(lab, Virtual) else ("r1", "r5"):
+            lab.reload(router, {mode: {"join-wait": wait} for mode in ("erm-dense", "erm2")})
+
+    set_join_wait("1500ms")
+    yield
+    set_join_wait(None)
+
+
 def listen(net, host, groups):
     members = {
         mode: net.join(host, group, source="src" if mode in ("ssm", "mldp") else None)
@@ -84,6 +97,7 @@ def under_way(net, groups):
     return {modes.get(ends(frame)[1]) for node, frame in frames if node in net.routers}
 
 
+@pytest.mark.usefixtures("patient_sources")
 def test_members_that_wait_for_a_source_get_every_datagram_once_and_in_order(lab, groups):
     members = [m for host in ("h1", "h2", "h3") for m in listen(lab, host, groups).values()]
     members.append(lab.join("h3", traffic.BROADCAST))
@@ -138,6 +152,7 @@ def test_streams_return_after_a_cut_and_after_its_repair(lab, groups, link):
         assert set(doubles(members).values()) <= {1}
 
 
+@pytest.mark.usefixtures("patient_sources")
 def test_a_host_that_sends_and_listens_gets_nothing_back(lab, groups):
     del groups["ssm"], groups["mldp"]
     members = [m for host in ("src", "h2", "h3") for m in listen(lab, host, groups).values()]
