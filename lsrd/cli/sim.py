@@ -77,6 +77,7 @@ def run(args: Namespace) -> int:
             progress=progress,
             overhead=args.overhead or bool(args.csv),
             sample=args.sample,
+            is_last_run=True,
             **setup_options(args),
         )
     if args.csv:

@@ -14,6 +14,7 @@ DAEMON_INTERVAL = 30.0
 """The seconds between a daemon's full collections."""
 
 _NEVER = 1 << 30
+_MANY_OBJECTS = 1_000_000
 
 
 def tune_for_a_command() -> None:
@@ -25,12 +26,8 @@ def tune_for_a_command() -> None:
 
 
 def tune_for_a_simulation() -> None:
-    """Collect very seldom. A simulated network has many long-lived objects and little garbage.
-
-    The threshold is a little above the objects of 1,000 routers. It is no higher, because a long
-    run in which members come and go gathers that many objects of garbage between collections.
-    """
-    gc.set_threshold(2_500_000, 10, 10)
+    """Collect very seldom. A simulated network has many long-lived objects and little garbage."""
+    gc.set_threshold(2_000_000, 10, 10)
 
 
 @contextmanager
@@ -43,6 +40,18 @@ def collection_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@contextmanager
+def kept_for_good() -> Iterator[None]:
+    """Never collect what a block creates, if it creates much. The process must end soon after.
+
+    A single pass over a network of 10,000 routers would take a tenth of the whole simulation.
+    """
+    with collection_paused():
+        yield
+        if gc.get_count()[0] > _MANY_OBJECTS:
+            gc.freeze()
 
 
 def collect_on_a_timer(clock: Clock) -> Timer:

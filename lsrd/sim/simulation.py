@@ -4,11 +4,13 @@ It is the whole of a run of `lsrd sim`, and the simplest way to use the simulato
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from lsrd.config.plain_data import to_plain_data
+from lsrd.core.gc_tuning import kept_for_good
 from lsrd.scenario.player import Result, play, with_options
 from lsrd.scenario.script import Scenario
 from lsrd.scenario.setup import set_up_run
@@ -37,19 +39,24 @@ def simulate(
     capture: BinaryIO | None = None,
     trace: Callable[[TraceLine], object] | None = None,
     progress: Progress | None = None,
+    is_last_run: bool = False,
 ) -> Result:
     """Return what `lsrd sim --json` prints. A scenario is a file, or the same as a dict.
 
     `overhead` counts the bytes of control messages. `sample` does that too, and takes time series
     at this interval in seconds. With `name_sources`, a join that names no source asks for its
     group's senders if the mode is source-specific, so that one scenario suits every mode.
+
+    `is_last_run` is for a process that ends with this run. A large network is then never freed,
+    which spares the garbage collector the work of looking at it.
     """
     seed = to_plain_data(seed)
     options: dict[str, Any] = {"mode": mode, "rp": rp, "metric": metric, "ipv6": ipv6}
     options |= {"seed": seed, "members": members, "hosts": hosts, "name_sources": name_sources}
     topology, script = set_up_run(topology, scenario, **options)
     outputs: dict[str, Any] = {"capture": capture, "trace": trace, "progress": progress}
-    simulation = Simulation(topology, script, seed, overhead=overhead, sample=sample, **outputs)
+    with kept_for_good() if is_last_run else nullcontext():
+        simulation = Simulation(topology, script, seed, overhead=overhead, sample=sample, **outputs)
     return with_options(simulation.play(), **options)
 
 

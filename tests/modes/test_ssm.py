@@ -11,6 +11,7 @@ from lsrd.scenario.lookup import host_interface
 from lsrd.services.pim.messages import JoinPrune
 from tests.command import LSRD
 from tests.frames import parts
+from tests.stories import Virtual
 
 GROUP = "232.1.1.1"
 SQUARE = "src-r1 r1-r2 r2-r4 r1-r3=2 r3-r4 r4-h1"
@@ -99,7 +100,7 @@ def test_the_papers_example(network):
     assert two.duplicates == 0
 
 
-def test_a_route_change_brings_a_new_label_within_250_ms(network):
+def test_a_route_change_brings_a_new_label_at_once(network):
     net = network(SQUARE)
     member = joined(net, "h1")
     stream = net.stream("src", GROUP, rate=200)
@@ -117,7 +118,9 @@ def test_a_route_change_brings_a_new_label_within_250_ms(network):
     # A sender that has been held up sends in a burst, so a count would not measure the outage.
     heard = member.heard(stream)
     lost = [stream.times[n] for n in range(heard.first, heard.last) if n not in heard]
-    assert not lost or lost[-1] - lost[0] + 1 / 200 < 0.25 + rerouting + held_up()
+    # A live daemon may also wait for that lock, which no stopwatch sees.
+    bound = 0.25 if isinstance(net, Virtual) else 1 + rerouting + held_up()
+    assert not lost or lost[-1] - lost[0] + 1 / 200 < bound
     assert member.duplicates == 0
     net.run_until(lambda: not net.show("r2", "lsg"))
 

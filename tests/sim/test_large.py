@@ -132,3 +132,15 @@ def test_a_long_run_writes_its_progress_to_stderr_and_a_short_one_nothing(monkey
     with output.showing_progress(lambda: was_asked.set() or "half way"):
         assert was_asked.wait(60)
     assert sys.stderr.getvalue().startswith("half way\n")
+
+
+@pytest.mark.parametrize("is_last_run", [False, True])
+def test_only_the_last_run_exempts_its_network_from_garbage_collection(monkeypatch, is_last_run):
+    freezes = []
+    monkeypatch.setattr("gc.freeze", lambda: freezes.append(True))
+    monkeypatch.setattr("lsrd.core.gc_tuning._MANY_OBJECTS", 0)
+
+    result = simulate("random:5", is_last_run=is_last_run)
+
+    assert bool(freezes) == is_last_run
+    assert result == simulate("random:5")
