@@ -48,6 +48,7 @@ def groups(lab):
         stream.stop()
 
 
+patient_sources = test_modes.patient_sources
 test_members_that_wait_get_every_datagram_once_and_in_order = (
     test_modes.test_members_that_wait_for_a_source_get_every_datagram_once_and_in_order
 )
