@@ -7,6 +7,7 @@ import os
 import resource
 import socket
 import struct
+import time
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from fcntl import ioctl
@@ -15,7 +16,7 @@ from itertools import count
 from pathlib import Path
 
 from pyroute2 import IPRoute, NetlinkError
-from pyroute2.netlink.rtnl.ifinfmsg import IFF_UP
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_RUNNING, IFF_UP
 
 from lsrd.errors import Failure
 from lsrd.lab.namespace import Namespace
@@ -27,6 +28,7 @@ _FORWARD_LINK_LOCAL = 0xFFF8
 bits, which are for STP, pause frames and LACP.
 """
 
+_CARRIER_TIMEOUT = 30.0
 _NO_DAD = 0x02
 _SIOCGIFFLAGS, _IFREQ = 0x8913, struct.Struct("16sH22x")
 _DEFAULT_RP_FILTER = Path("/proc/sys/net/ipv4/conf/default/rp_filter")
@@ -87,6 +89,7 @@ class Wiring:
                 netlink.link("add", kind="veth", index=index, peer=peer, **self._describe(link.a))
         for node in self._plan.nodes:
             self._configure(node, self._plan.interfaces[node])
+        self._wait_for_carriers()
 
     def adopt(self, node: str, names: Collection[str]) -> None:
         """Configure interfaces that containerlab has made, in the namespace given for the node."""
@@ -130,12 +133,24 @@ class Wiring:
 
     def interfaces_up(self, node: str) -> set[str]:
         """Return the node's interfaces that the kernel reports as present and set up."""
-        with self.namespaces[node].entered(), socket.socket(type=socket.SOCK_DGRAM) as kernel:
-            return {name for name in self._plan.interfaces[node] if _flags(kernel, name) & IFF_UP}
+        return self._with_flag(node, IFF_UP)
 
     def close(self) -> None:
         while self.namespaces:
             self.namespaces.popitem()[1].close()
+
+    def _with_flag(self, node: str, flag: int) -> set[str]:
+        with self.namespaces[node].entered(), socket.socket(type=socket.SOCK_DGRAM) as kernel:
+            return {name for name in self._plan.interfaces[node] if _flags(kernel, name) & flag}
+
+    def _wait_for_carriers(self) -> None:
+        """Wait until the kernel has started every link. Until then it drops frames silently."""
+        deadline = time.monotonic() + _CARRIER_TIMEOUT
+        for node, interfaces in self._plan.interfaces.items():
+            while late := interfaces.keys() - self._with_flag(node, IFF_RUNNING):
+                if time.monotonic() > deadline:
+                    raise Failure(f"{node}:{min(late)} has no carrier after {_CARRIER_TIMEOUT:g} s")
+                time.sleep(0.005)
 
     def _set_sysctls(self, node: str) -> None:
         """Set a node's sysctls, so that it does not depend on those inherited from the machine."""

@@ -5,14 +5,17 @@ qdiscs, the interfaces' offload settings, and the punt device by which frames re
 daemon. Each filter records how to undo the changes, so that they can be undone after a crash.
 """
 
+import asyncio
 import errno
 import logging
 import socket
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pyroute2 import NetlinkError
+from pyroute2.netlink.rtnl.ifinfmsg import IFF_RUNNING
 
 from lsrd.dataplane.ebpf import offloads, tcx
 from lsrd.dataplane.ebpf.libbpf import Program
@@ -27,6 +30,7 @@ PUNT_DEVICE, PUNT_PEER = "lsrd-kernel", "lsrd-daemon"
 """A veth pair. The program punts into the first, and the daemon reads segments from the second."""
 GATHERER, GATHERER_PEER = "lsrd-gather", "lsrd-timer"
 """The veth pair of `gatherer`."""
+_CARRIER_TIMEOUT = 30.0
 _OWN_DEVICES = PUNT_DEVICE, PUNT_PEER, GATHERER, GATHERER_PEER
 
 RUNS_FIRST = "runs before lsrd's filter, and a frame that it does not let continue is not forwarded"
@@ -83,6 +87,13 @@ async def create_veth(device: str, peer: str, **settings: int) -> None:
             with suppress(OSError):  # a kernel without IPv6, or a container's read-only /proc/sys
                 Path("/proc/sys/net/ipv6/conf", name, "disable_ipv6").write_text("1")
             await netlink.link("set", index=socket.if_nametoindex(name), state="up", **settings)
+        # The end that came up first silently drops what it sends, until the kernel has noticed its
+        # carrier. A busy kernel may take a second or more.
+        deadline = time.monotonic() + _CARRIER_TIMEOUT
+        while not (await netlink.link("get", ifname=device))[0]["flags"] & IFF_RUNNING:
+            if time.monotonic() > deadline:
+                raise OSError(errno.ENETDOWN, f"{device} gets no carrier")
+            await asyncio.sleep(0.001)
 
 
 async def hook(
