@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from lsrd.core.message import GroupMessage
+from lsrd.modes.erm.tree import PeerTree
 from lsrd.scenario.modes import group_range
 from lsrd.sim.underlay import VirtualRoutes
 from tests.frames import parts
@@ -278,3 +279,27 @@ def test_an_rp_without_an_edge_serves_and_warns(virtual):
 
     net.flows_to(member)
     assert net.said("r2", "is the RP of 239.1.1.1, but has no edge")
+
+
+@pytest.mark.parametrize("mode", ["erm", "erm-dense"])
+def test_a_join_whose_answer_was_lost_doubles_nothing_after_a_route_change(
+    virtual, monkeypatch, mode
+):
+    net = virtual("src-r1-r2-r3-h1 r1-r4-r5-r3 r4-idle", in_mode(mode))
+    root, member_router = net.plan.router_ids["r1"], net.plan.router_ids["r3"]
+    on_ack = PeerTree.on_ack
+
+    def lose_the_roots_answer(tree, ack):
+        return (ack.origin, ack.destination) == (root, member_router) or on_ack(tree, ack)
+
+    monkeypatch.setattr(PeerTree, "on_ack", lose_the_roots_answer)
+    member = net.listen("h1")
+    net.stream("src")
+    net.run_until(lambda: branches(net) == {"r1>r3"})
+
+    net.cut("r2", "r3", convergence=0)
+
+    net.flows_to(member)
+    net.run(2)
+    assert branches(net) >= {"r1>r4", "r4>r3"}
+    assert member.duplicates == 0

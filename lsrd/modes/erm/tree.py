@@ -215,6 +215,10 @@ class PeerTree:
     def _on_route(self) -> None:
         if self.parent and not self._services.next_hops.resolve(self.parent).hops:
             self._rejoin()
+        elif self.by_hops and not self.path and self._retransmitter.was_sent:
+            # A router on the old route may have accepted the JOIN, though its answer has not come.
+            # It must not share a label with the router that accepts the next one.
+            self._rejoin()
         elif self._target and (self.by_hops or not self.path):
             # Another edge router may now be on the path of a hop-by-hop JOIN.
             self._retransmitter.start(self._target)
