@@ -58,7 +58,7 @@ def test_wireshark_is_fed_a_capture_of_every_mode_and_reads_it_as_scapy_does(tmp
             {"at": "900ms", "join": "h3", "group": group, **source},
             {"at": "1200ms", "leave": "h2", "group": group},
         ]
-    (tmp_path / "s.yml").write_text(json.dumps({"duration": "2s", "events": events}))
+    (tmp_path / "s.yml").write_text(json.dumps({"duration": "5s", "events": events}))
     lsrd("lab", "up", PROJECT / "containerlab/modes.clab.yml")
 
     as_wireshark('echo "$@" >words; cat >part; mv part all.pcapng')

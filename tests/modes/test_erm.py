@@ -1,10 +1,12 @@
 """Tests edge-router multicast in its three modes: `erm`, `erm-dense` and `erm2`."""
 
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
 from lsrd.core.message import GroupMessage
+from lsrd.modes.erm.messages import PeerJoin
 from lsrd.modes.erm.tree import PeerTree
 from lsrd.scenario.modes import group_range
 from lsrd.sim.underlay import VirtualRoutes
@@ -303,3 +305,19 @@ def test_a_join_whose_answer_was_lost_doubles_nothing_after_a_route_change(
     net.run(2)
     assert branches(net) >= {"r1>r4", "r4>r3"}
     assert member.duplicates == 0
+
+
+def test_a_router_joins_again_at_once_if_its_old_join_arrives_late(virtual):
+    net = virtual("src-r1-r2-r3-h1", in_mode("erm"))
+    heard = net.overhear()
+    member = net.listen("h1")
+    net.stream("src", rate=100)
+    net.flows_to(member)
+    joins = (each for _, to, each in heard if to == "r1" and isinstance(each.message, PeerJoin))
+    frame = next(joins)
+    old = replace(frame.message, label=frame.message.label ^ 1)
+
+    net.router("r1").on_message("eth2", frame.source, old)
+
+    net.run(0.01)
+    assert net.flows_to(member) < 0.2

@@ -140,6 +140,9 @@ class PeerTree:
     def on_ack(self, ack: PeerAck) -> bool:
         """Handle a JOIN-ACK. Return False if its label is not in use, or has now been given up."""
         if not (self._local_label and self._local_label.label == ack.label):
+            if ack.verdict is JoinResult.ACCEPTED and ack.origin == self.parent:
+                # An old JOIN has come late, and has taken the place of the present one.
+                self._retransmitter.send_now()
             return False
         us = self._host.router_id
         is_valid = ack.verdict is JoinResult.ACCEPTED and ack.path[-1:] == (ack.origin,)
