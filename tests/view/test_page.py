@@ -16,7 +16,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
-from selenium.common import JavascriptException
+from selenium.common import WebDriverException
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
@@ -551,7 +551,8 @@ def test_bad_usage(tmp_path, monkeypatch, words, status, cause):
 def test_it_follows_a_running_lab(page, triangle, tmp_path, monkeypatch):
     def soon(condition):
         def holds():
-            with suppress(JavascriptException, IndexError):  # the page is being loaded again
+            # If the page reloads itself under a script, the driver reports one of several errors.
+            with suppress(WebDriverException, IndexError):
                 return condition()
 
         eventually(holds, within=30)
