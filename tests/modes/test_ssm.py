@@ -136,9 +136,14 @@ def test_a_router_without_labels_gets_plain_ip_until_it_offers_them(network):
     net.finish(member)
 
     net.reload("r3", {"neighbors": {"labelled-joins": True}})
-    net.run_until(lambda: any(out_label for *_, out_label in lib(net, "r3")))
-    net.run_until(lambda: any(out_label for *_, out_label in lib(net, "r2")))
-    net.run_until(lambda: net.show("r1", "lsg"))
+
+    def sends_with_the_label_of(router, next_router):
+        taken = {row["in_label"] for row in net.show(next_router, "lsg")} - {None}
+        return taken & {out_label for *_, out_label in lib(net, router)}
+
+    hops = ("r3", "r4"), ("r2", "r3"), ("r1", "r2")
+    net.run_until(lambda: all(sends_with_the_label_of(*hop) for hop in hops))
+    net.settle()
     net.stream("src", GROUP, rate=100)
     net.flows_to(member)
     assert stacks(net.carried("r3", "r4")) == {(lsg(net, "r4")["in_label"],)}
